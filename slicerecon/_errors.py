@@ -1,0 +1,13 @@
+"""The one exception that users are meant to see."""
+
+
+class SliceReconError(ValueError):
+    """Bad input or usage. The message says what was found, what was needed and what to do."""
+
+
+def describe(error: BaseException) -> str:
+    """One line on an error, with its type where the text alone may say too little."""
+    text = " ".join(str(error).split())
+    if isinstance(error, SliceReconError):
+        return text
+    return f"{type(error).__name__}: {text}" if text else type(error).__name__

@@ -1,0 +1,153 @@
+"""Parallel and fan geometries as frozen values, in ASTRA's conventions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from ._errors import SliceReconError
+
+
+@dataclass(frozen=True, kw_only=True)
+class Geometry:
+    """What the two beam shapes share. Lengths may be in any one unit."""
+
+    angles_rad: Sequence[float]
+    bins: int
+    shape: tuple[int, int] = (0, 0)
+    center: float = math.nan
+    bin_size: float = 1.0
+    pixel_size: float = math.nan
+
+    def __post_init__(self) -> None:
+        angles = np.asarray(self.angles_rad, dtype=float)
+        if angles.ndim != 1 or angles.size == 0 or not np.isfinite(angles).all():
+            raise SliceReconError("angles_rad must be a list of one or more finite numbers")
+        settled = {
+            "angles_rad": tuple(angles.tolist()),
+            "bins": int(self.bins),
+            "shape": tuple(map(int, self.shape)) if any(self.shape) else (int(self.bins),) * 2,
+            "center": (self.bins - 1) / 2 if math.isnan(self.center) else float(self.center),
+            "pixel_size": self.bin_size / self.magnification
+            if math.isnan(self.pixel_size)
+            else float(self.pixel_size),
+        }
+        for name, value in settled.items():
+            object.__setattr__(self, name, value)
+        sizes = (self.bins, *self.shape, self.bin_size, self.pixel_size)
+        if len(self.shape) != 2 or not all(0 < size < math.inf for size in sizes):
+            raise SliceReconError(
+                f"a geometry needs positive sizes, but has {self.bins} bins of {self.bin_size} "
+                f"and {self.shape} pixels of {self.pixel_size}"
+            )
+
+    @property
+    def magnification(self) -> float:
+        """Of the rotation axis onto the detector."""
+        return 1.0
+
+    @property
+    def views(self) -> int:
+        """The number of angles."""
+        return len(self.angles_rad)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ParallelGeometry(Geometry):
+    """A parallel beam: the point (x, y) lands at `x cos(a) + y sin(a)`.
+
+    `shape` is the image's (rows, columns), `bins` x `bins` by default. `center` is the bin under
+    the rotation axis, the detector's middle by default. `pixel_size` defaults to `bin_size`.
+    """
+
+
+@dataclass(frozen=True, kw_only=True)
+class FanGeometry(Geometry):
+    """A fan beam on a flat detector, with the source at `source_origin * (sin a, -cos a)`.
+
+    As `ParallelGeometry`, but `pixel_size` defaults to `bin_size` over the magnification.
+    """
+
+    source_origin: float
+    source_detector: float
+
+    def __post_init__(self) -> None:
+        if not 0 < self.source_origin <= self.source_detector < math.inf:
+            raise SliceReconError(
+                f"the source is {self.source_origin:g} from the axis and "
+                f"{self.source_detector:g} from the detector; both must be positive, and "
+                "--source-detector at least --source-origin"
+            )
+        super().__post_init__()
+        if math.hypot(*self.shape) > widest_diagonal(self):
+            raise SliceReconError(
+                f"the source, {self.source_origin:g} from the axis, would pass through an image "
+                f"of {self.shape[0]} x {self.shape[1]} pixels of {self.pixel_size:g}; give "
+                "--pixel-size, --source-origin and --source-detector in the same unit"
+            )
+
+    @property
+    def magnification(self) -> float:
+        """Of the rotation axis onto the detector."""
+        return self.source_detector / self.source_origin
+
+
+def convergence(geometry: Geometry) -> float:
+    """One over the source's distance from the axis in pixels; zero for a parallel beam."""
+    if isinstance(geometry, FanGeometry):
+        return geometry.pixel_size / geometry.source_origin
+    return 0.0
+
+
+def bins_per_pixel(geometry: Geometry) -> float:
+    """The width of the shadow of a pixel on the axis."""
+    return geometry.magnification * geometry.pixel_size / geometry.bin_size
+
+
+def widest_diagonal(geometry: Geometry) -> float:
+    """In pixels, of an image that stays clear of the source."""
+    return 1.9 / convergence(geometry) if convergence(geometry) else math.inf
+
+
+def fan_angles(geometry: Geometry) -> np.ndarray:
+    """The angle between each bin's ray and the ray through the axis."""
+    offsets = (np.arange(geometry.bins) - geometry.center) / bins_per_pixel(geometry)
+    return np.arctan(offsets * convergence(geometry))
+
+
+def angular_gaps(angles: Sequence[float], period: float) -> tuple[np.ndarray, np.ndarray]:
+    """The order of the views around `period`, and the gap that follows each in that order."""
+    wrapped = np.mod(angles, period)
+    order = np.argsort(wrapped, kind="stable")
+    return order, np.diff(wrapped[order], append=wrapped[order[0]] + period)
+
+
+def is_full_turn(angles: Sequence[float]) -> bool:
+    """Whether the views surround the object, so that rays are measured from both ends."""
+    return bool(angular_gaps(angles, 2 * np.pi)[1].max() < np.pi / 4)
+
+
+def is_offset_scan(geometry: Geometry) -> bool:
+    """Whether a full turn was made with the axis off to one side, to enlarge the field."""
+    offset = abs(geometry.center - (geometry.bins - 1) / 2)
+    return offset > 0.1 * geometry.bins and is_full_turn(geometry.angles_rad)
+
+
+def field_width(geometry: Geometry) -> int:
+    """In pixels, of the default image: the detector's width, or an offset scan's whole field."""
+    width = float(geometry.bins)
+    if is_offset_scan(geometry):
+        width += 2 * abs(geometry.center - (geometry.bins - 1) / 2)
+    return math.ceil(width / bins_per_pixel(geometry) - 1e-6)
+
+
+def summarise(geometry: Geometry) -> dict[str, Any]:
+    """The geometry as JSON, less the angles and centre, which stores hold as arrays."""
+    values = {field.name: getattr(geometry, field.name) for field in fields(geometry)}
+    del values["angles_rad"], values["center"]
+    beam = "fan" if isinstance(geometry, FanGeometry) else "parallel"
+    return {"beam": beam, "views": geometry.views, **values, "shape": list(geometry.shape)}

@@ -1,0 +1,1 @@
+"""Planning a reconstruction and running it on a Dask cluster."""

@@ -1,0 +1,1 @@
+"""Projector pairs: a forward and a back projector, and their two transposes."""

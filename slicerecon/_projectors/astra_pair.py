@@ -1,0 +1,70 @@
+"""ASTRA's own pair. This is the only module that touches ASTRA."""
+
+import importlib
+import weakref
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._errors import SliceReconError, describe
+from .._geometry import FanGeometry, Geometry
+from .arrays import Arrays
+from .pair import Operator, Pair, Vector
+
+
+def load_astra() -> Any:
+    try:
+        return importlib.import_module("astra")
+    except ImportError as error:
+        raise SliceReconError(
+            f"--projector astra needs the ASTRA toolbox ({describe(error)}); install "
+            "slicerecon's astra extra, or use --projector native"
+        ) from None
+
+
+class AstraPair:
+    """On the CPU, ASTRA's pair is matched. On a GPU it is not, and `transposes` supplies them."""
+
+    def __init__(self, geometry: Geometry, arrays: Arrays, transposes: Pair | None = None) -> None:
+        self._astra = astra = load_astra()
+        self._geometry, self._arrays, self._transposes = geometry, arrays, transposes
+        fan = isinstance(geometry, FanGeometry)
+        kind = "line_fanflat" if fan else "linear"
+        if transposes is not None:
+            if not astra.use_cuda():
+                raise SliceReconError("ASTRA finds no usable GPU; use --projector native")
+            kind = "cuda"
+        beam = "fanflat_vec" if fan else "parallel_vec"
+        views = astra.create_proj_geom(beam, geometry.bins, _vectors(geometry))
+        self._id = astra.create_projector(kind, views, astra.create_vol_geom(*geometry.shape))
+        weakref.finalize(self, astra.projector.delete, self._id)
+
+    def __call__(self, operator: Operator, batch: Sequence[Vector]) -> Sequence[Vector]:
+        if self._transposes is not None and operator in (Operator.FORWARD_T, Operator.BACK_T):
+            return self._transposes(operator, batch)
+        return [self._apply(operator.makes_sinogram, vector) for vector in batch]
+
+    def _apply(self, forward: bool, vector: Vector) -> Vector:
+        xp, geometry, projector = self._arrays.xp, self._geometry, self._astra.projector
+        shapes = (geometry.shape, (geometry.views, geometry.bins))
+        given, made = shapes if forward else shapes[::-1]
+        # ASTRA swallows GPU failures and leaves its output untouched.
+        result = xp.full(made, np.nan, dtype=np.float32)
+        project = projector.direct_FP if forward else projector.direct_BP
+        project(self._id, vector.reshape(given).copy(), out=result)
+        if bool(xp.isnan(result).all()):
+            raise RuntimeError("ASTRA made no projection; see its message in the worker's log")
+        return result.reshape(-1)
+
+
+def _vectors(geometry: Geometry) -> np.ndarray:
+    """For each view, in pixels: the rays' direction or source, the detector's middle, a bin."""
+    cos, sin = np.cos(geometry.angles_rad), np.sin(geometry.angles_rad)
+    step = np.stack([cos, sin], axis=1) * geometry.bin_size / geometry.pixel_size
+    middle = step * ((geometry.bins - 1) / 2 - geometry.center)
+    source = np.stack([sin, -cos], axis=1)
+    if isinstance(geometry, FanGeometry):
+        middle -= source * (geometry.source_detector - geometry.source_origin) / geometry.pixel_size
+        source *= geometry.source_origin / geometry.pixel_size
+    return np.hstack([source, middle, step])

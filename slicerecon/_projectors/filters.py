@@ -1,0 +1,51 @@
+"""Filters along the detector: the one of `--back filtered`, and what it shares with FBP."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import scipy.fft
+
+from .._geometry import FanGeometry, Geometry, angular_gaps, is_full_turn
+from .arrays import Arrays
+from .pair import Vector
+
+
+def view_weights(angles: Sequence[float], period: float) -> np.ndarray:
+    """Each view's share of the angles covered, with a mean of 1. Repeated views split theirs."""
+    order, gaps = angular_gaps(angles, period)
+    # A single wide gap is a missing wedge, which the views at its edges cannot stand in for.
+    if len(gaps) > 2 and gaps.max() > 4 * (second := np.sort(gaps)[-2]) > 0:
+        gaps = np.minimum(gaps, second)
+    shares = (gaps + np.roll(gaps, 1)) / 2
+    repeats = np.cumsum(np.roll(gaps, 1) > 1e-3 * gaps.mean())
+    repeats %= repeats[-1]
+    weights = np.empty(len(gaps))
+    weights[order] = (np.bincount(repeats, shares) / np.bincount(repeats))[repeats]
+    return weights / weights.mean()
+
+
+def padded_length(bins: int) -> int:
+    """Long enough that a convolution does not wrap around."""
+    return scipy.fft.next_fast_len(2 * bins, real=True)
+
+
+def back_filter(geometry: Geometry, arrays: Arrays) -> Callable[[Vector], Vector]:
+    """A symmetric, positive definite filter that brings B F A near a multiple of the identity.
+
+    It is the ramp up to the frequency at which neighbouring views no longer overlap, and flat
+    from there: more would amplify noise and sharpen nothing.
+    """
+    views, bins = geometry.views, geometry.bins
+    both_ways = isinstance(geometry, FanGeometry) and is_full_turn(geometry.angles_rad)
+    weights = view_weights(geometry.angles_rad, 2 * np.pi if both_ways else np.pi)[:, None]
+    length = padded_length(bins)
+    ramp = weights * np.fft.rfftfreq(length)
+    response = arrays.to_device(np.minimum(ramp, views / (2 * np.pi * bins)) + 1 / (2 * bins))
+
+    def apply(sinogram: Vector) -> Vector:
+        spectrum = arrays.fft.rfft(sinogram.reshape(views, bins), n=length, axis=1)
+        spectrum *= response
+        filtered = arrays.fft.irfft(spectrum, n=length, axis=1)
+        return arrays.xp.ascontiguousarray(filtered[:, :bins]).reshape(-1)
+
+    return apply

@@ -1,0 +1,44 @@
+"""How every CPU kernel is compiled."""
+
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+
+
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
+    """Compile `function` on first use: serial, free of the GIL, and cached on disk if possible."""
+    options |= {"nogil": True, "error_model": "numpy"}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:
+        # Neither the installation nor the home folder is writable, as in many containers.
+        return numba.njit(cache=_use_private_cache(), **options)(function)
+
+
+def reordered(function: Callable[..., Any]) -> Any:
+    """A kernel whose sums may be reordered, which lets the compiler vectorise them."""
+    return kernel(function, fastmath={"reassoc", "contract"})
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    return numba.njit(forceinline=True, error_model="numpy")(function)
+
+
+def _use_private_cache() -> bool:
+    if not hasattr(os, "getuid"):
+        return False
+    folder = Path(tempfile.gettempdir(), f"slicerecon-kernels-{os.getuid()}")
+    try:
+        folder.mkdir(mode=0o700, exist_ok=True)
+        found = folder.lstat()
+    except OSError:
+        return False
+    # The cache holds code, so nobody else may be able to write there.
+    if found.st_uid != os.getuid() or found.st_mode & 0o022 or not os.access(folder, os.W_OK):
+        return False
+    numba.config.CACHE_DIR = str(folder)
+    return True

@@ -1,0 +1,181 @@
+"""Explicit float32 vectors for Numba, which LLVM maps onto whatever registers the CPU has.
+
+Memory is named by byte address. A vector's width is the length of a tuple, `lanes`, because a
+tuple's length is part of its type: each width gets its own compiled and cached kernel.
+
+Numba's cache does not notice edits to this file; touch the kernels' file after one.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+_FLOAT, _INT = ir.FloatType(), ir.IntType(32)
+
+
+class Floats(types.Type):
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(name=f"Floats{width}")
+
+
+@register_model(Floats)
+class _FloatsModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Floats) -> None:
+        super().__init__(manager, kind, ir.VectorType(_FLOAT, kind.width))
+
+
+def _at(builder: Any, address: Any, kind: Any) -> Any:
+    return builder.inttoptr(address, kind.as_pointer())
+
+
+def _repeat(builder: Any, scalar: Any, width: int) -> Any:
+    one = builder.insert_element(ir.VectorType(scalar.type, width)(None), scalar, _INT(0))
+    return builder.shuffle_vector(one, one, ir.VectorType(_INT, width)(None))
+
+
+def _call(builder: Any, name: str, *vectors: Any) -> Any:
+    kind = vectors[0].type
+    signature = ir.FunctionType(kind, [kind] * len(vectors))
+    name = f"llvm.{name}.v{kind.count}f32"
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), vectors)
+
+
+@intrinsic
+def load(_: Any, lanes: Any, address: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_at(builder, args[1], ir.VectorType(_FLOAT, len(lanes))), align=4)
+
+    return Floats(len(lanes))(lanes, types.intp), emit
+
+
+@intrinsic
+def store(_: Any, address: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[1], _at(builder, args[0], args[1].type), align=4)
+
+    return types.void(types.intp, vector), emit
+
+
+@intrinsic
+def splat(_: Any, lanes: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _repeat(builder, args[1], len(lanes))
+
+    return Floats(len(lanes))(lanes, types.float32), emit
+
+
+@intrinsic
+def load_splat(_: Any, lanes: Any, address: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _repeat(builder, builder.load(_at(builder, args[1], _FLOAT)), len(lanes))
+
+    return Floats(len(lanes))(lanes, types.intp), emit
+
+
+@intrinsic
+def ramp(_: Any, lanes: Any) -> Any:
+    """0, 1, 2, ..."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return ir.VectorType(_FLOAT, len(lanes))([float(lane) for lane in range(len(lanes))])
+
+    return Floats(len(lanes))(lanes), emit
+
+
+@intrinsic
+def load_index(_: Any, address: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.zext(builder.load(_at(builder, args[0], _INT)), ir.IntType(64))
+
+    return types.intp(types.intp), emit
+
+
+@intrinsic
+def store_indices(_: Any, address: Any, positions: Any, stride: Any, offset: Any) -> Any:
+    """Store `floor(positions) * stride + offset` as uint32, and return the fractions left."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        width = positions.width
+        whole = builder.fptosi(args[1], ir.VectorType(_INT, width))
+        scaled = builder.mul(whole, _repeat(builder, args[2], width))
+        indices = builder.add(scaled, _repeat(builder, args[3], width))
+        builder.store(indices, _at(builder, args[0], indices.type), align=4)
+        return builder.fsub(args[1], builder.sitofp(whole, args[1].type))
+
+    return positions(types.intp, positions, types.uint32, types.uint32), emit
+
+
+@intrinsic
+def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """a * b + c"""
+    return a(a, b, c), lambda context, builder, signature, args: _call(builder, "fmuladd", *args)
+
+
+def _transpose(builder: Any, vectors: list[Any]) -> list[Any]:
+    """A square of vectors, transposed by log2(width) perfect shuffles."""
+    width = len(vectors)
+    order = [lane // 2 + lane % 2 * width for lane in range(2 * width)]
+    halves = [ir.VectorType(_INT, width)(half) for half in (order[:width], order[width:])]
+    for _ in range(width.bit_length() - 1):
+        pairs = zip(vectors[: width // 2], vectors[width // 2 :], strict=True)
+        vectors = [builder.shuffle_vector(a, b, half) for a, b in pairs for half in halves]
+    return vectors
+
+
+def _tile(builder: Any, args: Any) -> tuple[list[Any], list[Any]]:
+    """Pointers to a square of values: in each slice's own array, and in the interleaved one."""
+    addresses, offset, factor, cells = args
+    kind = factor.type
+    addresses, cells = _at(builder, addresses, offset.type), _at(builder, cells, kind)
+    lanes = [[_INT(lane)] for lane in range(kind.count)]
+    starts = [builder.load(builder.gep(addresses, lane)) for lane in lanes]
+    apart = [_at(builder, builder.add(start, offset), kind) for start in starts]
+    return apart, [builder.gep(cells, lane) for lane in lanes]
+
+
+@intrinsic
+def interleave(_: Any, addresses: Any, offset: Any, factor: Any, cells: Any) -> Any:
+    """Move one vector from each of a list of arrays, times `factor`, into the lanes of cells."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        apart, together = _tile(builder, args)
+        vectors = [builder.fmul(builder.load(source, align=4), args[2]) for source in apart]
+        for vector, target in zip(_transpose(builder, vectors), together, strict=True):
+            builder.store(vector, target, align=4)
+
+    return types.void(types.intp, types.intp, factor, types.intp), emit
+
+
+@intrinsic
+def separate(_: Any, addresses: Any, offset: Any, factor: Any, cells: Any) -> Any:
+    """The reverse of `interleave`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        apart, together = _tile(builder, args)
+        vectors = [builder.load(source, align=4) for source in together]
+        for vector, target in zip(_transpose(builder, vectors), apart, strict=True):
+            builder.store(builder.fmul(vector, args[2]), target, align=4)
+
+    return types.void(types.intp, types.intp, factor, types.intp), emit
+
+
+def _binary(operation: Callable[..., Any]) -> Any:
+    @intrinsic
+    def apply(_: Any, a: Any, b: Any) -> Any:
+        return a(a, b), lambda context, builder, signature, args: operation(builder, *args)
+
+    return apply
+
+
+add = _binary(ir.IRBuilder.fadd)
+subtract = _binary(ir.IRBuilder.fsub)
+multiply = _binary(ir.IRBuilder.fmul)
+divide = _binary(ir.IRBuilder.fdiv)
+# Where `a` is NaN both give `b`, so a clamped position is always a valid index.
+at_least = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+at_most = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))

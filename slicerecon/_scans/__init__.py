@@ -1,0 +1,1 @@
+"""From what instruments save, or from images, to sinograms of line integrals."""

@@ -1,0 +1,271 @@
+"""Every setting, declared once. Flags, Python keywords and stored attributes follow from these.
+
+Nothing heavy is imported here, so that `--help` is instant.
+"""
+
+from __future__ import annotations
+
+import difflib
+import math
+import os
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
+
+from ._errors import SliceReconError
+
+METHODS = ("ba-gkb", "ab-gkb", "ba-gmres", "ab-gmres")
+PARAMS = ("auto", "gcv", "wgcv", "lcurve", "dp", "none")
+STOPS = ("auto", "dp", "rns", "ncp", "none")
+# Histories take a column for every step allowed.
+MOST_STEPS = 100_000
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+@dataclass(frozen=True)
+class Kind:
+    """The values that a setting takes. `convert` raises ValueError or TypeError on any other."""
+
+    needs: str
+    metavar: str | None
+    convert: Callable[[Any], Any]
+
+
+def _number(
+    needs: str, fits: Callable[[float], bool], metavar: str = "X", kind: type = float
+) -> Kind:
+    def convert(value: Any) -> Any:
+        number = float(value)
+        if isinstance(value, bool) or not math.isfinite(number) or not fits(number):
+            raise ValueError
+        if kind(number) != number:
+            raise ValueError
+        return kind(number)
+
+    return Kind(needs, metavar, convert)
+
+
+def _whole(least: int, most: int) -> Kind:
+    return _number(f"a whole number from {least} to {most}", lambda n: least <= n <= most, "N", int)
+
+
+def _one_of(*words: str, otherwise: Kind | None = None) -> Kind:
+    def convert(value: Any) -> Any:
+        if isinstance(value, str) and value.strip().lower() in words:
+            return value.strip().lower()
+        if otherwise is None:
+            raise ValueError
+        return otherwise.convert(value)
+
+    needs = ", ".join(words) + (f" or {otherwise.needs}" if otherwise else "")
+    metavar = "|".join([*words, otherwise.metavar or ""] if otherwise else words)
+    return Kind(f"one of {needs}", metavar, convert)
+
+
+def _switch(value: Any) -> bool:
+    if value not in (True, False):
+        raise ValueError
+    return bool(value)
+
+
+def _text(metavar: str) -> Kind:
+    return Kind("text or a path", metavar, os.fspath)
+
+
+def _anything(metavar: str) -> Kind:
+    return Kind("", metavar, lambda value: value)
+
+
+def _span(value: Any) -> str:
+    if isinstance(value, slice | range):
+        if value.step not in (None, 1):
+            raise ValueError
+        value = (value.start, value.stop)
+    parts = list(value) if isinstance(value, tuple | list) else str(value).split(":")
+    ends = [None if str(part).strip() in ("", "None") else int(str(part)) for part in parts]
+    if len(ends) == 1 and ends[0] is not None and not isinstance(value, tuple | list):
+        ends.append(ends[0] + 1 or None)
+    start, stop = ends
+    return f"{'' if start is None else start}:{'' if stop is None else stop}"
+
+
+def _axes(value: Any) -> str:
+    names = value.split(",") if isinstance(value, str) else value
+    return ",".join(str(name).strip().lower() for name in names)
+
+
+SWITCH = Kind("True or False", None, _switch)
+SPAN = Kind("a range such as 10:20, or one slice's number", "A:B", _span)
+_POSITIVE = _number("a positive number", lambda x: x > 0)
+_FRACTION = _number(
+    "a fraction from 0 to 1, such as 0.05 for 5%", lambda x: 0 <= x <= 1, "FRACTION"
+)
+
+
+def _setting(default: Any, kind: Kind, text: str) -> Any:
+    return field(default=default, metadata={"kind": kind, "help": text})
+
+
+def convert(name: str, kind: Kind, value: Any) -> Any:
+    try:
+        return kind.convert(value)
+    except (TypeError, ValueError, OverflowError):
+        raise SliceReconError(f"{flag(name)} is {value!r} but must be {kind.needs}") from None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Group:
+    """Settings that belong together. Values are checked and put in one form when it is made."""
+
+    def __post_init__(self) -> None:
+        for item in fields(self):
+            value = getattr(self, item.name)
+            value = (
+                item.default if value is None else convert(item.name, item.metadata["kind"], value)
+            )
+            object.__setattr__(self, item.name, value)
+
+    @classmethod
+    def _names(cls) -> list[str]:
+        return [item.name for item in fields(cls)]
+
+    @classmethod
+    def _pick(cls, options: Mapping[str, Any]) -> Self:
+        return cls(**{name: options[name] for name in cls._names() if name in options})
+
+    def _changed(self) -> dict[str, Any]:
+        """The settings that are not at their defaults."""
+        values = {item.name: (getattr(self, item.name), item.default) for item in fields(self)}
+        return {
+            name: value
+            for name, (value, default) in values.items()
+            if (value is not None if default is None else value != default)
+        }
+
+
+@dataclass(frozen=True, kw_only=True)
+class SolverSettings(Group):
+    """How a slice is solved. Each field is the flag of the same name; see docs/reference.md."""
+
+    method: str = _setting("ba-gkb", _one_of(*METHODS), "the hybrid Krylov method")
+    param: str | float = _setting(
+        "auto",
+        _one_of(*PARAMS, otherwise=_number("a number from 0 up", lambda x: x >= 0, "NUMBER")),
+        "how each slice's regularization parameter is chosen",
+    )
+    stop: str = _setting("auto", _one_of(*STOPS), "how each slice's last step is chosen")
+    max_iter: int = _setting(150, _whole(1, MOST_STEPS), "the most steps for a slice")
+    tau: float = _setting(1.0, _POSITIVE, "dp and auto aim at this multiple of the noise")
+    rns_tol: float = _setting(
+        1e-2, _POSITIVE, "rns stops when the residual changes by less than this fraction"
+    )
+    noise_level: float | None = _setting(
+        None, _FRACTION, "|noise| / |data| of each slice (default: the scan's, else estimated)"
+    )
+    back: str = _setting(
+        "pixel",
+        _one_of("pixel", "matched", "filtered"),
+        "the back projector; filtered takes the fewest steps",
+    )
+    prior: str = _setting("tikhonov", _one_of("tikhonov", "tv"), "tv keeps edges sharp")
+    nonnegative: bool = _setting(False, SWITCH, "constrain the image to values from 0 up")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if is_split(self) and self.param in ("gcv", "wgcv", "lcurve"):
+            raise SliceReconError(
+                f"--param {self.param} is defined for the linear problem only; with --prior tv "
+                "or --nonnegative, give auto, dp, none or a number"
+            )
+
+
+def is_split(settings: SolverSettings) -> bool:
+    """Whether the problem is not linear, so that it is solved by operator splitting."""
+    return settings.prior == "tv" or settings.nonnegative
+
+
+@dataclass(frozen=True, kw_only=True)
+class VolumeSettings(Group):
+    size: int | None = _setting(
+        None, _whole(1, 32_768), "crop or extend the image to N x N pixels of the same size"
+    )
+    slices: str | None = _setting(None, SPAN, "only slices A up to but not including B")
+    plan: Any = _setting(None, _anything("FILE.toml"), "give ranges of slices their own settings")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ClusterSettings(Group):
+    device: str = _setting("auto", _one_of("auto", "cpu", "cuda"), "auto uses GPUs if it can")
+    projector: str = _setting("native", _one_of("native", "astra"), "whose projector pair to use")
+    workers: int | None = _setting(
+        None, _whole(1, 4096), "local workers (default: one for each core or GPU)"
+    )
+    memory_limit: Any = _setting(
+        None, _anything("SIZE"), "memory for each worker, such as 8GB (default: an even share)"
+    )
+    scheduler: str | None = _setting(None, _text("ADDRESS"), "use this running Dask scheduler")
+    scheduler_file: str | None = _setting(None, _text("FILE"), "use the scheduler named in FILE")
+    tls_ca_file: str | None = _setting(None, _text("FILE"), "the cluster's certificate authority")
+    tls_cert: str | None = _setting(None, _text("FILE"), "this client's certificate")
+    tls_key: str | None = _setting(None, _text("FILE"), "this client's private key")
+    detach: bool = _setting(False, SWITCH, "return at once and leave the job running")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadingSettings(Group):
+    angles: Any = _setting(
+        None, _anything("START:STOP|FILE"), "the views' angles: an even spread, or a list in a file"
+    )
+    endpoint: bool = _setting(False, SWITCH, "the last view is at STOP, not a step before it")
+    angle_units: str | None = _setting(None, _one_of("deg", "rad"), "the unit of the angles")
+    axes: str | None = _setting(
+        None,
+        Kind("a list of axis names", "NAMES", _axes),
+        "the array's axes, such as angle,slice,detector or y,x,slice",
+    )
+    dataset: str | None = _setting(None, _text("NAME"), "the array to read, in a file of several")
+    flat: Any = _setting(None, _anything("FILE|NAME"), "the flat fields (beam on, no object)")
+    dark: Any = _setting(None, _anything("FILE|NAME"), "the dark fields (beam off)")
+    signal: str = _setting(
+        "auto", _one_of("auto", "counts", "transmission", "attenuation"), "what the values are"
+    )
+    center: str | float | None = _setting(
+        None,
+        _one_of("auto", otherwise=_number("a number", lambda x: True, "COLUMN")),
+        "the bin under the rotation axis, from 0 (default: the stored value, else auto)",
+    )
+    rings: bool = _setting(False, SWITCH, "remove the stripes that become ring artefacts")
+    pixel_size: float | None = _setting(None, _POSITIVE, "the width of a detector bin")
+    geometry: str | None = _setting(None, _one_of("parallel", "fan"), "the beam's shape")
+    source_origin: float | None = _setting(None, _POSITIVE, "fan beam: source to rotation axis")
+    source_detector: float | None = _setting(None, _POSITIVE, "fan beam: source to detector")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SimulationSettings(Group):
+    views: int = _setting(180, _whole(1, 100_000), "views, spread evenly over 180 degrees")
+    noise: float = _setting(0.06, _FRACTION, "|noise| / |clean data| of each slice")
+    seed: int = _setting(0, _whole(0, 2**32 - 1), "the seed of the noise")
+    noise_model: str = _setting("gaussian", _one_of("gaussian", "poisson"), "the kind of noise")
+    oversample: int = _setting(1, _whole(1, 8), "project on a grid this many times finer")
+
+
+def refuse_unknown(given: Iterable[str], known: Iterable[str], where: str) -> None:
+    names = list(known)
+    for name in given:
+        if name not in names:
+            close = difflib.get_close_matches(str(name), names, n=1)
+            advice = f"did you mean {close[0]!r}?" if close else f"it takes {', '.join(names)}"
+            raise SliceReconError(f"{where} has no setting {name!r}; {advice}")
+
+
+def select(span: str | None, count: int) -> range:
+    """The slices of `count` that a span names. Negative ends count from the last."""
+    start, stop = (int(end) if end else None for end in (span or ":").split(":"))
+    chosen = range(count)[start:stop]
+    if not chosen:
+        raise SliceReconError(f"slices {span} names none of the {count} slices, 0 to {count - 1}")
+    return chosen

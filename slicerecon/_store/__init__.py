@@ -1,0 +1,1 @@
+"""The scan and result stores, and export from them."""
