@@ -1,0 +1,69 @@
+"""Slice-by-slice CT reconstruction with hybrid Krylov methods, on Dask.
+
+The names in `__all__` are the whole public interface. They are imported on first use, so that the
+command line starts at once.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from ._version import __version__
+
+if TYPE_CHECKING:
+    from . import plot
+    from ._api import compare, reconstruct, simulate
+    from ._errors import SliceReconError
+    from ._geometry import FanGeometry, ParallelGeometry
+    from ._krylov.matrices import solve
+    from ._krylov.problem import Solution, Status
+    from ._scans.phantoms import phantom
+    from ._settings import SolverSettings
+    from ._store.comparisons import open_result
+    from ._store.export import export, to_table
+    from ._store.scans import open_scan
+
+__all__ = [
+    "FanGeometry",
+    "ParallelGeometry",
+    "SliceReconError",
+    "Solution",
+    "SolverSettings",
+    "Status",
+    "__version__",
+    "compare",
+    "export",
+    "open_result",
+    "open_scan",
+    "phantom",
+    "plot",
+    "reconstruct",
+    "simulate",
+    "solve",
+    "to_table",
+]
+
+_HOMES = {
+    "._api": ("compare", "reconstruct", "simulate"),
+    "._errors": ("SliceReconError",),
+    "._geometry": ("FanGeometry", "ParallelGeometry"),
+    "._krylov.matrices": ("solve",),
+    "._krylov.problem": ("Solution", "Status"),
+    "._scans.phantoms": ("phantom",),
+    "._settings": ("SolverSettings",),
+    "._store.comparisons": ("open_result",),
+    "._store.export": ("export", "to_table"),
+    "._store.scans": ("open_scan",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return importlib.import_module(".plot", __name__)
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(home, __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,8 +1,12 @@
-"""The one exception that users are meant to see."""
+"""The exceptions that users are meant to see."""
 
 
 class SliceReconError(ValueError):
     """Bad input or usage. The message says what was found, what was needed and what to do."""
+
+
+class JobError(SliceReconError):
+    """A job that began but could not finish. What it has done is kept."""
 
 
 def describe(error: BaseException) -> str:

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -143,11 +142,3 @@ def field_width(geometry: Geometry) -> int:
     if is_offset_scan(geometry):
         width += 2 * abs(geometry.center - (geometry.bins - 1) / 2)
     return math.ceil(width / bins_per_pixel(geometry) - 1e-6)
-
-
-def summarise(geometry: Geometry) -> dict[str, Any]:
-    """The geometry as JSON, less the angles and centre, which stores hold as arrays."""
-    values = {field.name: getattr(geometry, field.name) for field in fields(geometry)}
-    del values["angles_rad"], values["center"]
-    beam = "fan" if isinstance(geometry, FanGeometry) else "parallel"
-    return {"beam": beam, "views": geometry.views, **values, "shape": list(geometry.shape)}

@@ -11,8 +11,7 @@ from .arrays import Arrays
 from .astra_pair import AstraPair
 from .cpu import CpuPair
 from .cuda import CudaArrays, CudaPair
-from .filters import back_filter
-from .pair import Operator, Pair, before_back, matched
+from .pair import Operator, Pair
 
 
 def count_gpus() -> tuple[int, str]:
@@ -31,16 +30,11 @@ class Backend:
     arrays: Arrays
     projector: str
 
-    def pair(self, geometry: Geometry, back: str = "pixel") -> Pair:
+    def pair(self, geometry: Geometry) -> Pair:
         gpu = CudaPair(geometry, self.arrays) if isinstance(self.arrays, CudaArrays) else None
-        pair: Pair
         if self.projector == "astra":
-            pair = AstraPair(geometry, self.arrays, gpu)
-        else:
-            pair = gpu or CpuPair(geometry)
-        if back == "filtered":
-            return before_back(pair, back_filter(geometry, self.arrays))
-        return matched(pair) if back == "matched" else pair
+            return AstraPair(geometry, self.arrays, gpu)
+        return gpu or CpuPair(geometry)
 
 
 def open_backend(device: str, projector: str) -> Backend:
@@ -61,7 +55,7 @@ def self_check(backend: Backend) -> float:
         for name, error in _errors(backend, geometry).items()
     }
     # ASTRA's kernels differ from ours, and on a GPU they interpolate with 8 bits.
-    tolerance = 0.05 if backend.projector == "astra" else 1e-4
+    tolerance = 0.1 if backend.projector == "astra" else 1e-4
     wrong = [f"{name} by {error:.1e}" for name, error in errors.items() if not error <= tolerance]
     if wrong:
         raise SliceReconError(

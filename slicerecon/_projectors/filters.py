@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import scipy.fft
 
-from .._geometry import FanGeometry, Geometry, angular_gaps, is_full_turn
+from .._geometry import angular_gaps
 from .arrays import Arrays
 from .pair import Vector
 
@@ -29,18 +29,20 @@ def padded_length(bins: int) -> int:
     return scipy.fft.next_fast_len(2 * bins, real=True)
 
 
-def back_filter(geometry: Geometry, arrays: Arrays) -> Callable[[Vector], Vector]:
+def back_filter(
+    arrays: Arrays, angles: Sequence[float], bins: int, cutoff: float
+) -> Callable[[Vector], Vector]:
     """A symmetric, positive definite filter that brings B F A near a multiple of the identity.
 
-    It is the ramp up to the frequency at which neighbouring views no longer overlap, and flat
-    from there: more would amplify noise and sharpen nothing.
+    It is the ramp up to `cutoff` cycles a bin, or to where neighbouring views no longer overlap,
+    and flat from there: more would amplify noise and sharpen nothing.
     """
-    views, bins = geometry.views, geometry.bins
-    both_ways = isinstance(geometry, FanGeometry) and is_full_turn(geometry.angles_rad)
-    weights = view_weights(geometry.angles_rad, 2 * np.pi if both_ways else np.pi)[:, None]
-    length = padded_length(bins)
-    ramp = weights * np.fft.rfftfreq(length)
-    response = arrays.to_device(np.minimum(ramp, views / (2 * np.pi * bins)) + 1 / (2 * bins))
+    views, length = len(angles), padded_length(bins)
+    # Views with the same weight, as all have in an even spread, need only one row.
+    weights = view_weights(angles, np.pi).round(3)[:, None]
+    ramp = (weights if np.ptp(weights) else 1) * np.fft.rfftfreq(length)
+    response = np.minimum(ramp, min(cutoff, views / (2 * np.pi * bins))) + 1 / (2 * bins)
+    response = arrays.to_device(response)
 
     def apply(sinogram: Vector) -> Vector:
         spectrum = arrays.fft.rfft(sinogram.reshape(views, bins), n=length, axis=1)

@@ -1,0 +1,80 @@
+"""The quality benchmark's cases. No sinogram is made by the projector that reconstructs it."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import nibabel
+import numpy as np
+import pydicom
+import scipy.ndimage
+
+from slicerecon._geometry import ParallelGeometry
+from slicerecon._scans.simulation import Simulator, add_noise
+from slicerecon._settings import SimulationSettings
+
+from . import ellipses
+from .common import DATA
+
+SIZE = 256
+KINDS = ("mri", "ct", "blobs", "foam")
+VIEWS = (30, 90, 180, 360)
+NOISES = (0.005, 0.01, 0.03, 0.08, 0.2)
+# Constants are settled on the first half. The halves share no image and no noise.
+HALVES = ("settle", "report")
+
+
+@dataclass
+class Case:
+    kind: str
+    noise: float
+    noise_model: str
+    geometry: ParallelGeometry
+    truth: np.ndarray
+    sinogram: np.ndarray
+    noise_norm: float
+
+    def __str__(self) -> str:
+        return f"{self.kind}, {self.geometry.views} views, {self.noise:.1%} {self.noise_model}"
+
+    def error(self, image: np.ndarray) -> float:
+        difference = image.reshape(self.truth.shape) - self.truth
+        return float(np.linalg.norm(difference) / np.linalg.norm(self.truth))
+
+
+@cache
+def cases(half: str, views: int) -> list[Case]:
+    """Sixteen cases with one geometry: every kind of image at four of the five noise levels."""
+    geometry = ParallelGeometry(angles_rad=np.arange(views) * np.pi / views, bins=SIZE)
+    turn = VIEWS.index(views) + HALVES.index(half)
+    variant = 2 * VIEWS.index(views) + HALVES.index(half)
+    found = []
+    for position, kind in enumerate(KINDS):
+        truth, clean = _object(kind, variant, geometry)
+        levels = np.delete(NOISES, (turn + position) % len(NOISES))
+        for level, noise in enumerate(levels):
+            model = ("gaussian", "poisson")[(turn + level) % 2]
+            settings = SimulationSettings(noise=noise, noise_model=model, seed=variant)
+            noisy = add_noise(clean, settings, len(found))
+            found.append(Case(kind, float(noise), model, geometry, truth, *noisy))
+    return found
+
+
+def _object(kind: str, variant: int, geometry: ParallelGeometry) -> tuple[np.ndarray, np.ndarray]:
+    if kind in ("blobs", "foam"):
+        shapes = getattr(ellipses, kind)(SIZE / 2, variant)
+        return ellipses.image(shapes, geometry), ellipses.sinogram(shapes, geometry, 4)
+    fine = _mri(variant) if kind == "mri" else _ct(variant)
+    (wide,) = Simulator(fine.shape, SimulationSettings(views=geometry.views)).project([fine])
+    truth = fine.reshape(SIZE, 2, SIZE, 2).mean(axis=(1, 3))
+    return truth, wide.reshape(-1, SIZE, 2).mean(axis=2) / 2
+
+
+def _mri(variant: int) -> np.ndarray:
+    image = nibabel.load(DATA / "brain_mni152.nii.gz").dataobj[:, :, 45 + 12 * variant].T
+    image = np.pad(image.astype(np.float32), [(11, 12), (29, 30)])
+    return scipy.ndimage.zoom(image, 2, order=3).clip(0) / 255
+
+
+def _ct(variant: int) -> np.ndarray:
+    units = pydicom.dcmread(DATA / "head_ct_dicom" / f"{3 + 3 * variant:02}.dcm").pixel_array
+    return (1 + units.astype(np.float32) / 1000).clip(0)

@@ -1,0 +1,77 @@
+"""The slices that deserve a look, and what to try for them."""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from .._krylov.problem import Status
+
+_NEIGHBOURS = 3
+# Figure: how it is worded, and the factor by which it must differ from both sides.
+_WATCHED = {
+    "fit": ("a residual, relative to the noise,", 1.5),
+    "noise_norm": ("noise", 2.0),
+    "iterations": ("a step count", 2.5),
+    "rre": ("an error", 1.5),
+}
+
+
+class Finding(NamedTuple):
+    kind: str
+    slices: list[int]
+    text: str
+
+
+def figures_of(run: xr.Dataset) -> xr.Dataset:
+    """The per-slice diagnostics, read into memory."""
+    names = [name for name, variable in run.data_vars.items() if variable.dims == ("slice",)]
+    return run[names].compute(scheduler="synchronous")
+
+
+def find(figures: xr.Dataset) -> list[Finding]:
+    """Failures first."""
+    labels, status = figures["slice"].values, figures["status"].values
+    failures = defaultdict(list)
+    for row in np.flatnonzero(status == Status.FAILED):
+        failures[str(figures["message"].values[row])].append(int(labels[row]))
+    found = [Finding("Failed", own, message) for message, own in failures.items()]
+    asked_for = figures.attrs.get("stop") == "none" or figures.coords.get("stop") == "none"
+    if (limited := labels[status == Status.MAX_ITERATIONS]).size and not asked_for:
+        advice = "try --back filtered, which needs fewer steps, or a larger --max-iter"
+        if figures.attrs.get("back") == "filtered" or figures.attrs.get("stop") in (
+            "dp",
+            "rns",
+            "ncp",
+        ):
+            advice = "try --param auto --stop auto, or a larger --max-iter"
+        found.append(Finding("At the step limit", limited.tolist(), advice))
+    solved = ~np.isin(status, [Status.PENDING, Status.FAILED, Status.EMPTY, Status.DIRECT])
+    with np.errstate(all="ignore"):
+        figures = figures.assign(fit=figures["residual_norm"] / figures["noise_norm"])
+        odd = np.zeros(len(labels), bool)
+        for name, (wording, factor) in _WATCHED.items():
+            if name in figures:
+                logs = np.where(solved, np.log(figures[name].values), np.nan)
+                own = _stand_out(logs, np.log(factor), both_ways=name == "iterations") & ~odd
+                odd |= own
+                text = f"{wording} unlike the neighbours'; look at the sinograms, or try --rings"
+                found += [Finding("Outliers", labels[own].tolist(), text)] * bool(own.any())
+    return found
+
+
+def _stand_out(logs: np.ndarray, least: float, both_ways: bool) -> np.ndarray:
+    """Values far above those on both sides of them. A trend or a step is no outlier."""
+    rows = np.flatnonzero(np.isfinite(logs))
+    result, values = np.zeros(len(logs), bool), logs[rows]
+    if len(rows) < 4:
+        return result
+    threshold = max(least, 6 * float(np.median(np.abs(np.diff(values)))))
+    for place, value in enumerate(values):
+        sides = (values[max(place - _NEIGHBOURS, 0) : place], values[place + 1 :][:_NEIGHBOURS])
+        gaps = np.array([value - np.median(side) for side in sides if side.size])
+        # At an end there is one side only, and objects taper there.
+        needed = threshold * (1 if len(gaps) == 2 else 3)
+        result[rows[place]] = gaps.min() > needed or (both_ways and gaps.max() < -needed)
+    return result

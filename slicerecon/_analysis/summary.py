@@ -1,0 +1,71 @@
+"""The closing summary of a job."""
+
+from collections import Counter
+
+import numpy as np
+import xarray as xr
+
+from .._krylov.problem import Status
+from .._text import counted, spans_text
+from .findings import figures_of, find
+from .series import runs_of
+
+_MOST_FINDINGS = 8
+
+
+def outcomes(figures: xr.Dataset) -> str:
+    counts = Counter(figures["status"].values.tolist())
+    return ", ".join(f"{count:,} {Status(code)}" for code, count in counts.most_common())
+
+
+def statistics(figures: xr.Dataset) -> dict[str, np.ndarray]:
+    """The figures of the slices that were solved, for each column that has any."""
+    solved = ~np.isin(figures["status"], [Status.PENDING, Status.FAILED, Status.EMPTY])
+    names = {"Steps": "iterations", "Error (RRE)": "rre", "PSNR (dB)": "psnr", "SSIM": "ssim"}
+    found = {
+        title: figures[name].values[solved] for title, name in names.items() if name in figures
+    }
+    return {title: own[np.isfinite(own)] for title, own in found.items() if np.isfinite(own).any()}
+
+
+def overview(runs: dict[str, xr.Dataset]) -> list[list[str]]:
+    """A table with a header, and a row of medians for each run."""
+    found = {label: statistics(figures) for label, figures in runs.items()}
+    columns = list(dict.fromkeys(title for own in found.values() for title in own))
+    rows = [
+        [
+            label,
+            *(f"{np.median(found[label][c]):.3g}" if c in found[label] else "" for c in columns),
+            f"{np.nansum(figures['seconds']):.1f}",
+            outcomes(figures),
+        ]
+        for label, figures in runs.items()
+    ]
+    return [["Run", *columns, "Seconds", "Slices"], *rows]
+
+
+def summary(result: xr.Dataset) -> list[str]:
+    runs = {run.label: figures_of(run.data) for run in runs_of(result)}
+    if len(runs) == 1:
+        (figures,) = runs.values()
+        lines = [f"{counted(figures.sizes['slice'], 'slice')}: {outcomes(figures)}"]
+        lines += [
+            f"{title}: median {np.median(own):.3g}, from {own.min():.3g} to {own.max():.3g}"
+            for title, own in list(statistics(figures).items())[:2]
+        ]
+        remarks = Counter(
+            figures["message"].values[figures["status"].values != Status.FAILED].tolist()
+        )
+        lines += [f"Note on {counted(n, 'slice')}: {text}" for text, n in remarks.items() if text]
+    else:
+        table = overview(runs)
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+    found = [(label, own) for label, figures in runs.items() for own in find(figures)]
+    found.sort(key=lambda entry: entry[1].kind != "Failed")
+    for label, (kind, slices, text) in found[:_MOST_FINDINGS]:
+        where = f"slice{'s' * (len(slices) > 1)} {spans_text(slices)}"
+        lines.append(f"{kind}: {where}{f' of {label}' * (len(runs) > 1)}: {text}")
+    if len(found) > _MOST_FINDINGS:
+        lines.append(f"{len(found) - _MOST_FINDINGS} more findings are in `slicerecon report`")
+    return lines

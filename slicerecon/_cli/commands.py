@@ -1,0 +1,143 @@
+"""What each command does with its options, and what it prints."""
+
+import json
+import shlex
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._analysis.summary import summary
+from .._console import Console
+from .._store.comparisons import open_result
+from .._store.places import accessing, as_place, shown
+from .._store.progress import Progress, read_progress
+from .._text import counted, duration_text, printable
+
+Options = dict[str, Any]
+
+
+def run_submit(options: Options, compares: bool = False) -> int:
+    from .._jobs.request import default_output, make_request
+    from .._jobs.submit import submit
+
+    began = time.monotonic()
+    given, output, overwrite = (options.pop(name) for name in ("input", "output", "overwrite"))
+    request = make_request(given, output or default_output(given), overwrite, options, compares)
+    with Console() as console:
+        submit(request, console)
+    place = shown(request.place)
+    if request.cluster.detach:
+        _say(f"Result: {place}", f"Follow it with: slicerecon status {shlex.quote(place)} --watch")
+        return 0
+    _say(*summary(open_result(request.place)))
+    _say(f"Result: {place} ({duration_text(time.monotonic() - began)})")
+    return int(read_progress(request.place).state != "complete")
+
+
+def run_compare(options: Options) -> int:
+    return run_submit(options, compares=True)
+
+
+def run_import(options: Options, command: str = "import") -> int:
+    from .._jobs.importing import make_scan
+
+    with Console() as console:
+        place = make_scan(
+            command, options["input"], options["output"], options["overwrite"], options, console
+        )
+    _say(f"Scan: {shown(place)}")
+    return 0
+
+
+def run_simulate(options: Options) -> int:
+    return run_import(options, "simulate")
+
+
+def run_status(options: Options) -> int:
+    place = as_place(options["input"])
+    with Console() as console:
+        while True:
+            began = time.monotonic()
+            progress = read_progress(place)
+            if not (options["watch"] and progress.state == "running"):
+                break
+            console.progress("Solving", progress.done, progress.total)
+            time.sleep(max(0.5, 10 * (time.monotonic() - began)))
+    if options["json"]:
+        print(json.dumps(progress.as_json()))
+    else:
+        _say(_headline(progress), *summary(open_result(place)))
+    return int(progress.counts["failed"] > 0 or (options["watch"] and progress.state == "stopped"))
+
+
+def run_report(options: Options) -> int:
+    from .._report.page import write_report
+
+    result = open_result(options["input"])
+    with Console() as console:
+        write_report(result, Path(options["output"]).expanduser(), options["overwrite"], console)
+    _say(f"Report: {options['output']}")
+    return 0
+
+
+def run_export(options: Options) -> int:
+    from .._store.export import export
+
+    result = open_result(options["input"])
+    export(result, options["output"], options["overwrite"])
+    counts = read_progress(as_place(options["input"])).counts
+    if missing := counts["pending"] + counts["failed"]:
+        print(
+            f"Warning: no image yet for {counted(missing, 'slice')}; they are NaN", file=sys.stderr
+        )
+    _say(f"Exported: {options['output']}")
+    return 0
+
+
+def run_demo(options: Options) -> int:
+    import matplotlib
+
+    matplotlib.use("agg")
+    from .. import plot
+    from .._report.page import write_report
+    from .._scans.phantoms import phantom
+
+    folder = Path(options["output"] or "demo").expanduser()
+    volume, place = folder / "phantom.npy", folder / "phantom.recon.zarr"
+    if options["overwrite"] or not volume.exists():
+        with accessing(str(volume), "write"):
+            folder.mkdir(parents=True, exist_ok=True)
+            np.save(volume, phantom(128, 64))
+    job = {"input": str(volume), "output": str(place), "overwrite": options["overwrite"]}
+    status = run_submit(job | {"noise": 0.02, "prior": "tv", "nonnegative": True})
+    result = open_result(place)
+    plot.orthogonal(result).savefig(folder / "phantom.png", dpi=110)
+    write_report(result, folder / "report.html", True, Console())
+    _say(f"Picture: {folder / 'phantom.png'}", f"Report: {folder / 'report.html'}")
+    return status
+
+
+def run_doctor(options: Options) -> int:
+    from .._jobs.doctor import examine
+
+    healthy = True
+    for line, is_fine in examine():
+        _say(line)
+        healthy &= is_fine
+    return int(not healthy)
+
+
+def _headline(progress: Progress) -> str:
+    line = f"{progress.state.capitalize()}: {progress.done:,} of {counted(progress.total, 'slice')} done"
+    if progress.state == "stopped":
+        return f"{line}; the same submit resumes"
+    if progress.state == "running" and progress.seconds_left is not None:
+        return f"{line}, about {duration_text(progress.seconds_left)} left"
+    return line
+
+
+def _say(*lines: str) -> None:
+    print(*map(printable, lines), sep="\n", flush=True)

@@ -1,0 +1,49 @@
+"""The entry point: parse, run, and turn every expected end into a message and an exit status."""
+
+import importlib
+import os
+import signal
+import sys
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+from .._errors import JobError, SliceReconError
+from .._text import printable
+from .parser import parse
+
+_INTERRUPTS = (signal.SIGINT, signal.SIGTERM)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    command = ""
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    handlers = {own: signal.signal(own, _interrupt) for own in _INTERRUPTS if in_main_thread}
+    try:
+        options = parse(sys.argv[1:] if arguments is None else arguments)
+        command = options.pop("command")
+        # Each command imports only what it needs.
+        run = getattr(importlib.import_module(".commands", __package__), f"run_{command}")
+        return int(run(options))
+    except SliceReconError as error:
+        print(f"Error: {printable(error)}", file=sys.stderr)
+        return 1 if isinstance(error, JobError) else 2
+    except KeyboardInterrupt:
+        resumes = command in ("submit", "compare", "demo")
+        advice = " Finished slices are kept, and the same command resumes." if resumes else ""
+        print(f"Interrupted.{advice}", file=sys.stderr)
+        return 130
+    except BrokenPipeError:
+        # The reader has gone, as `head` does. Python would complain again when it flushes.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    finally:
+        for own, handler in handlers.items():
+            signal.signal(own, handler)
+
+
+def _interrupt(*_: Any) -> None:
+    """Batch schedulers send SIGTERM. A second signal ends the process without tidying up."""
+    for own in _INTERRUPTS:
+        signal.signal(own, lambda *_: os._exit(130))
+    raise KeyboardInterrupt

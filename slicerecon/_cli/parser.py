@@ -1,0 +1,134 @@
+"""The command line's grammar. Flags come from the settings' declarations."""
+
+import argparse
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import fields
+from typing import Any, NoReturn
+
+from .._errors import SliceReconError
+from .._settings import (
+    SWITCH,
+    ClusterSettings,
+    Group,
+    ReadingSettings,
+    SimulationSettings,
+    SolverSettings,
+    VolumeSettings,
+    flag,
+)
+from .._version import __version__
+
+_INPUT = "a scan or an image volume: a file, a folder, a quoted pattern or a Zarr URL"
+_LISTS = {
+    "method": "methods, separated by commas (default: all four; FBP is always added)",
+    "param": "parameter rules or numbers, separated by commas (default: auto)",
+    "stop": "stopping rules, separated by commas (default: auto)",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise SliceReconError(f"{message}; see `{self.prog} --help`")
+
+
+def parse(arguments: Sequence[str]) -> dict[str, Any]:
+    # argparse would take the value in `--angles -90:90` for a flag.
+    joined: list[str] = []
+    for word in arguments:
+        if re.match(r"-[\d.]", word) and joined and re.fullmatch(r"--[a-z-]+", joined[-1]):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return vars(build_parser().parse_args(joined or ["--help"]))
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="slicerecon",
+        description="Reconstruct CT volumes slice by slice with hybrid Krylov methods, on Dask.",
+        epilog="Exit status: 0 done, 1 some slices failed, 2 bad input or usage, 130 interrupted.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"slicerecon {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(
+        name: str, text: str, given: str = "", about: str = "", output: str = "", default: str = ""
+    ) -> argparse.ArgumentParser:
+        own = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        own.usage = " ".join(
+            filter(None, [own.prog, given, output and f"-o {output}", "[options]"])
+        )
+        if given:
+            own.add_argument("input", metavar=given, help=about)
+        if output:
+            where = f"where to write (default: {default})" if default else "where to write"
+            own.add_argument("-o", "--output", metavar=output, required=not default, help=where)
+        if output or name == "export":
+            own.add_argument("--overwrite", action="store_true", help="replace an existing output")
+        return own
+
+    command("demo", "reconstruct a generated phantom and draw it", output="FOLDER", default="demo")
+    text = "reconstruct a volume, or resume doing so"
+    submit = command("submit", text, "INPUT", _INPUT, "RESULT.zarr", "INPUT.recon.zarr")
+    text = "read and correct a scan, and store it"
+    importing = command(
+        "import", text, "INPUT", "a scan, in any form that submit takes", "SCAN.zarr"
+    )
+    _add(importing, "reading", ReadingSettings)
+    _add(importing, "volume", VolumeSettings, only=["slices"])
+    text = "project an image volume and add noise"
+    simulate = command("simulate", text, "VOLUME", "an image volume", "SCAN.zarr")
+    _add(simulate, "simulation", SimulationSettings)
+    _add(simulate, "reading", ReadingSettings, only=["axes", "dataset"])
+    _add(simulate, "volume", VolumeSettings, only=["slices"])
+    either = "a result store, or the folder of a comparison"
+    status = command("status", "say how far a job is", "RESULT", either)
+    status.add_argument("--json", action="store_true", help="print JSON")
+    status.add_argument("--watch", action="store_true", help="follow the job until it ends")
+    text = "run several methods and rules on the same data"
+    compare = command("compare", text, "INPUT", _INPUT, "FOLDER")
+    for own in (submit, compare):
+        _add(own, "solver", SolverSettings, lists=own is compare)
+        _add(
+            own,
+            "volume",
+            VolumeSettings,
+            only=["size", "slices", "plan"][: 3 if own is submit else 2],
+        )
+        _add(own, "cluster", ClusterSettings)
+        _add(own, "reading", ReadingSettings)
+        _add(own, "simulation, for an image volume", SimulationSettings)
+    command("report", "write one HTML page that works offline", "RESULT", either, "REPORT.html")
+    export = command("export", "write TIFF, NIfTI, netCDF or CSV", "RESULT", either)
+    export.usage = f"{export.prog} RESULT OUTPUT [options]"
+    export.add_argument(
+        "output", metavar="OUTPUT", help="a name ending in .tif, .nii.gz, .nc or .csv"
+    )
+    command("doctor", "check the devices and kernels, and print versions and speed")
+    return parser
+
+
+def _add(
+    parser: argparse.ArgumentParser,
+    title: str,
+    settings: type[Group],
+    only: Collection[str] = (),
+    lists: bool = False,
+) -> None:
+    group = parser.add_argument_group(title)
+    for item in fields(settings):
+        if only and item.name not in only:
+            continue
+        kind, text = item.metadata["kind"], item.metadata["help"]
+        options: dict[str, Any] = (
+            {"action": "store_true"} if kind is SWITCH else {"metavar": kind.metavar}
+        )
+        if lists and item.name in _LISTS:
+            text, options["metavar"] = _LISTS[item.name], "A,B,..."
+        elif item.default is not None and kind is not SWITCH:
+            text += f" (default: {item.default})"
+        group.add_argument(
+            flag(item.name), default=argparse.SUPPRESS, help=text.replace("%", "%%"), **options
+        )

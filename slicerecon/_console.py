@@ -1,0 +1,61 @@
+"""Notices and progress, on standard error."""
+
+import sys
+import time
+from typing import Any, Self
+
+from ._scans.scan import Listener
+from ._text import duration_text, printable
+
+# Where the output is a log or a notebook, a line of progress comes this often.
+_LINE_SECONDS = 10
+
+
+class Console(Listener):
+    def __init__(self) -> None:
+        self._bar: Any = None
+        self._stage = ""
+        self._began = self._printed = 0.0
+        self._first = 0.0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._end_stage()
+
+    def note(self, line: str) -> None:
+        # A bar redirects the stream, so that lines appear above it.
+        print(printable(line), file=sys.stderr, flush=True)
+
+    def progress(self, stage: str, done: float, total: float) -> None:
+        now = time.monotonic()
+        if stage != self._stage:
+            self._end_stage()
+            self._stage, self._began, self._printed, self._first = stage, now, now, done
+        text = f"{done / total:.0%}" if stage == "Reading" else f"{done:,.0f}/{total:,.0f} slices"
+        text += f", {duration_text(now - self._began)}"
+        if self._first < done < total:
+            left = (now - self._began) / (done - self._first) * (total - done)
+            text += f", about {duration_text(left)} left"
+        if sys.stderr.isatty():
+            self._draw(done, total, text)
+        elif now - self._printed >= _LINE_SECONDS or (stage == "Solving" and done == total):
+            self._printed = now
+            self.note(f"{stage}: {text}")
+
+    def _draw(self, done: float, total: float, text: str) -> None:
+        if self._bar is None:
+            from rich.console import Console as Terminal
+            from rich.progress import BarColumn, Progress
+
+            columns = (self._stage, BarColumn(), "{task.description}")
+            self._bar = Progress(*columns, console=Terminal(stderr=True), redirect_stdout=False)
+            self._bar.add_task(text, total=total)
+            self._bar.start()
+        self._bar.update(self._bar.task_ids[0], completed=done, description=text)
+
+    def _end_stage(self) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+            self._bar = None

@@ -1,0 +1,200 @@
+"""Starting a local cluster on loopback, or joining one that runs already."""
+
+import contextlib
+import importlib
+import json
+import logging
+import multiprocessing.resource_tracker
+import os
+import signal
+import sys
+import types
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import dask
+import threadpoolctl
+from dask.system import CPU_COUNT
+from distributed import Client, LocalCluster, Security
+from distributed.system import MEMORY_LIMIT
+
+from .._errors import SliceReconError, describe
+from .._projectors.backends import count_gpus
+from .._settings import ClusterSettings
+from .._text import counted, size_text
+from .memory import parse_limit
+
+_CONNECT_SECONDS = 10
+LOOPBACK: dict[str, Any] = {
+    "host": "127.0.0.1",
+    "protocol": "tcp://",
+    "dashboard_address": "127.0.0.1:0",
+    "worker_dashboard_address": "127.0.0.1:0",
+    "scheduler_kwargs": {"dashboard": False},
+    "silence_logs": logging.CRITICAL,
+    "threads_per_worker": 1,
+}
+_CONFIG = {
+    # Workers hold no data that they could spill, so pausing would only hang them.
+    **{f"distributed.worker.memory.{name}": False for name in ("target", "spill", "pause")},
+    "distributed.worker.profile.enabled": False,
+    # Dask's own value makes every vector a fresh mapping, at the cost of its page faults.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**27,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**23,
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
+}
+
+
+@dataclass(frozen=True)
+class LocalPlan:
+    device: str
+    why: str
+    workers: int
+    # For each worker, of the host's memory.
+    memory: int
+    # Threads start at once, which suits a small job. Processes share no interpreter lock.
+    threads: bool = False
+
+    def __str__(self) -> str:
+        who = counted(self.workers, "GPU worker" if self.device == "cuda" else "worker")
+        return f"Device: {self.device} ({self.why}); {who} with {size_text(self.memory)} each"
+
+
+def is_external(settings: ClusterSettings, client: Client | None) -> bool:
+    given = [settings.scheduler, settings.scheduler_file, client]
+    if sum(own is not None for own in given) > 1:
+        raise SliceReconError("give only one of --scheduler, --scheduler-file and a client")
+    if settings.workers and any(given):
+        raise SliceReconError("--workers sizes a local cluster; a running one has its own workers")
+    if any(_tls_files(settings)) and not any(given[:2]):
+        raise SliceReconError("the --tls flags go with --scheduler or --scheduler-file")
+    return any(given)
+
+
+def choose_device(device: str) -> tuple[str, str, int]:
+    """The device, why, and how many cores or GPUs it has."""
+    gpus, why = (0, "as asked") if device == "cpu" else count_gpus()
+    if gpus and importlib.util.find_spec("dask_cuda") is None:
+        gpus, why = 0, f"{why}, but Dask-CUDA is not installed"
+    if device == "cuda" and not gpus:
+        raise SliceReconError(
+            f"--device cuda needs a GPU and the cuda12 or cuda13 extra, but {why}; "
+            "`slicerecon doctor` says more, and --device cpu needs neither"
+        )
+    return ("cuda", why, gpus) if gpus else ("cpu", why, CPU_COUNT)
+
+
+def share_of_memory(settings: ClusterSettings, workers: int) -> int:
+    if settings.memory_limit is None:
+        return int(0.9 * MEMORY_LIMIT / workers)
+    return min(parse_limit(settings.memory_limit), MEMORY_LIMIT)
+
+
+@contextlib.contextmanager
+def local_cluster(plan: LocalPlan) -> Iterator[Client]:
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(dask.config.set(_CONFIG))
+        stack.enter_context(_isolated_from_caller())
+        options = LOOPBACK | {"n_workers": plan.workers, "memory_limit": plan.memory}
+        with _deaf_to_interrupts():
+            if plan.device == "cuda":
+                cluster = importlib.import_module("dask_cuda").LocalCUDACluster(**options)
+            elif plan.threads:
+                stack.enter_context(threadpoolctl.threadpool_limits(1))
+                cluster = LocalCluster(processes=False, **options)
+            else:
+                cluster = LocalCluster(**options)
+            stack.callback(_close, cluster)
+        yield stack.enter_context(Client(cluster, set_as_default=False))
+
+
+@contextlib.contextmanager
+def connect(settings: ClusterSettings) -> Iterator[Client]:
+    address = settings.scheduler or _address_in(Path(settings.scheduler_file or ""))
+    authority, certificate, key = files = _tls_files(settings)
+    if missing := [name for name in files if name and not os.path.isfile(name)]:
+        raise SliceReconError(f"there is no file {missing[0]}")
+    try:
+        security = None
+        if any(files):
+            security = Security(
+                tls_ca_file=authority,
+                tls_client_cert=certificate,
+                tls_client_key=key,
+                require_encryption=True,
+            )
+        with warnings.catch_warnings():
+            # The versions that matter are checked on each worker.
+            warnings.filterwarnings("ignore", "(?s).*Mismatched versions")
+            client = Client(
+                address, security=security, timeout=_CONNECT_SECONDS, set_as_default=False
+            )
+    except Exception as error:
+        advice = ""
+        if address.startswith("tls:") and not all(files):
+            advice = "; TLS needs --tls-ca-file, --tls-cert and --tls-key"
+        raise SliceReconError(
+            f"cannot connect to the scheduler at {address}: {describe(error)}{advice}"
+        ) from None
+    with client:
+        yield client
+
+
+def _tls_files(settings: ClusterSettings) -> tuple[str | None, ...]:
+    return settings.tls_ca_file, settings.tls_cert, settings.tls_key
+
+
+def _address_in(path: Path) -> str:
+    try:
+        return str(json.loads(path.read_text())["address"])
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise SliceReconError(
+            f"{path} names no scheduler ({describe(error)}); `dask scheduler --scheduler-file` "
+            "writes such a file once it has started"
+        ) from None
+
+
+def _close(cluster: Any) -> None:
+    """Workers hold nothing of value, so they are not waited for."""
+    with _deaf_to_interrupts():
+        for nanny in cluster.workers.values():
+            if getattr(nanny, "pid", None) and nanny.pid != os.getpid():
+                nanny.status = type(nanny.status).closing_gracefully
+                with contextlib.suppress(ProcessLookupError):
+                    os.kill(nanny.pid, signal.SIGTERM)
+        cluster.close()
+
+
+@contextlib.contextmanager
+def _isolated_from_caller() -> Iterator[None]:
+    """New processes would run the caller's script again, and Dask would change its environment."""
+    main, environment = sys.modules["__main__"], dict(os.environ)
+    sys.modules["__main__"] = types.ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = main
+        for name in dask.config.get("distributed.nanny.pre-spawn-environ").keys() | {
+            "PYTHONHASHSEED"
+        }:
+            os.environ.pop(name, None)
+            os.environ.update({name: environment[name]} if name in environment else {})
+
+
+@contextlib.contextmanager
+def _deaf_to_interrupts() -> Iterator[None]:
+    """Ctrl-C waits meanwhile, and never reaches the threads and processes started here."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    # Starting this helper unblocks signals, so it goes first.
+    multiprocessing.resource_tracker.ensure_running()
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)

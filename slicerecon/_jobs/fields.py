@@ -1,0 +1,73 @@
+"""The field of view: the grid on which a slice is solved, and the part of it that is returned.
+
+Whatever absorbs outside the grid would be heaped on its rim, so the grid is never cropped.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.ndimage
+
+from .._geometry import Geometry, bins_per_pixel, is_offset_scan, widest_diagonal
+from .._projectors.fbp import fbp
+
+_WIDENING = 1.5
+
+
+def solving_grid(natural: tuple[int, int], wanted: tuple[int, int]) -> tuple[int, int]:
+    """The least grid that holds both, with its pixel centres on those of `wanted`."""
+    rows, columns = (max(a + (a - b) % 2, b) for a, b in zip(natural, wanted, strict=True))
+    return rows, columns
+
+
+def fit_to(image: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """Crop, or pad with zeros, about the middle."""
+    for axis, size in enumerate(shape):
+        widths = [(0, 0), (0, 0)]
+        if (image.shape[axis] - size) % 2:
+            # The two grids' pixel centres lie half a pixel apart.
+            widths[axis] = (1, 0)
+            before = np.pad(image, widths)
+            image = (before + np.roll(before, -1, axis)) / 2
+        extra = (size - image.shape[axis]) // 2
+        if extra > 0:
+            widths[axis] = (extra, extra)
+            image = np.pad(image, widths)
+        elif extra < 0:
+            image = image.take(range(-extra, size - extra), axis)
+    return image
+
+
+def is_truncated(sinogram: np.ndarray, geometry: Geometry) -> bool:
+    """Whether the object reaches past the detector's edge in more than a few views."""
+    if geometry.bins < 16 or not np.isfinite(sinogram).all():
+        return False
+    edges = [sinogram[:, :3], sinogram[:, -3:]]
+    if is_offset_scan(geometry):
+        edges = edges[1:] if geometry.center < geometry.bins / 2 else edges[:1]
+    window = max(1, geometry.views // 8)
+    levels = [
+        scipy.ndimage.uniform_filter1d(edge.mean(axis=1, dtype=float), window) for edge in edges
+    ]
+    noise = np.std(np.diff(np.hstack(edges).astype(float), axis=0)) if geometry.views > 1 else 0
+    least = 0.15 * sinogram.mean(axis=0, dtype=float).max() + 3 * noise / math.sqrt(6 * window)
+    return bool(np.max(levels) > least > 0)
+
+
+def widened(geometry: Geometry) -> Geometry:
+    """With a grid that has room for an object wider than the detector."""
+    reach = max(geometry.center + 0.5, geometry.bins - 0.5 - geometry.center)
+    width = min(
+        _WIDENING * 2 * reach / bins_per_pixel(geometry), widest_diagonal(geometry) / 1.42 - 2
+    )
+    shape: Any = tuple(size + 2 * max(0, int(width - size) // 2) for size in geometry.shape)
+    return replace(geometry, shape=shape)
+
+
+def smooth_start(sinogram: np.ndarray, geometry: Geometry) -> np.ndarray:
+    """A guess at what lies outside the detector's view, which the data cannot settle."""
+    scale = np.abs(sinogram).max()
+    image = fbp(sinogram / scale, geometry, margin=geometry.bins // 3)
+    return scale * scipy.ndimage.gaussian_filter(image, geometry.bins / 64)

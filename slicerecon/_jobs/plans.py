@@ -1,0 +1,81 @@
+"""Plans, which give ranges of slices their own solver settings."""
+
+import os
+import tomllib
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from .._errors import SliceReconError
+from .._settings import SPAN, SolverSettings, convert, refuse_unknown, select
+from .._text import read_text
+
+_FORM = 'a plan is a list of [[range]] tables, each with slices = "A:B" and its own settings'
+
+
+@dataclass(frozen=True)
+class Plan:
+    default: SolverSettings
+    # Slices are counted as in the input.
+    ranges: tuple[tuple[range, SolverSettings], ...] = ()
+
+    def of(self, row: int) -> SolverSettings:
+        return next((own for rows, own in self.ranges if row in rows), self.default)
+
+    @property
+    def all_settings(self) -> list[SolverSettings]:
+        return [self.default, *(own for _, own in self.ranges)]
+
+    def as_json(self) -> list[dict[str, Any]]:
+        default = asdict(self.default)
+        return [
+            {"slices": f"{rows.start}:{rows.stop}"}
+            | {name: value for name, value in asdict(own).items() if value != default[name]}
+            for rows, own in self.ranges
+        ]
+
+
+def make_plan(given: Any, default: SolverSettings, count: int) -> Plan:
+    """`given` is a TOML file, a list of tables like its own, or a mapping of ranges to settings."""
+    where = f"the plan {given}" if isinstance(given, str | os.PathLike) else "the plan"
+    ranges: list[tuple[range, SolverSettings]] = []
+    for number, entry in enumerate(_entries(given, where), 1):
+        if not isinstance(entry, Mapping) or "slices" not in entry:
+            raise SliceReconError(f"range {number} of {where} names no slices; {_FORM}")
+        changes = {str(name).replace("-", "_"): value for name, value in entry.items()}
+        refuse_unknown(changes, ["slices", *SolverSettings._names()], f"range {number} of {where}")
+        try:
+            rows = select(convert("slices", SPAN, changes.pop("slices")), count)
+            own = replace(default, **changes)
+        except SliceReconError as error:
+            raise SliceReconError(f"range {number} of {where}: {error}") from None
+        for earlier, (other, _) in enumerate(ranges, 1):
+            if (shared := max(rows.start, other.start)) < min(rows.stop, other.stop):
+                raise SliceReconError(
+                    f"ranges {earlier} and {number} of {where} both hold slice {shared}"
+                )
+        ranges.append((rows, own))
+    return Plan(default, tuple(sorted(ranges, key=lambda entry: entry[0].start)))
+
+
+def _entries(given: Any, where: str) -> Sequence[Any]:
+    if isinstance(given, str | os.PathLike):
+        try:
+            tables = tomllib.loads(read_text(Path(given).expanduser(), "the plan"))
+        except tomllib.TOMLDecodeError as error:
+            raise SliceReconError(f"{where} is not valid TOML: {error}") from None
+        if list(tables) != ["range"]:
+            found = f"has {next(n for n in tables if n != 'range')!r}" if tables else "is empty"
+            raise SliceReconError(f"{where} {found}; {_FORM}")
+        return tables["range"] if isinstance(tables["range"], list) else [tables["range"]]
+    if isinstance(given, Mapping):
+        return [
+            {"slices": span, **(asdict(own) if isinstance(own, SolverSettings) else own)}
+            if isinstance(own, Mapping | SolverSettings)
+            else None
+            for span, own in given.items()
+        ]
+    if given is not None and not isinstance(given, list | tuple):
+        raise SliceReconError(f"{where} is a {type(given).__name__}; {_FORM}")
+    return given or []

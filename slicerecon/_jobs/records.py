@@ -1,0 +1,133 @@
+"""What a result records of its making, and whether a job is the same one again."""
+
+import json
+import os
+import shlex
+from collections.abc import Mapping
+from dataclasses import asdict
+from importlib.metadata import version
+from typing import Any
+
+from .._errors import SliceReconError
+from .._geometry import Geometry
+from .._scans.readers.containers import check_format
+from .._scans.scan import Scan
+from .._settings import Group, flag
+from .._store.places import shown
+from .._version import __version__
+from .plans import Plan
+from .request import Request
+
+# These may change from run to run. The fingerprint stands for the files among them.
+_FREE = ("input", "command", "versions", "slicerecon_version", "slicerecon_format", "ome")
+_FILES = ("angles", "flat", "dark", "endpoint", "angle_units")
+_CONSEQUENCES = ("image_shape", "image_pixel_size", "voxel_size")
+_LIBRARIES = ("numpy", "scipy", "numba", "dask", "zarr", "xarray")
+
+
+def job_attributes(
+    request: Request, scan: Scan, fingerprint: str, geometry: Geometry, shape: tuple[int, int]
+) -> dict[str, Any]:
+    """Flat, and without None or booleans, so that netCDF can hold them too."""
+    reading = {n: v for n, v in request.reading._changed().items() if _is_plain(v)}
+    spacing = [geometry.bin_size / geometry.magnification, geometry.pixel_size, geometry.pixel_size]
+    return _flattened(
+        {"voxel_size": spacing}
+        | reading
+        | scan.facts
+        | {
+            "size": request.volume.size,
+            "slices": f"{scan.rows.start}:{scan.rows.stop}",
+            "projector": request.cluster.projector,
+            "views": geometry.views,
+            "bins": geometry.bins,
+            "image_shape": list(shape),
+            "image_pixel_size": geometry.pixel_size,
+            "input": request.name,
+            "input_fingerprint": fingerprint,
+            "command": _command(request),
+            "slicerecon_version": __version__,
+            "versions": ", ".join(f"{name} {version(name)}" for name in _LIBRARIES),
+        }
+    )
+
+
+def solver_attributes(plan: Plan | None) -> dict[str, Any]:
+    if plan is None:
+        return {"method": "fbp"}
+    return _flattened(
+        asdict(plan.default) | {"plan": json.dumps(plan.as_json()) if plan.ranges else None}
+    )
+
+
+def refuse_differences(place: str, stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> None:
+    check_format(stored, shown(place))
+    stored, wanted = _unfolded(stored), _unfolded(wanted)
+    names = [
+        n
+        for n in {**wanted, **stored}
+        if n not in _FREE + _FILES and stored.get(n) != wanted.get(n)
+    ]
+    causes = [name for name in names if name not in (*_CONSEQUENCES, "input_fingerprint")]
+    differences = [
+        f"{name if name in ('bins', *_CONSEQUENCES) else flag(name)} was "
+        f"{stored.get(name, 'not given')} and is now {wanted.get(name, 'not given')}"
+        for name in causes or names
+        if name != "input_fingerprint"
+    ]
+    if "input_fingerprint" in names:
+        differences.insert(0, f"its input, {stored.get('input')}, held other data or angles")
+    if differences:
+        raise other_job(place, "; ".join(differences))
+
+
+def other_job(place: str, difference: str) -> SliceReconError:
+    return SliceReconError(
+        f"{shown(place)} exists and comes from another job: {difference}. Repeat that job to resume "
+        "it, choose another output with -o, or give --overwrite to start afresh"
+    )
+
+
+def _unfolded(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    values = dict(attributes)
+    simulation: dict[str, Any] = json.loads(values.pop("simulation", "{}"))
+    return values | simulation
+
+
+def _is_plain(value: Any) -> bool:
+    return isinstance(value, str | int | float | os.PathLike)
+
+
+def _flattened(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        name: int(own)
+        if isinstance(own, bool)
+        else os.fspath(own)
+        if isinstance(own, os.PathLike)
+        else own
+        for name, own in values.items()
+        if own is not None
+    }
+
+
+def _command(request: Request) -> str:
+    """The command line that repeats the job. Arrays given in Python appear as FILE."""
+    words = ["slicerecon", "compare" if request.grid else "submit"]
+    words += [request.name if _is_plain(request.given) else "FILE", "-o", shown(request.place)]
+    groups: tuple[Group, ...] = (
+        request.solver,
+        request.volume,
+        request.reading,
+        request.simulation,
+    )
+    options = {name: value for group in groups for name, value in group._changed().items()}
+    options |= {name: ",".join(map(str, values)) for name, values in (request.grid or {}).items()}
+    if request.cluster.projector != "native":
+        options["projector"] = request.cluster.projector
+    for name, value in options.items():
+        words += (
+            [flag(name)]
+            if value is True
+            else [flag(name), str(value) if _is_plain(value) else "FILE"]
+        )
+    return shlex.join(words)

@@ -1,0 +1,122 @@
+"""What a user asks for, checked, whether it came from the command line or from Python."""
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from .._errors import SliceReconError
+from .._geometry import FanGeometry, Geometry
+from .._scans.readers import is_url
+from .._settings import (
+    METHODS,
+    ClusterSettings,
+    ReadingSettings,
+    SimulationSettings,
+    SolverSettings,
+    VolumeSettings,
+    flag,
+    refuse_unknown,
+)
+from .._store.comparisons import FBP, GRID
+from .._store.places import as_place, refuse_nesting
+
+_GROUPS = (SolverSettings, VolumeSettings, ClusterSettings, ReadingSettings, SimulationSettings)
+
+
+@dataclass(frozen=True)
+class Request:
+    given: Any
+    place: str
+    overwrite: bool
+    solver: SolverSettings
+    volume: VolumeSettings
+    cluster: ClusterSettings
+    reading: ReadingSettings
+    simulation: SimulationSettings
+    # For a comparison: the values of `method`, `param` and `stop`.
+    grid: dict[str, list[Any]] | None = None
+    # Given whole, in Python. It sets the image's grid too.
+    geometry: Geometry | None = None
+
+    @property
+    def name(self) -> str:
+        is_path = isinstance(self.given, str | os.PathLike)
+        return os.fspath(self.given) if is_path else f"a Python {type(self.given).__name__}"
+
+    @property
+    def choices(self) -> list[SolverSettings]:
+        if self.grid is None:
+            return [self.solver]
+        cells = product(*self.grid.values())
+        return [replace(self.solver, **dict(zip(GRID, cell, strict=True))) for cell in cells]
+
+
+def make_request(
+    given: Any,
+    output: str | os.PathLike[str],
+    overwrite: bool,
+    options: Mapping[str, Any],
+    compares: bool = False,
+) -> Request:
+    known = [name for group in _GROUPS for name in group._names()]
+    refuse_unknown(options, known, "compare" if compares else "reconstruct")
+    geometry = options.get("geometry") if isinstance(options.get("geometry"), Geometry) else None
+    if geometry is not None:
+        options = _with_geometry(options, geometry)
+    place = as_place(output)
+    refuse_nesting(place, given)
+    grid = {name: _values(name, options.get(name)) for name in GRID} if compares else None
+    single = {name: value for name, value in options.items() if name not in (grid or ())}
+    groups: Any = [group._pick(single) for group in _GROUPS]
+    request = replace(Request(given, place, overwrite, *groups), grid=grid, geometry=geometry)
+    if request.choices and grid and request.volume.plan is not None:
+        raise SliceReconError("--plan is for submit; compare tries every choice on every slice")
+    return request
+
+
+def default_output(given: str | os.PathLike[str]) -> str:
+    """`volume.zarr` gives `volume.recon.zarr`, beside it."""
+    text = os.fspath(given).rstrip("/")
+    if is_url(text):
+        return f"{text.removesuffix('.zarr')}.recon.zarr"
+    path = Path(text).expanduser().absolute()
+    if not path.exists() and re.search(r"[*?\[]", text):
+        path = path.parent
+    path = path.resolve() if path.name in ("", "..") else path
+    ending = r"\.zarr$" if path.is_dir() else r"(\.nii\.gz|\.[^.]*)$"
+    return str(path.with_name(re.sub(ending, "", path.name, flags=re.IGNORECASE) + ".recon.zarr"))
+
+
+def _with_geometry(options: Mapping[str, Any], geometry: Geometry) -> dict[str, Any]:
+    implied = {"angles": geometry.angles_rad, "angle_units": "rad", "center": geometry.center}
+    implied |= {"pixel_size": geometry.bin_size, "size": None}
+    if isinstance(geometry, FanGeometry):
+        implied |= {name: getattr(geometry, name) for name in ("source_origin", "source_detector")}
+    if both := [name for name in implied if options.get(name) is not None]:
+        raise SliceReconError(f"the geometry already settles {both[0]}; give only one of the two")
+    return {
+        **options,
+        **implied,
+        "geometry": "fan" if isinstance(geometry, FanGeometry) else "parallel",
+    }
+
+
+def _values(name: str, given: Any) -> list[Any]:
+    if given is None:
+        return list(METHODS) if name == "method" else ["auto"]
+    listed = (
+        given.split(",")
+        if isinstance(given, str)
+        else given
+        if hasattr(given, "__iter__")
+        else [given]
+    )
+    # FBP is in every comparison anyway.
+    wanted = [value for value in listed if str(value).strip().lower() not in (FBP, "")]
+    if not wanted:
+        raise SliceReconError(f"{flag(name)} needs at least one value besides {FBP}")
+    return list(dict.fromkeys(getattr(SolverSettings(**{name: own}), name) for own in wanted))

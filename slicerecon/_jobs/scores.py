@@ -1,0 +1,37 @@
+"""How near an image is to the truth."""
+
+import numpy as np
+import scipy.ndimage
+
+_WINDOW = 7
+
+
+def scores(image: np.ndarray, truth: np.ndarray) -> dict[str, float]:
+    """PSNR and SSIM take the true slice's range as the peak. A figure with no meaning is absent."""
+    peak = float(np.abs(truth).max())
+    if not 0 < peak < np.inf:
+        return {}
+    image, truth = image.astype(float) / peak, truth.astype(float) / peak
+    span, squared = float(np.ptp(truth)), float(np.mean((image - truth) ** 2))
+    found = {"rre": float(np.sqrt(squared / np.mean(truth**2)))}
+    if span:
+        found["psnr"] = float(10 * np.log10(span**2 / squared)) if squared else np.inf
+    if span and min(truth.shape) >= _WINDOW:
+        found["ssim"] = _ssim(image / span, truth / span)
+    return found
+
+
+def _ssim(x: np.ndarray, y: np.ndarray) -> float:
+    """Wang and others (2004), over square windows that lie wholly inside the image."""
+    inside = (slice(_WINDOW // 2, -(_WINDOW // 2)),) * 2
+    mx, my, squares, products = (
+        scipy.ndimage.uniform_filter(values, _WINDOW)[inside]
+        for values in (x, y, x * x + y * y, x * y)
+    )
+    unbiased = _WINDOW**2 / (_WINDOW**2 - 1)
+    levels = mx * mx + my * my
+    brightness = (2 * mx * my + 0.01**2) / (levels + 0.01**2)
+    structure = (2 * unbiased * (products - mx * my) + 0.03**2) / (
+        unbiased * (squares - levels) + 0.03**2
+    )
+    return float(np.mean(brightness * structure))

@@ -1,0 +1,135 @@
+"""The task that a worker runs: read a block of slices, solve them, write them. It may be repeated."""
+
+import contextlib
+import time
+import zlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._errors import JobError, describe
+from .._krylov.problem import Solution, Status
+from .._store import arrays, lease
+from .._store.results import Block
+from .._store.scans import ScanReader
+from .batches import Order, Outcome, Solver
+from .equipment import GPU_TURN, equip
+from .fields import fit_to
+from .job import Job, Task
+from .scores import scores
+
+_CHECK_SECONDS = 0.5
+_DIED = "the worker died while solving this slice, perhaps for lack of memory"
+
+
+def checksum(sinogram: np.ndarray) -> int:
+    return zlib.crc32(sinogram.astype("<f4", copy=False).data)
+
+
+def run_task(job: Job, task: Task) -> None:
+    backend, capacity = equip(job)
+    with GPU_TURN if capacity.device == "cuda" else contextlib.nullcontext():
+        lease.check(job.place, job.token)
+        work = _Work(job, task, capacity.name)
+        solver = Solver(backend, job.geometry, capacity.room, capacity.widest, work.tick)
+        pending = work.pending_rows()
+        for rows in [[row] for row in pending] if task.careful else [pending]:
+            orders = work.read(rows)
+            if task.careful and orders:
+                work.write(Outcome(rows[0], JobError(_DIED), 0.0))
+                work.save()
+            for outcome in solver.solve(orders):
+                work.write(outcome)
+                work.tick()
+        work.save()
+
+
+class _Work:
+    def __init__(self, job: Job, task: Task, worker: str) -> None:
+        self._job, self._task, self._worker = job, task, worker
+        self._blocks = {own: Block(own.place, task.rows, job.has_truth) for own in task.outputs}
+        for block in self._blocks.values():
+            block.load()
+        self._wanted = {
+            row: [own for own, block in self._blocks.items() if block.status(row) is Status.PENDING]
+            for row in task.rows
+        }
+        self._orders: dict[int, Order] = {}
+        self._due, self._beaten = time.monotonic() + _CHECK_SECONDS, 0.0
+
+    def pending_rows(self) -> list[int]:
+        return [row for row, outputs in self._wanted.items() if outputs]
+
+    def read(self, rows: list[int]) -> dict[int, Order]:
+        """A slice that cannot be read has failed, and is left out."""
+        scan = ScanReader(self._job.scan)
+        centers = arrays.open_array(self._task.outputs[0].place, "center")[:]
+        self._orders = {}
+        for row in rows:
+            plans = [own.plan for own in self._wanted[row] if own.plan]
+            choices = tuple(plan.of(self._job.input_rows[row]) for plan in plans)
+            try:
+                record = scan.record(self._job.scan_rows[row])
+            except Exception as error:
+                self.write(Outcome(row, error, 0.0))
+            else:
+                self._orders[row] = Order(record, float(centers[row]), choices)
+        return self._orders
+
+    def write(self, outcome: Outcome) -> None:
+        """Images go to the store now. Diagnostics, and with them the status, follow at `save`."""
+        row, outputs = outcome.row, self._wanted[outcome.row]
+        common = {"worker": self._worker, "seconds": outcome.seconds / len(outputs)}
+        if isinstance(outcome.solutions, Exception):
+            failure = {"status": Status.FAILED, "message": describe(outcome.solutions)}
+            for output in outputs:
+                self._blocks[output].set(row, common | failure)
+            return
+        record = self._orders[row].record
+        truth = None if record.truth is None else fit_to(record.truth, self._job.shape)
+        common |= {"message": outcome.remark, "input_checksum": checksum(record.sinogram)}
+        for output, solution in zip(outputs, outcome.solutions, strict=True):
+            block = self._blocks[output]
+            image = fit_to(solution.image, self._job.shape) / np.float32(
+                self._job.geometry.pixel_size
+            )
+            with self._writing():
+                block.images[row] = image
+                if truth is not None and output.keeps_truth:
+                    block.truths[row] = truth
+            block.set(
+                row, common | _figures(solution) | ({} if truth is None else scores(image, truth))
+            )
+
+    def tick(self) -> None:
+        """Called between projections. Stops a job that has lost its lease, and saves progress."""
+        start = time.monotonic()
+        if start >= self._due:
+            self.save()
+            # On a slow store, this still takes no more than a twentieth of the time.
+            self._due = start + max(_CHECK_SECONDS, 20 * (time.monotonic() - start))
+
+    def save(self) -> None:
+        with self._writing():
+            for block in self._blocks.values():
+                block.save()
+            if self._job.unattended and time.monotonic() - self._beaten > lease.BEAT_SECONDS:
+                lease.beat(self._job.place, self._job.token)
+                self._beaten = time.monotonic()
+
+    @contextlib.contextmanager
+    def _writing(self) -> Iterator[None]:
+        lease.check(self._job.place, self._job.token)
+        try:
+            yield
+        except OSError as error:
+            raise JobError(f"cannot write {self._job.place}: {error.strerror or error}") from None
+
+
+def _figures(solution: Solution) -> dict[str, Any]:
+    figures = {name: value for name, value in vars(solution).items() if name != "image"}
+    if spectrum := solution._spectrum:
+        figures |= {"projected_singular_values": spectrum.s, "projected_data": spectrum.c[:-1]}
+        figures["projected_remainder"] = spectrum.c[-1]
+    return figures

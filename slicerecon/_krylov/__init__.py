@@ -1,0 +1,1 @@
+"""Hybrid Krylov solvers, which see a projector pair and nothing else."""

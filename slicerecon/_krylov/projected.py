@@ -1,0 +1,70 @@
+"""The small problem, min |H u - beta e_1|^2 + lambda^2 |u|^2, in float64 on the host."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """With H = U S V^T: the k singular values, falling, and the k + 1 entries of beta U^T e_1.
+
+    Methods take one lambda or an array of them.
+    """
+
+    s: np.ndarray
+    c: np.ndarray
+
+    def filters(self, lam: Any) -> np.ndarray:
+        """f_i = s_i^2 / (s_i^2 + lambda^2)"""
+        return self.s * self.inverses(lam)
+
+    def inverses(self, lam: Any) -> np.ndarray:
+        """f_i / s_i. Singular values at rounding level count as zero."""
+        floor = 1e-14 * self.s[0] + 1e-150
+        return self.s / (self.s**2 + np.square(np.maximum(lam, floor))[..., None])
+
+    def misfit(self, lam: Any) -> np.ndarray:
+        """R = |H u - beta e_1|^2"""
+        return np.square(1 - self.filters(lam)) @ self.c[:-1] ** 2 + self.c[-1] ** 2
+
+    def size(self, lam: Any) -> np.ndarray:
+        """|u|^2"""
+        return np.square(self.inverses(lam)) @ self.c[:-1] ** 2
+
+    def gcv(self, lam: Any, weight: float = 1.0) -> np.ndarray:
+        """R / (k + 1 - w T)^2"""
+        return self.misfit(lam) / (len(self.c) - weight * self.filters(lam).sum(axis=-1)) ** 2
+
+    def curvature(self, lam: Any) -> np.ndarray:
+        """Of the L-curve (log sqrt(R), log |u|), positive where it bends like an L's corner."""
+        misfit, size, squared = self.misfit(lam), self.size(lam), np.square(lam)
+        # With p = lambda^2: dR/dp = -p d|u|^2/dp, which takes out the second derivatives.
+        fall = 2 * (1 / (self.s**2 + squared[..., None]) ** 3) @ (self.s * self.c[:-1]) ** 2
+        bend = misfit * size / fall - squared * misfit - squared**2 * size
+        return 2 * misfit * size * bend / (misfit**2 + (squared * size) ** 2) ** 1.5
+
+
+class Projected:
+    def __init__(self, matrix: np.ndarray, beta: float) -> None:
+        self._matrix, self._beta = matrix, beta
+
+    @cached_property
+    def _decomposition(self) -> tuple[Spectrum, np.ndarray]:
+        try:
+            left, values, right = scipy.linalg.svd(self._matrix, check_finite=False)
+        except np.linalg.LinAlgError:
+            left, values, right = scipy.linalg.svd(self._matrix, lapack_driver="gesvd")
+        return Spectrum(values, self._beta * left[0]), right
+
+    @property
+    def spectrum(self) -> Spectrum:
+        return self._decomposition[0]
+
+    def solve(self, lam: Any) -> np.ndarray:
+        """u, or a row of it for each lambda."""
+        spectrum, right = self._decomposition
+        return (spectrum.inverses(lam) * spectrum.c[:-1]) @ right

@@ -1,0 +1,182 @@
+"""The report's content, kept within a fixed size however large the result is."""
+
+import base64
+import hashlib
+import io
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+from PIL import Image
+
+from .._analysis.findings import figures_of, find
+from .._analysis.series import Run, runs_of
+from .._analysis.summary import overview
+from .._krylov.problem import Status
+from .._scans.scan import Listener
+from .._scans.stack import reading
+from .._store.export import writing
+from .._text import spans_text
+from ..plot import across_slices
+from ..plot._pictures import grey_window
+from ..plot._style import styles
+
+# At most this many images, each with its curves, which together take this many bytes.
+_MOST_IMAGES = 4200
+_IMAGE_BYTES = 8_000_000
+_CURVE_POINTS = 220_000
+_LARGEST_SIDE = 512
+_MOST_FINDINGS, _MOST_LINKS, _LONGEST_TEXT = 100, 30, 300
+_DASHES = ("", "6 3", "2 3", "7 3 2 3", "7 2 2 2 2 2", "11 4")
+
+
+def write_report(result: xr.Dataset, path: Path, overwrite: bool, listener: Listener) -> None:
+    with writing(path, overwrite) as partial, reading("the result"):
+        partial.write_text(_render(result, listener), encoding="utf-8")
+
+
+def _render(result: xr.Dataset, listener: Listener) -> str:
+    runs = runs_of(result)
+    figures = {run.label: figures_of(run.data) for run in runs}
+    findings = [(label, own) for label, found in figures.items() for own in find(found)]
+    findings.sort(key=lambda entry: ("Failed", "Outliers", entry[1].kind).index(entry[1].kind))
+    labels = result["slice"].values.tolist()
+    flagged = [number for _, own in findings for number in own.slices]
+    rows = _rows_to_show(labels, flagged, _MOST_IMAGES // (len(runs) + ("truth" in result)))
+    shown = {labels[row] for row in rows}
+    slices, window = _slices(result, runs, list(figures.values()), rows, listener)
+    folder = files(__package__)
+    script = folder.joinpath("report.js").read_text(encoding="utf-8")
+    template = jinja2.Environment(autoescape=True).from_string(
+        folder.joinpath("report.html").read_text(encoding="utf-8")
+    )
+    legend = [
+        {"label": run.label, "colour": style["color"], "dash": _DASHES[run.variant % len(_DASHES)]}
+        for run, style in zip(runs, styles(runs), strict=True)
+    ]
+    return template.render(
+        name=result.attrs.get("input", "result"),
+        command=result.attrs.get("command", ""),
+        settings={name: own for name, own in result.attrs.items() if name != "command"},
+        table=overview(figures),
+        findings=[
+            {
+                "kind": own.kind,
+                "run": label if len(runs) > 1 else "",
+                "text": own.text[:_LONGEST_TEXT],
+                "links": [number for number in own.slices if number in shown][:_MOST_LINKS],
+                "count": len(own.slices),
+                "spans": spans_text(own.slices),
+            }
+            for label, own in findings[:_MOST_FINDINGS]
+        ],
+        more_findings=max(0, len(findings) - _MOST_FINDINGS),
+        total=len(labels),
+        window=f"{window[0]:.3g} to {window[1]:.3g}",
+        unit=result["reconstruction"].attrs.get("long_name", ""),
+        charts=[
+            _chart(result, name)
+            for name in ("rre" if "rre" in result else "residual_norm", "iterations")
+        ],
+        data={"runs": legend, "slices": slices, "first": flagged[0] if flagged else None},
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    )
+
+
+def _rows_to_show(labels: list[int], flagged: list[int], most: int) -> list[int]:
+    """All of them or, if they are too many, the flagged ones and an even spread."""
+    most = max(most, 2)
+    if len(labels) <= most:
+        return list(range(len(labels)))
+    row_of = {label: row for row, label in enumerate(labels)}
+    first = [row_of[number] for number in dict.fromkeys(flagged)][: most // 2]
+    return sorted(
+        {*first, *np.linspace(0, len(labels) - 1, most - len(first)).astype(int).tolist()}
+    )
+
+
+def _slices(
+    result: xr.Dataset,
+    runs: list[Run],
+    figures: list[xr.Dataset],
+    rows: list[int],
+    listener: Listener,
+) -> tuple[list[dict[str, Any]], tuple[float, float]]:
+    volumes = [run.data["reconstruction"] for run in runs]
+    volumes += [result["truth"]] if "truth" in result else []
+    reference = volumes[-1 if "truth" in result else 0]
+    window = grey_window(list(reference[rows[:: len(rows) // 12 + 1]].values[:, ::2, ::2]))
+    allowance = _IMAGE_BYTES // (len(rows) * len(volumes))
+    points = min(200, _CURVE_POINTS // (len(rows) * len(runs)))
+    names = [name for name in ("rre", "residual", "regularization") if f"{name}_history" in result]
+    step, slices = int(np.clip(2**26 // (reference[0].nbytes * len(volumes)), 1, 256)), []
+    for start in range(0, len(rows), step):
+        part = rows[start : start + step]
+        images = [volume[part].compute(scheduler="synchronous").values for volume in volumes]
+        curves = [
+            {name: run.data[f"{name}_history"][part].values for name in names} for run in runs
+        ]
+        for place, row in enumerate(part):
+            pictures = [_picture(own[place], window, allowance) for own in images]
+            entries = [
+                _figures(own, row) | _curves({n: c[place] for n, c in found.items()}, points)
+                for own, found in zip(figures, curves, strict=True)
+            ]
+            slices.append(
+                {"number": int(result["slice"][row]), "images": pictures, "runs": entries}
+            )
+        listener.progress("Drawing", len(slices), len(rows))
+    return slices, window
+
+
+def _figures(figures: xr.Dataset, row: int) -> dict[str, Any]:
+    def value(name: str) -> Any:
+        return figures.variables[name].values[row]
+
+    names = ("iterations", "regularization", "residual_norm", "noise_norm", "rre", "psnr", "ssim")
+    found: dict[str, Any] = {name: _rounded(value(name)) for name in names if name in figures}
+    return found | {"status": str(Status(value("status"))), "message": str(value("message"))[:120]}
+
+
+def _curves(histories: dict[str, np.ndarray], points: int) -> dict[str, Any]:
+    """Thinned to `points` steps if need be, closest where the curves change most."""
+    count = int(np.isfinite(histories["residual"]).sum())
+    steps = np.arange(count)
+    if count > points:
+        steps = np.unique(np.rint(np.geomspace(1, count, points)).astype(int)) - 1
+    curves = {name: [_rounded(own) for own in values[steps]] for name, values in histories.items()}
+    return {"steps": (steps + 1).tolist(), "curves": curves}
+
+
+def _rounded(value: Any) -> float | None:
+    return float(f"{value:.4g}") if np.isfinite(value) else None
+
+
+def _picture(image: np.ndarray, window: tuple[float, float], allowance: int) -> str | None:
+    """As a JPEG of at most `allowance` bytes once encoded."""
+    if not np.isfinite(image).all():
+        return None
+    grey = np.clip((image.astype(float) - window[0]) / (window[1] - window[0]), 0, 1)
+    picture = Image.fromarray((255 * grey + 0.5).astype(np.uint8))
+    side = min(_LARGEST_SIDE, int(2 * allowance**0.5))
+    while True:
+        picture.thumbnail((side, side))
+        buffer = io.BytesIO()
+        picture.save(buffer, "JPEG", quality=90 if allowance > 20_000 else 70, optimize=True)
+        text = base64.b64encode(buffer.getvalue()).decode()
+        if len(text) <= allowance or side <= 8:
+            return text
+        side = int(0.8 * min(side, max(picture.size)))
+
+
+def _chart(result: xr.Dataset, name: str) -> dict[str, str]:
+    figure = Figure(figsize=(7.5, 4), layout="constrained")
+    ax = across_slices(result, name, figure.subplots())
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=110)
+    return {"title": ax.get_ylabel(), "png": base64.b64encode(buffer.getvalue()).decode()}

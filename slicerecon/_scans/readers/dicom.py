@@ -1,0 +1,99 @@
+"""A DICOM series as an image volume, in the order of its slices' positions."""
+
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pydicom
+
+from ..._errors import SliceReconError
+from ..._settings import ReadingSettings
+from ..._text import listed, shape_text
+from ..source import Source
+from ..stack import Stack, reading
+from . import format_of, visible_files
+
+
+def read(given: Path | list[Path], settings: ReadingSettings) -> Source:
+    files = given if isinstance(given, list) else [given]
+    if isinstance(given, Path) and given.is_dir():
+        folders = [given, *(own for own in sorted(given.iterdir()) if own.is_dir())]
+        files = [file for folder in folders for file in visible_files(folder)]
+    name = str(given if isinstance(given, Path) else files[0].parent)
+    headers = sorted(_series(files, name, settings.dataset), key=_position)
+    first = headers[0]
+    if (
+        len({(own.Rows, own.Columns) for own in headers}) > 1
+        or first.get("SamplesPerPixel", 1) != 1
+    ):
+        raise SliceReconError(f"the images of {name} are in colour, or are not all of one size")
+    frames = [
+        (own, frame) for own in headers for frame in range(int(own.get("NumberOfFrames") or 1))
+    ]
+    is_ct = first.get("Modality") == "CT"
+
+    def plane(index: int) -> np.ndarray:
+        header, frame = frames[index]
+        with reading(header.filename):
+            stored = pydicom.pixels.pixel_array(header.filename, index=frame)
+        values = stored * float(_tag(header, "RescaleSlope", 1))
+        values += float(_tag(header, "RescaleIntercept", 0))
+        values = np.maximum(1 + values / 1000, 0) if is_ct else values
+        return np.where(stored == header.get("PixelPaddingValue", np.nan), 0, values)
+
+    shape = (len(frames), int(first.Rows), int(first.Columns))
+    source = Source(Stack.of_planes(name, shape, np.float32, plane), ("slice", "y", "x"))
+    if is_ct:
+        source.notes.append("Values: Hounsfield units became attenuation, with air 0 and water 1")
+    steps = np.diff([_position(own)[0] for own in headers])
+    step = float(np.median(steps)) if len(steps) else 0.0
+    if step and np.ptp(steps) > 0.02 * step:
+        source.notes.append(
+            f"Spacing: slices are {steps.min():.3g} to {steps.max():.3g} mm apart; exports will "
+            f"say {step:.3g}"
+        )
+    if within := _tag(first, "PixelSpacing", None):
+        source.spacing = (step or float(_tag(first, "SliceThickness", 1)), *map(float, within))
+        source.facts["length_unit"] = "mm"
+    return source
+
+
+def _series(files: list[Path], name: str, wanted: str | None) -> list[Any]:
+    series = defaultdict(list)
+    for file in files:
+        if format_of(file) == "dicom":
+            with reading(file):
+                header = pydicom.dcmread(str(file), stop_before_pixels=True)
+            if "Rows" in header:
+                series[str(header.get("SeriesInstanceUID"))].append(header)
+    chosen = [
+        own for uid, own in series.items() if wanted in (None, uid, str(own[0].get("SeriesNumber")))
+    ]
+    if len(chosen) == 1:
+        return chosen[0]
+    if not series:
+        raise SliceReconError(f"the DICOM files of {name} hold no image")
+    choices = listed(
+        f"{own[0].get('SeriesNumber', uid)} ({shape_text((len(own), own[0].Rows, own[0].Columns))})"
+        for uid, own in series.items()
+    )
+    raise SliceReconError(f"{name} holds the DICOM series {choices}; choose one with --dataset")
+
+
+def _tag(header: Any, name: str, default: Any) -> Any:
+    """A tag of the image, or of the functional groups in which multi-frame images keep it."""
+    groups = [
+        item for own in header.get("SharedFunctionalGroupsSequence", []) for item in own.iterall()
+    ]
+    found = [header.get(name), *(item.value for item in groups if item.keyword == name)]
+    return next((value for value in found if value not in (None, "")), default)
+
+
+def _position(header: Any) -> tuple[float, int]:
+    """Along the slices' normal, then by number."""
+    number = int(header.get("InstanceNumber") or 0)
+    if not header.get("ImagePositionPatient") or not header.get("ImageOrientationPatient"):
+        return float(header.get("SliceLocation") or 0), number
+    normal = np.cross(*np.array(header.ImageOrientationPatient, float).reshape(2, 3))
+    return float(normal @ np.array(header.ImagePositionPatient, float)), number

@@ -1,0 +1,43 @@
+"""Arrays in memory, xarray objects, and classic netCDF files, which xarray opens."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..._errors import SliceReconError
+from ..._settings import ReadingSettings
+from ..source import Source
+from ..stack import Stack
+from .containers import Container, Entry, from_container
+
+
+def read(given: Any, settings: ReadingSettings) -> Source:
+    if isinstance(given, Path):
+        dataset = xr.open_dataset(given, engine="scipy", decode_times=False, cache=False)
+        return from_container(_container(str(given), dataset), settings.dataset)
+    if isinstance(given, xr.DataArray):
+        name = "sinogram" if given.name is None and "angle" in given.dims else str(given.name)
+        return from_container(_container("the DataArray", given.to_dataset(name=name)), name)
+    if isinstance(given, xr.Dataset):
+        return from_container(_container("the Dataset", given), settings.dataset)
+    if not hasattr(given, "shape") and not isinstance(given, list | tuple):
+        raise SliceReconError(
+            f"the input is a {type(given).__name__}; give a path, an xarray object or an array"
+        )
+    if isinstance(given, np.ma.MaskedArray):
+        given = given.astype(float).filled(np.nan)
+    array = given if hasattr(given, "shape") else np.asarray(given)
+    chunks = getattr(array, "chunksize", None) or getattr(array, "chunks", None)
+    return Source(Stack.of("the array", array, chunks))
+
+
+def _container(name: str, dataset: xr.Dataset) -> Container:
+    entries = {}
+    for key, variable in dataset.variables.items():
+        if isinstance(variable.dtype, np.dtype):
+            chunks = [max(sizes) for sizes in variable.chunks] if variable.chunks else None
+            stack = Stack.of(f"{key} in {name}", variable, chunks)
+            entries[str(key)] = Entry(stack, variable.attrs, tuple(map(str, variable.dims)))
+    return Container(name, entries, dataset.attrs)

@@ -1,0 +1,59 @@
+"""Sinograms made from images."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._geometry import ParallelGeometry
+from .._projectors.cpu import CpuPair
+from .._projectors.pair import Operator
+from .._settings import SimulationSettings
+
+# For Poisson noise, a slice is scaled so that its longest path lets exp(-2), 14%, through.
+_DEEPEST = 2.0
+
+
+class Simulator:
+    """Projects images of one shape onto as many bins as their longer side has pixels."""
+
+    def __init__(self, shape: tuple[int, int], settings: SimulationSettings) -> None:
+        self.angles_rad = np.arange(settings.views) * np.pi / settings.views
+        self.bins = max(shape)
+        self._settings = settings
+        fine = settings.oversample
+        self._pair = CpuPair(
+            ParallelGeometry(
+                angles_rad=self.angles_rad.tolist(),
+                bins=fine * self.bins,
+                shape=(fine * shape[0], fine * shape[1]),
+            )
+        )
+
+    def project(self, images: Sequence[np.ndarray]) -> list[np.ndarray]:
+        fine = self._settings.oversample
+        batch = [image.repeat(fine, axis=0).repeat(fine, axis=1) for image in images]
+        return [
+            sinogram.reshape(-1, self.bins, fine).mean(axis=2) / fine
+            for sinogram in self._pair(Operator.FORWARD, batch)
+        ]
+
+
+def add_noise(
+    clean: np.ndarray, settings: SimulationSettings, index: int
+) -> tuple[np.ndarray, float]:
+    """The noisy sinogram of slice `index`, and the norm of its noise."""
+    clean = clean.astype(float)
+    wanted = settings.noise * np.linalg.norm(clean)
+    if not 0 < wanted < np.inf:
+        return clean.astype(np.float32), 0.0
+    random = np.random.default_rng([settings.seed, index])
+    if settings.noise_model == "gaussian":
+        noise = random.standard_normal(clean.shape)
+        noise *= wanted / np.linalg.norm(noise)
+    else:
+        scale = _DEEPEST / np.abs(clean).max()
+        # The logarithm of a count has variance 1 / count, which sets the beam's brightness.
+        beam = min(np.exp(scale * clean).sum() / (scale * wanted) ** 2, 1e15)
+        counts = random.poisson(beam * np.exp(-scale * clean))
+        noise = -np.log(np.maximum(counts, 0.5) / beam) / scale - clean
+    return (clean + noise).astype(np.float32), float(np.linalg.norm(noise))

@@ -1,0 +1,173 @@
+"""The result store: its schema, and the reading and writing of one block of slices.
+
+Diagnostics are chunked by block. A task owns its block, so no chunk has two writers.
+"""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._errors import SliceReconError
+from .._krylov.problem import Status
+from .._scans.readers.containers import FORMAT
+from . import arrays
+from .places import as_place, write_attributes
+from .scans import open_dataset
+from .units import ome_unit
+
+# Name: type and meaning. `status` is written last.
+_PER_SLICE: dict[str, tuple[Any, str]] = {
+    "iterations": (np.int32, "steps"),
+    "regularization": (float, "regularization parameter"),
+    "residual_norm": (float, "residual norm |b - A x|"),
+    "noise_norm": (float, "noise norm |e|"),
+    "seconds": (float, "solve time (s)"),
+    "worker": (str, "worker"),
+    "message": (str, "message"),
+    "input_checksum": (np.uint32, "CRC-32 of the sinogram"),
+    "projected_remainder": (float, "last entry of beta U^T e_1"),
+    "rre": (float, "relative error"),
+    "psnr": (float, "PSNR (dB)"),
+    "ssim": (float, "SSIM"),
+}
+_PER_STEP = {
+    "residual_history": "residual norm |b - A x|",
+    "regularization_history": "regularization parameter",
+    "rre_history": "relative error",
+    "projected_singular_values": "singular values of the last H",
+    "projected_data": "first entries of beta U^T e_1",
+}
+_NEED_TRUTH = ("rre", "psnr", "ssim", "rre_history")
+
+
+@dataclass(frozen=True)
+class Layout:
+    labels: np.ndarray
+    centers: np.ndarray
+    shape: tuple[int, int]
+    pixel_size: float
+    steps: int
+    block: int
+    has_truth: bool
+
+
+def create_result(
+    place: str,
+    layout: Layout,
+    attributes: Mapping[str, Any],
+    rules: Mapping[str, list[str]],
+    keeps_truth: bool,
+) -> None:
+    """`rules` are each slice's own settings, where a plan varies them."""
+    count, (rows, columns) = len(layout.labels), layout.shape
+    write_attributes(place, {"slicerecon_format": FORMAT, "unfinished": 1})
+    images = {"slice": count, "y": rows, "x": columns}
+    unit = (
+        "pixel" if "pixel_size" not in attributes else attributes.get("length_unit", "unit length")
+    )
+    arrays.create(
+        place, "reconstruction", images, np.float32, 1, long_name=f"attenuation per {unit}"
+    )
+    if layout.has_truth and keeps_truth:
+        arrays.create(place, "truth", images, np.float32, 1)
+    variables = {name: ({}, *about) for name, about in _PER_SLICE.items()}
+    variables |= {
+        name: ({"iteration": layout.steps}, float, text) for name, text in _PER_STEP.items()
+    }
+    for name, (more, dtype, text) in variables.items():
+        if layout.has_truth or name not in _NEED_TRUTH:
+            arrays.create(place, name, {"slice": count} | more, dtype, layout.block, long_name=text)
+    flags = {"flag_values": list(map(int, Status)), "flag_meanings": " ".join(map(str, Status))}
+    arrays.create(place, "status", {"slice": count}, np.int8, layout.block, **flags)
+    arrays.store(place, "center", "slice", layout.centers, long_name="center (bins)")
+    arrays.store(place, "slice", "slice", layout.labels)
+    arrays.store(place, "iteration", "iteration", np.arange(1, layout.steps + 1))
+    arrays.store(place, "y", "y", ((rows - 1) / 2 - np.arange(rows)) * layout.pixel_size)
+    arrays.store(place, "x", "x", (np.arange(columns) - (columns - 1) / 2) * layout.pixel_size)
+    for name, values in rules.items():
+        arrays.store(place, name, "slice", values)
+    write_attributes(place, {"slicerecon_format": FORMAT, **attributes, "ome": _ome(attributes)})
+
+
+def _ome(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """OME-Zarr 0.5 metadata for one level, so that viewers open the store."""
+    unit = ome_unit(attributes.get("length_unit"))
+    axes = [
+        {"name": name, "type": "space"} | ({"unit": unit} if unit else {})
+        for name in ("slice", "y", "x")
+    ]
+    scale = [{"type": "scale", "scale": list(attributes["voxel_size"])}]
+    level = {"path": "reconstruction", "coordinateTransformations": scale}
+    return {
+        "version": "0.5",
+        "multiscales": [{"name": "reconstruction", "axes": axes, "datasets": [level]}],
+    }
+
+
+def open_single(path: str | os.PathLike[str]) -> xr.Dataset:
+    result = open_dataset(as_place(path))
+    if "status" not in result or "reconstruction" not in result:
+        kind = "a scan, not a result" if "sinogram" in result else "no result"
+        raise SliceReconError(f"{path} is {kind}; `slicerecon submit` makes one")
+    # Viewers read it from the store. Here it would only stop `to_netcdf`.
+    result.attrs.pop("ome", None)
+    return result
+
+
+def block_size(place: str) -> int:
+    return int(arrays.open_array(place, "status").chunks[0])
+
+
+class Block:
+    """The slices `rows` of a result, which must be exactly one chunk's worth."""
+
+    def __init__(self, place: str, rows: range, has_truth: bool) -> None:
+        self.rows, self._place = rows, place
+        self._part = slice(rows.start, rows.stop)
+        names = [n for n in (*_PER_SLICE, *_PER_STEP) if has_truth or n not in _NEED_TRUTH]
+        self._arrays = {name: arrays.open_array(place, name, "r+") for name in (*names, "status")}
+        self._unsaved = False
+        self.values = {
+            name: np.full((len(rows), *array.shape[1:]), array.fill_value, array.dtype)
+            for name, array in self._arrays.items()
+        }
+
+    def load(self) -> None:
+        """Raises if a chunk is damaged."""
+        status = self._arrays["status"][self._part]
+        if status.any():
+            self.values = {name: array[self._part] for name, array in self._arrays.items()}
+
+    def status(self, row: int) -> Status:
+        return Status(self.values["status"][row - self.rows.start])
+
+    def get(self, name: str, row: int) -> Any:
+        return self.values[name][row - self.rows.start]
+
+    def set(self, row: int, figures: Mapping[str, Any]) -> None:
+        """Replace all of a slice's diagnostics. Those not given go back to their blanks."""
+        for name, values in self.values.items():
+            values[row - self.rows.start] = self._arrays[name].fill_value
+            if name in figures and values.ndim == 2:
+                values[row - self.rows.start, : len(figures[name])] = figures[name]
+            elif name in figures:
+                values[row - self.rows.start] = figures[name]
+        self._unsaved = True
+
+    def save(self) -> None:
+        for name, array in self._arrays.items() if self._unsaved else ():
+            array[self._part] = self.values[name]
+        self._unsaved = False
+
+    @cached_property
+    def images(self) -> Any:
+        return arrays.open_array(self._place, "reconstruction", "r+")
+
+    @cached_property
+    def truths(self) -> Any:
+        return arrays.open_array(self._place, "truth", "r+")

@@ -1,0 +1,80 @@
+"""The scan store."""
+
+import os
+
+import numpy as np
+import xarray as xr
+
+from .._errors import SliceReconError
+from .._scans.axes import SCAN, arranged, scan_axes
+from .._scans.readers import zarr_store
+from .._scans.readers.containers import FORMAT, check_format
+from .._scans.scan import Listener, Record, Scan
+from .._scans.stack import reading
+from .._settings import ReadingSettings
+from .._version import __version__
+from . import arrays
+from .places import as_place, shown, write_attributes
+
+
+def write_scan(place: str, scan: Scan, centers: np.ndarray, listener: Listener) -> None:
+    count = len(scan.rows)
+    write_attributes(place, {"slicerecon_format": FORMAT, "unfinished": 1})
+    sizes = {"slice": count, "angle": len(scan.angles_rad), "detector": scan.bins}
+    sinograms = arrays.create(place, "sinogram", sizes, np.float32, 1, long_name="line integral")
+    truths = None
+    if scan.truth_shape:
+        sizes = dict(zip(("slice", "y", "x"), (count, *scan.truth_shape), strict=True))
+        truths = arrays.create(place, "truth", sizes, np.float32, 1)
+    noise = np.full(count, np.nan)
+    for row, record in enumerate(scan.records()):
+        sinograms[row], noise[row] = record.sinogram, record.noise_norm
+        if truths is not None:
+            truths[row] = record.truth
+        listener.progress("Simulating" if scan.truth_shape else "Importing", row + 1, count)
+    arrays.store(place, "slice", "slice", scan.labels)
+    arrays.store(place, "angle", "angle", scan.angles_rad, units="rad")
+    arrays.store(place, "center", "slice", centers)
+    if not np.isnan(noise).all():
+        arrays.store(place, "noise_norm", "slice", noise)
+    versions = {"slicerecon_format": FORMAT, "slicerecon_version": __version__}
+    write_attributes(place, versions | scan.facts)
+
+
+def open_scan(path: str | os.PathLike[str]) -> xr.Dataset:
+    """A scan store as a lazy dataset, with `sinogram` as (slice, angle, detector)."""
+    scan = open_dataset(as_place(path))
+    if "sinogram" not in scan or "angle" not in scan.variables:
+        raise SliceReconError(
+            f"{path} is no scan store, since it lacks `sinogram` or `angle`; "
+            "`slicerecon import` and `slicerecon simulate` make one"
+        )
+    return scan.transpose(*SCAN, ..., missing_dims="ignore")
+
+
+def open_dataset(place: str) -> xr.Dataset:
+    with reading(shown(place)):
+        try:
+            dataset: xr.Dataset = xr.open_zarr(place, consolidated=False)
+        except FileNotFoundError:
+            raise SliceReconError(f"there is no Zarr store at {shown(place)}") from None
+    check_format(dataset.attrs, shown(place))
+    return dataset
+
+
+class ScanReader:
+    """Single slices of a scan store, whoever wrote it."""
+
+    def __init__(self, place: str) -> None:
+        with reading(place):
+            source = zarr_store.read(place, ReadingSettings())
+        self._sinograms = arranged(source.data, scan_axes(source, None, None)[0], SCAN)
+        self._truths, self._noise = source.truth, source.noise_norm
+
+    def sinogram(self, row: int) -> np.ndarray:
+        return np.ascontiguousarray(self._sinograms.read(0, slice(row, row + 1))[0], np.float32)
+
+    def record(self, row: int) -> Record:
+        truth = self._truths and self._truths.read(0, slice(row, row + 1))[0].astype(np.float32)
+        noise = np.nan if self._noise is None else self._noise[row % len(self._noise)]
+        return Record(self.sinogram(row), float(noise), truth)

@@ -1,0 +1,81 @@
+"""Text in and out: decoding what people saved, and wording figures for them."""
+
+import codecs
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from ._errors import SliceReconError
+
+_LARGEST_TEXT = 64 * 2**20
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path, what: str) -> str:
+    """A small file's text in any common encoding, with plain line ends."""
+    try:
+        with path.open("rb") as file:
+            raw = file.read(_LARGEST_TEXT + 1)
+    except OSError as error:
+        raise SliceReconError(f"cannot read {what} {path}: {error.strerror}") from None
+    if len(raw) > _LARGEST_TEXT:
+        raise SliceReconError(
+            f"{what} {path} is over {size_text(_LARGEST_TEXT)}; is it the right file?"
+        )
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and raw.count(0) > len(raw) / 3:
+        encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:
+        # A legacy code page. Only headers and comments hold the characters that differ.
+        text = raw.decode("cp1252", errors="replace")
+    return re.sub(r"\r+\n?", "\n", text.replace("\ufeff", "")).rstrip("\x1a\0")
+
+
+def printable(text: object) -> str:
+    """Text that cannot steer a terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(text))
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def shape_text(shape: Sequence[int]) -> str:
+    return " x ".join(map(str, shape))
+
+
+def size_text(size: float) -> str:
+    for unit in ("bytes", "kB", "MB", "GB"):
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:,.1f} TB"
+
+
+def listed(names: Iterable[object], most: int = 8) -> str:
+    words = [str(name) for name in names]
+    return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
+
+
+def spans_text(numbers: Iterable[int]) -> str:
+    """Rising numbers in short, such as `0-3, 7`."""
+    runs: list[list[int]] = []
+    for number in numbers:
+        if runs and number == runs[-1][1] + 1:
+            runs[-1][1] = number
+        else:
+            runs.append([number, number])
+    return listed(f"{first}-{last}" if last > first else first for first, last in runs)
+
+
+def duration_text(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.1f} s" if seconds < 10 else f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
