@@ -141,4 +141,4 @@ def field_width(geometry: Geometry) -> int:
     width = float(geometry.bins)
     if is_offset_scan(geometry):
         width += 2 * abs(geometry.center - (geometry.bins - 1) / 2)
-    return math.ceil(width / bins_per_pixel(geometry) - 1e-6)
+    return math.ceil(width / bins_per_pixel(geometry) - 0.25)

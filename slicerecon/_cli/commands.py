@@ -131,7 +131,8 @@ def run_doctor(options: Options) -> int:
 
 
 def _headline(progress: Progress) -> str:
-    line = f"{progress.state.capitalize()}: {progress.done:,} of {counted(progress.total, 'slice')} done"
+    total = counted(progress.total, "slice")
+    line = f"{progress.state.capitalize()}: {progress.done:,} of {total} done"
     if progress.state == "stopped":
         return f"{line}; the same submit resumes"
     if progress.state == "running" and progress.seconds_left is not None:

@@ -20,6 +20,8 @@ from .._settings import SolverSettings
 from .fields import fit_to, is_truncated, smooth_start, widened
 from .memory import Needs, Stage, plan_stages
 
+_WIDE = "solved on a larger grid, since something absorbs at the detector's edge"
+
 
 class Order(NamedTuple):
     record: Record
@@ -40,6 +42,8 @@ class Outcome(NamedTuple):
 class Solver:
     backend: Backend
     geometry: Geometry
+    # Of the images that are wanted in the end.
+    shape: tuple[int, int]
     room: float
     widest: int
     tick: Callable[[], None]
@@ -52,7 +56,7 @@ class Solver:
             groups[geometry, wide, choices].append(row)
         for (geometry, wide, choices), rows in groups.items():
             records = {row: orders[row].record for row in rows}
-            geometry = widened(geometry) if wide else geometry
+            geometry = widened(geometry, self.shape) if wide else geometry
             if choices:
                 yield from self._iterate(records, geometry, wide, choices)
             else:
@@ -87,7 +91,7 @@ class Solver:
                 spent[solve.key] += solve.seconds
                 if isinstance(solve.error, TooDeepError):
                     continue
-                remarks = ["wider than the detector, so solved on a larger grid"] * wide
+                remarks = [_WIDE] * wide
                 if solve.result and needs.steps > stage.depth < max(
                     s.iterations for s in solve.result
                 ):

@@ -1,7 +1,7 @@
 """Starting a local cluster on loopback, or joining one that runs already."""
 
 import contextlib
-import importlib
+import importlib.util
 import json
 import logging
 import multiprocessing.resource_tracker
@@ -172,17 +172,31 @@ def _close(cluster: Any) -> None:
 @contextlib.contextmanager
 def _isolated_from_caller() -> Iterator[None]:
     """New processes would run the caller's script again, and Dask would change its environment."""
-    main, environment = sys.modules["__main__"], dict(os.environ)
+    main = sys.modules["__main__"]
     sys.modules["__main__"] = types.ModuleType("__main__")
+    names = [*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED"]
+    try:
+        with _environment(**{name: os.environ.get(name) for name in names}):
+            yield
+    finally:
+        sys.modules["__main__"] = main
+
+
+@contextlib.contextmanager
+def _environment(**values: str | None) -> Iterator[None]:
+    """Set these variables, and afterwards put back what they were."""
+    before = {name: os.environ.get(name) for name in values}
+
+    def apply(own: dict[str, str | None]) -> None:
+        for name, value in own.items():
+            os.environ.pop(name, None)
+            os.environ.update({} if value is None else {name: value})
+
+    apply(values)
     try:
         yield
     finally:
-        sys.modules["__main__"] = main
-        for name in dask.config.get("distributed.nanny.pre-spawn-environ").keys() | {
-            "PYTHONHASHSEED"
-        }:
-            os.environ.pop(name, None)
-            os.environ.update({name: environment[name]} if name in environment else {})
+        apply(before)
 
 
 @contextlib.contextmanager
@@ -191,8 +205,10 @@ def _deaf_to_interrupts() -> Iterator[None]:
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
-    # Starting this helper unblocks signals, so it goes first.
-    multiprocessing.resource_tracker.ensure_running()
+    # Starting this helper unblocks signals, so it goes first. It frees what stopped workers
+    # leave behind, and need not warn of that.
+    with _environment(PYTHONWARNINGS="ignore:resource_tracker"):
+        multiprocessing.resource_tracker.ensure_running()
     before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
     try:
         yield

@@ -1,6 +1,5 @@
 """Handing tasks to a cluster, and seeing them through its failures."""
 
-import contextlib
 import time
 import uuid
 from collections import Counter
@@ -9,7 +8,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from distributed import Client, Future, KilledWorker, fire_and_forget, wait
+from distributed import Client, Future, KilledWorker, fire_and_forget
 
 from .._errors import JobError, SliceReconError, describe
 from .._scans.scan import Listener
@@ -67,8 +66,7 @@ def see_through(
             if (start := time.monotonic()) >= next_look:
                 _show_progress(stores, listener)
                 next_look = start + max(_POLL_SECONDS, 30 * (time.monotonic() - start))
-            with contextlib.suppress(Exception):
-                wait(next(iter(running)), timeout=_POLL_SECONDS)
+            time.sleep(0.02 + 1e-4 * len(running))
             if client.status != "running":
                 raise JobError("the connection to the scheduler was lost")
             for future in [future for future in running if future.done()]:

@@ -1,9 +1,9 @@
 """The field of view: the grid on which a slice is solved, and the part of it that is returned.
 
-Whatever absorbs outside the grid would be heaped on its rim, so the grid is never cropped.
+Whatever absorbs outside the grid would be heaped on its rim, so the grid is never cropped. Nor
+is it enlarged without need, since pixels that few rays meet would take a share of the object.
 """
 
-import math
 from dataclasses import replace
 from typing import Any
 
@@ -12,13 +12,14 @@ import scipy.ndimage
 
 from .._geometry import Geometry, bins_per_pixel, is_offset_scan, widest_diagonal
 from .._projectors.fbp import fbp
+from .._scans.corrections import reaches_edge
 
 _WIDENING = 1.5
 
 
 def solving_grid(natural: tuple[int, int], wanted: tuple[int, int]) -> tuple[int, int]:
-    """The least grid that holds both, with its pixel centres on those of `wanted`."""
-    rows, columns = (max(a + (a - b) % 2, b) for a, b in zip(natural, wanted, strict=True))
+    """The least grid that holds `natural`, with its pixel centres on those of `wanted`."""
+    rows, columns = (a + (a - b) % 2 for a, b in zip(natural, wanted, strict=True))
     return rows, columns
 
 
@@ -47,20 +48,15 @@ def is_truncated(sinogram: np.ndarray, geometry: Geometry) -> bool:
     edges = [sinogram[:, :3], sinogram[:, -3:]]
     if is_offset_scan(geometry):
         edges = edges[1:] if geometry.center < geometry.bins / 2 else edges[:1]
-    window = max(1, geometry.views // 8)
-    levels = [
-        scipy.ndimage.uniform_filter1d(edge.mean(axis=1, dtype=float), window) for edge in edges
-    ]
-    noise = np.std(np.diff(np.hstack(edges).astype(float), axis=0)) if geometry.views > 1 else 0
-    least = 0.15 * sinogram.mean(axis=0, dtype=float).max() + 3 * noise / math.sqrt(6 * window)
-    return bool(np.max(levels) > least > 0)
+    return reaches_edge(*edges, within=sinogram)
 
 
-def widened(geometry: Geometry) -> Geometry:
+def widened(geometry: Geometry, wanted: tuple[int, int]) -> Geometry:
     """With a grid that has room for an object wider than the detector."""
     reach = max(geometry.center + 0.5, geometry.bins - 0.5 - geometry.center)
     width = min(
-        _WIDENING * 2 * reach / bins_per_pixel(geometry), widest_diagonal(geometry) / 1.42 - 2
+        max(_WIDENING * 2 * reach / bins_per_pixel(geometry), *wanted),
+        widest_diagonal(geometry) / 1.42 - 2,
     )
     shape: Any = tuple(size + 2 * max(0, int(width - size) // 2) for size in geometry.shape)
     return replace(geometry, shape=shape)

@@ -47,7 +47,9 @@ class Needs:
         n, m = math.prod(self.geometry.shape), self.geometry.views * self.geometry.bins
         truth = n * self.has_truth
         if is_split(first):
-            a_slice = (17 if first.method.startswith("ab") else 19) * n + 14 * m
+            a_slice = (14 + 4 * (first.prior == "tv")) * n + (
+                9 + 5 * first.method.endswith("gkb")
+            ) * m
         else:
             keeps_data = any(own.stop == "ncp" for own in self.choices)
             a_step = n + m if first.method.startswith("ba") else m + m * keeps_data

@@ -83,8 +83,8 @@ def refuse_differences(place: str, stored: Mapping[str, Any], wanted: Mapping[st
 
 def other_job(place: str, difference: str) -> SliceReconError:
     return SliceReconError(
-        f"{shown(place)} exists and comes from another job: {difference}. Repeat that job to resume "
-        "it, choose another output with -o, or give --overwrite to start afresh"
+        f"{shown(place)} exists and comes from another job: {difference}. Repeat that job to "
+        "resume it, choose another output with -o, or give --overwrite to start afresh"
     )
 
 

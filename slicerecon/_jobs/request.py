@@ -119,4 +119,4 @@ def _values(name: str, given: Any) -> list[Any]:
     wanted = [value for value in listed if str(value).strip().lower() not in (FBP, "")]
     if not wanted:
         raise SliceReconError(f"{flag(name)} needs at least one value besides {FBP}")
-    return list(dict.fromkeys(getattr(SolverSettings(**{name: own}), name) for own in wanted))
+    return list(dict.fromkeys(getattr(SolverSettings._pick({name: own}), name) for own in wanted))

@@ -33,11 +33,11 @@ def reopen(
         finally:
             pool.shutdown(cancel_futures=True)
     damaged = sum(block.status(row) is not Status.FAILED for block, rows in faulty for row in rows)
-    for block, rows in faulty:
-        for row in rows:
+    for block, at_fault in faulty:
+        for row in at_fault:
             block.set(row, {})
         block.save()
-        for row in rows:
+        for row in at_fault:
             block.images[row] = np.nan
     if damaged:
         listener.note(f"Damaged: {counted(damaged, 'slice')} of the result will be solved again")
@@ -76,13 +76,7 @@ def _check(
 
 
 def _is_sound(block: Block, row: int, with_truth: bool) -> bool:
-    """A chunk that is missing altogether reads as blanks, so those are looked for too."""
-    steps = int(block.get("iterations", row))
-    if block.status(row) is Status.FAILED or not block.get("worker", row):
-        return False
-    if np.isfinite(block.get("residual_history", row)).sum() != steps:
-        return False
-    if not np.isfinite([block.get(name, row) for name in ("residual_norm", "seconds")]).all():
+    if block.status(row) is Status.FAILED or not block.is_intact(row):
         return False
     try:
         is_whole = bool(np.isfinite(block.images[row]).all())

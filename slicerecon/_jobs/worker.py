@@ -1,4 +1,4 @@
-"""The task that a worker runs: read a block of slices, solve them, write them. It may be repeated."""
+"""A worker's task: read a block of slices, solve them, write them. It is safe to repeat."""
 
 import contextlib
 import time
@@ -32,7 +32,7 @@ def run_task(job: Job, task: Task) -> None:
     with GPU_TURN if capacity.device == "cuda" else contextlib.nullcontext():
         lease.check(job.place, job.token)
         work = _Work(job, task, capacity.name)
-        solver = Solver(backend, job.geometry, capacity.room, capacity.widest, work.tick)
+        solver = Solver(backend, job.geometry, job.shape, capacity.room, capacity.widest, work.tick)
         pending = work.pending_rows()
         for rows in [[row] for row in pending] if task.careful else [pending]:
             orders = work.read(rows)

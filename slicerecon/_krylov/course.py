@@ -77,6 +77,8 @@ class Course:
         self.target = settings.tau * own.noise.norm
         if settings.param == "auto":
             self.target *= math.sqrt(1 - _FITTED * own.noise.signal_share)
+        rounding = _ROUNDING * float(np.finfo(own.arrays.dtype).eps) * own.norm
+        self.reachable_target = max(self.target, rounding)
         self.stopping = self._stopping_rule()
 
     def observe(
@@ -134,5 +136,4 @@ class Course:
         # GKB step is so long that the first to meet the target is already the best.
         holds = settings.param in ("auto", "dp") and (process, settings.back) != ("gkb", "filtered")
         settling = _SETTLING[process] if holds else 1.0
-        rounding = _ROUNDING * float(np.finfo(own.arrays.dtype).eps) * own.norm
-        return Automatic(max(self.target, rounding), settling)
+        return Automatic(self.reachable_target, settling)

@@ -61,7 +61,7 @@ def lcurve(spectrum: Spectrum) -> float:
     with np.errstate(all="ignore"):
         bends = np.nan_to_num(spectrum.curvature(grid), nan=-np.inf)
     # Towards lambda = 0 the curvature levels off as the curve comes to its end. That is no corner.
-    if bends.max() <= max(0, bends[0] * (1 + 1e-6)):
+    if bends.max() <= max(0, 1.01 * bends[0]):
         return 0.0
     return _least(lambda lam: -spectrum.curvature(lam), grid)
 

@@ -38,7 +38,7 @@ class Process:
         if not np.isfinite(norm):
             raise FloatingPointError("the projector returned values that are not finite")
         self._largest = max(self._largest, norm)
-        self.exhausted = norm <= 8 * float(np.finfo(self._arrays.dtype).eps) * self._largest
+        self.exhausted = norm <= float(np.finfo(self._arrays.dtype).eps) ** 0.8 * self._largest
         return self.exhausted
 
     def _close_column(self, above: np.ndarray, vector: Vector, norm: float) -> None:

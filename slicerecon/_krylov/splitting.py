@@ -22,15 +22,16 @@ from .problem import Status
 from .response import Response, measure_response
 from .space import KrylovSpace
 from .steps import Steps
-from .stopping import StoppingRule
+from .stopping import Automatic, StoppingRule
 
 # GKB works with the square of the stacked problem's condition number.
 _INNER_STEPS = {"gkb": 2, "gmres": 1}
 _RELAXATION = 1.6
+# The image has converged when a round changes it by less than this fraction.
 _SETTLED = 2e-3
+# rho, as a multiple of the gain of B A at the frequency where noise overtakes signal.
 _RHO = 3.0
-_GAIN = 1.0
-_FIRST = 0.3
+_RHO_STOPPING_EARLY = 10.0
 
 
 def split(own: Slice, courses: Sequence[Course]) -> Steps[None]:
@@ -44,12 +45,17 @@ def _rounds(own: Slice, course: Course, response: Response) -> Steps[None]:
     penalty: TotalVariation | Ridge = Ridge(arrays)
     if settings.prior == "tv":
         penalty = TotalVariation(arrays, own.problem.shape, settings.nonnegative)
-    rho = _RHO * response.at(own.noise.bandwidth)
-    lam = _first_weight(own, course, response, rho)
-    steered = settings.param == "dp" or (settings.param, settings.prior) == ("auto", "tikhonov")
+    # Under the constraint alone, stopping early regularises far better than any lambda does.
+    early = (settings.prior, settings.param, settings.stop) == ("tikhonov", "auto", "auto")
+    rho = (_RHO_STOPPING_EARLY if early else _RHO) * response.at(own.noise.bandwidth)
+    relaxation = 1.0 if early else _RELAXATION
+    lam = 0.0 if early else _first_weight(own, course, response, rho)
+    has_formula = settings.prior == "tv" and settings.stop != "dp"
+    steered = settings.param == "dp" or (settings.param == "auto" and not has_formula)
     lowest, highest = lam / 30, lam * 30
+    converges = settings.stop == "auto" and not early
     if settings.stop == "auto":
-        course.stopping = StoppingRule()
+        course.stopping = StoppingRule() if converges else Automatic(course.reachable_target, 1.0)
     pair = _stacked(own, response, rho)
 
     w = arrays.xp.zeros(math.prod(own.problem.shape), dtype=arrays.dtype)
@@ -58,7 +64,7 @@ def _rounds(own: Slice, course: Course, response: Response) -> Steps[None]:
         misfit = yield from own.residual(x)
         target = arrays.xp.concatenate([misfit, math.sqrt(rho) * (z - w - x)])
         x = x + (yield from through(pair, _correction(own, settings.method, target)))
-        w += _RELAXATION * x + (1 - _RELAXATION) * z
+        w += relaxation * x + (1 - relaxation) * z
         before, z = z, penalty.nearest(w, lam, rho)
         w -= z
 
@@ -67,11 +73,11 @@ def _rounds(own: Slice, course: Course, response: Response) -> Steps[None]:
         error = math.nan if own.truth is None else arrays.norm(z - own.truth)
         if course.observe(norm, lam, error, misfit.copy):
             course.kept = Kept(course.history.steps, z)
-        if settings.stop == "auto" and arrays.norm(z - before) <= _SETTLED * arrays.norm(z):
+        if converges and arrays.norm(z - before) <= _SETTLED * arrays.norm(z):
             course.status = Status.CONVERGED
         if steered and course.history.steps >= 3 and norm > 0:
             # The image follows a new weight with some delay, so the corrections must die away.
-            gain = _GAIN * 10 / (course.history.steps + 2)
+            gain = 40 / (course.history.steps + 2)
             lam *= float(np.clip(course.target / norm, 0.8, 1.25)) ** gain
             lam = min(max(lam, lowest), highest)
 
@@ -83,7 +89,7 @@ def _first_weight(own: Slice, course: Course, response: Response, rho: float) ->
     if not isinstance(settings.param, str):
         return settings.param / own.scale if settings.prior == "tv" else settings.param
     if settings.prior != "tv":
-        return math.sqrt(_FIRST * rho) if own.noise.norm else 0.0
+        return math.sqrt(0.1 * rho) if own.noise.norm else 0.0
     deviation = own.noise.norm / math.sqrt(own.data.size)
     # A multiple of the noise that B puts into a pixel, fitted on the quality benchmark.
     multiple = 1.7 * (own.noise.norm / own.norm / 0.03) ** 0.1

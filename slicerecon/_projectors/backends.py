@@ -2,6 +2,7 @@
 
 import importlib
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,9 @@ def count_gpus() -> tuple[int, str]:
     except ModuleNotFoundError:
         return 0, "CuPy is not installed"
     except Exception as error:
+        # With no driver at all, CUDA says that its version is too old.
+        if "InsufficientDriver" in str(error):
+            return 0, "there is no CUDA driver, or it is too old"
         return 0, f"CUDA reports {describe(error)}"
     return count, f"CUDA reports {count} GPU{'s' * (count != 1)}"
 
@@ -44,10 +48,10 @@ def open_backend(device: str, projector: str) -> Backend:
 def self_check(backend: Backend) -> float:
     """Hold a back end to the CPU kernels and the adjoint identities. Returns the worst error."""
     angles = np.linspace(0.1, 6.1, 23).tolist()
-    common = {"angles_rad": angles, "bins": 41, "shape": (27, 34), "center": 19.3}
+    common: dict[str, Any] = {"angles_rad": angles, "bins": 41, "shape": (27, 34), "center": 19.3}
     geometries = [
-        ParallelGeometry(**common),  # type: ignore[arg-type]
-        FanGeometry(**common, source_origin=90, source_detector=140),  # type: ignore[arg-type]
+        ParallelGeometry(**common),
+        FanGeometry(**common, source_origin=90, source_detector=140),
     ]
     errors = {
         f"{name} ({type(geometry).__name__})": error

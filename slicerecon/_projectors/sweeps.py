@@ -34,7 +34,7 @@ def arrange(rays: Rays, flat: bool, pitch: int) -> Sweep:
             firsts = np.arange(0, len(own), GROUP)
             outermost = [own[firsts], own[np.minimum(firsts + GROUP, len(own)) - 1]]
             # Spare places in the last group take rays that stay in the padding.
-            filled = np.concatenate([own, np.tile(np.float32([-1, 0]), (-len(own) % GROUP, 1))])
+            filled = np.concatenate([own, np.tile([-1.0, 0.0], (-len(own) % GROUP, 1))])
             step = 1 if rays.rising[view, start] else -1
             groups.append(filled.reshape(-1, GROUP, 2).transpose(0, 2, 1)[::step])
             guides.append(np.hstack(outermost[::step])[::step])

@@ -12,6 +12,8 @@ from .source import Angles
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
 _UNIT_AFTER_NUMBER = re.compile(r"(?<=\d)\s*(°|deg(ree)?s?\b|rad(ian)?s?\b)", re.IGNORECASE)
+# A word that is no header, but a number gone wrong.
+_NOT_QUITE_A_NUMBER = re.compile(r"[+-]?(nan|inf|[\d.]+[a-z][\w.]*)", re.IGNORECASE)
 _COMMENT = re.compile(r"#|%|//")
 ANGLE_WORDS = re.compile(r"angle|theta|tilt|omega|rot|deg|rad|winkel", re.IGNORECASE)
 
@@ -42,7 +44,7 @@ def _split_header(text: str, path: Path) -> tuple[str, list[Line]]:
         words = [word for word in re.split(r"""[\s;,|"']+""", line) if word]
         if words and all(_NUMBER.fullmatch(word) for word in words):
             lines.append((number, line))
-        elif (words and lines) or any(word.lower() in ("nan", "inf", "-inf") for word in words):
+        elif (words and lines) or (words and _NOT_QUITE_A_NUMBER.fullmatch(line)):
             raise SliceReconError(
                 f"line {number} of the angle file {path} is {whole.strip()[:40]!r}, which is not "
                 "a finite number; remove it, or start it with #"

@@ -48,7 +48,7 @@ def scan_axes(
         return found
     shape = source.data.shape
     long = _long_axes(source.data, least=2)
-    usual = ("angle", "slice", "detector") if source.framed else SCAN
+    usual: tuple[str, ...] = ("angle", "slice", "detector") if source.framed else SCAN
     usual = usual if len(long) == 3 else SCAN[1:]
     if len(long) == 3 and not source.framed and (odd := _odd_one([shape[axis] for axis in long])):
         usual = (*SCAN[1 : odd + 1], "slice", *SCAN[odd + 1 :])
@@ -66,7 +66,7 @@ def scan_axes(
     if angles is not None and len(rivals) > 1 and not source.framed and len(long) == 3:
         raise SliceReconError(
             f"{source.data.name} is {shape_text(shape)}, so more than one axis could go with the "
-            f"{len(angles.values)} angles; name them with --axes, such as --axes slice,angle,detector"
+            f"{len(angles.values)} angles; name them as in --axes slice,angle,detector"
         )
     return _placed(orders[0], long, shape), "assumed; --axes says otherwise"
 
@@ -109,7 +109,7 @@ def _named(
             return roles, "from --axes" if told else "as the file names them"
     if told:
         raise SliceReconError(
-            f"--axes is {told} but {source.data.name} is {shape_text(shape)}; name each of its axes "
+            f"--axes is {told} but {source.data.name} is {shape_text(shape)}; name each axis "
             f"once, from {','.join(kind)}"
             + (", or give --angles if it is a scan" if kind == VOLUME else "")
         )

@@ -9,6 +9,7 @@ import scipy.ndimage
 import scipy.stats
 
 from .._geometry import Geometry, angular_gaps, bins_per_pixel, convergence, is_full_turn
+from .corrections import reaches_edge
 
 _MOST_VIEWS = 400
 _FINE = 32
@@ -51,7 +52,7 @@ def find_axis(sinograms: Mapping[int, np.ndarray], geometry: Geometry, count: in
     doubt = (
         ""
         if sure
-        else f", but only to about {max(error, scatter):.1f} bins; check the image, or give --center"
+        else f", but only to {max(error, scatter):.1f} bins; check the image, or give --center"
     )
     if slope:
         # Slices with the same centre can share a batch.
@@ -107,14 +108,27 @@ class _Symmetry:
             self._bases.append((np.linalg.qr(terms)[0].T, harmonics[: len(angles), None]))
 
     def estimate(self, sinogram: np.ndarray) -> Estimate | None:
-        bins = sinogram.shape[1]
         views = np.add.reduceat(sinogram[self._order], self._starts) / self._sizes[:, None]
         # Slopes have no step at the detector's edges, even where the object goes beyond them.
+        slopes, bins = np.diff(views, axis=1), views.shape[1]
+        found = self._best_centre(slopes, 0.6 * bins)
+        # Such an object moves faster, and only what lies on both sides of the axis can agree.
+        for _ in range(3 if reaches_edge(views[:, :3], views[:, -3:], within=views) else 0):
+            center = found.center if found else (bins - 1) / 2
+            reach = max(min(center, bins - 1 - center), 1)
+            depth = 1 - np.abs(np.arange(bins - 1) + 0.5 - center) / reach
+            found = self._best_centre(
+                slopes * np.sin(np.pi / 2 * np.clip(3 * depth, 0, 1)) ** 2, bins
+            )
+        return found
+
+    def _best_centre(self, slopes: np.ndarray, radius: float) -> Estimate | None:
+        bins = slopes.shape[1] + 1
         length = scipy.fft.next_fast_len(2 * bins)
         frequencies = 2 * np.pi * np.fft.rfftfreq(length)
-        limit = 0.6 * bins * frequencies + 3
-        usable = limit < len(views)
-        spectrum = scipy.fft.rfft(np.diff(views, axis=1), length)[:, usable]
+        limit = radius * frequencies + 3
+        usable = limit < len(slopes)
+        spectrum = scipy.fft.rfft(slopes, length)[:, usable]
         even, odd = (
             np.sum((basis @ spectrum) ** 2 * (harmonics > limit[usable]), axis=0)
             for basis, harmonics in self._bases

@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-
-from .._errors import SliceReconError
+import scipy.ndimage
 
 # Air that is off by less than this, in line integrals, is left as the flat field has it.
 _NEGLIGIBLE = 0.02
@@ -41,7 +40,7 @@ def judge_signal(samples: Sequence[np.ndarray]) -> str | None:
 def line_integrals(
     measured: np.ndarray, flat: np.ndarray | None, dark: np.ndarray | None
 ) -> np.ndarray:
-    """-log((measured - dark) / (flat - dark)), and NaN for dead pixels and counts below the dark."""
+    """-log((measured - dark) / (flat - dark)), or NaN where a pixel is dead or below the dark."""
     level = np.float32(0) if dark is None else dark
     with np.errstate(all="ignore"):
         ratio = measured.astype(np.float32) - level
@@ -93,6 +92,18 @@ def air_by_view(sinogram: np.ndarray) -> np.ndarray | None:
     return np.median(np.hstack(edges), axis=1) if edges else None
 
 
+def reaches_edge(*edges: np.ndarray, within: np.ndarray) -> bool:
+    """Whether these columns of a sinogram absorb, beyond their noise, in more than a few views."""
+    window = max(1, len(within) // 8)
+    columns = np.hstack(edges).astype(float)
+    levels = [
+        scipy.ndimage.uniform_filter1d(edge.mean(axis=1, dtype=float), window) for edge in edges
+    ]
+    noise = np.std(np.diff(columns, axis=0)) if len(columns) > 1 else 0
+    least = 0.15 * within.mean(axis=0, dtype=float).max() + 3 * noise / np.sqrt(6 * window)
+    return bool(np.max(levels) > least > 0)
+
+
 class Air:
     """Brings air to zero, where a flat field is missing or does not match the beam.
 
@@ -132,26 +143,6 @@ class Air:
         # With no flat field, each detector row has its own brightness.
         own = air_by_view(sinogram) if self._own_level else None
         sinogram -= np.float32(self._level if own is None else own.mean())
-
-
-def remove_stripes(sinogram: np.ndarray, angles: np.ndarray) -> np.ndarray:
-    """Vo, Atwood and Drakopoulos's filters for dead, large and partial stripes."""
-    from algotom.prep.removal import remove_all_stripe
-
-    views, bins = sinogram.shape
-    if min(views, bins) < 16:
-        raise SliceReconError(f"--rings needs at least 16 views and bins, not {views} and {bins}")
-    if not np.isfinite(sinogram).all() or not np.ptp(sinogram):
-        return sinogram
-    order = np.argsort(angles, kind="stable")
-    small = min(21, max(5, bins // 30) | 1)
-    # The filters divide by column means, so they get values well away from zero.
-    low, span = sinogram.min(), np.ptp(sinogram)
-    with np.errstate(all="ignore"):
-        clean = remove_all_stripe(1 + (sinogram[order] - low) / span, 3.0, 2 * small + 9, small)
-    result = np.empty_like(sinogram)
-    result[order] = (clean - 1) * span + low
-    return np.where(np.isfinite(result), result, sinogram)
 
 
 def _band(bins: int) -> int:

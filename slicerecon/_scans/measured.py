@@ -21,6 +21,7 @@ from .scan import Record, Scan, Surroundings, digest, geometry_of
 from .source import Angles, Source
 from .spool import Slices
 from .stack import SLAB_BYTES, Stack
+from .stripes import remove_stripes
 
 # Decisions rest on the same few slices whichever are wanted, so --slices changes no image.
 _SAMPLE = 16
@@ -53,7 +54,8 @@ def measured_scan(
     if facts.get("geometry") == "fan":
         say(
             f"Geometry: fan beam, source to axis {facts['source_origin']:g}, to detector "
-            f"{facts['source_detector']:g}, bin {facts['pixel_size']:g} {facts.get('length_unit', '')}"
+            f"{facts['source_detector']:g}, bin {facts['pixel_size']:g} "
+            f"{facts.get('length_unit', '')}".rstrip()
         )
 
     as_it_is = source.is_scan_dataset and not repair
@@ -78,7 +80,7 @@ def measured_scan(
             np.array(data.shape) if direct and source.store else data,
             *fields.values(),
         ),
-        truth_shape=source.truth and (source.truth.shape[1], source.truth.shape[2]),
+        truth_shape=(source.truth.shape[1], source.truth.shape[2]) if source.truth else None,
         store=source.store if direct else None,
     )
 
@@ -103,13 +105,13 @@ class _Measured:
 
     def records(self) -> Iterator[Record]:
         noise, truth = self.per_slice("noise_norm"), self._source.truth
-        truths = truth and Slices(truth, self._around.scratch, self._around.listener)
+        truths = Slices(truth, self._around.scratch, self._around.listener) if truth else None
         repaired = 0
         for row in self._rows:
             sinogram, count = self._sinogram(row)
             repaired += count
             if self._settings.rings:
-                sinogram = corrections.remove_stripes(sinogram, self._angles)
+                sinogram = remove_stripes(sinogram)
             known = np.nan if noise is None else float(noise[row])
             yield Record(sinogram, known, None if truths is None else truths[row])
         if repaired:
@@ -194,7 +196,7 @@ class _Measured:
     @cached_property
     def _means(self) -> list[np.ndarray | None]:
         """The flat and the dark field, as (slice, bin)."""
-        return [stack and _mean_frame(stack) for stack in self._fields.values()]
+        return [_mean_frame(stack) if stack else None for stack in self._fields.values()]
 
     @cached_property
     def _signal(self) -> str:
@@ -237,8 +239,8 @@ class _Measured:
         brightest, beam = np.percentile(values[np.isfinite(values)], 99), np.nanmedian(flat)
         if 0 < brightest < min(20, 0.01 * beam):
             raise SliceReconError(
-                f"{self._data.name} reaches {brightest:.3g} but its flat field is {beam:.5g}, so it "
-                "may be corrected already; say what it holds with --signal"
+                f"{self._data.name} reaches {brightest:.3g} but its flat field is {beam:.5g}, "
+                "so it may be corrected already; say what it holds with --signal"
             )
 
     @cached_property

@@ -59,7 +59,7 @@ def open_input(
         )
     elif only is None:
         around.listener.note(
-            f"{name[0].upper() + name[1:] if name == 'the input' else name} has no angles, so it is "
+            f"Input: {name} has no angles, so it is "
             "taken as an image volume: it is projected, noise is added, and the result is scored "
             f"against it. If it is a scan, {_GIVE_ANGLES}."
         )

@@ -52,8 +52,10 @@ def add_noise(
         noise *= wanted / np.linalg.norm(noise)
     else:
         scale = _DEEPEST / np.abs(clean).max()
-        # The logarithm of a count has variance 1 / count, which sets the beam's brightness.
-        beam = min(np.exp(scale * clean).sum() / (scale * wanted) ** 2, 1e15)
+        # The logarithm of a count c has variance 1 / c + 1.5 / c^2, which sets the brightness.
+        first, second = np.exp(scale * clean).sum(), 1.5 * np.exp(2 * scale * clean).sum()
+        energy = (scale * wanted) ** 2
+        beam = min((first + np.sqrt(first**2 + 4 * energy * second)) / (2 * energy), 1e15)
         counts = random.poisson(beam * np.exp(-scale * clean))
         noise = -np.log(np.maximum(counts, 0.5) / beam) / scale - clean
     return (clean + noise).astype(np.float32), float(np.linalg.norm(noise))

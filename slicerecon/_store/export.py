@@ -19,7 +19,7 @@ from .comparisons import FBP, GRID
 from .places import accessing, new_file
 from .units import in_millimetres, short_unit
 
-_INTERNAL = ("input_checksum", "projected_remainder")
+_INTERNAL = ("input_checksum", "diagnostics_checksum", "projected_remainder")
 
 
 def to_table(result: xr.Dataset) -> pd.DataFrame:

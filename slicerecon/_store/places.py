@@ -18,6 +18,12 @@ from .._scans.readers import is_url
 _PARTIAL = ".partial-"
 
 
+def _system(url: str) -> tuple[Any, str]:
+    # Other processes change these stores, so no listing may be remembered.
+    system, path = fsspec.url_to_fs(url, use_listings_cache=False)
+    return system, path
+
+
 def as_place(given: str | os.PathLike[str]) -> str:
     """A URL, or an absolute path, which means the same in every worker."""
     text = os.fspath(given).removeprefix("file://")
@@ -34,19 +40,19 @@ def exists(place: str) -> bool:
     if not is_url(place):
         return os.path.lexists(place) and not (os.path.isdir(place) and not os.listdir(place))
     with accessing(place):
-        system, path = fsspec.url_to_fs(place, use_listings_cache=False)
+        system, path = _system(place)
         return bool(system.exists(path))
 
 
 def read_attributes(place: str) -> dict[str, Any] | None:
     """Of the Zarr 3 group at `place`, or None if there is none that can be read."""
     try:
-        with (
-            fsspec.open(f"{place}/zarr.json")
-            if is_url(place)
-            else open(f"{place}/zarr.json", "rb") as file
-        ):
-            return dict(json.load(file).get("attributes", {}))
+        if is_url(place):
+            system, path = _system(place)
+            text = system.cat_file(f"{path}/zarr.json")
+        else:
+            text = Path(place, "zarr.json").read_bytes()
+        return dict(json.loads(text).get("attributes", {}))
     except (FileNotFoundError, NotADirectoryError, ValueError, AttributeError):
         return None
 
@@ -55,8 +61,8 @@ def write_attributes(place: str, attributes: dict[str, Any]) -> None:
     """Make or replace a group's metadata in one step, and leave its members alone."""
     text = json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes}, indent=2)
     if is_url(place):
-        with fsspec.open(f"{place}/zarr.json", "w") as file:
-            file.write(text)
+        system, path = _system(place)
+        system.pipe(f"{path}/zarr.json", text.encode())
         return
     Path(place).mkdir(exist_ok=True)
     with new_file(Path(place, "zarr.json")) as partial:
@@ -67,7 +73,7 @@ def remove(place: str) -> None:
     if not is_url(place):
         shutil.rmtree(place, ignore_errors=True)
     elif exists(place):
-        system, path = fsspec.url_to_fs(place, use_listings_cache=False)
+        system, path = _system(place)
         system.rm(path, recursive=True)
 
 

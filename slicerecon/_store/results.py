@@ -4,6 +4,7 @@ Diagnostics are chunked by block. A task owns its block, so no chunk has two wri
 """
 
 import os
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -30,6 +31,7 @@ _PER_SLICE: dict[str, tuple[Any, str]] = {
     "worker": (str, "worker"),
     "message": (str, "message"),
     "input_checksum": (np.uint32, "CRC-32 of the sinogram"),
+    "diagnostics_checksum": (np.uint32, "CRC-32 of the slice's other diagnostics"),
     "projected_remainder": (float, "last entry of beta U^T e_1"),
     "rre": (float, "relative error"),
     "psnr": (float, "PSNR (dB)"),
@@ -75,7 +77,7 @@ def create_result(
     )
     if layout.has_truth and keeps_truth:
         arrays.create(place, "truth", images, np.float32, 1)
-    variables = {name: ({}, *about) for name, about in _PER_SLICE.items()}
+    variables: dict[str, Any] = {name: ({}, *about) for name, about in _PER_SLICE.items()}
     variables |= {
         name: ({"iteration": layout.steps}, float, text) for name, text in _PER_STEP.items()
     }
@@ -157,7 +159,21 @@ class Block:
                 values[row - self.rows.start, : len(figures[name])] = figures[name]
             elif name in figures:
                 values[row - self.rows.start] = figures[name]
+        self.values["diagnostics_checksum"][row - self.rows.start] = self._checksum(row)
         self._unsaved = True
+
+    def is_intact(self, row: int) -> bool:
+        """A chunk that is missing altogether reads as blanks, which this finds."""
+        return bool(self.get("diagnostics_checksum", row) == self._checksum(row))
+
+    def _checksum(self, row: int) -> int:
+        total = 0
+        for name in sorted(self.values.keys() - {"diagnostics_checksum"}):
+            value = self.get(name, row)
+            if not isinstance(value, str):
+                value = np.where(np.isnan(value), np.nan, value).astype("<f8")
+            total = zlib.crc32(value.encode() if isinstance(value, str) else value.tobytes(), total)
+        return total
 
     def save(self) -> None:
         for name, array in self._arrays.items() if self._unsaved else ():

@@ -10,7 +10,7 @@ from .._scans.axes import SCAN, arranged, scan_axes
 from .._scans.readers import zarr_store
 from .._scans.readers.containers import FORMAT, check_format
 from .._scans.scan import Listener, Record, Scan
-from .._scans.stack import reading
+from .._scans.stack import Stack, reading
 from .._settings import ReadingSettings
 from .._version import __version__
 from . import arrays
@@ -72,9 +72,13 @@ class ScanReader:
         self._truths, self._noise = source.truth, source.noise_norm
 
     def sinogram(self, row: int) -> np.ndarray:
-        return np.ascontiguousarray(self._sinograms.read(0, slice(row, row + 1))[0], np.float32)
+        return _plane(self._sinograms, row)
 
     def record(self, row: int) -> Record:
-        truth = self._truths and self._truths.read(0, slice(row, row + 1))[0].astype(np.float32)
+        truth = _plane(self._truths, row) if self._truths else None
         noise = np.nan if self._noise is None else self._noise[row % len(self._noise)]
         return Record(self.sinogram(row), float(noise), truth)
+
+
+def _plane(stack: Stack, row: int) -> np.ndarray:
+    return np.ascontiguousarray(stack.read(0, slice(row, row + 1))[0], np.float32)

@@ -17,7 +17,7 @@ def ome_unit(spelling: str | None) -> str | None:
 
 
 def in_millimetres(spelling: str | None) -> float | None:
-    return float(_UNITS[name][0]) if (name := ome_unit(spelling)) else None  # type: ignore[arg-type]
+    return float(_UNITS[name][0]) if (name := ome_unit(spelling)) else None
 
 
 def short_unit(spelling: str | None) -> str | None:

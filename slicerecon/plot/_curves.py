@@ -40,7 +40,8 @@ def history(
             ax.plot(np.arange(1, len(values) + 1), values, markevery=[len(values) - 1], **style)
             drawn.append(values)
         elif quantity == "rre" and run.method == "fbp":
-            ax.axhline(float(read(run.data, "rre")), **style | {"marker": "", "linewidth": 1})
+            style.update(marker="", linewidth=1)
+            ax.axhline(float(read(run.data, "rre")), **style)
     noise = max((float(read(run.data, "noise_norm")) for run in runs[:1]), default=0)
     if quantity == "residual" and noise > 0:
         ax.axhline(noise, color="black", linestyle=":", linewidth=1, label="noise norm")
@@ -93,9 +94,7 @@ def across_slices(results: Results, name: str = "iterations", ax: Axes | None = 
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     if name == "status":
         ax.set_yticks(list(Status), [str(own) for own in Status])
-    elif name == "regularization" and all(
-        np.nanmin([*line.get_ydata(), 1]) > 0 for line in ax.lines
-    ):  # type: ignore[misc]
+    elif name == "regularization" and ax.dataLim.ymin > 0:
         _log_scale(ax, "y")
     return _finish(ax, "slice", runs[0].data[name].attrs.get("long_name", name), "")
 

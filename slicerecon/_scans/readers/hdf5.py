@@ -27,11 +27,11 @@ def read(path: Path, settings: ReadingSettings) -> Source:
 
 
 def open_file(path: Path) -> h5py.File:
-    # Locks fail on many network file systems, and on a file that an instrument still holds.
     try:
-        return h5py.File(path, "r", locking=False)
-    except OSError:
         return h5py.File(path, "r")
+    except OSError:
+        # Locks fail on many network file systems, and on a file that an instrument still holds.
+        return h5py.File(path, "r", locking=False)
 
 
 def walk(

@@ -27,7 +27,7 @@ def read(given: Any, settings: ReadingSettings) -> Source:
             f"the input is a {type(given).__name__}; give a path, an xarray object or an array"
         )
     if isinstance(given, np.ma.MaskedArray):
-        given = given.astype(float).filled(np.nan)
+        given = np.ma.filled(given.astype(float), np.nan)
     array = given if hasattr(given, "shape") else np.asarray(given)
     chunks = getattr(array, "chunksize", None) or getattr(array, "chunks", None)
     return Source(Stack.of("the array", array, chunks))

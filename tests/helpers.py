@@ -1,0 +1,136 @@
+"""Small problems and independent answers that several test modules use."""
+
+import numpy as np
+
+import slicerecon
+from benchmarks import ellipses
+from slicerecon import FanGeometry, ParallelGeometry, SolverSettings
+from slicerecon._krylov.problem import Problem
+from slicerecon._krylov.solver import solve_slice
+from slicerecon._krylov.steps import run_together
+from slicerecon._projectors.backends import open_backend
+from slicerecon._projectors.cpu import CpuPair
+from slicerecon._projectors.pair import Operator
+from slicerecon._scans.opening import open_input
+from slicerecon._scans.scan import Listener, Surroundings
+from slicerecon._settings import ReadingSettings, SimulationSettings
+
+METHODS = ("ba-gkb", "ab-gkb", "ba-gmres", "ab-gmres")
+
+
+def relative(found, expected):
+    found, expected = (np.asarray(own, float).ravel() for own in (found, expected))
+    return np.linalg.norm(found - expected) / np.linalg.norm(expected)
+
+
+def half_turn(views):
+    return np.arange(views) * np.pi / views
+
+
+def random_geometry(seed):
+    random = np.random.default_rng(seed)
+    bins, shape = int(random.integers(1, 90)), tuple(random.integers(1, 80, 2).tolist())
+    common = {
+        "angles_rad": random.uniform(-20, 20, random.integers(1, 45)),
+        "bins": bins,
+        "shape": shape,
+        "center": (bins - 1) / 2 + random.uniform(-0.4, 0.4) * bins,
+        "bin_size": random.uniform(0.5, 2),
+        "pixel_size": random.uniform(0.5, 2),
+    }
+    if seed % 2 == 0:
+        return ParallelGeometry(**common)
+    distance = np.hypot(*shape) * common["pixel_size"] * random.uniform(0.6, 4)
+    return FanGeometry(
+        **common, source_origin=distance, source_detector=distance * random.uniform(1, 2)
+    )
+
+
+def dense(geometry, operator):
+    size = np.prod(geometry.shape) if operator.makes_sinogram else geometry.views * geometry.bins
+    return np.array(CpuPair(geometry)(operator, np.eye(size, dtype="f")), float).T
+
+
+def noisy(clean, level, seed=0):
+    noise = np.random.default_rng(seed).standard_normal(clean.shape)
+    noise *= level * np.linalg.norm(clean) / np.linalg.norm(noise)
+    return (clean + noise).astype("f"), float(np.linalg.norm(noise))
+
+
+def blob_problem(size=48, views=40, level=0.03, seed=0, known=False, geometry=None):
+    """A problem whose data is analytic, and its geometry."""
+    geometry = geometry or ParallelGeometry(angles_rad=half_turn(views), bins=size)
+    shapes = ellipses.blobs(min(geometry.shape) * geometry.pixel_size / 2, seed)
+    data, norm = noisy(ellipses.sinogram(shapes, geometry, 4) / geometry.pixel_size, level, seed)
+    truth = ellipses.image(shapes, geometry)
+    return Problem(
+        data, geometry.shape, geometry.angles_rad, norm if known else None, truth
+    ), geometry
+
+
+def solve_batch(problems, geometry, backend=None, width=16, depth=500, **options):
+    backend = backend or open_backend("cpu", "native")
+    choices = [SolverSettings(**options)]
+    waiting = [
+        (i, solve_slice(own, choices, backend.arrays, depth)) for i, own in enumerate(problems)
+    ]
+    ended = {own.key: own for own in run_together(backend.pair(geometry), waiting, width)}
+    return [ended[index].error or ended[index].result[0] for index in range(len(problems))]
+
+
+def solve_one(problem, geometry, **options):
+    (solution,) = solve_batch([problem], geometry, **options)
+    if isinstance(solution, Exception):
+        raise solution
+    return solution
+
+
+def project(image, geometry):
+    return CpuPair(geometry)(Operator.FORWARD, [image])[0].reshape(geometry.views, -1)
+
+
+def sinograms(slices=5, views=36, bins=40, center=None, span=180):
+    """Analytic line integrals of an off-centre object that stay below 2, and degrees."""
+    degrees = np.arange(views) * span / views
+    extra = {} if center is None else {"center": center}
+    geometry = ParallelGeometry(angles_rad=np.radians(degrees), bins=bins, **extra)
+    r = bins / 2
+    volume = [
+        [
+            (1 / r, 0.05 * r, 0, (0.4 + 0.02 * i) * r, 0.55 * r, 0.3),
+            (1 / r, 0.2 * r, 0.15 * r, 0.15 * r, 0.1 * r, i),
+        ]
+        for i in range(slices)
+    ]
+    return np.array([ellipses.sinogram(own, geometry, 4) for own in volume]), degrees
+
+
+class Notes(Listener):
+    def __init__(self):
+        self.text = ""
+
+    def note(self, line):
+        self.text += line + "\n"
+
+
+class Read:
+    """What an input is read as, short of storing it."""
+
+    def __init__(self, given, **options):
+        notes = Notes()
+        self.scan = open_input(
+            given, ReadingSettings(**options), SimulationSettings(), None, Surroundings(notes)
+        )
+        self.centers = self.scan.centers()
+        records = list(self.scan.records())
+        self.sinograms = np.array([own.sinogram for own in records])
+        self.truth = np.array([own.truth for own in records])
+        self.degrees, self.notes = np.degrees(self.scan.angles_rad), notes.text
+
+
+def images(place):
+    return slicerecon.open_result(place)["reconstruction"].values
+
+
+def outcomes(result):
+    return [str(slicerecon.Status(code)) for code in result["status"].values.ravel()]

@@ -1,0 +1,66 @@
+"""Real processes for the tests of faults and clusters, all on loopback."""
+
+import contextlib
+import subprocess
+import sys
+import time
+
+import numpy as np
+import psutil
+import pytest
+
+import slicerecon
+from slicerecon._store.progress import read_progress
+
+# Long enough to be caught in the middle.
+SLOW = ("--stop", "none", "--max-iter", "40", "--param", "2")
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "waited too long"
+        time.sleep(0.05)
+    return found
+
+
+def done_in(place):
+    with contextlib.suppress(slicerecon.SliceReconError):
+        return read_progress(str(place)).done
+    return 0
+
+
+def alive(processes):
+    found = []
+    for process in processes:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            found += [process] * (process.is_running() and process.status() != psutil.STATUS_ZOMBIE)
+    return found
+
+
+@pytest.fixture
+def start():
+    """Starts `python -m MODULE ...` in a session of its own, and ends it with the test."""
+    started = []
+
+    def run(module, *arguments, prefix=(), **options):
+        options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True} | options
+        command = [*prefix, sys.executable, "-m", module, *map(str, arguments)]
+        started.append(psutil.Popen(command, start_new_session=True, **options))
+        return started[-1]
+
+    yield run
+    for process in started:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            for member in [process, *process.children(recursive=True)]:
+                member.kill()
+        process.communicate()
+
+
+@pytest.fixture(scope="session")
+def long_job(tmp_path_factory):
+    """A scan of six blocks, and the images of an unbroken run."""
+    place = tmp_path_factory.mktemp("long") / "scan.zarr"
+    slicerecon.simulate(slicerecon.phantom(64, 96), place, views=48, quiet=True)
+    result = slicerecon.reconstruct(place, stop="none", max_iter=40, param=2, quiet=True)
+    return place, np.array(result["reconstruction"])

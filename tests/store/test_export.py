@@ -1,0 +1,86 @@
+import csv
+from pathlib import Path
+
+import nibabel
+import numpy as np
+import pytest
+import tifffile
+import xarray as xr
+import zarr
+
+import slicerecon
+from tests.helpers import Read, images, sinograms
+
+
+@pytest.fixture
+def result():
+    image = nibabel.Nifti1Image(slicerecon.phantom(24, 3)[:, 4:].T, np.diag([0.5, 0.5, 3, 1]))
+    image.header.set_xyzt_units("micron")
+    nibabel.save(image, "v.nii")
+    return slicerecon.reconstruct("v.nii", "r.zarr", views=20, quiet=True)
+
+
+def test_tiff_has_its_voxel_size(result, cli):
+    cli("export", "r.zarr", "out/a.TIF")
+    with tifffile.TiffFile("out/a.TIF") as file:
+        np.testing.assert_array_equal(file.asarray(), result["reconstruction"])
+        about = file.imagej_metadata
+        assert (about["slices"], about["spacing"], about["unit"]) == (3, 3, "um")
+        assert file.pages[0].resolution == (2, 2)
+
+
+@pytest.mark.parametrize("name", ["a.nii", "a.nii.gz"])
+def test_nifti_lies_as_the_input_did(result, cli, name):
+    cli("export", "r.zarr", name)
+    image = nibabel.load(name)
+    np.testing.assert_array_equal(image.get_fdata().T, result["reconstruction"])
+    assert image.header.get_zooms() == pytest.approx((5e-4, 5e-4, 3e-3))
+    assert image.header.get_xyzt_units()[0] == "mm"
+
+
+def test_netcdf_holds_everything(result, cli):
+    cli("export", "r.zarr", "a.nc")
+    with xr.open_dataset("a.nc") as found:
+        for name in result.variables:
+            np.testing.assert_equal(found[name].values.tolist(), result[name].values.tolist())
+        assert (
+            found.attrs["method"] == "ba-gkb" and "empty" in found["status"].attrs["flag_meanings"]
+        )
+
+
+def test_csv_keeps_text_as_text(result, cli):
+    zarr.open_array("r.zarr/message", mode="r+")[:] = ['=HYPERLINK("x")', "a,\n b", "-1+2"]
+    cli("export", "r.zarr", "a.csv")
+    with open("a.csv", newline="") as file:
+        rows = list(csv.DictReader(file))
+    assert [row["message"] for row in rows] == ['\'=HYPERLINK("x")', "a,\n b", "'-1+2"]
+    assert [float(row["rre"]) for row in rows] == result["rre"].values.tolist()
+    assert (rows[2]["slice"], rows[2]["status"]) == ("2", "discrepancy")
+
+
+def test_exports_overwrite_nothing_and_leave_nothing_half_made(result, cli, refused):
+    Path("a.tif").write_text("mine")
+    assert "--overwrite" in refused("export", "r.zarr", "a.tif")
+    assert ".nii.gz" in refused("export", "r.zarr", "a.png")
+    Path("r.zarr/reconstruction/c/1/0/0").write_bytes(b"spoilt")
+    assert "cannot read" in refused("export", "r.zarr", "a.tif", "--overwrite")
+    assert Path("a.tif").read_text() == "mine"
+
+
+def test_the_result_is_an_ome_zarr_image(result):
+    (image,) = zarr.open_group("r.zarr").attrs["ome"]["multiscales"]
+    array = zarr.open_array(f"r.zarr/{image['datasets'][0]['path']}")
+    assert tuple(axis["name"] for axis in image["axes"]) == array.metadata.dimension_names
+    assert {axis["unit"] for axis in image["axes"]} == {"micrometer"}
+    found = Read("r.zarr")
+    np.testing.assert_array_equal(found.truth, images("r.zarr"))
+    assert found.scan.facts["voxel_size"] == [3, 0.5, 0.5]
+
+
+def test_a_measured_scans_voxels_follow_its_pixel_size():
+    result = slicerecon.reconstruct(
+        sinograms(2)[0], angles="0:180", pixel_size=0.25, max_iter=2, quiet=True
+    )
+    slicerecon.export(result.isel(slice=[1]), "a.tif")
+    with tifffile.TiffFile("a.tif") as file:
+        assert file.pages[0].resolution == (4, 4) and file.imagej_metadata["spacing"] == 0.25
