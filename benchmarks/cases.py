@@ -13,7 +13,7 @@ from slicerecon._scans.simulation import Simulator, add_noise
 from slicerecon._settings import SimulationSettings
 
 from . import ellipses
-from .common import DATA
+from .common import DATA, parallel_beam
 
 SIZE = 256
 KINDS = ("mri", "ct", "blobs", "foam")
@@ -44,7 +44,7 @@ class Case:
 @cache
 def cases(half: str, views: int) -> list[Case]:
     """Sixteen cases with one geometry: every kind of image at four of the five noise levels."""
-    geometry = ParallelGeometry(angles_rad=np.arange(views) * np.pi / views, bins=SIZE)
+    geometry = parallel_beam(SIZE, views)
     turn = VIEWS.index(views) + HALVES.index(half)
     variant = 2 * VIEWS.index(views) + HALVES.index(half)
     found = []

@@ -6,9 +6,20 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import llvmlite.binding
+import numpy as np
 import psutil
+
+from slicerecon import ParallelGeometry, Solution, SolverSettings
+from slicerecon._geometry import Geometry
+from slicerecon._krylov.problem import Problem
+from slicerecon._krylov.solver import solve_slice
+from slicerecon._krylov.steps import run_together
+from slicerecon._projectors.arrays import Arrays
+from slicerecon._projectors.cpu import CpuPair
+from slicerecon._projectors.pair import Pair
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 OUT = Path(__file__).resolve().parent / "out"
@@ -34,6 +45,12 @@ def best_time(action: Callable[[], object], repeats: int = 3) -> float:
     return min(times)
 
 
+def run_timed(*arguments: object) -> float:
+    """The seconds that a command takes from start to exit."""
+    command = [*COMMAND, *map(str, arguments)]
+    return best_time(lambda: subprocess.run(command, check=True, capture_output=True), 1)
+
+
 def run_measured(*arguments: object) -> tuple[float, int]:
     """Run the command. Returns its seconds, and the peak memory of all its processes together."""
     start, peak = time.perf_counter(), 0
@@ -45,10 +62,27 @@ def run_measured(*arguments: object) -> tuple[float, int]:
             peak = max(peak, sum(member.memory_info().rss for member in family))
         except psutil.NoSuchProcess:
             continue
-        time.sleep(0.1)
+        time.sleep(0.2)
     if process.returncode:
         raise RuntimeError(f"slicerecon {' '.join(map(str, arguments))} failed")
     return time.perf_counter() - start, peak
+
+
+def solve_all(
+    sinograms: Sequence[np.ndarray], geometry: Geometry, pair: Pair | None = None, **options: Any
+) -> list[Solution]:
+    """In this process, in batches of 16, and with no noise level given."""
+    choices, arrays = [SolverSettings(**options)], Arrays()
+    problems = [Problem(own, geometry.shape, geometry.angles_rad) for own in sinograms]
+    waiting = [(index, solve_slice(own, choices, arrays)) for index, own in enumerate(problems)]
+    ended = {own.key: own for own in run_together(pair or CpuPair(geometry), waiting, 16)}
+    if errors := [own.error for own in ended.values() if own.error]:
+        raise errors[0]
+    return [ended[index].result[0] for index in range(len(problems))]
+
+
+def parallel_beam(size: int, views: int) -> ParallelGeometry:
+    return ParallelGeometry(angles_rad=np.arange(views) * np.pi / views, bins=size)
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -18,9 +18,8 @@ if TYPE_CHECKING:
     from ._krylov.problem import Solution, Status
     from ._scans.phantoms import phantom
     from ._settings import SolverSettings
-    from ._store.comparisons import open_result
+    from ._store.datasets import open_result, open_scan
     from ._store.export import export, to_table
-    from ._store.scans import open_scan
 
 __all__ = [
     "FanGeometry",
@@ -50,9 +49,8 @@ _HOMES = {
     "._krylov.problem": ("Solution", "Status"),
     "._scans.phantoms": ("phantom",),
     "._settings": ("SolverSettings",),
-    "._store.comparisons": ("open_result",),
+    "._store.datasets": ("open_result", "open_scan"),
     "._store.export": ("export", "to_table"),
-    "._store.scans": ("open_scan",),
 }
 
 

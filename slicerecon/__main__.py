@@ -1,6 +1,4 @@
-import sys
-
-from ._cli.main import main
+from ._cli.main import console_script
 
 if __name__ == "__main__":
-    sys.exit(main())
+    console_script()

@@ -19,9 +19,8 @@ from ._jobs.request import default_output, make_request
 from ._jobs.submit import submit
 from ._scans.scan import Listener
 from ._settings import SimulationSettings, SolverSettings, refuse_unknown
-from ._store.comparisons import open_result
+from ._store.datasets import open_result, open_scan
 from ._store.progress import read_progress
-from ._store.scans import open_scan
 from ._text import counted
 
 if TYPE_CHECKING:

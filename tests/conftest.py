@@ -60,10 +60,8 @@ def refused(cli, tmp_path):
         before = set(tmp_path.iterdir())
         *notices, message = cli(*arguments, status=2).err.splitlines()
         assert set(tmp_path.iterdir()) == before
-        assert [
-            line for line in err.splitlines() if line.startswith("Error: ")
-        ] == err.splitlines()[-1:]
-        return err.splitlines()[-1]
+        assert message.startswith("Error: ") and not any("Error" in line for line in notices)
+        return message
 
     return run
 

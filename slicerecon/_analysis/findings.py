@@ -4,9 +4,9 @@ from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from .._krylov.problem import Status
+from .figures import Figures
 
 _NEIGHBOURS = 3
 # Figure: how it is worded, and the factor by which it must differ from both sides.
@@ -24,23 +24,17 @@ class Finding(NamedTuple):
     text: str
 
 
-def figures_of(run: xr.Dataset) -> xr.Dataset:
-    """The per-slice diagnostics, read into memory."""
-    names = [name for name, variable in run.data_vars.items() if variable.dims == ("slice",)]
-    return run[names].compute(scheduler="synchronous")
-
-
-def find(figures: xr.Dataset) -> list[Finding]:
+def find(figures: Figures) -> list[Finding]:
     """Failures first."""
-    labels, status = figures["slice"].values, figures["status"].values
+    labels, status = figures["slice"], figures["status"]
     failures = defaultdict(list)
     for row in np.flatnonzero(status == Status.FAILED):
-        failures[str(figures["message"].values[row])].append(int(labels[row]))
+        failures[str(figures["message"][row])].append(int(labels[row]))
     found = [Finding("Failed", own, message) for message, own in failures.items()]
-    asked_for = figures.attrs.get("stop") == "none" or figures.coords.get("stop") == "none"
+    asked_for = figures["stop"] == "none"
     if (limited := labels[status == Status.MAX_ITERATIONS]).size and not asked_for:
         advice = "try --back filtered, which needs fewer steps, or a larger --max-iter"
-        if figures.attrs.get("back") == "filtered" or figures.attrs.get("stop") in (
+        if figures["back"] == "filtered" or figures["stop"] in (
             "dp",
             "rns",
             "ncp",
@@ -49,11 +43,11 @@ def find(figures: xr.Dataset) -> list[Finding]:
         found.append(Finding("At the step limit", limited.tolist(), advice))
     solved = ~np.isin(status, [Status.PENDING, Status.FAILED, Status.EMPTY, Status.DIRECT])
     with np.errstate(all="ignore"):
-        figures = figures.assign(fit=figures["residual_norm"] / figures["noise_norm"])
+        figures = figures | {"fit": figures["residual_norm"] / figures["noise_norm"]}
         odd = np.zeros(len(labels), bool)
         for name, (wording, factor) in _WATCHED.items():
             if name in figures:
-                logs = np.where(solved, np.log(figures[name].values), np.nan)
+                logs = np.where(solved, np.log(figures[name]), np.nan)
                 own = _stand_out(logs, np.log(factor), both_ways=name == "iterations") & ~odd
                 odd |= own
                 text = f"{wording} unlike the neighbours'; look at the sinograms, or try --rings"

@@ -8,6 +8,7 @@ import xarray as xr
 
 from .._errors import SliceReconError
 from .._store.comparisons import FBP, GRID
+from .figures import run_label
 
 Results = xr.Dataset | Mapping[str, xr.Dataset]
 
@@ -42,11 +43,8 @@ def runs_of(results: Results) -> list[Run]:
         cells = list(product(*axes.values()))[: 1 if name == FBP else None]
         for variant, cell in enumerate(cells):
             chosen = dict(zip(axes, cell, strict=True))
-            varied = [f"{axis} {value}" for axis, value in chosen.items() if len(axes[axis]) > 1]
-            label = (
-                "FBP"
-                if name == FBP
-                else ", ".join([name.upper() if "-" in name else name, *varied])
+            label = run_label(
+                name, {axis: own for axis, own in chosen.items() if len(axes[axis]) > 1}
             )
             found.append(Run(label, own.sel(chosen), name, variant))
     return found

@@ -3,32 +3,29 @@
 from collections import Counter
 
 import numpy as np
-import xarray as xr
 
 from .._krylov.problem import Status
 from .._text import counted, spans_text
-from .findings import figures_of, find
-from .series import runs_of
+from .figures import Figures, read_figures
+from .findings import find
 
 _MOST_FINDINGS = 8
 
 
-def outcomes(figures: xr.Dataset) -> str:
-    counts = Counter(figures["status"].values.tolist())
+def outcomes(figures: Figures) -> str:
+    counts = Counter(figures["status"].tolist())
     return ", ".join(f"{count:,} {Status(code)}" for code, count in counts.most_common())
 
 
-def statistics(figures: xr.Dataset) -> dict[str, np.ndarray]:
+def statistics(figures: Figures) -> dict[str, np.ndarray]:
     """The figures of the slices that were solved, for each column that has any."""
     solved = ~np.isin(figures["status"], [Status.PENDING, Status.FAILED, Status.EMPTY])
     names = {"Steps": "iterations", "Error (RRE)": "rre", "PSNR (dB)": "psnr", "SSIM": "ssim"}
-    found = {
-        title: figures[name].values[solved] for title, name in names.items() if name in figures
-    }
+    found = {title: figures[name][solved] for title, name in names.items() if name in figures}
     return {title: own[np.isfinite(own)] for title, own in found.items() if np.isfinite(own).any()}
 
 
-def overview(runs: dict[str, xr.Dataset]) -> list[list[str]]:
+def overview(runs: dict[str, Figures]) -> list[list[str]]:
     """A table with a header, and a row of medians for each run."""
     found = {label: statistics(figures) for label, figures in runs.items()}
     columns = list(dict.fromkeys(title for own in found.values() for title in own))
@@ -44,18 +41,16 @@ def overview(runs: dict[str, xr.Dataset]) -> list[list[str]]:
     return [["Run", *columns, "Seconds", "Slices"], *rows]
 
 
-def summary(result: xr.Dataset) -> list[str]:
-    runs = {run.label: figures_of(run.data) for run in runs_of(result)}
+def summary(place: str) -> list[str]:
+    runs = read_figures(place)
     if len(runs) == 1:
         (figures,) = runs.values()
-        lines = [f"{counted(figures.sizes['slice'], 'slice')}: {outcomes(figures)}"]
+        lines = [f"{counted(len(figures['slice']), 'slice')}: {outcomes(figures)}"]
         lines += [
             f"{title}: median {np.median(own):.3g}, from {own.min():.3g} to {own.max():.3g}"
             for title, own in list(statistics(figures).items())[:2]
         ]
-        remarks = Counter(
-            figures["message"].values[figures["status"].values != Status.FAILED].tolist()
-        )
+        remarks = Counter(figures["message"][figures["status"] != Status.FAILED].tolist())
         lines += [f"Note on {counted(n, 'slice')}: {text}" for text, n in remarks.items() if text]
     else:
         table = overview(runs)

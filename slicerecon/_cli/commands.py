@@ -11,7 +11,6 @@ import numpy as np
 
 from .._analysis.summary import summary
 from .._console import Console
-from .._store.comparisons import open_result
 from .._store.places import accessing, as_place, shown
 from .._store.progress import Progress, read_progress
 from .._text import counted, duration_text, printable
@@ -32,7 +31,7 @@ def run_submit(options: Options, compares: bool = False) -> int:
     if request.cluster.detach:
         _say(f"Result: {place}", f"Follow it with: slicerecon status {shlex.quote(place)} --watch")
         return 0
-    _say(*summary(open_result(request.place)))
+    _say(*summary(request.place))
     _say(f"Result: {place} ({duration_text(time.monotonic() - began)})")
     return int(read_progress(request.place).state != "complete")
 
@@ -69,21 +68,26 @@ def run_status(options: Options) -> int:
     if options["json"]:
         print(json.dumps(progress.as_json()))
     else:
-        _say(_headline(progress), *summary(open_result(place)))
+        _say(_headline(progress), *summary(place))
     return int(progress.counts["failed"] > 0 or (options["watch"] and progress.state == "stopped"))
 
 
 def run_report(options: Options) -> int:
     from .._report.page import write_report
 
-    result = open_result(options["input"])
     with Console() as console:
-        write_report(result, Path(options["output"]).expanduser(), options["overwrite"], console)
+        write_report(
+            as_place(options["input"]),
+            Path(options["output"]).expanduser(),
+            options["overwrite"],
+            console,
+        )
     _say(f"Report: {options['output']}")
     return 0
 
 
 def run_export(options: Options) -> int:
+    from .._store.datasets import open_result
     from .._store.export import export
 
     result = open_result(options["input"])
@@ -104,6 +108,7 @@ def run_demo(options: Options) -> int:
     from .. import plot
     from .._report.page import write_report
     from .._scans.phantoms import phantom
+    from .._store.datasets import open_result
 
     folder = Path(options["output"] or "demo").expanduser()
     volume, place = folder / "phantom.npy", folder / "phantom.recon.zarr"
@@ -115,7 +120,7 @@ def run_demo(options: Options) -> int:
     status = run_submit(job | {"noise": 0.02, "prior": "tv", "nonnegative": True})
     result = open_result(place)
     plot.orthogonal(result).savefig(folder / "phantom.png", dpi=110)
-    write_report(result, folder / "report.html", True, Console())
+    write_report(as_place(place), folder / "report.html", True, Console())
     _say(f"Picture: {folder / 'phantom.png'}", f"Report: {folder / 'report.html'}")
     return status
 

@@ -1,18 +1,27 @@
 """The entry point: parse, run, and turn every expected end into a message and an exit status."""
 
+import gc
 import importlib
 import os
 import signal
 import sys
 import threading
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 from .._errors import JobError, SliceReconError
 from .._text import printable
 from .parser import parse
 
 _INTERRUPTS = (signal.SIGINT, signal.SIGTERM)
+
+
+def console_script() -> NoReturn:
+    # Imports make a million objects that live on. Sweeping them, then and at exit, takes seconds.
+    gc.set_threshold(200_000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -32,7 +32,6 @@ LOOPBACK: dict[str, Any] = {
     "host": "127.0.0.1",
     "protocol": "tcp://",
     "dashboard_address": "127.0.0.1:0",
-    "worker_dashboard_address": "127.0.0.1:0",
     "scheduler_kwargs": {"dashboard": False},
     "silence_logs": logging.CRITICAL,
     "threads_per_worker": 1,

@@ -76,7 +76,8 @@ class Course:
         self.status: Status | None = None
         self.target = settings.tau * own.noise.norm
         if settings.param == "auto":
-            self.target *= math.sqrt(1 - _FITTED * own.noise.signal_share)
+            unfitted = own.noise.norm * math.sqrt(1 - _FITTED * own.noise.signal_share)
+            self.target = settings.tau * math.hypot(unfitted, own.noise.aliasing)
         rounding = _ROUNDING * float(np.finfo(own.arrays.dtype).eps) * own.norm
         self.reachable_target = max(self.target, rounding)
         self.stopping = self._stopping_rule()

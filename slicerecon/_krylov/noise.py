@@ -30,6 +30,8 @@ class Noise(NamedTuple):
     signal_share: float
     # The detector frequency up to which it does, in cycles a bin.
     bandwidth: float
+    # The norm of detail so fine that pixels cannot render it. Fitting it only adds artefacts.
+    aliasing: float
 
 
 def measure_noise(
@@ -52,6 +54,7 @@ def measure_noise(
         fine.append(energy[len(rows) // 4 :, bins * 3 // 4 :].ravel())
         tiles.append(_tile_means(energy).ravel())
     energies = np.concatenate(tiles)
+    is_estimated = norm is None
     if norm is None:
         variance = _least_variance([np.concatenate(wedge), np.concatenate(fine)], energies)
         # Data with no order in it, such as a user's own matrix may give, looks like pure noise.
@@ -60,7 +63,12 @@ def measure_noise(
         norm = float(np.sqrt(variance * sinogram.size))
     variance = norm**2 / sinogram.size
     by_frequency = np.square(spectrum).mean(axis=0)
-    return Noise(norm, _share(energies, variance), _share(by_frequency, variance) / 2)
+    # The top quarter of the detector's band, less its noise and three standard errors of that.
+    finest = by_frequency[bins * 3 // 4 :]
+    count = views * len(finest)
+    excess = views * float(finest.sum(dtype=float)) - variance * (count + 3 * np.sqrt(2 * count))
+    aliasing = float(np.sqrt(max(excess, 0))) if is_estimated and norm else 0.0
+    return Noise(norm, _share(energies, variance), _share(by_frequency, variance) / 2, aliasing)
 
 
 def _share(energies: np.ndarray, variance: float) -> float:

@@ -1,5 +1,6 @@
 """The small problem, min |H u - beta e_1|^2 + lambda^2 |u|^2, in float64 on the host."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -49,16 +50,32 @@ class Spectrum:
 
 
 class Projected:
-    def __init__(self, matrix: np.ndarray, beta: float) -> None:
-        self._matrix, self._beta = matrix, beta
+    def __init__(self, matrix: np.ndarray, beta: float, is_bidiagonal: bool = False) -> None:
+        self._matrix, self._beta, self._is_bidiagonal = matrix, beta, is_bidiagonal
 
     @cached_property
     def _decomposition(self) -> tuple[Spectrum, np.ndarray]:
+        if self._is_bidiagonal and len(self._matrix) > 24 and (found := self._by_eigenvalues()):
+            return found
         try:
             left, values, right = scipy.linalg.svd(self._matrix, check_finite=False)
         except np.linalg.LinAlgError:
             left, values, right = scipy.linalg.svd(self._matrix, lapack_driver="gesvd")
         return Spectrum(values, self._beta * left[0]), right
+
+    def _by_eigenvalues(self) -> tuple[Spectrum, np.ndarray] | None:
+        """From the tridiagonal H^T H, which is three times as fast. None if it is inexact."""
+        alpha, t = np.diagonal(self._matrix), np.diagonal(self._matrix, -1)
+        squares, vectors = scipy.linalg.eigh_tridiagonal(alpha**2 + t**2, t[:-1] * alpha[1:])
+        if squares[0] < 1e-9 * squares[-1]:
+            return None
+        s, right = np.sqrt(squares[::-1]), np.ascontiguousarray(vectors.T[::-1])
+        # What H cannot reach of beta e_1, by the plane rotations of LSQR.
+        remainder, cosine = self._beta, 1.0
+        for diagonal, below in zip(alpha.tolist(), t.tolist(), strict=True):
+            length = math.hypot(cosine * diagonal, below)
+            remainder, cosine = remainder * below / length, cosine * diagonal / length
+        return Spectrum(s, np.append(self._beta * alpha[0] * right[:, 0] / s, remainder)), right
 
     @property
     def spectrum(self) -> Spectrum:

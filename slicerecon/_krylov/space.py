@@ -52,7 +52,9 @@ class KrylovSpace:
             yield from self.process.step()
         if self.process.steps == before:
             return False
-        self.projected = Projected(self.process.matrix, self.process.beta)
+        self.projected = Projected(
+            self.process.matrix, self.process.beta, self._process_type is GolubKahan
+        )
         return True
 
     def residual_norm(self, lam: Any) -> np.ndarray:

@@ -90,9 +90,10 @@ def _first_weight(own: Slice, course: Course, response: Response, rho: float) ->
         return settings.param / own.scale if settings.prior == "tv" else settings.param
     if settings.prior != "tv":
         return math.sqrt(0.1 * rho) if own.noise.norm else 0.0
-    deviation = own.noise.norm / math.sqrt(own.data.size)
+    unwanted = math.hypot(own.noise.norm, own.noise.aliasing)
+    deviation = unwanted / math.sqrt(own.data.size)
     # A multiple of the noise that B puts into a pixel, fitted on the quality benchmark.
-    multiple = 1.7 * (own.noise.norm / own.norm / 0.03) ** 0.1
+    multiple = 1.7 * (unwanted / own.norm / 0.03) ** 0.1
     return multiple * settings.tau * deviation * math.sqrt(response.diagonal)
 
 

@@ -13,12 +13,14 @@ import xarray as xr
 from matplotlib.figure import Figure
 from PIL import Image
 
-from .._analysis.findings import figures_of, find
+from .._analysis.figures import Figures, read_figures
+from .._analysis.findings import find
 from .._analysis.series import Run, runs_of
 from .._analysis.summary import overview
 from .._krylov.problem import Status
 from .._scans.scan import Listener
 from .._scans.stack import reading
+from .._store.datasets import open_result
 from .._store.export import writing
 from .._text import spans_text
 from ..plot import across_slices
@@ -34,21 +36,21 @@ _MOST_FINDINGS, _MOST_LINKS, _LONGEST_TEXT = 100, 30, 300
 _DASHES = ("", "6 3", "2 3", "7 3 2 3", "7 2 2 2 2 2", "11 4")
 
 
-def write_report(result: xr.Dataset, path: Path, overwrite: bool, listener: Listener) -> None:
+def write_report(place: str, path: Path, overwrite: bool, listener: Listener) -> None:
+    result, figures = open_result(place), read_figures(place)
     with writing(path, overwrite) as partial, reading("the result"):
-        partial.write_text(_render(result, listener), encoding="utf-8")
+        partial.write_text(_render(result, figures, listener), encoding="utf-8")
 
 
-def _render(result: xr.Dataset, listener: Listener) -> str:
+def _render(result: xr.Dataset, figures: dict[str, Figures], listener: Listener) -> str:
     runs = runs_of(result)
-    figures = {run.label: figures_of(run.data) for run in runs}
     findings = [(label, own) for label, found in figures.items() for own in find(found)]
     findings.sort(key=lambda entry: ("Failed", "Outliers", entry[1].kind).index(entry[1].kind))
     labels = result["slice"].values.tolist()
     flagged = [number for _, own in findings for number in own.slices]
     rows = _rows_to_show(labels, flagged, _MOST_IMAGES // (len(runs) + ("truth" in result)))
     shown = {labels[row] for row in rows}
-    slices, window = _slices(result, runs, list(figures.values()), rows, listener)
+    slices, window = _slices(result, runs, [figures[run.label] for run in runs], rows, listener)
     folder = files(__package__)
     script = folder.joinpath("report.js").read_text(encoding="utf-8")
     template = jinja2.Environment(autoescape=True).from_string(
@@ -103,7 +105,7 @@ def _rows_to_show(labels: list[int], flagged: list[int], most: int) -> list[int]
 def _slices(
     result: xr.Dataset,
     runs: list[Run],
-    figures: list[xr.Dataset],
+    figures: list[Figures],
     rows: list[int],
     listener: Listener,
 ) -> tuple[list[dict[str, Any]], tuple[float, float]]:
@@ -134,9 +136,9 @@ def _slices(
     return slices, window
 
 
-def _figures(figures: xr.Dataset, row: int) -> dict[str, Any]:
+def _figures(figures: Figures, row: int) -> dict[str, Any]:
     def value(name: str) -> Any:
-        return figures.variables[name].values[row]
+        return figures[name][row]
 
     names = ("iterations", "regularization", "residual_norm", "noise_norm", "rre", "psnr", "ssim")
     found: dict[str, Any] = {name: _rounded(value(name)) for name in names if name in figures}

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 import scipy.ndimage
-import scipy.stats
 
 from .._geometry import Geometry, angular_gaps, bins_per_pixel, convergence, is_full_turn
 from .corrections import reaches_edge
@@ -42,10 +41,10 @@ def find_axis(sinograms: Mapping[int, np.ndarray], geometry: Geometry, count: in
         return Axis(np.full(count, middle), note, False)
 
     rows, (centers, errors) = np.array(list(found)), np.transpose(list(found.values()))
-    slope = float(scipy.stats.siegelslopes(centers, rows).slope) if len(rows) > 2 else 0.0
-    scatter = 1.5 * scipy.stats.median_abs_deviation(centers - slope * rows)
+    slope = _robust_slope(rows, centers) if len(rows) > 2 else 0.0
+    scatter = _scatter(centers - slope * rows)
     if abs(slope) * np.ptp(rows) < max(0.5, 4 * scatter, 4 * float(np.median(errors))):
-        slope, scatter = 0.0, 1.5 * scipy.stats.median_abs_deviation(centers)
+        slope, scatter = 0.0, _scatter(centers)
     start = float(np.median(centers - slope * rows))
     error = max(float(np.median(errors)), scatter) / np.sqrt(len(rows))
     sure = bool(error < 0.5 and scatter < 1.5 and 2 * len(found) >= len(useful))
@@ -60,6 +59,16 @@ def find_axis(sinograms: Mapping[int, np.ndarray], geometry: Geometry, count: in
         return Axis(line, f"{line[0]:g} to {line[-1]:g}, found along a tilted axis{doubt}", sure)
     center = middle if abs(start - middle) < max(0.15, 2.5 * error) else round(start, 2)
     return Axis(np.full(count, center), f"{center:g}, found from the data{doubt}", sure)
+
+
+def _robust_slope(x: np.ndarray, y: np.ndarray) -> float:
+    """Siegel's repeated median. SciPy's would cost most of a second to import."""
+    slopes = [np.delete(y - y[i], i) / np.delete(x - x[i], i) for i in range(len(x))]
+    return float(np.median(np.median(slopes, axis=1)))
+
+
+def _scatter(values: np.ndarray) -> float:
+    return 1.5 * float(np.median(np.abs(values - np.median(values))))
 
 
 def contrast(sinogram: np.ndarray) -> float:

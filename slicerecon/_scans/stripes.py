@@ -13,16 +13,22 @@ from .corrections import repair
 def remove_stripes(sinogram: np.ndarray) -> np.ndarray:
     if len(sinogram) < 2 or not np.isfinite(sinogram).all():
         return sinogram
-    width = min(21, max(7, sinogram.shape[1] // 40) | 1)
+    width = min(21, max(5, sinogram.shape[1] // 40) | 1)
     sinogram = _without_stuck_bins(sinogram, width)
     order = np.argsort(sinogram, axis=0, kind="stable")
     ranked = np.take_along_axis(sinogram, order, axis=0)
-    # On a slope a median only swaps a wrong value for its neighbour's, so slopes go first.
-    rough = scipy.ndimage.median_filter(ranked, (1, width), mode="nearest")
-    trend = scipy.ndimage.gaussian_filter1d(rough, width / 4, axis=1, mode="nearest")
-    mended = trend + scipy.ndimage.median_filter(ranked - trend, (1, width), mode="nearest")
+    # On a slope a median only swaps a wrong value for its neighbour's, so the worst are redrawn.
+    offsets = np.abs(np.median(ranked - _median(ranked, width), axis=0))
+    worst = offsets > max(5 * np.percentile(offsets, 75), 0.01 * np.ptp(ranked))
+    ranked[:, worst] = np.nan
+    repair(ranked)
+    mended = _median(ranked, width)
     np.put_along_axis(sinogram, order, mended, axis=0)
     return sinogram
+
+
+def _median(ranked: np.ndarray, width: int) -> np.ndarray:
+    return np.asarray(scipy.ndimage.median_filter(ranked, (1, width), mode="nearest"))
 
 
 def _without_stuck_bins(sinogram: np.ndarray, width: int) -> np.ndarray:

@@ -10,8 +10,8 @@ from .._krylov.problem import Status
 from .._scans.stack import reading
 from . import arrays, lease
 from .comparisons import members
-from .places import read_attributes, shown
-from .results import open_single
+from .places import shown
+from .results import check_result
 
 
 @dataclass(frozen=True)
@@ -54,9 +54,7 @@ def read_statuses(stores: list[str]) -> np.ndarray:
 
 def read_progress(place: str) -> Progress:
     stores = members(place)
-    if "input_fingerprint" not in (read_attributes(stores[0]) or {}):
-        # Not a result of ours. Opening it says what it is instead.
-        open_single(stores[0])
+    check_result(stores[0])
     # The lease is read first, so that a job that ends just now is not called stopped.
     running, signed = lease.is_running(place), lease.read_lease(place)
     statuses = read_statuses(stores)

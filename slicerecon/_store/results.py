@@ -3,7 +3,6 @@
 Diagnostics are chunked by block. A task owns its block, so no chunk has two writers.
 """
 
-import os
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,14 +10,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from .._errors import SliceReconError
 from .._krylov.problem import Status
-from .._scans.readers.containers import FORMAT
+from .._scans.readers.containers import FORMAT, check_format
 from . import arrays
-from .places import as_place, write_attributes
-from .scans import open_dataset
+from .places import accessing, read_attributes, shown, write_attributes
 from .units import ome_unit
 
 # Name: type and meaning. `status` is written last.
@@ -111,14 +108,17 @@ def _ome(attributes: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def open_single(path: str | os.PathLike[str]) -> xr.Dataset:
-    result = open_dataset(as_place(path))
-    if "status" not in result or "reconstruction" not in result:
-        kind = "a scan, not a result" if "sinogram" in result else "no result"
-        raise SliceReconError(f"{path} is {kind}; `slicerecon submit` makes one")
-    # Viewers read it from the store. Here it would only stop `to_netcdf`.
-    result.attrs.pop("ome", None)
-    return result
+def check_result(place: str) -> dict[str, Any]:
+    """A result's attributes, or an error that says what is there instead."""
+    with accessing(place):
+        attributes = read_attributes(place)
+    if attributes is None:
+        raise SliceReconError(f"there is no Zarr store of slicerecon's at {shown(place)}")
+    check_format(attributes, shown(place))
+    if "input_fingerprint" not in attributes:
+        kind = "a scan, not a result" if "slicerecon_format" in attributes else "no result"
+        raise SliceReconError(f"{shown(place)} is {kind}; `slicerecon submit` makes one")
+    return attributes
 
 
 def block_size(place: str) -> int:

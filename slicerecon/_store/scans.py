@@ -1,20 +1,16 @@
 """The scan store."""
 
-import os
-
 import numpy as np
-import xarray as xr
 
-from .._errors import SliceReconError
 from .._scans.axes import SCAN, arranged, scan_axes
 from .._scans.readers import zarr_store
-from .._scans.readers.containers import FORMAT, check_format
+from .._scans.readers.containers import FORMAT
 from .._scans.scan import Listener, Record, Scan
 from .._scans.stack import Stack, reading
 from .._settings import ReadingSettings
 from .._version import __version__
 from . import arrays
-from .places import as_place, shown, write_attributes
+from .places import write_attributes
 
 
 def write_scan(place: str, scan: Scan, centers: np.ndarray, listener: Listener) -> None:
@@ -39,27 +35,6 @@ def write_scan(place: str, scan: Scan, centers: np.ndarray, listener: Listener) 
         arrays.store(place, "noise_norm", "slice", noise)
     versions = {"slicerecon_format": FORMAT, "slicerecon_version": __version__}
     write_attributes(place, versions | scan.facts)
-
-
-def open_scan(path: str | os.PathLike[str]) -> xr.Dataset:
-    """A scan store as a lazy dataset, with `sinogram` as (slice, angle, detector)."""
-    scan = open_dataset(as_place(path))
-    if "sinogram" not in scan or "angle" not in scan.variables:
-        raise SliceReconError(
-            f"{path} is no scan store, since it lacks `sinogram` or `angle`; "
-            "`slicerecon import` and `slicerecon simulate` make one"
-        )
-    return scan.transpose(*SCAN, ..., missing_dims="ignore")
-
-
-def open_dataset(place: str) -> xr.Dataset:
-    with reading(shown(place)):
-        try:
-            dataset: xr.Dataset = xr.open_zarr(place, consolidated=False)
-        except FileNotFoundError:
-            raise SliceReconError(f"there is no Zarr store at {shown(place)}") from None
-    check_format(dataset.attrs, shown(place))
-    return dataset
 
 
 class ScanReader:

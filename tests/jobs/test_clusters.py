@@ -111,15 +111,7 @@ def test_an_absent_scheduler(scan, refused, monkeypatch):
 
 def test_stores_on_s3(start, scan, cli):
     s3fs = pytest.importorskip("s3fs")
-    server = start(
-        "moto.server",
-        "-H",
-        "127.0.0.1",
-        "-p",
-        0,
-        stdout=subprocess.DEVNULL,
-        stderr=open("log", "w"),
-    )
+    server = start("moto.server", "-H", "127.0.0.1", "-p", 0, **QUIET)
     port = wait_until(server.net_connections)[0].laddr.port
     endpoint = f"http://127.0.0.1:{port}"
     keys = {

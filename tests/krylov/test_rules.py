@@ -91,6 +91,16 @@ def test_lcurve_against_brute_force(noise, scale):
     assert parameters.lcurve(spectrum) == pytest.approx(lambdas[np.argmax(curvature)], rel=0.03)
 
 
+@pytest.mark.parametrize("method", ["ab-gkb", "ba-gkb"])
+def test_the_bidiagonal_shortcut_equals_the_svd(method):
+    H, beta = small_problem(method, 70)
+    fast, plain = Projected(H, beta, is_bidiagonal=True), Projected(H, beta)
+    lambdas = np.array([0, 0.1, 10, 1000])
+    assert fast._by_eigenvalues() is not None
+    np.testing.assert_allclose(fast.solve(lambdas), plain.solve(lambdas), rtol=1e-5, atol=1e-9)
+    np.testing.assert_allclose(fast.spectrum.gcv(lambdas), plain.spectrum.gcv(lambdas), rtol=1e-6)
+
+
 def test_lcurve_is_zero_with_no_corner():
     assert parameters.lcurve(Projected(*small_problem("ab-gkb", 10)).spectrum) == 0
     assert parameters.lcurve(Projected(np.array([[1.0], [0.3]]), 1.0).spectrum) == 0
@@ -171,6 +181,14 @@ def test_auto_stops_where_the_noise_is_out_of_reach(method, options):
     hopeful = replace(problem, noise_norm=problem.noise_norm / 5)
     found = solve_one(hopeful, geometry, method=method, max_iter=5000, **options)
     assert found.status is Status.STAGNATION and found.iterations < 150 and found.rre < 2 * good.rre
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_auto_does_not_fit_what_pixels_cannot_render(method):
+    problem, geometry = blob_problem(80, 150, level=0, seed=23)
+    found = solve_one(problem, geometry, method=method)
+    least = solve_one(problem, geometry, method=method, param="none", stop="none").rre_history.min()
+    assert found.status is Status.DISCREPANCY and found.rre < 1.2 * least
 
 
 def test_auto_is_not_misled_by_a_plateau():

@@ -1,0 +1,121 @@
+"""Whole solves and whole commands."""
+
+import multiprocessing
+import time
+from concurrent.futures import ProcessPoolExecutor
+from itertools import product
+
+import numpy as np
+
+import slicerecon
+from slicerecon import SolverSettings
+from slicerecon._krylov.problem import Problem
+from slicerecon._krylov.solver import solve_slice
+from slicerecon._krylov.steps import run_together
+from slicerecon._projectors.arrays import Arrays
+from slicerecon._projectors.cpu import CpuPair
+from slicerecon._settings import METHODS
+
+from .common import best_time, parallel_beam, run_timed, solve_all, table, verdict
+from .peers import seconds_for
+
+
+def sinograms(size: int, slices: int, views: int, place: str | None = None) -> np.ndarray:
+    scan = slicerecon.simulate(slicerecon.phantom(size, slices), place, views=views, quiet=True)
+    return scan["sinogram"].values
+
+
+def whole_submit(data: np.ndarray):
+    options = ("--method", "ba-gmres", "--stop", "none", "--max-iter", 20, "--workers", 2)
+    ours = run_timed("submit", "large.zarr", *options)
+    for name in ("CGLS", "SIRT"):
+        # Each core gets one slice, and would have 32 to do.
+        with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+            runs = [
+                pool.submit(seconds_for, name, own, parallel_beam(512, 360), 20) for own in data[:2]
+            ]
+            theirs = 32 * np.mean([own.result() for own in runs])
+        target = f"35: {verdict(theirs >= 35 * ours)}" if name == "CGLS" else ""
+        yield (
+            f"`submit` against 20 steps of ASTRA's {name}",
+            f"{theirs / ours:.1f} times as fast ({ours:.1f} s, {theirs:.0f} s)",
+            target,
+        )
+
+
+def inside_a_solve(data: np.ndarray):
+    geometry = parallel_beam(512, 360)
+    pair, spent = CpuPair(geometry), []
+
+    def timed(operator, batch):
+        start = time.perf_counter()
+        result = pair(operator, batch)
+        spent.append(time.perf_counter() - start)
+        return result
+
+    options = {"method": "ba-gmres", "stop": "none", "max_iter": 20}
+    total = best_time(lambda: solve_all(data[:16], geometry, timed, **options), 1)
+    share = sum(spent) / total
+    yield "Projections' share of a solve", f"{share:.0%}", f"70%: {verdict(share >= 0.7)}"
+
+    # The mates end after one step, and the slice goes on for thirty.
+    def batch(mates: int) -> None:
+        limits = [30] + [1] * mates
+        settings = [SolverSettings(**options | {"max_iter": limit}) for limit in limits]
+        problem = Problem(data[32], geometry.shape, geometry.angles_rad)
+        solves = [(own, solve_slice(problem, [own], Arrays())) for own in settings]
+        assert not any(own.error for own in run_together(pair, solves, 16))
+
+    ratio = best_time(lambda: batch(15), 1) / best_time(lambda: batch(0), 1)
+    yield (
+        "30 steps beside 15 slices that stop after one, against alone",
+        f"{ratio:.2f} times as long",
+        "",
+    )
+
+
+def long_solve():
+    data, geometry = sinograms(128, 16, 180), parallel_beam(128, 180)
+    seconds = best_time(lambda: solve_all(data, geometry, param="gcv", stop="none"), 2) / 16
+    yield (
+        "150 steps of BA-GKB with GCV",
+        f"{seconds:.2f} s a slice",
+        f"0.6 s: {verdict(seconds <= 0.6)}",
+    )
+
+
+def start_up():
+    seconds = min(run_timed("--help") for _ in range(3))
+    yield "`--help`", f"{seconds:.2f} s", f"0.3 s: {verdict(seconds < 0.3)}"
+    np.save("small.npy", slicerecon.phantom(64, 8))
+    seconds = min(run_timed("submit", "small.npy", "--overwrite") for _ in range(3))
+    yield "A small job", f"{seconds:.1f} s", f"4 s: {verdict(seconds < 4)}"
+
+
+def grid():
+    sinograms(128, 32, 180, "grid.zarr")
+    rules = {"param": ["gcv", "lcurve"], "stop": ["dp", "rns"]}
+    together = run_timed(
+        "compare", "grid.zarr", "-o", "grid", "--param", "gcv,lcurve", "--stop", "dp,rns"
+    )
+    steps, apart = slicerecon.open_result("grid")["iterations"].sum("slice").compute(), 0.0
+    for method in METHODS:
+        cells = product(*rules.values())
+        param, stop = max(cells, key=lambda c: steps.sel(method=method, param=c[0], stop=c[1]))
+        flags = ("--method", method, "--param", param, "--stop", stop)
+        apart += run_timed("submit", "grid.zarr", "--overwrite", *flags)
+    ratio = together / apart
+    yield (
+        "A 4 x 2 x 2 comparison, against its four longest runs",
+        f"{ratio:.2f} times as long",
+        f"1.5: {verdict(ratio <= 1.5)}",
+    )
+
+
+def run() -> None:
+    data = sinograms(512, 64, 360, "large.zarr")
+    # Compile every width first.
+    for count in (1, 8, 16):
+        solve_all(data[:count, ::30, ::16], parallel_beam(32, 12), max_iter=1)
+    rows = [*whole_submit(data), *inside_a_solve(data), *long_solve(), *start_up(), *grid()]
+    table("Solves and commands", ["", "Measured", "Target"], rows)

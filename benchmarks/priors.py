@@ -1,0 +1,117 @@
+"""Total variation beside svmbir, and on a measured scan cut to a quarter of its views."""
+
+import time
+from dataclasses import replace
+
+import matplotlib.pyplot as plt
+import numpy as np
+import svmbir
+
+from slicerecon import ParallelGeometry
+from slicerecon._projectors.fbp import fbp
+from slicerecon._scans.opening import open_input
+from slicerecon._scans.scan import Surroundings
+from slicerecon._settings import ReadingSettings, SimulationSettings
+
+from .cases import VIEWS, Case, cases
+from .common import DATA, OUT, solve_all, table, verdict
+from .peers import iterate
+from .quality import HALF
+
+TV = {"prior": "tv", "nonnegative": True}
+CHOICES = {
+    "`--prior tv --nonnegative`": TV,
+    "the same, `--method ba-gmres`": TV | {"method": "ba-gmres"},
+    "`--method ba-gmres` (Tikhonov)": {"method": "ba-gmres"},
+}
+
+
+def by_svmbir(case: Case, **options) -> np.ndarray:
+    angles = -np.array(case.geometry.angles_rad) - np.pi / 2
+    return svmbir.recon(
+        case.sinogram[:, None], angles, num_threads=1, verbose=0, svmbir_lib_path="cache", **options
+    )[0]
+
+
+def against_svmbir() -> None:
+    errors, seconds = (
+        {name: [] for name in ("svmbir", *CHOICES)},
+        dict.fromkeys(("svmbir", *CHOICES), 0.0),
+    )
+    for views in VIEWS:
+        own = cases(HALF, views)
+        # Its system matrices are made and cached off the clock, as our kernels are.
+        by_svmbir(own[0], max_iterations=1)
+        for name in errors:
+            start = time.perf_counter()
+            if name == "svmbir":
+                images = [by_svmbir(case) for case in own]
+            else:
+                images = [
+                    s.image
+                    for s in solve_all([c.sinogram for c in own], own[0].geometry, **CHOICES[name])
+                ]
+            seconds[name] += time.perf_counter() - start
+            errors[name] += map(Case.error, own, images)
+    rows = []
+    for name, options in CHOICES.items():
+        ratios, share = np.divide(errors[name], errors["svmbir"]), seconds[name] / seconds["svmbir"]
+        met = verdict(np.median(ratios) <= 0.95 and share <= 0.25) * ("prior" in options)
+        rows.append([name, f"{np.median(ratios):.2f}", f"{ratios.max():.2f}", f"{share:.2f}", met])
+    title = f"Over svmbir's defaults, which take {seconds['svmbir'] / len(errors['svmbir']):.1f} s a slice"
+    table(title, ["", "Median error", "Worst error", "Time", "Target 0.95, 0.25"], rows)
+
+
+def sparse_tooth() -> None:
+    scan = open_input(
+        DATA / "tooth.h5", ReadingSettings(), SimulationSettings(), None, Surroundings()
+    )
+    sinogram = next(scan.records()).sinogram
+    whole = ParallelGeometry(angles_rad=scan.angles_rad, bins=scan.bins, center=scan.centers()[0])
+    geometry, sparse = replace(whole, angles_rad=scan.angles_rad[::4]), sinogram[::4].copy()
+    references = [solve_all([sinogram], whole)[0].image, fbp(sinogram, whole)]
+    images = {
+        "`--prior tv`": [solve_all([sparse], geometry, prior="tv")[0].image],
+        "`--prior tv --nonnegative`": [solve_all([sparse], geometry, **TV)[0].image],
+        "Tikhonov (the defaults)": [solve_all([sparse], geometry)[0].image],
+        "FBP": [fbp(sparse, geometry)],
+        "ASTRA's SIRT, at its best step up to 200": [
+            own for own, _ in iterate("SIRT", sparse, geometry, 20, 10)
+        ],
+    }
+    rows = [
+        [
+            name,
+            *(
+                f"{min(np.linalg.norm(i - full) for i in own) / np.linalg.norm(full):.3f}"
+                for full in references
+            ),
+        ]
+        for name, own in images.items()
+    ]
+    table(
+        "tooth.h5 from every fourth view: distance to the full-view image",
+        ["", "by the defaults", "by FBP"],
+        rows,
+    )
+
+
+def picture() -> None:
+    """For the docs, from a generated object only."""
+    case = next(own for own in cases(HALF, 90) if own.kind == "foam" and own.noise >= 0.03)
+    panels = {"truth": case.truth, "FBP": fbp(case.sinogram, case.geometry)}
+    for name, options in (("defaults", {}), ("--prior tv --nonnegative", TV)):
+        panels[name] = solve_all([case.sinogram], case.geometry, **options)[0].image
+    figure, axes = plt.subplots(1, 4, figsize=(11, 3.3), layout="constrained")
+    for ax, (name, image) in zip(axes, panels.items(), strict=True):
+        ax.imshow(image, cmap="gray", vmin=0, vmax=1.3)
+        ax.set_title(name if name == "truth" else f"{name}: {case.error(image):.3f}", fontsize=11)
+        ax.set_axis_off()
+    figure.suptitle(f"{case}, with each image's relative error", fontsize=11)
+    figure.savefig(OUT / "choices.png", dpi=90)
+
+
+def run() -> None:
+    picture()
+    against_svmbir()
+    sparse_tooth()

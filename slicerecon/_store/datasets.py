@@ -1,0 +1,66 @@
+"""Stores as lazy xarray datasets. Workers need none of this, and are spared importing xarray."""
+
+import os
+from itertools import product
+
+import numpy as np
+import xarray as xr
+
+from .._errors import SliceReconError
+from .._scans.axes import SCAN
+from .._scans.readers.containers import check_format
+from .._scans.stack import reading
+from .comparisons import FBP, GRID, grid_axes, member_name, members
+from .places import as_place, read_attributes, shown
+from .results import check_result
+
+
+def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
+    """A result store, or the folder of a comparison, as a lazy dataset."""
+    place = as_place(path)
+    if (stores := members(place)) == [place]:
+        return _open_single(place)
+    attributes = read_attributes(place) or {}
+    check_format(attributes, str(path))
+    opened = {store.rpartition("/")[2]: _open_single(store) for store in stores}
+    axes, first = grid_axes(attributes), opened[member_name(FBP, "", "")]
+    # FBP has no rules, so its one result stands in every cell of its row.
+    cells = [opened[member_name(*choice)] for choice in product(*axes.values())]
+    gathered = xr.Dataset(coords={**first.coords, **axes}, attrs=attributes)
+    for name, variable in first.data_vars.items():
+        if name in ("truth", "center"):
+            gathered[name] = variable
+        else:
+            values = np.stack([cell[name].data for cell in cells])
+            shape = (*map(len, axes.values()), *variable.shape)
+            gathered[name] = ((*GRID, *variable.dims), values.reshape(shape), variable.attrs)
+    return gathered
+
+
+def open_scan(path: str | os.PathLike[str]) -> xr.Dataset:
+    """A scan store as a lazy dataset, with `sinogram` as (slice, angle, detector)."""
+    scan = _open_dataset(as_place(path))
+    if "sinogram" not in scan or "angle" not in scan.variables:
+        raise SliceReconError(
+            f"{path} is no scan store, since it lacks `sinogram` or `angle`; "
+            "`slicerecon import` and `slicerecon simulate` make one"
+        )
+    return scan.transpose(*SCAN, ..., missing_dims="ignore")
+
+
+def _open_dataset(place: str) -> xr.Dataset:
+    with reading(shown(place)):
+        try:
+            dataset: xr.Dataset = xr.open_zarr(place, consolidated=False)
+        except FileNotFoundError:
+            raise SliceReconError(f"there is no Zarr store at {shown(place)}") from None
+    check_format(dataset.attrs, shown(place))
+    return dataset
+
+
+def _open_single(place: str) -> xr.Dataset:
+    check_result(place)
+    result = _open_dataset(place)
+    # Viewers read it from the store. Here it would only stop `to_netcdf`.
+    result.attrs.pop("ome", None)
+    return result

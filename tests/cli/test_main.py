@@ -1,0 +1,105 @@
+import os
+import pty
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.image
+import pytest
+
+import slicerecon
+from slicerecon._text import printable
+
+COMMANDS = [
+    "demo",
+    "submit",
+    "import",
+    "simulate",
+    "status",
+    "compare",
+    "report",
+    "export",
+    "doctor",
+]
+
+
+def test_help_imports_nothing_heavy():
+    code = f"""
+import contextlib, sys
+from slicerecon._cli.main import main
+for command in {COMMANDS}:
+    with contextlib.suppress(SystemExit):
+        main([command, "--help"])
+assert not {{"numpy", "dask", "rich"}} & set(sys.modules)
+"""
+    out = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    ).stdout
+    assert all(f"usage: slicerecon {command}" in out for command in COMMANDS)
+
+
+def test_every_public_name_exists():
+    assert all(getattr(slicerecon, name) is not None for name in slicerecon.__all__)
+
+
+def test_the_demo_ends_with_a_picture_and_a_report(cli):
+    assert cli("demo", "-o", "d").out.splitlines()[-1] == "Report: d/report.html"
+    assert matplotlib.image.imread("d/phantom.png").std() > 0.1
+    assert slicerecon.open_result("d/phantom.recon.zarr")["rre"].max() < 0.1
+
+
+def test_doctor(cli):
+    out = cli("doctor").out
+    assert all(text in out for text in ("Self-check: passed", "pixel-views", "numba", "would use"))
+
+
+def test_a_terminal_gets_a_progress_bar(scan):
+    reader, terminal = pty.openpty()
+    command = [sys.executable, "-m", "slicerecon", "submit", scan]
+    subprocess.run(command, stderr=terminal, env=os.environ | {"TERM": "xterm"}, check=True)
+    os.close(terminal)
+    shown = b""
+    with pytest.raises(OSError), os.fdopen(reader, "rb", 0) as stream:
+        while True:
+            shown += stream.read(4096)
+    assert "━".encode() in shown and b"6/6 slices" in shown
+
+
+def test_names_cannot_steer_the_terminal(refused):
+    assert "\x1b" not in refused("submit", "a\x1b[2Jb.h5") and printable("Größe 1") == "Größe 1"
+
+
+FIRST_RUN = """
+import numpy, slicerecon
+from slicerecon._projectors.cpu import CpuPair, Operator, kernels
+pair = CpuPair(slicerecon.ParallelGeometry(angles_rad=[0], bins=4))
+assert pair(Operator.BACK, [numpy.arange(4)])[0].tolist() == [0, 1, 2, 3] * 4
+print(kernels.pixel_driven.stats.cache_path, sum(kernels.pixel_driven.stats.cache_hits.values()))
+"""
+
+
+def test_a_read_only_install_with_processes_that_compile_at_once(tmp_path):
+    # A file in the place of each cache folder stops even root from writing there.
+    shutil.copytree(
+        Path(slicerecon.__file__).parent,
+        "site/slicerecon",
+        ignore=shutil.ignore_patterns("__pycache__"),
+    )
+    for blocked in ("site/slicerecon/_projectors/__pycache__", "home"):
+        Path(blocked).touch()
+    Path("tmp").mkdir()
+    places = {"PYTHONPATH": "site", "HOME": "home", "XDG_CACHE_HOME": "home", "TMPDIR": "tmp"}
+    environment = os.environ | {name: str(tmp_path / own) for name, own in places.items()}
+    environment.pop("NUMBA_CACHE_DIR", None)
+
+    def start():
+        return subprocess.Popen(
+            [sys.executable, "-c", FIRST_RUN], env=environment, stdout=subprocess.PIPE, text=True
+        )
+
+    for process in [start() for _ in range(3)]:
+        assert (
+            process.communicate()[0].startswith(str(tmp_path / "tmp")) and process.returncode == 0
+        )
+    assert start().communicate()[0].endswith(" 1\n")
