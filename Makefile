@@ -8,7 +8,7 @@ demo: .venv/with-core
 	$(BIN)/slicerecon demo
 
 test: .venv/with-test
-	$(BIN)/pytest -n auto --maxprocesses 4
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/with-test
 	$(BIN)/ruff check .

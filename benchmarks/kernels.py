@@ -21,21 +21,21 @@ _LANES = (0,) * 16
 @numba.njit
 def _load_and_add(address, rounds):
     """Nothing but vector loads from the first-level cache, each added into a running sum."""
-    a = b = c = d = e = f = simd.splat(_LANES, 0)
+    a = b = c = d = e = f = g = h = simd.splat(_LANES, 0)
     for _ in range(rounds):
-        for at in range(address, address + 12288, 384):
+        for at in range(address, address + 12288, 512):
             a, b = simd.add(a, simd.load(_LANES, at)), simd.add(b, simd.load(_LANES, at + 64))
-            c, d = (
-                simd.add(c, simd.load(_LANES, at + 128)),
-                simd.add(d, simd.load(_LANES, at + 192)),
-            )
-            e, f = (
-                simd.add(e, simd.load(_LANES, at + 256)),
-                simd.add(f, simd.load(_LANES, at + 320)),
-            )
+            c = simd.add(c, simd.load(_LANES, at + 128))
+            d = simd.add(d, simd.load(_LANES, at + 192))
+            e = simd.add(e, simd.load(_LANES, at + 256))
+            f = simd.add(f, simd.load(_LANES, at + 320))
+            g = simd.add(g, simd.load(_LANES, at + 384))
+            h = simd.add(h, simd.load(_LANES, at + 448))
         # A store that the next round reads, so that the compiler cannot hoist the loads.
         simd.store(address + 64 * (_ % 192), simd.splat(_LANES, 0))
-    simd.store(address, simd.add(simd.add(simd.add(a, b), simd.add(c, d)), simd.add(e, f)))
+    for total in (b, c, d, e, f, g, h):
+        a = simd.add(a, total)
+    simd.store(address, a)
 
 
 def load_peak() -> float:
@@ -62,8 +62,8 @@ def astra_rates(geometry) -> np.ndarray:
     own, random = projector(geometry), np.random.default_rng(0)
     image = random.random(geometry.shape, "f")
     sinogram = random.random((geometry.views, geometry.bins), "f")
-    forward = best_time(lambda: astra.projector.direct_FP(own, image), 2)
-    back = best_time(lambda: astra.projector.direct_BP(own, sinogram), 2)
+    forward = best_time(lambda: astra.projector.direct_FP(own, image, out=sinogram), 2)
+    back = best_time(lambda: astra.projector.direct_BP(own, sinogram, out=image), 2)
     return math.prod(geometry.shape) * geometry.views / np.array([forward, back, back, forward])
 
 

@@ -1,5 +1,7 @@
 """Both tables of Alsubhi and Renaut (2026), on stand-in images, with nothing tuned."""
 
+from functools import partial
+
 import nibabel
 import numpy as np
 
@@ -24,7 +26,7 @@ def solved(volume: np.ndarray, views: int, noise: float, stops: list[str]):
     )
     seconds = {
         method: best_time(
-            lambda: solve_all([middle], geometry, method=method, param="gcv", stop="none"), 1
+            partial(solve_all, [middle], geometry, method=method, param="gcv", stop="none"), 1
         )
         for method in ORDER
     }

@@ -58,7 +58,8 @@ def against_svmbir() -> None:
         ratios, share = np.divide(errors[name], errors["svmbir"]), seconds[name] / seconds["svmbir"]
         met = verdict(np.median(ratios) <= 0.95 and share <= 0.25) * ("prior" in options)
         rows.append([name, f"{np.median(ratios):.2f}", f"{ratios.max():.2f}", f"{share:.2f}", met])
-    title = f"Over svmbir's defaults, which take {seconds['svmbir'] / len(errors['svmbir']):.1f} s a slice"
+    each = seconds["svmbir"] / len(errors["svmbir"])
+    title = f"Over svmbir's defaults, which take {each:.1f} s a slice"
     table(title, ["", "Median error", "Worst error", "Time", "Target 0.95, 0.25"], rows)
 
 

@@ -3,7 +3,10 @@ import os
 # Test processes run side by side, and none may look for cloud credentials.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MPLBACKEND="agg")
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+# The tests start many processes, which should not each compile the package.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
+import gc
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,6 +17,8 @@ from slicerecon._cli.main import main
 from slicerecon._projectors.backends import count_gpus
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+# As the command does. Sweeping all that the libraries hold would take a large share of the time.
+gc.set_threshold(200_000)
 
 
 def pytest_runtest_setup(item):

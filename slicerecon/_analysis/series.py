@@ -37,7 +37,7 @@ def runs_of(results: Results) -> list[Run]:
     axes = {name: results[name].values.tolist() for name in GRID if name in results.dims}
     found = []
     for method in axes.pop("method", [None]):
-        own = results if method is None else results.sel(method=method)
+        own = results if method is None else results.sel({"method": method})
         name = str(own["method"].item()) if "method" in own.coords else own.attrs.get("method", "")
         name = "as planned" if "plan" in own.attrs else name
         cells = list(product(*axes.values()))[: 1 if name == FBP else None]

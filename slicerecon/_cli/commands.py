@@ -115,7 +115,7 @@ def run_demo(options: Options) -> int:
     if options["overwrite"] or not volume.exists():
         with accessing(str(volume), "write"):
             folder.mkdir(parents=True, exist_ok=True)
-            np.save(volume, phantom(128, 64))
+            np.save(volume, phantom(128, 32))
     job = {"input": str(volume), "output": str(place), "overwrite": options["overwrite"]}
     status = run_submit(job | {"noise": 0.02, "prior": "tv", "nonnegative": True})
     result = open_result(place)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import SliceReconError
-from .._geometry import Geometry
+from .._geometry import Geometry, bins_per_pixel
 from .._krylov.problem import Problem, Solution, Status
 from .._krylov.solver import TooDeepError, check_data, solve_slice
 from .._krylov.steps import Steps, run_together
@@ -124,4 +124,5 @@ def _problem(record: Record, geometry: Geometry, start: np.ndarray | None) -> Pr
         truth = fit_to(truth, geometry.shape)
         truth = truth if geometry.pixel_size == 1 else truth * np.float32(geometry.pixel_size)
     known = record.noise_norm if 0 <= record.noise_norm < np.inf else None
-    return Problem(record.sinogram, geometry.shape, geometry.angles_rad, known, truth, start)
+    width = bins_per_pixel(geometry)
+    return Problem(record.sinogram, geometry.shape, geometry.angles_rad, known, truth, start, width)

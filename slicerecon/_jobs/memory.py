@@ -47,8 +47,8 @@ class Needs:
         n, m = math.prod(self.geometry.shape), self.geometry.views * self.geometry.bins
         truth = n * self.has_truth
         if is_split(first):
-            a_slice = (18 if first.prior == "tv" else 14) * n
-            a_slice += (14 if first.method.endswith("gkb") else 9) * m
+            a_slice = (12 + 4 * (first.prior == "tv") + 2 * first.method.startswith("ba")) * n
+            a_slice += (12 if first.method.endswith("gkb") else 9) * m
         else:
             keeps_data = any(own.stop == "ncp" for own in self.choices)
             a_step = n + m if first.method.startswith("ba") else m + m * keeps_data

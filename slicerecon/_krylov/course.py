@@ -43,7 +43,7 @@ class Slice:
         self.truth_norm = math.nan if self.truth is None else arrays.norm(self.truth) or math.nan
         known = None if problem.noise_norm is None else problem.noise_norm / self.scale
         known = known if noise_level is None else noise_level * self.norm
-        self.noise: Noise = measure_noise(data, problem.angles_rad, known)
+        self.noise: Noise = measure_noise(data, problem.angles_rad, known, problem.bins_per_pixel)
 
     @property
     def scale(self) -> float:

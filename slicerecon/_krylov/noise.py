@@ -35,7 +35,10 @@ class Noise(NamedTuple):
 
 
 def measure_noise(
-    sinogram: np.ndarray, angles: Sequence[float] | None = None, norm: float | None = None
+    sinogram: np.ndarray,
+    angles: Sequence[float] | None = None,
+    norm: float | None = None,
+    bins_per_pixel: float = 1.0,
 ) -> Noise:
     """The norm is estimated unless it is given, and is 0 where the data cannot tell.
 
@@ -63,8 +66,8 @@ def measure_noise(
         norm = float(np.sqrt(variance * sinogram.size))
     variance = norm**2 / sinogram.size
     by_frequency = np.square(spectrum).mean(axis=0)
-    # The top quarter of the detector's band, less its noise and three standard errors of that.
-    finest = by_frequency[bins * 3 // 4 :]
+    # From the top quarter of the pixels' band up, less its noise and three standard errors of that.
+    finest = by_frequency[int(0.75 * bins / max(round(bins_per_pixel, 6), 1)) :]
     count = views * len(finest)
     excess = views * float(finest.sum(dtype=float)) - variance * (count + 3 * np.sqrt(2 * count))
     aliasing = float(np.sqrt(max(excess, 0))) if is_estimated and norm else 0.0

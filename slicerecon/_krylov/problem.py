@@ -39,6 +39,7 @@ class Problem:
     noise_norm: float | None = None
     truth: np.ndarray | None = None
     start: np.ndarray | None = None
+    bins_per_pixel: float = 1.0
 
 
 @dataclass(frozen=True)

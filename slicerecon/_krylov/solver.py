@@ -6,7 +6,7 @@ import numpy as np
 
 from .._errors import SliceReconError
 from .._projectors.arrays import Arrays
-from .._projectors.filters import back_filter
+from .._projectors.filters import back_filter, symmetry_breaker
 from .._settings import SolverSettings, is_split
 from .adapters import filtered, matched, through
 from .course import Course, Slice
@@ -49,6 +49,8 @@ def solve_slice(
     own = Slice(problem, common.noise_level, arrays)
     courses = [Course(own, settings) for settings in choices]
     steps = split(own, courses) if is_split(common) else hybrid(own, courses, depth, restart)
+    if common.method.endswith("gkb") and problem.angles_rad and not is_split(common):
+        steps = through(filtered(symmetry_breaker(arrays, problem.angles_rad)), steps)
     if common.back == "matched":
         steps = through(matched, steps)
     elif common.back == "filtered" and not is_split(common):

@@ -1,4 +1,4 @@
-"""Filters along the detector: the one of `--back filtered`, and what it shares with FBP."""
+"""Symmetric operators on a sinogram, which go before the back projector."""
 
 from collections.abc import Callable, Sequence
 
@@ -51,3 +51,15 @@ def back_filter(
         return arrays.xp.ascontiguousarray(filtered[:, :bins]).reshape(-1)
 
     return apply
+
+
+def symmetry_breaker(arrays: Arrays, angles: Sequence[float]) -> Callable[[Vector], Vector]:
+    """Weights for the views that differ from 1 by a few parts in 100,000.
+
+    Even views of a square grid give B A double singular values. GKB finds the second of each from
+    rounding error, at a step that the data's last bit decides, and so may end on another image.
+    With the pairs set slightly apart, rounding decides nothing.
+    """
+    sawtooth = (np.array(angles)[:, None] + 1) % np.pi / np.pi - 0.5
+    weights = arrays.to_device(1 + 6e-5 * sawtooth)
+    return lambda sinogram: (sinogram.reshape(len(angles), -1) * weights).reshape(-1)

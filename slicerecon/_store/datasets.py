@@ -13,6 +13,7 @@ from .._scans.stack import reading
 from .comparisons import FBP, GRID, grid_axes, member_name, members
 from .places import as_place, read_attributes, shown
 from .results import check_result
+from .selection import Comparison
 
 
 def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
@@ -26,7 +27,7 @@ def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
     axes, first = grid_axes(attributes), opened[member_name(FBP, "", "")]
     # FBP has no rules, so its one result stands in every cell of its row.
     cells = [opened[member_name(*choice)] for choice in product(*axes.values())]
-    gathered = xr.Dataset(coords={**first.coords, **axes}, attrs=attributes)
+    gathered = Comparison(coords={**first.coords, **axes}, attrs=attributes)
     for name, variable in first.data_vars.items():
         if name in ("truth", "center"):
             gathered[name] = variable

@@ -63,7 +63,7 @@ def orthogonal(
     """Three cuts through one volume, which meet at a voxel; by default the middle one."""
     run, *others = runs_of(result)
     if others:
-        raise SliceReconError('choose one run first, as in result.sel(method="ba-gkb")')
+        raise SliceReconError('choose one run first, as in result.sel({"method": "ba-gkb"})')
     volume, number = run.data["reconstruction"], at_slice(result, slice)[1]
     labels, (_, height, width) = volume["slice"].values, volume.shape
     row, column = height // 2 if row is None else row, width // 2 if column is None else column

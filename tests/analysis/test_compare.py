@@ -27,6 +27,24 @@ def test_one_lazy_dataset_whose_cells_equal_single_runs(compared):
     assert set(outcomes(baseline)) == {"direct"} and 0.1 < float(baseline["rre"].mean()) < 0.6
 
 
+def test_sel_takes_method_for_the_dimension_and_keeps_its_own_meaning(compared):
+    grid = slicerecon.open_result(compared)
+    expected = slicerecon.open_result(compared / "ab-gkb_gcv_dp.zarr")["rre"].values
+    cell = {"param": "gcv", "stop": "dp"}
+    for chosen in (
+        grid.sel(method="ab-gkb").sel(cell)["rre"],
+        grid.rre.sel(method="ab-gkb", **cell),
+        grid.sel({"method": "ab-gkb", **cell}).rre,
+        grid[["rre", "ssim"]].compute().sel(cell).sel(method=["ab-gkb"])["rre"][0],
+        (grid["rre"] + 0).sel(cell, method="ab-gkb"),
+        grid.mean("iteration").rre.loc[cell].sel(method="ab-gkb"),
+    ):
+        np.testing.assert_array_equal(chosen, expected)
+    assert grid["rre"].sel(slice=1.2, method="nearest")["slice"] == 1
+    with pytest.raises(KeyError):
+        grid.sel(method="sirt")
+
+
 def test_the_tidy_table(compared):
     grid = slicerecon.open_result(compared)
     table = slicerecon.to_table(grid)

@@ -90,6 +90,10 @@ def test_two_thousand_slices_stay_under_20_mb(scan, cli):
     layout = Layout(np.arange(2000), np.zeros(2000), (128, 128), 1.0, 150, 500, True)
     create_result("r.zarr", layout, read_attributes("small.zarr"), {}, True)
     random, group = np.random.default_rng(0), zarr.open_group("r.zarr")
+    for name in ("reconstruction", "truth"):
+        # Thick chunks only make this test quicker.
+        layout = {"chunks": (250, 128, 128), "dimension_names": ("slice", "y", "x")}
+        group.create_array(name, shape=(2000, 128, 128), dtype="f", overwrite=True, **layout)
     # Noise, which neither JPEG nor rounding can shrink.
     for name in (
         "reconstruction",

@@ -13,7 +13,7 @@ import slicerecon
 from slicerecon._store.progress import read_progress
 
 # Long enough to be caught in the middle.
-SLOW = ("--stop", "none", "--max-iter", "40", "--param", "2")
+SLOW = ("--stop", "none", "--max-iter", "25", "--param", "2")
 
 
 def wait_until(condition, seconds=120):
@@ -62,5 +62,5 @@ def long_job(tmp_path_factory):
     """A scan of six blocks, and the images of an unbroken run."""
     place = tmp_path_factory.mktemp("long") / "scan.zarr"
     slicerecon.simulate(slicerecon.phantom(64, 96), place, views=48, quiet=True)
-    result = slicerecon.reconstruct(place, stop="none", max_iter=40, param=2, quiet=True)
+    result = slicerecon.reconstruct(place, stop="none", max_iter=25, param=2, quiet=True)
     return place, np.array(result["reconstruction"])

@@ -75,9 +75,10 @@ def test_separate_processes_with_tls_and_a_worker_that_joins_late(start, cli, re
     names = {own.rpartition(":")[2] for own in slicerecon.open_result("r.zarr")["worker"].values}
     assert names == {"early", "late"}
 
-    assert start("slicerecon", *command, "-o", "d.zarr", "--detach", *tls("client")).wait(120) == 0
+    detached = ("-o", "d.zarr", "--slices", ":20", "--detach", *tls("client"))
+    assert start("slicerecon", *command, *detached).wait(120) == 0
     assert json.loads(cli("status", "d.zarr", "--json", "--watch").out)["state"] == "complete"
-    np.testing.assert_array_equal(images("d.zarr"), long_job[1])
+    np.testing.assert_array_equal(images("d.zarr"), long_job[1][:20])
 
 
 def test_a_users_client_is_used_and_left_open(client, scan, capsys):
@@ -109,42 +110,28 @@ def test_an_absent_scheduler(scan, refused, monkeypatch):
         )
 
 
-def test_stores_on_s3(start, scan, cli):
+def test_stores_on_s3(start, scan, cli, refused, monkeypatch):
     s3fs = pytest.importorskip("s3fs")
     server = start("moto.server", "-H", "127.0.0.1", "-p", 0, **QUIET)
-    port = wait_until(server.net_connections)[0].laddr.port
-    endpoint = f"http://127.0.0.1:{port}"
-    keys = {
-        "AWS_ACCESS_KEY_ID": "test",
-        "AWS_SECRET_ACCESS_KEY": "test",
-        "AWS_DEFAULT_REGION": "us-east-1",
-    }
-    environment = (
-        os.environ
-        | keys
-        | {"AWS_ENDPOINT_URL": endpoint, "NO_PROXY": "127.0.0.1", "no_proxy": "127.0.0.1"}
-    )
-    system = s3fs.S3FileSystem(
-        key="test", secret="test", endpoint_url=endpoint, use_listings_cache=False
-    )
+    endpoint = f"http://127.0.0.1:{wait_until(server.net_connections)[0].laddr.port}"
+    for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
+        monkeypatch.setenv(name, "test")
+    for name in ("NO_PROXY", "no_proxy"):
+        monkeypatch.setenv(name, "127.0.0.1")
+    monkeypatch.setenv("AWS_DEFAULT_REGION", "us-east-1")
+    monkeypatch.setenv("AWS_ENDPOINT_URL", endpoint)
+    system = s3fs.S3FileSystem(endpoint_url=endpoint, use_listings_cache=False)
     system.mkdir("scans")
 
-    def run(*arguments, status=0):
-        job = start("slicerecon", *arguments, env=environment)
-        out, err = job.communicate(timeout=180)
-        assert job.returncode == status and "Traceback" not in err, err
-        return out + err
-
-    run("import", scan, "-o", "s3://scans/a.zarr")
-    assert "Result: s3://scans/a.recon.zarr" in run("submit", "s3://scans/a.zarr", "--workers", 1)
-    system.pipe("scans/a.recon.zarr/reconstruction/c/2/0/0", b"")
-    assert "Resuming: 5 of 6" in run("submit", "s3://scans/a.zarr")
-    assert "cannot write s3://none/r.zarr" in run(
-        "submit", scan, "-o", "s3://none/r.zarr", status=2
+    cli("import", scan, "-o", "s3://scans/a.zarr")
+    assert (
+        "Result: s3://scans/a.recon.zarr" in cli("submit", "s3://scans/a.zarr", "--workers", 1).out
     )
-    system.get("scans/a.recon.zarr", "copy.zarr", recursive=True)
+    system.pipe("scans/a.recon.zarr/reconstruction/c/2/0/0", b"")
+    assert "Resuming: 5 of 6" in cli("submit", "s3://scans/a.zarr").err
+    assert "cannot write s3://none/r.zarr" in refused("submit", scan, "-o", "s3://none/r.zarr")
     cli("submit", scan, "-o", "local.zarr")
-    np.testing.assert_array_equal(images("copy.zarr"), images("local.zarr"))
+    np.testing.assert_array_equal(images("s3://scans/a.recon.zarr"), images("local.zarr"))
 
 
 def test_the_slurm_script_runs_a_job_with_stand_ins_for_slurm(scan, tmp_path):

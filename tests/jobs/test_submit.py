@@ -346,7 +346,9 @@ def test_damaged_result_chunks_are_made_again(cli, chunk, kept):
     np.save("v.npy", slicerecon.phantom(16, 4))
     cli("submit", "v.npy", "-o", "r.zarr", "--views", 12)
     expected, path = (
-        slicerecon.open_result("r.zarr").drop_vars(["seconds", "worker", "diagnostics_checksum"]).compute(),
+        slicerecon.open_result("r.zarr")
+        .drop_vars(["seconds", "worker", "diagnostics_checksum"])
+        .compute(),
         Path("r.zarr", chunk),
     )
     content = path.read_bytes()

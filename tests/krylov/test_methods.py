@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -141,6 +143,14 @@ def test_scaled_data_gives_the_same_image_scaled(method, options, factor):
     found = solve_one(scaled, geometry, method=method, **options)
     assert found.iterations == plain.iterations
     assert relative(found.image.astype(float) / factor, plain.image) < 1e-3
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_last_bit_of_the_data_decides_nothing_in_a_symmetric_geometry(method):
+    problems = [blob_problem(32, 24, seed=seed)[0] for seed in range(8)]
+    nudged = [replace(own, data=np.nextafter(own.data, np.float32(99))) for own in problems]
+    found = solve_batch(problems + nudged, blob_problem(32, 24)[1], method=method)
+    assert max(relative(found[i + 8].image, found[i].image) for i in range(8)) < 1e-4
 
 
 @pytest.mark.parametrize("method", METHODS)
