@@ -25,6 +25,16 @@ def sinograms(size: int, slices: int, views: int, place: str | None = None) -> n
     return scan["sinogram"].values
 
 
+class TimedPair(CpuPair):
+    seconds = 0.0
+
+    def __call__(self, operator, batch):
+        start = time.perf_counter()
+        result = super().__call__(operator, batch)
+        self.seconds += time.perf_counter() - start
+        return result
+
+
 def whole_submit(data: np.ndarray):
     options = ("--method", "ba-gmres", "--stop", "none", "--max-iter", 20, "--workers", 2)
     ours = run_timed("submit", "large.zarr", *options)
@@ -45,17 +55,10 @@ def whole_submit(data: np.ndarray):
 
 def inside_a_solve(data: np.ndarray):
     geometry = parallel_beam(512, 360)
-    pair, spent = CpuPair(geometry), []
-
-    def timed(operator, batch):
-        start = time.perf_counter()
-        result = pair(operator, batch)
-        spent.append(time.perf_counter() - start)
-        return result
-
+    pair = TimedPair(geometry)
     options = {"method": "ba-gmres", "stop": "none", "max_iter": 20}
-    total = best_time(lambda: solve_all(data[:16], geometry, timed, **options), 1)
-    share = sum(spent) / total
+    total = best_time(lambda: solve_all(data[:16], geometry, pair, **options), 1)
+    share = pair.seconds / total
     yield "Projections' share of a solve", f"{share:.0%}", f"70%: {verdict(share >= 0.7)}"
 
     # The mates end after one step, and the slice goes on for thirty.
@@ -76,10 +79,11 @@ def inside_a_solve(data: np.ndarray):
 
 def long_solve():
     data, geometry = sinograms(128, 16, 180), parallel_beam(128, 180)
-    seconds = best_time(lambda: solve_all(data, geometry, param="gcv", stop="none"), 2) / 16
+    pair = TimedPair(geometry)
+    seconds = best_time(lambda: solve_all(data, geometry, pair, param="gcv", stop="none"), 1) / 16
     yield (
         "150 steps of BA-GKB with GCV",
-        f"{seconds:.2f} s a slice",
+        f"{seconds:.2f} s a slice, {pair.seconds / 16:.2f} s of it projections",
         f"0.6 s: {verdict(seconds <= 0.6)}",
     )
 

@@ -1,6 +1,9 @@
 """The four operators beside ASTRA's CPU projectors, on one core."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
 import astra
 import numba
@@ -42,29 +45,37 @@ def load_peak() -> float:
     """In floats a second."""
     memory, rounds = _aligned(3072), 2_000_000
     memory[:] = 0
-    return 3072 * rounds / best_time(lambda: _load_and_add(memory.ctypes.data, rounds), 4)
+    return 3072 * rounds / best_time(lambda: _load_and_add(memory.ctypes.data, rounds), 1)
 
 
-def rates(geometry, width: int, repeats: int = 3) -> np.ndarray:
-    """Pixel-views a second for each operator, with the moves into and out of the lanes."""
-    pair, random, found = CpuPair(geometry), np.random.default_rng(0), []
-    for operator in Operator:
-        size = (
-            math.prod(geometry.shape) if operator.makes_sinogram else geometry.views * geometry.bins
-        )
-        batch = list(random.random((width, size), "f"))
-        found.append(best_time(lambda: pair(operator, batch), repeats))  # noqa: B023
-    return width * math.prod(geometry.shape) * geometry.views / np.array(found)
+def ours(geometry, width: int) -> Callable[[], np.ndarray]:
+    """Measures pixel-views a second for each operator, with the moves into and out of the lanes."""
+    pair, random = CpuPair(geometry), np.random.default_rng(0)
+    pixels = math.prod(geometry.shape)
+    images = list(random.random((width, pixels), "f"))
+    sinograms = list(random.random((width, geometry.views * geometry.bins), "f"))
+    actions = [partial(pair, own, images if own.makes_sinogram else sinograms) for own in Operator]
+    return lambda: width * pixels * geometry.views / np.array([best_time(a, 1) for a in actions])
 
 
-def astra_rates(geometry) -> np.ndarray:
+def astras(geometry) -> Callable[[], np.ndarray]:
     """Its forward projector stands beside A and B^T, its back projector beside B and A^T."""
     own, random = projector(geometry), np.random.default_rng(0)
     image = random.random(geometry.shape, "f")
     sinogram = random.random((geometry.views, geometry.bins), "f")
-    forward = best_time(lambda: astra.projector.direct_FP(own, image, out=sinogram), 2)
-    back = best_time(lambda: astra.projector.direct_BP(own, sinogram, out=image), 2)
-    return math.prod(geometry.shape) * geometry.views / np.array([forward, back, back, forward])
+
+    def measure() -> np.ndarray:
+        forward = best_time(partial(astra.projector.direct_FP, own, image, out=sinogram.copy()), 1)
+        back = best_time(partial(astra.projector.direct_BP, own, sinogram, out=image.copy()), 1)
+        return image.size * geometry.views / np.array([forward, back, back, forward])
+
+    return measure
+
+
+def side_by_side(rounds: int, *measures: Callable[[], np.ndarray]) -> list[np.ndarray]:
+    """Medians over rounds that take turns, so that a busy spell slows every side."""
+    found = [[measure() for measure in measures] for _ in range(rounds)]
+    return [np.median(own, axis=0) for own in zip(*found, strict=True)]
 
 
 def run() -> None:
@@ -72,37 +83,30 @@ def run() -> None:
         angles_rad=np.arange(360) * np.pi / 180, bins=512, source_origin=1024, source_detector=1536
     )
     small = parallel_beam(512, 360)
+    # The first call of each width compiles or loads its kernels.
+    for geometry, width in ((small, 16), (small, 1), (fan, 16)):
+        ours(replace(geometry, angles_rad=[0]), width)()
+    load_peak()
     cases = {
-        "parallel, 512 pixels, 360 views": (small, 16, 70),
-        "parallel, 1024 pixels, 720 views": (parallel_beam(1024, 720), 16, 70),
-        "fan, 512 pixels, 360 views": (fan, 16, 30),
-        "one slice alone, 512 pixels, 360 views": (small, 1, 4),
+        "parallel, 512 pixels, 360 views": (small, 16, 7, 70),
+        "parallel, 1024 pixels, 720 views": (parallel_beam(1024, 720), 16, 3, 70),
+        "fan, 512 pixels, 360 views": (fan, 16, 3, 30),
+        "one slice alone, 512 pixels, 360 views": (small, 1, 7, 4),
     }
-    ours, rows = {}, []
-    for name, (geometry, width, target) in cases.items():
-        ours[name], theirs = rates(geometry, width), astra_rates(geometry)
-        ratios = ours[name] / theirs
-        rows.append(
-            [
-                name,
-                *(f"{own:.1f}" for own in ratios),
-                f"{target}: {verdict(ratios.min() >= target)}",
-            ]
-        )
-    table("Times as fast as ASTRA, per slice", ["", *NAMES, "Target"], rows)
+    ratios, shares = [], []
+    for name, (geometry, width, rounds, target) in cases.items():
+        own, theirs, peak = side_by_side(rounds, ours(geometry, width), astras(geometry), load_peak)
+        met = verdict((own / theirs).min() >= target)
+        ratios.append([name, *(f"{ratio:.1f}" for ratio in own / theirs), f"{target}: {met}"])
+        # A pixel-view reads two values.
+        cells = (f"{rate / 1e9:.1f} ({2 * rate / peak:.0%})" for rate in own)
+        shares.append([name, *cells, f"{peak / 1e9:.0f}"])
+    table("Times as fast as ASTRA, per slice", ["", *NAMES, "Target"], ratios)
+    header = ["", *NAMES, "Peak, G floats a second"]
+    table("G pixel-views a second (share of the load peak)", header, shares)
 
-    ours["parallel, 2048 pixels, 360 views"] = large = rates(parallel_beam(2048, 360), 16, 2)
-    peak, kept = load_peak(), large / next(iter(ours.values()))
-    # A pixel-view reads two values.
-    rows = [
-        [name, *(f"{rate / 1e9:.1f} ({2 * rate / peak:.0%})" for rate in own)]
-        for name, own in ours.items()
-    ]
-    rows.append(
-        [
-            f"2048 against 512; target 70%: {verdict(kept.min() >= 0.7)}",
-            *(f"{own:.0%}" for own in kept),
-        ]
-    )
-    title = f"G pixel-views a second (share of the load peak, {peak / 1e9:.0f} G floats a second)"
-    table(title, ["", *NAMES], rows)
+    large, usual = side_by_side(3, ours(parallel_beam(2048, 360), 16), ours(small, 16))
+    kept = large / usual
+    row = ["parallel, 360 views", *(f"{own:.0%}" for own in kept)]
+    row.append(f"70%: {verdict(kept.min() >= 0.7)}")
+    table("The rate at 2048 pixels over that at 512", ["", *NAMES, "Target"], [row])

@@ -34,6 +34,8 @@ from .resume import reopen
 
 # In pixel-views over all slices and solves: a few seconds of work.
 _SMALL_JOB = 2e8
+# Below this many for a slice, time goes to Python, and threads only fight over its lock.
+_SMALL_SLICE = 1e6
 
 
 @dataclass
@@ -189,6 +191,8 @@ class Preparation:
         work = solves * math.prod(self._geometry.shape) * self._geometry.views
         threads = work < _SMALL_JOB and solves <= 64 and not (settings.workers or self._limit)
         most = settings.workers or min(units, solves)
+        if threads and device == "cpu" and work < _SMALL_SLICE * solves:
+            most = 1
         for workers in range(most, 0, -1):
             local = LocalPlan(device, why, workers, share_of_memory(settings, workers), threads)
             try:

@@ -36,7 +36,7 @@ def test_histories_mark_the_stopping_point(grid, quantity):
     )
     assert (
         line.get_label() == "BA-GMRES"
-        and line.get_xdata()[line.get_markevery()] == expected["iterations"]
+        and line.get_xdata()[line.get_markevery()] == int(expected["iterations"])
     )
 
 

@@ -19,10 +19,11 @@ document.querySelector("iframe").onload = ({target}) => {
   const first = page.getElementById("number").textContent;
   slider.value = %d;
   slider.dispatchEvent(new Event("input"));
-  Promise.all([...page.images].map((image) => image.decode())).then(() => {
+  const loading = [...page.images].filter((image) => !image.complete);
+  Promise.all(loading.map((image) => new Promise((done) => image.onload = done))).then(() => {
     document.getElementById("seen").textContent = [
       "first: " + first, "title: " + page.title, "scripts: " + page.scripts.length,
-      "images: " + page.querySelectorAll("#images img").length,
+      "images: " + [...page.querySelectorAll("#images img")].filter((i) => i.naturalWidth).length,
       "curves: " + page.querySelectorAll("#curves polyline").length,
       "fetched: " + target.contentWindow.performance.getEntriesByType("resource").length,
       page.body.innerText].join("\\n");

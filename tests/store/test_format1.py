@@ -24,7 +24,7 @@ def stores(tmp_path):
 def test_both_open_whole():
     scan, result = slicerecon.open_scan("scan.zarr"), slicerecon.open_result("result.zarr")
     assert scan.attrs["slicerecon_format"] == result.attrs["slicerecon_format"] == 1
-    assert set(scan) == {"sinogram", "center", "noise_norm", "truth"} and len(result) == 20
+    assert set(scan) == {"sinogram", "center", "noise_norm", "truth"} and len(result) == 22
     assert outcomes(result) == ["max_iterations", "max_iterations", "discrepancy"]
     np.testing.assert_array_equal(result["iterations"], [40, 40, 37])
     np.testing.assert_array_equal(result["rre_history"].count("iteration"), [40, 40, 37])
