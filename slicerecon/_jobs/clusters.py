@@ -60,7 +60,8 @@ class LocalPlan:
 
     def __str__(self) -> str:
         who = counted(self.workers, "GPU worker" if self.device == "cuda" else "worker")
-        return f"Device: {self.device} ({self.why}); {who} with {size_text(self.memory)} each"
+        memory = size_text(self.memory) + " each" * (self.workers > 1)
+        return f"Device: {self.device} ({self.why}); {who} with {memory}"
 
 
 def is_external(settings: ClusterSettings, client: Client | None) -> bool:

@@ -1,7 +1,9 @@
 """Lists of angles in text files, as instruments, people and spreadsheets write them."""
 
+import csv
 import re
 import unicodedata
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +18,7 @@ _UNIT_AFTER_NUMBER = re.compile(r"(?<=\d)\s*(°|deg(ree)?s?\b|rad(ian)?s?\b)", r
 _NOT_QUITE_A_NUMBER = re.compile(r"[+-]?(nan|inf|[\d.]+[a-z][\w.]*)", re.IGNORECASE)
 _COMMENT = re.compile(r"#|%|//")
 ANGLE_WORDS = re.compile(r"angle|theta|tilt|omega|rot|deg|rad|winkel", re.IGNORECASE)
+_MOST_TITLES = 20
 
 Line = tuple[int, str]
 
@@ -29,10 +32,50 @@ def unit_named(text: str) -> str | None:
 def read_angle_file(path: Path) -> Angles:
     text = unicodedata.normalize("NFKC", read_text(path, "the angle file").replace("º", "°"))
     text = re.sub("[\u2212\u2010-\u2014]", "-", re.sub("[\u200b-\u200f\u2060]", "", text))
+    if table := _from_table(text, path):
+        return table
     header, lines = _split_header(text, path)
     rows = _rows(lines, header, path)
     values = rows[0] if len(rows) == 1 else _column(rows, header, path)
     return Angles(np.array(values), unit_named(text), f"the angle file {path}")
+
+
+def _from_table(text: str, path: Path) -> Angles | None:
+    """The one column that a header names as angles, whatever the other columns hold."""
+    lines = [
+        (number, line)
+        for number, line in enumerate(text.split("\n"), 1)
+        if line.strip(" \t,;") and not _COMMENT.match(line.lstrip())
+    ]
+    for first, delimiter in product(range(min(len(lines) - 1, _MOST_TITLES)), "\t;,"):
+        try:
+            names, *rows = csv.reader([line for _, line in lines[first:]], delimiter=delimiter)
+        except csv.Error:
+            continue
+        chosen = [index for index, name in enumerate(names) if ANGLE_WORDS.search(name)]
+        is_header = len(names) > 1 and not any(_NUMBER.fullmatch(own.strip()) for own in names)
+        if not is_header or len(chosen) != 1 or any(len(row) != len(names) for row in rows):
+            continue
+        # A row of units may follow the names, and then serves as the header.
+        if not re.search(r"\d", lines[first + 1][1]):
+            continue
+        # These may be single numbers with decimal commas.
+        if all(re.fullmatch(r"[+-]?\d+,\d+", line.strip()) for _, line in lines[first + 1 :]):
+            return None
+        cells = [_UNIT_AFTER_NUMBER.sub("", _COMMENT.split(r[chosen[0]])[0]).strip() for r in rows]
+        for (number, _), cell in zip(lines[first + 1 :], cells, strict=True):
+            if not _NUMBER.fullmatch(cell):
+                raise SliceReconError(
+                    f"line {number} of the angle file {path} has {cell[:40]!r} for its angle, "
+                    "which is not a finite number"
+                )
+        unit = unit_named(f"{names[chosen[0]]} {rows[0][chosen[0]]}") or unit_named(text)
+        return Angles(np.array(list(map(_value, cells))), unit, f"the angle file {path}")
+    return None
+
+
+def _value(cell: str) -> float:
+    return float(cell.translate(str.maketrans(",dD", ".ee")))
 
 
 def _split_header(text: str, path: Path) -> tuple[str, list[Line]]:
@@ -67,8 +110,7 @@ def _rows(lines: list[Line], header: str, path: Path) -> list[list[float]]:
                 f"line {number} of the angle file {path} has {len(row)} numbers but the first has "
                 f"{len(cells[0])}; save the angles as one row or one column"
             )
-    plain = str.maketrans(",dD", ".ee")
-    return [[float(cell.translate(plain)) for cell in row] for row in cells]
+    return [list(map(_value, row)) for row in cells]
 
 
 def _has_decimal_commas(lines: list[str], header: str, path: Path) -> bool:

@@ -27,7 +27,7 @@ def open_input(
 ) -> Scan:
     """`only` is `import` or `simulate`, each of which takes just one kind of input."""
     source = open_source(given, reading)
-    name = os.fspath(given) if isinstance(given, str | os.PathLike) else "the input"
+    name = os.fspath(given) if isinstance(given, str | os.PathLike) else "the data"
     if Path(name).name.lower().startswith("sino") and not source.evidence:
         source.evidence, source.named_sinogram, source.framed = (
             "it is named a sinogram",

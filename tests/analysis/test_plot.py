@@ -34,9 +34,8 @@ def test_histories_mark_the_stopping_point(grid, quantity):
     np.testing.assert_array_equal(
         line.get_ydata(), expected[f"{quantity}_history"].dropna("iteration")
     )
-    assert (
-        line.get_label() == "BA-GMRES"
-        and line.get_xdata()[line.get_markevery()] == int(expected["iterations"])
+    assert line.get_label() == "BA-GMRES" and line.get_xdata()[line.get_markevery()] == int(
+        expected["iterations"]
     )
 
 

@@ -30,6 +30,8 @@ FORMS = {
     "typeset": "\u221245°\n.5°\n45.25\u00a0°\n90 deg\n",
     "numbered": "1 -45\n2 0.5\n3 45.25\n4 90\n",
     "table": "time (s);theta (deg);gain\n7;-45;1\n8;0,5;1\n9;45,25;1\n11;90;1\n",
+    "table with text": 'Log\nfile,angle,note\na.tif,-45,\nb.tif,0.5,"dim, ok"\nc,45.25,\nd,90,ok',
+    "table with units": "time\ttheta\ns\tdeg\n7\t-45\n8\t0.5\n9\t45.25\n11\t90\n",
 }
 
 
@@ -65,6 +67,8 @@ def test_commas_between_digits(content, values):
         ("1O\n20\n30", "line 1 .*'1O'"),
         ("nan\n1\n2", "line 1"),
         ("0 1\n2\n", "line 2 .* 1 numbers"),
+        ("view,angle\n0,n/a\n1,2.5\n", "line 2 .*'n/a'"),
+        ("view,angle\n0,\n1,\n2,\n", "line 2 .*'' for its angle"),
         ("5 7\n9 3\n", "2 columns"),
         ("0,0\n1,2\n2,4\n", "one number or two"),
     ],
