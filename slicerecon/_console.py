@@ -1,5 +1,6 @@
 """Notices and progress, on standard error."""
 
+import math
 import sys
 import time
 from typing import Any, Self
@@ -40,8 +41,8 @@ class Console(Listener):
             text += f", about {duration_text(left)} left"
         if sys.stderr.isatty():
             self._draw(done, total, text)
-        elif now - self._printed >= _LINE_SECONDS or (stage == "Solving" and done == total):
-            self._printed = now
+        elif now - self._printed >= (0 if (stage, done) == ("Solving", total) else _LINE_SECONDS):
+            self._printed = math.inf if done == total else now
             self.note(f"{stage}: {text}")
 
     def _draw(self, done: float, total: float, text: str) -> None:

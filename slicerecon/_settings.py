@@ -227,8 +227,10 @@ class ReadingSettings(Group):
         "the array's axes, such as angle,slice,detector or y,x,slice",
     )
     dataset: str | None = _setting(None, _text("NAME"), "the array to read, in a file of several")
-    flat: Any = _setting(None, _anything("FILE|NAME"), "the flat fields (beam on, no object)")
-    dark: Any = _setting(None, _anything("FILE|NAME"), "the dark fields (beam off)")
+    flat: Any = _setting(
+        None, _anything("FILE|NAME"), "the flat fields (beam on, no object), or none"
+    )
+    dark: Any = _setting(None, _anything("FILE|NAME"), "the dark fields (beam off), or none")
     signal: str = _setting(
         "auto", _one_of("auto", "counts", "transmission", "attenuation"), "what the values are"
     )
@@ -267,5 +269,8 @@ def select(span: str | None, count: int) -> range:
     start, stop = (int(end) if end else None for end in (span or ":").split(":"))
     chosen = range(count)[start:stop]
     if not chosen:
-        raise SliceReconError(f"slices {span} names none of the {count} slices, 0 to {count - 1}")
+        raise SliceReconError(
+            f"slices {span} names none of the {count} slices, which count from 0 to {count - 1} "
+            "by their place in the input"
+        )
     return chosen

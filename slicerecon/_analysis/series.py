@@ -23,6 +23,10 @@ class Run(NamedTuple):
 
 def runs_of(results: Results) -> list[Run]:
     """A mapping's results go by its keys."""
+    if not isinstance(results, Mapping):
+        raise SliceReconError(
+            f"a result is needed, not a {type(results).__name__}; open_result opens one"
+        )
     if not isinstance(results, xr.Dataset):
         runs = [(name, runs_of(result)) for name, result in results.items()]
         return [

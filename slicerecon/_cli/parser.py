@@ -1,6 +1,7 @@
 """The command line's grammar. Flags come from the settings' declarations."""
 
 import argparse
+import difflib
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import fields
@@ -40,7 +41,18 @@ def parse(arguments: Sequence[str]) -> dict[str, Any]:
             joined[-1] += f"={word}"
         else:
             joined.append(word)
-    return vars(build_parser().parse_args(joined or ["--help"]))
+    options, unknown = build_parser().parse_known_args(joined or ["--help"])
+    if unknown:
+        groups = Group.__subclasses__()
+        flags = ["--output", "--overwrite", *(flag(n) for own in groups for n in own._names())]
+        word = unknown[0].partition("=")[0]
+        close = [own for own in difflib.get_close_matches(word, flags, 1) if word not in flags]
+        raise SliceReconError(
+            f"unrecognized arguments: {' '.join(unknown)}; "
+            + "".join(f"did you mean {own}? " for own in close)
+            + f"`slicerecon {options.command} --help` lists the flags"
+        )
+    return vars(options)
 
 
 def build_parser() -> argparse.ArgumentParser:

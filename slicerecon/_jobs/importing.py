@@ -24,7 +24,7 @@ def make_scan(
     """Returns the store's place."""
     place = places.as_place(output)
     reading, simulation = ReadingSettings._pick(options), SimulationSettings._pick(options)
-    places.refuse_nesting(place, given)
+    places.check_output(place, given)
     with places.accessing(place):
         places.refuse_foreign(place)
         stored = places.read_attributes(place)

@@ -22,7 +22,7 @@ from .._settings import (
     refuse_unknown,
 )
 from .._store.comparisons import FBP, GRID
-from .._store.places import as_place, refuse_nesting
+from .._store.places import as_place, check_output
 
 _GROUPS = (SolverSettings, VolumeSettings, ClusterSettings, ReadingSettings, SimulationSettings)
 
@@ -68,7 +68,7 @@ def make_request(
     if geometry is not None:
         options = _with_geometry(options, geometry)
     place = as_place(output)
-    refuse_nesting(place, given)
+    check_output(place, given)
     grid = {name: _values(name, options.get(name)) for name in GRID} if compares else None
     single = {name: value for name, value in options.items() if name not in (grid or ())}
     groups: Any = [group._pick(single) for group in _GROUPS]

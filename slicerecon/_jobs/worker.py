@@ -21,6 +21,7 @@ from .scores import scores
 
 _CHECK_SECONDS = 0.5
 _DIED = "the worker died while solving this slice, perhaps for lack of memory"
+_POOR_FIT = "no image explains much of the data; check --center, --angles and the geometry"
 
 
 def checksum(sinogram: np.ndarray) -> int:
@@ -88,7 +89,7 @@ class _Work:
             return
         record = self._orders[row].record
         truth = None if record.truth is None else fit_to(record.truth, self._job.shape)
-        common |= {"message": outcome.remark, "input_checksum": checksum(record.sinogram)}
+        common["input_checksum"] = checksum(record.sinogram)
         for output, solution in zip(outputs, outcome.solutions, strict=True):
             block = self._blocks[output]
             image = fit_to(solution.image, self._job.shape) / np.float32(
@@ -98,6 +99,8 @@ class _Work:
                 block.images[row] = image
                 if truth is not None and output.keeps_truth:
                     block.truths[row] = truth
+            is_poor = truth is None and _fits_poorly(solution, record.sinogram)
+            common["message"] = "; ".join(filter(None, [outcome.remark, _POOR_FIT * is_poor]))
             block.set(
                 row, common | _figures(solution) | ({} if truth is None else scores(image, truth))
             )
@@ -125,6 +128,13 @@ class _Work:
             yield
         except OSError as error:
             raise JobError(f"cannot write {self._job.place}: {error.strerror or error}") from None
+
+
+def _fits_poorly(solution: Solution, sinogram: np.ndarray) -> bool:
+    """Whether even the unregularised residual has levelled out far above the noise."""
+    stalled = solution.status is Status.STAGNATION and solution.regularization == 0
+    enough = max(3 * solution.noise_norm, 0.05 * float(np.linalg.norm(sinogram.astype(float))))
+    return stalled and solution.residual_norm > enough
 
 
 def _figures(solution: Solution) -> dict[str, Any]:

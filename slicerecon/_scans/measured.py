@@ -44,6 +44,9 @@ def measured_scan(
     frames = arranged(source.data, roles, SCAN)
     fields = {kind: _field(kind, source, settings, roles) for kind in ("flat", "dark")}
     data, angles = _projections(source, frames, angles, fields)
+    fields = {
+        kind: None if _is_none(getattr(settings, kind)) else own for kind, own in fields.items()
+    }
     angles_rad, about_angles = in_radians(angles, settings.angle_units)
     count, views, bins = data.shape
     say(f"Scan: {counted(count, 'slice')}, {counted(views, 'view')}, {counted(bins, 'bin')}")
@@ -202,7 +205,8 @@ class _Measured:
     def _signal(self) -> str:
         flat, dark = self._fields.values()
         signal, how = self._settings.signal, "from --signal"
-        if signal == "attenuation" and (self._settings.flat, self._settings.dark) != (None, None):
+        told = (self._settings.flat, self._settings.dark)
+        if signal == "attenuation" and not all(own is None or _is_none(own) for own in told):
             raise SliceReconError("--flat and --dark correct counts, but --signal is attenuation")
         if signal == "auto" and (flat or dark):
             signal, how = "counts", "since there are flat or dark fields"
@@ -239,8 +243,8 @@ class _Measured:
         brightest, beam = np.percentile(values[np.isfinite(values)], 99), np.nanmedian(flat)
         if 0 < brightest < min(20, 0.01 * beam):
             raise SliceReconError(
-                f"{self._data.name} reaches {brightest:.3g} but its flat field is {beam:.5g}, "
-                "so it may be corrected already; say what it holds with --signal"
+                f"the values of {self._data.name} reach {brightest:.3g} but the flat field is "
+                f"{beam:.5g}, so they may be corrected already; say what they are with --signal"
             )
 
     @cached_property
@@ -296,6 +300,8 @@ def _field(
 ) -> Stack | None:
     """The flat or dark frames, as (slice, frame, bin)."""
     given, stack = getattr(settings, kind), getattr(source, kind)
+    if _is_none(given):
+        return None
     if isinstance(given, str | os.PathLike) and not Path(given).exists():
         stack = (
             source.arrays.get(str(given).strip("/")) or open_source(given, ReadingSettings()).data
@@ -316,6 +322,10 @@ def _field(
         f"the {kind} field, {stack.name}, is {shape_text(stack.shape)} but a projection is "
         f"{shape_text([sizes[role] for role in frame])}; give the right one with {flag(kind)}"
     )
+
+
+def _is_none(given: Any) -> bool:
+    return isinstance(given, str) and given.lower() == "none"
 
 
 def _mean_frame(frames: Stack) -> np.ndarray:

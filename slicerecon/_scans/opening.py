@@ -49,8 +49,10 @@ def open_input(
                 "angles and is a scan already"
             )
     elif evidence := _evidence(source, reading, told_volume):
+        otherwise = ". If it is an image volume, name its axes, as in --axes slice,y,x"
         raise SliceReconError(
             f"{name} is a scan, since {evidence}, but has no angles; {_GIVE_ANGLES}"
+            + otherwise * bool(source.flat or source.dark)
         )
     elif only == "import":
         raise SliceReconError(
@@ -75,7 +77,9 @@ def _evidence(source: Source, reading: ReadingSettings, told_volume: bool) -> st
         return f"{flag(flags[0])} was given"
     if told_volume:
         return None
-    if source.flat or source.dark or source.image_key is not None:
+    if field := source.flat or source.dark:
+        return f"with {field.name} it has flat or dark fields"
+    if source.image_key is not None:
         return "it has flat or dark fields"
     if names_a_scan(reading.axes.split(",") if reading.axes else source.axes):
         return "it has an angle or a detector axis"

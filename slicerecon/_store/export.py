@@ -53,6 +53,10 @@ def export(result: xr.Dataset, path: str | os.PathLike[str], overwrite: bool = F
         raise SliceReconError(
             f"cannot export to {path}: the name must end in {', '.join(_WRITERS)}"
         )
+    if not isinstance(result, xr.Dataset):
+        raise SliceReconError(f"export takes a whole result, not a {type(result).__name__}")
+    if "slice" not in result.dims:
+        result = result.expand_dims("slice")
     if writer in (_tiff, _nifti) and result["reconstruction"].ndim != 3:
         raise SliceReconError(
             "a comparison holds several volumes; export one of the .zarr stores in its folder, or "
@@ -82,8 +86,18 @@ def _planes(result: xr.Dataset) -> Iterator[np.ndarray]:
         yield from block.astype("<f4", copy=False)
 
 
+def _voxel_size(result: xr.Dataset) -> list[float]:
+    """As stored, times the stride with which each axis has since been thinned."""
+    pixel, sizes = result.attrs["image_pixel_size"], []
+    axes = {"slice": 1, "y": pixel, "x": pixel}
+    for (name, step), size in zip(axes.items(), result.attrs["voxel_size"], strict=True):
+        gaps = np.abs(np.diff(result[name].values))
+        sizes.append(size * (round(float(np.median(gaps)) / step, 6) if gaps.size else 1))
+    return sizes
+
+
 def _tiff(result: xr.Dataset, path: Path) -> None:
-    depth, height, width = result.attrs["voxel_size"]
+    depth, height, width = _voxel_size(result)
     unit = short_unit(result.attrs.get("length_unit"))
     about = {"axes": "ZYX", "spacing": depth, "unit": unit or ("pixel" if width == 1 else "unit")}
     with warnings.catch_warnings():
@@ -104,7 +118,7 @@ def _nifti(result: xr.Dataset, path: Path) -> None:
     nibabel = importlib.import_module("nibabel")
     shape = tuple(result.sizes[name] for name in ("x", "y", "slice"))
     millimetres = in_millimetres(result.attrs.get("length_unit"))
-    sizes = np.array(result.attrs["voxel_size"][::-1]) * (millimetres or 1)
+    sizes = np.array(_voxel_size(result)[::-1]) * (millimetres or 1)
     header = (nibabel.Nifti1Header if max(shape) < 2**15 else nibabel.Nifti2Header)(endianness="<")
     header.set_data_shape(shape)
     header.set_data_dtype(np.float32)

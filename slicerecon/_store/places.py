@@ -16,6 +16,7 @@ from .._errors import SliceReconError, describe
 from .._scans.readers import is_url
 
 _PARTIAL = ".partial-"
+_FILE_ENDINGS = (".tif", ".tiff", ".nii", ".nii.gz", ".nc", ".csv", ".h5", ".npy", ".mat", ".png")
 
 
 def _system(url: str) -> tuple[Any, str]:
@@ -95,8 +96,13 @@ def accessing(place: str, action: str = "reach") -> Iterator[None]:
         raise SliceReconError(f"cannot {action} {shown(place)}: {cause}") from error
 
 
-def refuse_nesting(output: str, given: object) -> None:
+def check_output(output: str, given: object) -> None:
     """The input is never written to, and never removed with an old output."""
+    if output.lower().endswith(_FILE_ENDINGS):
+        raise SliceReconError(
+            f"the output is a Zarr store, but {shown(output)} is named like a file; give -o "
+            "NAME.zarr, and make other formats from it with `slicerecon export`"
+        )
     if isinstance(given, str | os.PathLike):
         source = as_place(given)
         holds_input = f"{source}/".startswith(f"{output}/")

@@ -26,6 +26,9 @@ class _SelectsMethod:
         labels = {**(indexers or {}), **labels}
         if not (isinstance(method, str | None) and method in _LOOKUPS):
             labels["method"], method = method, None
+        # Numbers share the `param` axis with the names of rules, so they are held as text.
+        if isinstance(labels.get("param"), int | float):
+            labels["param"] = str(float(labels["param"]))
         return super().sel(labels, method, tolerance, drop)  # type: ignore[misc]
 
 

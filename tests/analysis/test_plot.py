@@ -98,3 +98,11 @@ def test_plots_say_what_is_missing(grid):
     ]:
         with pytest.raises(SliceReconError, match=message):
             draw()
+
+
+def test_images_leave_out_errors_unless_every_run_has_them(grid):
+    scored = grid.sel(method="ba-gkb", param="auto", stop="dp")
+    figure = plot.images({"scored": scored, "measured": scored[["reconstruction", "status"]]})
+    assert [ax.get_title() for ax in figure.axes if ax.images] == ["scored", "measured"]
+    with pytest.raises(SliceReconError, match="open_result"):
+        plot.images("result.zarr")

@@ -121,6 +121,21 @@ def test_a_geometry_object_sets_the_grid():
     assert relative(result["reconstruction"], ellipses.image(shapes, geometry)) < 0.15
 
 
+def test_a_wrong_center_is_remarked_on(cli):
+    np.save("a.npy", sinograms(1)[0])
+    command = ("submit", "a.npy", "--angles", "0:180", "--overwrite", "--center")
+    assert "no image explains" in cli(*command, 0).out
+    assert "no image explains" not in cli(*command, 19.5).out
+
+
+def test_slices_keep_their_numbers_through_xarray(scan):
+    own = slicerecon.open_scan(scan)[["sinogram"]].drop_attrs(deep=False)
+    own = own.assign_coords(slice=np.arange(10, 16))
+    whole, one = (slicerecon.reconstruct(part, center=15.5) for part in (own, own.sel(slice=12)))
+    assert whole["slice"].values.tolist() == list(range(10, 16)) and one["slice"].values == [12]
+    np.testing.assert_array_equal(one["reconstruction"][0], whole["reconstruction"][2])
+
+
 def test_astras_pair_gives_the_matched_result(scan, cli):
     pytest.importorskip("astra")
     fixed = ("--param", 2, "--stop", "none", "--max-iter", 8)
@@ -238,6 +253,8 @@ def test_bad_plans(scan, refused, text, message):
         ("--memory-limit 100MB", "--memory-limit 0.5GB or more"),
         ("--scheduler-file none.json", "names no scheduler"),
         ("--colour red", "unrecognized"),
+        ("--metod ba-gkb", "did you mean --method"),
+        ("-o out.TIF", "slicerecon export"),
         ("-o scan.zarr --overwrite", "the input"),
         ("-o scan.zarr/inner.zarr", "the input"),
         ("-o . --overwrite", "the input"),

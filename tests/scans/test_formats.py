@@ -430,3 +430,15 @@ def test_axes_that_nothing_settles_name_the_flag():
         Read(noise, angles=np.arange(20) * 9)
     with pytest.raises(SliceReconError, match="--axes is angle,detector but"):
         Read(noise, angles=np.arange(20) * 9, axes="angle,detector")
+
+
+def test_fields_in_the_folder_above_are_named_and_can_be_declined():
+    Path("run").mkdir()
+    for index, frame in enumerate(LINES.transpose(1, 0, 2)):
+        tifffile.imwrite(f"run/p_{index}.tif", frame, photometric="minisblack")
+    tifffile.imwrite("flat.tif", FLAT.astype("f"), photometric="minisblack")
+    with pytest.raises(SliceReconError, match=r"flat\.tif it has .* --axes slice,y,x"):
+        Read("run")
+    with pytest.raises(SliceReconError, match="corrected already"):
+        Read("run", **SPREAD)
+    np.testing.assert_allclose(Read("run", flat="none", **SPREAD).sinograms, LINES, atol=1e-6)

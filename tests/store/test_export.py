@@ -20,6 +20,16 @@ def result():
     return slicerecon.reconstruct("v.nii", "r.zarr", views=20, quiet=True)
 
 
+def test_a_part_of_a_result_keeps_its_scale(result):
+    slicerecon.export(result.isel(slice=[0, 2], x=slice(None, None, 3)), "thin.nii")
+    zooms = nibabel.load("thin.nii").header.get_zooms()
+    np.testing.assert_allclose(zooms, [1.5e-3, 0.5e-3, 6e-3], rtol=1e-6)
+    slicerecon.export(result.sel(slice=1), "one.tif")
+    np.testing.assert_array_equal(tifffile.imread("one.tif").squeeze(), images("r.zarr")[1])
+    with pytest.raises(slicerecon.SliceReconError, match="whole result"):
+        slicerecon.export(result["reconstruction"], "array.tif")
+
+
 def test_tiff_has_its_voxel_size(result, cli):
     cli("export", "r.zarr", "out/a.TIF")
     with tifffile.TiffFile("out/a.TIF") as file:

@@ -235,8 +235,9 @@ def _add_scan_variables(source: Source, container: Container) -> None:
         source.truth = source.arrays["truth"].transposed(
             [dims.index(n) for n in ("slice", "y", "x")]
         )
-    if "slicerecon_format" in container.attrs and "slice" in entries:
-        source.labels = source.arrays["slice"].read()
+    if "slice" in entries and entries["slice"].stack.dtype.kind in "iu":
+        labels = np.ravel(source.arrays["slice"].read()).astype(np.int64)
+        source.labels = labels if (np.diff(labels) > 0).all() else None
 
 
 def _missing_file(container: Container, name: str) -> SliceReconError:

@@ -46,6 +46,11 @@ def read(given: Path | list[Path], settings: ReadingSettings) -> Source:
         others = _tiffs([file for file in visible_files(near) if file not in set(run)])
         flats, darks = (_marked(others, mark, near) for mark in (_FLAT, _DARK))
         if flats or darks:
+            if near != folder and None in (settings.flat, settings.dark):
+                source.notes.append(
+                    f"Fields: found {listed(own.name for own in flats + darks)} in {near}; if they "
+                    "are another scan's, give --flat none --dark none"
+                )
             break
     source.flat, source.dark = (_joined(own) if own else None for own in (flats, darks))
     _add_angles(source, folder)
