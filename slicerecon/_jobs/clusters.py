@@ -40,6 +40,9 @@ _CONFIG = {
     # Workers hold no data that they could spill, so pausing would only hang them.
     **{f"distributed.worker.memory.{name}": False for name in ("target", "spill", "pause")},
     "distributed.worker.profile.enabled": False,
+    # These feed only the dashboard, and would take their time from the workers' cores.
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "5s",
     # Dask's own value makes every vector a fresh mapping, at the cost of its page faults.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**27,
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**23,

@@ -60,13 +60,14 @@ def see_through(
 ) -> None:
     running = dict(zip(_submit(client, job, tasks), tasks, strict=True))
     attempts: Counter[tuple[Any, range]] = Counter()
-    next_look = 0.0
+    next_look, began = 0.0, time.monotonic()
     try:
         while running:
             if (start := time.monotonic()) >= next_look:
                 _show_progress(stores, listener)
-                next_look = start + max(_POLL_SECONDS, 30 * (time.monotonic() - start))
-            time.sleep(0.02 + 1e-4 * len(running))
+                next_look = start + max(_POLL_SECONDS, 100 * (time.monotonic() - start))
+            # This process shares its cores with the workers, so a long job is asked less often.
+            time.sleep(min(0.02 + 0.01 * (start - began), _POLL_SECONDS) + 1e-4 * len(running))
             if client.status != "running":
                 raise JobError("the connection to the scheduler was lost")
             for future in [future for future in running if future.done()]:
