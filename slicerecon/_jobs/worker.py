@@ -132,9 +132,10 @@ class _Work:
 
 def _fits_poorly(solution: Solution, sinogram: np.ndarray) -> bool:
     """Whether even the unregularised residual has levelled out far above the noise."""
-    stalled = solution.status is Status.STAGNATION and solution.regularization == 0
+    if solution.status is not Status.STAGNATION or solution.regularization != 0:
+        return False
     enough = max(3 * solution.noise_norm, 0.05 * float(np.linalg.norm(sinogram.astype(float))))
-    return stalled and solution.residual_norm > enough
+    return solution.residual_norm > enough
 
 
 def _figures(solution: Solution) -> dict[str, Any]:

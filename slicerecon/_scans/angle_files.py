@@ -48,13 +48,17 @@ def _from_table(text: str, path: Path) -> Angles | None:
         if line.strip(" \t,;") and not _COMMENT.match(line.lstrip())
     ]
     for first, delimiter in product(range(min(len(lines) - 1, _MOST_TITLES)), "\t;,"):
+        reader = csv.reader((line for _, line in lines[first:]), delimiter=delimiter)
         try:
-            names, *rows = csv.reader([line for _, line in lines[first:]], delimiter=delimiter)
+            names = next(reader)
+            chosen = [index for index, name in enumerate(names) if ANGLE_WORDS.search(name)]
+            is_header = len(names) > 1 and not any(_NUMBER.fullmatch(own.strip()) for own in names)
+            if not is_header or len(chosen) != 1:
+                continue
+            rows = list(reader)
         except csv.Error:
             continue
-        chosen = [index for index, name in enumerate(names) if ANGLE_WORDS.search(name)]
-        is_header = len(names) > 1 and not any(_NUMBER.fullmatch(own.strip()) for own in names)
-        if not is_header or len(chosen) != 1 or any(len(row) != len(names) for row in rows):
+        if any(len(row) != len(names) for row in rows):
             continue
         # A row of units may follow the names, and then serves as the header.
         if not re.search(r"\d", lines[first + 1][1]):

@@ -97,7 +97,7 @@ def accessing(place: str, action: str = "reach") -> Iterator[None]:
 
 
 def check_output(output: str, given: object) -> None:
-    """The input is never written to, and never removed with an old output."""
+    """Refuse a file's name, and a place whose writing or removal would touch the input."""
     if output.lower().endswith(_FILE_ENDINGS):
         raise SliceReconError(
             f"the output is a Zarr store, but {shown(output)} is named like a file; give -o "

@@ -24,10 +24,11 @@ def grey_window(images: Sequence[np.ndarray]) -> tuple[float, float]:
 def images(results: Results, slice: int | None = None) -> Figure:
     """One slice of each run on one grey scale and, given a truth, their errors on another."""
     runs, number = at_slice(results, slice)
-    truths = [run.data["truth"] for run in runs if "truth" in run.data]
-    scored = truths and all("rre" in run.data for run in runs)
-    alike = scored and all(run.data["reconstruction"].shape == truths[0].shape for run in runs)
-    truth = truths[0].values if alike else None
+    truth = next((read(run.data, "truth") for run in runs if "truth" in run.data), None)
+    if truth is not None and not all(
+        "rre" in run.data and run.data["reconstruction"].shape == truth.shape for run in runs
+    ):
+        truth = None
     panels = [
         (plain(run.label).replace(", ", "\n", 1), read(run.data, "reconstruction")) for run in runs
     ]

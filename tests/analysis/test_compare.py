@@ -87,6 +87,7 @@ def test_a_comparison_resumes_and_grows(scan, cli, refused):
     grid = slicerecon.open_result("grid")
     np.testing.assert_array_equal(grid["seconds"].sel(method="ba-gkb", param="auto"), before)
     assert (grid["regularization"].sel(method="ab-gmres", param=0.5) == 0.5).all()
+    assert (grid["regularization"].sel(method="ab-gmres", param="0.5") == 0.5).all()
     assert "Complete: 30 of 30" in cli("status", "grid").out
     assert "--back was pixel" in refused(*command, "ba-gkb", "--back", "matched")
     assert "one of ba-gkb" in refused(*command, "ba-gkb,sirt")
