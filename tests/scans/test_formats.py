@@ -442,3 +442,4 @@ def test_fields_in_the_folder_above_are_named_and_can_be_declined():
     with pytest.raises(SliceReconError, match="corrected already"):
         Read("run", **SPREAD)
     np.testing.assert_allclose(Read("run", flat="none", **SPREAD).sinograms, LINES, atol=1e-6)
+    assert "flat from the array" in Read("run", flat=np.ones(FLAT.shape), **SPREAD).notes

@@ -46,7 +46,7 @@ def read(given: Path | list[Path], settings: ReadingSettings) -> Source:
         others = _tiffs([file for file in visible_files(near) if file not in set(run)])
         flats, darks = (_marked(others, mark, near) for mark in (_FLAT, _DARK))
         if flats or darks:
-            if near != folder and None in (settings.flat, settings.dark):
+            if near != folder and (settings.flat is None or settings.dark is None):
                 source.notes.append(
                     f"Fields: found {listed(own.name for own in flats + darks)} in {near}; if they "
                     "are another scan's, give --flat none --dark none"
