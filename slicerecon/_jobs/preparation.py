@@ -75,13 +75,13 @@ class Preparation:
         request = self._request
         stored = places.read_attributes(request.place) if old and not request.overwrite else None
         if old is None or stored is None or stored.get("unfinished"):
-            return self._create()
+            return self._create(may_replace=old is not None)
         if ("compared_method" in stored) != bool(request.grid) or "input_fingerprint" not in stored:
             kind = "comparison" if "compared_method" in stored else "single result"
             raise other_job(request.place, f"it is a {kind if 'command' in stored else 'scan'}")
         return self._reopen(old, stored)
 
-    def _create(self) -> Prepared:
+    def _create(self, may_replace: bool) -> Prepared:
         request, scan = self._request, self._scan
         self._size(scan.centers())
         local = self._plan_local()
@@ -92,7 +92,7 @@ class Preparation:
         self._attributes = job_attributes(
             request, scan, scan.fingerprint(), self._geometry, self._shape
         )
-        with places.new_store(request.place) as building:
+        with places.new_store(request.place, may_replace) as building:
             if scan.store is None:
                 write_scan(f"{building}/scan", scan, self._centers, self._listener)
             for output in self._name_outputs(building):

@@ -149,11 +149,12 @@ class FolderLock:
 
 
 @contextlib.contextmanager
-def new_store(place: str) -> Iterator[str]:
+def new_store(place: str, may_replace: bool = True) -> Iterator[str]:
     """Yields where to build a store that then replaces whatever is at `place`.
 
     Object storage cannot rename, so there it is built in place and marked as unfinished until
-    the builder writes its attributes.
+    the builder writes its attributes. Without `may_replace`, a local store that another job has
+    put there meanwhile is left alone.
     """
     with accessing(place, "write"):
         if is_url(place):
@@ -165,7 +166,7 @@ def new_store(place: str) -> Iterator[str]:
         lock = FolderLock(building)
         try:
             write_attributes(building, {"slicerecon_format": 1, "unfinished": 1})
-            replaces = not is_url(place) and exists(place)
+            replaces = may_replace and not is_url(place) and exists(place)
             yield building
             if not is_url(place):
                 _move_into_place(building, place, replaces)

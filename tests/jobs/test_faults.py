@@ -14,6 +14,7 @@ import pytest
 import zarr
 
 import slicerecon
+from slicerecon._jobs.preparation import Preparation
 from slicerecon._scans.scan import Listener
 from slicerecon._store import lease
 from slicerecon._store.places import write_attributes
@@ -116,6 +117,19 @@ def test_two_submits_that_start_together(start, command, long_job):
     assert ends[0][0] == 0 and (ends[1][0] == 0 or "another job" in ends[1][1])
     np.testing.assert_array_equal(images("r.zarr"), long_job[1])
     assert os.listdir() == ["r.zarr"]
+
+
+def test_a_result_that_appears_while_a_job_prepares_is_left_alone(scan, cli, monkeypatch):
+    cli("submit", scan, "-o", "theirs.zarr")
+    run = Preparation.run
+
+    def overtaken(self, old):
+        os.rename("theirs.zarr", "r.zarr")
+        return run(self, old)
+
+    monkeypatch.setattr(Preparation, "run", overtaken)
+    assert "another job" in cli("submit", scan, "-o", "r.zarr", "--param", 3, status=2).err
+    assert slicerecon.open_result("r.zarr").attrs["param"] == "auto"
 
 
 def test_a_lease_from_another_host_lasts_only_while_it_beats(scan, cli, monkeypatch):
