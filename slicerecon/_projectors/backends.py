@@ -12,6 +12,7 @@ from .arrays import Arrays
 from .astra_pair import AstraPair
 from .cpu import CpuPair
 from .cuda import CudaArrays, CudaPair
+from .fourier.pair import fourier_pair
 from .pair import Operator, Pair
 
 
@@ -35,6 +36,8 @@ class Backend:
     projector: str
 
     def pair(self, geometry: Geometry) -> Pair:
+        if self.projector == "fourier":
+            return fourier_pair(geometry)
         gpu = CudaPair(geometry, self.arrays) if isinstance(self.arrays, CudaArrays) else None
         if self.projector == "astra":
             return AstraPair(geometry, self.arrays, gpu)

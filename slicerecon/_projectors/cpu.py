@@ -11,6 +11,7 @@ from . import cpu_kernels as kernels
 from .cpu_kernels import GROUP, LINES
 from .pair import Operator, Vector
 from .rays import pixel_views, trace_rays
+from .simd import aligned
 from .sweeps import arrange
 
 # A batch runs at the narrowest width that holds it, so finished slices cost nothing.
@@ -35,7 +36,7 @@ class CpuPair:
         rows, columns = geometry.shape
         self._image = _Padded(geometry.shape, _round_up(columns, GROUP) + 3)
         self._sinogram = _Padded((geometry.views, geometry.bins), (geometry.bins + GROUP + 2) | 1)
-        self._table = _aligned(kernels.TABLE_FLOATS)
+        self._table = aligned(kernels.TABLE_FLOATS)
         self._ones = np.ones((1, columns), np.float32)
 
         rays = trace_rays(geometry)
@@ -88,7 +89,7 @@ class _Padded:
     def __init__(self, shape: tuple[int, int], pitch: int) -> None:
         self.pitch = pitch
         self._shape = shape
-        self._memory = _aligned(0)
+        self._memory = aligned(0)
 
     def zeros(self, lanes: tuple[int, ...]) -> np.ndarray:
         cells = self._cells(lanes)
@@ -115,20 +116,13 @@ class _Padded:
     def _cells(self, lanes: tuple[int, ...]) -> np.ndarray:
         shape = (_round_up(self._shape[0], LINES) + 3, self.pitch, len(lanes))
         if self._memory.size < math.prod(shape):
-            self._memory = _aligned(math.prod(shape))
+            self._memory = aligned(math.prod(shape))
         return self._memory[: math.prod(shape)].reshape(shape)
 
 
 def _addresses(slices: list[Vector], lanes: tuple[int, ...], spare: Vector) -> np.ndarray:
     filled = slices + [spare] * (len(lanes) - len(slices))
     return np.array([vector.ctypes.data for vector in filled], np.intp)
-
-
-def _aligned(floats: int) -> np.ndarray:
-    """Memory that starts on a cache line."""
-    memory = np.empty(floats + 16, np.float32)
-    start = -memory.ctypes.data % 64 // 4
-    return memory[start : start + floats]
 
 
 def _round_up(count: int, multiple: int) -> int:

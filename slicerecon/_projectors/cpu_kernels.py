@@ -18,6 +18,7 @@ import numpy as np
 
 from . import simd
 from .jit import inlined, kernel
+from .simd import address_of
 
 GROUP = 16
 LINES = 8
@@ -32,11 +33,6 @@ _ROW = 4 * GROUP
 _FRACTIONS = LINES * _ROW
 _WEIGHTS = 2 * _FRACTIONS
 TABLE_FLOATS = 3 * LINES * GROUP
-
-
-@inlined
-def _address(array: np.ndarray) -> Any:
-    return np.intp(array.ctypes.data)
 
 
 @inlined
@@ -130,7 +126,7 @@ def pixel_driven(
     """
     rows, columns = shape
     width = len(lanes)
-    table, lines = _address(table_floats), _address(sinogram)
+    table, lines = address_of(table_floats), address_of(sinogram)
     detector = (np.float32(center + 1), bins, width, sinogram.shape[1])
     for top in range(0, rows, BLOCK):
         for left in range(0, columns, BLOCK):
@@ -142,7 +138,7 @@ def pixel_driven(
                         y = np.float32((rows - 1) / 2 - row)
                         _tabulate_pixels(table, x, y, trig, view, detector, fan)
                         first = (row + 1) * image.shape[1] + column + 1
-                        targets = _address(image) + 4 * width * first
+                        targets = address_of(image) + 4 * width * first
                         if transposed is None:
                             _gather(lanes, fan, table, targets, lines, 4 * width)
                         else:
@@ -198,7 +194,14 @@ def ray_driven(
     and along a line. `sweeps.Sweep` describes the rest.
     """
     count, length = layout[0], layout[1]
-    scene = (_address(table), _address(image), _address(sinogram), _address(groups), guides, layout)
+    scene = (
+        address_of(table),
+        address_of(image),
+        address_of(sinogram),
+        address_of(groups),
+        guides,
+        layout,
+    )
     cursors = np.empty((BLOCK // LINES, VIEW_BLOCK), np.intp)
     for top in range(0, count, BLOCK):
         strips = (min(BLOCK, count - top) + LINES - 1) // LINES
@@ -233,12 +236,12 @@ def pack(
     for row in range(rows):
         padded[row + 1, 0] = 0
         padded[row + 1, columns + 1 :] = 0
-        cells = _address(padded) + 4 * width * ((row + 1) * padded.shape[1] + 1)
-        factors = _address(scale) + 4 * columns * (row % len(scale))
+        cells = address_of(padded) + 4 * width * ((row + 1) * padded.shape[1] + 1)
+        factors = address_of(scale) + 4 * columns * (row % len(scale))
         for column in range(0, columns - width + 1, width):
             factor = simd.load(lanes, factors + 4 * column)
             offset = 4 * (row * columns + column)
-            simd.interleave(_address(slices), offset, factor, cells + 4 * width * column)
+            simd.interleave(address_of(slices), offset, factor, cells + 4 * width * column)
         for column in range(columns - columns % width, columns):
             for lane in range(width):
                 value = simd.load(_ONE, slices[lane] + 4 * (row * columns + column))
@@ -254,12 +257,12 @@ def unpack(
     rows, columns = shape
     width = len(lanes)
     for row in range(rows):
-        cells = _address(padded) + 4 * width * ((row + 1) * padded.shape[1] + 1)
-        factors = _address(scale) + 4 * columns * (row % len(scale))
+        cells = address_of(padded) + 4 * width * ((row + 1) * padded.shape[1] + 1)
+        factors = address_of(scale) + 4 * columns * (row % len(scale))
         for column in range(0, columns - width + 1, width):
             factor = simd.load(lanes, factors + 4 * column)
             offset = 4 * (row * columns + column)
-            simd.separate(_address(slices), offset, factor, cells + 4 * width * column)
+            simd.separate(address_of(slices), offset, factor, cells + 4 * width * column)
         for column in range(columns - columns % width, columns):
             for lane in range(width):
                 value = simd.load(_ONE, cells + 4 * (width * column + lane))

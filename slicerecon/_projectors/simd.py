@@ -6,13 +6,17 @@ tuple's length is part of its type: each width gets its own compiled and cached 
 Numba's cache does not notice edits to this file; touch the kernels' file after one.
 """
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from .jit import inlined
 
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
 
@@ -127,6 +131,52 @@ def _transpose(builder: Any, vectors: list[Any]) -> list[Any]:
     return vectors
 
 
+@intrinsic
+def transpose(_: Any, vectors: Any) -> Any:
+    """A tuple of as many vectors as each has lanes, with rows and columns exchanged."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        rows = cgutils.unpack_tuple(builder, args[0])
+        width, half = len(rows), len(rows) // 2
+        # Exchanging the halves first leaves shuffles within 128 bits, which are the cheap ones.
+        pairs = list(zip(rows[:half], rows[half:], strict=True))
+        columns = []
+        for start in (0, half):
+            mask = [start + lane % half + lane // half * width for lane in range(width)]
+            group = [_shuffle(builder, a, b, mask) for a, b in pairs]
+            for _ in range(half.bit_length() - 1):
+                group = [
+                    _shuffle(builder, a, b, _zipped(width, first))
+                    for a, b in zip(group[: half // 2], group[half // 2 :], strict=True)
+                    for first in (0, half // 2)
+                ]
+            columns += group
+        return context.make_tuple(builder, signature.return_type, columns)
+
+    return vectors(vectors), emit
+
+
+def _shuffle(builder: Any, a: Any, b: Any, mask: list[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.VectorType(_INT, len(mask))(mask))
+
+
+def _zipped(width: int, first: int) -> list[int]:
+    """Within each half, lanes of two vectors in turn, from lane `first` on."""
+    half = width // 2
+    return [n // half * half + first + n % half // 2 + n % 2 * width for n in range(width)]
+
+
+@intrinsic
+def prefetch(_: Any, address: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        pointer = _at(builder, args[0], ir.IntType(8))
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, _INT, _INT, _INT])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [pointer, _INT(0), _INT(3), _INT(1)])
+
+    return types.void(types.intp), emit
+
+
 def _tile(builder: Any, args: Any) -> tuple[list[Any], list[Any]]:
     """Pointers to a square of values: in each slice's own array, and in the interleaved one."""
     addresses, offset, factor, cells = args
@@ -179,3 +229,29 @@ divide = _binary(ir.IRBuilder.fdiv)
 # Where `a` is NaN both give `b`, so a clamped position is always a valid index.
 at_least = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 at_most = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+
+
+def _define(symbol: Callable[..., Any], instruction: Callable[..., Any]) -> None:
+    """Unlike the functions above, operators may be fused into multiply-adds."""
+    type_callable(symbol)(lambda _: lambda a, b: a if isinstance(a, Floats) and a == b else None)
+    lower_builtin(symbol, Floats, Floats)(
+        lambda context, builder, signature, args: instruction(builder, *args, flags=["contract"])
+    )
+
+
+_define(operator.add, ir.IRBuilder.fadd)
+_define(operator.sub, ir.IRBuilder.fsub)
+_define(operator.mul, ir.IRBuilder.fmul)
+_define(operator.truediv, ir.IRBuilder.fdiv)
+
+
+def aligned(floats: int) -> np.ndarray:
+    """Memory that starts on a cache line."""
+    memory = np.empty(floats + 16, np.float32)
+    start = -memory.ctypes.data % 64 // 4
+    return memory[start : start + floats]
+
+
+@inlined
+def address_of(array: np.ndarray) -> Any:
+    return np.intp(array.ctypes.data)
