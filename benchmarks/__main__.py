@@ -10,7 +10,7 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MPLBACKEND="agg
 
 from .common import DATA, OUT, hardware
 
-NAMES = ("kernels", "jobs", "scaling", "memory", "quality", "priors", "paper")
+NAMES = ("speed", "kernels", "jobs", "scaling", "memory", "quality", "priors", "paper")
 NEED_DATA = ("quality", "priors")
 
 

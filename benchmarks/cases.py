@@ -32,13 +32,16 @@ class Case:
     truth: np.ndarray
     sinogram: np.ndarray
     noise_norm: float
+    # The flat field's counts, and the pixels whose error counts if not all.
+    open_beam: np.ndarray | None = None
+    judged: np.ndarray | bool = True
 
     def __str__(self) -> str:
         return f"{self.kind}, {self.geometry.views} views, {self.noise:.1%} {self.noise_model}"
 
     def error(self, image: np.ndarray) -> float:
-        difference = image.reshape(self.truth.shape) - self.truth
-        return float(np.linalg.norm(difference) / np.linalg.norm(self.truth))
+        difference = (image.reshape(self.truth.shape) - self.truth) * self.judged
+        return float(np.linalg.norm(difference) / np.linalg.norm(self.truth * self.judged))
 
 
 @cache
@@ -49,7 +52,7 @@ def cases(half: str, views: int) -> list[Case]:
     variant = 2 * VIEWS.index(views) + HALVES.index(half)
     found = []
     for position, kind in enumerate(KINDS):
-        truth, clean = _object(kind, variant, geometry)
+        truth, clean = make_object(kind, variant, geometry)
         levels = np.delete(NOISES, (turn + position) % len(NOISES))
         for level, noise in enumerate(levels):
             model = ("gaussian", "poisson")[(turn + level) % 2]
@@ -59,7 +62,9 @@ def cases(half: str, views: int) -> list[Case]:
     return found
 
 
-def _object(kind: str, variant: int, geometry: ParallelGeometry) -> tuple[np.ndarray, np.ndarray]:
+def make_object(
+    kind: str, variant: int, geometry: ParallelGeometry
+) -> tuple[np.ndarray, np.ndarray]:
     if kind in ("blobs", "foam"):
         shapes = getattr(ellipses, kind)(SIZE / 2, variant)
         return ellipses.image(shapes, geometry), ellipses.sinogram(shapes, geometry, 4)

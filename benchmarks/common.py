@@ -19,6 +19,7 @@ from slicerecon._krylov.solver import solve_slice
 from slicerecon._krylov.steps import run_together
 from slicerecon._projectors.arrays import Arrays
 from slicerecon._projectors.cpu import CpuPair
+from slicerecon._projectors.fourier.pair import fourier_pair, suits_fourier
 from slicerecon._projectors.pair import Pair
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
@@ -51,32 +52,45 @@ def run_timed(*arguments: object) -> float:
     return best_time(lambda: subprocess.run(command, check=True, capture_output=True), 1)
 
 
-def run_measured(*arguments: object) -> tuple[float, int]:
-    """Run the command. Returns its seconds, and the peak memory of all its processes together."""
-    start, peak = time.perf_counter(), 0
+def run_measured(*arguments: object) -> tuple[float, int, int]:
+    """The command's seconds, and the peak memory of all its processes and of the largest."""
+    start, peak, largest = time.perf_counter(), 0, 0
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     process = psutil.Popen([*COMMAND, *map(str, arguments)], **quiet)
     while process.poll() is None:
         try:
             family = [process, *process.children(recursive=True)]
-            peak = max(peak, sum(member.memory_info().rss for member in family))
+            sizes = [member.memory_info().rss for member in family]
         except psutil.NoSuchProcess:
             continue
+        peak, largest = max(peak, sum(sizes)), max(largest, *sizes)
         time.sleep(0.2)
     if process.returncode:
         raise RuntimeError(f"slicerecon {' '.join(map(str, arguments))} failed")
-    return time.perf_counter() - start, peak
+    return time.perf_counter() - start, peak, largest
 
 
 def solve_all(
-    sinograms: Sequence[np.ndarray], geometry: Geometry, pair: Pair | None = None, **options: Any
+    sinograms: Sequence[np.ndarray],
+    geometry: Geometry,
+    pair: Pair | None = None,
+    open_beam: np.ndarray | None = None,
+    **options: Any,
 ) -> list[Solution]:
-    """In this process, in batches of 16, and with no noise level given."""
+    """In this process, with the pair that a job would choose, and with no noise level given."""
     choices, arrays = [SolverSettings(**options)], Arrays()
-    problems = [Problem(own, geometry.shape, geometry.angles_rad) for own in sinograms]
-    waiting = [(index, solve_slice(own, choices, arrays)) for index, own in enumerate(problems)]
-    ended = {own.key: own for own in run_together(pair or CpuPair(geometry), waiting, 16)}
-    if errors := [own.error for own in ended.values() if own.error]:
+    if pair is None:
+        pair = fourier_pair(geometry) if suits_fourier(geometry) else CpuPair(geometry)
+    problems = [
+        Problem(
+            sinogram, geometry.shape, geometry.angles_rad, geometry=geometry, open_beam=open_beam
+        )
+        for sinogram in sinograms
+    ]
+    waiting = enumerate(solve_slice(problem, choices, arrays) for problem in problems)
+    width = 16 if isinstance(pair, CpuPair) else 1
+    ended = {solve.key: solve for solve in run_together(pair, waiting, width)}
+    if errors := [solve.error for solve in ended.values() if solve.error]:
         raise errors[0]
     return [ended[index].result[0] for index in range(len(problems))]
 

@@ -45,7 +45,7 @@ def whole_submit(data: np.ndarray):
                 pool.submit(seconds_for, name, own, parallel_beam(512, 360), 20) for own in data[:2]
             ]
             theirs = 32 * np.mean([own.result() for own in runs])
-        target = f"35: {verdict(theirs >= 35 * ours)}" if name == "CGLS" else ""
+        target = f"50: {verdict(theirs >= 50 * ours)}" if name == "CGLS" else ""
         yield (
             f"`submit` against 20 steps of ASTRA's {name}",
             f"{theirs / ours:.1f} times as fast ({ours:.1f} s, {theirs:.0f} s)",

@@ -22,7 +22,7 @@ def large_import():
         file["exchange/data_white"] = np.full((1, rows, bins), 30_100, "u2")
         file["exchange/data_dark"] = np.full((1, rows, bins), 100, "u2")
         file["exchange/theta"] = np.arange(views) * 180 / views
-    seconds, peak = run_measured("import", "large.h5", "-o", "large.zarr")
+    seconds, peak, _ = run_measured("import", "large.h5", "-o", "large.zarr")
     error = np.abs(slicerecon.open_scan("large.zarr")["sinogram"][-1].values - lines).mean()
     assert error < 0.02, error
     yield (
@@ -37,7 +37,7 @@ def large_slices():
     noise = np.random.default_rng(0).standard_normal((4, *clean.shape), "f")
     np.save("wide.npy", clean + 0.1 * clean.mean() * noise)
     options = ("--angles", "0:180", "--method", "ba-gmres", "--stop", "dp", "--back", "filtered")
-    seconds, peak = run_measured(
+    seconds, peak, _ = run_measured(
         "submit", "wide.npy", *options, "--workers", 1, "--memory-limit", "8GB"
     )
     steps = int(slicerecon.open_result("wide.recon.zarr")["iterations"].max())

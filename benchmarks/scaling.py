@@ -36,7 +36,7 @@ def growth():
         run_measured("submit", *own)
         for own in [("few.zarr", *job, 2), ("many.zarr", *job, 2), ("many.zarr", *job, 1)]
     )
-    longer, larger = np.divide(many, few)
+    longer, larger, _ = np.divide(many, few)
     faster = alone[0] / many[0]
     yield "Ten times the slices: time", f"{longer:.1f} times", f"11: {verdict(longer <= 11)}"
     yield "Ten times the slices: memory", f"{larger:.2f} times", f"1.25: {verdict(larger <= 1.25)}"

@@ -142,3 +142,12 @@ def field_width(geometry: Geometry) -> int:
     if is_offset_scan(geometry):
         width += 2 * abs(geometry.center - (geometry.bins - 1) / 2)
     return math.ceil(width / bins_per_pixel(geometry) - 0.25)
+
+
+def field_radius(geometry: Geometry) -> float:
+    """In pixels, of the circle that is seen from every direction of the scan."""
+    edges = (geometry.center + 0.5, geometry.bins - 0.5 - geometry.center)
+    reach = (max(edges) if is_full_turn(geometry.angles_rad) else min(edges)) / bins_per_pixel(
+        geometry
+    )
+    return reach / math.hypot(1, reach * convergence(geometry))

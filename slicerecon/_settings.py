@@ -8,13 +8,14 @@ from __future__ import annotations
 import difflib
 import math
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
 from ._errors import SliceReconError
 
 METHODS = ("ba-gkb", "ab-gkb", "ba-gmres", "ab-gmres")
+FBP = "fbp"
 PARAMS = ("auto", "gcv", "wgcv", "lcurve", "dp", "none")
 STOPS = ("auto", "dp", "rns", "ncp", "none")
 # Histories take a column for every step allowed.
@@ -97,6 +98,13 @@ def _axes(value: Any) -> str:
     return ",".join(str(name).strip().lower() for name in names)
 
 
+def _columns(value: Any) -> float | tuple[float, ...]:
+    """One number or, from Python, one for each slice."""
+    column = _number("", lambda x: True).convert
+    is_list = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+    return tuple(map(column, value)) if is_list else float(column(value))
+
+
 SWITCH = Kind("True or False", None, _switch)
 SPAN = Kind("a range such as 10:20, or one slice's number", "A:B", _span)
 _POSITIVE = _number("a positive number", lambda x: x > 0)
@@ -150,7 +158,9 @@ class Group:
 class SolverSettings(Group):
     """How a slice is solved. Each field is the flag of the same name; see docs/reference.md."""
 
-    method: str = _setting("ba-gkb", _one_of(*METHODS), "the hybrid Krylov method")
+    method: str = _setting(
+        "ba-gkb", _one_of(*METHODS, FBP), "a hybrid Krylov method, or filtered back projection"
+    )
     param: str | float = _setting(
         "auto",
         _one_of(*PARAMS, otherwise=_number("a number from 0 up", lambda x: x >= 0, "NUMBER")),
@@ -166,25 +176,48 @@ class SolverSettings(Group):
         None, _FRACTION, "|noise| / |data| of each slice (default: the scan's, else estimated)"
     )
     back: str = _setting(
-        "pixel",
-        _one_of("pixel", "matched", "filtered"),
-        "the back projector; filtered takes the fewest steps",
+        "auto",
+        _one_of("auto", "pixel", "matched", "filtered"),
+        "the back projector; auto is filtered under the auto rules, and pixel under others",
     )
-    prior: str = _setting("tikhonov", _one_of("tikhonov", "tv"), "tv keeps edges sharp")
+    prior: str = _setting(
+        "tikhonov",
+        _one_of("tikhonov", "huber", "tv"),
+        "huber keeps edges and texture; tv suits flat regions",
+    )
     nonnegative: bool = _setting(False, SWITCH, "constrain the image to values from 0 up")
+    weights: str = _setting(
+        "auto",
+        _one_of("auto", "none", "poisson"),
+        "trust rays by their counts; auto does where some are starved, under the auto rules",
+    )
+    filter: str = _setting(
+        "ramp",
+        _one_of("ramp", "shepp-logan", "hann", "auto"),
+        "the filter of fbp; auto is fitted to each slice's noise",
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if is_split(self) and self.param in ("gcv", "wgcv", "lcurve"):
             raise SliceReconError(
-                f"--param {self.param} is defined for the linear problem only; with --prior tv "
-                "or --nonnegative, give auto, dp, none or a number"
+                f"--param {self.param} is defined for the linear problem only; with --prior tv, "
+                "--prior huber or --nonnegative, give auto, dp, none or a number"
             )
+        if self.method == FBP and is_split(self):
+            raise SliceReconError(
+                "--method fbp takes no --prior or --nonnegative; those need a Krylov method"
+            )
+
+
+def is_automatic(settings: SolverSettings) -> bool:
+    """Whether both rules are left to the product."""
+    return settings.param == settings.stop == "auto"
 
 
 def is_split(settings: SolverSettings) -> bool:
     """Whether the problem is not linear, so that it is solved by operator splitting."""
-    return settings.prior == "tv" or settings.nonnegative
+    return settings.prior != "tikhonov" or settings.nonnegative
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -194,12 +227,19 @@ class VolumeSettings(Group):
     )
     slices: str | None = _setting(None, SPAN, "only slices A up to but not including B")
     plan: Any = _setting(None, _anything("FILE.toml"), "give ranges of slices their own settings")
+    validate: bool = _setting(
+        False, SWITCH, "leave out every eighth view, and store how well the image predicts them"
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
 class ClusterSettings(Group):
     device: str = _setting("auto", _one_of("auto", "cpu", "cuda"), "auto uses GPUs if it can")
-    projector: str = _setting("native", _one_of("native", "astra"), "whose projector pair to use")
+    projector: str = _setting(
+        "auto",
+        _one_of("auto", "native", "fourier", "astra"),
+        "the projector pair; auto is fourier from 192 pixels up, and native below",
+    )
     workers: int | None = _setting(
         None, _whole(1, 4096), "local workers (default: one for each core or GPU)"
     )
@@ -234,9 +274,9 @@ class ReadingSettings(Group):
     signal: str = _setting(
         "auto", _one_of("auto", "counts", "transmission", "attenuation"), "what the values are"
     )
-    center: str | float | None = _setting(
+    center: str | float | Sequence[float] | None = _setting(
         None,
-        _one_of("auto", otherwise=_number("a number", lambda x: True, "COLUMN")),
+        _one_of("auto", otherwise=Kind("a number", "COLUMN", _columns)),
         "the bin under the rotation axis, from 0 (default: the stored value, else auto)",
     )
     rings: bool = _setting(False, SWITCH, "remove the stripes that become ring artefacts")

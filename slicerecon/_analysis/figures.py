@@ -5,12 +5,13 @@ from itertools import product
 from typing import Any
 
 from .._scans.stack import reading
+from .._settings import FBP
 from .._store import arrays
-from .._store.comparisons import FBP, grid_axes, member_name
+from .._store.comparisons import grid_axes, member_name
 from .._store.places import read_attributes, shown
 from .._store.results import check_result
 
-# Arrays over slices, and the run's `stop` and `back`.
+# Arrays over slices, and the run's `param`, `stop` and `back`.
 Figures = dict[str, Any]
 
 _ALWAYS = ("slice", "status", "message", "iterations", "regularization", "seconds")
@@ -42,6 +43,7 @@ def read_figures(place: str) -> dict[str, Figures]:
 def _read(place: str) -> Figures:
     attributes = check_result(place)
     names = (*_ALWAYS, *_NORMS, *(_SCORES if read_attributes(f"{place}/rre") else ()))
+    names += ("validation_error",) * bool(attributes.get("validate"))
     with reading(f"{shown(place)} (running its job again repairs it)"):
         figures = {name: arrays.open_array(place, name)[:] for name in names}
-    return figures | {name: attributes.get(name) for name in ("stop", "back")}
+    return figures | {name: attributes.get(name) for name in ("param", "stop", "back")}

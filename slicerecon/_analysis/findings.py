@@ -15,6 +15,7 @@ _WATCHED = {
     "noise_norm": ("noise", 2.0),
     "iterations": ("a step count", 2.5),
     "rre": ("an error", 1.5),
+    "validation_error": ("a validation error", 1.5),
 }
 
 
@@ -33,13 +34,11 @@ def find(figures: Figures) -> list[Finding]:
     found = [Finding("Failed", own, message) for message, own in failures.items()]
     asked_for = figures["stop"] == "none"
     if (limited := labels[status == Status.MAX_ITERATIONS]).size and not asked_for:
-        advice = "try --back filtered, which needs fewer steps, or a larger --max-iter"
-        if figures["back"] == "filtered" or figures["stop"] in (
-            "dp",
-            "rns",
-            "ncp",
-        ):
+        advice = "try a larger --max-iter"
+        if (figures["param"], figures["stop"]) != ("auto", "auto"):
             advice = "try --param auto --stop auto, or a larger --max-iter"
+        elif figures["back"] in ("pixel", "matched"):
+            advice = "try --back filtered, which needs fewer steps, or a larger --max-iter"
         found.append(Finding("At the step limit", limited.tolist(), advice))
     solved = ~np.isin(status, [Status.PENDING, Status.FAILED, Status.EMPTY, Status.DIRECT])
     with np.errstate(all="ignore"):

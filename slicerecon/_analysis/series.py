@@ -7,7 +7,8 @@ from typing import NamedTuple
 import xarray as xr
 
 from .._errors import SliceReconError
-from .._store.comparisons import FBP, GRID
+from .._settings import FBP
+from .._store.comparisons import GRID
 from .figures import run_label
 
 Results = xr.Dataset | Mapping[str, xr.Dataset]

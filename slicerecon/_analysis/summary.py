@@ -10,6 +10,13 @@ from .figures import Figures, read_figures
 from .findings import find
 
 _MOST_FINDINGS = 8
+_TITLES = {
+    "Steps": "iterations",
+    "Error (RRE)": "rre",
+    "Validation error": "validation_error",
+    "PSNR (dB)": "psnr",
+    "SSIM": "ssim",
+}
 
 
 def outcomes(figures: Figures) -> str:
@@ -20,8 +27,7 @@ def outcomes(figures: Figures) -> str:
 def statistics(figures: Figures) -> dict[str, np.ndarray]:
     """The figures of the slices that were solved, for each column that has any."""
     solved = ~np.isin(figures["status"], [Status.PENDING, Status.FAILED, Status.EMPTY])
-    names = {"Steps": "iterations", "Error (RRE)": "rre", "PSNR (dB)": "psnr", "SSIM": "ssim"}
-    found = {title: figures[name][solved] for title, name in names.items() if name in figures}
+    found = {title: figures[name][solved] for title, name in _TITLES.items() if name in figures}
     return {title: own[np.isfinite(own)] for title, own in found.items() if np.isfinite(own).any()}
 
 
@@ -48,7 +54,8 @@ def summary(place: str) -> list[str]:
         lines = [f"{counted(len(figures['slice']), 'slice')}: {outcomes(figures)}"]
         lines += [
             f"{title}: median {np.median(own):.3g}, from {own.min():.3g} to {own.max():.3g}"
-            for title, own in list(statistics(figures).items())[:2]
+            for title, own in statistics(figures).items()
+            if title not in ("PSNR (dB)", "SSIM") and (title != "Steps" or own.any())
         ]
         remarks = Counter(figures["message"][figures["status"] != Status.FAILED].tolist())
         lines += [f"Note on {counted(n, 'slice')}: {text}" for text, n in remarks.items() if text]

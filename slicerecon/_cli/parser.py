@@ -107,7 +107,7 @@ def build_parser() -> argparse.ArgumentParser:
             own,
             "volume",
             VolumeSettings,
-            only=["size", "slices", "plan"][: 3 if own is submit else 2],
+            only=["size", "slices", "validate", *["plan"] * (own is submit)],
         )
         _add(own, "cluster", ClusterSettings)
         _add(own, "reading", ReadingSettings)

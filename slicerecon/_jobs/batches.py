@@ -9,15 +9,16 @@ import numpy as np
 
 from .._errors import SliceReconError
 from .._geometry import Geometry, bins_per_pixel
-from .._krylov.problem import Problem, Solution, Status
-from .._krylov.solver import TooDeepError, check_data, solve_slice
+from .._krylov.direct import direct
+from .._krylov.problem import Problem, Solution
+from .._krylov.solver import TooDeepError, solve_slice
 from .._krylov.steps import Steps, run_together
 from .._projectors.backends import Backend
-from .._projectors.fbp import fbp
 from .._projectors.pair import Operator
 from .._scans.scan import Record
-from .._settings import SolverSettings
-from .fields import fit_to, is_truncated, smooth_start, widened
+from .._settings import FBP, SolverSettings
+from . import validation
+from .fields import fit_to, is_truncated, margin_for, smooth_start, widened
 from .memory import Needs, Stage, plan_stages
 
 _WIDE = "solved on a larger grid, since something absorbs at the detector's edge"
@@ -26,7 +27,7 @@ _WIDE = "solved on a larger grid, since something absorbs at the detector's edge
 class Order(NamedTuple):
     record: Record
     center: float
-    # Empty for filtered back projection.
+    # Settings that share one solve.
     choices: tuple[SolverSettings, ...]
 
 
@@ -36,6 +37,7 @@ class Outcome(NamedTuple):
     solutions: Sequence[Solution] | Exception
     seconds: float
     remark: str = ""
+    validation_errors: Sequence[float] = ()
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,7 @@ class Solver:
     room: float
     widest: int
     tick: Callable[[], None]
+    validates: bool = False
 
     def solve(self, orders: Mapping[int, Order]) -> Iterator[Outcome]:
         groups = defaultdict(list)
@@ -57,32 +60,55 @@ class Solver:
         for (geometry, wide, choices), rows in groups.items():
             records = {row: orders[row].record for row in rows}
             geometry = widened(geometry, self.shape) if wide else geometry
-            if choices:
-                yield from self._iterate(records, geometry, wide, choices)
-            else:
-                yield from self._filter(records, geometry, wide)
+            solve = self._validate if self.validates else self._solve_alike
+            yield from solve(records, geometry, wide, choices)
 
-    def _iterate(
+    def _validate(
         self,
         records: dict[int, Record],
         geometry: Geometry,
         wide: bool,
         choices: Sequence[SolverSettings],
     ) -> Iterator[Outcome]:
-        needs = Needs(geometry, choices, any(own.truth is not None for own in records.values()))
+        out, arrays = validation.left_out(geometry), self.backend.arrays
+        rest = {row: validation.record_of_views(record, ~out) for row, record in records.items()}
+        pair = self.backend.pair(validation.with_views(geometry, out))
+        for outcome in self._solve_alike(
+            rest, validation.with_views(geometry, ~out), wide, choices
+        ):
+            if not isinstance(outcome.solutions, Exception):
+                images = [arrays.to_device(found.image.reshape(-1)) for found in outcome.solutions]
+                measured = records[outcome.row].sinogram[out]
+                errors = [
+                    validation.prediction_error(arrays.to_host(predicted), measured)
+                    for predicted in pair(Operator.FORWARD, images)
+                ]
+                outcome = outcome._replace(validation_errors=errors)
+            yield outcome
+
+    def _solve_alike(
+        self,
+        records: dict[int, Record],
+        geometry: Geometry,
+        wide: bool,
+        choices: Sequence[SolverSettings],
+    ) -> Iterator[Outcome]:
+        has_truth = any(record.truth is not None for record in records.values())
+        needs = Needs(geometry, choices, has_truth, self.backend.is_fourier)
         try:
             stages = plan_stages(needs, self.room, min(self.widest, len(records)))
         except SliceReconError as error:
             yield from (Outcome(row, error, 0.0) for row in records)
             return
+        arrays, fourier = self.backend.arrays, self.backend.is_fourier
 
         def steps(record: Record, stage: Stage) -> Steps[list[Solution]]:
-            start = smooth_start(record.sinogram, geometry) if wide else None
-            problem = _problem(record, geometry, start)
-            restart = stage is stages[-1]
-            return (
-                yield from solve_slice(problem, choices, self.backend.arrays, stage.depth, restart)
-            )
+            if choices[0].method == FBP:
+                problem, margin = _problem(record, geometry), margin_for(geometry) * wide
+                return [(yield from direct(problem, choices[0], arrays, margin, fourier))]
+            start = smooth_start(record.sinogram, geometry, fourier) if wide else None
+            problem, restart = _problem(record, geometry, start), stage is stages[-1]
+            return (yield from solve_slice(problem, choices, arrays, stage.depth, restart))
 
         pair, spent = self.backend.pair(geometry), dict.fromkeys(records, 0.0)
         for stage in stages:
@@ -91,38 +117,27 @@ class Solver:
                 spent[solve.key] += solve.seconds
                 if isinstance(solve.error, TooDeepError):
                     continue
-                remarks = [_WIDE] * wide
-                if solve.result and needs.steps > stage.depth < max(
-                    s.iterations for s in solve.result
-                ):
+                remarks = [_WIDE] * (wide and choices[0].method != FBP)
+                taken = max(solution.iterations for solution in solve.result) if solve.result else 0
+                if needs.steps > stage.depth < taken:
                     remarks.append(f"restarted every {stage.depth} steps to fit in memory")
                 outcome = solve.error or solve.result
                 yield Outcome(solve.key, outcome, spent.pop(solve.key), "; ".join(remarks))
 
-    def _filter(
-        self, records: dict[int, Record], geometry: Geometry, wide: bool
-    ) -> Iterator[Outcome]:
-        def steps(record: Record) -> Steps[list[Solution]]:
-            check_data(record.sinogram)
-            image = fbp(record.sinogram, geometry, geometry.bins // 3 if wide else 0)
-            arrays = self.backend.arrays
-            fitted = arrays.to_host((yield Operator.FORWARD, arrays.to_device(image.reshape(-1))))
-            residual = float(np.linalg.norm(fitted.astype(float) - record.sinogram.reshape(-1)))
-            status = Status.DIRECT if record.sinogram.any() else Status.EMPTY
-            return [Solution(image, status, residual_norm=residual, noise_norm=record.noise_norm)]
 
-        waiting = [(row, steps(record)) for row, record in records.items()]
-        for solve in run_together(
-            self.backend.pair(geometry), waiting, min(self.widest, 8), self.tick
-        ):
-            yield Outcome(solve.key, solve.error or solve.result, solve.seconds)
-
-
-def _problem(record: Record, geometry: Geometry, start: np.ndarray | None) -> Problem:
+def _problem(record: Record, geometry: Geometry, start: np.ndarray | None = None) -> Problem:
     truth = record.truth
     if truth is not None:
         truth = fit_to(truth, geometry.shape)
         truth = truth if geometry.pixel_size == 1 else truth * np.float32(geometry.pixel_size)
-    known = record.noise_norm if 0 <= record.noise_norm < np.inf else None
-    width = bins_per_pixel(geometry)
-    return Problem(record.sinogram, geometry.shape, geometry.angles_rad, known, truth, start, width)
+    return Problem(
+        record.sinogram,
+        geometry.shape,
+        geometry.angles_rad,
+        record.noise_norm if 0 <= record.noise_norm < np.inf else None,
+        truth,
+        start,
+        bins_per_pixel(geometry),
+        geometry,
+        record.open_beam,
+    )

@@ -8,10 +8,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.ndimage
 
 from .._geometry import Geometry, bins_per_pixel, is_offset_scan, widest_diagonal
-from .._projectors.fbp import fbp
+from .._projectors.fbp import smooth_image
 from .._scans.corrections import reaches_edge
 
 _WIDENING = 1.5
@@ -37,7 +36,7 @@ def fit_to(image: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
             widths[axis] = (extra, extra)
             image = np.pad(image, widths)
         elif extra < 0:
-            image = image.take(range(-extra, size - extra), axis)
+            image = image[(slice(None),) * axis + (slice(-extra, size - extra),)]
     return image
 
 
@@ -62,8 +61,11 @@ def widened(geometry: Geometry, wanted: tuple[int, int]) -> Geometry:
     return replace(geometry, shape=shape)
 
 
-def smooth_start(sinogram: np.ndarray, geometry: Geometry) -> np.ndarray:
+def margin_for(geometry: Geometry) -> int:
+    """The bins over which a truncated shadow is taken to fade away."""
+    return geometry.bins // 3
+
+
+def smooth_start(sinogram: np.ndarray, geometry: Geometry, fourier: bool = False) -> np.ndarray:
     """A guess at what lies outside the detector's view, which the data cannot settle."""
-    scale = np.abs(sinogram).max()
-    image = fbp(sinogram / scale, geometry, margin=geometry.bins // 3)
-    return scale * scipy.ndimage.gaussian_filter(image, geometry.bins / 64)
+    return smooth_image(sinogram, geometry, margin_for(geometry), fourier)

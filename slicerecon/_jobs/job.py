@@ -10,8 +10,7 @@ from .plans import Plan
 @dataclass(frozen=True)
 class Output:
     place: str
-    # None for filtered back projection.
-    plan: Plan | None
+    plan: Plan
     keeps_truth: bool
 
 
@@ -31,6 +30,7 @@ class Job:
     device: str
     projector: str
     memory_limit: int | None
+    validates: bool
     # With no client to do it, tasks show that the job is alive.
     unattended: bool = False
     version: str = __version__

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from dask.utils import parse_bytes
@@ -10,9 +11,11 @@ from dask.utils import parse_bytes
 from .._errors import SliceReconError
 from .._geometry import Geometry
 from .._krylov.basis import BLOCK
-from .._krylov.solver import DEEPEST
+from .._krylov.shaped import MOST_STEPS
+from .._krylov.solver import DEEPEST, follows_spectrum
 from .._projectors.cpu import lanes_for
-from .._settings import SolverSettings, is_split
+from .._projectors.fourier.pair import working_floats
+from .._settings import FBP, SolverSettings, is_split
 from .._text import size_text
 
 # The interpreter and its libraries, and the share of the rest that is left for the allocator.
@@ -36,25 +39,37 @@ class Needs:
     # Settings that share one solve.
     choices: Sequence[SolverSettings]
     has_truth: bool
+    is_fourier: bool = False
 
     @property
     def steps(self) -> int:
         """That a slice may take before it must restart anyway."""
-        return 1 if is_split(self.choices[0]) else min(self.choices[0].max_iter, DEEPEST)
+        first = self.choices[0]
+        if is_split(first) or first.method == FBP:
+            return 1
+        most = MOST_STEPS if all(map(follows_spectrum, self.choices)) else DEEPEST
+        return min(first.max_iter, most)
+
+    @cached_property
+    def _pair_floats(self) -> int:
+        return working_floats(self.geometry)
 
     def bytes(self, stage: Stage) -> int:
         first = self.choices[0]
         n, m = math.prod(self.geometry.shape), self.geometry.views * self.geometry.bins
         truth = n * self.has_truth
-        if is_split(first):
-            a_slice = (12 + 4 * (first.prior == "tv") + 2 * first.method.startswith("ba")) * n
+        if first.method == FBP:
+            a_slice = n + 2 * m
+        elif is_split(first):
+            a_slice = (12 + 2 * (first.prior != "tikhonov") + 2 * first.method.startswith("ba")) * n
             a_slice += (12 if first.method.endswith("gkb") else 9) * m
         else:
-            keeps_data = any(own.stop == "ncp" for own in self.choices)
+            keeps_data = any(settings.stop == "ncp" for settings in self.choices)
             a_step = n + m if first.method.startswith("ba") else m + m * keeps_data
             a_slice = BLOCK * math.ceil(stage.depth / BLOCK) * (a_step + truth) + 2 * n + 4 * m
         a_slice += 2 * truth + n * len(self.choices)
-        return 4 * (stage.width * a_slice + lanes_for(stage.width) * (n + m) + 4 * m)
+        pair = self._pair_floats if self.is_fourier else lanes_for(stage.width) * (n + m)
+        return 4 * (stage.width * a_slice + pair + 4 * m)
 
 
 def usable_bytes(limit: float) -> float:
@@ -68,6 +83,8 @@ def plan_stages(needs: Needs, room: float, widest: int) -> list[Stage]:
     So memory changes no image, unless even one slice alone has too little and must restart.
     """
     stages: list[Stage] = []
+    # The Fourier pair takes a slice at a time.
+    widest = 1 if needs.is_fourier else widest
     certain = all(own.stop == "none" for own in needs.choices)
     for width in (widest, *(width for width in (16, 8, 4, 1) if width < widest)):
         fitting = (d for d in range(needs.steps, 0, -1) if needs.bytes(Stage(width, d)) <= room)

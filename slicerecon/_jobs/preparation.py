@@ -10,13 +10,15 @@ import numpy as np
 from .._errors import SliceReconError
 from .._geometry import field_width
 from .._projectors.astra_pair import load_astra
+from .._projectors.backends import choose_projector
 from .._projectors.cpu import WIDTHS
 from .._scans.opening import open_input
 from .._scans.readers.containers import FORMAT
 from .._scans.scan import Listener, Surroundings, geometry_of
 from .._scans.stack import reading
+from .._settings import FBP
 from .._store import arrays, places
-from .._store.comparisons import FBP, GRID, member_name
+from .._store.comparisons import GRID, member_name
 from .._store.lease import Claim
 from .._store.progress import read_statuses
 from .._store.results import Layout, block_size, create_result
@@ -28,9 +30,10 @@ from .fields import solving_grid
 from .job import Job, Output, Task
 from .memory import Needs, parse_limit, plan_stages, usable_bytes
 from .plans import Plan, make_plan
-from .records import job_attributes, other_job, refuse_differences, solver_attributes
+from .records import as_begun, job_attributes, other_job, refuse_differences, solver_attributes
 from .request import Request
 from .resume import reopen
+from .validation import check_views
 
 # In pixel-views over all slices and solves: a few seconds of work.
 _SMALL_JOB = 2e8
@@ -55,6 +58,9 @@ class Prepared:
 class Preparation:
     def __init__(self, request: Request, listener: Listener, cluster_threads: int | None) -> None:
         """`cluster_threads` is None where a local cluster is to be started."""
+        with places.accessing(request.place):
+            begun = None if request.overwrite else places.read_attributes(request.place)
+        request = as_begun(request, begun or {})
         self._request, self._listener, self._threads = request, listener, cluster_threads
         self._device = choose_device(request.cluster.device) if cluster_threads is None else None
         if self._device and request.cluster.projector == "astra":
@@ -65,6 +71,8 @@ class Preparation:
         self._scan = open_input(
             request.given, request.reading, request.simulation, request.volume.slices, around
         )
+        if request.volume.validate:
+            check_views(len(self._scan.angles_rad))
         self._plans = [
             make_plan(request.volume.plan, own, self._scan.count) for own in request.choices
         ]
@@ -82,8 +90,8 @@ class Preparation:
         return self._reopen(old, stored)
 
     def _create(self, may_replace: bool) -> Prepared:
+        self._size(self._scan.centers())
         request, scan = self._request, self._scan
-        self._size(scan.centers())
         local = self._plan_local()
         workers = local.workers if local else self._threads or 1
         on_gpu = (local.device if local else request.cluster.device) == "cuda"
@@ -110,6 +118,7 @@ class Preparation:
         ):
             centers, block = arrays.open_array(first, "center")[:], block_size(first)
         self._size(centers)
+        request = self._request
         self._attributes = job_attributes(
             request, scan, scan.fingerprint(), self._geometry, self._shape
         )
@@ -151,7 +160,10 @@ class Preparation:
             Output(f"{place}/{name}", own, False)
             for name, own in zip(names, self._plans, strict=True)
         ]
-        return [Output(f"{place}/{member_name(FBP, '', '')}", None, True), *others]
+        return [
+            Output(f"{place}/{member_name(FBP, '', '')}", Plan(self._request.baseline), True),
+            *others,
+        ]
 
     def _size(self, centers: np.ndarray) -> None:
         scan, size = self._scan, self._request.volume.size
@@ -167,16 +179,23 @@ class Preparation:
         wanted = geometry.shape if self._request.geometry else natural
         self._centers, self._shape = centers, (size, size) if size else wanted
         self._geometry = replace(geometry, shape=solving_grid(natural, self._shape))
-        groups = [[own.plan.default for own in group if own.plan] for group in self._groups()]
+        cluster = self._request.cluster
+        device = self._device[0] if self._device else cluster.device
+        projector = choose_projector(cluster.projector, self._geometry, device)
+        self._request = replace(self._request, cluster=replace(cluster, projector=projector))
+        groups = [[own.plan.default for own in group] for group in self._groups()]
         groups += [[own] for plan in self._plans for _, own in plan.ranges]
-        self._needs = [Needs(self._geometry, own, bool(scan.truth_shape)) for own in groups if own]
+        self._needs = [
+            Needs(self._geometry, own, bool(scan.truth_shape), projector == "fourier")
+            for own in groups
+        ]
 
     def _groups(self) -> list[tuple[Output, ...]]:
         """Outputs that share a solve, the slowest kinds first."""
         groups = defaultdict(list)
         for output in reversed(self._outputs):
-            groups[output.plan.default.method if output.plan else ""].append(output)
-        order = sorted(groups, key=lambda method: (not method.endswith("gkb"), not method))
+            groups[output.plan.default.method].append(output)
+        order = sorted(groups, key=lambda method: (not method.endswith("gkb"), method == FBP))
         return [tuple(groups[method]) for method in order]
 
     def _plan_local(self) -> LocalPlan | None:
@@ -206,7 +225,7 @@ class Preparation:
         return local
 
     def _create_result(self, output: Output, block: int) -> None:
-        scan, plan = self._scan, output.plan or Plan(self._request.solver)
+        scan, plan = self._scan, output.plan
         steps = max(own.max_iter for own in plan.all_settings)
         layout = Layout(
             scan.labels,
@@ -216,6 +235,7 @@ class Preparation:
             steps,
             block,
             bool(scan.truth_shape),
+            self._request.volume.validate,
         )
         rules = {
             n: [str(getattr(plan.of(row), n)) for row in scan.rows] for n in GRID if plan.ranges
@@ -253,6 +273,7 @@ class Preparation:
             device=self._device[0] if self._device else request.cluster.device,
             projector=request.cluster.projector,
             memory_limit=self._limit,
+            validates=request.volume.validate,
         )
 
     def _prepared(self, claim: Claim, local: LocalPlan | None, is_new: bool) -> Prepared:

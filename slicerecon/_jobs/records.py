@@ -4,15 +4,17 @@ import json
 import os
 import shlex
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from importlib.metadata import version
 from typing import Any
+
+import numpy as np
 
 from .._errors import SliceReconError
 from .._geometry import Geometry
 from .._scans.readers.containers import check_format
-from .._scans.scan import Scan
-from .._settings import Group, flag
+from .._scans.scan import Scan, digest
+from .._settings import FBP, Group, flag
 from .._store.places import shown
 from .._version import __version__
 from .plans import Plan
@@ -23,6 +25,22 @@ _FREE = ("input", "command", "versions", "slicerecon_version", "slicerecon_forma
 _FILES = ("angles", "flat", "dark", "endpoint", "angle_units")
 _CONSEQUENCES = ("image_shape", "image_pixel_size", "voxel_size")
 _LIBRARIES = ("numpy", "scipy", "numba", "dask", "zarr", "xarray")
+# What a result means that does not name these settings.
+_UNNAMED = {"weights": "none", "filter": "ramp"}
+_RULES = ("method", "param", "stop", "max_iter", "tau", "back", "prior", "weights")
+
+
+def as_begun(request: Request, stored: Mapping[str, Any]) -> Request:
+    """With what it leaves to the defaults set as the stored job had it."""
+    cluster, solver = request.cluster, request.solver
+    if cluster.projector == "auto" and "projector" in stored:
+        cluster = replace(cluster, projector=stored["projector"])
+    if "back" in stored and "weights" not in stored:
+        if solver.back == "auto" and stored["back"] == "pixel":
+            solver = replace(solver, back="pixel")
+        if solver.weights == "auto":
+            solver = replace(solver, weights="none")
+    return replace(request, cluster=cluster, solver=solver)
 
 
 def job_attributes(
@@ -30,6 +48,8 @@ def job_attributes(
 ) -> dict[str, Any]:
     """Flat, and without None or booleans, so that netCDF can hold them too."""
     reading = {n: v for n, v in request.reading._changed().items() if _is_plain(v)}
+    if isinstance(request.reading.center, tuple):
+        reading["center"] = f"a list with the hash {digest(np.array(request.reading.center))[:8]}"
     spacing = [geometry.bin_size / geometry.magnification, geometry.pixel_size, geometry.pixel_size]
     return _flattened(
         {"voxel_size": spacing}
@@ -37,6 +57,7 @@ def job_attributes(
         | scan.facts
         | {
             "size": request.volume.size,
+            "validate": request.volume.validate or None,
             "slices": f"{scan.rows.start}:{scan.rows.stop}",
             "projector": request.cluster.projector,
             "views": geometry.views,
@@ -52,17 +73,17 @@ def job_attributes(
     )
 
 
-def solver_attributes(plan: Plan | None) -> dict[str, Any]:
-    if plan is None:
-        return {"method": "fbp"}
-    return _flattened(
-        asdict(plan.default) | {"plan": json.dumps(plan.as_json()) if plan.ranges else None}
-    )
+def solver_attributes(plan: Plan) -> dict[str, Any]:
+    settings = asdict(plan.default)
+    if plan.default.method == FBP and not plan.ranges:
+        used = ["method", "filter", *(["tau", "noise_level"] * (plan.default.filter == "auto"))]
+        settings = {name: settings[name] for name in used}
+    return _flattened(settings | {"plan": json.dumps(plan.as_json()) if plan.ranges else None})
 
 
 def refuse_differences(place: str, stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> None:
     check_format(stored, shown(place))
-    stored, wanted = _unfolded(stored), _unfolded(wanted)
+    stored, wanted = _UNNAMED | _unfolded(stored), _UNNAMED | _unfolded(wanted)
     names = [
         n
         for n in {**wanted, **stored}
@@ -120,10 +141,13 @@ def _command(request: Request) -> str:
         request.reading,
         request.simulation,
     )
-    options = {name: value for group in groups for name, value in group._changed().items()}
+    named = ("method", "filter") if request.solver.method == FBP else _RULES
+    options = {
+        name: getattr(request.solver, name) for name in (*named, *["filter"] * bool(request.grid))
+    }
+    options |= {name: value for group in groups for name, value in group._changed().items()}
     options |= {name: ",".join(map(str, values)) for name, values in (request.grid or {}).items()}
-    if request.cluster.projector != "native":
-        options["projector"] = request.cluster.projector
+    options["projector"] = request.cluster.projector
     for name, value in options.items():
         words += (
             [flag(name)]

@@ -12,6 +12,7 @@ from .._errors import SliceReconError
 from .._geometry import FanGeometry, Geometry
 from .._scans.readers import is_url
 from .._settings import (
+    FBP,
     METHODS,
     ClusterSettings,
     ReadingSettings,
@@ -21,7 +22,7 @@ from .._settings import (
     flag,
     refuse_unknown,
 )
-from .._store.comparisons import FBP, GRID
+from .._store.comparisons import GRID
 from .._store.places import as_place, check_output
 
 _GROUPS = (SolverSettings, VolumeSettings, ClusterSettings, ReadingSettings, SimulationSettings)
@@ -54,6 +55,12 @@ class Request:
         cells = product(*self.grid.values())
         return [replace(self.solver, **dict(zip(GRID, cell, strict=True))) for cell in cells]
 
+    @property
+    def baseline(self) -> SolverSettings:
+        """The filtered back projection that every comparison includes."""
+        shared = ("filter", "max_iter", "tau", "noise_level")
+        return SolverSettings(method=FBP, **{name: getattr(self.solver, name) for name in shared})
+
 
 def make_request(
     given: Any,
@@ -75,6 +82,9 @@ def make_request(
     request = replace(Request(given, place, overwrite, *groups), grid=grid, geometry=geometry)
     if request.choices and grid and request.volume.plan is not None:
         raise SliceReconError("--plan is for submit; compare tries every choice on every slice")
+    solver = request.solver
+    if solver.filter != "ramp" and not (grid or request.volume.plan or solver.method == FBP):
+        raise SliceReconError(f"--filter is for --method fbp, but the method is {solver.method}")
     return request
 
 

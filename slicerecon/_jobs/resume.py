@@ -49,7 +49,7 @@ def _check(
     """The blocks that need mending, each with its slices at fault."""
     faulty, sums = [], {}
     for output in outputs:
-        block = Block(output.place, rows, job.has_truth)
+        block = Block(output.place, rows, job.has_truth, job.validates)
         try:
             block.load()
         except Exception:

@@ -10,6 +10,9 @@ import numpy as np
 
 from .._errors import JobError, describe
 from .._krylov.problem import Solution, Status
+from .._krylov.solver import follows_spectrum
+from .._projectors.arrays import Arrays
+from .._settings import SolverSettings
 from .._store import arrays, lease
 from .._store.results import Block
 from .._store.scans import ScanReader
@@ -33,9 +36,10 @@ def run_task(job: Job, task: Task) -> None:
     with GPU_TURN if capacity.device == "cuda" else contextlib.nullcontext():
         lease.check(job.place, job.token)
         work = _Work(job, task, capacity.name)
-        solver = Solver(backend, job.geometry, job.shape, capacity.room, capacity.widest, work.tick)
-        pending = work.pending_rows()
-        for rows in [[row] for row in pending] if task.careful else [pending]:
+        limits = (capacity.room, capacity.widest)
+        solver = Solver(backend, job.geometry, job.shape, *limits, work.tick, job.validates)
+        pending, singly = work.pending_rows(), task.careful or backend.is_fourier
+        for rows in [[row] for row in pending] if singly else [pending]:
             orders = work.read(rows)
             if task.careful and orders:
                 work.write(Outcome(rows[0], JobError(_DIED), 0.0))
@@ -49,13 +53,17 @@ def run_task(job: Job, task: Task) -> None:
 class _Work:
     def __init__(self, job: Job, task: Task, worker: str) -> None:
         self._job, self._task, self._worker = job, task, worker
-        self._blocks = {own: Block(own.place, task.rows, job.has_truth) for own in task.outputs}
+        self._blocks = {
+            own: Block(own.place, task.rows, job.has_truth, job.validates) for own in task.outputs
+        }
         for block in self._blocks.values():
             block.load()
         self._wanted = {
             row: [own for own, block in self._blocks.items() if block.status(row) is Status.PENDING]
             for row in task.rows
         }
+        self._scan = ScanReader(job.scan)
+        self._centers = arrays.open_array(task.outputs[0].place, "center")[:]
         self._orders: dict[int, Order] = {}
         self._due, self._beaten = time.monotonic() + _CHECK_SECONDS, 0.0
 
@@ -64,18 +72,17 @@ class _Work:
 
     def read(self, rows: list[int]) -> dict[int, Order]:
         """A slice that cannot be read has failed, and is left out."""
-        scan = ScanReader(self._job.scan)
-        centers = arrays.open_array(self._task.outputs[0].place, "center")[:]
         self._orders = {}
         for row in rows:
-            plans = [own.plan for own in self._wanted[row] if own.plan]
-            choices = tuple(plan.of(self._job.input_rows[row]) for plan in plans)
+            choices = tuple(
+                output.plan.of(self._job.input_rows[row]) for output in self._wanted[row]
+            )
             try:
-                record = scan.record(self._job.scan_rows[row])
+                record = self._scan.record(self._job.scan_rows[row])
             except Exception as error:
                 self.write(Outcome(row, error, 0.0))
             else:
-                self._orders[row] = Order(record, float(centers[row]), choices)
+                self._orders[row] = Order(record, float(self._centers[row]), choices)
         return self._orders
 
     def write(self, outcome: Outcome) -> None:
@@ -87,23 +94,23 @@ class _Work:
             for output in outputs:
                 self._blocks[output].set(row, common | failure)
             return
-        record = self._orders[row].record
+        record, _, choices = self._orders[row]
         truth = None if record.truth is None else fit_to(record.truth, self._job.shape)
         common["input_checksum"] = checksum(record.sinogram)
-        for output, solution in zip(outputs, outcome.solutions, strict=True):
-            block = self._blocks[output]
-            image = fit_to(solution.image, self._job.shape) / np.float32(
-                self._job.geometry.pixel_size
-            )
+        for index, (output, solution) in enumerate(zip(outputs, outcome.solutions, strict=True)):
+            block, image = self._blocks[output], fit_to(solution.image, self._job.shape)
+            if (pixel_size := self._job.geometry.pixel_size) != 1:
+                image = image / np.float32(pixel_size)
             with self._writing():
                 block.images[row] = image
                 if truth is not None and output.keeps_truth:
                     block.truths[row] = truth
-            is_poor = truth is None and _fits_poorly(solution, record.sinogram)
-            common["message"] = "; ".join(filter(None, [outcome.remark, _POOR_FIT * is_poor]))
-            block.set(
-                row, common | _figures(solution) | ({} if truth is None else scores(image, truth))
-            )
+            is_poor = truth is None and _fits_poorly(solution, choices[index], record.sinogram)
+            remarks = [outcome.remark, _POOR_FIT if is_poor else solution._doubt]
+            figures = common | _figures(solution) | {"message": "; ".join(filter(None, remarks))}
+            if outcome.validation_errors:
+                figures["validation_error"] = outcome.validation_errors[index]
+            block.set(row, figures | ({} if truth is None else scores(image, truth)))
 
     def tick(self) -> None:
         """Called between projections. Stops a job that has lost its lease, and saves progress."""
@@ -130,11 +137,12 @@ class _Work:
             raise JobError(f"cannot write {self._job.place}: {error.strerror or error}") from None
 
 
-def _fits_poorly(solution: Solution, sinogram: np.ndarray) -> bool:
-    """Whether even the unregularised residual has levelled out far above the noise."""
-    if solution.status is not Status.STAGNATION or solution.regularization != 0:
+def _fits_poorly(solution: Solution, settings: SolverSettings, sinogram: np.ndarray) -> bool:
+    """Whether the residual has levelled out far above the noise, and not because of lambda."""
+    is_held_back = solution.regularization != 0 and not follows_spectrum(settings)
+    if solution.status is not Status.STAGNATION or is_held_back:
         return False
-    enough = max(3 * solution.noise_norm, 0.05 * float(np.linalg.norm(sinogram.astype(float))))
+    enough = max(3 * solution.noise_norm, 0.05 * Arrays().norm(sinogram))
     return solution.residual_norm > enough
 
 

@@ -35,3 +35,16 @@ def filtered(symmetric: Callable[[Vector], Vector]) -> Adapter:
         return symmetric(result) if operator is Operator.BACK_T else result
 
     return apply
+
+
+def weighted(roots: Vector) -> Adapter:
+    """The pair `R A`, `B R`, for a diagonal R."""
+
+    def apply(operator: Operator, vector: Vector) -> Steps[Vector]:
+        if not operator.makes_sinogram:
+            return (yield operator, vector * roots)
+        sinogram = yield operator, vector
+        sinogram *= roots
+        return sinogram
+
+    return apply

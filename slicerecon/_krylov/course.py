@@ -3,16 +3,20 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from .._geometry import Geometry, ParallelGeometry
 from .._projectors.arrays import Arrays
 from .._projectors.pair import Operator, Vector
-from .._settings import SolverSettings
+from .._settings import SolverSettings, is_automatic
+from .adapters import through, weighted
 from .noise import Noise, measure_noise
+from .parameters import ParameterRule
 from .problem import Problem, Solution, Status
 from .projected import Spectrum
-from .steps import Steps
+from .steps import Steps, T
 from .stopping import (
     Automatic,
     Discrepancy,
@@ -21,6 +25,7 @@ from .stopping import (
     StoppingRule,
     Whiteness,
 )
+from .weights import Weights, bridge
 
 # The best image fits the noise in about this much of the signal's degrees of freedom.
 _FITTED = 0.7
@@ -29,28 +34,62 @@ _SETTLING = {"gkb": 1.25, "gmres": 2.5}
 # A residual this small beside the data is rounding error, in units of the machine's epsilon.
 _ROUNDING = 100
 
+TOO_FEW_VIEWS = "the automatic rules are unsure, since so few views hardly tell noise from detail"
+
 
 class Slice:
     """A problem on its device. A power of two scales its data to about 1, which is exact."""
 
-    def __init__(self, problem: Problem, noise_level: float | None, arrays: Arrays) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        noise_level: float | None,
+        arrays: Arrays,
+        weights: Weights | None = None,
+    ) -> None:
         self.problem, self.arrays = problem, arrays
-        self.exponent = math.frexp(float(np.abs(problem.data).max()))[1]
+        self.exponent = math.frexp(max(float(problem.data.max()), -float(problem.data.min())))[1]
         data = np.ldexp(problem.data, -self.exponent).astype(arrays.dtype, copy=False)
+        # On the host and unweighted: the data, and the same with any dense thing's shadow bridged.
+        self.measured = self.bridged = data
+        self.roots = None
+        if weights is not None:
+            self.bridged = data if weights.shadow is None else bridge(data, weights.shadow)
+            self.roots, data = arrays.to_device(weights.roots.reshape(-1)), data * weights.roots
         self.data = arrays.to_device(data.reshape(-1))
         self.norm = arrays.norm(self.data)
         self.truth, self.start = self._scaled(problem.truth), self._scaled(problem.start)
         self.truth_norm = math.nan if self.truth is None else arrays.norm(self.truth) or math.nan
         known = None if problem.noise_norm is None else problem.noise_norm / self.scale
-        known = known if noise_level is None else noise_level * self.norm
-        self.noise: Noise = measure_noise(data, problem.angles_rad, known, problem.bins_per_pixel)
+        if noise_level is not None:
+            plain = self.norm if weights is None else np.linalg.norm(self.measured.astype(float))
+            known = noise_level * float(plain)
+        noise = measure_noise(self.bridged, problem.angles_rad, known, problem.bins_per_pixel)
+        self.noise: Noise = noise if weights is None else noise.scaled(weights.noise_factor)
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        problem, (views, bins) = self.problem, self.problem.data.shape
+        return problem.geometry or ParallelGeometry(
+            angles_rad=problem.angles_rad or (np.arange(views) * np.pi / views).tolist(),
+            bins=bins,
+            shape=(problem.shape[0], problem.shape[-1]),
+            pixel_size=problem.bins_per_pixel,
+        )
 
     @property
     def scale(self) -> float:
         return math.ldexp(1.0, self.exponent)
 
     def residual(self, image: Vector | None) -> Steps[Vector]:
-        return self.data if image is None else self.data - (yield Operator.FORWARD, image)
+        if image is None:
+            return self.data
+        projected = yield Operator.FORWARD, image
+        return self.arrays.xp.subtract(self.data, projected, out=projected)
+
+    def weighted(self, steps: Steps[T]) -> Steps[T]:
+        """`steps` on the pair `sqrt(W) A`, `B sqrt(W)`."""
+        return steps if self.roots is None else through(weighted(self.roots), steps)
 
     def _scaled(self, image: np.ndarray | None) -> Vector | None:
         if image is None:
@@ -69,18 +108,21 @@ class Kept:
 
 
 class Course:
-    def __init__(self, own: Slice, settings: SolverSettings) -> None:
-        self.slice, self.settings = own, settings
+    def __init__(self, slice_: Slice, settings: SolverSettings) -> None:
+        self.slice, self.settings = slice_, settings
         self.history = History()
-        self.kept = Kept(image=own.start)
+        self.kept = Kept(image=slice_.start)
         self.status: Status | None = None
-        self.target = settings.tau * own.noise.norm
+        self.target = settings.tau * slice_.noise.norm
         if settings.param == "auto":
-            unfitted = own.noise.norm * math.sqrt(1 - _FITTED * own.noise.signal_share)
-            self.target = settings.tau * math.hypot(unfitted, own.noise.aliasing)
-        rounding = _ROUNDING * float(np.finfo(own.arrays.dtype).eps) * own.norm
-        self.reachable_target = max(self.target, rounding)
+            unfitted = slice_.noise.norm * math.sqrt(1 - _FITTED * slice_.noise.signal_share)
+            self.target = settings.tau * math.hypot(unfitted, slice_.noise.aliasing)
+        self.rounding = _ROUNDING * float(np.finfo(slice_.arrays.dtype).eps) * slice_.norm
+        self.reachable_target = max(self.target, self.rounding)
         self.stopping = self._stopping_rule()
+        # Where it is None, lambda follows from `settings.param` and the target.
+        self.parameter_rule: ParameterRule | None = None
+        self.doubt = TOO_FEW_VIEWS if is_automatic(settings) and not slice_.noise.is_sure else ""
 
     def observe(
         self, residual_norm: float, lam: float, error: float, residual: Callable[[], Vector]
@@ -94,18 +136,22 @@ class Course:
 
     def solution(self) -> Steps[Solution]:
         """The kept image, with its residual and error measured afresh."""
-        own, arrays, history, steps = self.slice, self.slice.arrays, self.history, self.kept.step
+        slice_, arrays, history, steps = self.slice, self.slice.arrays, self.history, self.kept.step
         image = self.kept.image
         if image is None:
-            image = arrays.xp.zeros(math.prod(own.problem.shape), dtype=arrays.dtype)
-        residual_norm = arrays.norm((yield from own.residual(image)))
-        error = math.nan if own.truth is None else arrays.norm(image - own.truth) / own.truth_norm
+            image = arrays.xp.zeros(math.prod(slice_.problem.shape), dtype=arrays.dtype)
+        residual_norm = arrays.norm((yield from slice_.residual(image)))
+        error = (
+            math.nan
+            if slice_.truth is None
+            else arrays.norm(image - slice_.truth) / slice_.truth_norm
+        )
         with np.errstate(over="ignore"):
-            image = np.ldexp(arrays.to_host(image), own.exponent).reshape(own.problem.shape)
+            image = np.ldexp(arrays.to_host(image), slice_.exponent).reshape(slice_.problem.shape)
         if not np.isfinite(image).all():
             raise FloatingPointError(f"the image's values overflow {arrays.dtype}")
         # A weight of total variation has the unit of the data. Tikhonov's lambda has none.
-        unit = own.scale if self.settings.prior == "tv" else 1.0
+        unit = slice_.scale if self.settings.prior != "tikhonov" else 1.0
         lambdas = unit * np.array(history.lambdas[:steps])
         spectrum = self.kept.spectrum
         return Solution(
@@ -113,23 +159,24 @@ class Course:
             status=self.status or Status.BREAKDOWN,
             iterations=steps,
             regularization=float(lambdas[-1]) if steps else 0.0,
-            residual_norm=own.scale * residual_norm,
-            noise_norm=own.scale * own.noise.norm,
+            residual_norm=slice_.scale * residual_norm,
+            noise_norm=slice_.scale * slice_.noise.norm,
             rre=error,
-            residual_history=own.scale * np.array(history.residuals[:steps]),
+            residual_history=slice_.scale * np.array(history.residuals[:steps]),
             regularization_history=lambdas,
             rre_history=np.array(history.errors[:steps]),
-            _spectrum=spectrum and Spectrum(spectrum.s, own.scale * spectrum.c),
+            _spectrum=spectrum and Spectrum(spectrum.s, slice_.scale * spectrum.c),
+            _doubt=self.doubt,
         )
 
     def _stopping_rule(self) -> StoppingRule:
-        own, settings = self.slice, self.settings
+        slice_, settings = self.slice, self.settings
         if settings.stop == "dp":
-            return Discrepancy(settings.tau * own.noise.norm)
+            return Discrepancy(settings.tau * slice_.noise.norm)
         if settings.stop == "rns":
             return ResidualStagnation(settings.rns_tol)
         if settings.stop == "ncp":
-            return Whiteness(own.arrays, own.problem.data.shape)
+            return Whiteness(slice_.arrays, slice_.problem.data.shape)
         if settings.stop == "none":
             return StoppingRule()
         process = settings.method.split("-")[1]

@@ -14,28 +14,42 @@ from .space import KrylovSpace
 from .steps import Steps
 
 
-def hybrid(own: Slice, courses: Sequence[Course], depth: int, restart: bool) -> Steps[None]:
-    """Run each course to its end, restarting from its latest image every `depth` steps."""
-    latest = yield from _cycle(own, courses, own.start, depth)
+def hybrid(
+    slice_: Slice,
+    courses: Sequence[Course],
+    start: Vector | None,
+    depth: int,
+    restart: bool,
+    residual: Vector | None = None,
+) -> Steps[None]:
+    """Run each course to its end, restarting from its latest image every `depth` steps.
+
+    `residual` is that of `start`, if it is at hand.
+    """
+    latest = yield from _cycle(slice_, courses, start, depth, residual)
     for course in courses:
         while restart and course.status is None:
-            latest |= yield from _cycle(own, [course], latest.pop(course), depth)
+            latest |= yield from _cycle(slice_, [course], latest.pop(course), depth)
 
 
 def _cycle(
-    own: Slice, courses: Sequence[Course], start: Vector | None, depth: int
+    slice_: Slice,
+    courses: Sequence[Course],
+    start: Vector | None,
+    depth: int,
+    residual: Vector | None = None,
 ) -> Steps[dict[Course, Vector]]:
     """Up to `depth` steps from `start`. Returns the latest image of each course that goes on."""
     space = KrylovSpace(
-        own.arrays,
+        slice_.arrays,
         courses[0].settings.method,
-        (yield from own.residual(start)),
-        own.truth if own.truth is None or start is None else own.truth - start,
+        (yield from slice_.residual(start)) if residual is None else residual,
+        slice_.truth if slice_.truth is None or start is None else slice_.truth - start,
         keep_residuals=any(course.settings.stop == "ncp" for course in courses),
     )
     yield from space.start()
     keys = {course: (course.settings.param, course.target) for course in courses}
-    rules = {key: parameter_rule(*key) for key in keys.values()}
+    rules = {key: course.parameter_rule or parameter_rule(*key) for course, key in keys.items()}
     going, latest = list(courses), {}
     while going and space.process.steps < depth and (yield from space.extend()):
         steps = {}

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import aslinearoperator
 from .._errors import SliceReconError
 from .._projectors.arrays import Arrays
 from .._projectors.pair import Operator, Pair, Vector
-from .._settings import SolverSettings, refuse_unknown
+from .._settings import FBP, SolverSettings, refuse_unknown
 from .._text import shape_text
 from .problem import Problem, Solution
 from .solver import solve_slice
@@ -35,11 +35,14 @@ def solve(
     None for `A`'s transpose. The GKB methods need `rmatvec` of both; the GMRES methods do not.
 
     Give `b` as (views, bins) if it is a sinogram: the noise estimate, `stop="ncp"` and
-    `back="filtered"` then use its layout. `image_shape` shapes the result, and `prior="tv"` needs
-    it. With `truth`, errors are recorded too. `options` are the fields of `SolverSettings`.
+    `back="filtered"` then use its layout. `image_shape` shapes the result, and the priors `huber`
+    and `tv` need it. With `truth`, errors are recorded too. `options` are the fields of
+    `SolverSettings`.
     """
     refuse_unknown(options, SolverSettings._names(), "solve")
     settings = replace(settings or SolverSettings(), **options)
+    if settings.method == FBP:
+        raise SliceReconError('method="fbp" needs a geometry, not matrices; use reconstruct')
     forward = _as_operator("A", A)
     back = forward.T if B is None else _as_operator("B", B)
     (m, n), data = forward.shape, _as_real("b", b)
@@ -55,9 +58,9 @@ def solve(
     truth = None if truth is None else _as_real("truth", truth)
     if image_shape is None and truth is not None and truth.ndim == 2 and min(truth.shape) > 1:
         image_shape = truth.shape
-    if image_shape is None and settings.prior == "tv":
+    if image_shape is None and settings.prior != "tikhonov":
         raise SliceReconError(
-            'prior="tv" needs to know which pixels are neighbours: give image_shape'
+            f'prior="{settings.prior}" needs to know which pixels are neighbours: give image_shape'
         )
     shape = (n,) if image_shape is None else tuple(image_shape)
     if math.prod(shape) != n or len(shape) > 2 or (truth is not None and truth.size != n):

@@ -4,6 +4,10 @@ A point at radius r traces a sinusoid, so at f cycles a bin an object holds no a
 above 2 pi f r. The rest of the sinogram's 2D spectrum, a wedge, holds only noise and whatever
 else no image can explain. With few views the wedge is small, and the highest detector
 frequencies, where an object is faint, are the better guide.
+
+A detector blurs its noise, which then depends on f and leaves the highest frequencies empty. The
+wedge shows that too. Beyond its tip the noise is taken to rise no more, and to be no stronger
+than the highest harmonics.
 """
 
 from collections.abc import Sequence
@@ -22,6 +26,27 @@ _REACH = 0.65
 _TILE = 8
 # Tiles of pure noise scatter by 18%, and seldom reach this multiple of its variance.
 _STRONG = 1.6
+# Beyond the wedge, the harmonics from this share of all up are the nearest thing to noise.
+_HIGHEST = 0.8
+# Noise is white unless the wedge has this multiple of its variance, and three standard errors more.
+_COLOURED = 1.3
+_ENOUGH_SAMPLES = 200
+
+
+class Bands(NamedTuple):
+    """The data by detector frequency. Powers are variances of the values."""
+
+    # In cycles a bin.
+    frequencies: np.ndarray
+    # How many of the data's values each band stands for.
+    sizes: np.ndarray
+    power: np.ndarray
+    noise: np.ndarray
+
+    @property
+    def signal(self) -> np.ndarray:
+        """The power beyond what noise could have by chance."""
+        return np.maximum(self.power - self.noise * (1 + 2 * np.sqrt(2 / self.sizes)), 0)
 
 
 class Noise(NamedTuple):
@@ -32,6 +57,20 @@ class Noise(NamedTuple):
     bandwidth: float
     # The norm of detail so fine that pixels cannot render it. Fitting it only adds artefacts.
     aliasing: float
+    bands: Bands
+    is_white: bool
+    is_estimated: bool
+    # Whether the norm was given, or the wedge is large enough to tell noise from signal.
+    is_sure: bool
+
+    def scaled(self, factor: float) -> "Noise":
+        """Of the data times `factor`."""
+        power, noise = (factor**2 * values for values in (self.bands.power, self.bands.noise))
+        return self._replace(
+            norm=factor * self.norm,
+            aliasing=factor * self.aliasing,
+            bands=self.bands._replace(power=power, noise=noise),
+        )
 
 
 def measure_noise(
@@ -45,33 +84,86 @@ def measure_noise(
     Without `angles`, the rows are taken as an even spread over half a turn.
     """
     views, bins = sinogram.shape
+    is_a_scan, is_estimated = angles is not None, norm is None
     if angles is None:
-        angles = np.arange(views) * np.pi / views
+        angles = (np.arange(views) * np.pi / views).tolist()
     spectrum = scipy.fft.dct(sinogram, norm="ortho", axis=1)
+    starts = _band_starts(bins)
+    widths = np.diff(starts, append=bins)
     wedge, fine, tiles = [], [], []
+    quiet, samples, in_wedge = np.zeros(len(starts)), np.zeros(len(starts)), len(starts)
     for rows, harmonics, span in _segments(tuple(angles)):
-        energy = np.square(harmonics @ spectrum[rows])
+        energy = harmonics @ spectrum[rows]
+        energy *= energy
         # Term j across the detector has j / (2 bins) cycles a bin; term k along it, k pi / span.
-        highest = _REACH * span * np.arange(bins) + 6
-        wedge.append(energy[np.arange(len(rows))[:, None] > highest])
+        highest, order = _REACH * span * np.arange(bins) + 6, np.arange(len(rows))[:, None]
+        wedge.append(energy[order > highest])
         fine.append(energy[len(rows) // 4 :, bins * 3 // 4 :].ravel())
         tiles.append(_tile_means(energy).ravel())
+        edges = highest[starts + widths - 1]
+        chosen = order > np.minimum(edges, _HIGHEST * len(rows) - 1)
+        quiet += (np.add.reduceat(energy, starts, axis=1) * chosen).sum(axis=0, dtype=float)
+        samples += widths * chosen.sum(axis=0)
+        in_wedge = min(in_wedge, int(np.count_nonzero(edges < _HIGHEST * len(rows))))
     energies = np.concatenate(tiles)
-    is_estimated = norm is None
+    variance = _least_variance([np.concatenate(wedge), np.concatenate(fine)], energies)
+    # Data with no order in it, such as a user's own matrix may give, looks like pure noise.
+    if not is_a_scan and variance > 0.8 * energies.mean():
+        variance = 0.0
+    coloured = _coloured(quiet, samples, in_wedge, variance) if in_wedge and variance else None
+    shape = np.ones(len(starts)) if coloured is None else coloured * bins / (coloured @ widths)
     if norm is None:
-        variance = _least_variance([np.concatenate(wedge), np.concatenate(fine)], energies)
-        # Data with no order in it, such as a user's own matrix may give, looks like pure noise.
-        if variance > 0.8 * energies.mean():
-            variance = 0.0
+        variance = variance if coloured is None else coloured @ widths / bins
         norm = float(np.sqrt(variance * sinogram.size))
-    variance = norm**2 / sinogram.size
+    variances = np.repeat(shape, widths) * norm**2 / sinogram.size
     by_frequency = np.square(spectrum).mean(axis=0)
+    bands = Bands(
+        (starts + (widths - 1) / 2) / (2 * bins),
+        views * widths,
+        np.add.reduceat(by_frequency.astype(float), starts) / widths,
+        variances[starts],
+    )
     # From the top quarter of the pixels' band up, less its noise and three standard errors of that.
-    finest = by_frequency[int(0.75 * bins / max(round(bins_per_pixel, 6), 1)) :]
-    count = views * len(finest)
-    excess = views * float(finest.sum(dtype=float)) - variance * (count + 3 * np.sqrt(2 * count))
+    finest = slice(int(0.75 * bins / max(round(bins_per_pixel, 6), 1)), None)
+    count = views * len(by_frequency[finest])
+    allowed = variances[finest].mean() * (count + 3 * np.sqrt(2 * count))
+    excess = views * float(by_frequency[finest].sum(dtype=float)) - allowed
     aliasing = float(np.sqrt(max(excess, 0))) if is_estimated and norm else 0.0
-    return Noise(norm, _share(energies, variance), _share(by_frequency, variance) / 2, aliasing)
+    # Detail that outweighs only the blurred end of the noise is not worth fitting.
+    strongest = float(bands.noise[: max(in_wedge, 1)][-1])
+    return Noise(
+        norm,
+        _share(energies, strongest),
+        _share(by_frequency, strongest) / 2,
+        aliasing,
+        bands,
+        is_white=coloured is None,
+        is_estimated=is_estimated,
+        is_sure=not is_estimated or in_wedge > 0,
+    )
+
+
+def _band_starts(bins: int) -> np.ndarray:
+    """Bands widen with the frequency."""
+    starts = [0]
+    while (following := starts[-1] + max(4, starts[-1] // 6)) + max(2, following // 12) <= bins:
+        starts.append(following)
+    return np.array(starts)
+
+
+def _coloured(
+    quiet: np.ndarray, samples: np.ndarray, in_wedge: int, white: float
+) -> np.ndarray | None:
+    """The noise's variance in each band, or None if it may well be `white` in all."""
+    count = samples[:in_wedge].sum()
+    if quiet[:in_wedge].sum() / count < white * (_COLOURED + 3 * np.sqrt(2 / count)):
+        return None
+    variances, first = quiet / samples, in_wedge - 1
+    while first and samples[first:in_wedge].sum() < _ENOUGH_SAMPLES:
+        first -= 1
+    variances[first:in_wedge] = quiet[first:in_wedge].sum() / samples[first:in_wedge].sum()
+    variances[first:] = np.minimum.accumulate(variances[first:])
+    return variances
 
 
 def _share(energies: np.ndarray, variance: float) -> float:

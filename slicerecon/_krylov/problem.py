@@ -6,6 +6,7 @@ from enum import IntEnum
 
 import numpy as np
 
+from .._geometry import Geometry
 from .projected import Spectrum
 
 
@@ -40,6 +41,10 @@ class Problem:
     truth: np.ndarray | None = None
     start: np.ndarray | None = None
     bins_per_pixel: float = 1.0
+    # Where it is None, the beam is parallel and the axis is at the detector's middle.
+    geometry: Geometry | None = None
+    # The counts in each bin with no object in the beam.
+    open_beam: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -57,3 +62,5 @@ class Solution:
     regularization_history: np.ndarray = field(default_factory=lambda: np.empty(0), repr=False)
     rre_history: np.ndarray = field(default_factory=lambda: np.empty(0), repr=False)
     _spectrum: Spectrum | None = field(default=None, repr=False)
+    # Why the automatic rules may have chosen badly, if they may.
+    _doubt: str = field(default="", repr=False)

@@ -33,6 +33,10 @@ class Process:
         """Add a column to H, unless a breakdown leaves none to add."""
         raise NotImplementedError
 
+    def polynomials(self, eigenvalues: np.ndarray) -> np.ndarray:
+        """What each basis vector makes of a mode of the start, if M multiplies it by these."""
+        raise NotImplementedError
+
     def _vanishes(self, norm: float) -> bool:
         """Whether a new direction is mere rounding error, which ends the process."""
         if not np.isfinite(norm):
@@ -71,6 +75,12 @@ class Arnoldi(Process):
         rest, norm = self.basis.orthogonalise(w)  # h_(k+1,k) q_(k+1) = w - Q_k h_k
         self._close_column(column + rest, w, norm)
 
+    def polynomials(self, eigenvalues: np.ndarray) -> np.ndarray:
+        q, h = np.full((self.steps, len(eigenvalues)), 1 / self.beta), self.matrix
+        for k in range(1, self.steps):
+            q[k] = (eigenvalues * q[k - 1] - h[:k, k - 1] @ q[:k]) / h[k, k - 1]
+        return q
+
 
 class GolubKahan(Process):
     """M Q_k = S_(k+1) H, with H lower bidiagonal. Of S, only the newest column is kept."""
@@ -88,3 +98,11 @@ class GolubKahan(Process):
         w = yield from self._apply(self.basis[-1])
         self._subtract(w, alpha, s)  # t_(k+1) s_(k+1) = M q_k - alpha_k s_k
         self._close_column(np.array([alpha]), w, self._arrays.norm(w))
+
+    def polynomials(self, eigenvalues: np.ndarray) -> np.ndarray:
+        h, s = self.matrix, np.full(len(eigenvalues), 1 / self.beta)
+        q = np.tile(eigenvalues * s / h[0, 0], (self.steps, 1))
+        for k in range(1, self.steps):
+            s = (eigenvalues * q[k - 1] - h[k - 1, k - 1] * s) / h[k, k - 1]
+            q[k] = (eigenvalues * s - h[k, k - 1] * q[k - 1]) / h[k, k]
+        return q

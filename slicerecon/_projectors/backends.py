@@ -1,6 +1,7 @@
 """Which device and whose projectors a worker uses, and the check that they are right."""
 
 import importlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,8 +13,8 @@ from .arrays import Arrays
 from .astra_pair import AstraPair
 from .cpu import CpuPair
 from .cuda import CudaArrays, CudaPair
-from .fourier.pair import fourier_pair
-from .pair import Operator, Pair
+from .fourier.pair import fourier_pair, suits_fourier
+from .pair import Operator, Pair, Vector
 
 
 def count_gpus() -> tuple[int, str]:
@@ -35,13 +36,31 @@ class Backend:
     arrays: Arrays
     projector: str
 
+    @property
+    def is_fourier(self) -> bool:
+        return self.projector == "fourier"
+
     def pair(self, geometry: Geometry) -> Pair:
-        if self.projector == "fourier":
-            return fourier_pair(geometry)
+        if self.is_fourier:
+            return _on_host(fourier_pair(geometry), self.arrays)
         gpu = CudaPair(geometry, self.arrays) if isinstance(self.arrays, CudaArrays) else None
         if self.projector == "astra":
             return AstraPair(geometry, self.arrays, gpu)
         return gpu or CpuPair(geometry)
+
+
+def _on_host(pair: Pair, arrays: Arrays) -> Pair:
+    def apply(operator: Operator, batch: Sequence[Vector]) -> list[Vector]:
+        return list(map(arrays.to_device, pair(operator, list(map(arrays.to_host, batch)))))
+
+    return apply
+
+
+def choose_projector(projector: str, geometry: Geometry, device: str) -> str:
+    """The Fourier pair runs on the CPU, so GPUs keep to their own kernels."""
+    if projector != "auto":
+        return projector
+    return "fourier" if suits_fourier(geometry) and device != "cuda" else "native"
 
 
 def open_backend(device: str, projector: str) -> Backend:
@@ -61,8 +80,8 @@ def self_check(backend: Backend) -> float:
         for geometry in geometries
         for name, error in _errors(backend, geometry).items()
     }
-    # ASTRA's kernels differ from ours, and on a GPU they interpolate with 8 bits.
-    tolerance = 0.1 if backend.projector == "astra" else 1e-4
+    # The other pairs interpolate differently, and ASTRA's on a GPU with 8 bits.
+    tolerance = {"astra": 0.1, "fourier": 0.03, "native": 1e-4}[backend.projector]
     wrong = [f"{name} by {error:.1e}" for name, error in errors.items() if not error <= tolerance]
     if wrong:
         raise SliceReconError(

@@ -1,9 +1,11 @@
-"""Filtered back projection: the baseline of comparisons, and a start for truncated scans."""
+"""Filtered back projection: a method of its own, and a start for truncated scans."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import scipy.fft
+import scipy.ndimage
 
 from .._geometry import (
     FanGeometry,
@@ -16,12 +18,29 @@ from .._geometry import (
     is_offset_scan,
 )
 from .cpu import CpuPair
-from .filters import padded_length, view_weights
+from .filters import padded_length, ram_lak, redundancy, view_weights
+from .fourier.pair import suits_fourier
+from .fourier.parallel import ParallelFourierPair
+from .fourier.plan import make_plan
 from .pair import Operator
 
+# What the ramp is multiplied by, at frequencies in cycles a bin.
+Window = Callable[[np.ndarray], np.ndarray]
+WINDOWS: dict[str, Window] = {
+    "ramp": np.ones_like,
+    "shepp-logan": np.sinc,
+    "hann": lambda f: np.cos(np.pi * f) ** 2,
+}
 
-def fbp(sinogram: np.ndarray, geometry: Geometry, margin: int = 0) -> np.ndarray:
-    """The image, per pixel, by the Ram-Lak filter.
+
+def fbp(
+    sinogram: np.ndarray,
+    geometry: Geometry,
+    margin: int = 0,
+    window: Window = np.ones_like,
+    fourier: bool = False,
+) -> np.ndarray:
+    """The image, per pixel.
 
     Each view is first continued for `margin` bins, falling from its edge values to zero.
     """
@@ -29,35 +48,52 @@ def fbp(sinogram: np.ndarray, geometry: Geometry, margin: int = 0) -> np.ndarray
         sinogram, geometry = _rebin(sinogram, geometry)
     offset_scan = is_offset_scan(geometry)
     if offset_scan:
-        sinogram = sinogram * _redundancy(geometry)
+        sinogram = sinogram * redundancy(geometry)
+    weights = view_weights(geometry.angles_rad, 2 * np.pi if offset_scan else np.pi)
+    weights = weights * np.pi / geometry.views
+    if fourier:
+        sinogram, geometry = _continued(sinogram, geometry, margin, margin)
+        plan = make_plan(geometry, filtered=True)
+        gains = ram_lak(plan.period) * window(np.fft.rfftfreq(plan.period))
+        folded = np.minimum(np.arange(plan.terms), plan.period - np.arange(plan.terms))
+        pair = ParallelFourierPair(plan, gains[folded], weights)
+        return pair(Operator.BACK, [sinogram])[0].reshape(geometry.shape)
     # The filtered views reach as far as the image's corners.
     reach = np.hypot(*geometry.shape) / 2 * bins_per_pixel(geometry)
     extra = max(margin, int(reach - min(geometry.center, geometry.bins - 1 - geometry.center)) + 2)
-    fade = np.cos(np.pi / 2 * np.minimum(np.arange(1, extra + 1) / (margin + 1), 1)) ** 2
-    wide = np.hstack([sinogram[:, :1] * fade[::-1], sinogram, sinogram[:, -1:] * fade])
-    geometry = replace(geometry, bins=wide.shape[1], center=geometry.center + extra)
-
+    sinogram, geometry = _continued(sinogram, geometry, margin, extra)
     length = padded_length(geometry.bins)
-    spectrum = scipy.fft.rfft(wide.astype(np.float32), length) * _ram_lak(length)
-    filtered = scipy.fft.irfft(spectrum, length)[:, : geometry.bins]
-    weights = view_weights(geometry.angles_rad, 2 * np.pi if offset_scan else np.pi)
-    filtered = filtered * (weights[:, None] * np.pi / geometry.views)
+    gains = ram_lak(length) * window(np.fft.rfftfreq(length)).astype(np.float32)
+    filtered = scipy.fft.irfft(scipy.fft.rfft(sinogram, length) * gains, length)
+    filtered = filtered[:, : geometry.bins] * weights[:, None]
     return CpuPair(geometry)(Operator.BACK, [filtered])[0].reshape(geometry.shape)
 
 
-def _ram_lak(length: int) -> np.ndarray:
-    """The ramp, from its band-limited impulse response, which keeps the image's mean right."""
-    distance = np.minimum(np.arange(length), length - np.arange(length))
-    response = np.where(distance % 2, -1 / (np.pi * np.maximum(distance, 1)) ** 2, 0.0)
-    response[0] = 0.25
-    return scipy.fft.rfft(response).real.astype(np.float32)
+def smooth_image(
+    sinogram: np.ndarray, geometry: Geometry, margin: int = 0, fourier: bool | None = None
+) -> np.ndarray:
+    """Blurred over a 64th of the detector."""
+    scale, width = np.abs(sinogram).max(), geometry.bins / 64
+    if not (suits_fourier(geometry) if fourier is None else fourier):
+        return scale * scipy.ndimage.gaussian_filter(fbp(sinogram / scale, geometry, margin), width)
+    spread = 2 * np.pi * width * bins_per_pixel(geometry)
+
+    def blur(frequencies: np.ndarray) -> np.ndarray:
+        return np.exp(-np.minimum((spread * frequencies) ** 2 / 2, 30))
+
+    return scale * fbp(sinogram / scale, geometry, margin, blur, fourier=True)
 
 
-def _redundancy(geometry: Geometry) -> np.ndarray:
-    """Weights for the bins of an offset scan. Those of a ray's two measurements add up to 2."""
-    near, far = geometry.center, geometry.bins - 1 - geometry.center
-    offsets = (np.arange(geometry.bins) - geometry.center) * np.sign(far - near)
-    return 1 + np.sin(np.pi / 2 * np.clip(offsets / max(min(near, far), 0.5), -1, 1))
+def _continued(
+    sinogram: np.ndarray, geometry: Geometry, margin: int, extra: int
+) -> tuple[np.ndarray, Geometry]:
+    """With `extra` bins more on either side."""
+    if not extra:
+        return sinogram, geometry
+    fade = np.cos(np.pi / 2 * np.minimum(np.arange(1, extra + 1) / (margin + 1), 1)) ** 2
+    parts = [sinogram[:, :1] * fade[::-1], sinogram, sinogram[:, -1:] * fade]
+    wide = np.hstack(parts, dtype=np.float32)
+    return wide, replace(geometry, bins=wide.shape[1], center=geometry.center + extra)
 
 
 def _rebin(sinogram: np.ndarray, geometry: FanGeometry) -> tuple[np.ndarray, Geometry]:

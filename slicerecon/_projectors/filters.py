@@ -5,13 +5,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import scipy.fft
 
-from .._geometry import angular_gaps
+from .._geometry import Geometry, angular_gaps
 from .arrays import Arrays
 from .pair import Vector
 
 
-def view_weights(angles: Sequence[float], period: float) -> np.ndarray:
-    """Each view's share of the angles covered, with a mean of 1. Repeated views split theirs."""
+def view_gaps(angles: Sequence[float], period: float) -> tuple[np.ndarray, np.ndarray]:
+    """The angle that each view stands for, and 1 over how often it repeats."""
     order, gaps = angular_gaps(angles, period)
     # A single wide gap is a missing wedge, which the views at its edges cannot stand in for.
     if len(gaps) > 2 and gaps.max() > 4 * (second := np.sort(gaps)[-2]) > 0:
@@ -19,9 +19,30 @@ def view_weights(angles: Sequence[float], period: float) -> np.ndarray:
     shares = (gaps + np.roll(gaps, 1)) / 2
     repeats = np.cumsum(np.roll(gaps, 1) > 1e-3 * gaps.mean())
     repeats %= repeats[-1]
-    weights = np.empty(len(gaps))
-    weights[order] = (np.bincount(repeats, shares) / np.bincount(repeats))[repeats]
-    return weights / weights.mean()
+    found, counts = np.empty((2, len(gaps))), np.bincount(repeats)
+    found[:, order] = (np.bincount(repeats, shares) / counts)[repeats], 1 / counts[repeats]
+    return found[0], found[1]
+
+
+def view_weights(angles: Sequence[float], period: float) -> np.ndarray:
+    """Each view's share of the angles covered, with a mean of 1."""
+    gaps = view_gaps(angles, period)[0]
+    return gaps / gaps.mean()
+
+
+def ram_lak(length: int) -> np.ndarray:
+    """The ramp, from its band-limited impulse response, which keeps the image's mean right."""
+    distance = np.minimum(np.arange(length), length - np.arange(length))
+    response = np.where(distance % 2, -1 / (np.pi * np.maximum(distance, 1)) ** 2, 0.0)
+    response[0] = 0.25
+    return scipy.fft.rfft(response).real.astype(np.float32)
+
+
+def redundancy(geometry: Geometry) -> np.ndarray:
+    """Weights for the bins of an offset scan. Those of a ray's two measurements add up to 2."""
+    near, far = geometry.center, geometry.bins - 1 - geometry.center
+    offsets = (np.arange(geometry.bins) - geometry.center) * np.sign(far - near)
+    return 1 + np.sin(np.pi / 2 * np.clip(offsets / max(min(near, far), 0.5), -1, 1))
 
 
 def padded_length(bins: int) -> int:
@@ -42,7 +63,14 @@ def back_filter(
     weights = view_weights(angles, np.pi).round(3)[:, None]
     ramp = (weights if np.ptp(weights) else 1) * np.fft.rfftfreq(length)
     response = np.minimum(ramp, min(cutoff, views / (2 * np.pi * bins))) + 1 / (2 * bins)
-    response = arrays.to_device(response)
+    return view_filter(arrays, (views, bins), response)
+
+
+def view_filter(
+    arrays: Arrays, shape: tuple[int, int], gains: np.ndarray
+) -> Callable[[Vector], Vector]:
+    """`gains` are at the frequencies of `padded_length`, for all views or in a row for each."""
+    (views, bins), length, response = shape, padded_length(shape[1]), arrays.to_device(gains)
 
     def apply(sinogram: Vector) -> Vector:
         spectrum = arrays.fft.rfft(sinogram.reshape(views, bins), n=length, axis=1)

@@ -60,6 +60,7 @@ def _render(result: xr.Dataset, figures: dict[str, Figures], listener: Listener)
         {"label": run.label, "colour": style["color"], "dash": _DASHES[run.variant % len(_DASHES)]}
         for run, style in zip(runs, styles(runs), strict=True)
     ]
+    errors = [name for name in ("rre", "validation_error") if name in result]
     return template.render(
         name=result.attrs.get("input", "result"),
         command=result.attrs.get("command", ""),
@@ -80,10 +81,7 @@ def _render(result: xr.Dataset, figures: dict[str, Figures], listener: Listener)
         total=len(labels),
         window=f"{window[0]:.3g} to {window[1]:.3g}",
         unit=result["reconstruction"].attrs.get("long_name", ""),
-        charts=[
-            _chart(result, name)
-            for name in ("rre" if "rre" in result else "residual_norm", "iterations")
-        ],
+        charts=[_chart(result, name) for name in (*(errors or ["residual_norm"]), "iterations")],
         data={"runs": legend, "slices": slices, "first": flagged[0] if flagged else None},
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
@@ -140,7 +138,8 @@ def _figures(figures: Figures, row: int) -> dict[str, Any]:
     def value(name: str) -> Any:
         return figures[name][row]
 
-    names = ("iterations", "regularization", "residual_norm", "noise_norm", "rre", "psnr", "ssim")
+    names = ["iterations", "regularization", "residual_norm", "noise_norm", "rre", "psnr", "ssim"]
+    names.append("validation_error")
     found: dict[str, Any] = {name: _rounded(value(name)) for name in names if name in figures}
     return found | {"status": str(Status(value("status"))), "message": str(value("message"))[:120]}
 

@@ -5,7 +5,7 @@ const slider = document.getElementById("slider");
 const TITLES = { rre: "relative error", residual: "residual norm", regularization: "lambda" };
 const COLUMNS = {
   status: "Outcome", iterations: "Steps", regularization: "Lambda", residual_norm: "Residual",
-  rre: "RRE", psnr: "PSNR", ssim: "SSIM", message: "Message",
+  rre: "RRE", psnr: "PSNR", ssim: "SSIM", validation_error: "Validation error", message: "Message",
 };
 
 function fill(node, attributes, children) {

@@ -138,6 +138,11 @@ class Air:
             self.note = f"is at {np.exp(-level):.4g} and was brought to 1"
             self.note += ", view by view, since the beam drifts" if drifts else ""
 
+    @property
+    def counts(self) -> float:
+        """What the detector reads in air."""
+        return float(np.exp(-self._level))
+
     def remove(self, sinogram: np.ndarray) -> None:
         sinogram -= self._drift
         # With no flat field, each detector row has its own brightness.

@@ -116,17 +116,36 @@ class _Measured:
             if self._settings.rings:
                 sinogram = remove_stripes(sinogram)
             known = np.nan if noise is None else float(noise[row])
-            yield Record(sinogram, known, None if truths is None else truths[row])
+            yield Record(
+                sinogram, known, None if truths is None else truths[row], self._open_beam(row)
+            )
         if repaired:
             self._say(
                 f"Repaired: {counted(repaired, 'value')} that were dead, NaN or below the dark"
             )
+
+    def _open_beam(self, row: int) -> np.ndarray | None:
+        if self._source.open_beam:
+            return self._source.open_beam.read(0, slice(row, row + 1))[0]
+        if self._as_it_is or self._signal != "counts":
+            return None
+        flat, dark = self._means
+        if flat is None:
+            return np.full(self._data.shape[2], self._air.counts if self._air else 1, np.float32)
+        return flat[row] - (0 if dark is None else dark[row])
 
     def centers(self) -> np.ndarray:
         count, _, bins = self._data.shape
         told, stored = self._settings.center, self.per_slice("center")
         if isinstance(told, float):
             centers = np.full(count, told)
+        elif isinstance(told, tuple):
+            if len(told) not in (count, len(self._rows)):
+                raise SliceReconError(
+                    f"center has {len(told)} values but the scan has {counted(count, 'slice')}"
+                )
+            centers = np.empty(count)
+            centers[slice(None) if len(told) == count else self._rows] = told
         elif told is None and self._source.centred:
             centers = np.full(count, (bins - 1) / 2)
         elif told is None and stored is not None and np.isfinite(stored[self._rows]).all():

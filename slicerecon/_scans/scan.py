@@ -20,6 +20,8 @@ class Record(NamedTuple):
     sinogram: np.ndarray
     noise_norm: float = np.nan
     truth: np.ndarray | None = None
+    # The counts in each bin with no object in the beam, where they are known.
+    open_beam: np.ndarray | None = None
 
 
 class Listener:

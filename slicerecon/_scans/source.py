@@ -38,6 +38,7 @@ class Source:
     # Whether the format puts the axis at the detector's middle.
     centred: bool = False
     noise_norm: np.ndarray | None = None
+    open_beam: Stack | None = None
     truth: Stack | None = None
     labels: np.ndarray | None = None
     # pixel_size, geometry, source_origin, source_detector, length_unit, voxel_size, simulation.

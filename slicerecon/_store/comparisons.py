@@ -3,10 +3,10 @@
 from itertools import product
 from typing import Any
 
+from .._settings import FBP
 from .places import accessing, read_attributes
 
 GRID = ("method", "param", "stop")
-FBP = "fbp"
 
 
 def member_name(method: str, param: object, stop: str) -> str:

@@ -10,7 +10,8 @@ from .._errors import SliceReconError
 from .._scans.axes import SCAN
 from .._scans.readers.containers import check_format
 from .._scans.stack import reading
-from .comparisons import FBP, GRID, grid_axes, member_name, members
+from .._settings import FBP
+from .comparisons import GRID, grid_axes, member_name, members
 from .places import as_place, read_attributes, shown
 from .results import check_result
 from .selection import Comparison

@@ -15,7 +15,8 @@ import xarray as xr
 from .._errors import SliceReconError
 from .._krylov.problem import Status
 from .._scans.stack import reading
-from .comparisons import FBP, GRID
+from .._settings import FBP
+from .comparisons import GRID
 from .places import accessing, new_file
 from .units import in_millimetres, short_unit
 
@@ -29,6 +30,7 @@ def to_table(result: xr.Dataset) -> pd.DataFrame:
         n for n, v in result.data_vars.items() if set(v.dims) <= set(index) and n not in _INTERNAL
     ]
     first = ["method", "param", "stop", "slice", "status", "iterations", "rre", "psnr", "ssim"]
+    first.append("validation_error")
     with reading("the diagnostics"):
         figures = result[names].compute(scheduler="synchronous")
     figures = figures.map(lambda own: own.astype(object) if own.dtype.kind == "T" else own)

@@ -33,6 +33,7 @@ _PER_SLICE: dict[str, tuple[Any, str]] = {
     "rre": (float, "relative error"),
     "psnr": (float, "PSNR (dB)"),
     "ssim": (float, "SSIM"),
+    "validation_error": (float, "error on the views left out"),
 }
 _PER_STEP = {
     "residual_history": "residual norm |b - A x|",
@@ -53,6 +54,11 @@ class Layout:
     steps: int
     block: int
     has_truth: bool
+    validates: bool = False
+
+
+def _is_stored(name: str, has_truth: bool, validates: bool) -> bool:
+    return validates if name == "validation_error" else has_truth or name not in _NEED_TRUTH
 
 
 def create_result(
@@ -79,7 +85,7 @@ def create_result(
         name: ({"iteration": layout.steps}, float, text) for name, text in _PER_STEP.items()
     }
     for name, (more, dtype, text) in variables.items():
-        if layout.has_truth or name not in _NEED_TRUTH:
+        if _is_stored(name, layout.has_truth, layout.validates):
             arrays.create(place, name, {"slice": count} | more, dtype, layout.block, long_name=text)
     flags = {"flag_values": list(map(int, Status)), "flag_meanings": " ".join(map(str, Status))}
     arrays.create(place, "status", {"slice": count}, np.int8, layout.block, **flags)
@@ -128,10 +134,10 @@ def block_size(place: str) -> int:
 class Block:
     """The slices `rows` of a result, which must be exactly one chunk's worth."""
 
-    def __init__(self, place: str, rows: range, has_truth: bool) -> None:
+    def __init__(self, place: str, rows: range, has_truth: bool, validates: bool = False) -> None:
         self.rows, self._place = rows, place
         self._part = slice(rows.start, rows.stop)
-        names = [n for n in (*_PER_SLICE, *_PER_STEP) if has_truth or n not in _NEED_TRUTH]
+        names = [n for n in (*_PER_SLICE, *_PER_STEP) if _is_stored(n, has_truth, validates)]
         self._arrays = {name: arrays.open_array(place, name, "r+") for name in (*names, "status")}
         self._unsaved = False
         self.values = {

@@ -22,9 +22,10 @@ def write_scan(place: str, scan: Scan, centers: np.ndarray, listener: Listener) 
     if scan.truth_shape:
         sizes = dict(zip(("slice", "y", "x"), (count, *scan.truth_shape), strict=True))
         truths = arrays.create(place, "truth", sizes, np.float32, 1)
-    noise = np.full(count, np.nan)
+    noise, beams = np.full(count, np.nan), []
     for row, record in enumerate(scan.records()):
         sinograms[row], noise[row] = record.sinogram, record.noise_norm
+        beams += [] if record.open_beam is None else [record.open_beam]
         if truths is not None:
             truths[row] = record.truth
         listener.progress("Simulating" if scan.truth_shape else "Importing", row + 1, count)
@@ -33,6 +34,9 @@ def write_scan(place: str, scan: Scan, centers: np.ndarray, listener: Listener) 
     arrays.store(place, "center", "slice", centers)
     if not np.isnan(noise).all():
         arrays.store(place, "noise_norm", "slice", noise)
+    if beams:
+        sizes = {"slice": count, "detector": scan.bins}
+        arrays.create(place, "open_beam", sizes, np.float32, 16)[:] = np.array(beams)
     versions = {"slicerecon_format": FORMAT, "slicerecon_version": __version__}
     write_attributes(place, versions | scan.facts)
 
@@ -45,6 +49,7 @@ class ScanReader:
             source = zarr_store.read(place, ReadingSettings())
         self._sinograms = arranged(source.data, scan_axes(source, None, None)[0], SCAN)
         self._truths, self._noise = source.truth, source.noise_norm
+        self._beams = source.open_beam
 
     def sinogram(self, row: int) -> np.ndarray:
         return _plane(self._sinograms, row)
@@ -52,7 +57,8 @@ class ScanReader:
     def record(self, row: int) -> Record:
         truth = _plane(self._truths, row) if self._truths else None
         noise = np.nan if self._noise is None else self._noise[row % len(self._noise)]
-        return Record(self.sinogram(row), float(noise), truth)
+        beam = _plane(self._beams, row) if self._beams else None
+        return Record(self.sinogram(row), float(noise), truth, beam)
 
 
 def _plane(stack: Stack, row: int) -> np.ndarray:

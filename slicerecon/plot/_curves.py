@@ -80,7 +80,7 @@ def convergence(results: Results, slice: int | None = None) -> Figure:
 
 
 def across_slices(results: Results, name: str = "iterations", ax: Axes | None = None) -> Axes:
-    """Any per-slice diagnostic, such as `rre`, `iterations` or `seconds`, for each run."""
+    """Any per-slice diagnostic, such as `rre`, `validation_error` or `seconds`, by run."""
     runs, ax = runs_of(results), _axes(ax)
     for run, style in zip(runs, styles(runs), strict=True):
         values, status = read(run.data, name), read(run.data, "status")
@@ -150,7 +150,7 @@ def _spectra(
     if not found:
         raise SliceReconError(
             f"slice {number} has no projected problem: it is empty or unsolved, or was solved by "
-            "FBP, --prior tv or --nonnegative"
+            "FBP, --prior huber, --prior tv or --nonnegative"
         )
 
 

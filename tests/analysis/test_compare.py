@@ -89,7 +89,7 @@ def test_a_comparison_resumes_and_grows(scan, cli, refused):
     assert (grid["regularization"].sel(method="ab-gmres", param=0.5) == 0.5).all()
     assert (grid["regularization"].sel(method="ab-gmres", param="0.5") == 0.5).all()
     assert "Complete: 30 of 30" in cli("status", "grid").out
-    assert "--back was pixel" in refused(*command, "ba-gkb", "--back", "matched")
+    assert "--back was auto" in refused(*command, "ba-gkb", "--back", "matched")
     assert "one of ba-gkb" in refused(*command, "ba-gkb,sirt")
     assert "several volumes" in refused("export", "grid", "a.tif")
 
@@ -101,7 +101,7 @@ def test_the_summary_flags_the_step_limit_and_a_spoilt_slice(cli):
     out = cli("submit", "a.npy", "--angles", "0:180").out
     assert "Outliers: slice 5: noise" in out and "step limit" not in out
     out = cli("submit", "a.npy", "--angles", "0:180", "--max-iter", 3, "--overwrite").out
-    assert "At the step limit: slices 0-8: try --back filtered" in out
+    assert "At the step limit: slices 0-8: try a larger --max-iter" in out
 
 
 @pytest.mark.parametrize("values", [1.6 ** np.arange(12), np.repeat([1.0, 9], 6), np.ones(12)])

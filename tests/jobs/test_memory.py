@@ -68,7 +68,7 @@ def test_where_nothing_fits_the_numbers_are_given():
 
 def test_less_memory_narrows_the_batch_before_it_changes_an_image():
     problem, geometry = blob_problem(64, 90, 0.003)
-    settings = SolverSettings()
+    settings = SolverSettings(back="pixel")
     needs = Needs(geometry, [settings], True)
     (free,) = next(solve(problem, geometry, settings, 1)).solutions
     room = needs.bytes(Stage(8, 32))

@@ -93,9 +93,11 @@ def test_histories_are_the_true_residuals_and_errors(method):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("options", [{}, {"back": "filtered"}, {"prior": "tv"}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"back": "pixel"}, {"prior": "huber"}], ids=str)
 def test_a_slice_is_the_same_alone_as_in_any_batch(method, options):
     problems = [blob_problem(24, 20, 0.01 * (1 + seed), seed)[0] for seed in range(17)]
+    # No image explains this one, so it takes more steps than its mates.
+    problems[5] = replace(problems[5], data=np.roll(problems[5].data, 4, axis=1), noise_norm=1e-3)
     problems[3] = Problem(np.full((20, 24), np.nan, "f"), (24, 24))
     geometry = blob_problem(24, 20)[1]
     wide, narrow = (
@@ -126,7 +128,8 @@ def test_rules_that_share_a_space_get_what_they_would_alone(method, depth):
 def test_restarts_still_reach_the_noise(method):
     problem, geometry = blob_problem(level=0.02)
     whole, restarted = (
-        solve_one(problem, geometry, method=method, depth=depth) for depth in (500, 10)
+        solve_one(problem, geometry, method=method, back="pixel", depth=depth)
+        for depth in (500, 10)
     )
     assert restarted.status is Status.DISCREPANCY and restarted.iterations > 10
     assert restarted.rre < 1.15 * whole.rre

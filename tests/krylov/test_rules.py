@@ -158,23 +158,22 @@ def test_ncp_returns_the_whitest_residual(method):
 @pytest.mark.parametrize(("views", "level"), [(30, 0.01), (120, 0.03), (60, 0.2)])
 def test_auto_is_near_the_best_and_does_not_run_away(method, views, level):
     problem, geometry = blob_problem(96, views, level, seed=20)
-    found = solve_one(problem, geometry, method=method, max_iter=100_000)
     least = min(
         space.error_norm(
             space.projected.solve(parameters.search_grid(space.projected.spectrum))
         ).min()
         for space in grown(method, 100, problem, geometry)
     )
-    assert found.status is Status.DISCREPANCY and found.iterations < 100
-    assert found.rre < 1.2 * least / np.linalg.norm(problem.truth)
-    assert (
-        solve_one(problem, geometry, method=method, stop="none", max_iter=120).rre
-        < 1.15 * found.rre
-    )
+    for back in ("auto", "pixel"):
+        found = solve_one(problem, geometry, method=method, back=back, max_iter=100_000)
+        assert found.status is Status.DISCREPANCY and found.iterations < 100
+        assert found.rre < 1.2 * least / np.linalg.norm(problem.truth)
+    endless = solve_one(problem, geometry, method=method, stop="none", max_iter=120)
+    assert endless.rre < 1.15 * found.rre
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("options", [{}, {"back": "filtered"}, {"nonnegative": True}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"back": "pixel"}, {"nonnegative": True}], ids=str)
 def test_auto_stops_where_the_noise_is_out_of_reach(method, options):
     problem, geometry = blob_problem(48, 180, 0.03, known=True)
     good = solve_one(problem, geometry, method=method)

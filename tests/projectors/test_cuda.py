@@ -170,7 +170,11 @@ def test_a_job_starts_dask_cuda_with_keywords_that_it_has(scan, cli, monkeypatch
         in cli("submit", scan, "-o", "gpu.zarr").err
     )
     assert set(given) <= known and given["host"] == "127.0.0.1" and given["n_workers"] == 1
-    assert emulation.LAUNCHES.count("back_t") > 10
+    assert (
+        emulation.LAUNCHES.count("back_t")
+        >= slicerecon.open_result("gpu.zarr")["iterations"].max()
+        > 1
+    )
     assert relative(images("gpu.zarr"), images("cpu.zarr")) < 2e-3
 
 

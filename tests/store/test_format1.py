@@ -1,7 +1,8 @@
 """Stores that release 0.1.0 wrote, which every later release must open. Never make them again.
 
 They came from `simulate(phantom(16, 3), "scan.zarr", views=20, noise=0.02)` and the result's own
-`command`.
+`command`. Those in `format1_unfinished` came from `slicerecon submit scan.zarr -o result.zarr`,
+with the second slice still to solve.
 """
 
 import shlex
@@ -43,3 +44,17 @@ def test_the_result_resumes_reports_and_exports(cli):
     cli("report", "result.zarr", "-o", "report.html")
     cli("export", "result.zarr", "volume.tif")
     np.testing.assert_array_equal(tifffile.imread("volume.tif"), images("result.zarr"))
+
+
+def test_an_unfinished_result_ends_as_its_release_would_have_ended_it(cli, monkeypatch):
+    shutil.copytree(Path(__file__).parent / "format1_unfinished", "unfinished")
+    monkeypatch.chdir("unfinished")
+    assert outcomes(slicerecon.open_result("result.zarr")) == ["discrepancy", "pending"]
+    assert "Resuming: 1 of 2" in cli("submit", "scan.zarr", "-o", "result.zarr").err
+    result = slicerecon.open_result("result.zarr")
+    assert (result.attrs["back"], result.attrs["projector"]) == ("pixel", "native")
+    np.testing.assert_array_equal(result["iterations"], [8, 20])
+    np.testing.assert_allclose(result["residual_norm"], [5.397524, 0.687859], rtol=1e-4)
+    np.testing.assert_allclose(result["regularization"], [252.5507, 58.24456], rtol=1e-3)
+    energies = np.square(images("result.zarr")).sum(axis=(1, 2))
+    np.testing.assert_allclose(energies, [0.4004376, 0.5021277], rtol=1e-4)

@@ -6,6 +6,13 @@ from .fan import FanFourierPair, parallel_cover
 from .parallel import ParallelFourierPair, spectrum_floats
 from .plan import make_plan
 
+# Below this many pixels across, a full batch is as fast on the direct kernels.
+_LEAST_WIDTH = 192
+
+
+def suits_fourier(geometry: Geometry) -> bool:
+    return max(geometry.shape) >= _LEAST_WIDTH
+
 
 def fourier_pair(geometry: Geometry) -> Pair:
     if isinstance(geometry, FanGeometry):

@@ -235,6 +235,8 @@ def _add_scan_variables(source: Source, container: Container) -> None:
         source.truth = source.arrays["truth"].transposed(
             [dims.index(n) for n in ("slice", "y", "x")]
         )
+    if "open_beam" in entries and entries["open_beam"].dims == ("slice", "detector"):
+        source.open_beam = source.arrays["open_beam"]
     if "slice" in entries and entries["slice"].stack.dtype.kind in "iu":
         labels = np.ravel(source.arrays["slice"].read()).astype(np.int64)
         source.labels = labels if (np.diff(labels) > 0).all() else None

@@ -1,0 +1,150 @@
+"""Slices of real size, in FFTs on one core: operators, solves and whole commands."""
+
+import contextlib
+import multiprocessing
+import os
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from functools import cache, partial
+
+import numpy as np
+import psutil
+import xarray as xr
+
+import slicerecon
+from slicerecon._krylov.noise import measure_noise
+from slicerecon._krylov.wiener import Wiener
+from slicerecon._projectors.cpu import CpuPair
+from slicerecon._projectors.fourier.pair import fourier_pair
+from slicerecon._projectors.pair import Operator
+
+from . import real_size
+from .common import best_time, run_measured, run_timed, solve_all, table, verdict
+from .real_size import GEOMETRY, fft_seconds
+
+NONNEGATIVE = {"method": "ba-gmres", "nonnegative": True}
+# Each with the most FFTs that it should cost.
+SOLVES = {
+    "The default, `ba-gkb`": ({}, 300),
+    "`ba-gmres`": ({"method": "ba-gmres"}, 150),
+    "`ba-gmres --prior tv --nonnegative`": (NONNEGATIVE | {"prior": "tv"}, 700),
+    "`ba-gmres --prior huber --nonnegative`": (NONNEGATIVE | {"prior": "huber"}, 700),
+}
+
+
+@cache
+def clean(center: float = GEOMETRY.center) -> np.ndarray:
+    return real_size.sinogram(real_size.sandstone(0), replace(GEOMETRY, center=center))
+
+
+def error(image: np.ndarray) -> float:
+    truth = real_size.image(real_size.sandstone(0))
+    return float(np.linalg.norm(image - truth) / np.linalg.norm(truth))
+
+
+def write_scan(place: str, slices: int, tilt: float = 0.0) -> None:
+    centers = GEOMETRY.center + tilt * np.arange(slices)
+    sinograms = [real_size.measured(clean(center), seed) for seed, center in enumerate(centers)]
+    scan = xr.Dataset(
+        {"sinogram": (("slice", "angle", "detector"), sinograms), "center": ("slice", centers)},
+        {"angle": ("angle", list(GEOMETRY.angles_rad), {"units": "rad"})},
+    )
+    scan.to_zarr("raw.zarr", mode="w", consolidated=False)
+    run_timed("import", "raw.zarr", "-o", place, "--signal", "attenuation")
+
+
+@contextlib.contextmanager
+def one_core():
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, [min(cores)])
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
+def in_ffts(action, repeats: int = 3) -> float:
+    return best_time(action, repeats) / fft_seconds()
+
+
+def operators():
+    pair, image = fourier_pair(GEOMETRY), real_size.image(real_size.sandstone(0))
+    for operator in Operator:
+        vector = (image if operator.makes_sinogram else clean()).reshape(-1)
+        cost = in_ffts(partial(pair, operator, [vector]), 7)
+        yield f"Operator {operator.name}", f"{cost:.1f}", "", "", f"4: {verdict(cost <= 4)}"
+
+
+def direct_job():
+    """What 32 more slices add to a command."""
+    write_scan("volume.zarr", 34)
+    command = ("submit", "volume.zarr", "--method", "fbp", "--workers", 1, "--overwrite")
+    with one_core():
+        few, many = (
+            min(run_timed(*command, "--slices", span) for _ in range(2)) for span in ("0:2", "0:34")
+        )
+    cost = (many - few) / 32 / fft_seconds()
+    found = error(slicerecon.open_result("volume.recon.zarr")["reconstruction"][0].values)
+    name = "`--method fbp`, reading and writing included"
+    yield name, f"{cost:.1f}", "", f"{found:.3f}", f"15: {verdict(cost <= 15)}"
+
+
+def direct_error(options: dict) -> float:
+    data = real_size.measured(clean(), 0)
+    return error(solve_all([data], GEOMETRY, CpuPair(GEOMETRY), **options)[0].image)
+
+
+def solves():
+    data, pair, found = real_size.measured(clean(), 0), fourier_pair(GEOMETRY), {}
+    for name, (options, _) in SOLVES.items():
+        solve = partial(solve_all, [data], GEOMETRY, pair, **options)
+        found[name] = solve()[0], in_ffts(solve, 2)
+    rules = in_ffts(lambda: Wiener(GEOMETRY, measure_noise(data, GEOMETRY.angles_rad)))
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        references = list(pool.map(direct_error, [options for options, _ in SOLVES.values()]))
+    for (name, (_, most)), reference in zip(SOLVES.items(), references, strict=True):
+        solution, cost = found[name]
+        reached = error(solution.image)
+        errors = f"{reached:.4f} ({reference:.4f} by the direct kernels)"
+        met = verdict(cost <= most and reached <= 1.03 * reference)
+        yield name, f"{cost:.0f}", solution.iterations, errors, f"{most}: {met}"
+    share = rules / min(cost for _, cost in found.values())
+    target = f"25%: {verdict(share <= 0.25)}"
+    yield f"The auto rules: {share:.0%} of the quickest solve", f"{rules:.1f}", "", "", target
+
+
+def peers():
+    from algotom.rec import reconstruction
+
+    data = real_size.measured(clean(), 0)
+    common = {"angles": np.array(GEOMETRY.angles_rad), "apply_log": False, "ncore": 1}
+    for name, method in (
+        ("FBP", partial(reconstruction.fbp_reconstruction, gpu=False)),
+        ("direct Fourier inversion", reconstruction.dfi_reconstruction),
+    ):
+        method(data[:, :64], 31.5, **common)
+        cost = in_ffts(partial(method, data, GEOMETRY.center, **common), 1)
+        yield f"algotom's {name}", f"{cost:.0f}", "", "", ""
+
+
+def whole_jobs():
+    command = ("submit", "volume.zarr", "--method", "ba-gkb", "--overwrite")
+    seconds, _, peak = run_measured(*command, "--slices", "0:32")
+    yield f"32 slices on {psutil.cpu_count()} cores, from start to exit", f"{seconds:.0f} s", ""
+    yield "The largest process", f"{peak / 1e9:.2f} GB", f"1.5 GB: {verdict(peak <= 1.5e9)}"
+    write_scan("tilted.zarr", 12, tilt=0.13)
+    tilted, upright = (
+        min(run_timed("submit", name, "--overwrite", "--slices", "0:12") for _ in range(2))
+        for name in ("tilted.zarr", "volume.zarr")
+    )
+    ratio = tilted / upright
+    yield "A centre for each slice", f"{ratio:.2f} times as long", f"1.15: {verdict(ratio <= 1.15)}"
+
+
+def run() -> None:
+    rows = [*operators(), *direct_job(), *solves()]
+    with one_core():
+        rows += peers()
+    title = f"One slice of real size on one core; an FFT took {1e3 * fft_seconds():.1f} ms"
+    table(title, ["", "FFTs", "Steps", "Error", "Target"], rows)
+    table("Jobs of real size", ["", "Measured", "Target"], list(whole_jobs()))

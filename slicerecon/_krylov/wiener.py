@@ -1,0 +1,86 @@
+"""The gain that the best linear image has at each detector frequency, and filters that give it.
+
+That image keeps the share `signal / (signal + noise)` of each frequency, as Wiener's filter does.
+A gain is of the data: it is 1 where the image's projections reproduce them.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._geometry import Geometry, bins_per_pixel, is_offset_scan
+from .._projectors.arrays import Arrays
+from .._projectors.filters import padded_length, ram_lak, redundancy, view_filter, view_gaps
+from .._projectors.pair import Vector
+from .noise import Noise
+
+# A blurs the image by about sinc(0.9 f)^2, and B by sinc(f)^2.
+_FORWARD_BLUR = 0.9
+# A real object has no such blur to undo. Data whose noise is known was simulated, and has.
+_UNREAL_BLUR = 0.8
+
+
+class Wiener:
+    def __init__(self, geometry: Geometry, noise: Noise, tau: float = 1.0) -> None:
+        self._geometry, bands = geometry, noise.bands
+        self.frequencies = bands.frequencies
+        gaps, shares = view_gaps(geometry.angles_rad, np.pi)
+        width = max(geometry.shape) * bins_per_pixel(geometry)
+        # Above this frequency neighbouring views no longer overlap.
+        self.overlap = shares.sum() / (gaps.sum() * width)
+        # Where they do, their noise averages out.
+        averaged = np.maximum(self.overlap / np.maximum(self.frequencies, 1e-9), 1) / shares.mean()
+        if max(np.ptp(gaps) / gaps.mean(), np.ptp(shares)) < 1e-3:
+            gaps, shares = gaps[:1], shares[:1]
+        self._gaps, self._ceilings = gaps[:, None], shares[:, None] / width
+
+        signal, unwanted = bands.signal, tau**2 * bands.noise / averaged
+        in_pixels = self.frequencies * bins_per_pixel(geometry)
+        self.goal = (signal + 1e-300) / (signal + unwanted + 1e-300)
+        self.goal *= np.clip((0.7 - in_pixels) / 0.2, 0, 1)
+        if noise.is_estimated:
+            self.goal *= np.sinc(_UNREAL_BLUR * in_pixels) ** 2
+        # The image's energy in each band, for a gain of 1.
+        areas = bands.sizes * np.minimum(self.frequencies, self.overlap)
+        self.energies = areas * (signal + unwanted)
+        # The white noise that would disturb this image as much as the real noise does.
+        passed = areas * self.goal**2 + 1e-300
+        self.deviation = math.sqrt(passed @ bands.noise / passed.sum())
+        lost = bands.sizes @ (tau**2 * bands.noise + signal * (1 - self.goal) ** 2)
+        self.expected_residual = math.sqrt(lost + noise.aliasing**2)
+
+    def direct_gains(self) -> np.ndarray:
+        """For a plain ramp, which also turns the gaps between views into streaks."""
+        return np.asarray(self.goal**1.3 * np.exp(-((self.frequencies / (3 * self.overlap)) ** 2)))
+
+    def response(self, knee: float) -> np.ndarray:
+        """Tikhonov's filter with lambda = `knee` turns this response of B A into the goal."""
+        odds = knee**2 * self.goal
+        return np.sqrt(np.maximum(odds / (odds + 1 - self.goal), 1e-6))
+
+    def window(self, gains: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """What the ramp must be multiplied by, at any frequency, for B F A to have these gains."""
+        shadow = _FORWARD_BLUR * bins_per_pixel(self._geometry)
+        return lambda f: (
+            np.interp(f, self.frequencies, gains)
+            / (np.sinc(f) * np.sinc(np.minimum(shadow * f, 0.5))) ** 2
+        )
+
+    def filter(
+        self, arrays: Arrays, gains: np.ndarray, ceiling: float = np.inf
+    ) -> Callable[[Vector], Vector]:
+        """A symmetric F. With a `ceiling`, that is the most that B F A makes of a lone view."""
+        views, bins = self._geometry.views, self._geometry.bins
+        length = padded_length(bins)
+        ramp = np.minimum(self._gaps * ram_lak(length), ceiling * self._ceilings)
+        response = ramp * self.window(gains)(np.fft.rfftfreq(length))
+        plain = view_filter(arrays, (views, bins), response)
+        if not is_offset_scan(self._geometry):
+            return plain
+        roots = arrays.to_device(np.sqrt(redundancy(self._geometry)))
+
+        def weigh(sinogram: Vector) -> Vector:
+            return (sinogram.reshape(views, bins) * roots).reshape(-1)
+
+        return lambda sinogram: weigh(plain(weigh(sinogram)))
