@@ -1,10 +1,11 @@
-"""Total variation beside svmbir, and on a measured scan cut to a quarter of its views."""
+"""The priors beside svmbir, and on a measured scan cut to a quarter of its views."""
 
 import time
 from dataclasses import replace
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import svmbir
 
 from slicerecon import ParallelGeometry
@@ -16,13 +17,15 @@ from slicerecon._settings import ReadingSettings, SimulationSettings
 from .cases import VIEWS, Case, cases
 from .common import DATA, OUT, solve_all, table, verdict
 from .peers import iterate
-from .quality import HALF
+from .quality import HALF, TEXTURED, spread
 
 TV = {"prior": "tv", "nonnegative": True}
+HUBER = {"prior": "huber", "nonnegative": True}
 CHOICES = {
+    "`--prior huber --nonnegative`": HUBER,
+    "The same, with `--method ba-gmres`": HUBER | {"method": "ba-gmres"},
     "`--prior tv --nonnegative`": TV,
-    "the same, `--method ba-gmres`": TV | {"method": "ba-gmres"},
-    "`--method ba-gmres` (Tikhonov)": {"method": "ba-gmres"},
+    "The defaults": {},
 }
 
 
@@ -53,14 +56,15 @@ def against_svmbir() -> None:
                 ]
             seconds[name] += time.perf_counter() - start
             errors[name] += map(Case.error, own, images)
-    rows = []
+    rows, textured = [], np.array([c.kind in TEXTURED for v in VIEWS for c in cases(HALF, v)])
     for name, options in CHOICES.items():
         ratios, share = np.divide(errors[name], errors["svmbir"]), seconds[name] / seconds["svmbir"]
-        met = verdict(np.median(ratios) <= 0.95 and share <= 0.25) * ("prior" in options)
-        rows.append([name, f"{np.median(ratios):.2f}", f"{ratios.max():.2f}", f"{share:.2f}", met])
+        met = verdict(np.median(ratios[textured]) <= 0.9 and share <= 0.25) * ("prior" in options)
+        cells = (spread(pd.Series(ratios[chosen])) for chosen in (textured, ~textured))
+        rows.append([name, *cells, f"{share:.2f}", met])
     each = seconds["svmbir"] / len(errors["svmbir"])
     title = f"Over svmbir's defaults, which take {each:.1f} s a slice"
-    table(title, ["", "Median error", "Worst error", "Time", "Target 0.95, 0.25"], rows)
+    table(title, ["", "Textured", "Flat", "Time", "Target 0.9, 0.25"], rows)
 
 
 def sparse_tooth() -> None:
@@ -72,7 +76,7 @@ def sparse_tooth() -> None:
     geometry, sparse = replace(whole, angles_rad=scan.angles_rad[::4]), sinogram[::4].copy()
     references = [solve_all([sinogram], whole)[0].image, fbp(sinogram, whole)]
     images = {
-        "`--prior tv`": [solve_all([sparse], geometry, prior="tv")[0].image],
+        "`--prior huber --nonnegative`": [solve_all([sparse], geometry, **HUBER)[0].image],
         "`--prior tv --nonnegative`": [solve_all([sparse], geometry, **TV)[0].image],
         "Tikhonov (the defaults)": [solve_all([sparse], geometry)[0].image],
         "FBP": [fbp(sparse, geometry)],

@@ -1,4 +1,4 @@
-"""`auto` against the least error that any step and lambda give, and `--back filtered`.
+"""The defaults against the best step and lambda, and all choices against a tuned FBP.
 
 Set HALF=settle for the cases on which constants may be tuned.
 """
@@ -6,10 +6,12 @@ Set HALF=settle for the cases on which constants may be tuned.
 import multiprocessing
 import os
 from concurrent.futures import ProcessPoolExecutor
-from itertools import product
+from itertools import chain, product
 
 import numpy as np
+import pandas as pd
 
+from slicerecon import Solution
 from slicerecon._krylov.parameters import search_grid
 from slicerecon._krylov.space import KrylovSpace
 from slicerecon._krylov.steps import run_together
@@ -19,8 +21,18 @@ from slicerecon._settings import METHODS
 
 from .cases import VIEWS, Case, cases
 from .common import solve_all, table, verdict
+from .detectors import best_fbp_error, blurred_cases, metal_cases
 
 HALF = os.environ.get("HALF", "report")
+NONNEGATIVE = {"method": "ba-gmres", "nonnegative": True}
+CHOICES = {
+    "The defaults": {},
+    "`--method ba-gmres`": {"method": "ba-gmres"},
+    "`--nonnegative`": NONNEGATIVE,
+    "`--prior huber --nonnegative`": NONNEGATIVE | {"prior": "huber"},
+    "`--prior tv --nonnegative`": NONNEGATIVE | {"prior": "tv"},
+}
+TEXTURED = ("mri", "ct")
 
 
 def least_error(case: Case, method: str):
@@ -38,37 +50,73 @@ def least_error(case: Case, method: str):
     return min(errors) / np.linalg.norm(case.truth)
 
 
-def measure(method: str, views: int) -> list[list[float]]:
-    """For each case: its noise, the least error, and auto's error and steps with each B."""
-    own = cases(HALF, views)
-    geometry, waiting = own[0].geometry, enumerate(least_error(case, method) for case in own)
-    least = {solve.key: solve.result for solve in run_together(CpuPair(geometry), waiting, 16)}
-    rows = [[case.noise, least[index]] for index, case in enumerate(own)]
-    for back in ("pixel", "filtered"):
-        found = solve_all([case.sinogram for case in own], geometry, method=method, back=back)
-        for row, case, solution in zip(rows, own, found, strict=True):
-            row += [case.error(solution.image), solution.iterations]
+def solved(case: Case, **options) -> Solution:
+    return solve_all([case.sinogram], case.geometry, open_beam=case.open_beam, **options)[0]
+
+
+def over_the_least(method: str, views: int) -> list[tuple[float, int]]:
+    """For each case: the default's error over the least with the pixel-driven B, and steps."""
+    chosen = cases(HALF, views)
+    waiting = enumerate(least_error(case, method) for case in chosen)
+    ended = run_together(CpuPair(chosen[0].geometry), waiting, 16)
+    least = {solve.key: solve.result for solve in ended}
+    found = [solved(case, method=method) for case in chosen]
+    return [
+        (case.error(solution.image) / least[index], solution.iterations)
+        for index, (case, solution) in enumerate(zip(chosen, found, strict=True))
+    ]
+
+
+def over_fbp(views: int) -> list[dict]:
+    rows = []
+    for noise, make in (("white", cases), ("blurred", blurred_cases), ("metal", metal_cases)):
+        for case in make(HALF, views):
+            bar = best_fbp_error(case)
+            for name, options in CHOICES.items():
+                ratio = case.error(solved(case, **options).image) / bar
+                row = {"choice": name, "noise": noise, "kind": case.kind, "ratio": ratio}
+                rows.append(row | {"case": str(case)})
     return rows
+
+
+def spread(ratios: pd.Series) -> str:
+    return f"{ratios.median():.2f} ({ratios.max():.2f})"
+
+
+def report_over_fbp(rows: pd.DataFrame) -> None:
+    textured = rows["kind"].isin(TEXTURED)
+    groups = {
+        f"{objects}, {noise}": rows[chosen & (rows["noise"] == noise)]
+        for objects, chosen in (("Textured", textured), ("Flat", ~textured))
+        for noise in ("white", "blurred", "metal")
+    }
+    cells = [
+        [name, *(spread(group["ratio"][group["choice"] == name]) for group in groups.values())]
+        for name in CHOICES
+    ]
+    table("Error over that of the best-blurred FBP: median (worst)", ["", *groups], cells)
+    plain, targets = rows[rows["noise"] != "metal"], []
+    for noise, group in plain[plain["choice"] == "The defaults"].groupby("noise"):
+        met = verdict(group["ratio"].median() <= 1.05 and group["ratio"].max() <= 1.15)
+        targets.append([f"The defaults, {noise}", spread(group["ratio"]), f"1.05 (1.15): {met}"])
+    foams = plain[(plain["kind"] == "foam") & plain["choice"].str.contains("prior")]
+    for name, group in foams.groupby("choice"):
+        beyond = "; ".join(group["case"][group["ratio"] > 0.8])
+        targets.append(
+            [f"{name} on foams", spread(group["ratio"]), f"(0.8): {verdict(not beyond)}"]
+        )
+        targets += [["Beyond it", beyond, ""]] * bool(beyond)
+    table("Targets", ["", "Measured", "Target"], targets)
 
 
 def run() -> None:
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        results = {key: pool.submit(measure, *key) for key in product(METHODS, VIEWS)}
-    automatic, filtered = [], []
+        report_over_fbp(pd.DataFrame(chain.from_iterable(pool.map(over_fbp, VIEWS))))
+        results = {key: pool.submit(over_the_least, *key) for key in product(METHODS, VIEWS)}
+    rows = []
     for method in METHODS:
-        rows = np.concatenate([results[method, views].result() for views in VIEWS])
-        noise, least, error, steps, filtered_error, filtered_steps = rows.T
-        median, worst = np.median(error / least), np.max(error / least)
-        met = verdict(median <= 1.08 and worst <= 1.2)
-        automatic.append([method, f"{median:.3f}", f"{worst:.3f}", f"{np.median(steps):g}", met])
-        for name, chosen in (("up to 3%", noise <= 0.03), ("8% and 20%", noise > 0.03)):
-            ratios = (filtered_steps / steps)[chosen], (filtered_error / error)[chosen]
-            cells = [f"{np.median(own):.2f} ({own.max():.2f})" for own in ratios]
-            met = verdict(np.median(ratios[0]) <= 1 / 3 and np.median(ratios[1]) <= 1.05)
-            filtered.append(
-                [method, name, *cells, met * ((method, name) == ("ba-gkb", "up to 3%"))]
-            )
-    header = ["Method", "Median", "Worst", "Median steps", "Target 1.08, 1.2"]
-    table("Error of auto over the least possible", header, automatic)
-    header = ["Method", "Noise", "Steps", "Error", "Target 1/3, 1.05"]
-    table("filtered over pixel: median (worst)", header, filtered)
+        ratios, steps = np.concatenate([results[method, views].result() for views in VIEWS]).T
+        figures = f"{np.median(ratios):.3f}", f"{ratios.max():.3f}", f"{np.median(steps):g}"
+        rows.append([method, *figures, verdict(np.median(ratios) <= 1.05)])
+    header = ["Method", "Median", "Worst", "Median steps", "Target 1.05"]
+    table("Error of auto over the least possible", header, rows)

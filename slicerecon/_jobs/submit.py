@@ -13,7 +13,7 @@ from pathlib import Path
 from distributed import Client
 
 from .._errors import JobError, SliceReconError
-from .._projectors.cpu import is_compiled
+from .._projectors.backends import is_compiled
 from .._scans.readers import is_url
 from .._scans.scan import Listener
 from .._store import places
@@ -35,8 +35,6 @@ def submit(request: Request, listener: Listener, client: Client | None = None) -
             client = stack.enter_context(connect(request.cluster))
         threads = None if client is None else sum(client.nthreads().values())
         preparation = Preparation(request, listener, threads)
-        if not is_compiled():
-            listener.note("Kernels: compiling for this processor, which takes half a minute, once")
         old = Claim(request.place, listener) if places.exists(request.place) else None
         if old:
             stack.callback(old.hand_over)
@@ -45,6 +43,8 @@ def submit(request: Request, listener: Listener, client: Client | None = None) -
             attended.callback(prepared.claim.release)
             if not prepared.tasks:
                 return
+            if prepared.local and not is_compiled(prepared.job.projector):
+                listener.note("Kernels: compiling for this processor, which is done once")
             with places.accessing(request.place, "write"):
                 prepared.claim.sign(prepared.done, os.getpid())
             if request.cluster.detach:

@@ -3,16 +3,19 @@
 import importlib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._errors import SliceReconError, describe
 from .._geometry import FanGeometry, Geometry, ParallelGeometry
+from . import cpu_kernels
 from .arrays import Arrays
 from .astra_pair import AstraPair
 from .cpu import CpuPair
 from .cuda import CudaArrays, CudaPair
+from .fourier import gridding
 from .fourier.pair import fourier_pair, suits_fourier
 from .pair import Operator, Pair, Vector
 
@@ -61,6 +64,13 @@ def choose_projector(projector: str, geometry: Geometry, device: str) -> str:
     if projector != "auto":
         return projector
     return "fourier" if suits_fourier(geometry) and device != "cuda" else "native"
+
+
+def is_compiled(projector: str) -> bool:
+    """Whether some run has cached that pair's CPU kernels already."""
+    kernel = gridding.spread if projector == "fourier" else cpu_kernels.pixel_driven
+    folder = kernel.stats.cache_path
+    return bool(folder and any(Path(folder).glob(f"*.{kernel.__name__}-*")))
 
 
 def open_backend(device: str, projector: str) -> Backend:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
@@ -20,12 +19,6 @@ WIDTHS = (1, 8, 16)
 
 def lanes_for(slices: int) -> int:
     return next((width for width in WIDTHS if width >= slices), WIDTHS[-1])
-
-
-def is_compiled() -> bool:
-    """Whether some run has cached the kernels already."""
-    folder = kernels.ray_driven.stats.cache_path
-    return bool(folder and any(Path(folder).glob("cpu_kernels.ray_driven*")))
 
 
 class CpuPair:

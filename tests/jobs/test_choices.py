@@ -4,6 +4,7 @@ import shlex
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
 from skimage.transform import iradon
 
 import slicerecon
@@ -21,12 +22,8 @@ def test_fbp_equals_scikit_images(name, projector):
     result = slicerecon.reconstruct(data, angles=degrees, quiet=True, **options)
     assert outcomes(result) == ["direct"] * 2 and result.attrs["filter"] == name
     inside = np.hypot(*np.ogrid[-50:51, -50:51]) < 45
-    expected = {
-        f: iradon(data[1].T, degrees, filter_name=f) for f in ("ramp", "shepp-logan", "hann")
-    }
-    found = result["reconstruction"].values[1]
-    distances = {f: relative(found[inside], image[inside]) for f, image in expected.items()}
-    assert distances[name] < 0.04
+    expected = iradon(data[1].T, degrees, filter_name=name)
+    assert relative(result["reconstruction"].values[1][inside], expected[inside]) < 0.04
 
 
 def test_fbp_resumes_and_its_automatic_filter_beats_the_fixed_ones(cli, refused):
@@ -73,8 +70,9 @@ def test_each_slice_may_have_its_centre():
     options = {"angles": np.arange(200) * 0.9, "quiet": True}
     result = slicerecon.reconstruct(data, "result.zarr", center=centers, **options)
     assert result.attrs["projector"] == "fourier" and list(result["center"].values) == centers
-    first, *others = images("result.zarr")
-    assert max(relative(image, first) for image in others) < 0.03
+    # The bins fall differently on each slice's edges, which a slight blur evens out.
+    first, *others = gaussian_filter(images("result.zarr"), (0, 1, 1))
+    assert max(relative(image, first) for image in others) < 0.015
     with pytest.raises(SliceReconError, match=r"2 .* 3 slices"):
         slicerecon.reconstruct(data, center=centers[:2], **options)
 
@@ -82,6 +80,21 @@ def test_each_slice_may_have_its_centre():
 def test_explicit_rules_give_the_same_image_on_either_pair():
     slicerecon.simulate(slicerecon.phantom(64, 1), "scan.zarr", views=90, quiet=True)
     options = {"method": "ba-gmres", "param": 30, "stop": "none", "max_iter": 8, "quiet": True}
-    for projector in ("native", "fourier"):
-        slicerecon.reconstruct("scan.zarr", f"{projector}.zarr", projector=projector, **options)
-    assert 0 < relative(images("fourier.zarr"), images("native.zarr")) < 0.01
+    native, fourier = (
+        slicerecon.reconstruct("scan.zarr", f"{name}.zarr", projector=name, **options).isel(slice=0)
+        for name in ("native", "fourier")
+    )
+    assert float(fourier["rre"]) == pytest.approx(float(native["rre"]), rel=0.03)
+    # The direct kernels alias the finest detail, and differ there.
+    coarse = [gaussian_filter(result["reconstruction"].values, 1) for result in (fourier, native)]
+    assert 0 < relative(*coarse) < 0.01
+
+
+@pytest.mark.parametrize("size", [65, 193])
+def test_the_pixel_on_the_axis_is_as_bright_as_its_neighbours(size):
+    offsets = np.arange(size) - size // 2
+    chords = 2 * np.sqrt(np.clip((0.4 * size) ** 2 - offsets**2, 0, None)) / size
+    data = np.tile(chords, (1, 300, 1))
+    result = slicerecon.reconstruct(data, angles=np.arange(300) * 0.6, center=size // 2, quiet=True)
+    middle = result["reconstruction"].values[0, size // 2, size // 2 - 2 : size // 2 + 3]
+    np.testing.assert_allclose(middle * size, 1, atol=0.01)

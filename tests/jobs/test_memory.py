@@ -1,4 +1,5 @@
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -14,13 +15,15 @@ from tests.helpers import blob_problem, half_turn, relative
 LARGE = ParallelGeometry(angles_rad=half_turn(1800), bins=2048)
 
 
-def solve(problem, geometry, settings, count, room=1e12):
+def solve(problem, geometry, settings, count, room=1e12, projector="native"):
     truth = problem.truth
     records = [
         Record(problem.data.copy(), np.nan, None if truth is None else truth.copy())
         for _ in range(count)
     ]
-    solver = Solver(open_backend("cpu", "native"), geometry, geometry.shape, room, 16, lambda: None)
+    solver = Solver(
+        open_backend("cpu", projector), geometry, geometry.shape, room, 16, lambda: None
+    )
     yield from solver.solve(
         {row: Order(own, geometry.center, (settings,)) for row, own in enumerate(records)}
     )
@@ -51,6 +54,21 @@ def test_the_formula_holds_to_a_quarter(options, width, views, has_truth):
     tracemalloc.stop()
     planned = Needs(geometry, [settings], has_truth).bytes(Stage(width, settings.max_iter))
     assert planned == pytest.approx(peak, rel=0.25)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "ba-gmres"}, {"prior": "huber"}], ids=str)
+def test_the_formula_holds_on_the_fourier_pair(options):
+    problem, geometry = blob_problem(400, 300, 0.05)
+    run = (replace(problem, truth=None), geometry, SolverSettings(**options), 1, 1e12, "fourier")
+    list(solve(*run))
+    tracemalloc.start()
+    # A new thread makes its spectrum anew.
+    with ThreadPoolExecutor(1) as thread:
+        (outcome,) = thread.submit(list, solve(*run)).result()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    stage = Stage(1, outcome.solutions[0].iterations)
+    assert Needs(geometry, [run[2]], False, True).bytes(stage) == pytest.approx(peak, rel=0.25)
 
 
 @pytest.mark.parametrize(
