@@ -9,8 +9,8 @@ import pydicom
 import scipy.ndimage
 
 from slicerecon._geometry import ParallelGeometry
-from slicerecon._scans.simulation import Simulator, add_noise
 from slicerecon._settings import SimulationSettings
+from slicerecon._tasks.simulate import Simulator, add_noise
 
 from . import ellipses
 from .common import DATA, parallel_beam

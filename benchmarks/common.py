@@ -14,13 +14,13 @@ import psutil
 
 from slicerecon import ParallelGeometry, Solution, SolverSettings
 from slicerecon._geometry import Geometry
-from slicerecon._krylov.problem import Problem
-from slicerecon._krylov.solver import solve_slice
-from slicerecon._krylov.steps import run_together
 from slicerecon._projectors.arrays import Arrays
-from slicerecon._projectors.cpu import CpuPair
+from slicerecon._projectors.direct.cpu import CpuPair
 from slicerecon._projectors.fourier.pair import fourier_pair, suits_fourier
 from slicerecon._projectors.pair import Pair
+from slicerecon._solvers.problem import Problem
+from slicerecon._solvers.solver import solve_slice
+from slicerecon._solvers.steps import run_together
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 OUT = Path(__file__).resolve().parent / "out"

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import scipy.ndimage
 
-from slicerecon._projectors.fbp import fbp
+from slicerecon._solvers.fbp import fbp
 
 from . import ellipses
 from .cases import HALVES, KINDS, NOISES, SIZE, VIEWS, Case, make_object

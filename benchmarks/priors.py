@@ -8,14 +8,12 @@ import numpy as np
 import pandas as pd
 import svmbir
 
+import slicerecon
 from slicerecon import ParallelGeometry
-from slicerecon._projectors.fbp import fbp
-from slicerecon._scans.opening import open_input
-from slicerecon._scans.scan import Surroundings
-from slicerecon._settings import ReadingSettings, SimulationSettings
+from slicerecon._solvers.fbp import fbp
 
 from .cases import VIEWS, Case, cases
-from .common import DATA, OUT, solve_all, table, verdict
+from .common import DATA, OUT, run_timed, solve_all, table, verdict
 from .peers import iterate
 from .quality import HALF, TEXTURED, spread
 
@@ -68,12 +66,13 @@ def against_svmbir() -> None:
 
 
 def sparse_tooth() -> None:
-    scan = open_input(
-        DATA / "tooth.h5", ReadingSettings(), SimulationSettings(), None, Surroundings()
+    run_timed("import", DATA / "tooth.h5", "-o", "tooth.zarr")
+    scan = slicerecon.open_scan("tooth.zarr").isel(slice=0)
+    sinogram, angles = scan["sinogram"].values, scan["angle"].values
+    whole = ParallelGeometry(
+        angles_rad=angles, bins=sinogram.shape[1], center=float(scan["center"])
     )
-    sinogram = next(scan.records()).sinogram
-    whole = ParallelGeometry(angles_rad=scan.angles_rad, bins=scan.bins, center=scan.centers()[0])
-    geometry, sparse = replace(whole, angles_rad=scan.angles_rad[::4]), sinogram[::4].copy()
+    geometry, sparse = replace(whole, angles_rad=angles[::4]), sinogram[::4].copy()
     references = [solve_all([sinogram], whole)[0].image, fbp(sinogram, whole)]
     images = {
         "`--prior huber --nonnegative`": [solve_all([sparse], geometry, **HUBER)[0].image],

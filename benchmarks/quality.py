@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 
 from slicerecon import Solution
-from slicerecon._krylov.parameters import search_grid
-from slicerecon._krylov.space import KrylovSpace
-from slicerecon._krylov.steps import run_together
 from slicerecon._projectors.arrays import Arrays
-from slicerecon._projectors.cpu import CpuPair
+from slicerecon._projectors.direct.cpu import CpuPair
 from slicerecon._settings import METHODS
+from slicerecon._solvers.krylov.parameters import search_grid
+from slicerecon._solvers.krylov.space import KrylovSpace
+from slicerecon._solvers.steps import run_together
 
 from .cases import VIEWS, Case, cases
 from .common import solve_all, table, verdict

@@ -12,11 +12,11 @@ import psutil
 import xarray as xr
 
 import slicerecon
-from slicerecon._krylov.noise import measure_noise
-from slicerecon._krylov.wiener import Wiener
-from slicerecon._projectors.cpu import CpuPair
+from slicerecon._projectors.direct.cpu import CpuPair
 from slicerecon._projectors.fourier.pair import fourier_pair
 from slicerecon._projectors.pair import Operator
+from slicerecon._solvers.noise import measure_noise
+from slicerecon._solvers.wiener import Wiener
 
 from . import real_size
 from .common import best_time, run_measured, run_timed, solve_all, table, verdict

@@ -14,10 +14,10 @@ if TYPE_CHECKING:
     from ._api import compare, reconstruct, simulate
     from ._errors import SliceReconError
     from ._geometry import FanGeometry, ParallelGeometry
-    from ._krylov.matrices import solve
-    from ._krylov.problem import Solution, Status
-    from ._scans.phantoms import phantom
+    from ._phantoms import phantom
     from ._settings import SolverSettings
+    from ._solvers.matrices import solve
+    from ._solvers.problem import Solution, Status
     from ._store.datasets import open_result, open_scan
     from ._store.export import export, to_table
 
@@ -45,9 +45,9 @@ _HOMES = {
     "._api": ("compare", "reconstruct", "simulate"),
     "._errors": ("SliceReconError",),
     "._geometry": ("FanGeometry", "ParallelGeometry"),
-    "._krylov.matrices": ("solve",),
-    "._krylov.problem": ("Solution", "Status"),
-    "._scans.phantoms": ("phantom",),
+    "._solvers.matrices": ("solve",),
+    "._solvers.problem": ("Solution", "Status"),
+    "._phantoms": ("phantom",),
     "._settings": ("SolverSettings",),
     "._store.datasets": ("open_result", "open_scan"),
     "._store.export": ("export", "to_table"),

@@ -17,8 +17,8 @@ from ._errors import SliceReconError
 from ._jobs.importing import make_scan
 from ._jobs.request import default_output, make_request
 from ._jobs.submit import submit
-from ._scans.scan import Listener
-from ._settings import SimulationSettings, SolverSettings, refuse_unknown
+from ._listener import Listener
+from ._settings import ClusterSettings, SimulationSettings, SolverSettings, refuse_unknown
 from ._store.datasets import open_result, open_scan
 from ._store.progress import read_progress
 from ._text import counted
@@ -52,7 +52,7 @@ def reconstruct(
     """
     if output is None and isinstance(data, str | os.PathLike):
         output = default_output(data)
-    return _run(data, output, settings, client, overwrite, quiet, options, compares=False)
+    return _run(data, output, settings, client, overwrite, quiet, options, "submit")
 
 
 def compare(
@@ -70,13 +70,14 @@ def compare(
     `method` defaults to all four, and FBP is added as a baseline. `output` is a folder, by
     default a temporary one.
     """
-    return _run(data, output, settings, client, overwrite, quiet, options, compares=True)
+    return _run(data, output, settings, client, overwrite, quiet, options, "compare")
 
 
 def simulate(
     volume: Any,
     output: Place | None = None,
     *,
+    client: "Client | None" = None,
     overwrite: bool = False,
     quiet: bool = False,
     **options: Any,
@@ -85,10 +86,12 @@ def simulate(
 
     `options` are the flags of `slicerecon simulate`. `output` defaults to a temporary store.
     """
-    refuse_unknown(options, [*SimulationSettings._names(), "axes", "dataset", "slices"], "simulate")
+    known = [*SimulationSettings._names(), *ClusterSettings._names(), "axes", "dataset", "slices"]
+    refuse_unknown(options, set(known) - {"detach"}, "simulate")
+    request = make_request(volume, output or _temporary(), overwrite, options, "simulate")
     with _listener(quiet) as listener:
-        place = make_scan("simulate", volume, output or _temporary(), overwrite, options, listener)
-    return open_scan(place)
+        make_scan(request, listener, client)
+    return open_scan(request.place)
 
 
 def _run(
@@ -99,12 +102,12 @@ def _run(
     overwrite: bool,
     quiet: bool,
     options: dict[str, Any],
-    compares: bool,
+    command: str,
 ) -> xr.Dataset:
     if output is None and options.get("detach"):
         raise SliceReconError("a detached job needs an output that outlasts this process")
     options = (asdict(settings) if settings else {}) | options
-    request = make_request(data, output or _temporary(), overwrite, options, compares)
+    request = make_request(data, output or _temporary(), overwrite, options, command)
     with _listener(quiet) as listener:
         submit(request, listener, client)
     if not request.cluster.detach and (failed := read_progress(request.place).counts["failed"]):

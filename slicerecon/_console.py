@@ -5,7 +5,7 @@ import sys
 import time
 from typing import Any, Self
 
-from ._scans.scan import Listener
+from ._listener import Listener
 from ._text import duration_text, printable
 
 # Where the output is a log or a notebook, a line of progress comes this often.

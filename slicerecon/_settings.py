@@ -93,6 +93,11 @@ def _span(value: Any) -> str:
     return f"{'' if start is None else start}:{'' if stop is None else stop}"
 
 
+def _spans(value: Any) -> str:
+    is_list = hasattr(value, "__iter__") and not isinstance(value, str)
+    return ",".join(map(_span, value if is_list else str(value).strip(" ,").split(",")))
+
+
 def _axes(value: Any) -> str:
     names = value.split(",") if isinstance(value, str) else value
     return ",".join(str(name).strip().lower() for name in names)
@@ -107,6 +112,7 @@ def _columns(value: Any) -> float | tuple[float, ...]:
 
 SWITCH = Kind("True or False", None, _switch)
 SPAN = Kind("a range such as 10:20, or one slice's number", "A:B", _span)
+_SPANS = Kind("numbers and ranges with commas between, such as 3,17,40:45", "LIST", _spans)
 _POSITIVE = _number("a positive number", lambda x: x > 0)
 _FRACTION = _number(
     "a fraction from 0 to 1, such as 0.05 for 5%", lambda x: 0 <= x <= 1, "FRACTION"
@@ -279,11 +285,49 @@ class ReadingSettings(Group):
         _one_of("auto", otherwise=Kind("a number", "COLUMN", _columns)),
         "the bin under the rotation axis, from 0 (default: the stored value, else auto)",
     )
+    skip_views: str | None = _setting(
+        None, _SPANS, "projections to leave out, counted from 0, such as 3,17,40:45"
+    )
+    repair: str = _setting(
+        "auto",
+        _one_of("auto", "none"),
+        "leave out bad frames, and fill in zingers and stuck pixels",
+    )
     rings: bool = _setting(False, SWITCH, "remove the stripes that become ring artefacts")
+    crop: str | None = _setting(None, SPAN, "only bins A up to but not including B")
+    bin: int = _setting(1, _whole(1, 64), "average N x N detector pixels")
+    roll: str | float | None = _setting(
+        None,
+        _one_of(
+            "auto", otherwise=_number("degrees from -45 to 45", lambda x: abs(x) <= 45, "DEGREES")
+        ),
+        "set upright an axis that leans clockwise by this much in the frames",
+    )
+    phase: float | None = _setting(
+        None,
+        _number("a positive length", lambda x: x > 0, "BINS"),
+        "Paganin's filter, by its length",
+    )
+    delta_beta: float | None = _setting(
+        None, _POSITIVE, "Paganin's filter, by the ratio delta/beta"
+    )
+    energy: float | None = _setting(
+        None, _POSITIVE, "for --delta-beta, in keV (default: the file's)"
+    )
+    distance: float | None = _setting(
+        None, _POSITIVE, "for --delta-beta: sample to detector, in mm (default: the file's)"
+    )
     pixel_size: float | None = _setting(None, _POSITIVE, "the width of a detector bin")
     geometry: str | None = _setting(None, _one_of("parallel", "fan"), "the beam's shape")
     source_origin: float | None = _setting(None, _POSITIVE, "fan beam: source to rotation axis")
     source_detector: float | None = _setting(None, _POSITIVE, "fan beam: source to detector")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.phase and self.delta_beta:
+            raise SliceReconError("--phase and --delta-beta both set Paganin's filter; give one")
+        if (self.energy or self.distance) and not self.delta_beta:
+            raise SliceReconError("--energy and --distance go with --delta-beta")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -304,13 +348,13 @@ def refuse_unknown(given: Iterable[str], known: Iterable[str], where: str) -> No
             raise SliceReconError(f"{where} has no setting {name!r}; {advice}")
 
 
-def select(span: str | None, count: int) -> range:
-    """The slices of `count` that a span names. Negative ends count from the last."""
+def select(span: str | None, count: int, name: str = "slices", things: str = "slices") -> range:
+    """Those of `count` things that a span names. Negative ends count from the last."""
     start, stop = (int(end) if end else None for end in (span or ":").split(":"))
     chosen = range(count)[start:stop]
     if not chosen:
         raise SliceReconError(
-            f"slices {span} names none of the {count} slices, which count from 0 to {count - 1} "
+            f"{name} {span} names none of the {count} {things}, which count from 0 to {count - 1} "
             "by their place in the input"
         )
     return chosen

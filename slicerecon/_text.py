@@ -2,10 +2,15 @@
 
 import codecs
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 from ._errors import SliceReconError
+
+# What JSON can hold, as the attributes of a store do.
+Attributes = dict[str, Any]
 
 _LARGEST_TEXT = 64 * 2**20
 _MARKS = (
@@ -36,6 +41,13 @@ def read_text(path: Path, what: str) -> str:
         # A legacy code page. Only headers and comments hold the characters that differ.
         text = raw.decode("cp1252", errors="replace")
     return re.sub(r"\r+\n?", "\n", text.replace("\ufeff", "")).rstrip("\x1a\0")
+
+
+def plain_text(text: str) -> str:
+    """With the typeset forms of digits, spaces, quotes, minus and degree signs made plain."""
+    text = unicodedata.normalize("NFKC", text.replace("º", "°"))
+    text = re.sub("[\u2212\u2010-\u2014]", "-", re.sub("[\u200b-\u200f\u2060]", "", text))
+    return re.sub("[\u201c-\u201e]", '"', text)
 
 
 def printable(text: object) -> str:

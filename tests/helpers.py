@@ -1,19 +1,22 @@
 """Small problems and independent answers that several test modules use."""
 
+import tempfile
+
 import numpy as np
 
 import slicerecon
 from benchmarks import ellipses
 from slicerecon import FanGeometry, ParallelGeometry, SolverSettings
-from slicerecon._krylov.problem import Problem
-from slicerecon._krylov.solver import solve_slice
-from slicerecon._krylov.steps import run_together
+from slicerecon._jobs.importing import make_scan
+from slicerecon._jobs.request import make_request
+from slicerecon._listener import Listener
 from slicerecon._projectors.backends import open_backend
-from slicerecon._projectors.cpu import CpuPair
+from slicerecon._projectors.direct.cpu import CpuPair
 from slicerecon._projectors.pair import Operator
-from slicerecon._scans.opening import open_input
-from slicerecon._scans.scan import Listener, Surroundings
-from slicerecon._settings import ReadingSettings, SimulationSettings
+from slicerecon._solvers.problem import Problem
+from slicerecon._solvers.solver import solve_slice
+from slicerecon._solvers.steps import run_together
+from slicerecon._store.scans import read_recipe
 
 METHODS = ("ba-gkb", "ab-gkb", "ba-gmres", "ab-gmres")
 
@@ -114,18 +117,20 @@ class Notes(Listener):
 
 
 class Read:
-    """What an input is read as, short of storing it."""
+    """What an input is read as."""
 
     def __init__(self, given, **options):
         notes = Notes()
-        self.scan = open_input(
-            given, ReadingSettings(**options), SimulationSettings(), None, Surroundings(notes)
-        )
-        self.centers = self.scan.centers()
-        records = list(self.scan.records())
-        self.sinograms = np.array([own.sinogram for own in records])
-        self.truth = np.array([own.truth for own in records])
-        self.degrees, self.notes = np.degrees(self.scan.angles_rad), notes.text
+        with tempfile.TemporaryDirectory() as folder:
+            request = make_request(given, f"{folder}/scan.zarr", False, options)
+            make_scan(request, notes)
+            self.scan, stored = (
+                read_recipe(request.place),
+                slicerecon.open_scan(request.place).load(),
+            )
+        self.centers, self.sinograms = stored["center"].values, stored["sinogram"].values
+        self.truth = stored["truth"].values if "truth" in stored else None
+        self.degrees, self.notes = np.degrees(stored["angle"].values), notes.text
 
 
 def images(place):

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from itertools import product
 from typing import Any
 
-from .._scans.stack import reading
+from .._formats.stack import reading
 from .._settings import FBP
 from .._store import arrays
 from .._store.comparisons import grid_axes, member_name

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._krylov.problem import Status
+from .._solvers.problem import Status
 from .figures import Figures
 
 _NEIGHBOURS = 3

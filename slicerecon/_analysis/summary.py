@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from .._krylov.problem import Status
+from .._solvers.problem import Status
 from .._text import counted, spans_text
 from .figures import Figures, read_figures
 from .findings import find

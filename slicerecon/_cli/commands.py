@@ -11,6 +11,7 @@ import numpy as np
 
 from .._analysis.summary import summary
 from .._console import Console
+from .._errors import SliceReconError
 from .._store.places import accessing, as_place, shown
 from .._store.progress import Progress, read_progress
 from .._text import counted, duration_text, printable
@@ -18,18 +19,18 @@ from .._text import counted, duration_text, printable
 Options = dict[str, Any]
 
 
-def run_submit(options: Options, compares: bool = False) -> int:
+def run_submit(options: Options, command: str = "submit") -> int:
     from .._jobs.request import default_output, make_request
     from .._jobs.submit import submit
 
     began = time.monotonic()
     given, output, overwrite = (options.pop(name) for name in ("input", "output", "overwrite"))
-    request = make_request(given, output or default_output(given), overwrite, options, compares)
+    request = make_request(given, output or default_output(given), overwrite, options, command)
     with Console() as console:
         submit(request, console)
     place = shown(request.place)
     if request.cluster.detach:
-        _say(f"Result: {place}", f"Follow it with: slicerecon status {shlex.quote(place)} --watch")
+        _say(f"Result: {place}", _how_to_follow(place))
         return 0
     _say(*summary(request.place))
     _say(f"Result: {place} ({duration_text(time.monotonic() - began)})")
@@ -37,17 +38,19 @@ def run_submit(options: Options, compares: bool = False) -> int:
 
 
 def run_compare(options: Options) -> int:
-    return run_submit(options, compares=True)
+    return run_submit(options, "compare")
 
 
 def run_import(options: Options, command: str = "import") -> int:
     from .._jobs.importing import make_scan
+    from .._jobs.request import make_request
 
+    given, output, overwrite = (options.pop(name) for name in ("input", "output", "overwrite"))
+    request = make_request(given, output, overwrite, options, command)
     with Console() as console:
-        place = make_scan(
-            command, options["input"], options["output"], options["overwrite"], options, console
-        )
-    _say(f"Scan: {shown(place)}")
+        make_scan(request, console)
+    place = shown(request.place)
+    _say(f"Scan: {place}", *[_how_to_follow(place)] * request.cluster.detach)
     return 0
 
 
@@ -63,12 +66,12 @@ def run_status(options: Options) -> int:
             progress = read_progress(place)
             if not (options["watch"] and progress.state == "running"):
                 break
-            console.progress("Solving", progress.done, progress.total)
+            console.progress(*progress.stage)
             time.sleep(max(0.5, 10 * (time.monotonic() - began)))
     if options["json"]:
         print(json.dumps(progress.as_json()))
     else:
-        _say(_headline(progress), *summary(place))
+        _say(_headline(progress), *(() if progress.is_an_import else summary(place)))
     return int(progress.counts["failed"] > 0 or (options["watch"] and progress.state == "stopped"))
 
 
@@ -106,12 +109,15 @@ def run_demo(options: Options) -> int:
 
     matplotlib.use("agg")
     from .. import plot
+    from .._phantoms import phantom
     from .._report.page import write_report
-    from .._scans.phantoms import phantom
     from .._store.datasets import open_result
 
     folder = Path(options["output"] or "demo").expanduser()
     volume, place = folder / "phantom.npy", folder / "phantom.recon.zarr"
+    taken = [folder / name for name in ("phantom.png", "report.html") if (folder / name).exists()]
+    if taken and not place.exists() and not options["overwrite"]:
+        raise SliceReconError(f"{taken[0]} exists; give --overwrite to replace it")
     if options["overwrite"] or not volume.exists():
         with accessing(str(volume), "write"):
             folder.mkdir(parents=True, exist_ok=True)
@@ -126,7 +132,7 @@ def run_demo(options: Options) -> int:
 
 
 def run_doctor(options: Options) -> int:
-    from .._jobs.doctor import examine
+    from .._clusters.doctor import examine
 
     healthy = True
     for line, is_fine in examine():
@@ -135,11 +141,19 @@ def run_doctor(options: Options) -> int:
     return int(not healthy)
 
 
+def _how_to_follow(place: str) -> str:
+    return f"Follow it with: slicerecon status {shlex.quote(place)} --watch"
+
+
 def _headline(progress: Progress) -> str:
     total = counted(progress.total, "slice")
     line = f"{progress.state.capitalize()}: {progress.done:,} of {total} done"
+    if (scan := progress.ingested) and len(scan.parts) < len(scan.cuts.parts):
+        line += f", {len(scan.parts) / len(scan.cuts.parts):.0%} of the input read"
+    elif scan and not progress.is_an_import:
+        line += f", {scan.slices:,} imported"
     if progress.state == "stopped":
-        return f"{line}; the same submit resumes"
+        return f"{line}; the same command resumes"
     if progress.state == "running" and progress.seconds_left is not None:
         return f"{line}, about {duration_text(progress.seconds_left)} left"
     return line

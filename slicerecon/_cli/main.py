@@ -38,7 +38,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"Error: {printable(error)}", file=sys.stderr)
         return 1 if isinstance(error, JobError) else 2
     except KeyboardInterrupt:
-        resumes = command in ("submit", "compare", "demo")
+        resumes = command in ("submit", "compare", "demo", "import", "simulate")
         advice = " Finished slices are kept, and the same command resumes." if resumes else ""
         print(f"Interrupted.{advice}", file=sys.stderr)
         return 130

@@ -95,8 +95,12 @@ def build_parser() -> argparse.ArgumentParser:
     _add(simulate, "simulation", SimulationSettings)
     _add(simulate, "reading", ReadingSettings, only=["axes", "dataset"])
     _add(simulate, "volume", VolumeSettings, only=["slices"])
+    for storing in (importing, simulate):
+        _add(storing, "cluster; the work is done on its CPUs", ClusterSettings)
     either = "a result store, or the folder of a comparison"
-    status = command("status", "say how far a job is", "RESULT", either)
+    status = command(
+        "status", "say how far a job is", "RESULT", f"{either}, or a scan being imported"
+    )
     status.add_argument("--json", action="store_true", help="print JSON")
     status.add_argument("--watch", action="store_true", help="follow the job until it ends")
     text = "run several methods and rules on the same data"

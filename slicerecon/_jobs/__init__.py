@@ -1,1 +1,1 @@
-"""Planning a reconstruction and running it on a Dask cluster."""
+"""What runs in the client: plan, resume, dispatch and watch."""

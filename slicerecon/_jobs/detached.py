@@ -5,9 +5,11 @@ import pickle
 import signal
 import sys
 
+from .._clusters.cluster import Cluster
 from .._errors import SliceReconError
-from .._scans.scan import Listener
-from .submit import attend
+from .._listener import Listener
+from .._settings import ClusterSettings
+from .launch import attend
 
 
 class _Log(Listener):
@@ -17,17 +19,18 @@ class _Log(Listener):
 
 def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    prepared = pickle.load(sys.stdin.buffer)
+    schedule, claim = pickle.load(sys.stdin.buffer)
     try:
-        prepared.claim.sign(prepared.done, os.getpid())
-        attend(prepared, None, _Log())
+        claim.sign(schedule.done, os.getpid())
+        with Cluster(ClusterSettings(), None, _Log()) as cluster:
+            attend(schedule, claim, cluster, _Log())
         print("Finished")
     except SliceReconError as error:
         sys.exit(f"Error: {error}")
     except KeyboardInterrupt:
         sys.exit("Interrupted")
     finally:
-        prepared.claim.release()
+        claim.release()
 
 
 if __name__ == "__main__":

@@ -3,123 +3,169 @@
 import time
 import uuid
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 from distributed import Client, Future, KilledWorker, fire_and_forget
 
-from .._errors import JobError, SliceReconError, describe
-from .._scans.scan import Listener
-from .._store.progress import read_statuses
-from .._text import counted
-from .equipment import Capacity, UnfitWorkerError, inspect
-from .job import Job, Task
-from .memory import Needs, plan_stages
-from .worker import run_task
+from .._clusters.local import LocalPlan
+from .._clusters.workers import ask
+from .._errors import JobError, describe
+from .._listener import Listener
+from .._store.progress import read_progress
+from .._tasks.equipment import UnfitWorkerError
+from .._tasks.ingest import Ingest, Stage, run_stage
+from .._tasks.job import Job, Task, Tenure
+from .._tasks.memory import Needs
+from .._tasks.solve import solve_block
 
 _POLL_SECONDS = 0.25
 _MOST_ATTEMPTS = 8
+# Stands for all the parts, so that each block waits for one task and not for hundreds.
+_ALL_PARTS = Stage("all parts")
+Step = Stage | Task
 
 
-def check_workers(
-    client: Client, job: Job, needs: Sequence[Needs], listener: Listener
-) -> list[Capacity]:
-    """Refuse at once if a worker is unfit or too small."""
-    if not client.nthreads():
-        listener.note("Waiting for a worker to join the cluster")
-        while not client.nthreads():
-            time.sleep(_POLL_SECONDS)
-    answers = _inspect(client, job)
-    if refusals := [answer for answer in answers.values() if isinstance(answer, str)]:
-        raise SliceReconError(refusals[0])
-    for capacity in answers.values():
-        for need in needs:
-            plan_stages(need, capacity.room, capacity.widest)
-    return list(answers.values())
+@dataclass(frozen=True, kw_only=True)
+class Schedule:
+    """What is left of a job. An import has no `job`, and a scan that is whole no `stages`."""
+
+    ingest: Ingest
+    stages: Sequence[Stage]
+    # None where a running cluster does the work.
+    local: LocalPlan | None
+    # Slices that are finished already, over all stores.
+    done: int = 0
+    job: Job | None = None
+    tasks: Sequence[Task] = ()
+    needs: Sequence[Needs] = ()
+    # Whether the store is new and took no other's place, so that a refusal may remove it.
+    is_disposable: bool = False
+
+    @property
+    def tenure(self) -> Tenure:
+        return self.job or replace(self.ingest, origin=None)
+
+    def steps(self) -> Iterator[tuple[Step, list[Stage]]]:
+        """Each with those that it waits for. A block is solved as soon as it is stored."""
+        fields, parts, blocks, finish = (
+            [stage for stage in self.stages if stage.kind == kind]
+            for kind in ("fields", "part", "slices", "finish")
+        )
+        yield from ((stage, []) for stage in fields)
+        yield from ((stage, fields) for stage in parts)
+        if parts:
+            yield _ALL_PARTS, parts
+        before, waiting = [_ALL_PARTS] if parts else fields, list(blocks)
+        for task in self.tasks:
+            while waiting and waiting[0].span.start < task.rows.stop:
+                yield waiting.pop(0), before
+            rows = task.rows
+            yield task, [b for b in blocks if b.span.start < rows.stop and rows.start < b.span.stop]
+        yield from ((stage, before) for stage in waiting)
+        yield from ((stage, blocks) for stage in finish)
 
 
-def describe_workers(capacities: Sequence[Capacity]) -> str:
-    counts = Counter(capacity.device for capacity in capacities)
-    found = " and ".join(counted(count, f"{device} worker") for device, count in counts.items())
-    return f"Device: each worker uses what it has; the cluster has {found}"
+class _Flight:
+    """The futures of a schedule's steps."""
+
+    def __init__(self, client: Client, schedule: Schedule, retries: int = 0) -> None:
+        self._client, self._schedule, self._retries = client, schedule, retries
+        self.waits_for = dict(schedule.steps())
+        self._ranks = {step: rank for rank, step in enumerate(self.waits_for)}
+        self.futures: dict[Step, Future] = {}
+        # The futures that each step was last made to wait for.
+        self.given: dict[Step, list[Future]] = {}
+        for step in self.waits_for:
+            self.send(step)
+
+    def send(self, step: Step, careful: bool = False, workers: list[str] | None = None) -> None:
+        call: tuple[object, ...] = (_nothing,)
+        if isinstance(step, Task):
+            call = (solve_block, self._schedule.job, replace(step, careful=careful))
+        elif step != _ALL_PARTS:
+            call = (run_stage, self._schedule.ingest, step)
+        self.given[step] = [self.futures[earlier] for earlier in self.waits_for[step]]
+        name = "solve" if isinstance(step, Task) else step.kind.replace(" ", "_")
+        self.futures[step] = self._client.submit(
+            *call,
+            *self.given[step],
+            key=f"slicerecon_{name}-{uuid.uuid4().hex}",
+            priority=-self._ranks[step],
+            retries=self._retries,
+            workers=workers,
+        )
 
 
-def send_off(client: Client, job: Job, tasks: Sequence[Task]) -> None:
-    fire_and_forget(_submit(client, job, tasks, retries=3))
+def send_off(client: Client, schedule: Schedule) -> None:
+    job = schedule.job and replace(schedule.job, unattended=True)
+    alone = replace(schedule, job=job, ingest=replace(schedule.ingest, unattended=True))
+    fire_and_forget(list(_Flight(client, alone, retries=3).futures.values()))
     # A round trip on the same stream, so that the scheduler has them before the client goes.
-    client.set_metadata(["slicerecon", "latest"], job.token)
+    client.set_metadata(["slicerecon", "latest"], schedule.ingest.token)
     deadline = time.monotonic() + 10
     while time.monotonic() < deadline and client._pending_msg_buffer + client.scheduler_comm.buffer:
         time.sleep(0.02)
 
 
-def see_through(
-    client: Client, job: Job, tasks: Sequence[Task], stores: list[str], listener: Listener
-) -> None:
-    running = dict(zip(_submit(client, job, tasks), tasks, strict=True))
-    attempts: Counter[tuple[Any, range]] = Counter()
-    next_look, began = 0.0, time.monotonic()
+def see_through(client: Client, schedule: Schedule, listener: Listener) -> None:
+    flight, attempts = _Flight(client, schedule), Counter[Step]()
+    running, next_look, began = list(flight.futures), 0.0, time.monotonic()
     try:
         while running:
             if (start := time.monotonic()) >= next_look:
-                _show_progress(stores, listener)
+                listener.progress(*read_progress(schedule.ingest.place).stage)
                 next_look = start + max(_POLL_SECONDS, 100 * (time.monotonic() - start))
             # This process shares its cores with the workers, so a long job is asked less often.
             time.sleep(min(0.02 + 0.01 * (start - began), _POLL_SECONDS) + 1e-4 * len(running))
             if client.status != "running":
                 raise JobError("the connection to the scheduler was lost")
-            for future in [future for future in running if future.done()]:
-                task = running.pop(future)
-                if future.status != "finished":
-                    attempts[task.outputs, task.rows] += 1
-                    again, workers = _after_failure(client, job, task, future, listener)
-                    if attempts[task.outputs, task.rows] > _MOST_ATTEMPTS:
-                        raise JobError(
-                            f"workers keep dying on the slices from {task.rows.start} on"
-                        )
-                    running[_submit(client, job, [again], workers=workers)[0]] = again
-        _show_progress(stores, listener)
+            # A step that had ended is run again if its worker dies, and may then fail.
+            for step, future in list(flight.futures.items()):
+                if future.status in ("error", "cancelled"):
+                    _try_again(client, schedule, flight, step, attempts, listener)
+            running = [
+                step for step, future in flight.futures.items() if future.status != "finished"
+            ]
+        listener.progress(*read_progress(schedule.ingest.place).stage)
     finally:
         if running and client.status == "running":
-            client.cancel(list(running))
+            client.cancel(list(flight.futures.values()))
 
 
-def _after_failure(
-    client: Client, job: Job, task: Task, future: Future, listener: Listener
-) -> tuple[Task, list[str] | None]:
-    """How to try a task again, and on which workers. Raises if that is of no use."""
+def _try_again(
+    client: Client,
+    schedule: Schedule,
+    flight: _Flight,
+    step: Step,
+    attempts: Counter[Step],
+    listener: Listener,
+) -> None:
+    """Raises if that is of no use."""
+    future = flight.futures[step]
     if future.cancelled():
         raise JobError("the scheduler cancelled the job's tasks, or has stopped")
+    # A step fails with whatever it waited for, which is dealt with first.
+    if any(earlier.status == "error" for earlier in flight.given[step]):
+        if all(flight.futures[earlier].status != "error" for earlier in flight.waits_for[step]):
+            flight.send(step)
+        return
     error = future.exception()
+    attempts[step] += 1
+    if attempts[step] > _MOST_ATTEMPTS:
+        what = f"the slices from {step.rows.start} on" if isinstance(step, Task) else "the input"
+        raise JobError(f"workers keep dying on {what}")
     if isinstance(error, KilledWorker):
-        return replace(task, careful=True), None
+        flight.send(step, careful=True)
+        return
     if isinstance(error, UnfitWorkerError):
         listener.note(f"Warning: {error}")
-        answers = _inspect(client, job)
-        if fit := [address for address, own in answers.items() if isinstance(own, Capacity)]:
-            return task, fit
+        answers = ask(client, schedule.tenure if isinstance(step, Task) else schedule.ingest)
+        if fit := [address for address, answer in answers.items() if not isinstance(answer, str)]:
+            flight.send(step, workers=fit)
+            return
     raise JobError(describe(error)) from error
 
 
-def _submit(client: Client, job: Job, tasks: Sequence[Task], **options: Any) -> list[Future]:
-    keys = [f"slicerecon-{uuid.uuid4().hex}" for _ in tasks]
-    return list(client.map(partial(run_task, job), tasks, key=keys, pure=False, **options))
-
-
-def _inspect(client: Client, job: Job) -> dict[str, Any]:
-    answers = client.run(inspect, job, on_error="return")
-    return {
-        address: f"worker {address} cannot run slicerecon {job.version}: {describe(answer)}"
-        if isinstance(answer, Exception)
-        else answer
-        for address, answer in answers.items()
-        # One that has just died will be replaced.
-        if not isinstance(answer, OSError)
-    }
-
-
-def _show_progress(stores: list[str], listener: Listener) -> None:
-    statuses = read_statuses(stores)
-    listener.progress("Solving", int((statuses != 0).sum()), statuses.size)
+def _nothing(*_: None) -> None:
+    pass

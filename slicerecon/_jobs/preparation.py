@@ -1,301 +1,201 @@
-"""From a request to a job: read the input, size the work, and make or reopen the stores."""
+"""Making or reopening the stores of a reconstruction, and listing the tasks that are left."""
 
-import math
-from collections import defaultdict
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from .._errors import SliceReconError
-from .._geometry import field_width
-from .._projectors.astra_pair import load_astra
-from .._projectors.backends import choose_projector
-from .._projectors.cpu import WIDTHS
-from .._scans.opening import open_input
-from .._scans.readers.containers import FORMAT
-from .._scans.scan import Listener, Surroundings, geometry_of
-from .._scans.stack import reading
+from .._clusters.cluster import Cluster
+from .._clusters.workers import check_workers
+from .._formats.containers import FORMAT
+from .._formats.stack import reading
+from .._listener import Listener
 from .._settings import FBP
-from .._store import arrays, places
-from .._store.comparisons import GRID, member_name
-from .._store.lease import Claim
+from .._store import arrays, places, scans
+from .._store.comparisons import GRID, members
+from .._store.destination import Destination, new_store
 from .._store.progress import read_statuses
 from .._store.results import Layout, block_size, create_result
-from .._store.scans import ScanReader, write_scan
-from .._text import counted
-from .clusters import LocalPlan, choose_device, share_of_memory
-from .equipment import GPU_WIDTH
-from .fields import solving_grid
-from .job import Job, Output, Task
-from .memory import Needs, parse_limit, plan_stages, usable_bytes
-from .plans import Plan, make_plan
-from .records import as_begun, job_attributes, other_job, refuse_differences, solver_attributes
+from .._tasks.ingest import Ingest
+from .._tasks.job import Job, Output, Task
+from .._tasks.memory import parse_limit
+from .._text import Attributes, counted
+from . import resume
+from .dispatch import Schedule
+from .intake import Begun, Intake
+from .records import job_attributes, other_job, refuse_differences, solver_attributes
 from .request import Request
-from .resume import reopen
-from .validation import check_views
-
-# In pixel-views over all slices and solves: a few seconds of work.
-_SMALL_JOB = 2e8
-# Below this many for a slice, time goes to Python, and threads only fight over its lock.
-_SMALL_SLICE = 1e6
+from .work import Work
 
 
-@dataclass
-class Prepared:
-    job: Job
-    claim: Claim
-    tasks: list[Task]
-    stores: list[str]
-    needs: list[Needs]
-    # None where a running cluster does the work.
-    local: LocalPlan | None
-    # Slices that are finished already, over all stores.
-    done: int
-    is_new: bool
+def read_begun(request: Request, stored: Attributes) -> Begun | None:
+    """None unless there is a result to resume."""
+    if request.overwrite or not stored or stored.get("unfinished"):
+        return None
+    if ("compared_method" in stored) != bool(request.grid) or "input_fingerprint" not in stored:
+        kind = "comparison" if "compared_method" in stored else "single result"
+        raise other_job(request.place, f"it is a {kind if 'command' in stored else 'scan'}")
+    first = members(request.place)[-1]
+    with (
+        places.accessing(request.place),
+        reading(f"{places.shown(first)} (--overwrite starts afresh)"),
+    ):
+        centers = tuple(arrays.open_array(first, "center")[:].tolist())
+        return Begun(stored, scans.read_recipe(request.place), centers)
 
 
+@dataclass(frozen=True)
 class Preparation:
-    def __init__(self, request: Request, listener: Listener, cluster_threads: int | None) -> None:
-        """`cluster_threads` is None where a local cluster is to be started."""
-        with places.accessing(request.place):
-            begun = None if request.overwrite else places.read_attributes(request.place)
-        request = as_begun(request, begun or {})
-        self._request, self._listener, self._threads = request, listener, cluster_threads
-        self._device = choose_device(request.cluster.device) if cluster_threads is None else None
-        if self._device and request.cluster.projector == "astra":
-            load_astra()
-        limit = request.cluster.memory_limit
-        self._limit = None if limit is None else parse_limit(limit)
-        around = Surroundings(listener, places.scratch_folder(request.place))
-        self._scan = open_input(
-            request.given, request.reading, request.simulation, request.volume.slices, around
-        )
-        if request.volume.validate:
-            check_views(len(self._scan.angles_rad))
-        self._plans = [
-            make_plan(request.volume.plan, own, self._scan.count) for own in request.choices
-        ]
-        self._outputs = self._name_outputs(request.place)
+    work: Work
+    intake: Intake
+    destination: Destination
+    cluster: Cluster
+    listener: Listener
 
-    def run(self, old: Claim | None) -> Prepared:
-        """`old` is the claim on what is at the output's place already."""
-        request = self._request
-        stored = places.read_attributes(request.place) if old and not request.overwrite else None
-        if old is None or stored is None or stored.get("unfinished"):
-            return self._create(may_replace=old is not None)
-        if ("compared_method" in stored) != bool(request.grid) or "input_fingerprint" not in stored:
-            kind = "comparison" if "compared_method" in stored else "single result"
-            raise other_job(request.place, f"it is a {kind if 'command' in stored else 'scan'}")
-        return self._reopen(old, stored)
-
-    def _create(self, may_replace: bool) -> Prepared:
-        self._size(self._scan.centers())
-        request, scan = self._request, self._scan
-        local = self._plan_local()
-        workers = local.workers if local else self._threads or 1
-        on_gpu = (local.device if local else request.cluster.device) == "cuda"
-        shares = math.ceil(workers / len({own.default.method for own in self._plans}))
-        block = min(GPU_WIDTH if on_gpu else WIDTHS[-1], math.ceil(len(scan.rows) / shares))
-        self._attributes = job_attributes(
-            request, scan, scan.fingerprint(), self._geometry, self._shape
-        )
-        with places.new_store(request.place, may_replace) as building:
-            if scan.store is None:
-                write_scan(f"{building}/scan", scan, self._centers, self._listener)
-            for output in self._name_outputs(building):
+    def create(self) -> Schedule:
+        """Whatever is there is replaced only once every check has passed."""
+        work, intake, local = self.work, self.intake, self.work.local_plan()
+        replaces = bool(self.destination.stored)
+        if replaces and (local is None or local.device == "cuda"):
+            trial = replace(self._job(None), scan=self._scan if intake.store else "")
+            check_workers(self.cluster.client(local), trial, work.needs, self.listener)
+        block = work.block(local.workers if local else self.cluster.threads)
+        with self.destination.building() as building:
+            if intake.store is None:
+                intake.create_scan(f"{building}/scan", {})
+            if intake.store is None and intake.is_small and not self.cluster.is_asked_for:
+                hidden = Ingest(place=building, token=None, scan=f"{building}/scan", origin=None)
+                intake.ingest_here(hidden, self.listener)
+            scans.write_recipe(building, intake.recipe)
+            for output in work.outputs(building):
                 self._create_result(output, block)
             self._describe_grid(building)
-        claim = Claim(request.place, self._listener)
-        return self._prepared(claim, local, is_new=True)
+        blank = np.zeros((len(self._outputs), len(intake.recipe.rows)))
+        return replace(self._schedule(blank), is_disposable=not replaces)
 
-    def _reopen(self, claim: Claim, stored: dict[str, Any]) -> Prepared:
-        request, scan = self._request, self._scan
-        first = self._outputs[0].place
-        with (
-            places.accessing(request.place),
-            reading(f"{places.shown(first)} (--overwrite starts afresh)"),
-        ):
-            centers, block = arrays.open_array(first, "center")[:], block_size(first)
-        self._size(centers)
-        request = self._request
-        self._attributes = job_attributes(
-            request, scan, scan.fingerprint(), self._geometry, self._shape
-        )
-        stores = {
-            own: places.read_attributes(own.place) or {"unfinished": 1} for own in self._outputs
-        }
-        if request.grid:
+    def reopen(self, stored: Attributes) -> Schedule:
+        place, outputs = self.destination.place, self._outputs
+        found = [places.read_attributes(output.place) or {"unfinished": 1} for output in outputs]
+        if self.work.request.grid:
             rest = {
                 name: value for name, value in stored.items() if not name.startswith("compared_")
             }
-            refuse_differences(request.place, rest, self._common_attributes())
-        for output, found in stores.items():
-            if not found.get("unfinished"):
-                refuse_differences(
-                    output.place, found, self._attributes | solver_attributes(output.plan)
-                )
-        local = self._plan_local()
-        with places.accessing(request.place, "write"):
-            for output in (own for own, found in stores.items() if found.get("unfinished")):
-                with places.new_store(output.place) as building:
-                    self._create_result(replace(output, place=building), block)
-            self._describe_grid(request.place)
-            if scan.store is None and not _is_whole(f"{request.place}/scan", len(scan.rows)):
-                with places.new_store(f"{request.place}/scan") as building:
-                    write_scan(building, scan, centers, self._listener)
-            reopen(self._job(claim), self._outputs, self._blocks(), self._listener)
-        prepared = self._prepared(claim, local, is_new=False)
-        total = len(scan.rows) * len(self._outputs)
-        self._listener.note(
-            f"Resuming: {prepared.done:,} of {counted(total, 'slice')} are done already"
-        )
-        return prepared
-
-    def _name_outputs(self, place: str) -> list[Output]:
-        if self._request.grid is None:
-            return [Output(place, self._plans[0], True)]
-        names = [member_name(*(getattr(own.default, n) for n in GRID)) for own in self._plans]
-        others = [
-            Output(f"{place}/{name}", own, False)
-            for name, own in zip(names, self._plans, strict=True)
+            refuse_differences(place, rest, self._common_attributes())
+        for output, attributes in zip(outputs, found, strict=True):
+            if not attributes.get("unfinished"):
+                wanted = self._attributes | solver_attributes(output.plan)
+                refuse_differences(output.place, attributes, wanted)
+        self.work.local_plan()
+        missing = [
+            output for output, was in zip(outputs, found, strict=True) if was.get("unfinished")
         ]
-        return [
-            Output(f"{place}/{member_name(FBP, '', '')}", Plan(self._request.baseline), True),
-            *others,
-        ]
+        present = [output for output in outputs if output not in missing]
+        job, blocks = self._job(None), self._blocks()
+        with places.accessing(place, "write"):
+            harm = resume.find_harm(job, present, blocks, not self.intake.store, self.listener)
+            if missing or harm or stored | self._grid_attributes() != stored:
+                self.destination.sign()
+                self._mend(harm, missing, len(blocks[0]))
+        schedule = self._schedule(read_statuses([output.place for output in outputs]))
+        total = counted(len(self.intake.rows) * len(outputs), "slice")
+        self.listener.note(f"Resuming: {schedule.done:,} of {total} are done already")
+        return schedule
 
-    def _size(self, centers: np.ndarray) -> None:
-        scan, size = self._scan, self._request.volume.size
-        geometry = self._request.geometry or geometry_of(scan.angles_rad, scan.bins, scan.facts)
-        if geometry.bins != scan.bins:
-            raise SliceReconError(
-                f"the geometry has {geometry.bins} bins but the scan has {scan.bins}"
-            )
-        width = max(
-            field_width(replace(geometry, center=c)) for c in (centers.min(), centers.max())
-        )
-        natural = scan.truth_shape or (width, width)
-        wanted = geometry.shape if self._request.geometry else natural
-        self._centers, self._shape = centers, (size, size) if size else wanted
-        self._geometry = replace(geometry, shape=solving_grid(natural, self._shape))
-        cluster = self._request.cluster
-        device = self._device[0] if self._device else cluster.device
-        projector = choose_projector(cluster.projector, self._geometry, device)
-        self._request = replace(self._request, cluster=replace(cluster, projector=projector))
-        groups = [[own.plan.default for own in group] for group in self._groups()]
-        groups += [[own] for plan in self._plans for _, own in plan.ranges]
-        self._needs = [
-            Needs(self._geometry, own, bool(scan.truth_shape), projector == "fourier")
-            for own in groups
-        ]
+    def _mend(self, harm: resume.Harm, missing: list[Output], block: int) -> None:
+        for output in missing:
+            with new_store(output.place) as building:
+                self._create_result(replace(output, place=building), block)
+        self._describe_grid(self.destination.place)
+        if harm.needs_a_new_scan:
+            with new_store(self._scan) as building:
+                self.intake.create_scan(building, {})
+        resume.mend(harm, self._scan, self.listener)
 
-    def _groups(self) -> list[tuple[Output, ...]]:
-        """Outputs that share a solve, the slowest kinds first."""
-        groups = defaultdict(list)
-        for output in reversed(self._outputs):
-            groups[output.plan.default.method].append(output)
-        order = sorted(groups, key=lambda method: (not method.endswith("gkb"), method == FBP))
-        return [tuple(groups[method]) for method in order]
+    @property
+    def _outputs(self) -> list[Output]:
+        return self.work.outputs(self.destination.place)
 
-    def _plan_local(self) -> LocalPlan | None:
-        if self._device is None:
-            return None
-        settings, (device, why, units) = self._request.cluster, self._device
-        if device == "cuda" and (settings.workers or 0) > units:
-            raise SliceReconError(
-                f"--workers is {settings.workers}, but {why}, one for each worker"
-            )
-        solves = len(self._scan.rows) * len(self._groups())
-        work = solves * math.prod(self._geometry.shape) * self._geometry.views
-        threads = work < _SMALL_JOB and solves <= 64 and not (settings.workers or self._limit)
-        most = settings.workers or min(units, solves)
-        if threads and device == "cpu" and work < _SMALL_SLICE * solves:
-            most = 1
-        for workers in range(most, 0, -1):
-            local = LocalPlan(device, why, workers, share_of_memory(settings, workers), threads)
-            try:
-                for need in self._needs if device == "cpu" else ():
-                    plan_stages(need, usable_bytes(local.memory), WIDTHS[-1])
-            except SliceReconError:
-                if settings.workers or workers == 1:
-                    raise
-            else:
-                break
-        return local
+    @property
+    def _scan(self) -> str:
+        store = self.intake.store
+        return places.as_place(store) if store else f"{self.destination.place}/scan"
+
+    @property
+    def _attributes(self) -> Attributes:
+        return job_attributes(self.work, self.intake)
 
     def _create_result(self, output: Output, block: int) -> None:
-        scan, plan = self._scan, output.plan
-        steps = max(own.max_iter for own in plan.all_settings)
+        work, recipe, plan = self.work, self.intake.recipe, output.plan
         layout = Layout(
-            scan.labels,
-            self._centers,
-            self._shape,
-            self._geometry.pixel_size,
-            steps,
+            np.array(recipe.labels),
+            np.array(recipe.centers),
+            work.shape,
+            work.geometry.pixel_size,
+            max(settings.max_iter for settings in plan.all_settings),
             block,
-            bool(scan.truth_shape),
-            self._request.volume.validate,
+            bool(recipe.truth_shape),
+            work.request.volume.validate,
         )
         rules = {
-            n: [str(getattr(plan.of(row), n)) for row in scan.rows] for n in GRID if plan.ranges
+            n: [str(getattr(plan.of(row), n)) for row in recipe.rows] for n in GRID if plan.ranges
         }
-        attributes = self._attributes | solver_attributes(output.plan)
+        attributes = self._attributes | solver_attributes(plan)
         create_result(output.place, layout, attributes, rules, output.keeps_truth)
 
-    def _common_attributes(self) -> dict[str, Any]:
-        shared = solver_attributes(self._plans[0]).items()
+    def _common_attributes(self) -> Attributes:
+        shared = solver_attributes(self.work.plans[0]).items()
         return self._attributes | {name: value for name, value in shared if name not in GRID}
 
+    def _grid_attributes(self) -> dict[str, str]:
+        grid = self.work.request.grid or {}
+        axes = grid | {"method": [*grid["method"], FBP]} if grid else {}
+        return {f"compared_{name}": ",".join(map(str, values)) for name, values in axes.items()}
+
     def _describe_grid(self, place: str) -> None:
-        if grid := self._request.grid:
-            axes = grid | {"method": [*grid["method"], FBP]}
-            lists = {f"compared_{name}": ",".join(map(str, own)) for name, own in axes.items()}
+        if lists := self._grid_attributes():
             places.write_attributes(
                 place, {"slicerecon_format": FORMAT} | self._common_attributes() | lists
             )
 
     def _blocks(self) -> list[range]:
-        count, block = len(self._scan.rows), block_size(self._outputs[0].place)
+        count, block = len(self.intake.recipe.rows), block_size(self._outputs[0].place)
         return [range(first, min(first + block, count)) for first in range(0, count, block)]
 
-    def _job(self, claim: Claim) -> Job:
-        request, scan = self._request, self._scan
+    def _job(self, token: str | None) -> Job:
+        work, rows, limit = (
+            self.work,
+            self.intake.recipe.rows,
+            self.work.request.cluster.memory_limit,
+        )
         return Job(
-            place=request.place,
-            token=claim.token,
-            scan=places.as_place(scan.store) if scan.store else f"{request.place}/scan",
-            scan_rows=scan.rows if scan.store else range(len(scan.rows)),
-            input_rows=scan.rows,
-            geometry=self._geometry,
-            shape=self._shape,
-            has_truth=bool(scan.truth_shape),
-            device=self._device[0] if self._device else request.cluster.device,
-            projector=request.cluster.projector,
-            memory_limit=self._limit,
-            validates=request.volume.validate,
+            place=self.destination.place,
+            token=token,
+            scan=self._scan,
+            scan_rows=rows if self.intake.store else range(len(rows)),
+            input_rows=rows,
+            geometry=work.geometry,
+            shape=work.shape,
+            has_truth=bool(work.recipe.truth_shape),
+            device=work.device_name,
+            projector=work.request.cluster.projector,
+            memory_limit=None if limit is None else parse_limit(limit),
+            validates=work.request.volume.validate,
         )
 
-    def _prepared(self, claim: Claim, local: LocalPlan | None, is_new: bool) -> Prepared:
-        stores = [own.place for own in self._outputs]
-        blank = np.zeros((len(stores), len(self._scan.rows)))
-        ended = dict(zip(self._outputs, blank if is_new else read_statuses(stores), strict=True))
+    def _schedule(self, statuses: np.ndarray) -> Schedule:
+        ended, token = dict(zip(self._outputs, statuses, strict=True)), self.destination.claim.token
         tasks = [
             Task(group, rows)
-            for group in self._groups()
             for rows in self._blocks()
-            if not all(ended[own][rows.start : rows.stop].all() for own in group)
+            for group in self.work.groups
+            if not all(ended[output][rows.start : rows.stop].all() for output in group)
         ]
-        done = sum(map(np.count_nonzero, ended.values()))
-        return Prepared(
-            self._job(claim), claim, tasks, stores, self._needs, local, int(done), is_new
+        place, intake = self.destination.place, self.intake
+        return Schedule(
+            ingest=Ingest(place=place, token=token, scan=self._scan, origin=intake.origin),
+            stages=[] if intake.store else intake.stages_left(self._scan),
+            local=self.work.local_plan(),
+            done=int(np.count_nonzero(statuses)),
+            job=self._job(token),
+            tasks=tasks,
+            needs=self.work.needs,
         )
-
-
-def _is_whole(place: str, count: int) -> bool:
-    """Whether the job's own copy of the scan still reads. A missing chunk reads as NaN."""
-    try:
-        reader = ScanReader(place)
-        return not any(np.isnan(reader.record(row).sinogram).all() for row in range(count))
-    except SliceReconError:
-        return False

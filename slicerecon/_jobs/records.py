@@ -3,25 +3,33 @@
 import json
 import os
 import shlex
-from collections.abc import Mapping
 from dataclasses import asdict, replace
 from importlib.metadata import version
-from typing import Any
 
 import numpy as np
 
 from .._errors import SliceReconError
-from .._geometry import Geometry
-from .._scans.readers.containers import check_format
-from .._scans.scan import Scan, digest
+from .._formats.containers import check_format
+from .._recipe.fingerprints import digest
 from .._settings import FBP, Group, flag
 from .._store.places import shown
+from .._tasks.plans import Plan
+from .._text import Attributes
 from .._version import __version__
-from .plans import Plan
+from .intake import Intake
 from .request import Request
+from .work import Work
 
 # These may change from run to run. The fingerprint stands for the files among them.
-_FREE = ("input", "command", "versions", "slicerecon_version", "slicerecon_format", "ome")
+_FREE = (
+    "input",
+    "command",
+    "decisions",
+    "versions",
+    "slicerecon_version",
+    "slicerecon_format",
+    "ome",
+)
 _FILES = ("angles", "flat", "dark", "endpoint", "angle_units")
 _CONSEQUENCES = ("image_shape", "image_pixel_size", "voxel_size")
 _LIBRARIES = ("numpy", "scipy", "numba", "dask", "zarr", "xarray")
@@ -30,7 +38,7 @@ _UNNAMED = {"weights": "none", "filter": "ramp"}
 _RULES = ("method", "param", "stop", "max_iter", "tau", "back", "prior", "weights")
 
 
-def as_begun(request: Request, stored: Mapping[str, Any]) -> Request:
+def as_begun(request: Request, stored: Attributes) -> Request:
     """With what it leaves to the defaults set as the stored job had it."""
     cluster, solver = request.cluster, request.solver
     if cluster.projector == "auto" and "projector" in stored:
@@ -43,37 +51,39 @@ def as_begun(request: Request, stored: Mapping[str, Any]) -> Request:
     return replace(request, cluster=cluster, solver=solver)
 
 
-def job_attributes(
-    request: Request, scan: Scan, fingerprint: str, geometry: Geometry, shape: tuple[int, int]
-) -> dict[str, Any]:
+def input_attributes(request: Request, intake: Intake) -> Attributes:
     """Flat, and without None or booleans, so that netCDF can hold them too."""
     reading = {n: v for n, v in request.reading._changed().items() if _is_plain(v)}
     if isinstance(request.reading.center, tuple):
         reading["center"] = f"a list with the hash {digest(np.array(request.reading.center))[:8]}"
+    identity = {"input": request.name, "input_fingerprint": intake.fingerprint}
+    span = {"slices": f"{intake.rows.start}:{intake.rows.stop}"}
+    return _flattened(reading | intake.facts | span | identity)
+
+
+def job_attributes(work: Work, intake: Intake) -> Attributes:
+    request, geometry = work.request, work.geometry
     spacing = [geometry.bin_size / geometry.magnification, geometry.pixel_size, geometry.pixel_size]
     return _flattened(
         {"voxel_size": spacing}
-        | reading
-        | scan.facts
+        | input_attributes(request, intake)
         | {
             "size": request.volume.size,
             "validate": request.volume.validate or None,
-            "slices": f"{scan.rows.start}:{scan.rows.stop}",
             "projector": request.cluster.projector,
             "views": geometry.views,
             "bins": geometry.bins,
-            "image_shape": list(shape),
+            "image_shape": list(work.shape),
             "image_pixel_size": geometry.pixel_size,
-            "input": request.name,
-            "input_fingerprint": fingerprint,
-            "command": _command(request),
+            "decisions": "\n".join(map(str, intake.recipe.decisions)),
+            "command": command_line(request),
             "slicerecon_version": __version__,
             "versions": ", ".join(f"{name} {version(name)}" for name in _LIBRARIES),
         }
     )
 
 
-def solver_attributes(plan: Plan) -> dict[str, Any]:
+def solver_attributes(plan: Plan) -> Attributes:
     settings = asdict(plan.default)
     if plan.default.method == FBP and not plan.ranges:
         used = ["method", "filter", *(["tau", "noise_level"] * (plan.default.filter == "auto"))]
@@ -81,7 +91,7 @@ def solver_attributes(plan: Plan) -> dict[str, Any]:
     return _flattened(settings | {"plan": json.dumps(plan.as_json()) if plan.ranges else None})
 
 
-def refuse_differences(place: str, stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> None:
+def refuse_differences(place: str, stored: Attributes, wanted: Attributes) -> None:
     check_format(stored, shown(place))
     stored, wanted = _UNNAMED | _unfolded(stored), _UNNAMED | _unfolded(wanted)
     names = [
@@ -109,29 +119,29 @@ def other_job(place: str, difference: str) -> SliceReconError:
     )
 
 
-def _unfolded(attributes: Mapping[str, Any]) -> dict[str, Any]:
+def _unfolded(attributes: Attributes) -> Attributes:
     values = dict(attributes)
-    simulation: dict[str, Any] = json.loads(values.pop("simulation", "{}"))
+    simulation: Attributes = json.loads(values.pop("simulation", "{}"))
     return values | simulation
 
 
-def _is_plain(value: Any) -> bool:
+def _is_plain(value: object) -> bool:
     return isinstance(value, str | int | float | os.PathLike)
 
 
-def _flattened(values: Mapping[str, Any]) -> dict[str, Any]:
+def _flattened(values: Attributes) -> Attributes:
     return {
-        name: int(own)
-        if isinstance(own, bool)
-        else os.fspath(own)
-        if isinstance(own, os.PathLike)
-        else own
-        for name, own in values.items()
-        if own is not None
+        name: int(value)
+        if isinstance(value, bool)
+        else os.fspath(value)
+        if isinstance(value, os.PathLike)
+        else value
+        for name, value in values.items()
+        if value is not None
     }
 
 
-def _command(request: Request) -> str:
+def command_line(request: Request) -> str:
     """The command line that repeats the job. Arrays given in Python appear as FILE."""
     words = ["slicerecon", "compare" if request.grid else "submit"]
     words += [request.name if _is_plain(request.given) else "FILE", "-o", shown(request.place)]

@@ -10,7 +10,6 @@ from typing import Any
 
 from .._errors import SliceReconError
 from .._geometry import FanGeometry, Geometry
-from .._scans.readers import is_url
 from .._settings import (
     FBP,
     METHODS,
@@ -24,13 +23,15 @@ from .._settings import (
 )
 from .._store.comparisons import GRID
 from .._store.places import as_place, check_output
+from .._tasks.memory import parse_limit
+from .._urls import is_url
 
 _GROUPS = (SolverSettings, VolumeSettings, ClusterSettings, ReadingSettings, SimulationSettings)
 
 
 @dataclass(frozen=True)
 class Request:
-    given: Any
+    given: object
     place: str
     overwrite: bool
     solver: SolverSettings
@@ -42,11 +43,14 @@ class Request:
     grid: dict[str, list[Any]] | None = None
     # Given whole, in Python. It sets the image's grid too.
     geometry: Geometry | None = None
+    # `submit` stands for `compare` too.
+    command: str = "submit"
 
     @property
     def name(self) -> str:
-        is_path = isinstance(self.given, str | os.PathLike)
-        return os.fspath(self.given) if is_path else f"a Python {type(self.given).__name__}"
+        if isinstance(self.given, str | os.PathLike):
+            return os.fspath(self.given)
+        return f"a Python {type(self.given).__name__}"
 
     @property
     def choices(self) -> list[SolverSettings]:
@@ -63,13 +67,14 @@ class Request:
 
 
 def make_request(
-    given: Any,
+    given: object,
     output: str | os.PathLike[str],
     overwrite: bool,
     options: Mapping[str, Any],
-    compares: bool = False,
+    command: str = "submit",
 ) -> Request:
     known = [name for group in _GROUPS for name in group._names()]
+    compares = command == "compare"
     refuse_unknown(options, known, "compare" if compares else "reconstruct")
     geometry = options.get("geometry") if isinstance(options.get("geometry"), Geometry) else None
     if geometry is not None:
@@ -79,7 +84,12 @@ def make_request(
     grid = {name: _values(name, options.get(name)) for name in GRID} if compares else None
     single = {name: value for name, value in options.items() if name not in (grid or ())}
     groups: Any = [group._pick(single) for group in _GROUPS]
-    request = replace(Request(given, place, overwrite, *groups), grid=grid, geometry=geometry)
+    request = Request(given, place, overwrite, *groups)
+    request = replace(
+        request, grid=grid, geometry=geometry, command="submit" if compares else command
+    )
+    if request.cluster.memory_limit is not None:
+        parse_limit(request.cluster.memory_limit)
     if request.choices and grid and request.volume.plan is not None:
         raise SliceReconError("--plan is for submit; compare tries every choice on every slice")
     solver = request.solver
@@ -129,4 +139,6 @@ def _values(name: str, given: Any) -> list[Any]:
     wanted = [value for value in listed if str(value).strip().lower() not in (FBP, "")]
     if not wanted:
         raise SliceReconError(f"{flag(name)} needs at least one value besides {FBP}")
-    return list(dict.fromkeys(getattr(SolverSettings._pick({name: own}), name) for own in wanted))
+    return list(
+        dict.fromkeys(getattr(SolverSettings._pick({name: value}), name) for value in wanted)
+    )

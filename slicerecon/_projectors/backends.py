@@ -10,11 +10,11 @@ import numpy as np
 
 from .._errors import SliceReconError, describe
 from .._geometry import FanGeometry, Geometry, ParallelGeometry
-from . import cpu_kernels
 from .arrays import Arrays
 from .astra_pair import AstraPair
-from .cpu import CpuPair
-from .cuda import CudaArrays, CudaPair
+from .direct import cpu_kernels
+from .direct.cpu import CpuPair
+from .direct.cuda import CudaArrays, CudaPair
 from .fourier import gridding
 from .fourier.pair import fourier_pair, suits_fourier
 from .pair import Operator, Pair, Vector

@@ -17,9 +17,9 @@ from .._analysis.figures import Figures, read_figures
 from .._analysis.findings import find
 from .._analysis.series import Run, runs_of
 from .._analysis.summary import overview
-from .._krylov.problem import Status
-from .._scans.scan import Listener
-from .._scans.stack import reading
+from .._formats.stack import reading
+from .._listener import Listener
+from .._solvers.problem import Status
 from .._store.datasets import open_result
 from .._store.export import writing
 from .._text import spans_text

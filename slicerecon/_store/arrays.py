@@ -1,18 +1,21 @@
 """How every array of a store is laid out."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import zarr
+from numpy.typing import ArrayLike, DTypeLike
 from zarr.codecs import BloscCodec, Crc32cCodec
+
+from .._urls import zarr_store
 
 
 def create(
     place: str,
     name: str,
     sizes: Mapping[str, int],
-    dtype: Any,
+    dtype: DTypeLike,
     slices_a_chunk: int | None = None,
     **attributes: Any,
 ) -> Any:
@@ -20,7 +23,7 @@ def create(
     shape = tuple(sizes.values())
     is_text = dtype is str
     return zarr.create_array(
-        store=f"{place}/{name}",
+        store=zarr_store(f"{place}/{name}", writable=True),
         shape=shape,
         dtype=dtype,
         chunks=(slices_a_chunk or shape[0], *shape[1:]),
@@ -34,7 +37,7 @@ def create(
     )
 
 
-def store(place: str, name: str, dimension: str, values: Any, **attributes: Any) -> None:
+def store(place: str, name: str, dimension: str, values: ArrayLike, **attributes: Any) -> None:
     """A whole list of values, as one chunk."""
     values = np.asarray(values)
     is_text = values.dtype.kind in "OU"
@@ -44,5 +47,5 @@ def store(place: str, name: str, dimension: str, values: Any, **attributes: Any)
     array[:] = values.astype(object) if is_text else values
 
 
-def open_array(place: str, name: str, mode: Any = "r") -> Any:
-    return zarr.open_array(store=f"{place}/{name}", mode=mode)
+def open_array(place: str, name: str, mode: Literal["r", "r+"] = "r") -> Any:
+    return zarr.open_array(store=zarr_store(f"{place}/{name}", writable=mode != "r"), mode=mode)

@@ -7,10 +7,11 @@ import numpy as np
 import xarray as xr
 
 from .._errors import SliceReconError
-from .._scans.axes import SCAN
-from .._scans.readers.containers import check_format
-from .._scans.stack import reading
+from .._formats.containers import check_format
+from .._formats.stack import reading
+from .._recipe.axes import SCAN
 from .._settings import FBP
+from .._urls import zarr_store
 from .comparisons import GRID, grid_axes, member_name, members
 from .places import as_place, read_attributes, shown
 from .results import check_result
@@ -53,7 +54,7 @@ def open_scan(path: str | os.PathLike[str]) -> xr.Dataset:
 def _open_dataset(place: str) -> xr.Dataset:
     with reading(shown(place)):
         try:
-            dataset: xr.Dataset = xr.open_zarr(place, consolidated=False)
+            dataset: xr.Dataset = xr.open_zarr(zarr_store(place), consolidated=False)
         except FileNotFoundError:
             raise SliceReconError(f"there is no Zarr store at {shown(place)}") from None
     check_format(dataset.attrs, shown(place))

@@ -13,12 +13,12 @@ import pandas as pd
 import xarray as xr
 
 from .._errors import SliceReconError
-from .._krylov.problem import Status
-from .._scans.stack import reading
+from .._formats.stack import reading
 from .._settings import FBP
+from .._solvers.problem import Status
+from .._units import in_millimetres, short_unit
 from .comparisons import GRID
 from .places import accessing, new_file
-from .units import in_millimetres, short_unit
 
 _INTERNAL = ("input_checksum", "diagnostics_checksum", "projected_remainder")
 
@@ -124,14 +124,24 @@ def _nifti(result: xr.Dataset, path: Path) -> None:
     header = (nibabel.Nifti1Header if max(shape) < 2**15 else nibabel.Nifti2Header)(endianness="<")
     header.set_data_shape(shape)
     header.set_data_dtype(np.float32)
-    header.set_qform(np.diag([*sizes, 1]), code="aligned")
-    header.set_sform(np.diag([*sizes, 1]), code="aligned")
+    affine = _affine(result, millimetres or 1) if "affine" in result.attrs else np.diag([*sizes, 1])
+    header.set_qform(affine, code=int(result.attrs.get("affine_code", 2)))
+    header.set_sform(affine, code=int(result.attrs.get("affine_code", 2)))
     header.set_xyzt_units("mm" if millimetres else "unknown")
     with nibabel.openers.Opener(str(path), "wb") as file:
         header.write_to(file)
         file.write(bytes(header.get_data_offset() - file.tell()))
         for plane in _planes(result):
             file.write(plane.tobytes())
+
+
+def _affine(result: xr.Dataset, scale: float) -> np.ndarray:
+    """From the voxels that are exported to where they were in the volume that came in."""
+    pixel, indices = result.attrs["image_pixel_size"], np.eye(4)
+    for axis, (name, unit) in enumerate({"x": pixel, "y": -pixel, "slice": 1}.items()):
+        places = result[name].values / unit
+        indices[axis, [axis, 3]] = np.median(np.diff(places)) if len(places) > 1 else 1, places[0]
+    return np.vstack([scale * np.reshape(result.attrs["affine"], (3, 4)), [0, 0, 0, 1]]) @ indices
 
 
 def _netcdf(result: xr.Dataset, path: Path) -> None:

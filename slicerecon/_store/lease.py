@@ -11,14 +11,15 @@ import socket
 import threading
 import time
 import uuid
-from typing import Any
 
 import psutil
 
 from .._errors import JobError, SliceReconError
-from .._scans.readers import is_url
-from .._scans.scan import Listener
-from .places import FolderLock, read_attributes, shown, write_attributes
+from .._listener import Listener
+from .._text import Attributes
+from .._urls import is_url
+from . import places
+from .places import read_attributes, shown, write_attributes
 
 BEAT_SECONDS = 3.0
 # After this long without a beat the owner is taken for dead, whatever the clocks say.
@@ -26,7 +27,7 @@ _SILENCE = 5 * BEAT_SECONDS
 _LONG_AGO = 120.0
 
 
-def read_lease(place: str) -> dict[str, Any]:
+def read_lease(place: str) -> Attributes:
     return read_attributes(f"{place}/job") or {}
 
 
@@ -45,11 +46,11 @@ def is_running(place: str) -> bool:
     return time.time() - _last_beat(place, lease) < _LONG_AGO if alive is None else alive
 
 
-def _owner_is_alive(lease: dict[str, Any]) -> bool | None:
+def _owner_is_alive(lease: Attributes) -> bool | None:
     """None where only the heartbeat can tell."""
     if not lease.get("token"):
         return False
-    if lease.get("host") != _host() or not lease.get("pid"):
+    if lease.get("host") != host() or not lease.get("pid"):
         return None
     try:
         owner = psutil.Process(lease["pid"])
@@ -60,16 +61,40 @@ def _owner_is_alive(lease: dict[str, Any]) -> bool | None:
         return False
 
 
-def _last_beat(place: str, lease: dict[str, Any]) -> float:
+def _last_beat(place: str, lease: Attributes) -> float:
     last = read_attributes(f"{place}/job/beat") or {}
     return float(last["time"] if last.get("token") == lease["token"] else lease["started"])
 
 
-def _host() -> str:
+def host() -> str:
     """Containers may share a name but not their processes."""
     with contextlib.suppress(OSError):
         return f"{socket.gethostname()} {os.readlink('/proc/self/ns/pid')}"
     return socket.gethostname()
+
+
+class FolderLock:
+    """The kernel's lock on a folder, which ends with the process however that ends."""
+
+    def __init__(self, place: str) -> None:
+        self.descriptor: int | None = None
+        self.is_busy = False
+        if is_url(place) or os.name != "posix":
+            return
+        import fcntl
+
+        try:
+            self.descriptor = os.open(place, os.O_RDONLY)
+            fcntl.flock(self.descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            # Some network file systems lock no folders. The lease is the guard there.
+            self.is_busy = isinstance(error, BlockingIOError)
+            self.close()
+
+    def close(self) -> None:
+        if self.descriptor is not None:
+            os.close(self.descriptor)
+            self.descriptor = None
 
 
 class Claim:
@@ -80,54 +105,82 @@ class Claim:
         self.lock = FolderLock(place)
         self._stop = threading.Event()
         self._heart: threading.Thread | None = None
+        self._turn = 0
         try:
             if self.lock.is_busy or self._is_held(listener):
                 raise self._busy()
+            self._seen = read_lease(place)
         except BaseException:
-            self.lock.release()
+            self.lock.close()
             raise
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"place": self.place, "token": self.token, "lock": self.lock, "_heart": None}
+    def __getstate__(self) -> Attributes:
+        return {name: value for name, value in vars(self).items() if name != "_stop"} | {
+            "_heart": None
+        }
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: Attributes) -> None:
         """In a child process, which has inherited the lock."""
         vars(self).update(state, _stop=threading.Event())
 
     def sign(self, done: int, pid: int | None) -> None:
         """Take the lease for the process `pid`, or with None for tasks that beat by themselves."""
-        owner = {"host": _host(), "pid": pid, "born": pid and psutil.Process(pid).create_time()}
+        owner = {"host": host(), "pid": pid, "born": pid and psutil.Process(pid).create_time()}
+        self._turn = self._turn or self._take_turn()
         lease = {"token": self.token, "started": time.time(), "done_before": done}
-        write_attributes(f"{self.place}/job", lease | owner)
-        if self.lock.descriptor is None:
-            # With no lock, two jobs may sign at once. The later signature stands.
-            time.sleep(0.3 if is_url(self.place) else 0.05)
-            if read_lease(self.place).get("token") != self.token:
-                raise self._busy()
+        write_attributes(f"{self.place}/job", lease | owner | {"turn": self._turn})
         if pid == os.getpid() and self._heart is None:
             self._heart = threading.Thread(target=self._keep_beating, daemon=True)
             self._heart.start()
 
+    def _take_turn(self) -> int:
+        """Object storage has no locks, and NFS's hold on one host. But a name is made once."""
+        folder, turn = f"{self.place}/job", self._seen.get("turn", 0) + 1
+        if not is_url(folder):
+            os.makedirs(folder, exist_ok=True)
+        while not places.create_once(
+            f"{folder}/turn-{turn}", {"time": time.time(), "host": host()}
+        ):
+            # Whoever made it has signed by now, or died before it could.
+            made = read_attributes(f"{folder}/turn-{turn}") or {}
+            is_locked_out = made.get("host") == host() and self.lock.descriptor is not None
+            deadline = made.get("time", time.time()) + _SILENCE * (not is_locked_out)
+            while time.time() < deadline and read_lease(self.place) == self._seen:
+                time.sleep(0.1)
+            if read_lease(self.place) != self._seen:
+                raise self._busy()
+            turn += 1
+        if read_lease(self.place) != self._seen:
+            raise self._busy()
+        for name in places.children(folder):
+            if name.startswith("turn-") and name != f"turn-{turn}":
+                places.remove(f"{folder}/{name}")
+        return int(turn)
+
     def release(self) -> None:
-        """Give up the lease, which also stops this job's tasks."""
-        with contextlib.suppress(Exception):
-            if read_lease(self.place).get("token") == self.token:
-                self._withdraw()
+        self.withdraw()
         self.hand_over()
 
-    def _withdraw(self) -> None:
-        try:
-            write_attributes(f"{self.place}/job", {})
-        except OSError:
-            # A full disk still lets a file be removed.
-            os.remove(f"{self.place}/job/zarr.json")
+    def withdraw(self) -> None:
+        """Give up the lease, which stops this job's tasks. The folder's lock is kept."""
+        with contextlib.suppress(Exception):
+            if read_lease(self.place).get("token") != self.token:
+                return
+            try:
+                write_attributes(f"{self.place}/job", {"turn": self._turn})
+            except OSError:
+                # A full disk still lets a file be removed.
+                os.remove(f"{self.place}/job/zarr.json")
 
     def hand_over(self) -> None:
         """Leave the lease to whoever it was signed for."""
+        self.stop_beating()
+        self.lock.close()
+
+    def stop_beating(self) -> None:
         self._stop.set()
         if self._heart:
             self._heart.join()
-        self.lock.release()
 
     def _keep_beating(self) -> None:
         while not self._stop.wait(BEAT_SECONDS):

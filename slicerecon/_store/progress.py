@@ -2,16 +2,17 @@
 
 import time
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from .._krylov.problem import Status
-from .._scans.stack import reading
+from .._formats.stack import reading
+from .._solvers.problem import Status
+from .._text import Attributes
 from . import arrays, lease
 from .comparisons import members
-from .places import shown
+from .places import accessing, children, shown
 from .results import check_result
+from .scans import Ingested, read_ingested
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,20 @@ class Progress:
     counts: dict[str, int]
     running: bool
     seconds_left: float | None
+    # While the scan is still being ingested.
+    ingested: Ingested | None = None
+    # Whether the job makes a scan, and solves nothing.
+    is_an_import: bool = False
+
+    @property
+    def stage(self) -> tuple[str, int, int]:
+        """What the job is at, how much of that is done, and of how much."""
+        scan = self.ingested
+        if scan and len(scan.parts) < len(scan.cuts.parts):
+            return "Reading", len(scan.parts), len(scan.cuts.parts)
+        if self.is_an_import or (scan and not self.done):
+            return "Importing", scan.slices if scan else self.total, self.total
+        return "Solving", self.done, self.total
 
     @property
     def total(self) -> int:
@@ -34,7 +49,7 @@ class Progress:
             return "running" if self.running else "stopped"
         return "failed" if self.counts["failed"] else "complete"
 
-    def as_json(self) -> dict[str, Any]:
+    def as_json(self) -> Attributes:
         return {
             "state": self.state,
             "total": self.total,
@@ -43,6 +58,8 @@ class Progress:
             "failed": self.counts["failed"],
             "counts": self.counts,
             "seconds_left": self.seconds_left,
+            "stage": self.stage[0].lower(),
+            "stage_share": round(self.stage[1] / self.stage[2], 3),
         }
 
 
@@ -53,14 +70,23 @@ def read_statuses(stores: list[str]) -> np.ndarray:
 
 
 def read_progress(place: str) -> Progress:
-    stores = members(place)
-    check_result(stores[0])
     # The lease is read first, so that a job that ends just now is not called stopped.
-    running, signed = lease.is_running(place), lease.read_lease(place)
-    statuses = read_statuses(stores)
-    counts = {str(status): int(np.count_nonzero(statuses == status)) for status in Status}
-    fresh = statuses.size - counts["pending"] - signed.get("done_before", 0)
+    with accessing(place):
+        running, signed = lease.is_running(place), lease.read_lease(place)
+        is_an_import = "sinogram" in children(place)
+        ingested = read_ingested(place if is_an_import else f"{place}/scan")
+    if is_an_import and (ingested or signed):
+        total = arrays.open_array(place, "sinogram").shape[0]
+        # The last slice counts once the store is finished.
+        stored = min(ingested.slices, total - 1) if ingested else total
+        counts = {"pending": total - stored, "failed": 0, "stored": stored}
+    else:
+        stores = members(place)
+        check_result(stores[0])
+        statuses = read_statuses(stores)
+        counts = {str(status): int(np.count_nonzero(statuses == status)) for status in Status}
+    fresh = sum(counts.values()) - counts["pending"] - signed.get("done_before", 0)
     left = None
     if running and fresh > 0 and "started" in signed:
         left = round((time.time() - signed["started"]) / fresh * counts["pending"], 1)
-    return Progress(counts, running, left)
+    return Progress(counts, running, left, ingested, is_an_import)

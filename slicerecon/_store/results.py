@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 
 from .._errors import SliceReconError
-from .._krylov.problem import Status
-from .._scans.readers.containers import FORMAT, check_format
+from .._formats.containers import FORMAT, check_format
+from .._solvers.problem import Status
+from .._units import ome_unit
 from . import arrays
+from .comparisons import GRID
 from .places import accessing, read_attributes, shown, write_attributes
-from .units import ome_unit
 
 # Name: type and meaning. `status` is written last.
 _PER_SLICE: dict[str, tuple[Any, str]] = {
@@ -43,6 +44,8 @@ _PER_STEP = {
     "projected_data": "first entries of beta U^T e_1",
 }
 _NEED_TRUTH = ("rre", "psnr", "ssim", "rre_history")
+_OTHERS = ("reconstruction", "truth", "status", "center", "slice", "iteration", "y", "x")
+ARRAYS = (*_OTHERS, *_PER_SLICE, *_PER_STEP, *GRID)
 
 
 @dataclass(frozen=True)

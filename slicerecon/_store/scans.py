@@ -1,64 +1,225 @@
-"""The scan store."""
+"""The scan store, and the plan and marks by which an unfinished one resumes."""
+
+from collections import Counter
+from dataclasses import asdict, dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from .._scans.axes import SCAN, arranged, scan_axes
-from .._scans.readers import zarr_store
-from .._scans.readers.containers import FORMAT
-from .._scans.scan import Listener, Record, Scan
-from .._scans.stack import Stack, reading
-from .._settings import ReadingSettings
+from .._corrections.chain import Repairs
+from .._formats import zarr_store
+from .._formats.containers import FORMAT
+from .._formats.stack import Stack, reading
+from .._recipe.axes import SCAN, arranged, scan_axes
+from .._recipe.recipe import Recipe
+from .._text import Attributes, counted
 from .._version import __version__
-from . import arrays
-from .places import write_attributes
+from . import arrays, places
+from .pieces import read_piece, write_piece
+from .places import children, read_attributes, write_attributes
+
+ARRAYS = ("sinogram", "truth", "noise_norm", "open_beam", "slice", "angle", "center")
+_REPAIRS = {
+    "dead": ("value", "that were dead, NaN or below the dark"),
+    "stuck": ("value", "of stuck pixels"),
+    "zingers": ("zinger", ""),
+    "blank": ("pixel", "that were NaN or infinite became 0"),
+}
 
 
-def write_scan(place: str, scan: Scan, centers: np.ndarray, listener: Listener) -> None:
-    count = len(scan.rows)
+class Record(NamedTuple):
+    """One slice of a scan."""
+
+    sinogram: np.ndarray
+    noise_norm: float = np.nan
+    truth: np.ndarray | None = None
+    # The counts in each bin with no object in the beam, where they are known.
+    open_beam: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """How an ingest is divided into tasks."""
+
+    slices: int
+    # How many slices a task stores.
+    block: int
+    # A file that is not stored by slice is first read in these parts of this axis.
+    axis: int = 0
+    edges: tuple[int, ...] = ()
+    # Whether those parts are corrected as whole frames.
+    has_frames: bool = False
+
+    @property
+    def blocks(self) -> list[range]:
+        return [
+            range(k, min(k + self.block, self.slices)) for k in range(0, self.slices, self.block)
+        ]
+
+    @property
+    def parts(self) -> list[range]:
+        return list(map(range, self.edges, self.edges[1:]))
+
+
+class Ingested(NamedTuple):
+    """What an unfinished scan has so far."""
+
+    cuts: Cuts
+    has_fields: bool
+    parts: list[range]
+    blocks: list[range]
+
+    @property
+    def slices(self) -> int:
+        return sum(map(len, self.blocks))
+
+
+def write_recipe(place: str, recipe: Recipe) -> None:
+    write_attributes(f"{place}/recipe", recipe.as_json())
+
+
+def read_recipe(place: str) -> Recipe | None:
+    """None in a store from before recipes were kept."""
+    stored = read_attributes(f"{place}/recipe")
+    return Recipe.from_json(stored) if stored else None
+
+
+def create_scan(
+    place: str, recipe: Recipe, cuts: Cuts, extras: list[str], identity: Attributes
+) -> None:
+    """With no sinogram yet. `identity` tells whether a later command is the same one."""
     write_attributes(place, {"slicerecon_format": FORMAT, "unfinished": 1})
-    sizes = {"slice": count, "angle": len(scan.angles_rad), "detector": scan.bins}
-    sinograms = arrays.create(place, "sinogram", sizes, np.float32, 1, long_name="line integral")
-    truths = None
-    if scan.truth_shape:
-        sizes = dict(zip(("slice", "y", "x"), (count, *scan.truth_shape), strict=True))
-        truths = arrays.create(place, "truth", sizes, np.float32, 1)
-    noise, beams = np.full(count, np.nan), []
-    for row, record in enumerate(scan.records()):
-        sinograms[row], noise[row] = record.sinogram, record.noise_norm
-        beams += [] if record.open_beam is None else [record.open_beam]
-        if truths is not None:
-            truths[row] = record.truth
-        listener.progress("Simulating" if scan.truth_shape else "Importing", row + 1, count)
-    arrays.store(place, "slice", "slice", scan.labels)
-    arrays.store(place, "angle", "angle", scan.angles_rad, units="rad")
-    arrays.store(place, "center", "slice", centers)
-    if not np.isnan(noise).all():
-        arrays.store(place, "noise_norm", "slice", noise)
-    if beams:
-        sizes = {"slice": count, "detector": scan.bins}
-        arrays.create(place, "open_beam", sizes, np.float32, 16)[:] = np.array(beams)
-    versions = {"slicerecon_format": FORMAT, "slicerecon_version": __version__}
-    write_attributes(place, versions | scan.facts)
+    count = len(recipe.labels)
+    sizes = {"slice": count, "angle": len(recipe.angles_rad), "detector": recipe.bins}
+    arrays.create(place, "sinogram", sizes, np.float32, 1, long_name="line integral")
+    if recipe.truth_shape:
+        sizes = dict(zip(("slice", "y", "x"), (count, *recipe.truth_shape), strict=True))
+        arrays.create(place, "truth", sizes, np.float32, 1)
+    if "noise_norm" in extras:
+        arrays.create(place, "noise_norm", {"slice": count}, float, cuts.block)
+    if "open_beam" in extras:
+        sizes = {"slice": count, "detector": recipe.bins}
+        arrays.create(place, "open_beam", sizes, np.float32, cuts.block)
+    arrays.store(place, "slice", "slice", recipe.labels)
+    arrays.store(place, "angle", "angle", recipe.angles_rad, units="rad")
+    arrays.store(place, "center", "slice", recipe.centers)
+    write_recipe(place, recipe)
+    write_attributes(f"{place}/ingest", {"cuts": asdict(cuts), "identity": identity})
 
 
+def is_finished(place: str) -> bool:
+    return not (read_attributes(place) or {"unfinished": 1}).get("unfinished")
+
+
+def read_identity(place: str) -> Attributes | None:
+    return (read_attributes(f"{place}/ingest") or {}).get("identity")
+
+
+def read_cuts(place: str) -> Cuts | None:
+    cuts = (read_attributes(f"{place}/ingest") or {}).get("cuts")
+    return Cuts(**cuts | {"edges": tuple(cuts["edges"])}) if cuts else None
+
+
+def read_ingested(place: str) -> Ingested | None:
+    """None unless the scan is being ingested."""
+    cuts, names = read_cuts(place), set(children(f"{place}/ingest"))
+    if cuts is None or is_finished(place):
+        return None
+    parts = [part for part in cuts.parts if f"part-{part.start}" in names]
+    blocks = [block for block in cuts.blocks if f"stored-{block.start}" in names]
+    return Ingested(cuts, "fields" in names, parts, blocks)
+
+
+def scratch(place: str, kind: str, span: range | None = None) -> str:
+    """Where `fields`, a `part` of the input, or the mark of a block that is `stored` is kept."""
+    return f"{place}/ingest/{kind}" + ("" if span is None else f"-{span.start}")
+
+
+def mark_stored(place: str, block: range, repairs: Repairs) -> None:
+    counts = np.array([[repairs[kind] for kind in _REPAIRS]])
+    write_piece(scratch(place, "stored", block), counts, np.dtype("<i8"))
+
+
+def finish_scan(place: str, recipe: Recipe, cuts: Cuts) -> None:
+    """Once every block is stored."""
+    if not is_finished(place):
+        total: Repairs = Counter()
+        for block in cuts.blocks:
+            mark = scratch(place, "stored", block)
+            (counts,) = read_piece(mark, range(1), (len(_REPAIRS),), np.dtype("<i8")).tolist()
+            total.update(dict(zip(_REPAIRS, counts, strict=True)))
+        repairs = [
+            f"{counted(total[k], noun)} {why}".strip()
+            for k, (noun, why) in _REPAIRS.items()
+            if total[k]
+        ]
+        about = {"decisions": "\n".join(map(str, recipe.decisions)), "repairs": "; ".join(repairs)}
+        versions = {"slicerecon_format": FORMAT, "slicerecon_version": __version__}
+        write_attributes(place, versions | recipe.facts | about)
+    places.remove(f"{place}/ingest")
+
+
+class ScanWriter:
+    """One block of slices, which is its alone."""
+
+    def __init__(self, place: str, block: range) -> None:
+        self._block = block
+        self._records: list[Record] = []
+        names = set(children(place)) & {"sinogram", "truth", "noise_norm", "open_beam"}
+        self._arrays = {name: arrays.open_array(place, name, "r+") for name in names}
+
+    def add(self, record: Record) -> None:
+        row = self._block[len(self._records)]
+        for name in self._arrays.keys() & {"sinogram", "truth"}:
+            self._arrays[name][row] = getattr(record, name)
+        self._records.append(record._replace(sinogram=np.empty(0), truth=None))
+
+    def close(self) -> None:
+        for name in self._arrays.keys() & {"noise_norm", "open_beam"}:
+            values = np.array([getattr(record, name) for record in self._records])
+            self._arrays[name][self._block.start : self._block.stop] = values
+
+
+@dataclass(frozen=True)
 class ScanReader:
-    """Single slices of a scan store, whoever wrote it."""
+    """Single slices of a scan store."""
 
-    def __init__(self, place: str) -> None:
+    sinograms: Stack
+    truths: Stack | None
+    noise_norms: Stack | None
+    open_beams: Stack | None
+
+    @classmethod
+    def open(cls, place: str) -> "ScanReader":
+        """Of anyone's making. One of ours may be unfinished."""
         with reading(place):
-            source = zarr_store.read(place, ReadingSettings())
-        self._sinograms = arranged(source.data, scan_axes(source, None, None)[0], SCAN)
-        self._truths, self._noise = source.truth, source.noise_norm
-        self._beams = source.open_beam
+            if read_attributes(f"{place}/recipe") is not None:
+                names = children(place)
+                found = [_stack(place, name) if name in names else None for name in ARRAYS[1:4]]
+                return cls(_stack(place, "sinogram"), *found)
+            source = zarr_store.read(place, None)
+        sinograms = arranged(source.data, scan_axes(source, None, None)[0], SCAN)
+        return cls(sinograms, source.truth, source.noise_norm, source.open_beam)
 
     def sinogram(self, row: int) -> np.ndarray:
-        return _plane(self._sinograms, row)
+        return _plane(self.sinograms, row)
 
     def record(self, row: int) -> Record:
-        truth = _plane(self._truths, row) if self._truths else None
-        noise = np.nan if self._noise is None else self._noise[row % len(self._noise)]
-        beam = _plane(self._beams, row) if self._beams else None
-        return Record(self.sinogram(row), float(noise), truth, beam)
+        truth, beam = (_plane(s, row) if s else None for s in (self.truths, self.open_beams))
+        return Record(self.sinogram(row), value_of(self.noise_norms, row), truth, beam)
+
+
+def value_of(values: Stack | None, row: int) -> float:
+    """Of a list with a value for each slice, or one for all."""
+    if values is None:
+        return np.nan
+    flat = values.reshaped((max(values.shape, default=1),))
+    return float(flat.read(0, slice(row % flat.shape[0], row % flat.shape[0] + 1))[0])
+
+
+def _stack(place: str, name: str) -> Stack:
+    array = arrays.open_array(place, name)
+    return Stack.of(f"{name} in {place}", array, array.chunks)
 
 
 def _plane(stack: Stack, row: int) -> np.ndarray:

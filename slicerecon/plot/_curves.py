@@ -11,9 +11,9 @@ from matplotlib.ticker import LogFormatter, MaxNLocator
 
 from .._analysis.series import Results, runs_of
 from .._errors import SliceReconError
-from .._krylov.parameters import search_grid
-from .._krylov.problem import Status
-from .._krylov.projected import Spectrum
+from .._solvers.krylov.parameters import search_grid
+from .._solvers.krylov.projected import Spectrum
+from .._solvers.problem import Status
 from ._style import at_slice, read, styles
 
 _HISTORIES = {

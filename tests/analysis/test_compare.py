@@ -5,7 +5,7 @@ import xarray as xr
 import slicerecon
 from slicerecon import Status
 from slicerecon._analysis.findings import find
-from slicerecon._projectors.cpu import CpuPair
+from slicerecon._projectors.direct.cpu import CpuPair
 from slicerecon._projectors.pair import Operator
 from tests.helpers import METHODS, noisy, outcomes, sinograms
 

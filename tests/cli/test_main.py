@@ -72,7 +72,7 @@ def test_names_cannot_steer_the_terminal(refused):
 
 FIRST_RUN = """
 import numpy, slicerecon
-from slicerecon._projectors.cpu import CpuPair, Operator, kernels
+from slicerecon._projectors.direct.cpu import CpuPair, Operator, kernels
 pair = CpuPair(slicerecon.ParallelGeometry(angles_rad=[0], bins=4))
 assert pair(Operator.BACK, [numpy.arange(4)])[0].tolist() == [0, 1, 2, 3] * 4
 print(kernels.pixel_driven.stats.cache_path, sum(kernels.pixel_driven.stats.cache_hits.values()))
@@ -86,7 +86,7 @@ def test_a_read_only_install_with_processes_that_compile_at_once(tmp_path):
         "site/slicerecon",
         ignore=shutil.ignore_patterns("__pycache__"),
     )
-    for blocked in ("site/slicerecon/_projectors/__pycache__", "home"):
+    for blocked in ("site/slicerecon/_projectors/direct/__pycache__", "home"):
         Path(blocked).touch()
     Path("tmp").mkdir()
     places = {"PYTHONPATH": "site", "HOME": "home", "XDG_CACHE_HOME": "home", "TMPDIR": "tmp"}

@@ -15,7 +15,7 @@ import zarr
 
 import slicerecon
 from slicerecon._jobs.preparation import Preparation
-from slicerecon._scans.scan import Listener
+from slicerecon._listener import Listener
 from slicerecon._store import lease
 from slicerecon._store.places import write_attributes
 from tests.helpers import images, outcomes
@@ -121,13 +121,13 @@ def test_two_submits_that_start_together(start, command, long_job):
 
 def test_a_result_that_appears_while_a_job_prepares_is_left_alone(scan, cli, monkeypatch):
     cli("submit", scan, "-o", "theirs.zarr")
-    run = Preparation.run
+    create = Preparation.create
 
-    def overtaken(self, old):
+    def overtaken(self):
         os.rename("theirs.zarr", "r.zarr")
-        return run(self, old)
+        return create(self)
 
-    monkeypatch.setattr(Preparation, "run", overtaken)
+    monkeypatch.setattr(Preparation, "create", overtaken)
     assert "another job" in cli("submit", scan, "-o", "r.zarr", "--param", 3, status=2).err
     assert slicerecon.open_result("r.zarr").attrs["param"] == "auto"
 
@@ -211,7 +211,7 @@ def test_a_full_disk_while_importing_leaves_nothing(scan, refused, monkeypatch):
 CRASHING = """
 import os, sys
 if "--multiprocessing-fork" in sys.argv:
-    from slicerecon._jobs import batches
+    from slicerecon._tasks import batches
     solve = batches.Solver.solve
     batches.Solver.solve = lambda self, orders: os._exit(9) if 1 in orders else solve(self, orders)
 """

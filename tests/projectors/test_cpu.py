@@ -9,10 +9,10 @@ import pytest
 from benchmarks import ellipses
 from slicerecon import FanGeometry, ParallelGeometry, SliceReconError
 from slicerecon._projectors.backends import open_backend, self_check
-from slicerecon._projectors.cpu import CpuPair
-from slicerecon._projectors.fbp import fbp
+from slicerecon._projectors.direct.cpu import CpuPair
 from slicerecon._projectors.filters import view_weights
 from slicerecon._projectors.pair import Operator
+from slicerecon._solvers.fbp import fbp
 from tests.helpers import dense, half_turn, project, random_geometry, relative
 
 FAN = {"source_origin": 150.0, "source_detector": 260.0}

@@ -10,11 +10,12 @@ import pytest
 
 import slicerecon
 from slicerecon import FanGeometry, SliceReconError
-from slicerecon._jobs import clusters, equipment
-from slicerecon._projectors import cuda
+from slicerecon._clusters import local as clusters
 from slicerecon._projectors.backends import open_backend, self_check
-from slicerecon._projectors.cpu import CpuPair
+from slicerecon._projectors.direct import cuda
+from slicerecon._projectors.direct.cpu import CpuPair
 from slicerecon._projectors.pair import Operator
+from slicerecon._tasks import equipment
 from tests.helpers import (
     METHODS,
     blob_problem,

@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks import ellipses
 from slicerecon import FanGeometry, ParallelGeometry
-from slicerecon._projectors.cpu import CpuPair
+from slicerecon._projectors.direct.cpu import CpuPair
 from slicerecon._projectors.fourier import lane_fft
 from slicerecon._projectors.fourier.pair import fourier_pair
 from slicerecon._projectors.pair import Operator

@@ -1,0 +1,1 @@
+"""Starting or reaching a cluster, and what its workers have."""

@@ -1,0 +1,66 @@
+"""The cluster of one command: one that runs already, or a local one started when it is needed."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from typing import Self, TypeVar
+
+from dask.system import CPU_COUNT
+from distributed import Client
+
+from .._listener import Listener
+from .._settings import ClusterSettings
+from .local import LocalPlan, local_cluster, share_of_memory
+from .remote import connect, is_external
+
+T = TypeVar("T")
+
+
+class Cluster:
+    def __init__(
+        self, settings: ClusterSettings, client: Client | None, listener: Listener
+    ) -> None:
+        self.settings, self._listener = settings, listener
+        self.is_external = is_external(settings, client)
+        self._stack = contextlib.ExitStack()
+        if self.is_external and client is None:
+            client = self._stack.enter_context(connect(settings))
+        self._client = client
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._stack.close()
+        self._client = self._client if self.is_external else None
+
+    @property
+    def is_asked_for(self) -> bool:
+        """Whether the user has said who is to do the work."""
+        return self.is_external or bool(self.settings.workers or self.settings.detach)
+
+    @property
+    def threads(self) -> int:
+        """Of a cluster that runs."""
+        return sum(self._client.nthreads().values()) if self._client else 0
+
+    def client(self, plan: LocalPlan | None) -> Client:
+        if self._client is None:
+            assert plan is not None
+            self._listener.note(str(plan))
+            self._client = self._stack.enter_context(local_cluster(plan))
+        return self._client
+
+    def plan_for_reading(self, tasks: int) -> LocalPlan | None:
+        workers = self.settings.workers or max(1, min(CPU_COUNT, tasks))
+        memory = share_of_memory(self.settings, workers)
+        return None if self.is_external else LocalPlan("cpu", "for reading", workers, memory)
+
+    def map(self, function: Callable[[slice], T], parts: Sequence[slice]) -> list[T]:
+        """Before the job is planned, so a local cluster is started for this alone."""
+        with contextlib.ExitStack() as stack:
+            plan = self.plan_for_reading(len(parts))
+            client = stack.enter_context(local_cluster(plan)) if plan else self.client(None)
+            return list(client.gather(client.map(function, parts, pure=False)))

@@ -1,0 +1,164 @@
+"""Starting a cluster on this machine, on loopback."""
+
+import contextlib
+import importlib.util
+import logging
+import multiprocessing.resource_tracker
+import os
+import signal
+import sys
+import types
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import dask
+import threadpoolctl
+from dask.system import CPU_COUNT
+from distributed import Client, LocalCluster
+from distributed.system import MEMORY_LIMIT
+
+from .._errors import SliceReconError
+from .._projectors.backends import count_gpus
+from .._settings import ClusterSettings
+from .._tasks.memory import parse_limit
+from .._text import counted, size_text
+
+LOOPBACK: dict[str, Any] = {
+    "host": "127.0.0.1",
+    "protocol": "tcp://",
+    "dashboard_address": "127.0.0.1:0",
+    "scheduler_kwargs": {"dashboard": False},
+    "silence_logs": logging.CRITICAL,
+    "threads_per_worker": 1,
+}
+_CONFIG = {
+    # Workers hold no data that they could spill, so pausing would only hang them.
+    **{f"distributed.worker.memory.{name}": False for name in ("target", "spill", "pause")},
+    "distributed.worker.profile.enabled": False,
+    # These feed only the dashboard, and would take their time from the workers' cores.
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "5s",
+    # Dask's own value makes every vector a fresh mapping, at the cost of its page faults.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**27,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**23,
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
+}
+
+
+@dataclass(frozen=True)
+class LocalPlan:
+    device: str
+    why: str
+    workers: int
+    # For each worker, of the host's memory.
+    memory: int
+    # Threads start at once, which suits a small job. Processes share no interpreter lock.
+    threads: bool = False
+
+    def __str__(self) -> str:
+        who = counted(self.workers, "GPU worker" if self.device == "cuda" else "worker")
+        memory = size_text(self.memory) + " each" * (self.workers > 1)
+        return f"Device: {self.device} ({self.why}); {who} with {memory}"
+
+
+class Device(NamedTuple):
+    name: str
+    why: str
+    # Its cores or GPUs.
+    units: int
+
+
+def choose_device(device: str) -> Device:
+    gpus, why = (0, "as asked") if device == "cpu" else count_gpus()
+    if gpus and importlib.util.find_spec("dask_cuda") is None:
+        gpus, why = 0, f"{why}, but Dask-CUDA is not installed"
+    if device == "cuda" and not gpus:
+        raise SliceReconError(
+            f"--device cuda needs a GPU and the cuda12 or cuda13 extra, but {why}; "
+            "`slicerecon doctor` says more, and --device cpu needs neither"
+        )
+    return Device("cuda", why, gpus) if gpus else Device("cpu", why, CPU_COUNT)
+
+
+def share_of_memory(settings: ClusterSettings, workers: int) -> int:
+    if settings.memory_limit is None:
+        return int(0.9 * MEMORY_LIMIT / workers)
+    return min(parse_limit(settings.memory_limit), MEMORY_LIMIT)
+
+
+@contextlib.contextmanager
+def local_cluster(plan: LocalPlan) -> Iterator[Client]:
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(dask.config.set(_CONFIG))
+        stack.enter_context(_isolated_from_caller())
+        options = LOOPBACK | {"n_workers": plan.workers, "memory_limit": plan.memory}
+        with _deaf_to_interrupts():
+            if plan.device == "cuda":
+                cluster = importlib.import_module("dask_cuda").LocalCUDACluster(**options)
+            elif plan.threads:
+                stack.enter_context(threadpoolctl.threadpool_limits(1))
+                cluster = LocalCluster(processes=False, **options)
+            else:
+                cluster = LocalCluster(**options)
+            stack.callback(_close, cluster)
+        yield stack.enter_context(Client(cluster, set_as_default=False))
+
+
+def _close(cluster: LocalCluster) -> None:
+    """Workers hold nothing of value, so they are not waited for."""
+    with _deaf_to_interrupts():
+        for nanny in cluster.workers.values():
+            if getattr(nanny, "pid", None) and nanny.pid != os.getpid():
+                nanny.status = type(nanny.status).closing_gracefully
+                with contextlib.suppress(ProcessLookupError):
+                    os.kill(nanny.pid, signal.SIGTERM)
+        cluster.close()
+
+
+@contextlib.contextmanager
+def _isolated_from_caller() -> Iterator[None]:
+    """New processes would run the caller's script again, and Dask would change its environment."""
+    main = sys.modules["__main__"]
+    sys.modules["__main__"] = types.ModuleType("__main__")
+    names = [*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED"]
+    try:
+        with _environment(**{name: os.environ.get(name) for name in names}):
+            yield
+    finally:
+        sys.modules["__main__"] = main
+
+
+@contextlib.contextmanager
+def _environment(**values: str | None) -> Iterator[None]:
+    """Set these variables, and afterwards put back what they were."""
+    before = {name: os.environ.get(name) for name in values}
+
+    def apply(variables: dict[str, str | None]) -> None:
+        for name, value in variables.items():
+            os.environ.pop(name, None)
+            os.environ.update({} if value is None else {name: value})
+
+    apply(values)
+    try:
+        yield
+    finally:
+        apply(before)
+
+
+@contextlib.contextmanager
+def _deaf_to_interrupts() -> Iterator[None]:
+    """Ctrl-C waits meanwhile, and never reaches the threads and processes started here."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    # Starting this helper unblocks signals, so it goes first. It frees what stopped workers
+    # leave behind, and need not warn of that.
+    with _environment(PYTHONWARNINGS="ignore:resource_tracker"):
+        multiprocessing.resource_tracker.ensure_running()
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)

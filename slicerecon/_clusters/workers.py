@@ -1,0 +1,84 @@
+"""Asking a cluster's workers whether they can take a job."""
+
+import asyncio
+import time
+from collections import Counter
+from collections.abc import Sequence
+
+from distributed import Client, Worker
+
+from .._errors import SliceReconError, describe
+from .._listener import Listener
+from .._store.lease import read_lease
+from .._store.places import accessing
+from .._store.scans import ScanReader
+from .._tasks.equipment import Capacity, UnfitWorkerError, check_tenure, equip, refusing
+from .._tasks.ingest import Ingest
+from .._tasks.job import Job, Tenure
+from .._tasks.memory import Needs, plan_stages
+from .._tasks.origin import close_input
+from .._text import counted
+
+# What a worker has for solving; None if it is only to ingest; or why it is unfit.
+Answer = Capacity | None | str
+
+
+def wait_for_a_worker(client: Client, listener: Listener) -> None:
+    if not client.nthreads():
+        listener.note("Waiting for a worker to join the cluster")
+        while not client.nthreads():
+            time.sleep(0.25)
+
+
+def check_workers(
+    client: Client, tenure: Tenure, needs: Sequence[Needs], listener: Listener
+) -> list[Capacity]:
+    """Refuse at once if a worker is unfit or too small."""
+    wait_for_a_worker(client, listener)
+    answers = ask(client, tenure).values()
+    if refusals := [answer for answer in answers if isinstance(answer, str)]:
+        raise SliceReconError(refusals[0])
+    capacities = [answer for answer in answers if isinstance(answer, Capacity)]
+    for capacity in capacities:
+        for need in needs:
+            plan_stages(need, capacity.room, capacity.widest)
+    return capacities
+
+
+def describe_workers(capacities: Sequence[Capacity]) -> str:
+    counts = Counter(capacity.device for capacity in capacities)
+    found = " and ".join(counted(count, f"{device} worker") for device, count in counts.items())
+    return f"Device: each worker uses what it has; the cluster has {found}"
+
+
+def ask(client: Client, tenure: Tenure) -> dict[str, Answer]:
+    """By address. An ingest with an origin asks whether they can read it, too."""
+    answers = client.run(_answer, tenure, on_error="return")
+    return {
+        address: f"worker {address} cannot run slicerecon {tenure.version}: {describe(answer)}"
+        if isinstance(answer, Exception)
+        else answer
+        for address, answer in answers.items()
+        # One that has just died will be replaced.
+        if not isinstance(answer, OSError)
+    }
+
+
+async def _answer(tenure: Tenure, dask_worker: Worker) -> Answer:
+    try:
+        return await asyncio.to_thread(_look, tenure, dask_worker)
+    except UnfitWorkerError as error:
+        return str(error)
+
+
+def _look(tenure: Tenure, worker: Worker) -> Capacity | None:
+    with refusing(worker), accessing(tenure.place):
+        check_tenure(tenure)
+        if tenure.token and read_lease(tenure.place).get("token") != tenure.token:
+            raise SliceReconError(f"it sees another store at {tenure.place}")
+        if isinstance(tenure, Ingest) and tenure.origin:
+            tenure.origin.open()
+            close_input()
+        if isinstance(tenure, Job) and tenure.scan:
+            ScanReader.open(tenure.scan)
+    return equip(tenure, worker)[1] if isinstance(tenure, Job) else None

@@ -1,0 +1,1 @@
+"""Applying: pure functions from what a detector measured to line integrals."""

@@ -1,0 +1,65 @@
+"""Where the air is in a sinogram, and bringing it to zero."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.ndimage
+
+
+@dataclass(frozen=True)
+class Air:
+    """What air reads, in line integrals, where a flat field is missing or does not match."""
+
+    level: float = 0.0
+    # Each view's addition to that.
+    drift: tuple[float, ...] = ()
+    # With no flat field, each detector row has a brightness of its own.
+    is_by_slice: bool = False
+
+
+def remove_air(sinogram: np.ndarray, air: Air) -> None:
+    """In place."""
+    if air.drift:
+        sinogram -= np.array(air.drift, np.float32)[:, None]
+    found = air_by_view(sinogram) if air.is_by_slice else None
+    if level := (air.level if found is None else found.mean()):
+        sinogram -= np.float32(level)
+
+
+def air_by_view(sinogram: np.ndarray) -> np.ndarray | None:
+    """Each view's level at the detector's edges, or None if neither edge is in air."""
+    band = edge_band(sinogram.shape[1])
+    if sinogram.shape[1] < 4 * band or not np.isfinite(sinogram).all():
+        return None
+    centred = sinogram - np.median(sinogram[:, [0, -1]].min(axis=1))
+    profile = centred.mean(axis=0)
+    tolerance = (
+        0.04 * np.ptp(profile)
+        + 3 * np.median(np.abs(np.diff(profile))) / np.sqrt(band) * 0.3
+        + 1e-6
+    )
+    edges = []
+    for side in (slice(None), slice(None, None, -1)):
+        outer, inner = profile[side][:band].mean(), profile[side][band : 2 * band].mean()
+        level = (
+            abs(inner - outer) <= tolerance and outer <= np.percentile(profile, 5) + 2 * tolerance
+        )
+        if level:
+            edges.append(sinogram[:, side][:, :band])
+    return np.median(np.hstack(edges), axis=1) if edges else None
+
+
+def reaches_edge(*edges: np.ndarray, within: np.ndarray) -> bool:
+    """Whether these columns of a sinogram absorb, beyond their noise, in more than a few views."""
+    window = max(1, len(within) // 8)
+    columns = np.hstack(edges).astype(float)
+    levels = [
+        scipy.ndimage.uniform_filter1d(edge.mean(axis=1, dtype=float), window) for edge in edges
+    ]
+    noise = np.std(np.diff(columns, axis=0)) if len(columns) > 1 else 0
+    least = 0.15 * within.mean(axis=0, dtype=float).max() + 3 * noise / np.sqrt(6 * window)
+    return bool(np.max(levels) > least > 0)
+
+
+def edge_band(bins: int) -> int:
+    return max(min(3, bins), bins // 32)

@@ -1,0 +1,1 @@
+"""Reading: a file for each format, which says what an input holds and claims."""

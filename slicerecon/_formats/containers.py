@@ -1,0 +1,167 @@
+"""Files that hold several named arrays: which is the data, and what goes with it."""
+
+import re
+from collections.abc import Callable, Hashable
+
+import numpy as np
+
+from .._errors import SliceReconError
+from .._text import Attributes, listed, shape_text
+from .angle_files import unit_named
+from .entries import Container, leaf
+from .geometry_facts import add_facts
+from .source import FACTS, Angles, Source
+
+FORMAT = 1
+
+_FLAT = re.compile(r"data_white|(flat|white|bright)(_?fields?|s)?", re.IGNORECASE)
+_DARK = re.compile(r"data_dark|dark(_?fields?|s)?", re.IGNORECASE)
+_SINOGRAM = re.compile(r"sino(gram)?s?", re.IGNORECASE)
+_PROJECTIONS = re.compile(r"proj(ection)?s?", re.IGNORECASE)
+_ANGLES = re.compile(r"(rotation_|tilt_)?(angle|theta)s?(_?(deg|rad)\w*)?|tilts", re.IGNORECASE)
+_MOTOR = re.compile(r"angle|theta|omega|(?<![a-z])rot", re.IGNORECASE)
+
+
+def check_format(attrs: Attributes, name: str) -> None:
+    found = attrs.get("slicerecon_format", FORMAT)
+    if found != FORMAT:
+        raise SliceReconError(
+            f"{name} is in slicerecon's format {found}, but this version reads format {FORMAT}; "
+            "upgrade slicerecon"
+        )
+    if "slicerecon_format" in attrs and attrs.get("unfinished"):
+        raise SliceReconError(f"{name} is not finished; wait for its job, or run its command again")
+
+
+def from_container(container: Container, dataset: str | None) -> Source:
+    check_format(container.attrs, container.name)
+    name = _choose(container, dataset)
+    entry = container.entries[name]
+    axes = entry.dims or tuple(re.split("[:,]", entry.text("axes"))) or None
+    source = Source(entry.unpacked(), axes if len(axes or ()) == entry.stack.ndim else None)
+    source.arrays = {other: found.unpacked() for other, found in container.entries.items()}
+    source.framed = name.endswith("exchange/data") or bool(_PROJECTIONS.fullmatch(leaf(name)))
+    if len(container.entries) > 1:
+        source.notes.append(f"Array: {name}")
+
+    for kind, pattern in (("flat", _FLAT), ("dark", _DARK)):
+        found = [other for other in container.named(pattern.fullmatch, name) if other != name]
+        lost = [link for link in container.dangling if pattern.fullmatch(leaf(link))]
+        if lost and not found:
+            raise _missing_file(container, lost[0])
+        setattr(source, kind, source.arrays[found[0]] if found else None)
+    # The ESRF's second key also marks the frames that only check the alignment.
+    for key in container.named(("image_key", "image_key_control").__contains__, name):
+        if container.entries[key].lengths == list(entry.stack.shape[:1]):
+            control = f"{key}_control"
+            source.image_key = source.arrays.get(control, source.arrays[key]).read().ravel()
+            source.framed = True
+            break
+    _add_angles(source, container, name)
+    source.named_sinogram = bool(_SINOGRAM.fullmatch(leaf(name)))
+    if source.framed or source.named_sinogram:
+        source.evidence = f"its array is {name}"
+    add_facts(source, container, name)
+    if "slicerecon_format" in container.attrs or name == "sinogram":
+        source.facts |= {fact: container.attrs[fact] for fact in FACTS if fact in container.attrs}
+    if name == "sinogram":
+        _add_scan_variables(source, container)
+    return source
+
+
+def _choose(container: Container, dataset: str | None) -> str:
+    entries = container.entries
+    images = {n: e for n, e in entries.items() if e.is_numeric and len(e.lengths) >= 2}
+    choices = listed(f"{name} ({shape_text(entry.stack.shape)})" for name, entry in images.items())
+    if dataset is not None:
+        wanted = dataset.strip("/")
+        if wanted in container.dangling:
+            raise _missing_file(container, wanted)
+        found = [name for name in entries if wanted in (name, name.replace("/", "."))]
+        found = found or [name for name in entries if leaf(name) == wanted]
+        if len(found) != 1:
+            count = "several arrays" if found else "no array"
+            raise SliceReconError(f"{container.name} has {count} named {dataset}; it has {choices}")
+        return found[0]
+
+    names = [n for n in images if not (_FLAT.fullmatch(leaf(n)) or _DARK.fullmatch(leaf(n)))]
+    frames = {entries[key].stack.shape[:1] for key in container.named("image_key".__eq__)}
+    preferences: list[Callable[[str], object]] = [
+        lambda name: name in ("sinogram", "reconstruction", "exchange/data"),
+        lambda name: _SINOGRAM.fullmatch(leaf(name)) or _PROJECTIONS.fullmatch(leaf(name)),
+        lambda name: len(images[name].lengths) >= 3 and images[name].stack.shape[:1] in frames,
+        lambda name: len(images[name].lengths) >= 3 and leaf(name) == "data",
+        lambda name: len(images[name].lengths) >= 3,
+    ]
+    preferred = next((found for fits in preferences if (found := list(filter(fits, names)))), [])
+    lost = [name for name in container.dangling if leaf(name) in ("data", "sinogram")]
+    if lost and not preferred:
+        raise _missing_file(container, lost[0])
+    distinct: dict[Hashable, str] = {}
+    for name in preferred or names:
+        distinct.setdefault(images[name].identity or name, name)
+    if not distinct:
+        raise SliceReconError(
+            f"{container.name} holds no array of numbers with 2 or 3 axes"
+            + (f", only {listed(entries)}" if entries else "")
+        )
+    if len(distinct) > 1:
+        raise SliceReconError(f"{container.name} holds {choices}; choose one with --dataset")
+    return next(iter(distinct.values()))
+
+
+def _add_angles(source: Source, container: Container, near: str) -> None:
+    def lists(fits: Callable[[str], object]) -> list[str]:
+        names = container.named(fits, near)
+        others = re.compile("white|dark|flat|set_?point", re.IGNORECASE)
+        return [
+            n
+            for n in names
+            if len(container.entries[n].lengths) == 1 and not others.search(leaf(n))
+        ]
+
+    names = lists(_ANGLES.fullmatch) + lists(_MOTOR.search)
+    fitting = [n for n in names if container.entries[n].lengths[0] in source.data.shape]
+    values = {name: source.arrays[name].read().ravel() for name in fitting}
+    turning = [name for name in fitting if np.ptp(values[name].astype(float)) != 0]
+    plain = [name for name in turning if _ANGLES.fullmatch(leaf(name))]
+    # With none that fits, one that is plainly named is passed on, to be refused for its length.
+    found = plain[:1] or turning or lists(_ANGLES.fullmatch)[:1]
+    if not found:
+        lost = [name for name in container.dangling if _ANGLES.fullmatch(leaf(name))]
+        source.angle_trouble = str(_missing_file(container, lost[0])) if lost else None
+        return
+    first = source.arrays[found[0]].read().ravel()
+    if any(values[n].shape != first.shape or np.ptp(values[n] - first) > 0.5 for n in found[1:]):
+        source.angle_trouble = f"{container.name} has several lists of angles, {listed(found)}"
+    entry = container.entries[found[0]]
+    label = entry.text("units") or entry.text("unit") or entry.text("angle_unit")
+    unit = unit_named(label or leaf(found[0]))
+    first = first + entry.attrs.get("initial_angle", 0)
+    source.angles = Angles(first, unit, entry.stack.name)
+
+
+def _add_scan_variables(source: Source, container: Container) -> None:
+    entries = container.entries
+    for name in ("center", "noise_norm"):
+        if name in entries and entries[name].is_numeric:
+            setattr(source, name, source.arrays[name])
+    if "angle" not in (source.axes or ()) or source.flat or source.dark:
+        return
+    source.is_scan_dataset, source.signal = True, "attenuation"
+    if "truth" in entries and sorted(dims := entries["truth"].dims or ()) == ["slice", "x", "y"]:
+        source.truth = source.arrays["truth"].transposed(
+            [dims.index(n) for n in ("slice", "y", "x")]
+        )
+    if "open_beam" in entries and entries["open_beam"].dims == ("slice", "detector"):
+        source.open_beam = source.arrays["open_beam"]
+    if "slice" in entries and entries["slice"].stack.dtype.kind in "iu":
+        labels = np.ravel(source.arrays["slice"].read()).astype(np.int64)
+        source.labels = labels if (np.diff(labels) > 0).all() else None
+
+
+def _missing_file(container: Container, name: str) -> SliceReconError:
+    return SliceReconError(
+        f"{name} in {container.name} is a link to {container.dangling[name]}, which is missing; "
+        "put that file where the link points, or beside this one"
+    )

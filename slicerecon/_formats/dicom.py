@@ -1,0 +1,113 @@
+"""A DICOM series as an image volume, in the order of its slices' positions."""
+
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pydicom
+
+from .._errors import SliceReconError
+from .._text import listed, shape_text
+from .registry import DICOM, format_of
+from .source import Source
+from .stack import Stack, reading
+
+
+def read(given: Path | list[Path], dataset: str | None) -> Source:
+    files = given if isinstance(given, list) else [given]
+    name = str(given if isinstance(given, Path) else files[0].parent)
+    headers = sorted(_series(files, name, dataset), key=_position)
+    first = headers[0]
+    if (
+        len({(header.Rows, header.Columns) for header in headers}) > 1
+        or first.get("SamplesPerPixel", 1) != 1
+    ):
+        raise SliceReconError(f"the images of {name} are in colour, or are not all of one size")
+    frames = [
+        (header, frame)
+        for header in headers
+        for frame in range(int(header.get("NumberOfFrames") or 1))
+    ]
+    is_ct = first.get("Modality") == "CT"
+
+    def plane(index: int) -> np.ndarray:
+        header, frame = frames[index]
+        with reading(header.filename):
+            stored = pydicom.pixels.pixel_array(header.filename, index=frame)
+        values = stored * float(_tag(header, "RescaleSlope", 1))
+        values += float(_tag(header, "RescaleIntercept", 0))
+        values = np.maximum(1 + values / 1000, 0) if is_ct else values
+        return np.where(stored == header.get("PixelPaddingValue", np.nan), 0, values)
+
+    shape = (len(frames), int(first.Rows), int(first.Columns))
+    source = Source(Stack.of_planes(name, shape, np.float32, plane), ("slice", "y", "x"))
+    if is_ct:
+        source.notes.append("Values: Hounsfield units became attenuation, with air 0 and water 1")
+    steps = np.diff([_position(header)[0] for header in headers])
+    step = float(np.median(steps)) if len(steps) else 0.0
+    if step and np.ptp(steps) > 0.02 * step:
+        source.notes.append(
+            f"Spacing: slices are {steps.min():.3g} to {steps.max():.3g} mm apart; exports will "
+            f"say {step:.3g}"
+        )
+    if within := _tag(first, "PixelSpacing", None):
+        source.spacing = (step or float(_tag(first, "SliceThickness", 1)), *map(float, within))
+        source.facts["length_unit"] = "mm"
+        if first.get("ImagePositionPatient") and first.get("ImageOrientationPatient"):
+            source.affine, source.facts["affine_code"] = _affine(headers, source.spacing), 1
+    return source
+
+
+def _affine(headers: list[pydicom.Dataset], spacing: tuple[float, ...]) -> np.ndarray:
+    """To NIfTI's space, whose first two axes point the other way."""
+    across, down = np.array(headers[0].ImageOrientationPatient, float).reshape(2, 3)
+    places = np.array([header.ImagePositionPatient for header in headers], float)
+    # With a tilted gantry, slices do not follow their normal.
+    steps = np.diff(places, axis=0) if len(places) > 1 else [np.cross(across, down) * spacing[0]]
+    columns = [np.median(steps, axis=0), down * spacing[1], across * spacing[2], places[0]]
+    return np.diag([-1, -1, 1]) @ np.transpose(columns)
+
+
+def _series(files: list[Path], name: str, wanted: str | None) -> list[pydicom.Dataset]:
+    series = defaultdict(list)
+    for file in files:
+        if format_of(file) == DICOM:
+            with reading(file):
+                header = pydicom.dcmread(str(file), stop_before_pixels=True)
+            if "Rows" in header:
+                series[str(header.get("SeriesInstanceUID"))].append(header)
+    chosen = [
+        images
+        for uid, images in series.items()
+        if wanted in (None, uid, str(images[0].get("SeriesNumber")))
+    ]
+    if len(chosen) == 1:
+        return chosen[0]
+    if not series:
+        raise SliceReconError(f"the DICOM files of {name} hold no image")
+    choices = listed(
+        f"{run[0].get('SeriesNumber', uid)} ({shape_text((len(run), run[0].Rows, run[0].Columns))})"
+        for uid, run in series.items()
+    )
+    raise SliceReconError(f"{name} holds the DICOM series {choices}; choose one with --dataset")
+
+
+def _tag(header: pydicom.Dataset, name: str, default: Any) -> Any:
+    """A tag of the image, or of the functional groups in which multi-frame images keep it."""
+    groups = [
+        item
+        for group in header.get("SharedFunctionalGroupsSequence", [])
+        for item in group.iterall()
+    ]
+    found = [header.get(name), *(item.value for item in groups if item.keyword == name)]
+    return next((value for value in found if value not in (None, "")), default)
+
+
+def _position(header: pydicom.Dataset) -> tuple[float, int]:
+    """Along the slices' normal, then by number."""
+    number = int(header.get("InstanceNumber") or 0)
+    if not header.get("ImagePositionPatient") or not header.get("ImageOrientationPatient"):
+        return float(header.get("SliceLocation") or 0), number
+    normal = np.cross(*np.array(header.ImageOrientationPatient, float).reshape(2, 3))
+    return float(normal @ np.array(header.ImagePositionPatient, float)), number

@@ -1,0 +1,77 @@
+"""A file of several named arrays, as its reader lists it."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._text import Attributes
+from .stack import Stack
+
+
+@dataclass(frozen=True)
+class Entry:
+    stack: Stack
+    attrs: Attributes = field(default_factory=dict)
+    dims: tuple[str, ...] | None = None
+    # Equal for two names of one array.
+    identity: Hashable = None
+
+    @property
+    def lengths(self) -> list[int]:
+        return [size for size in self.stack.shape if size != 1]
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.stack.dtype.kind in "buif"
+
+    def text(self, name: str) -> str:
+        return as_text(self.attrs.get(name, ""))
+
+    def unpacked(self) -> Stack:
+        """With the CF conventions' packing and missing values undone."""
+        if not self.is_numeric:
+            return self.stack
+        names = ("scale_factor", "add_offset", "_FillValue", "missing_value")
+        scale, offset, *marks = (np.ravel(self.attrs.get(name, [])) for name in names)
+        missing = [mark[0] for mark in marks if mark.size and mark.dtype.kind in "uif"]
+        # netCDF-3 has no unsigned types, and marks them so.
+        unsigned = self.text("_Unsigned").lower() == "true" and self.stack.dtype.kind == "i"
+        if not (scale.size or offset.size or np.isfinite(missing).any() or unsigned):
+            return self.stack
+
+        def unpack(block: np.ndarray) -> np.ndarray:
+            stored = block.astype(f"u{block.itemsize}") if unsigned else block
+            values = stored * float([*scale, 1][0]) + float([*offset, 0][0])
+            return np.where(np.isin(block, missing), np.nan, values)
+
+        return self.stack.mapped(unpack, float)
+
+
+@dataclass
+class Container:
+    name: str
+    entries: dict[str, Entry]
+    attrs: Attributes = field(default_factory=dict)
+    # Links that lead nowhere, and the file that each needs.
+    dangling: dict[str, str] = field(default_factory=dict)
+
+    def named(self, fits: Callable[[str], object], near: str = "") -> list[str]:
+        """The numeric arrays whose last name fits, the nearest to the array `near` first."""
+        names = [n for n, entry in self.entries.items() if entry.is_numeric and fits(leaf(n))]
+        return sorted(names, key=lambda name: -_kinship(name, near))
+
+
+def as_text(value: object) -> str:
+    first = next(iter(np.asarray(value).ravel()), "")
+    return (first.decode(errors="replace") if isinstance(first, bytes) else str(first)).strip()
+
+
+def leaf(name: str) -> str:
+    return name.rpartition("/")[2]
+
+
+def _kinship(one: str, other: str) -> int:
+    """How many leading groups two names share."""
+    pairs = zip(one.split("/")[:-1], other.split("/")[:-1], strict=False)
+    return int(np.cumprod([a == b for a, b in pairs]).sum())

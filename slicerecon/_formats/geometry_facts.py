@@ -1,0 +1,103 @@
+"""What a file of named arrays says of its sizes, its beam and its geometry."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._units import in_millimetres
+from .entries import Container, Entry, leaf
+from .source import Cone, Source, fan_facts
+
+# Endings of names. These sizes are at the sample.
+_AT_THE_SAMPLE = (
+    "pixelSizePost",
+    "sample/x_pixel_size",
+    "x_magnified_pixel_size",
+    "objective/resolution",
+    "actual_pixel_size_x",
+)
+_AT_THE_CAMERA = ("x_pixel_size", "pixel_size_x", "pixel_size")
+_MAGNIFICATIONS = ("objective/magnification", "optics/magnification", "camera_objective")
+_ENERGIES = ("incident_energy", "monochromator/energy", "beam/energy")
+_DISTANCES = ("propagation_distance", "detector/distance", "camera_distance")
+_KEV = {"ev": 1e-3, "kev": 1.0, "": 1.0}
+_CIL_AXES = {
+    "vertical": "slice",
+    "horizontal": "detector",
+    "horizontal_x": "x",
+    "horizontal_y": "y",
+}
+
+
+def add_facts(source: Source, container: Container, name: str) -> None:
+    """`name` is the array that is read."""
+
+    def scalar(*endings: str) -> tuple[float, str] | None:
+        """A positive number and its unit."""
+        for ending in endings:
+            for found in container.named(leaf(ending).__eq__, name):
+                entry = container.entries[found]
+                is_one = found.endswith(ending) and not entry.lengths
+                value = float(entry.stack.read().item()) if is_one else 0
+                if 0 < value < np.inf and _belongs(container, found, name):
+                    return value, entry.text("units")
+        return None
+
+    size = scalar(*_AT_THE_SAMPLE)
+    if size is None and (size := scalar(*_AT_THE_CAMERA)):
+        size = size[0] / (scalar(*_MAGNIFICATIONS) or (1,))[0], size[1]
+    if size:
+        source.facts = {"pixel_size": size[0], "length_unit": size[1] or None}
+    if (energy := scalar(*_ENERGIES)) and energy[1].lower() in _KEV:
+        source.energy_kev = energy[0] * _KEV[energy[1].lower()]
+    if (distance := scalar(*_DISTANCES)) and (unit := in_millimetres(distance[1])):
+        source.distance_mm = distance[0] * unit
+    origin, detector = scalar("distanceSourceOrigin"), scalar("distanceSourceDetector")
+    if origin and detector:
+        # The Helsinki data sets' structs: logged, centred, and in the unit that they name.
+        units = [e.text("text") for n, e in container.entries.items() if leaf(n) == "distanceUnit"]
+        bin_size = size[0] if size else 1.0
+        source.facts = fan_facts(bin_size, origin[0], detector[0], next(iter(units), None))
+        source.signal, source.centred = "attenuation", True
+    if container.entries[name].text("data_type") in ("AcquisitionData", "ImageData"):
+        _add_cil_facts(source, container, name)
+
+
+def _belongs(container: Container, fact: str, name: str) -> bool:
+    """False for a figure of another detector, or of another scan in the file."""
+    identity = container.entries[name].identity or name
+    images = {n: e.identity or n for n, e in container.entries.items() if len(e.lengths) >= 3}
+    groups = fact.split("/")[:-1]
+    for group in {"/".join(groups[:1]), "/".join(groups)} - {""}:
+        held = {found for other, found in images.items() if other.startswith(f"{group}/")}
+        if held and identity not in held and not name.startswith(f"{group}/"):
+            return False
+    return True
+
+
+def _add_cil_facts(source: Source, container: Container, name: str) -> None:
+    """The Core Imaging Library names the axes in attributes, and has two forms of geometry."""
+    entry = container.entries[name]
+    axes = [entry.text(f"dim{axis}") for axis in range(entry.stack.ndim)]
+    source.axes = tuple(_CIL_AXES.get(axis, axis) for axis in axes)
+    bin_size = float(entry.attrs.get("pixel_size_h", 0))
+    source.facts = {"pixel_size": bin_size or None}
+    if "cone" not in (entry.text("geometry"), entry.text("geom_type")):
+        return
+    config = name.removesuffix("data/data") + "config"
+
+    def vector(part: str, default: list[float]) -> np.ndarray:
+        found: Entry | None = container.entries.get(f"{config}/{part}")
+        return np.array(found.stack.read() if found else default, float)[:2]
+
+    tube = vector("source/position", [0, -entry.attrs.get("dist_source_center", 0)])
+    panel = vector("detector/position", [0, entry.attrs.get("dist_center_detector", 0)])
+    axis, along = vector("rotation_axis/position", [0, 0]), vector("detector/direction_x", [1, 0])
+    normal = np.array([-along[1], along[0]]) * (-1 if "right" in entry.text("panel_origin") else 1)
+    origin, detector = ((point - tube) @ normal for point in (axis, panel))
+    source.facts = fan_facts(bin_size or 1.0, abs(float(origin)), abs(float(detector)), None)
+    if "vertical" in axes:
+        source.cone = Cone(row_size=float(entry.attrs.get("pixel_size_v", 0)) or None)
+    if source.angles and detector > 0:
+        # Its angles turn the object, and ours the source.
+        source.angles = replace(source.angles, values=-source.angles.values)

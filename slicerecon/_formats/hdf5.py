@@ -1,0 +1,125 @@
+"""HDF5 in general, which takes in Data Exchange, NeXus and netCDF-4."""
+
+import contextlib
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from .._errors import SliceReconError
+from .._text import Attributes
+from .containers import from_container
+from .entries import Container, Entry, as_text
+from .source import Source
+from .stack import Region, Stack, reading
+
+_DEEPEST = 8
+
+
+def read(path: Path, dataset: str | None) -> Source:
+    file = open_file(path)
+    container = Container(str(path), {}, _attributes(file))
+    for name, array in walk(file, container.dangling):
+        attrs = _attributes(array)
+        # netCDF stores a dimension that has no coordinate as an array of zeros.
+        if "not a netCDF variable" not in as_text(attrs.get("NAME", "")):
+            stack = as_stack(f"/{name} in {path}", array)
+            container.entries[name] = Entry(stack, attrs, _dimensions(array), array.id)
+    return from_container(container, dataset)
+
+
+def open_file(path: Path) -> h5py.File:
+    try:
+        # Without a cache, a part of an uncompressed chunk is read alone.
+        return h5py.File(path, "r", rdcc_nbytes=0)
+    except OSError:
+        # Locks fail on many network file systems, and on a file that an instrument still holds.
+        return h5py.File(path, "r", rdcc_nbytes=0, locking=False)
+
+
+def walk(
+    group: h5py.Group, dangling: dict[str, str], prefix: str = "", above: tuple[object, ...] = ()
+) -> Iterator[tuple[str, h5py.Dataset]]:
+    """Every dataset, through links of every kind. Those that lead nowhere go into `dangling`."""
+    for name in group:
+        try:
+            item = group[name]
+        except (KeyError, OSError, RuntimeError):
+            if target := _needed_file(group, name):
+                dangling[prefix + name] = target
+            continue
+        if isinstance(item, h5py.Dataset) and item.shape is not None:
+            yield prefix + name, item
+        elif isinstance(item, h5py.Group) and item.id not in (group.id, *above):
+            yield from walk(item, dangling, f"{prefix}{name}/", (group.id, *above))
+
+
+def as_stack(name: str, dataset: h5py.Dataset) -> Stack:
+    stack = Stack.of(name, dataset, dataset.chunks)
+    check_once = cache(lambda: _check_sources(name, dataset))
+
+    def fetch(region: Region) -> np.ndarray:
+        check_once()
+        try:
+            return np.asarray(dataset[region])
+        except OSError:
+            # Detectors' compressors come as plug-ins, which register on import.
+            import hdf5plugin  # noqa: F401
+
+            return np.asarray(dataset[region])
+
+    seeks = not dataset.is_virtual and not dataset.id.get_create_plist().get_nfilters()
+    return Stack(name, stack.shape, stack.dtype, stack.chunks, fetch, seeks)
+
+
+def _check_sources(name: str, dataset: h5py.Dataset, depth: int = 0) -> None:
+    """HDF5 would read the missing parts of a virtual dataset as blanks."""
+    if not dataset.is_virtual:
+        return
+    if depth > _DEEPEST:
+        raise SliceReconError(f"{name} is a virtual dataset that is made of itself")
+    holder = Path(dataset.file.filename)
+    for file, inner in {(part.file_name, part.dset_name) for part in dataset.virtual_sources()}:
+        # "%b" numbers the parts of a dataset that may still grow.
+        file, inner = (text.replace("%b", "0").replace("%%", "%") for text in (file, inner))
+        moved = [holder.parent / Path(file).name] * Path(file).is_absolute()
+        places = [holder] if file == "." else [holder.parent / file, *moved, Path(file)]
+        place = next(filter(Path.exists, places), None)
+        if place is None:
+            raise SliceReconError(f"{name} is made of parts of {file}, which is missing")
+        with reading(f"{place}, a part of {name}"), open_file(place) as part:
+            if not isinstance(found := part.get(inner), h5py.Dataset):
+                raise SliceReconError(f"{name} is made of {inner} in {place}, which is missing")
+            _check_sources(name, found, depth + 1)
+
+
+def _needed_file(group: h5py.Group, name: str) -> str | None:
+    for _ in range(8):
+        link = None
+        with contextlib.suppress(KeyError, OSError, RuntimeError):
+            link = group.get(name, getlink=True)
+        if not isinstance(link, h5py.SoftLink):
+            return str(link.filename) if isinstance(link, h5py.ExternalLink) else None
+        name = link.path
+    return None
+
+
+def _attributes(item: h5py.HLObject) -> Attributes:
+    found = {}
+    for name in item.attrs:
+        with contextlib.suppress(OSError, TypeError, ValueError):
+            value = item.attrs[name]
+            found[name] = value.item() if getattr(value, "size", 0) == 1 else value
+    return found
+
+
+def _dimensions(dataset: h5py.Dataset) -> tuple[str, ...] | None:
+    with contextlib.suppress(OSError, RuntimeError, KeyError, AttributeError):
+        names = [
+            axis.label or (axis[0].name.rpartition("/")[2] if len(axis) else "")
+            for axis in dataset.dims
+        ]
+        return tuple(names) if any(names) else None
+    return None

@@ -1,0 +1,39 @@
+"""NIfTI image volumes. Axes i, j and k become x, y and slice."""
+
+import importlib
+import math
+from pathlib import Path
+
+import numpy as np
+
+from .._errors import SliceReconError
+from .._text import shape_text, size_text
+from .source import Source
+from .stack import Stack
+
+# Deflate cannot shrink anything by more than this.
+_BEST_COMPRESSION = 1032
+
+
+def read(path: Path, dataset: str | None) -> Source:
+    image = importlib.import_module("nibabel").load(path, mmap=False, keep_file_open=True)
+    values, shape = image.dataobj, image.shape
+    held = Path(image.file_map["image"].filename)
+    room = held.stat().st_size * (_BEST_COMPRESSION if held.suffix.lower() == ".gz" else 1)
+    if math.prod(shape) * values.dtype.itemsize > room:
+        raise SliceReconError(
+            f"{path} is cut short or damaged: its header claims {shape_text(shape)} values, but "
+            f"it has {size_text(held.stat().st_size)}"
+        )
+    stack = Stack.of(str(path), values, (*shape[:2], *[1] * (len(shape) - 2)))
+    if (values.slope, values.inter) != (1, 0):
+        stack = stack.mapped(lambda block: block.astype(float), float)
+    source = Source(stack, ("x", "y", "slice", "t", "u", "v", "w")[: len(shape)])
+    source.spacing = tuple(map(float, image.header.get_zooms()))
+    unit = image.header.get_xyzt_units()[0] if hasattr(image.header, "get_xyzt_units") else None
+    source.facts["length_unit"] = None if unit == "unknown" else unit
+    codes = [int(image.header.get(f"{form}_code", 0)) for form in ("sform", "qform")]
+    if any(codes) and len(shape) >= 3:
+        source.affine = np.insert(image.affine[:3], [3] * (len(shape) - 3), 0, axis=1)
+        source.facts["affine_code"] = codes[0] or codes[1]
+    return source

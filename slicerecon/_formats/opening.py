@@ -1,0 +1,73 @@
+"""From whatever a user gives as an input to the reader for it."""
+
+import glob
+import importlib
+import os
+from pathlib import Path
+
+from .._errors import SliceReconError
+from .._urls import is_url
+from . import runs, scanners
+from .registry import DICOM, NAMES, format_of, run_format
+from .source import Source
+from .stack import reading
+
+ZARR_FILES = ("zarr.json", ".zgroup", ".zarray")
+
+
+def open_source(given: object, dataset: str | None = None) -> Source:
+    """`given` is a path, a pattern, a URL, an xarray object or an array."""
+    is_named = isinstance(given, str | os.PathLike)
+    with reading(given if is_named else "the input"):
+        source = _read(given, dataset)
+    source.data = source.data.checked()
+    if is_named and Path(str(given)).name.lower().startswith("sino") and not source.evidence:
+        source.evidence, source.named_sinogram = "it is named a sinogram", True
+        source.framed = False
+    return source
+
+
+def _read(given: object, dataset: str | None) -> Source:
+    if not isinstance(given, str | os.PathLike):
+        return _read_with("labelled", given, dataset)
+    if is_url(given):
+        return _read_with("zarr_store", given, dataset)
+    path = Path(given).expanduser()
+    if not path.exists():
+        matches = [Path(name) for name in sorted(glob.glob(str(path))) if os.path.isfile(name)]
+        if not matches:
+            what = "no file matches" if glob.has_magic(str(path)) else "there is no file or folder"
+            raise SliceReconError(f"{what} {given}")
+        if len(matches) == 1:
+            return _read(matches[0], dataset)
+        return _read_many(matches, matches[0].parent, given, dataset, is_chosen=True)
+    if any((path / name).exists() for name in ZARR_FILES):
+        return _read_with("zarr_store", str(path), dataset)
+    if path.is_dir():
+        return _read_many(runs.two_levels(path), path, given, dataset, is_chosen=False)
+    if not (found := format_of(path)):
+        problem = "is empty" if not path.stat().st_size else "is damaged, or in no known format"
+        raise SliceReconError(f"{given} {problem}; slicerecon reads {NAMES}")
+    return _read_with(found.module, path, dataset)
+
+
+def _read_many(
+    files: list[Path], folder: Path, given: object, dataset: str | None, is_chosen: bool
+) -> Source:
+    some = files[:: len(files) // 200 + 1]
+    images, dicoms = sum(map(bool, map(run_format, some))), [*map(format_of, some)].count(DICOM)
+    if dicoms > images:
+        return _read_with("dicom", files, dataset)
+    if not images:
+        raise SliceReconError(
+            f"{given} is no Zarr store and holds no TIFF or DICOM files, nor FITS, EDF or .xrm "
+            "ones; name a single file"
+        )
+    run = runs.find_run(files, folder, is_chosen)
+    return scanners.described(runs.read_run(run, folder), run, folder)
+
+
+def _read_with(module: str, given: object, dataset: str | None) -> Source:
+    """Readers are imported late, since their libraries are slow to load."""
+    source: Source = importlib.import_module(f".{module}", __package__).read(given, dataset)
+    return source

@@ -1,0 +1,61 @@
+"""The formats. A file's is told by its first bytes, and only failing that by its name."""
+
+import importlib
+from pathlib import Path
+from types import ModuleType
+from typing import NamedTuple
+
+from .stack import reading
+
+
+class Format(NamedTuple):
+    """The module has `read(path, dataset)`, and `frames(path)` if a run may be a file a view."""
+
+    module: str
+    # Where in a file, and what is there.
+    signatures: tuple[tuple[int, bytes], ...] = ()
+    # Of compressed files, and of those with no signature.
+    telling_endings: tuple[str, ...] = ()
+    endings_in_a_run: tuple[str, ...] = ()
+
+    @property
+    def reader(self) -> ModuleType:
+        return importlib.import_module(f".{self.module}", __package__)
+
+
+_TIFF = tuple((0, mark) for mark in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"))
+_FITS = (".fits", ".fit", ".fts", ".fits.gz", ".fz")
+_EDF = (".edf", ".edf.gz", ".edf.bz2")
+DICOM = Format("dicom", ((128, b"DICM"),))
+SCANNER = Format("scanners", (), (".xtekct", ".pca", ".log"))
+FORMATS = (
+    Format("matlab", ((0, b"MATLAB"),)),
+    Format("hdf5", ((0, b"\x89HDF"), (512, b"\x89HDF"))),
+    Format("labelled", ((0, b"CDF"),)),
+    Format("npy", ((0, b"\x93NUMPY"), (0, b"PK"))),
+    DICOM,
+    Format("tiff", _TIFF, (), (".tif", ".tiff")),
+    Format("fits", ((0, b"SIMPLE  ="),), (".fits.gz",), _FITS),
+    Format("zeiss", ((0, b"\xd0\xcf\x11\xe0"),), (), (".xrm",)),
+    Format("mrc", ((208, b"MAP"),), (".mrc", ".st", ".ali")),
+    Format("nifti", ((344, b"n+1"), (4, b"n+2")), (".nii.gz", ".hdr")),
+    Format("edf", (), _EDF, _EDF),
+    SCANNER,
+)
+NAMES = (
+    "Zarr, HDF5, NeXus, netCDF, TIFF, FITS, EDF, Zeiss, MRC, MATLAB, NumPy, NIfTI and DICOM, and "
+    "the text files of Nikon, Bruker and Waygate scanners"
+)
+
+
+def format_of(path: Path) -> Format | None:
+    with reading(path), path.open("rb") as file:
+        head = file.read(520)
+    marked = (f for f in FORMATS if any(head[at:].startswith(mark) for at, mark in f.signatures))
+    named = (f for f in FORMATS if path.name.lower().endswith(f.telling_endings))
+    return next(marked, None) or next(named, None)
+
+
+def run_format(path: Path) -> Format | None:
+    """The format of a file that may be one of a run, by its name."""
+    return next((f for f in FORMATS if path.name.lower().endswith(f.endings_in_a_run)), None)

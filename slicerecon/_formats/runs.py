@@ -1,0 +1,228 @@
+"""A run of image files, a view or a few in each, with the flats, darks and angles beside it."""
+
+import re
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from .._errors import SliceReconError
+from .._text import counted, listed, shape_text
+from .angle_files import read_angle_file
+from .registry import run_format
+from .source import Source
+from .stack import Stack, reading
+
+_NUMBER = re.compile(r"((?:(?<![^\W_])(?<=[_ =])-)?\d+(?:\.\d+)?)")
+_MARKS = {
+    "flat": re.compile(r"(flat|white|bright|ff|openbeam|ob|ref|refhst)(fields?|s)?"),
+    "dark": re.compile(r"(dark|df|dc|di|darkhst)(fields?|s)?"),
+}
+# These mark a field only in a file of the projections' size.
+_FAINT_MARKS = {"ob", "ref", "refs", "dc", "di"}
+# Words that name no sample.
+_PLAIN = re.compile(r"..?|before|after|pre|post|start|end|fields?|images?|img|frames?|beam|current")
+_ANGLE_FILE = re.compile(r"(.*(angle|theta).*\.(txt|csv|tsv|dat)|.*\.(raw)?tlt)", re.I)
+
+
+@dataclass(frozen=True)
+class Series:
+    """Files whose names differ only in their numbers."""
+
+    files: tuple[Path, ...]
+    # The folder's name, if it is a subfolder.
+    label: str = ""
+
+    def __len__(self) -> int:
+        return len(self.files)
+
+    @cached_property
+    def words(self) -> set[str]:
+        text = f"{self.label} {self.files[0].stem}".lower()
+        return set(re.findall(r"[^\W\d_]+", re.sub("open[_ -]beam", "openbeam", text)))
+
+    def kind_beside(self, other: "Series | None") -> str | None:
+        """`flat` or `dark`, by a word that the other's name lacks."""
+        words = self.words - (other.words if other else set())
+        # "dark_ref" is a dark.
+        return next((k for k in ("dark", "flat") if any(map(_MARKS[k].fullmatch, words))), None)
+
+    def is_plainly_a_field(self, others: list["Series"]) -> bool:
+        """Whether its name is a mark alone, or another's name and a mark."""
+        patterns = (_PLAIN, *_MARKS.values())
+        names = {word for word in self.words if not any(p.fullmatch(word) for p in patterns)}
+        if not names:
+            return bool(self.kind_beside(None))
+        return any(names <= other.words and self.kind_beside(other) for other in others)
+
+
+@dataclass(frozen=True)
+class Run:
+    files: tuple[Path, ...]
+    flats: tuple[Path, ...] = ()
+    darks: tuple[Path, ...] = ()
+    skipped: tuple[Path, ...] = ()
+
+    @cached_property
+    def numbers(self) -> np.ndarray:
+        """As (number, file): those that vary from name to name."""
+        found = [_NUMBER.findall(file.stem) for file in self.files]
+        if len(set(map(len, found))) > 1:
+            return np.empty((0, len(found)))
+        numbers = np.array(found, float).T
+        return numbers[np.ptp(numbers, axis=1) > 0]
+
+
+def visible_files(folder: Path) -> list[Path]:
+    return sorted(path for path in folder.iterdir() if path.is_file() and path.name[0] != ".")
+
+
+def two_levels(folder: Path) -> list[Path]:
+    inner = sorted(path for path in folder.iterdir() if path.is_dir() and path.name[0] != ".")
+    return [file for place in (folder, *inner) for file in visible_files(place)]
+
+
+def find_run(files: list[Path], folder: Path, is_chosen: bool) -> Run:
+    """Where the files `is_chosen` by a pattern, all that are no fields belong to the run."""
+    found = _series(files, folder)
+    rest = [series for series in found if not series.is_plainly_a_field(found)]
+    if not rest:
+        # These are the flats or darks themselves, named by --flat or --dark.
+        return Run(_files_of(found))
+    main = _projections(rest, folder)
+    flats, darks = _fields([series for series in found if series is not main], main)
+    others = [series for series in found if series not in (main, *flats, *darks)]
+    if is_chosen:
+        return Run(_files_of([main, *others]), _files_of(flats), _files_of(darks))
+    is_outermost = not main.label and len(main) > 2
+    rivals = [s for s in others if 2 * len(s) >= len(main) and not (is_outermost and s.label)]
+    if rivals:
+        examples = listed(series.files[0].relative_to(folder) for series in (main, *rivals))
+        pattern = main.files[0].parent / _NUMBER.sub("*", main.files[0].name)
+        raise SliceReconError(
+            f"{folder} holds several runs of files, such as {examples}; name one with a pattern "
+            f"in quotes, such as '{pattern}'"
+        )
+    return Run(main.files, _files_of(flats), _files_of(darks), _files_of(others))
+
+
+def read_run(run: Run, folder: Path) -> Source:
+    first, kind = run.files[0], run_format(run.files[0])
+    assert kind is not None
+    source = kind.reader.read(first, None) if kind.module == "zeiss" else None
+    source = source or Source(frames_of(first), framed=True)
+    source.data = joined(run.files)
+    source.notes.append(f"Files: {len(run.files):,}, {first.name} to {run.files[-1].name}")
+    if run.skipped:
+        source.notes.append(f"Skipped: {listed(file.name for file in run.skipped)}")
+    if source.data.shape[0] == len(run.files) > 2:
+        source.file_numbers = run.numbers
+        source.notes += _gaps(run)
+    if first.name.lower().startswith(("sino", "proj")):
+        source.evidence = f"its files are named like {first.name}"
+        source.framed = not first.name.lower().startswith("sino")
+    _add_fields(source, run, folder)
+    if kind.module == "zeiss":
+        source.angles = kind.reader.angles_of(run.files)
+    else:
+        _add_angle_file(source, folder)
+    return source
+
+
+def frames_of(file: Path) -> Stack:
+    kind = run_format(file)
+    assert kind is not None
+    with reading(file):
+        frames: Stack = kind.reader.frames(file)
+    return frames
+
+
+def joined(files: tuple[Path, ...]) -> Stack:
+    stacks = list(map(frames_of, files))
+    size = stacks[0].shape[-2:]
+    for file, stack in zip(files, stacks, strict=True):
+        if len(files) > 1 and (stack.shape[-2:] != size or stack.ndim > 3):
+            raise SliceReconError(
+                f"{file} is {shape_text(stack.shape)} but {files[0].name} is {shape_text(size)}; "
+                f"move it away, or name the files with a pattern such as 'proj_*{file.suffix}'"
+            )
+    return Stack.joined(f"{counted(len(files), 'file')} in {files[0].parent}", stacks)
+
+
+def _series(files: list[Path], folder: Path) -> list[Series]:
+    groups = defaultdict(list)
+    for file in filter(run_format, files):
+        groups[file.parent, _NUMBER.sub("*", file.stem.lower()), run_format(file)].append(file)
+    return [
+        Series(tuple(sorted(group, key=_order)), "" if parent == folder else parent.name)
+        for (parent, *_), group in groups.items()
+    ]
+
+
+def _order(file: Path) -> tuple[Path, list[str | float]]:
+    """By the numbers in the names, so that p_2 comes before p_10."""
+    parts = _NUMBER.split(file.stem.lower())
+    return file.parent, [float(part) if i % 2 else part for i, part in enumerate(parts)]
+
+
+def _files_of(found: list[Series]) -> tuple[Path, ...]:
+    return tuple(sorted((file for series in found for file in series.files), key=_order))
+
+
+def _projections(found: list[Series], folder: Path) -> Series:
+    outermost = [series for series in found if not series.label and len(series) > 2]
+    # A name with a mark in it must be far more common than one without to be the sample's.
+    return max(outermost or found, key=lambda s: len(s) * (0.24 if s.kind_beside(None) else 1))
+
+
+def _fields(found: list[Series], main: Series) -> tuple[list[Series], list[Series]]:
+    def is_a_field(series: Series) -> bool:
+        marks = {w for w in series.words if any(mark.fullmatch(w) for mark in _MARKS.values())}
+        if marks - main.words <= _FAINT_MARKS:
+            sizes = {frames_of(side.files[0]).shape[-2:] for side in (series, main)}
+            if len(sizes) > 1:
+                return False
+        # Another sample's run, with a name such as white_pine, is as long as this one's.
+        is_short = len(series) <= max(len(main) // 2, 1) or len(main) == 1
+        return is_short or series.is_plainly_a_field([main])
+
+    flats, darks = (
+        [series for series in found if series.kind_beside(main) == kind and is_a_field(series)]
+        for kind in _MARKS
+    )
+    return flats, darks
+
+
+def _add_fields(source: Source, run: Run, folder: Path) -> None:
+    """Flats and darks are often kept beside a run, or beside the folder that holds it."""
+    flats, darks = run.flats, run.darks
+    for near in (folder, folder.resolve().parent) if not flats and not darks else ():
+        others = sorted(set(visible_files(near)) - set(run.files))
+        flats, darks = map(_files_of, _fields(_series(others, near), Series(run.files)))
+        if flats or darks:
+            source.stray_fields = None if near == folder else listed(flats + darks, 4)
+            break
+    source.flat = joined(flats) if flats else source.flat
+    source.dark = joined(darks) if darks else None
+
+
+def _gaps(run: Run) -> list[str]:
+    if not len(run.numbers) or (run.numbers[-1] % 1).any():
+        return []
+    steps = np.diff(run.numbers[-1])
+    after = [run.files[gap].name for gap in np.flatnonzero(steps > np.median(steps))]
+    warning = f"Warning: the numbering has a gap after {listed(after)}; is a file missing?"
+    return [warning] if after else []
+
+
+def _add_angle_file(source: Source, folder: Path) -> None:
+    found = [file for file in visible_files(folder) if _ANGLE_FILE.fullmatch(file.name)]
+    if len(found) > 1:
+        source.angle_trouble = f"{folder} has several angle files, {listed(f.name for f in found)}"
+    elif found:
+        try:
+            source.angles = read_angle_file(found[0])
+        except SliceReconError as error:
+            source.angle_trouble = str(error)

@@ -1,0 +1,272 @@
+"""The text files that Nikon, Bruker and Waygate scanners write beside their TIFFs."""
+
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from .._errors import SliceReconError
+from .._text import listed, plain_text, read_text
+from . import runs
+from .angle_files import read_angle_file
+from .registry import SCANNER
+from .source import Angles, Cone, Source, fan_facts
+from .stack import Stack
+
+_MILLIMETRES = {
+    "mm": 1.0,
+    "um": 1e-3,
+    "\u03bcm": 1e-3,
+    "cm": 10.0,
+    "m": 1e3,
+    "in": 25.4,
+    "inch": 25.4,
+}
+
+
+class Sheet:
+    """Lines of `name=value`. Case, spaces and sections do not count. A name's first line wins."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._values: dict[str, str] = {}
+        for line in plain_text(read_text(path, "the scanner's file")).split("\n"):
+            name, equals, value = line.strip(" \t\"'").partition("=")
+            if equals and not name.startswith((";", "#")):
+                self._values.setdefault(_key(name), value.strip(" \t\"';,"))
+
+    def text(self, name: str) -> str:
+        return self._values.get(_key(name), "")
+
+    def number(self, name: str, default: float | None = None) -> float:
+        text = re.split(r"\s[;#]", self.text(name))[0].strip()
+        if not text and default is not None:
+            return default
+        if not text:
+            raise SliceReconError(f"{self.path} gives no {name}")
+        try:
+            # Scanners follow the decimal mark of their computer.
+            number = float(text.replace(",", "."))
+        except ValueError:
+            number = math.nan
+        if not math.isfinite(number):
+            raise SliceReconError(f"{name} in {self.path} is {text[:40]!r}, which is no number")
+        return number
+
+    def length(self, name: str) -> float:
+        if (number := self.number(name)) <= 0:
+            raise SliceReconError(f"{name} in {self.path} is {number:g}, but must be positive")
+        return number
+
+
+@dataclass(frozen=True)
+class Scanner:
+    """Lengths are in mm, and angles in degrees."""
+
+    path: Path
+    # What the projections' names begin with.
+    prefix: str
+    bin_size: float
+    source_origin: float
+    source_detector: float
+    cone: Cone
+    # The detector's columns, to which `bin_size` belongs; 0 where they are not stated.
+    columns: float
+    views: float
+    first_angle: float
+    step: float
+    # Files of measured angles, the best first.
+    tables: tuple[Path, ...] = ()
+    # What air reads in frames that the scanner has corrected.
+    white: float = 0.0
+
+
+def read(path: Path, dataset: str | None) -> Source:
+    scanner = read_scanner(path)
+    if scanner is None:
+        raise SliceReconError(f"{path} is no scan's file from a Nikon, Bruker or Waygate scanner")
+    files = [file for file in runs.two_levels(path.parent) if runs.run_format(file)]
+    if not files:
+        raise SliceReconError(f"{path} describes a scan, but there are no TIFF files beside it")
+    named = [file for file in files if _is_named_by(scanner, file)]
+    run = runs.find_run(named or files, path.parent, is_chosen=False)
+    return _described_by(scanner, runs.read_run(run, path.parent), run)
+
+
+def read_scanner(path: Path) -> Scanner | None:
+    """None if the file is some other program's."""
+    sheet = Sheet(path)
+    key, reader = _MAKERS[path.suffix.lower()]
+    return reader(sheet) if sheet.text(key) or path.suffix.lower() != ".log" else None
+
+
+def described(source: Source, run: runs.Run, folder: Path) -> Source:
+    """With what a scanner's file beside the run says of it, if there is one."""
+    places = dict.fromkeys([run.files[0].parent, folder, run.files[0].resolve().parent.parent])
+    for place in places:
+        sheets = [
+            f for f in runs.visible_files(place) if f.suffix.lower() in SCANNER.telling_endings
+        ]
+        sheets = [sheet for sheet in sheets if sheet.stat().st_size < 2**20]
+        scanners = list(filter(None, map(read_scanner, sorted(sheets, key=lambda f: len(f.name)))))
+        fitting = [scanner for scanner in scanners if _is_named_by(scanner, run.files[0])]
+        # Reconstructed slices have a copy of the file beside them, and are no projections.
+        is_volume = re.search(r"_rec(on)?(?![a-z])", run.files[0].stem.lower())
+        found = fitting or (scanners if place == folder and not is_volume else [])
+        if not fitting and len({(s.source_origin, s.step) for s in found}) > 1:
+            names = listed(scanner.path.name for scanner in found)
+            raise SliceReconError(
+                f"{place} describes several scans; give one of {names} as the input"
+            )
+        if found:
+            return _described_by(found[0], source, run)
+    return source
+
+
+def _is_named_by(scanner: Scanner, file: Path) -> bool:
+    return bool(re.fullmatch(rf"{re.escape(scanner.prefix)}[_~ -]?\d+", file.stem, re.IGNORECASE))
+
+
+def _described_by(scanner: Scanner, source: Source, run: runs.Run) -> Source:
+    count, *frame = source.data.shape
+    if len(frame) != 2:
+        raise SliceReconError(f"{scanner.path} describes a scan, but there is only {run.files[0]}")
+    # Frames may have been binned since.
+    shrunk = scanner.columns / frame[1] if scanner.columns else 1
+    if shrunk != round(shrunk):
+        source.notes.append(
+            f"Warning: {scanner.path} states {scanner.columns:g} columns but the frames have "
+            f"{frame[1]}; they are taken as cropped, and --pixel-size says otherwise"
+        )
+        shrunk = 1
+    distances = (scanner.source_origin, scanner.source_detector)
+    source.facts = fan_facts(scanner.bin_size * shrunk, *distances, "mm")
+    source.cone = scanner.cone if shrunk == 1 else Cone()
+    source.axes, source.signal = ("angle", "slice", "detector"), "counts"
+    source.notes.append(f"Scanner: {scanner.path}")
+    if scanner.white > 0 and (source.flat is None or source.stray_fields):
+        level = np.broadcast_to(np.float32(scanner.white), frame)
+        source.flat = Stack.of(f"the white level in {scanner.path}", level)
+        source.dark = source.stray_fields = None
+    if count < scanner.views - 1:
+        source.notes.append(
+            f"Warning: {scanner.path} states {scanner.views:g} projections, but there are {count}"
+        )
+    if source.angles is None:
+        numbers = source.file_numbers
+        # A frame's number settles its angle, even where files are missing.
+        is_numbered = numbers is not None and len(numbers) == 1 and not (numbers % 1).any()
+        places = (
+            numbers[0] - numbers[0, 0] if numbers is not None and is_numbered else np.arange(count)
+        )
+        try:
+            source.angles, source.angle_trouble = _angles(scanner, places.astype(int)), None
+        except SliceReconError as error:
+            source.angle_trouble = str(error)
+    return source
+
+
+def _angles(scanner: Scanner, places: np.ndarray) -> Angles:
+    if scanner.tables:
+        table = read_angle_file(scanner.tables[0])
+        measured = table.values
+        # A closing view, back at the start, may be in the folder and not in the table.
+        measured = np.append(measured, 2 * measured[-1] - measured[-2:][0])
+        if places[-1] >= len(measured):
+            raise SliceReconError(
+                f"{table.origin} has {len(table.values)} values, too few for {len(places)} files"
+            )
+        return Angles(measured[places], "deg", table.origin)
+    if not scanner.step:
+        raise SliceReconError(f"{scanner.path} gives no step between the angles")
+    if scanner.views and places[-1] > scanner.views:
+        raise SliceReconError(
+            f"{scanner.path} states {scanner.views:g} projections, but the files run "
+            f"to {places[-1] + 1}"
+        )
+    return Angles(scanner.first_angle + scanner.step * places, "deg", str(scanner.path))
+
+
+def _nikon(sheet: Sheet) -> Scanner:
+    name, unit = (
+        sheet.text("Name") or sheet.path.stem,
+        _MILLIMETRES.get(sheet.text("Units").lower(), 1),
+    )
+    stems = (name, sheet.path.stem, "")
+    return Scanner(
+        path=sheet.path,
+        prefix=sheet.text("InputName") or name,
+        bin_size=unit * sheet.length("DetectorPixelSizeX"),
+        source_origin=unit * sheet.length("SrcToObject"),
+        source_detector=unit * sheet.length("SrcToDetector"),
+        cone=Cone(row_size=unit * sheet.number("DetectorPixelSizeY", 0) or None),
+        columns=sheet.number("DetectorPixelsX", 0),
+        views=sheet.number("Projections", 0),
+        first_angle=sheet.number("InitialAngle", 0),
+        step=sheet.number("AngularStep", 0),
+        tables=_beside(sheet, *(stem + end for end in ("_ctdata.txt", ".ang") for stem in stems)),
+        white=sheet.number("WhiteLevel", 0),
+    )
+
+
+def _bruker(sheet: Sheet) -> Scanner:
+    origin, detector = (sheet.length(f"{end} to Source (mm)") for end in ("Object", "Camera"))
+    if sheet.text("Image Pixel Size (um)"):
+        microns = sheet.length("Image Pixel Size (um)") * detector / origin
+    else:
+        binning = re.match(r"[1-9]", sheet.text("Camera binning"))
+        microns = sheet.length("Camera Pixel Size (um)") * (int(binning[0]) if binning else 1)
+    return Scanner(
+        path=sheet.path,
+        prefix=sheet.text("Filename Prefix") or sheet.path.stem,
+        bin_size=microns / 1000,
+        source_origin=origin,
+        source_detector=detector,
+        cone=Cone(),
+        columns=sheet.number("Number of Columns", 0),
+        views=sheet.number("Number of Files", 0),
+        first_angle=0.0,
+        step=sheet.number("Rotation Step (deg)", 0),
+    )
+
+
+def _waygate(sheet: Sheet) -> Scanner:
+    origin, detector, views = (
+        sheet.length("FOD"),
+        sheet.length("FDD"),
+        sheet.number("NumberImages", 0),
+    )
+    return Scanner(
+        path=sheet.path,
+        prefix=sheet.path.stem,
+        bin_size=sheet.length("VoxelSizeX") * detector / origin,
+        source_origin=origin,
+        source_detector=detector,
+        cone=Cone(middle_row=sheet.number("cy", 0) or None),
+        columns=sheet.number("DimX", 0),
+        views=views,
+        first_angle=0.0,
+        step=sheet.number("RotationSector", 0) / views if views else 0,
+        tables=_beside(sheet, f"{sheet.path.stem}.pcp"),
+        white=sheet.number("FreeRay", 0),
+    )
+
+
+def _beside(sheet: Sheet, *names: str) -> tuple[Path, ...]:
+    files = {file.name.lower(): file for file in runs.visible_files(sheet.path.parent)}
+    return tuple(files[name.lower()] for name in names if name.lower() in files)
+
+
+def _key(name: str) -> str:
+    return re.sub(r"\s", "", name).lower().replace("\u03bc", "u")
+
+
+# By ending: a name that every such file has, and its reader.
+_MAKERS: dict[str, tuple[str, Callable[[Sheet], Scanner]]] = {
+    ".xtekct": ("SrcToObject", _nikon),
+    ".log": ("Camera to Source (mm)", _bruker),
+    ".pca": ("FOD", _waygate),
+}

@@ -1,0 +1,100 @@
+"""What a reader found in a file, before anything is decided about it."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._text import Attributes
+from .stack import Stack
+
+# What stores record of a scan's geometry and origin, under these names.
+FACTS = (
+    "pixel_size",
+    "geometry",
+    "source_origin",
+    "source_detector",
+    "length_unit",
+    "voxel_size",
+    "affine",
+    "affine_code",
+    "simulation",
+)
+
+
+@dataclass(frozen=True)
+class Angles:
+    values: np.ndarray
+    # As the file labels them, if it does.
+    unit: str | None
+    origin: str
+
+
+@dataclass(frozen=True)
+class Cone:
+    """The file states a cone beam."""
+
+    # The detector row that the beam meets squarely, if not the middle one.
+    middle_row: float | None = None
+    # The height of a row, if it is not the width of a bin.
+    row_size: float | None = None
+
+
+@dataclass
+class Source:
+    data: Stack
+    # The file's names for the axes.
+    axes: tuple[str, ...] | None = None
+    # Whether the format stores a run of images, so that the first axis counts them.
+    framed: bool = False
+    angles: Angles | None = None
+    # Why angles that are there cannot be used. It matters only if none are given by flag.
+    angle_trouble: str | None = None
+    # As (number, frame): the numbers that vary in the names of a run's files.
+    file_numbers: np.ndarray | None = None
+    flat: Stack | None = None
+    dark: Stack | None = None
+    # Where the fields were found, if that was outside the input's folder.
+    stray_fields: str | None = None
+    # NeXus's kind of each frame: 0 projection, 1 flat, 2 dark, and anything else to be ignored.
+    image_key: np.ndarray | None = None
+    # Why this is a scan even without angles.
+    evidence: str | None = None
+    named_sinogram: bool = False
+    signal: str | None = None
+    center: Stack | None = None
+    # Whether the format puts the axis at the detector's middle.
+    centred: bool = False
+    noise_norm: Stack | None = None
+    open_beam: Stack | None = None
+    truth: Stack | None = None
+    labels: np.ndarray | None = None
+    facts: Attributes = field(default_factory=dict)
+    cone: Cone | None = None
+    energy_kev: float | None = None
+    # From the sample to the detector.
+    distance_mm: float | None = None
+    # Of an image volume: the spacing along each axis, and the map from indices to a place in
+    # space, with a column for each axis and one for the origin.
+    spacing: tuple[float, ...] | None = None
+    affine: np.ndarray | None = None
+    # The file's other arrays, for --flat, --dark and --angles to name.
+    arrays: dict[str, Stack] = field(default_factory=dict)
+    # Set where this is a dataset of `sinogram` and `angle`; to its address, if that is in Zarr.
+    is_scan_dataset: bool = False
+    store: str | None = None
+    # Each begins with its topic and a colon.
+    notes: list[str] = field(default_factory=list)
+
+
+def fan_facts(bin_size: float, origin: float, detector: float, unit: str | None) -> Attributes:
+    distances = {"source_origin": origin, "source_detector": detector}
+    return {"geometry": "fan", "pixel_size": bin_size, **distances, "length_unit": unit}
+
+
+def upright_affine(spacing: tuple[float, ...], origin: tuple[float, ...]) -> np.ndarray | None:
+    """Of an array whose last axes run along z, y and x. None if it starts at 0, like any other."""
+    if len(spacing) < 3 or not any(origin[-3:]):
+        return None
+    affine = np.zeros((3, len(spacing) + 1))
+    affine[:, -4:-1], affine[:, -1] = np.diag(spacing[-3:])[::-1], origin[:-4:-1]
+    return affine

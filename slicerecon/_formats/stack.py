@@ -1,0 +1,230 @@
+"""Arrays that stay in their files until a part of them is asked for."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import IO, Any, TypeVar
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from .._errors import SliceReconError, describe
+from .._text import shape_text, size_text
+
+Region = tuple[slice, ...]
+T = TypeVar("T")
+
+# No more than this is read at once, unless a single chunk or plane of the file is larger.
+SLAB_BYTES = 96 * 2**20
+LONGEST_AXIS = 1_000_000
+MOST_BYTES = 2**44
+
+
+@contextmanager
+def reading(what: object) -> Iterator[None]:
+    """Turn whatever a library raises over a damaged file into one plain error."""
+    try:
+        yield
+    except SliceReconError:
+        raise
+    except Exception as error:
+        raise SliceReconError(f"cannot read {what}: {describe(error)}") from error
+
+
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """`chunks` is the shape of the blocks that lie together in the file.
+
+    Unless the stack `seeks`, a part of a chunk costs as much to read as all of it.
+    """
+
+    name: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    chunks: tuple[int, ...]
+    fetch: Callable[[Region], np.ndarray]
+    seeks: bool = False
+
+    @classmethod
+    def of(cls, name: str, array: Any, chunks: Sequence[int] | None = None) -> Stack:
+        """Of anything that is indexed as NumPy's arrays are. By default, stored row by row."""
+        shape = tuple(map(int, array.shape))
+        chunks = chunks or (1, *shape[1:])[: len(shape)]
+        return cls(name, shape, np.dtype(array.dtype), tuple(chunks), array.__getitem__)
+
+    @classmethod
+    def of_planes(
+        cls, name: str, shape: Sequence[int], dtype: DTypeLike, plane: Callable[[int], np.ndarray]
+    ) -> Stack:
+        def fetch(region: Region) -> np.ndarray:
+            block = np.empty(_sizes(shape, region), dtype)
+            for place, index in enumerate(range(shape[0])[region[0]]):
+                block[place] = plane(index)[region[1:]]
+            return block
+
+        return cls(name, tuple(shape), np.dtype(dtype), (1, *shape[1:]), fetch)
+
+    @classmethod
+    def of_file(cls, path: Path, offset: int, shape: Sequence[int], dtype: DTypeLike) -> Stack:
+        """Of values in C order. The file is open only while it is read."""
+        span = (offset, path.stat().st_size)
+        return cls.of_bytes(str(path), lambda: path.open("rb"), span, shape, dtype)
+
+    @classmethod
+    def of_bytes(
+        cls,
+        name: str,
+        opened: Callable[[], AbstractContextManager[IO[bytes]]],
+        span: tuple[int, int],
+        shape: Sequence[int],
+        dtype: DTypeLike,
+    ) -> Stack:
+        """Of values in C order, which must lie within the bytes `span` of a file."""
+        kind = np.dtype(dtype)
+        needed, found = math.prod(shape) * kind.itemsize, span[1] - span[0]
+        if min(shape, default=0) < 0 or needed > found:
+            raise SliceReconError(
+                f"{name} is cut short or damaged: its header claims {shape_text(shape)} values, "
+                f"{size_text(abs(needed))}, but {size_text(max(found, 0))} follow"
+            )
+        # Leading axes of length 1 would make the whole array a single plane.
+        inner = [size for size in shape if size != 1]
+        inner = [1] * (3 - len(inner)) + inner
+        row_bytes = math.prod(inner[2:]) * kind.itemsize
+
+        def fetch(region: Region) -> np.ndarray:
+            planes, rows = range(inner[0])[region[0]], range(inner[1])[region[1]]
+            block = np.empty(_sizes(inner, region), kind)
+            with opened() as file:
+                for place, plane in enumerate(planes):
+                    file.seek(span[0] + (plane * inner[1] + rows.start) * row_bytes)
+                    values = np.frombuffer(file.read(len(rows) * row_bytes), kind)
+                    block[place] = values.reshape(len(rows), *inner[2:])[:, *region[2:]]
+            return block
+
+        chunks = (1, *inner[1:]) if inner[0] > 1 else (1, 1, inner[2])
+        return cls(name, tuple(inner), kind, chunks, fetch, seeks=True).reshaped(tuple(shape))
+
+    @classmethod
+    def joined(cls, name: str, stacks: Sequence[Stack]) -> Stack:
+        """Frames, and stacks of frames, of one size as a single stack."""
+        if len(stacks) == 1:
+            return stacks[0]
+        frame = stacks[0].shape[-2:]
+        parts = [part if part.ndim == 3 else part.reshaped((1, *frame)) for part in stacks]
+        starts = np.cumsum([0, *(part.shape[0] for part in parts)]).tolist()
+        shape, dtype = (starts[-1], *frame), np.result_type(*{part.dtype for part in parts})
+
+        def fetch(region: Region) -> np.ndarray:
+            wanted, block = range(shape[0])[region[0]], np.empty(_sizes(shape, region), dtype)
+            for part, start, stop in zip(parts, starts, starts[1:], strict=False):
+                if (first := max(start, wanted.start)) < (last := min(stop, wanted.stop)):
+                    values = part.read_region((slice(first - start, last - start), *region[1:]))
+                    block[first - wanted.start : last - wanted.start] = values
+            return block
+
+        return cls(name, shape, dtype, (1, *frame), fetch, all(part.seeks for part in parts))
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+    def read(self, axis: int = 0, part: slice = slice(None)) -> np.ndarray:
+        return self.read_region(tuple(part if k == axis else slice(None) for k in range(self.ndim)))
+
+    def read_region(self, region: Region) -> np.ndarray:
+        with reading(self.name):
+            return np.asarray(self.fetch(region))
+
+    def checked(self) -> Stack:
+        """Itself, if it holds real numbers and is of a size that can be worked on."""
+        if self.dtype.kind not in "buif":
+            raise SliceReconError(f"{self.name} holds {self.dtype} values; real numbers are needed")
+        if not all(self.shape):
+            raise SliceReconError(f"{self.name} is empty: its shape is {shape_text(self.shape)}")
+        if max(self.shape, default=0) > LONGEST_AXIS or self.nbytes > MOST_BYTES:
+            raise SliceReconError(
+                f"{self.name} claims {shape_text(self.shape)} values; the limits are "
+                f"{LONGEST_AXIS:,} along an axis and {size_text(MOST_BYTES)} in all"
+            )
+        return self
+
+    def transposed(self, order: Sequence[int]) -> Stack:
+        def fetch(region: Region) -> np.ndarray:
+            stored = tuple(region[place] for place in np.argsort(order))
+            return np.asarray(self.fetch(stored)).transpose(order)
+
+        shape, chunks = (
+            tuple(sizes[axis] for axis in order) for sizes in (self.shape, self.chunks)
+        )
+        return replace(self, shape=shape, chunks=chunks, fetch=fetch)
+
+    def reversed(self) -> Stack:
+        """With the axes in the opposite order, as Fortran and MATLAB count them."""
+        return self.transposed(range(self.ndim)[::-1])
+
+    def reshaped(self, shape: tuple[int, ...]) -> Stack:
+        """With axes of length 1 added or taken away."""
+
+        def moved(
+            values: Sequence[T], source: Sequence[int], to: Sequence[int], one: T
+        ) -> tuple[T, ...]:
+            kept = iter([value for value, size in zip(values, source, strict=True) if size != 1])
+            return tuple(one if size == 1 else next(kept) for size in to)
+
+        def fetch(region: Region) -> np.ndarray:
+            block = np.asarray(self.fetch(moved(region, shape, self.shape, slice(None))))
+            return block.reshape(moved(block.shape, self.shape, shape, 1))
+
+        chunks = moved(self.chunks, self.shape, shape, 1)
+        return replace(self, shape=shape, chunks=chunks, fetch=fetch)
+
+    def taken(self, indices: Sequence[int] | np.ndarray, axis: int = 0) -> Stack:
+        """Only the planes at these rising indices."""
+        indices = np.asarray(indices)
+
+        def fetch(region: Region) -> np.ndarray:
+            wanted = indices[region[axis]]
+            blocks = []
+            for run in np.split(wanted, np.flatnonzero(np.diff(wanted) != 1) + 1):
+                part = slice(int(run[0]), int(run[-1]) + 1)
+                blocks.append(self.fetch((*region[:axis], part, *region[axis + 1 :])))
+            return np.concatenate(blocks, axis) if len(blocks) > 1 else blocks[0]
+
+        shape = (*self.shape[:axis], len(indices), *self.shape[axis + 1 :])
+        return replace(self, shape=shape, fetch=fetch)
+
+    def mapped(self, function: Callable[[np.ndarray], np.ndarray], dtype: DTypeLike) -> Stack:
+        def fetch(region: Region) -> np.ndarray:
+            return function(np.asarray(self.fetch(region)))
+
+        return replace(self, dtype=np.dtype(dtype), fetch=fetch)
+
+    def least_slab(self, axis: int) -> int:
+        """The bytes of the thinnest slab across `axis` that wastes no reading."""
+        return self.nbytes // self.shape[axis] * min(self.chunks[axis], self.shape[axis])
+
+    @property
+    def storage_axis(self) -> int:
+        return min(range(self.ndim), key=self.least_slab)
+
+    def slab_parts(self, axis: int) -> list[slice]:
+        """All of `axis`, in order, in pieces of bounded size that waste no reading."""
+        thickness = self.chunks[axis] * max(1, SLAB_BYTES // self.least_slab(axis))
+        length = self.shape[axis]
+        return [slice(k, min(k + thickness, length)) for k in range(0, length, thickness)]
+
+    def slabs(self, axis: int) -> Iterator[np.ndarray]:
+        return (self.read(axis, part) for part in self.slab_parts(axis))
+
+
+def _sizes(shape: Sequence[int], region: Region) -> list[int]:
+    return [len(range(size)[part]) for size, part in zip(shape, region, strict=True)]

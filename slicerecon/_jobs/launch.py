@@ -1,0 +1,126 @@
+"""Running a schedule to its end, or leaving it to run."""
+
+import pickle
+import subprocess
+import sys
+import tempfile
+import threading
+from dataclasses import replace
+from pathlib import Path
+
+from .._clusters.cluster import Cluster
+from .._clusters.workers import ask, check_workers, describe_workers, wait_for_a_worker
+from .._errors import JobError, SliceReconError
+from .._listener import Listener
+from .._projectors.backends import is_compiled
+from .._store import places
+from .._store.destination import Destination, remove_ours
+from .._store.lease import Claim
+from .._urls import is_url
+from .dispatch import Schedule, see_through, send_off
+from .intake import Intake, note_repairs
+
+_KEPT = "Finished slices are kept, and running the same command again resumes"
+
+
+def launch(
+    schedule: Schedule,
+    intake: Intake,
+    destination: Destination,
+    cluster: Cluster,
+    listener: Listener,
+) -> None:
+    if not schedule.stages and not schedule.tasks:
+        return
+    destination.sign(schedule.done)
+    detaches = cluster.settings.detach
+    # With no worker yet, a detached job's tasks wait at the scheduler and check each that comes.
+    if cluster.is_external and (cluster.threads or not detaches):
+        _check(schedule, destination.claim, cluster, listener)
+    if schedule.stages and not _workers_can_read(schedule, cluster, listener):
+        try:
+            with places.accessing(destination.place, "write"):
+                intake.ingest_here(schedule.ingest, listener)
+        except SliceReconError as error:
+            raise JobError(f"{error}. {_KEPT}") from error
+        schedule = replace(schedule, stages=[])
+    if not schedule.stages and not schedule.tasks:
+        return
+    if schedule.local and schedule.job and not is_compiled(schedule.job.projector):
+        listener.note("Kernels: compiling for this processor, which is done once")
+    if not detaches:
+        attend(schedule, destination.claim, cluster, listener)
+        return
+    if cluster.is_external:
+        destination.claim.sign(schedule.done, None)
+        send_off(cluster.client(None), schedule)
+    else:
+        cluster.close()
+        _start_process(schedule, destination.claim, listener)
+    destination.hand_over()
+
+
+def attend(schedule: Schedule, claim: Claim, cluster: Cluster, listener: Listener) -> None:
+    try:
+        client = cluster.client(schedule.local)
+        if not cluster.is_external:
+            _check(schedule, claim, cluster, listener)
+        try:
+            see_through(client, schedule, listener)
+        except SliceReconError as error:
+            raise JobError(f"{error}. {_KEPT}") from error
+    except BaseException:
+        # Threads cannot be killed. Without the lease they stop at their next write or projection.
+        claim.withdraw()
+        raise
+    if schedule.stages:
+        note_repairs(schedule.ingest.scan, listener)
+
+
+def _check(schedule: Schedule, claim: Claim, cluster: Cluster, listener: Listener) -> None:
+    try:
+        client = cluster.client(schedule.local)
+        capacities = check_workers(client, schedule.tenure, schedule.needs, listener)
+    except SliceReconError:
+        if schedule.is_disposable:
+            claim.stop_beating()
+            remove_ours(claim.place)
+        raise
+    if cluster.is_external and capacities:
+        listener.note(describe_workers(capacities))
+
+
+def _workers_can_read(schedule: Schedule, cluster: Cluster, listener: Listener) -> bool:
+    if schedule.ingest.origin is None or not cluster.is_external:
+        return schedule.ingest.origin is not None
+    if not cluster.settings.detach:
+        wait_for_a_worker(cluster.client(None), listener)
+    answers = ask(cluster.client(None), schedule.ingest).values()
+    why = next(
+        (a for a in answers if isinstance(a, str)), "" if answers else "no worker has joined"
+    )
+    if why:
+        listener.note(f"Reading: in this process, since {why}")
+    return not why
+
+
+def _start_process(schedule: Schedule, claim: Claim, listener: Listener) -> None:
+    listener.note(str(schedule.local))
+    log = Path(f"{claim.place}.log")
+    if is_url(claim.place):
+        log = Path(tempfile.mkdtemp(prefix="slicerecon-"), "job.log")
+    with places.accessing(str(log), "write"), log.open("ab") as output:
+        child = subprocess.Popen(
+            [sys.executable, "-P", "-m", "slicerecon._jobs.detached"],
+            stdin=subprocess.PIPE,
+            stdout=output,
+            stderr=output,
+            start_new_session=True,
+            pass_fds=[] if claim.lock.descriptor is None else [claim.lock.descriptor],
+        )
+    claim.sign(schedule.done, child.pid)
+    assert child.stdin is not None
+    with child.stdin:
+        pickle.dump((schedule, claim), child.stdin)
+    threading.Thread(target=child.wait, daemon=True).start()
+    listener.note(f"Detached: process {child.pid}, with its messages in {places.shown(str(log))}")

@@ -1,0 +1,124 @@
+"""The solving that a request asks for: its grid, its pair, its outputs and its local cluster."""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass, replace
+
+from .._clusters.local import Device, LocalPlan, share_of_memory
+from .._errors import SliceReconError
+from .._geometry import Geometry, field_width
+from .._projectors.backends import choose_projector
+from .._projectors.direct.cpu import WIDTHS
+from .._recipe.recipe import Recipe
+from .._settings import FBP
+from .._store.comparisons import GRID, member_name
+from .._tasks.equipment import GPU_WIDTH
+from .._tasks.grids import solving_grid
+from .._tasks.job import Output
+from .._tasks.memory import Needs, plan_stages, usable_bytes
+from .._tasks.plans import Plan, make_plan
+from .._tasks.validation import check_views
+from .request import Request
+
+# In pixel-views over all slices and solves: a few seconds of work.
+_SMALL_JOB = 2e8
+# Below this many for a slice, time goes to Python, and threads only fight over its lock.
+_SMALL_SLICE = 1e6
+
+
+@dataclass(frozen=True)
+class Work:
+    # With the pair that `auto` stands for.
+    request: Request
+    recipe: Recipe
+    # The grid solved on, and the shape of the images returned.
+    geometry: Geometry
+    shape: tuple[int, int]
+    plans: tuple[Plan, ...]
+    # None where a running cluster does the work.
+    device: Device | None
+
+    @classmethod
+    def of(cls, request: Request, recipe: Recipe, device: Device | None) -> "Work":
+        if request.volume.validate:
+            check_views(len(recipe.angles_rad))
+        plans = tuple(make_plan(request.volume.plan, c, recipe.count) for c in request.choices)
+        geometry, given, size = recipe.geometry, request.geometry, request.volume.size
+        if given and given.bins != recipe.bins:
+            raise SliceReconError(
+                f"the geometry has {given.bins} bins but the scan has {recipe.bins}"
+            )
+        geometry = replace(given, angles_rad=recipe.angles_rad) if given else geometry
+        ends = (min(recipe.centers), max(recipe.centers))
+        width = max(field_width(replace(geometry, center=center)) for center in ends)
+        natural = recipe.truth_shape or (width, width)
+        shape = (size, size) if size else given.shape if given else natural
+        geometry = replace(geometry, shape=solving_grid(natural, shape))
+        kind = device.name if device else request.cluster.device
+        projector = choose_projector(request.cluster.projector, geometry, kind)
+        request = replace(request, cluster=replace(request.cluster, projector=projector))
+        return cls(request, recipe, geometry, shape, plans, device)
+
+    @property
+    def device_name(self) -> str:
+        return self.device.name if self.device else self.request.cluster.device
+
+    def outputs(self, place: str) -> list[Output]:
+        if self.request.grid is None:
+            return [Output(place, self.plans[0], True)]
+        baseline = Output(f"{place}/{member_name(FBP, '', '')}", Plan(self.request.baseline), True)
+        names = [member_name(*(getattr(plan.default, n) for n in GRID)) for plan in self.plans]
+        named = zip(names, self.plans, strict=True)
+        return [baseline, *(Output(f"{place}/{name}", plan, False) for name, plan in named)]
+
+    @property
+    def groups(self) -> list[tuple[Output, ...]]:
+        """Outputs that share a solve, the slowest kinds first."""
+        groups = defaultdict(list)
+        for output in reversed(self.outputs(self.request.place)):
+            groups[output.plan.default.method].append(output)
+        order = sorted(groups, key=lambda method: (not method.endswith("gkb"), method == FBP))
+        return [tuple(groups[method]) for method in order]
+
+    @property
+    def needs(self) -> list[Needs]:
+        shared = [[output.plan.default for output in group] for group in self.groups]
+        shared += [[settings] for plan in self.plans for _, settings in plan.ranges]
+        has_truth, projector = bool(self.recipe.truth_shape), self.request.cluster.projector
+        return [
+            Needs(self.geometry, choices, has_truth, projector == "fourier") for choices in shared
+        ]
+
+    def block(self, workers: int) -> int:
+        """The slices of a task."""
+        shares = math.ceil(max(workers, 1) / len({plan.default.method for plan in self.plans}))
+        widest = GPU_WIDTH if self.device_name == "cuda" else WIDTHS[-1]
+        return min(widest, math.ceil(len(self.recipe.rows) / shares))
+
+    def local_plan(self) -> LocalPlan | None:
+        """As many workers as there are cores or GPUs, and memory for."""
+        if self.device is None:
+            return None
+        settings, (device, why, units) = self.request.cluster, self.device
+        if device == "cuda" and (settings.workers or 0) > units:
+            raise SliceReconError(
+                f"--workers is {settings.workers}, but {why}, one for each worker"
+            )
+        solves = len(self.recipe.rows) * len(self.groups)
+        work = solves * math.prod(self.geometry.shape) * self.geometry.views
+        is_sized = settings.workers or settings.memory_limit is not None
+        threads = work < _SMALL_JOB and solves <= 64 and not is_sized
+        most = settings.workers or min(units, solves)
+        if threads and device == "cpu" and work < _SMALL_SLICE * solves:
+            most = 1
+        for workers in range(most, 0, -1):
+            local = LocalPlan(device, why, workers, share_of_memory(settings, workers), threads)
+            try:
+                for need in self.needs if device == "cpu" else ():
+                    plan_stages(need, usable_bytes(local.memory), WIDTHS[-1])
+            except SliceReconError:
+                if settings.workers or workers == 1:
+                    raise
+            else:
+                break
+        return local

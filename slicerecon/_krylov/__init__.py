@@ -1,1 +1,0 @@
-"""Hybrid Krylov solvers, which see a projector pair and nothing else."""

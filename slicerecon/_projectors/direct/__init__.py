@@ -1,0 +1,1 @@
+"""Joseph's projector and the pixel-driven back projector, on the CPU and in CUDA."""

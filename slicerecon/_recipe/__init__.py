@@ -1,0 +1,1 @@
+"""Deciding: from what a file holds, and the flags, to a recipe."""

@@ -1,0 +1,148 @@
+"""The views' angles: where they come from, and in which unit they are."""
+
+import os
+import re
+from dataclasses import dataclass, replace
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+
+from .._errors import SliceReconError
+from .._formats.angle_files import read_angle_file, unit_named
+from .._formats.source import Angles, Source
+from .._formats.stack import Stack, reading
+from .._settings import ReadingSettings
+from .._text import shape_text
+
+_REAL = r"\s*+([+-]?(?:\d++\.?\d*+|\.\d++)(?:[eE][+-]?\d++)?)\s*+"
+_TURN = 2 * np.pi * 1.01
+# A list that spans more than a turn in radians, but less than this, could be in either unit.
+_SURELY_DEGREES = 20
+# Golden-angle schemes do run on for hundreds of radians, by these steps.
+_GOLDEN_STEPS = np.pi * np.array([(5**0.5 - 1) / 2, 3 - 5**0.5, (3 - 5**0.5) / 2, 5**0.5 - 1])
+_UNIT_NAMES = {"deg": "degrees", "rad": "radians"}
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Even angles for however many views there turn out to be."""
+
+    start: float
+    stop: float
+    endpoint: bool
+
+    def over(self, views: int) -> Angles:
+        with np.errstate(all="ignore"):
+            values = np.linspace(self.start, self.stop, views, endpoint=self.endpoint)
+        return Angles(values, "deg", f"--angles {self.start:g}:{self.stop:g}")
+
+
+def find_angles(source: Source, settings: ReadingSettings) -> Angles | Spread | None:
+    given = settings.angles
+    if isinstance(given, str) and (ends := re.fullmatch(f"{_REAL}:{_REAL}", given)):
+        return Spread(float(ends[1]), float(ends[2]), settings.endpoint)
+    if settings.endpoint:
+        raise SliceReconError("--endpoint goes with --angles START:STOP, such as --angles 0:180")
+    if given is None and source.angle_trouble:
+        raise SliceReconError(f"{source.angle_trouble}; give the angles with --angles")
+    angles = source.angles if given is None else _given(given, source)
+    if angles is None:
+        return None
+    values = np.atleast_1d(np.squeeze(angles.values))
+    if values.ndim != 1 or values.dtype.kind not in "uif" or not values.size:
+        raise SliceReconError(
+            f"{angles.origin} must be a list of numbers, but is {shape_text(values.shape)} "
+            f"of {values.dtype}"
+        )
+    return Angles(values.astype(float), angles.unit, angles.origin)
+
+
+def _given(given: object, source: Source) -> Angles:
+    if not isinstance(given, str | os.PathLike):
+        label = str(getattr(given, "attrs", {}).get("units", ""))
+        return Angles(np.asarray(given), unit_named(label), "the list of angles")
+    path = Path(given).expanduser()
+    if not os.path.exists(path):
+        if stack := source.arrays.get(str(given).strip("/")):
+            return Angles(stack.read(), None, stack.name)
+        raise SliceReconError(
+            f"--angles is {str(given)!r}, which is neither START:STOP, such as 0:180, nor a file"
+        )
+    if path.suffix.lower() == ".npy":
+        with reading(path):
+            return Angles(np.load(path, allow_pickle=False), None, f"the angle file {path}")
+    return read_angle_file(path)
+
+
+def by_file_name(angles: Angles, numbers: np.ndarray, one_slice: Stack) -> Angles | None:
+    """The angles in the order of files that are named by them, if that is another order.
+
+    `numbers` are those in the names, as (number, file). `one_slice` is (view, bin).
+    """
+    values = angles.values
+    for named, listed in product(numbers, (values, values % 360, np.degrees(values))):
+        # Names may be rounded, or in hundredths of a degree.
+        for scale in (1, 10, 100, 1000, 10_000):
+            gaps = np.sort(named / scale) - np.sort(listed)
+            if np.abs(gaps).max() > min(0.51, 0.3 * np.ptp(listed) / len(listed)):
+                continue
+            paired = values[np.argsort(listed)[np.argsort(np.argsort(named))]]
+            if np.array_equal(paired, values):
+                return None
+            # 0, 1, 2 ... may be whole degrees, or count the frames of an interlaced scan.
+            if (np.diff(named) == 1).all():
+                sinogram = np.nan_to_num(one_slice.read().astype(float), posinf=0, neginf=0)
+                jumps = [
+                    np.abs(np.diff(sinogram[np.argsort(a)], axis=0)).sum() for a in (paired, values)
+                ]
+                if not jumps[0] < 0.9 * jumps[1]:
+                    return None
+            return replace(angles, values=paired)
+    return None
+
+
+def in_radians(angles: Angles, told: str | None) -> tuple[np.ndarray, str]:
+    """The angles in radians, and a line on them. `told` is --angle-units."""
+    values = angles.values
+    if broken := np.count_nonzero(~np.isfinite(values)):
+        raise SliceReconError(f"{broken} of the values of {angles.origin} are NaN or infinite")
+    if len(values) > 1 and not np.ptp(values):
+        raise SliceReconError(f"every value of {angles.origin} is {values[0]:g}; give --angles")
+    unit = _unit(angles, told)
+    how = "" if told or angles.unit else ", judged by their range"
+    line = (
+        f"{values.min():.6g} to {values.max():.6g} {_UNIT_NAMES[unit]}{how}, from {angles.origin}"
+    )
+    return np.radians(values) if unit == "deg" else values, line
+
+
+def _unit(angles: Angles, told: str | None) -> str:
+    values, label = angles.values, told or angles.unit
+    if len(values) == 1:
+        return label or "deg"
+    span, step = float(np.ptp(values)), float(np.median(np.abs(np.diff(values))))
+    golden = bool(np.isclose(step, _GOLDEN_STEPS, rtol=2e-4).any())
+    covers_degrees = min(abs(span - 180), abs(span - 360)) <= 1.5 * step and not golden
+    if label == "rad" and span > _SURELY_DEGREES and (covers_degrees if told else not golden):
+        raise SliceReconError(
+            f"{angles.origin} is said to be in radians, but spans {span:.6g}, which looks like "
+            "degrees; if they are degrees, give --angle-units deg"
+        )
+    if told:
+        return told
+    if label == "deg" and span <= _TURN:
+        raise SliceReconError(
+            f"{angles.origin} should be in degrees, but spans only {span:.6g}, which looks like "
+            "radians; say which with --angle-units rad or --angle-units deg"
+        )
+    if label:
+        return label
+    if span <= _TURN:
+        return "rad"
+    if span >= _SURELY_DEGREES and not golden:
+        return "deg"
+    raise SliceReconError(
+        f"{angles.origin} spans {span:.6g}, which may be degrees or radians; say which with "
+        "--angle-units deg or --angle-units rad"
+    )

@@ -1,0 +1,188 @@
+"""Which axis of an array is which."""
+
+from collections.abc import Sequence
+from itertools import permutations
+
+import numpy as np
+
+from .._errors import SliceReconError
+from .._formats.source import Angles, Source
+from .._formats.stack import Stack
+from .._text import shape_text
+
+SCAN = ("slice", "angle", "detector")
+VOLUME = ("slice", "y", "x")
+
+_ANGLE = (
+    "angle",
+    "angles",
+    "theta",
+    "view",
+    "views",
+    "projection",
+    "projections",
+    "rotation_angle",
+)
+_DETECTOR = ("detector", "det", "bin", "bins", "detector_x")
+_SLICE = ("slice", "slices", "z", "detector_y")
+_ALIASES: dict[tuple[str, ...], dict[str, tuple[str, ...]]] = {
+    SCAN: {
+        "angle": _ANGLE,
+        "detector": (*_DETECTOR, "x", "column", "col"),
+        "slice": (*_SLICE, "y", "row"),
+    },
+    VOLUME: {"slice": _SLICE, "y": ("y", "row"), "x": ("x", "column", "col")},
+}
+_SAMPLE_PLANES, _SAMPLE_SIDE, _SAMPLE_BYTES = 48, 256, 2**26
+
+
+def names_a_scan(names: Sequence[str] | None) -> bool:
+    return any(name.lower() in _ANGLE + _DETECTOR for name in names or ())
+
+
+def scan_axes(
+    source: Source, told: str | None, angles: Angles | None
+) -> tuple[tuple[str, ...], str]:
+    """The role of each of the data's axes, and how that is known. Spare axes are named ''."""
+    if found := _named(source, told, SCAN):
+        return found
+    shape = source.data.shape
+    long = _long_axes(source.data, least=2)
+    usual: tuple[str, ...] = ("angle", "slice", "detector") if source.framed else SCAN
+    usual = usual if len(long) == 3 else SCAN[1:]
+    if len(long) == 3 and not source.framed and (odd := _odd_one([shape[axis] for axis in long])):
+        usual = (*SCAN[1 : odd + 1], "slice", *SCAN[odd + 1 :])
+    if source.image_key is not None:
+        return _placed(usual, long, shape), "as NeXus stores them"
+    # The likeliest order comes first, then those that at least keep the detector last.
+    orders = sorted(permutations(usual), key=lambda order: (order != usual, order[-1] != usual[-1]))
+    if angles is not None:
+        counts = {order: shape[long[order.index("angle")]] for order in orders}
+        orders = [order for order in orders if counts[order] == len(angles.values)] or [usual]
+    lengths = tuple(shape[axis] for axis in long)
+    if len(orders) > 1 and (order := _conserving(source.data.reshaped(lengths), orders)):
+        return _placed(order, long, shape), "judged by the data"
+    rivals = {order.index("angle") for order in orders}
+    if angles is not None and len(rivals) > 1 and not source.framed and len(long) == 3:
+        raise SliceReconError(
+            f"{source.data.name} is {shape_text(shape)}, so more than one axis could go with the "
+            f"{len(angles.values)} angles; name them as in --axes slice,angle,detector"
+        )
+    return _placed(orders[0], long, shape), "assumed; --axes says otherwise"
+
+
+def volume_axes(source: Source, told: str | None) -> tuple[tuple[str, ...], str]:
+    if found := _named(source, told, VOLUME):
+        return found
+    shape, long = source.data.shape, _long_axes(source.data, least=2)
+    order: tuple[str, ...] = VOLUME[-len(long) :]
+    if len(long) == 3 and not source.framed and (odd := _odd_one([shape[axis] for axis in long])):
+        order = (*VOLUME[1 : odd + 1], "slice", *VOLUME[odd + 1 :])
+    return _placed(order, long, shape), "assumed; --axes says otherwise"
+
+
+def arranged(stack: Stack, roles: Sequence[str], wanted: Sequence[str]) -> Stack:
+    """The stack with exactly the axes `wanted`. One that it lacks gets length 1."""
+    present = [role for role in roles if role]
+    missing = [role for role in wanted if role not in present]
+    sizes = [size for size, role in zip(stack.shape, roles, strict=True) if role]
+    stack = stack.reshaped((*sizes, *[1] * len(missing)))
+    return stack.transposed([(present + missing).index(role) for role in wanted])
+
+
+def _named(
+    source: Source, told: str | None, kind: tuple[str, ...]
+) -> tuple[tuple[str, ...], str] | None:
+    shape = source.data.shape
+    names = told.split(",") if told else [name.lower() for name in source.axes or ()]
+    aliases = {alias: role for role, known in _ALIASES[kind].items() for alias in known}
+    roles = tuple(aliases.get(name, "") for name in names)
+    if told and len(roles) < len(shape) and sum(size != 1 for size in shape) == len(roles):
+        roles = _placed(roles, [axis for axis, size in enumerate(shape) if size != 1], shape)
+    if len(roles) == len(shape):
+        unknown = [axis for axis, role in enumerate(roles) if not role and shape[axis] != 1]
+        lacking = [role for role in kind if role not in roles]
+        if not told and len(unknown) == 1 and len(lacking) == 1:
+            roles = (*roles[: unknown[0]], lacking.pop(), *roles[unknown.pop() + 1 :])
+        distinct = len(set(filter(None, roles))) == len(list(filter(None, roles)))
+        if distinct and not unknown and lacking in ([], ["slice"]):
+            return roles, "from --axes" if told else "as the file names them"
+    if told:
+        raise SliceReconError(
+            f"--axes is {told} but {source.data.name} is {shape_text(shape)}; name each axis "
+            f"once, from {','.join(kind)}"
+            + (", or give --angles if it is a scan" if kind == VOLUME else "")
+        )
+    return None
+
+
+def _long_axes(stack: Stack, least: int) -> list[int]:
+    long = [axis for axis, size in enumerate(stack.shape) if size != 1]
+    if len(long) > 3 or stack.ndim < least:
+        raise SliceReconError(
+            f"{stack.name} is {shape_text(stack.shape) or 'a single value'}, but 2 or 3 axes are "
+            "needed; save one channel or time point at a time"
+        )
+    return long if len(long) >= least else sorted({*long, *range(stack.ndim)[-least:]})[:3]
+
+
+def _odd_one(sizes: list[int]) -> int:
+    """Where exactly two of three lengths are equal, the place of the other; else 0."""
+    return next(
+        (i for i, size in enumerate(sizes) if sizes.count(size) == 1 and len(set(sizes)) == 2), 0
+    )
+
+
+def _placed(order: Sequence[str], axes: Sequence[int], shape: Sequence[int]) -> tuple[str, ...]:
+    roles = dict(zip(axes, order, strict=True))
+    return tuple(roles.get(axis, "") for axis in range(len(shape)))
+
+
+def _conserving(stack: Stack, orders: Sequence[tuple[str, ...]]) -> tuple[str, ...] | None:
+    """The one order, if any, in which the object moves from view to view but its total does not.
+
+    Along the true angle axis, a change in some bins is made up for in others. Noise alone scores
+    1, and the score of a wrong order is 1 or more.
+    """
+    sample = _sample(stack)
+    forms = [sample]
+    if sample.min() > 0:
+        forms.append(np.log(sample))
+    scores = []
+    for order in orders:
+        angle, detector = order.index("angle"), order.index("detector")
+        changes = [form - form.mean(axis=angle, keepdims=True) for form in forms]
+        floor = 1e-10 * float(np.square(forms[-1]).sum()) + 1e-300
+        ratios = [
+            (np.square(change.sum(axis=detector)).sum() + floor) / (np.square(change).sum() + floor)
+            for change in changes
+        ]
+        # A handful of views or bins would score low by chance.
+        plausible = min(stack.shape[angle], stack.shape[detector]) >= 8
+        scores.append(float(min(ratios)) if plausible else np.inf)
+    first, second = np.argsort(scores)[:2]
+    clear = scores[first] < 0.5 * min(scores[second], 1.5) or np.isinf(scores[second]) > np.isinf(
+        scores[first]
+    )
+    return orders[first] if clear else None
+
+
+def _sample(stack: Stack) -> np.ndarray:
+    """All of a small stack, or planes from across a large one, averaged down."""
+    axis = stack.storage_axis
+    if stack.nbytes <= 2**25:
+        planes = [stack.read().astype(float)]
+    else:
+        count = np.clip(_SAMPLE_BYTES * stack.shape[axis] // stack.nbytes, 12, _SAMPLE_PLANES)
+        picks = np.unique(np.linspace(0, stack.shape[axis] - 1, count).astype(int))
+        planes = [_shrunk(stack.read(axis, slice(pick, pick + 1))) for pick in picks]
+    sample = np.concatenate(planes, axis)
+    finite = np.isfinite(sample)
+    return np.where(finite, sample, np.median(sample[finite]) if finite.any() else 0)
+
+
+def _shrunk(block: np.ndarray) -> np.ndarray:
+    for axis, size in enumerate(block.shape):
+        step = -(-size // _SAMPLE_SIDE)
+        block = np.add.reduceat(block, np.arange(0, size, step), axis=axis, dtype=float) / step
+    return block

@@ -1,0 +1,247 @@
+"""Finding the rotation axis: in each of a sample of slices, then as one line through them all."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+import scipy.ndimage
+
+from .._corrections.air import reaches_edge
+from .._geometry import (
+    Geometry,
+    angular_gaps,
+    convergence,
+    fan_angles,
+    is_full_turn,
+)
+
+_MOST_VIEWS = 400
+_FINE = 32
+_CLEARLY_LESS = 0.75
+
+
+class Estimate(NamedTuple):
+    center: float
+    # One standard error, in bins.
+    error: float
+
+
+class Axis(NamedTuple):
+    centers: np.ndarray
+    note: str
+    sure: bool
+    # In bins a row, before any rounding.
+    slope: float = 0.0
+
+
+def find_axis(sinograms: Mapping[int, np.ndarray], geometry: Geometry, count: int) -> Axis:
+    """The centre of each of `count` slices, from a few of them."""
+    middle = (geometry.bins - 1) / 2
+    contrasts = {index: contrast(sinogram) for index, sinogram in sinograms.items()}
+    threshold = 0.05 * max(contrasts.values(), default=0)
+    useful = [index for index, value in contrasts.items() if value > threshold]
+    estimate = _estimator(geometry) if useful else None
+    found = {i: e for i in useful if estimate and (e := estimate(sinograms[i].astype(float)))}
+    found = {index: center for index, center in found.items() if center.error < 2}
+    if not found:
+        why = "the data does not settle it" if useful else "no slice shows an object"
+        note = f"{why}, so the detector's middle, {middle:g}, is used; give --center if it is known"
+        return Axis(np.full(count, middle), note, False)
+
+    rows, (centers, errors) = np.array(list(found)), np.transpose(list(found.values()))
+    slope = _robust_slope(rows, centers) if len(rows) > 2 else 0.0
+    scatter = _scatter(centers - slope * rows)
+    if abs(slope) * np.ptp(rows) < max(0.5, 4 * scatter, 4 * float(np.median(errors))):
+        slope, scatter = 0.0, _scatter(centers)
+    start = float(np.median(centers - slope * rows))
+    error = max(float(np.median(errors)), scatter) / np.sqrt(len(rows))
+    sure = bool(error < 0.5 and scatter < 1.5 and 2 * len(found) >= len(useful))
+    doubt = (
+        ""
+        if sure
+        else f", but only to {max(error, scatter):.1f} bins; check the image, or give --center"
+    )
+    if slope:
+        # Slices with the same centre can share a batch of the direct kernels.
+        line = np.round(4 * (start + slope * np.arange(count))) / 4
+        note = f"{line[0]:g} to {line[-1]:g}, found along a tilted axis{doubt}"
+        return Axis(line, note, sure, slope)
+    center = middle if abs(start - middle) < max(0.15, 2.5 * error) else round(start, 2)
+    return Axis(np.full(count, center), f"{center:g}, found from the data{doubt}", sure)
+
+
+def turns_backwards(sinograms: Sequence[np.ndarray], geometry: Geometry) -> bool:
+    """Whether a fan beam's opposite rays agree far better with the angles' signs changed."""
+    if not convergence(geometry) or not is_full_turn(geometry.angles_rad) or not sinograms:
+        return False
+    backwards = replace(geometry, angles_rad=[-angle for angle in geometry.angles_rad])
+    as_given, turned = (
+        np.median([_overlap_misfit(sinogram, tried) for sinogram in sinograms])
+        for tried in (geometry, backwards)
+    )
+    return bool(turned < _CLEARLY_LESS * as_given)
+
+
+def _overlap_misfit(sinogram: np.ndarray, geometry: Geometry) -> float:
+    center = (geometry.bins - 1) / 2
+    for _ in range(2):
+        mismatch = _mismatch(*np.split(_as_parallel(sinogram, geometry, center), 2))
+        center = int(np.argmin(mismatch)) / 2
+    return float(mismatch.min())
+
+
+def _robust_slope(x: np.ndarray, y: np.ndarray) -> float:
+    """Siegel's repeated median. SciPy's would cost most of a second to import."""
+    slopes = [np.delete(y - y[i], i) / np.delete(x - x[i], i) for i in range(len(x))]
+    return float(np.median(np.median(slopes, axis=1)))
+
+
+def _scatter(values: np.ndarray) -> float:
+    return 1.5 * float(np.median(np.abs(values - np.median(values))))
+
+
+def contrast(sinogram: np.ndarray) -> float:
+    """How much a sinogram varies across the detector beyond its noise; 0 if it is empty."""
+    if min(sinogram.shape) < 3 or not np.isfinite(sinogram).all():
+        return 0.0
+    sinogram = sinogram.astype(float)
+    smooth = scipy.ndimage.uniform_filter1d(sinogram, 5, axis=1)
+    # White noise, and stripes, leave a fifth of their variance after this smoothing.
+    noise = np.mean(np.diff(sinogram, 2, axis=1) ** 2) / 6
+    return float(np.sqrt(max(smooth.var(axis=1).mean() - 0.4 * noise, 0)))
+
+
+def _estimator(geometry: Geometry) -> Callable[[np.ndarray], Estimate | None]:
+    angles = np.array(geometry.angles_rad)
+    if is_full_turn(geometry.angles_rad):
+        return lambda sinogram: _by_overlap(sinogram, geometry)
+    gaps = angular_gaps(geometry.angles_rad, np.pi)[1]
+    half_turn = gaps.max() < max(np.radians(12), 2.5 * np.median(gaps))
+    if half_turn and not convergence(geometry) and geometry.views >= 12:
+        return _Symmetry(angles).estimate
+    return lambda sinogram: _by_moments(sinogram, angles)
+
+
+class _Symmetry:
+    """For half a turn. A view and its mirror image about the right centre are half a turn apart.
+
+    So the part of a sinogram that is even about the centre holds only even angular harmonics,
+    the odd part only odd ones, and at detector frequency w none above w r. The energy beyond
+    that limit is `constant + Re sum g(w) exp(2 i w c)` for a centre c, which one FFT evaluates.
+    """
+
+    def __init__(self, angles: np.ndarray) -> None:
+        self._order = np.argsort(angles)
+        self._starts = np.unique(
+            np.linspace(0, len(angles), _MOST_VIEWS, endpoint=False).astype(int)
+        )
+        self._sizes = np.diff(self._starts, append=len(angles))
+        angles = np.add.reduceat(angles[self._order], self._starts) / self._sizes
+        self._bases = []
+        for parity in (0, 1):
+            harmonics = np.repeat(np.arange(parity, len(angles) + 2, 2), 2)[1 - parity :]
+            phases = np.resize([0, np.pi / 2], len(harmonics) + 1)[1 - parity :][: len(harmonics)]
+            phases[0] = 0
+            terms = np.cos(angles[:, None] * harmonics - phases)[:, : len(angles)]
+            self._bases.append((np.linalg.qr(terms)[0].T, harmonics[: len(angles), None]))
+
+    def estimate(self, sinogram: np.ndarray) -> Estimate | None:
+        views = np.add.reduceat(sinogram[self._order], self._starts) / self._sizes[:, None]
+        # Slopes have no step at the detector's edges, even where the object goes beyond them.
+        slopes, bins = np.diff(views, axis=1), views.shape[1]
+        found = self._best_centre(slopes, 0.6 * bins)
+        # Such an object moves faster, and only what lies on both sides of the axis can agree.
+        for _ in range(3 if reaches_edge(views[:, :3], views[:, -3:], within=views) else 0):
+            center = found.center if found else (bins - 1) / 2
+            reach = max(min(center, bins - 1 - center), 1)
+            depth = 1 - np.abs(np.arange(bins - 1) + 0.5 - center) / reach
+            found = self._best_centre(
+                slopes * np.sin(np.pi / 2 * np.clip(3 * depth, 0, 1)) ** 2, bins
+            )
+        return found
+
+    def _best_centre(self, slopes: np.ndarray, radius: float) -> Estimate | None:
+        bins = slopes.shape[1] + 1
+        length = scipy.fft.next_fast_len(2 * bins)
+        frequencies = 2 * np.pi * np.fft.rfftfreq(length)
+        limit = radius * frequencies + 3
+        usable = limit < len(slopes)
+        spectrum = scipy.fft.rfft(slopes, length)[:, usable]
+        even, odd = (
+            np.sum((basis @ spectrum) ** 2 * (harmonics > limit[usable]), axis=0)
+            for basis, harmonics in self._bases
+        )
+        frequencies = frequencies[usable]
+        terms = (even - odd) / (frequencies**2 + (2 * np.pi * 4 / bins) ** 2)
+        # Differencing swaps the even and the odd part's roles, and moves the bins by a half.
+        energy = -scipy.fft.ifft(terms, _FINE * length).real[: 2 * _FINE * (bins - 2) + 1]
+        center = int(np.argmin(energy)) / (2 * _FINE)
+        turned = terms * np.exp(2j * frequencies * center)
+        curvature = np.sum(frequencies**2 * turned.real)
+        if turned.real.sum() <= 0.5 * np.abs(terms).sum() or curvature <= 0:
+            return None
+        return Estimate(center + 0.5, float(np.linalg.norm(frequencies * turned.imag) / curvature))
+
+
+def _by_overlap(sinogram: np.ndarray, geometry: Geometry) -> Estimate | None:
+    """For a full turn. Every ray near the axis is measured twice, once from each end."""
+    bins = geometry.bins
+    center = (bins - 1) / 2
+    for _ in range(3 if convergence(geometry) else 1):
+        views = _as_parallel(sinogram, geometry, center)
+        mismatch = _mismatch(*np.split(views, 2))
+        best = int(np.argmin(mismatch))
+        if not 0 < best < len(mismatch) - 1 or not mismatch[best] < 0.5:
+            return None
+        before, least, after = mismatch[best - 1 : best + 2]
+        bend = before - 2 * least + after
+        if not 0 < bend < np.inf:
+            return None
+        center = (best + (before - after) / (2 * bend)) / 2
+    overlap = len(views) / 2 * min(best + 1, 2 * bins - 1 - best)
+    return Estimate(center, float(np.sqrt(max(least, 0) / bend / overlap) * 2))
+
+
+def _as_parallel(sinogram: np.ndarray, geometry: Geometry, center: float) -> np.ndarray:
+    """Even views over a turn, in each of which all rays have one direction."""
+    angles = np.array(geometry.angles_rad)
+    even = np.linspace(0, 2 * np.pi, 2 * min(geometry.views // 2 + 1, _MOST_VIEWS), endpoint=False)
+    turned = [
+        np.interp(even + tilt, angles, column, period=2 * np.pi)
+        for tilt, column in zip(
+            fan_angles(replace(geometry, center=center)), sinogram.T, strict=True
+        )
+    ]
+    # Smoothing evens out how much noise is left at whole and at half bins.
+    return scipy.ndimage.gaussian_filter1d(np.transpose(turned), 0.7, axis=1, mode="nearest")
+
+
+def _mismatch(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """For each s, sum (one[k] - other[s - k])^2 over the bins that both have, over their spread."""
+    bins = one.shape[1]
+    length = scipy.fft.next_fast_len(2 * bins)
+    products = (scipy.fft.rfft(one, length) * scipy.fft.rfft(other, length)).sum(axis=0)
+    cross = scipy.fft.irfft(products, length)[: 2 * bins - 1]
+    count, total, squares = (
+        np.convolve(values.sum(axis=0), np.ones(bins))
+        for values in (np.full(one.shape, 2.0), one + other, one**2 + other**2)
+    )
+    spread = squares - total**2 / count
+    # A sliver of overlap, or one that holds only air, matches anything.
+    telling = (count >= 2 * len(one) * max(4, bins // 100)) & (spread / count > 1e-3 * one.var())
+    return np.where(telling, (squares - 2 * cross) / np.maximum(spread, 1e-300), np.inf)
+
+
+def _by_moments(sinogram: np.ndarray, angles: np.ndarray) -> Estimate | None:
+    """For few views or a limited angle. The centre of mass swings about the axis."""
+    mass = sinogram.sum(axis=1)
+    if len(angles) < 5 or mass.min() <= 0 or mass.std() > 0.1 * mass.mean():
+        return None
+    positions = sinogram @ np.arange(sinogram.shape[1]) / mass
+    terms = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
+    inverse = np.linalg.pinv(terms)
+    fit = inverse @ positions
+    deviation = np.sqrt(np.sum((positions - terms @ fit) ** 2) / (len(angles) - 3))
+    return Estimate(float(fit[0]), float(deviation * np.linalg.norm(inverse[0])))

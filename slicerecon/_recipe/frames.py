@@ -1,0 +1,111 @@
+"""An input's arrays in one order of axes, with the projections apart from the flats and darks."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._corrections.fields import Fields, mean_frame
+from .._errors import SliceReconError
+from .._formats.opening import open_source
+from .._formats.source import Source
+from .._formats.stack import Stack
+from .._settings import ReadingSettings, flag, select
+from .._text import shape_text
+from .axes import SCAN, VOLUME, arranged
+
+# Zingers in the fields are found beside the median of this many of their frames.
+_FOR_A_MEDIAN = 5
+
+
+@dataclass(frozen=True)
+class Frames:
+    # As (row, frame, bin); or, of an image volume, (slice, y, x).
+    data: Stack
+    flats: Stack | None = None
+    darks: Stack | None = None
+    # How many projections came before each flat, where the file says.
+    flat_places: np.ndarray | None = None
+    # What a scan store knows besides, each with the slice first.
+    truth: Stack | None = None
+    noise_norm: Stack | None = None
+    open_beam: Stack | None = None
+    # Of the file's bins, the first that is kept.
+    first_bin: int = 0
+
+
+def arrange(source: Source, axes: Sequence[str], settings: ReadingSettings) -> Frames:
+    if "angle" not in axes:
+        return Frames(arranged(source.data, axes, VOLUME))
+    data, key, places = arranged(source.data, axes, SCAN), source.image_key, None
+    fields = {kind: _field(kind, source, settings, axes) for kind in ("flat", "dark")}
+    if key is not None:
+        if not (key == 0).any():
+            raise SliceReconError(f"the image_key of {data.name} marks no frame as a projection")
+        for kind, value in (("flat", 1), ("dark", 2)):
+            if not (fields[kind] or is_declined(getattr(settings, kind))) and (key == value).any():
+                fields[kind] = data.taken(np.flatnonzero(key == value), axis=1)
+                places = np.cumsum(key == 0)[key == 1] if kind == "flat" else places
+        data = data.taken(np.flatnonzero(key == 0), axis=1)
+    bins = select(settings.crop, data.shape[2], "--crop", "bins")
+
+    def cropped(stack: Stack | None) -> Stack | None:
+        return stack.taken(bins, axis=stack.ndim - 1) if stack and settings.crop else stack
+
+    flats, darks, beams = map(cropped, (*fields.values(), source.open_beam))
+    extras = (source.truth, source.noise_norm, beams)
+    if settings.crop or settings.bin > 1 or settings.skip_views or settings.roll:
+        extras = (None, None, None)
+    return Frames(cropped(data) or data, flats, darks, places, *extras, bins.start)
+
+
+def is_declined(given: object) -> bool:
+    return isinstance(given, str) and given.lower() == "none"
+
+
+def mean_fields(
+    flats: Stack | None,
+    darks: Stack | None,
+    flat_groups: Sequence[Sequence[int]],
+    dark_frames: Sequence[int],
+    mends_pixels: bool,
+) -> Fields:
+    """Of the frames chosen, which are read a few at a time."""
+
+    def mean(stack: Stack, chosen: Sequence[int], beam: float = 0) -> np.ndarray:
+        stack = stack.taken(chosen, axis=1)
+        frames = (frame for slab in stack.slabs(1) for frame in slab.transpose(1, 0, 2))
+        some = stack.read(1, slice(_FOR_A_MEDIAN)).transpose(1, 0, 2) if mends_pixels else None
+        return mean_frame(frames, some, beam)
+
+    means = [mean(flats, group) for group in flat_groups] if flats else []
+    beam = float(np.median(np.nan_to_num(means[0][::8]))) if means else 0.0
+    dark = mean(darks, dark_frames, beam) if darks and dark_frames else None
+    return Fields(np.stack(means, axis=1) if means else None, dark)
+
+
+def _field(
+    kind: str, source: Source, settings: ReadingSettings, axes: Sequence[str]
+) -> Stack | None:
+    """The flat or dark frames, as (row, frame, bin)."""
+    given, stack = getattr(settings, kind), getattr(source, kind)
+    if is_declined(given):
+        return None
+    if given is not None:
+        is_a_name = isinstance(given, str | os.PathLike) and not os.path.exists(given)
+        stack = (is_a_name and source.arrays.get(str(given).strip("/"))) or open_source(given).data
+    if stack is None:
+        return None
+    sizes = dict(zip(axes, source.data.shape, strict=True))
+    frame = [role for role in axes if role in ("slice", "detector") and sizes[role] != 1]
+    lengths = tuple(size for size in stack.checked().shape if size != 1)
+    in_place = [role for role in axes if role in frame or role == "angle"]
+    for order in (frame, in_place, ["angle", *frame]):
+        pairs = zip(order, lengths, strict=False)
+        if len(order) == len(lengths) and all(r == "angle" or sizes[r] == n for r, n in pairs):
+            return arranged(stack.reshaped(lengths), order, SCAN)
+    raise SliceReconError(
+        f"the {kind} field, {stack.name}, is {shape_text(stack.shape)} but a projection is "
+        f"{shape_text([sizes[role] for role in frame])}; give the right one with {flag(kind)}"
+    )

@@ -1,0 +1,55 @@
+"""The few detector rows on which decisions rest. They are the same whichever slices are wanted."""
+
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from .._formats import stack as stacks
+from .._formats.stack import Stack
+from .centering import contrast
+
+_MOST_ROWS, _FEWEST_ROWS, _SAMPLE_BYTES = 16, 5, 2**27
+_WIDEST_SEARCH, _SEARCH_VIEWS = 128, 12
+
+# Reads the given rows out of each of some slabs of the projections, elsewhere than in the client.
+Gather = Callable[[Sequence[int], Sequence[slice]], Iterable[np.ndarray]]
+
+
+def sample_rows(data: Stack) -> list[int]:
+    count, views, bins = data.shape
+    return _spread(
+        count, int(np.clip(_SAMPLE_BYTES // (8 * views * bins), _FEWEST_ROWS, _MOST_ROWS))
+    )
+
+
+def read_rows(stack: Stack, rows: Sequence[int], gather: Gather | None = None) -> np.ndarray:
+    """Where that takes decoding all of a large file, `gather` does it."""
+    is_large = stack.nbytes > stacks.SLAB_BYTES
+    if stack.storage_axis == 0 or (is_large and _is_cheap_by_row(stack, len(rows))):
+        return stack.taken(rows).read()
+    parts = stack.slab_parts(stack.storage_axis)
+    if gather and len(parts) > 4:
+        return np.concatenate(list(gather(rows, parts)), stack.storage_axis)
+    return np.concatenate([rows_of_slab(stack, rows, part) for part in parts], stack.storage_axis)
+
+
+def rows_of_slab(stack: Stack, rows: Sequence[int], part: slice) -> np.ndarray:
+    return stack.read(stack.storage_axis, part)[list(rows)]
+
+
+def rows_with_an_object(data: Stack, most: int) -> list[int]:
+    """Found in a few views, for an object too short for the sample to meet."""
+    count, views, _ = data.shape
+    rows = _spread(count, _WIDEST_SEARCH)
+    few = read_rows(data.taken(_spread(views, _SEARCH_VIEWS), axis=1), rows).astype(float)
+    # What changes with the angle is no pattern of the detector's.
+    scores = np.array([contrast(sinogram - sinogram.mean(axis=0)) for sinogram in few])
+    return sorted(rows[place] for place in np.argsort(-scores)[:most] if scores[place])
+
+
+def _is_cheap_by_row(stack: Stack, rows: int) -> bool:
+    return (stack.seeks and stack.storage_axis == 1) or rows * stack.least_slab(0) <= stack.nbytes
+
+
+def _spread(count: int, most: int) -> list[int]:
+    return [int(index) for index in np.unique((np.arange(most) + 0.5) * count // most)]

@@ -1,1 +1,0 @@
-"""From what instruments save, or from images, to sinograms of line integrals."""

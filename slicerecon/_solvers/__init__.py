@@ -1,0 +1,1 @@
+"""The solve of one slice: Krylov methods, priors, the noise and FBP."""

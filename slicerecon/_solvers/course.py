@@ -1,0 +1,187 @@
+"""One choice of rules, applied to one slice: its target, its history and the step it keeps."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._geometry import Geometry, ParallelGeometry
+from .._projectors.arrays import Arrays
+from .._projectors.pair import Operator, Vector
+from .._settings import SolverSettings, is_automatic
+from .adapters import through, weighted
+from .krylov.parameters import ParameterRule
+from .krylov.projected import Spectrum
+from .krylov.stopping import (
+    Automatic,
+    Discrepancy,
+    History,
+    ResidualStagnation,
+    StoppingRule,
+    Whiteness,
+)
+from .noise import Noise, measure_noise
+from .problem import Problem, Solution, Status
+from .steps import Steps, T
+from .weights import Weights, bridge
+
+# The best image fits the noise in about this much of the signal's degrees of freedom.
+_FITTED = 0.7
+# How long after the target is met the image goes on improving, as a multiple of the steps so far.
+_SETTLING = {"gkb": 1.25, "gmres": 2.5}
+# A residual this small beside the data is rounding error, in units of the machine's epsilon.
+_ROUNDING = 100
+
+TOO_FEW_VIEWS = "the automatic rules are unsure, since so few views hardly tell noise from detail"
+
+
+class Slice:
+    """A problem on its device. A power of two scales its data to about 1, which is exact."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        noise_level: float | None,
+        arrays: Arrays,
+        weights: Weights | None = None,
+    ) -> None:
+        self.problem, self.arrays = problem, arrays
+        self.exponent = math.frexp(max(float(problem.data.max()), -float(problem.data.min())))[1]
+        data = np.ldexp(problem.data, -self.exponent).astype(arrays.dtype, copy=False)
+        # On the host and unweighted: the data, and the same with any dense thing's shadow bridged.
+        self.measured = self.bridged = data
+        self.roots = None
+        if weights is not None:
+            self.bridged = data if weights.shadow is None else bridge(data, weights.shadow)
+            self.roots, data = arrays.to_device(weights.roots.reshape(-1)), data * weights.roots
+        self.data = arrays.to_device(data.reshape(-1))
+        self.norm = arrays.norm(self.data)
+        self.truth, self.start = self._scaled(problem.truth), self._scaled(problem.start)
+        self.truth_norm = math.nan if self.truth is None else arrays.norm(self.truth) or math.nan
+        known = None if problem.noise_norm is None else problem.noise_norm / self.scale
+        if noise_level is not None:
+            plain = self.norm if weights is None else np.linalg.norm(self.measured.astype(float))
+            known = noise_level * float(plain)
+        noise = measure_noise(self.bridged, problem.angles_rad, known, problem.bins_per_pixel)
+        self.noise: Noise = noise if weights is None else noise.scaled(weights.noise_factor)
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        problem, (views, bins) = self.problem, self.problem.data.shape
+        return problem.geometry or ParallelGeometry(
+            angles_rad=problem.angles_rad or (np.arange(views) * np.pi / views).tolist(),
+            bins=bins,
+            shape=(problem.shape[0], problem.shape[-1]),
+            pixel_size=problem.bins_per_pixel,
+        )
+
+    @property
+    def scale(self) -> float:
+        return math.ldexp(1.0, self.exponent)
+
+    def residual(self, image: Vector | None) -> Steps[Vector]:
+        if image is None:
+            return self.data
+        projected = yield Operator.FORWARD, image
+        return self.arrays.xp.subtract(self.data, projected, out=projected)
+
+    def weighted(self, steps: Steps[T]) -> Steps[T]:
+        """`steps` on the pair `sqrt(W) A`, `B sqrt(W)`."""
+        return steps if self.roots is None else through(weighted(self.roots), steps)
+
+    def _scaled(self, image: np.ndarray | None) -> Vector | None:
+        if image is None:
+            return None
+        return self.arrays.to_device(np.ldexp(image, -self.exponent).reshape(-1))
+
+
+@dataclass
+class Kept:
+    """The step to return. `image` is None while it is known only by its coordinates `u`."""
+
+    step: int = 0
+    image: Vector | None = None
+    u: np.ndarray | None = None
+    spectrum: Spectrum | None = None
+
+
+class Course:
+    def __init__(self, slice_: Slice, settings: SolverSettings) -> None:
+        self.slice, self.settings = slice_, settings
+        self.history = History()
+        self.kept = Kept(image=slice_.start)
+        self.status: Status | None = None
+        self.target = settings.tau * slice_.noise.norm
+        if settings.param == "auto":
+            unfitted = slice_.noise.norm * math.sqrt(1 - _FITTED * slice_.noise.signal_share)
+            self.target = settings.tau * math.hypot(unfitted, slice_.noise.aliasing)
+        self.rounding = _ROUNDING * float(np.finfo(slice_.arrays.dtype).eps) * slice_.norm
+        self.reachable_target = max(self.target, self.rounding)
+        self.stopping = self._stopping_rule()
+        # Where it is None, lambda follows from `settings.param` and the target.
+        self.parameter_rule: ParameterRule | None = None
+        self.doubt = TOO_FEW_VIEWS if is_automatic(settings) and not slice_.noise.is_sure else ""
+
+    def observe(
+        self, residual_norm: float, lam: float, error: float, residual: Callable[[], Vector]
+    ) -> bool:
+        """Record a step and ask the stopping rule. Returns whether to keep this step."""
+        self.history.record(residual_norm, lam, error / self.slice.truth_norm)
+        self.status = self.stopping.check(self.history, residual)
+        if self.status is None and self.history.steps >= self.settings.max_iter:
+            self.status = Status.MAX_ITERATIONS
+        return self.stopping.keeps_latest
+
+    def solution(self) -> Steps[Solution]:
+        """The kept image, with its residual and error measured afresh."""
+        slice_, arrays, history, steps = self.slice, self.slice.arrays, self.history, self.kept.step
+        image = self.kept.image
+        if image is None:
+            image = arrays.xp.zeros(math.prod(slice_.problem.shape), dtype=arrays.dtype)
+        residual_norm = arrays.norm((yield from slice_.residual(image)))
+        error = (
+            math.nan
+            if slice_.truth is None
+            else arrays.norm(image - slice_.truth) / slice_.truth_norm
+        )
+        with np.errstate(over="ignore"):
+            image = np.ldexp(arrays.to_host(image), slice_.exponent).reshape(slice_.problem.shape)
+        if not np.isfinite(image).all():
+            raise FloatingPointError(f"the image's values overflow {arrays.dtype}")
+        # A weight of total variation has the unit of the data. Tikhonov's lambda has none.
+        unit = slice_.scale if self.settings.prior != "tikhonov" else 1.0
+        lambdas = unit * np.array(history.lambdas[:steps])
+        spectrum = self.kept.spectrum
+        return Solution(
+            image=image,
+            status=self.status or Status.BREAKDOWN,
+            iterations=steps,
+            regularization=float(lambdas[-1]) if steps else 0.0,
+            residual_norm=slice_.scale * residual_norm,
+            noise_norm=slice_.scale * slice_.noise.norm,
+            rre=error,
+            residual_history=slice_.scale * np.array(history.residuals[:steps]),
+            regularization_history=lambdas,
+            rre_history=np.array(history.errors[:steps]),
+            _spectrum=spectrum and Spectrum(spectrum.s, slice_.scale * spectrum.c),
+            _doubt=self.doubt,
+        )
+
+    def _stopping_rule(self) -> StoppingRule:
+        slice_, settings = self.slice, self.settings
+        if settings.stop == "dp":
+            return Discrepancy(settings.tau * slice_.noise.norm)
+        if settings.stop == "rns":
+            return ResidualStagnation(settings.rns_tol)
+        if settings.stop == "ncp":
+            return Whiteness(slice_.arrays, slice_.problem.data.shape)
+        if settings.stop == "none":
+            return StoppingRule()
+        process = settings.method.split("-")[1]
+        # Unless lambda holds the residual at its target, later steps only add noise. A filtered
+        # GKB step is so long that the first to meet the target is already the best.
+        holds = settings.param in ("auto", "dp") and (process, settings.back) != ("gkb", "filtered")
+        settling = _SETTLING[process] if holds else 1.0
+        return Automatic(self.reachable_target, settling)

@@ -1,0 +1,1 @@
+"""Krylov processes, their rules, and the loop, which is in `hybrid.py`."""

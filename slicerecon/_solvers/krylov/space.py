@@ -1,0 +1,97 @@
+"""The four methods: two processes, on either side of the pair."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..._projectors.arrays import Arrays
+from ..._projectors.pair import Operator, Vector
+from ..steps import Steps
+from .basis import Fit
+from .processes import Arnoldi, GolubKahan, Process
+from .projected import Projected
+
+
+class KrylovSpace:
+    """The images that a method can reach for `A x = b`, as coordinates u.
+
+        AB:  M = A B,  start b,    x = B Q u
+        BA:  M = B A,  start B b,  x = Q u
+
+    Residuals and errors cost no projection: they come from the by-products of M.
+    """
+
+    process: Process
+    projected: Projected
+
+    def __init__(
+        self,
+        arrays: Arrays,
+        method: str,
+        data: Vector,
+        truth: Vector | None = None,
+        keep_residuals: bool = False,
+    ) -> None:
+        side, process = method.split("-")
+        self._arrays, self._data = arrays, data
+        self._process_type = Arnoldi if process == "gmres" else GolubKahan
+        self._ab = side == "ab"
+        self._data_fit = Fit(arrays, data) if keep_residuals or not self._ab else None
+        self._truth_fit = None if truth is None else Fit(arrays, truth)
+
+    def start(self) -> Steps[None]:
+        start = self._data if self._ab else (yield Operator.BACK, self._data)
+        actions = _actions(self._ab, self._data_fit, self._truth_fit)
+        self.process = self._process_type(self._arrays, start, *actions)
+
+    def extend(self) -> Steps[bool]:
+        """Take a step, and say whether there was one left to take."""
+        before = self.process.steps
+        if not self.process.exhausted:
+            yield from self.process.step()
+        if self.process.steps == before:
+            return False
+        self.projected = Projected(
+            self.process.matrix, self.process.beta, self._process_type is GolubKahan
+        )
+        return True
+
+    def residual_norm(self, lam: Any) -> np.ndarray:
+        """The true |b - A x|, for one lambda or an array of them."""
+        if self._ab or self._data_fit is None:
+            return np.sqrt(self.projected.spectrum.misfit(lam))
+        return self._data_fit.distance(self.projected.solve(lam))
+
+    def residual(self, u: np.ndarray) -> Vector:
+        assert self._data_fit is not None
+        return self._data_fit.difference(u)
+
+    def error_norm(self, u: np.ndarray) -> np.ndarray:
+        return np.array(np.nan) if self._truth_fit is None else self._truth_fit.distance(u)
+
+    def image(self, u: np.ndarray) -> Steps[Vector]:
+        combined = self.process.basis.combine(u)
+        return (yield Operator.BACK, combined) if self._ab else combined
+
+
+def _actions(
+    ab: bool, data_fit: Fit | None, truth_fit: Fit | None
+) -> tuple[Callable[[Vector], Steps[Vector]], Callable[[Vector], Steps[Vector]]]:
+    """M and M^T. They hold no reference to the space, so its memory is freed when it is dropped."""
+
+    def apply(q: Vector) -> Steps[Vector]:
+        image = (yield Operator.BACK, q) if ab else q
+        sinogram = yield Operator.FORWARD, image
+        if truth_fit is not None:
+            truth_fit.append(image)
+        if data_fit is not None:
+            data_fit.append(sinogram)
+        return sinogram if ab else (yield Operator.BACK, sinogram)
+
+    def transpose(s: Vector) -> Steps[Vector]:
+        if ab:
+            return (yield Operator.BACK_T, (yield Operator.FORWARD_T, s))
+        return (yield Operator.FORWARD_T, (yield Operator.BACK_T, s))
+
+    return apply, transpose

@@ -1,0 +1,1 @@
+"""Total variation, Huber's prior and non-negativity."""

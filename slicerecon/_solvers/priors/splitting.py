@@ -1,0 +1,137 @@
+"""Total variation and non-negativity: min |A x - b|^2 / 2 + penalty(x), by ADMM.
+
+Each round moves x towards the solution of the stacked problem
+
+    [A; sqrt(rho) I] x = [b; sqrt(rho) (z - w)]
+
+by a step of the chosen Krylov method. The back projector there is P [B, sqrt(rho) I], with P
+near the inverse of B A + rho I: just another unmatched pair. Then z is the penalty's proximal
+map of x + w, and w gathers what is left between x and z. The image returned is z.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._projectors.pair import Operator, Vector
+from ..._settings import is_automatic
+from ..adapters import Adapter, through
+from ..course import Course, Kept, Slice
+from ..krylov.shaped import first_image
+from ..krylov.space import KrylovSpace
+from ..krylov.stopping import Automatic, StoppingRule
+from ..problem import Status
+from ..steps import Steps
+from ..wiener import Wiener
+from .penalties import Ridge, TotalVariation
+from .response import Response, measure_response
+
+# GKB works with the square of the stacked problem's condition number.
+_INNER_STEPS = {"gkb": 2, "gmres": 1}
+_RELAXATION = 1.6
+# The image has converged when a round changes it by less than this fraction.
+_SETTLED = 2e-3
+# rho, as a multiple of the gain of B A at the frequency where noise overtakes signal. The second
+# of each pair is for a start from a first image, which is already near the end.
+_RHO, _RHO_STOPPING_EARLY = (3.0, 1.5), (10.0, 30.0)
+# Huber's threshold is this multiple of the image's typical gradient, in each of these rounds.
+_THRESHOLD, _THRESHOLD_ROUNDS = 1.5, range(3, 13)
+
+
+def split(slice_: Slice, courses: Sequence[Course], spectral: Sequence[Course]) -> Steps[None]:
+    """The `spectral` courses start from a filtered back projection."""
+    response = yield from slice_.weighted(measure_response(slice_.arrays, slice_.problem.shape))
+    for course in courses:
+        first, deviation = None, slice_.noise.norm / math.sqrt(slice_.data.size)
+        if course in spectral:
+            wiener = Wiener(slice_.geometry, slice_.noise, course.settings.tau)
+            first, deviation = (yield from first_image(slice_, wiener))[0], wiener.deviation
+        yield from slice_.weighted(_rounds(slice_, course, response, first, deviation))
+
+
+def _rounds(
+    slice_: Slice, course: Course, response: Response, first: Vector | None, deviation: float
+) -> Steps[None]:
+    arrays, settings = slice_.arrays, course.settings
+    penalty: TotalVariation | Ridge = Ridge(arrays)
+    if settings.prior != "tikhonov":
+        penalty = TotalVariation(arrays, slice_.problem.shape, settings.nonnegative)
+    # Under the constraint alone, stopping early regularises far better than any lambda does.
+    early = settings.prior == "tikhonov" and is_automatic(settings)
+    rho = (_RHO_STOPPING_EARLY if early else _RHO)[first is not None]
+    rho *= response.at(slice_.noise.bandwidth)
+    relaxation = 1.0 if early else _RELAXATION
+    lam = 0.0 if early else _first_weight(slice_, course, response, rho, deviation)
+    has_formula = settings.prior != "tikhonov" and settings.stop != "dp"
+    steered = settings.param == "dp" or (settings.param == "auto" and not has_formula)
+    lowest, highest = lam / 30, lam * 30
+    converges = settings.stop == "auto" and not early
+    if settings.stop == "auto":
+        course.stopping = StoppingRule() if converges else Automatic(course.reachable_target, 1.0)
+    pair = _stacked(slice_, response, rho)
+
+    w = arrays.xp.zeros(math.prod(slice_.problem.shape), dtype=arrays.dtype)
+    start = slice_.start if first is None else first
+    x = z = w.copy() if start is None else start
+    while course.status is None:
+        misfit = yield from slice_.residual(x)
+        target = arrays.xp.concatenate([misfit, math.sqrt(rho) * (z - w - x)])
+        x = x + (yield from through(pair, _correction(slice_, settings.method, target)))
+        w += relaxation * x + (1 - relaxation) * z
+        before, z = z, penalty.nearest(w, lam, rho)
+        w -= z
+
+        misfit = yield from slice_.residual(z)
+        norm = arrays.norm(misfit)
+        error = math.nan if slice_.truth is None else arrays.norm(z - slice_.truth)
+        if course.observe(norm, lam, error, misfit.copy):
+            course.kept = Kept(course.history.steps, z)
+        if converges and arrays.norm(z - before) <= _SETTLED * arrays.norm(z):
+            course.status = Status.CONVERGED
+        if settings.prior == "huber" and course.history.steps in _THRESHOLD_ROUNDS:
+            assert isinstance(penalty, TotalVariation)
+            penalty.threshold = _THRESHOLD * penalty.typical_gradient(z)
+        if steered and course.history.steps >= 3 and norm > 0:
+            # The image follows a new weight with some delay, so the corrections must die away.
+            gain = 40 / (course.history.steps + 2)
+            lam *= float(np.clip(course.target / norm, 0.8, 1.25)) ** gain
+            lam = min(max(lam, lowest), highest)
+
+
+def _first_weight(
+    slice_: Slice, course: Course, response: Response, rho: float, deviation: float
+) -> float:
+    settings = course.settings
+    if settings.param == "none":
+        return 0.0
+    if not isinstance(settings.param, str):
+        return settings.param / slice_.scale if settings.prior != "tikhonov" else settings.param
+    if settings.prior == "tikhonov":
+        return math.sqrt(0.1 * rho) if slice_.noise.norm else 0.0
+    unwanted = math.hypot(deviation * math.sqrt(slice_.data.size), slice_.noise.aliasing)
+    deviation = unwanted / math.sqrt(slice_.data.size)
+    # A multiple of the noise that B puts into a pixel, fitted on the quality benchmark.
+    multiple = 1.7 * (unwanted / slice_.norm / 0.03) ** 0.1
+    return multiple * settings.tau * deviation * math.sqrt(response.diagonal)
+
+
+def _correction(slice_: Slice, method: str, target: Vector) -> Steps[Vector]:
+    space = KrylovSpace(slice_.arrays, method, target)
+    yield from space.start()
+    while space.process.steps < _INNER_STEPS[method.split("-")[1]] and (yield from space.extend()):
+        pass
+    return (yield from space.image(space.projected.solve(0.0))) if space.process.steps else 0.0
+
+
+def _stacked(slice_: Slice, response: Response, rho: float) -> Adapter:
+    precondition, root, split_at = response.inverse(rho), math.sqrt(rho), slice_.data.size
+
+    def apply(operator: Operator, vector: Vector) -> Steps[Vector]:
+        if operator.makes_sinogram:
+            image = precondition(vector) if operator is Operator.BACK_T else vector
+            return slice_.arrays.xp.concatenate([(yield operator, image), root * image])
+        image = (yield operator, vector[:split_at]) + root * vector[split_at:]
+        return precondition(image) if operator is Operator.BACK else image
+
+    return apply

@@ -1,0 +1,55 @@
+"""`TotalVariation`'s steps on the CPU, all in one pass through memory."""
+
+import numpy as np
+
+from ..._projectors.jit import inlined, kernel
+
+
+@kernel
+def ascend(
+    v: np.ndarray, down: np.ndarray, right: np.ndarray, steps: int, constants: np.ndarray
+) -> np.ndarray:
+    """Update the dual field, and return the image. Each step is a row behind the last."""
+    rate, decay, reach, least, lowest = constants
+    rows, width = v.shape
+    image, recent = np.empty_like(v), np.empty((steps, 2, width + 1), v.dtype)
+    zeros = np.zeros(width, v.dtype)
+    for front in range(rows + steps):
+        for step in range(max(front - rows + 1, 0), min(front + 1, steps)):
+            row = front - step
+            here, below = recent[step, row % 2], recent[step, 1 - row % 2]
+            if row == 0:
+                _primal(here, v[0], down[0], right[0], zeros, lowest, rate)
+            if row + 1 < rows:
+                _primal(below, v[row + 1], down[row + 1], right[row + 1], down[row], lowest, rate)
+            else:
+                below = here
+            here[width] = here[width - 1]
+            downs, rights = down[row], right[row]
+            for at in range(width):
+                a = (downs[at] + (below[at] - here[at])) * decay
+                b = (rights[at] + (here[at + 1] - here[at])) * decay
+                shrink = reach / max(np.sqrt(a * a + b * b), least)
+                downs[at], rights[at] = a * shrink, b * shrink
+        if front >= steps:
+            row = front - steps
+            above = down[row - 1] if row else zeros
+            _primal(image[row], v[row], down[row], right[row], above, lowest, rate / rate)
+    return image
+
+
+@inlined
+def _primal(
+    out: np.ndarray,
+    v: np.ndarray,
+    down: np.ndarray,
+    right: np.ndarray,
+    above: np.ndarray,
+    lowest: float,
+    factor: float,
+) -> None:
+    """A row of v plus the dual's divergence."""
+    out[0] = max(v[0] + down[0] + right[0] - above[0], lowest) * factor
+    for left in range(len(v) - 1):
+        at = left + 1
+        out[at] = max(v[at] + down[at] + right[at] - above[at] - right[left], lowest) * factor

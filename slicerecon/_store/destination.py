@@ -1,0 +1,217 @@
+"""The place of a command's output. What is there is replaced whole, and only what is ours."""
+
+import contextlib
+import glob
+import os
+import re
+import time
+import uuid
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Self
+
+from .._errors import SliceReconError
+from .._formats.containers import FORMAT
+from .._listener import Listener
+from .._urls import is_url
+from . import places, results, scans
+from .lease import Claim, FolderLock, host
+from .places import PARTIAL, accessing, children, exists, read_attributes, shown
+
+_UNFINISHED = {"slicerecon_format": FORMAT, "unfinished": 1}
+_WHOLLY_OURS = {"zarr.json", "job", "recipe", "ingest", *results.ARRAYS, *scans.ARRAYS}
+_INNER_STORE = re.compile(r"scan|fbp\.zarr|(ab|ba)-(gkb|gmres)_.+_\w+\.zarr")
+_OLD = "-old"
+# Another host's lock cannot be seen, so its leftovers count as such only at these ages.
+_DAY, _MINUTE = 86_400, 60
+
+
+class Destination:
+    """Held from the first look at it until the command ends or hands it on."""
+
+    def __init__(self, place: str, listener: Listener) -> None:
+        self.place, self._listener = place, listener
+        with accessing(place):
+            _clear_leftovers(place)
+            places.refuse_foreign(place)
+            self._claim = Claim(place, listener) if exists(place) else None
+            self.stored = (read_attributes(place) or {}) if self._claim else {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._claim:
+            self._claim.release()
+
+    @property
+    def claim(self) -> Claim:
+        assert self._claim is not None
+        return self._claim
+
+    def sign(self, done: int = 0) -> None:
+        """Before anything is written."""
+        with accessing(self.place, "write"):
+            self.claim.sign(done, os.getpid())
+
+    def hand_over(self) -> None:
+        """Leave the lease to whoever it was last signed for."""
+        self.claim.hand_over()
+        self._claim = None
+
+    @contextlib.contextmanager
+    def building(self) -> Iterator[str]:
+        """Yields where to build the new store. One that another job has made meanwhile stays."""
+        replaces = self._claim is not None
+        with accessing(self.place, "write"):
+            _refuse_foreign_arrays(self.place)
+            if is_url(self.place) and not replaces:
+                if not places.create_once(self.place, _UNFINISHED):
+                    raise _overtaken(self.place)
+                self._claim = Claim(self.place, self._listener)
+        if self._claim:
+            self.sign()
+        with new_store(self.place, replaces) as building:
+            yield building
+            if not is_url(self.place) and self._claim:
+                self._claim.stop_beating()
+        if not is_url(self.place):
+            if self._claim:
+                self.hand_over()
+            self._claim = Claim(self.place, self._listener)
+
+
+@contextlib.contextmanager
+def new_store(place: str, replaces: bool = True) -> Iterator[str]:
+    """Yields where to build a store for `place`, which the caller must have to itself.
+
+    Object storage cannot rename, so there it is built in place, and marked as unfinished until
+    the builder writes its attributes.
+    """
+    with accessing(place, "write"):
+        if is_url(place):
+            places.write_attributes(place, _UNFINISHED)
+            remove_ours(place, but=("zarr.json", "job"))
+            building = place
+        else:
+            _clear_leftovers(place)
+            building = f"{_hidden_stem(place)}{uuid.uuid4().hex[:8]}{_host_tag()}"
+            Path(building).mkdir(parents=True)
+        lock = FolderLock(building)
+        try:
+            places.write_attributes(building, _UNFINISHED)
+            yield building
+            if not is_url(place):
+                _move_into_place(building, place, replaces and exists(place))
+        except BaseException:
+            with contextlib.suppress(Exception):
+                remove_ours(building, but=("zarr.json",) if _foreign(building) else ())
+            raise
+        finally:
+            lock.close()
+
+
+def remove_ours(place: str, but: tuple[str, ...] = ()) -> None:
+    # What marks the folder as ours goes last.
+    for name in sorted(children(place), key="zarr.json".__eq__):
+        if _is_inner_store(place, name):
+            remove_ours(f"{place}/{name}")
+        elif _is_ours(name) and name not in but:
+            places.remove(f"{place}/{name}")
+    if not is_url(place):
+        with contextlib.suppress(OSError):
+            os.rmdir(place)
+
+
+def _is_ours(name: str) -> bool:
+    is_half_made = PARTIAL in name and name[0] == "."
+    return name in _WHOLLY_OURS or is_half_made
+
+
+def _is_inner_store(place: str, name: str) -> bool:
+    inner = f"{place}/{name}"
+    is_named_so = bool(_INNER_STORE.fullmatch(name)) and not os.path.islink(inner)
+    return is_named_so and "slicerecon_format" in (read_attributes(inner) or {})
+
+
+def _foreign(place: str) -> list[str]:
+    """The paths within a store of what the user has put there."""
+    found = []
+    for name in children(place):
+        if _is_inner_store(place, name):
+            found += [f"{name}/{path}" for path in _foreign(f"{place}/{name}")]
+        elif not _is_ours(name):
+            found.append(name)
+    return found
+
+
+def _refuse_foreign_arrays(place: str) -> None:
+    """Such an array cannot be kept, since its sizes may not fit the new dataset."""
+    for path in _foreign(place):
+        if "c" in children(f"{place}/{path}") and read_attributes(f"{place}/{path}") is not None:
+            raise SliceReconError(
+                f"{shown(place)} holds the array {path}, which slicerecon did not make; move it "
+                "away, or choose another output with -o"
+            )
+
+
+def _hidden_stem(place: str) -> str:
+    return str(Path(place).with_name(f".{Path(place).name}{PARTIAL}"))
+
+
+def _host_tag() -> str:
+    return f"@{zlib.crc32(host().encode()):08x}"
+
+
+def _clear_leftovers(place: str) -> None:
+    """Undo or finish what killed runs left beside `place`."""
+    stem = "" if is_url(place) or not Path(place).name else _hidden_stem(place)
+    for left in glob.glob(glob.escape(stem) + "*") if stem else ():
+        ending = re.fullmatch(rf"[0-9a-f]{{8}}(@[0-9a-f]{{8}})?({_OLD})?", left.removeprefix(stem))
+        lock = FolderLock(left)
+        with contextlib.suppress(FileNotFoundError), contextlib.closing(lock):
+            if not ending or lock.is_busy:
+                continue
+            is_ours = lock.descriptor is not None and ending[1] in (None, _host_tag())
+            age = time.time() - os.stat(left).st_ctime
+            if ending[2] and (is_ours or age > _MINUTE):
+                _settle(left, place)
+            elif not ending[2] and ((is_ours and os.listdir(left)) or age > _DAY):
+                places.remove(left)
+
+
+def _move_into_place(building: str, place: str, replaces: bool) -> None:
+    old = building + _OLD
+    if not replaces and exists(place):
+        raise _overtaken(place)
+    try:
+        if replaces:
+            os.rename(place, old)
+        try:
+            os.rename(building, place)
+        except OSError:
+            if exists(place):
+                raise _overtaken(place) from None
+            raise
+    finally:
+        if os.path.isdir(old):
+            _settle(old, place)
+
+
+def _settle(old: str, place: str) -> None:
+    """Put a replaced store back if nothing took its place; else save the user's files from it."""
+    if not exists(place):
+        os.rename(old, place)
+        return
+    for path in _foreign(old):
+        target = Path(place, path)
+        while os.path.lexists(target):
+            target = target.with_name(f"{target.name}.kept")
+        target.parent.mkdir(parents=True, exist_ok=True)
+        os.rename(Path(old, path), target)
+    remove_ours(old)
+
+
+def _overtaken(place: str) -> SliceReconError:
+    return SliceReconError(f"another job has just made {shown(place)}; wait for it to end")

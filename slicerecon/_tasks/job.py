@@ -1,0 +1,78 @@
+"""What a worker needs to know of a job. It is small, and holds no image."""
+
+import contextlib
+import math
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from .._errors import JobError
+from .._geometry import Geometry
+from .._store import lease
+from .._version import __version__
+from .plans import Plan
+
+# When this process last beat for each token.
+_BEATEN: dict[str, float] = defaultdict(lambda: -math.inf)
+
+
+@dataclass(frozen=True)
+class Output:
+    place: str
+    plan: Plan
+    keeps_truth: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tenure:
+    """The right to write to a store, for as long as its lease bears this token."""
+
+    # The result, a comparison's folder, or a scan that is being imported.
+    place: str
+    # None in a store that is still hidden from other jobs.
+    token: str | None
+    # With no client to do it, tasks show that the job is alive.
+    unattended: bool = False
+    version: str = __version__
+
+    @contextlib.contextmanager
+    def writing(self) -> Iterator[None]:
+        """Stops a task whose job has lost the lease."""
+        if self.token is None:
+            yield
+            return
+        lease.check(self.place, self.token)
+        try:
+            if self.unattended and time.monotonic() - _BEATEN[self.token] > lease.BEAT_SECONDS:
+                _BEATEN[self.token] = time.monotonic()
+                lease.beat(self.place, self.token)
+            yield
+        except OSError as error:
+            raise JobError(f"cannot write {self.place}: {error.strerror or error}") from None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job(Tenure):
+    scan: str
+    # Where the result's slices are in that scan, and in the input that plans count by.
+    scan_rows: range
+    input_rows: range
+    # Its grid is the one solved on, and its centre is replaced by each slice's own.
+    geometry: Geometry
+    shape: tuple[int, int]
+    has_truth: bool
+    device: str
+    projector: str
+    memory_limit: int | None
+    validates: bool
+
+
+@dataclass(frozen=True)
+class Task:
+    """One block of slices, for outputs that share their Krylov spaces."""
+
+    outputs: tuple[Output, ...]
+    rows: range
+    # After a worker has died on this block: one slice at a time, each blamed in advance.
+    careful: bool = False

@@ -1,0 +1,115 @@
+"""How much memory a batch takes, and the batches that fit. docs/clusters.md gives the formula."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from dask.utils import parse_bytes
+
+from .._errors import SliceReconError
+from .._geometry import Geometry
+from .._projectors.direct.cpu import lanes_for
+from .._projectors.fourier.pair import working_floats
+from .._settings import FBP, SolverSettings, is_split
+from .._solvers.krylov.basis import BLOCK
+from .._solvers.krylov.shaped import MOST_STEPS
+from .._solvers.solver import DEEPEST, follows_spectrum
+from .._text import size_text
+
+# The interpreter and its libraries, and the share of the rest that is left for the allocator.
+BASE_BYTES = 400 * 10**6
+_USABLE = 0.85
+_SHALLOWEST = 10
+# A wide batch is worth trying if most slices will end within this many steps.
+_TYPICAL_STEPS = 32
+
+
+class Stage(NamedTuple):
+    """`width` slices at a time, each with room for `depth` steps."""
+
+    width: int
+    depth: int
+
+
+@dataclass(frozen=True)
+class Needs:
+    geometry: Geometry
+    # Settings that share one solve.
+    choices: Sequence[SolverSettings]
+    has_truth: bool
+    is_fourier: bool = False
+
+    @property
+    def steps(self) -> int:
+        """That a slice may take before it must restart anyway."""
+        first = self.choices[0]
+        if is_split(first) or first.method == FBP:
+            return 1
+        most = MOST_STEPS if all(map(follows_spectrum, self.choices)) else DEEPEST
+        return min(first.max_iter, most)
+
+    @cached_property
+    def _pair_floats(self) -> int:
+        return working_floats(self.geometry)
+
+    def bytes(self, stage: Stage) -> int:
+        first = self.choices[0]
+        n, m = math.prod(self.geometry.shape), self.geometry.views * self.geometry.bins
+        truth = n * self.has_truth
+        if first.method == FBP:
+            a_slice = n + 2 * m
+        elif is_split(first):
+            a_slice = (12 + 2 * (first.prior != "tikhonov") + 2 * first.method.startswith("ba")) * n
+            a_slice += (12 if first.method.endswith("gkb") else 9) * m
+        else:
+            keeps_data = any(settings.stop == "ncp" for settings in self.choices)
+            a_step = n + m if first.method.startswith("ba") else m + m * keeps_data
+            a_slice = BLOCK * math.ceil(stage.depth / BLOCK) * (a_step + truth) + 2 * n + 4 * m
+        a_slice += 2 * truth + n * len(self.choices)
+        pair = self._pair_floats if self.is_fourier else lanes_for(stage.width) * (n + m)
+        return 4 * (stage.width * a_slice + pair + 4 * m)
+
+
+def usable_bytes(limit: float) -> float:
+    """What a batch may take of a worker process's memory limit."""
+    return _USABLE * (limit - BASE_BYTES)
+
+
+def plan_stages(needs: Needs, room: float, widest: int) -> list[Stage]:
+    """The batches to try in turn. A slice that outgrows one starts over in the next.
+
+    So memory changes no image, unless even one slice alone has too little and must restart.
+    """
+    stages: list[Stage] = []
+    # The Fourier pair takes a slice at a time.
+    widest = 1 if needs.is_fourier else widest
+    certain = all(own.stop == "none" for own in needs.choices)
+    for width in (widest, *(width for width in (16, 8, 4, 1) if width < widest)):
+        fitting = (d for d in range(needs.steps, 0, -1) if needs.bytes(Stage(width, d)) <= room)
+        depth = next(fitting, 0)
+        if depth == needs.steps or (width == 1 and depth >= _SHALLOWEST):
+            return [*stages, Stage(width, depth)]
+        if not certain and depth >= max([_TYPICAL_STEPS, *(2 * own.depth for own in stages)]):
+            stages.append(Stage(width, depth))
+    least = needs.bytes(Stage(1, min(needs.steps, _SHALLOWEST)))
+    rows, columns = needs.geometry.shape
+    raise SliceReconError(
+        f"one slice of {rows} x {columns} pixels and {needs.geometry.views} views needs "
+        f"{size_text(least)} of memory, but a worker has {size_text(max(room, 0))} to spare; give "
+        f"--memory-limit {math.ceil((least / _USABLE + BASE_BYTES) / 1e8) / 10}GB or more, or use "
+        "fewer workers"
+    )
+
+
+def parse_limit(given: Any) -> int:
+    try:
+        limit = int(parse_bytes(given))
+    except (ValueError, TypeError, AttributeError, OverflowError):
+        limit = 0
+    if limit < 10**6:
+        raise SliceReconError(
+            f"--memory-limit is {given!r} but must be a size with a unit, such as 8GB"
+        )
+    return limit

@@ -1,0 +1,80 @@
+"""An input as a worker finds it again, by its name."""
+
+import glob
+import os
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._errors import SliceReconError
+from .._formats.opening import open_source
+from .._recipe.fingerprints import digest, thinned
+from .._recipe.frames import Frames, arrange
+from .._recipe.sample import rows_of_slab
+from .._settings import ReadingSettings
+from .._urls import is_url
+
+_LATEST = threading.local()
+
+
+@dataclass(frozen=True)
+class Origin:
+    name: str
+    settings: ReadingSettings
+    axes: tuple[str, ...]
+    # Of what the client saw, and unique to this look at it.
+    glimpse: str
+    nonce: str
+
+    @classmethod
+    def of(
+        cls, given: object, settings: ReadingSettings, axes: tuple[str, ...], frames: Frames
+    ) -> "Origin | None":
+        """None if any of it is in the client's memory."""
+        fields = (settings.flat, settings.dark)
+        if not isinstance(given, str | os.PathLike):
+            return None
+        if not all(isinstance(field, str | os.PathLike | None) for field in fields):
+            return None
+        flat, dark = (field and _absolute(field) for field in fields)
+        settings = replace(settings, angles=None, center=None, flat=flat, dark=dark)
+        return cls(_absolute(given), settings, axes, _glimpse(frames), os.urandom(8).hex())
+
+    def open(self) -> Frames:
+        """Each thread keeps its latest open, since a run of files is slow to list."""
+        if getattr(_LATEST, "nonce", None) != self.nonce:
+            frames = arrange(
+                open_source(self.name, self.settings.dataset), self.axes, self.settings
+            )
+            if _glimpse(frames) != self.glimpse:
+                raise SliceReconError(f"it sees other data at {self.name} than the client does")
+            _LATEST.nonce, _LATEST.frames = self.nonce, frames
+        opened: Frames = _LATEST.frames
+        return opened
+
+
+def close_input() -> None:
+    vars(_LATEST).clear()
+
+
+def read_sample(origin: Origin, rows: Sequence[int], part: slice) -> np.ndarray:
+    return rows_of_slab(origin.open().data, rows, part)
+
+
+def _absolute(name: str | os.PathLike[str]) -> str:
+    """Unless it is the name of an array in the file, or `none`."""
+    text = os.fspath(name)
+    path = os.path.expanduser(text)
+    if is_url(text) or text.lower() == "none":
+        return text
+    if os.path.exists(path):
+        return os.path.abspath(path)
+    return os.path.join(glob.escape(os.getcwd()), path) if glob.glob(path) else text
+
+
+def _glimpse(frames: Frames) -> str:
+    stacks = [stack for stack in (frames.data, frames.flats, frames.darks) if stack]
+    middles = [s.taken([s.shape[s.storage_axis] // 2], s.storage_axis) for s in stacks]
+    return digest(np.array([stack.shape for stack in stacks]), *map(thinned, middles))

@@ -1,0 +1,148 @@
+"""A worker's task: read a block of slices, solve them, write them. It is safe to repeat."""
+
+import contextlib
+import time
+import zlib
+from typing import Any
+
+import numpy as np
+
+from .._errors import JobError, describe
+from .._projectors.arrays import Arrays
+from .._settings import SolverSettings
+from .._solvers.problem import Solution, Status
+from .._solvers.solver import follows_spectrum
+from .._store import arrays
+from .._store.results import Block
+from .._store.scans import ScanReader
+from .batches import Order, Outcome, Solver
+from .equipment import GPU_TURN, equip
+from .grids import fit_to
+from .job import Job, Task
+from .scores import scores
+
+_CHECK_SECONDS = 0.5
+_DIED = "the worker died while solving this slice, perhaps for lack of memory"
+_POOR_FIT = "no image explains much of the data; check --center, --angles and the geometry"
+
+
+def checksum(sinogram: np.ndarray) -> int:
+    return zlib.crc32(sinogram.astype("<f4", copy=False).data)
+
+
+def solve_block(job: Job, task: Task, *_: None) -> None:
+    """The arguments that follow are the stages of ingest to wait for."""
+    backend, capacity = equip(job)
+    with GPU_TURN if capacity.device == "cuda" else contextlib.nullcontext():
+        with job.writing():
+            work = _Work(job, task, capacity.name)
+        limits = (capacity.room, capacity.widest)
+        solver = Solver(backend, job.geometry, job.shape, *limits, work.tick, job.validates)
+        pending, singly = work.pending_rows(), task.careful or backend.is_fourier
+        for rows in [[row] for row in pending] if singly else [pending]:
+            orders = work.read(rows)
+            if task.careful and orders:
+                work.write(Outcome(rows[0], JobError(_DIED), 0.0))
+                work.save()
+            for outcome in solver.solve(orders):
+                work.write(outcome)
+                work.tick()
+        work.save()
+
+
+class _Work:
+    def __init__(self, job: Job, task: Task, worker: str) -> None:
+        self._job, self._task, self._worker = job, task, worker
+        self._blocks = {
+            output: Block(output.place, task.rows, job.has_truth, job.validates)
+            for output in task.outputs
+        }
+        for block in self._blocks.values():
+            block.load()
+        self._wanted = {
+            row: [
+                output
+                for output, block in self._blocks.items()
+                if block.status(row) is Status.PENDING
+            ]
+            for row in task.rows
+        }
+        self._scan = ScanReader.open(job.scan)
+        self._centers = arrays.open_array(task.outputs[0].place, "center")[:]
+        self._orders: dict[int, Order] = {}
+        self._due = time.monotonic() + _CHECK_SECONDS
+
+    def pending_rows(self) -> list[int]:
+        return [row for row, outputs in self._wanted.items() if outputs]
+
+    def read(self, rows: list[int]) -> dict[int, Order]:
+        """A slice that cannot be read has failed, and is left out."""
+        self._orders = {}
+        for row in rows:
+            choices = tuple(
+                output.plan.of(self._job.input_rows[row]) for output in self._wanted[row]
+            )
+            try:
+                record = self._scan.record(self._job.scan_rows[row])
+            except Exception as error:
+                self.write(Outcome(row, error, 0.0))
+            else:
+                self._orders[row] = Order(record, float(self._centers[row]), choices)
+        return self._orders
+
+    def write(self, outcome: Outcome) -> None:
+        """Images go to the store now. Diagnostics, and with them the status, follow at `save`."""
+        row, outputs = outcome.row, self._wanted[outcome.row]
+        common = {"worker": self._worker, "seconds": outcome.seconds / len(outputs)}
+        if isinstance(outcome.solutions, Exception):
+            failure = {"status": Status.FAILED, "message": describe(outcome.solutions)}
+            for output in outputs:
+                self._blocks[output].set(row, common | failure)
+            return
+        record, _, choices = self._orders[row]
+        truth = None if record.truth is None else fit_to(record.truth, self._job.shape)
+        common["input_checksum"] = checksum(record.sinogram)
+        for index, (output, solution) in enumerate(zip(outputs, outcome.solutions, strict=True)):
+            block, image = self._blocks[output], fit_to(solution.image, self._job.shape)
+            if (pixel_size := self._job.geometry.pixel_size) != 1:
+                image = image / np.float32(pixel_size)
+            with self._job.writing():
+                block.images[row] = image
+                if truth is not None and output.keeps_truth:
+                    block.truths[row] = truth
+            is_poor = truth is None and _fits_poorly(solution, choices[index], record.sinogram)
+            remarks = [outcome.remark, _POOR_FIT if is_poor else solution._doubt]
+            figures = common | _figures(solution) | {"message": "; ".join(filter(None, remarks))}
+            if outcome.validation_errors:
+                figures["validation_error"] = outcome.validation_errors[index]
+            block.set(row, figures | ({} if truth is None else scores(image, truth)))
+
+    def tick(self) -> None:
+        """Called between projections. Stops a job that has lost its lease, and saves progress."""
+        start = time.monotonic()
+        if start >= self._due:
+            self.save()
+            # On a slow store, this still takes no more than a twentieth of the time.
+            self._due = start + max(_CHECK_SECONDS, 20 * (time.monotonic() - start))
+
+    def save(self) -> None:
+        with self._job.writing():
+            for block in self._blocks.values():
+                block.save()
+
+
+def _fits_poorly(solution: Solution, settings: SolverSettings, sinogram: np.ndarray) -> bool:
+    """Whether the residual has levelled out far above the noise, and not because of lambda."""
+    is_held_back = solution.regularization != 0 and not follows_spectrum(settings)
+    if solution.status is not Status.STAGNATION or is_held_back:
+        return False
+    enough = max(3 * solution.noise_norm, 0.05 * Arrays().norm(sinogram))
+    return solution.residual_norm > enough
+
+
+def _figures(solution: Solution) -> dict[str, Any]:
+    figures = {name: value for name, value in vars(solution).items() if name != "image"}
+    if spectrum := solution._spectrum:
+        figures |= {"projected_singular_values": spectrum.s, "projected_data": spectrum.c[:-1]}
+        figures["projected_remainder"] = spectrum.c[-1]
+    return figures

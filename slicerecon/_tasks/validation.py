@@ -1,0 +1,46 @@
+"""Views that are left out of a solve, and how well its image predicts them."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from .._errors import SliceReconError
+from .._geometry import Geometry
+from .._projectors.arrays import Arrays
+from .._projectors.filters import padded_length, ram_lak, view_filter
+from .._store.scans import Record
+
+_EVERY = 8
+
+
+def check_views(views: int) -> None:
+    if views < _EVERY:
+        raise SliceReconError(
+            f"--validate leaves out one view in {_EVERY}, but the scan has only {views}"
+        )
+
+
+def left_out(geometry: Geometry) -> np.ndarray:
+    """Every eighth view in the order of the angles, however the scan was interlaced."""
+    chosen = np.zeros(geometry.views, bool)
+    chosen[np.argsort(geometry.angles_rad, kind="stable")[_EVERY // 2 :: _EVERY]] = True
+    return chosen
+
+
+def with_views(geometry: Geometry, chosen: np.ndarray) -> Geometry:
+    return replace(geometry, angles_rad=np.array(geometry.angles_rad)[chosen].tolist())
+
+
+def record_of_views(record: Record, chosen: np.ndarray) -> Record:
+    noise_norm = record.noise_norm * math.sqrt(chosen.mean())
+    return record._replace(sinogram=record.sinogram[chosen], noise_norm=noise_norm)
+
+
+def prediction_error(predicted: np.ndarray, measured: np.ndarray) -> float:
+    """Relative, and weighted by the ramp, as an error in the image is spread over frequencies."""
+    arrays, (views, bins) = Arrays(float), measured.shape
+    ramp = view_filter(arrays, (views, bins), ram_lak(padded_length(bins)))
+    wanted = measured.astype(float).reshape(-1)
+    error, total = (arrays.dot(v, ramp(v)) for v in (predicted.reshape(-1) - wanted, wanted))
+    return math.sqrt(max(error, 0) / total) if total > 0 else math.nan

@@ -1,0 +1,30 @@
+"""Stores in object storage. Other processes change them, and their names are no patterns."""
+
+import fsspec
+from zarr.storage import FsspecStore
+
+
+def is_url(place: object) -> bool:
+    return isinstance(place, str) and "://" in place
+
+
+def file_system(place: str) -> tuple[fsspec.AbstractFileSystem, str]:
+    """Of a URL or a local path, and the path within it."""
+    if not is_url(place):
+        return fsspec.filesystem("file"), place
+    system, path = fsspec.url_to_fs(place, use_listings_cache=False)
+    return system, path
+
+
+class _LiteralStore(FsspecStore):
+    async def delete(self, key: str) -> None:
+        """Zarr removes a blank chunk with `rm`, to which `run[1]` means `run1`."""
+        self._check_writable()
+        if await self.exists(key):
+            await self.fs._rm_file(f"{self.path}/{key}")
+
+
+def zarr_store(place: str, writable: bool = False) -> FsspecStore | str:
+    if not is_url(place):
+        return place
+    return _LiteralStore.from_url(place, {"use_listings_cache": False}, read_only=not writable)

@@ -1,0 +1,3 @@
+from tests.jobs.processes import long_job, start
+
+__all__ = ["long_job", "start"]

@@ -1,0 +1,184 @@
+import json
+import os
+import shutil
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+from distributed import Client, LocalCluster
+
+import slicerecon
+from slicerecon._clusters.local import LOOPBACK
+from slicerecon._tasks import equipment
+from tests.helpers import images
+from tests.jobs.processes import SLOW, done_in, wait_until
+
+DEPLOY = Path(__file__).parents[2] / "deploy"
+QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+LOCAL = ("--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard")
+
+
+def tls(role):
+    files = {"ca-file": "ca.pem", "cert": f"{role}.pem", "key": f"{role}.key"}
+    return [
+        word
+        for flag, name in files.items()
+        for word in (f"--tls-{flag}", Path("tls", name).resolve())
+    ]
+
+
+@pytest.fixture
+def client():
+    with LocalCluster(processes=False, n_workers=1, **LOOPBACK) as cluster, Client(cluster) as own:
+        yield own
+
+
+def test_separate_processes_with_tls_and_a_worker_that_joins_late(start, cli, refused, long_job):
+    subprocess.run(["sh", DEPLOY / "make-certificates.sh", "tls"], check=True, capture_output=True)
+    file = Path("scheduler.json").resolve()
+    start(
+        "dask",
+        "scheduler",
+        *LOCAL,
+        "--port",
+        0,
+        "--scheduler-file",
+        file,
+        *tls("scheduler"),
+        **QUIET,
+    )
+    wait_until(lambda: file.exists() and file.read_text().strip().endswith("}"))
+    assert json.loads(file.read_text())["address"].startswith("tls://127.0.0.1:")
+    command = ("submit", long_job[0], "--scheduler-file", file, *SLOW)
+    assert "TLS needs" in refused(*command, "-o", "r.zarr")
+
+    def add_worker(name):
+        options = ("--scheduler-file", file, "--nthreads", 1, "--name", name, "--no-nanny")
+        return start("dask", "worker", *LOCAL, *options, *tls("worker"), cwd="/", **QUIET)
+
+    job = start("slicerecon", *command, "-o", "r.zarr", *tls("client"))
+    while "Waiting for a worker" not in (line := job.stderr.readline()):
+        assert line
+    early = add_worker("early")
+    wait_until(lambda: done_in("r.zarr"))
+    early.suspend()
+    add_worker("late")
+    before = done_in("r.zarr")
+    wait_until(lambda: done_in("r.zarr") > before)
+    early.resume()
+    assert job.wait(120) == 0
+    np.testing.assert_array_equal(images("r.zarr"), long_job[1])
+    names = {own.rpartition(":")[2] for own in slicerecon.open_result("r.zarr")["worker"].values}
+    assert names == {"early", "late"}
+
+    detached = ("-o", "d.zarr", "--slices", ":20", "--detach", *tls("client"))
+    assert start("slicerecon", *command, *detached).wait(120) == 0
+    assert json.loads(cli("status", "d.zarr", "--json", "--watch").out)["state"] == "complete"
+    np.testing.assert_array_equal(images("d.zarr"), long_job[1][:20])
+
+
+def test_a_users_client_is_used_and_left_open(client, scan, capsys):
+    found = slicerecon.reconstruct(scan, "a.zarr", client=client)
+    assert "the cluster has 1 cpu worker" in capsys.readouterr().err and client.status == "running"
+    np.testing.assert_array_equal(
+        found["reconstruction"], slicerecon.reconstruct(scan, "b.zarr")["reconstruction"]
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "message"),
+    [
+        ("__version__", "0.0.1", "runs slicerecon 0.0.1"),
+        ("read_attributes", lambda _: None, "cannot see"),
+    ],
+)
+def test_workers_are_checked_at_the_start(client, scan, refused, monkeypatch, name, value, message):
+    monkeypatch.setattr(equipment, name, value)
+    assert message in refused("submit", scan, "--scheduler", client.scheduler.address)
+
+
+def test_an_absent_scheduler(scan, refused, monkeypatch):
+    monkeypatch.setattr("slicerecon._clusters.remote._CONNECT_SECONDS", 0.5)
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        assert "cannot connect" in refused(
+            "submit", scan, "--scheduler", f"tcp://127.0.0.1:{unused.getsockname()[1]}"
+        )
+
+
+def test_stores_on_s3(start, scan, cli, refused, monkeypatch):
+    s3fs = pytest.importorskip("s3fs")
+    server = start("moto.server", "-H", "127.0.0.1", "-p", 0, **QUIET)
+    endpoint = f"http://127.0.0.1:{wait_until(server.net_connections)[0].laddr.port}"
+    for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
+        monkeypatch.setenv(name, "test")
+    for name in ("NO_PROXY", "no_proxy"):
+        monkeypatch.setenv(name, "127.0.0.1")
+    monkeypatch.setenv("AWS_DEFAULT_REGION", "us-east-1")
+    monkeypatch.setenv("AWS_ENDPOINT_URL", endpoint)
+    system = s3fs.S3FileSystem(endpoint_url=endpoint, use_listings_cache=False)
+    system.mkdir("scans")
+
+    cli("import", scan, "-o", "s3://scans/a.zarr")
+    assert (
+        "Result: s3://scans/a.recon.zarr" in cli("submit", "s3://scans/a.zarr", "--workers", 1).out
+    )
+    system.pipe("scans/a.recon.zarr/reconstruction/c/2/0/0", b"")
+    assert "Resuming: 5 of 6" in cli("submit", "s3://scans/a.zarr").err
+    assert "cannot write s3://none/r.zarr" in refused("submit", scan, "-o", "s3://none/r.zarr")
+    cli("submit", scan, "-o", "local.zarr")
+    np.testing.assert_array_equal(images("s3://scans/a.recon.zarr"), images("local.zarr"))
+
+
+def test_the_slurm_script_runs_a_job_with_stand_ins_for_slurm(scan, tmp_path):
+    """`srun` here runs its command once, on this machine, with a CPU worker on loopback."""
+    Path("bin").mkdir()
+    Path("bin/srun").write_text(
+        '#!/bin/sh\nwhile [ "${1#--}" != "$1" ]; do shift; done\nexec "$@"\n'
+    )
+    Path("bin/srun").chmod(0o755)
+    path = os.pathsep.join(
+        [str(tmp_path / "bin"), str(Path(sys.executable).parent), os.environ["PATH"]]
+    )
+    settings = {"SLURM_JOB_ID": "7", "SLURM_JOB_NUM_NODES": "1", "SLICERECON_DEPLOY": str(DEPLOY)}
+    settings |= {
+        "SLICERECON_INTERFACE": "lo",
+        "SLICERECON_WORKER": "dask worker --nthreads 1",
+        "PATH": path,
+    }
+    script = ["bash", DEPLOY / "slurm.sh", scan, "-o", "r.zarr"]
+    ran = subprocess.run(
+        script, env=os.environ | settings, capture_output=True, text=True, timeout=180
+    )
+    assert ran.returncode == 0, ran.stderr
+    assert np.isfinite(images("r.zarr")).all() and not list(Path().glob("slicerecon-*"))
+
+
+def test_shell_scripts_pass_shellcheck():
+    if not shutil.which("shellcheck"):
+        pytest.skip("shellcheck is not installed")
+    subprocess.run(["shellcheck", *DEPLOY.glob("*.sh"), DEPLOY.parent / ".ci/run"], check=True)
+
+
+def test_the_manifests_commands_parse_and_keep_to_tls():
+    from distributed.cli.dask_scheduler import main as scheduler
+
+    worker = pytest.importorskip("dask_cuda.cli").worker
+    services = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
+    cluster = yaml.safe_load((DEPLOY / "kubernetes.yaml").read_text())["spec"]
+    commands = [services[role]["command"] for role in ("scheduler", "worker")]
+    commands += [cluster[role]["spec"]["containers"][0]["args"] for role in ("scheduler", "worker")]
+    for command, program in zip(commands, [scheduler, worker] * 2, strict=True):
+        known = {
+            name for option in program.params for name in (*option.opts, *option.secondary_opts)
+        }
+        flags = {word.split("=")[0] for word in command if word.startswith("--")}
+        assert {"--tls-ca-file", "--tls-cert", "--tls-key"} <= flags <= known
+    assert all(
+        port.startswith("127.0.0.1:") for own in services.values() for port in own.get("ports", [])
+    )
+    assert cluster["scheduler"]["service"]["type"] == "ClusterIP"

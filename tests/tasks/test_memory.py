@@ -1,0 +1,102 @@
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from slicerecon import ParallelGeometry, SliceReconError, SolverSettings
+from slicerecon._projectors.backends import open_backend
+from slicerecon._store.scans import Record
+from slicerecon._tasks.batches import Order, Solver
+from slicerecon._tasks.memory import Needs, Stage, plan_stages, usable_bytes
+from tests.helpers import blob_problem, half_turn, relative
+
+LARGE = ParallelGeometry(angles_rad=half_turn(1800), bins=2048)
+
+
+def solve(problem, geometry, settings, count, room=1e12, projector="native"):
+    truth = problem.truth
+    records = [
+        Record(problem.data.copy(), np.nan, None if truth is None else truth.copy())
+        for _ in range(count)
+    ]
+    solver = Solver(
+        open_backend("cpu", projector), geometry, geometry.shape, room, 16, lambda: None
+    )
+    yield from solver.solve(
+        {row: Order(own, geometry.center, (settings,)) for row, own in enumerate(records)}
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "width", "views", "has_truth"),
+    [
+        ({"method": "ba-gkb", "max_iter": 20}, 16, 60, False),
+        ({"method": "ab-gkb", "max_iter": 40}, 1, 200, True),
+        ({"method": "ba-gmres", "max_iter": 10, "back": "filtered"}, 4, 200, True),
+        ({"method": "ab-gmres", "max_iter": 20}, 8, 100, False),
+        ({"method": "ba-gkb", "max_iter": 3, "prior": "tv"}, 8, 60, True),
+        ({"method": "ab-gkb", "max_iter": 3, "prior": "tv"}, 8, 200, False),
+        ({"method": "ab-gmres", "max_iter": 3, "nonnegative": True}, 8, 200, False),
+        ({"method": "ba-gmres", "max_iter": 3, "prior": "tv"}, 8, 100, False),
+    ],
+)
+def test_the_formula_holds_to_a_quarter(options, width, views, has_truth):
+    problem, geometry = blob_problem(160, views)
+    problem = problem if has_truth else replace(problem, truth=None)
+    settings = SolverSettings(stop="none", **options)
+    list(solve(problem, geometry, replace(settings, max_iter=1), width))
+    tracemalloc.start()
+    for outcome in solve(problem, geometry, settings, width):
+        assert outcome.solutions[0].iterations == settings.max_iter
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    planned = Needs(geometry, [settings], has_truth).bytes(Stage(width, settings.max_iter))
+    assert planned == pytest.approx(peak, rel=0.25)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "ba-gmres"}, {"prior": "huber"}], ids=str)
+def test_the_formula_holds_on_the_fourier_pair(options):
+    problem, geometry = blob_problem(400, 300, 0.05)
+    run = (replace(problem, truth=None), geometry, SolverSettings(**options), 1, 1e12, "fourier")
+    list(solve(*run))
+    tracemalloc.start()
+    # A new thread makes its spectrum anew.
+    with ThreadPoolExecutor(1) as thread:
+        (outcome,) = thread.submit(list, solve(*run)).result()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    stage = Stage(1, outcome.solutions[0].iterations)
+    assert Needs(geometry, [run[2]], False, True).bytes(stage) == pytest.approx(peak, rel=0.25)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "ab-gmres"}, {"prior": "tv"}, {"max_iter": 500}]
+)
+def test_large_slices_are_planned_into_8_gb(options):
+    needs = Needs(LARGE, [SolverSettings(**options)], False)
+    assert all(needs.bytes(stage) < 7e9 for stage in plan_stages(needs, usable_bytes(8e9), 16))
+
+
+def test_where_nothing_fits_the_numbers_are_given():
+    with pytest.raises(SliceReconError, match=r"2048 x 2048 .* needs \d+ MB .* has 255 MB"):
+        plan_stages(Needs(LARGE, [SolverSettings()], False), usable_bytes(7e8), 16)
+
+
+def test_less_memory_narrows_the_batch_before_it_changes_an_image():
+    problem, geometry = blob_problem(64, 90, 0.003)
+    settings = SolverSettings(back="pixel")
+    needs = Needs(geometry, [settings], True)
+    (free,) = next(solve(problem, geometry, settings, 1)).solutions
+    room = needs.bytes(Stage(8, 32))
+    assert free.iterations > 32 and plan_stages(needs, room, 8)[0] == Stage(8, 32)
+    outcomes = list(solve(problem, geometry, settings, 8, room))
+    assert sorted(own.row for own in outcomes) == list(range(8))
+    for outcome in outcomes:
+        np.testing.assert_array_equal(outcome.solutions[0].image, free.image)
+    (tight,) = solve(problem, geometry, settings, 1, needs.bytes(Stage(1, 20)))
+    assert (
+        "restarted every 20 steps" in tight.remark
+        and relative(tight.solutions[0].image, free.image) < 0.05
+    )
