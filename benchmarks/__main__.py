@@ -10,7 +10,19 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MPLBACKEND="agg
 
 from .common import DATA, OUT, hardware
 
-NAMES = ("speed", "kernels", "jobs", "scaling", "memory", "quality", "priors", "paper")
+NAMES = (
+    "speed",
+    "ingest",
+    "kills",
+    "rings",
+    "kernels",
+    "jobs",
+    "scaling",
+    "memory",
+    "quality",
+    "priors",
+    "paper",
+)
 NEED_DATA = ("quality", "priors")
 
 

@@ -11,7 +11,7 @@ from ._version import __version__
 
 if TYPE_CHECKING:
     from . import plot
-    from ._api import compare, reconstruct, simulate
+    from ._api import compare, import_scan, preview, reconstruct, simulate
     from ._errors import SliceReconError
     from ._geometry import FanGeometry, ParallelGeometry
     from ._phantoms import phantom
@@ -31,10 +31,12 @@ __all__ = [
     "__version__",
     "compare",
     "export",
+    "import_scan",
     "open_result",
     "open_scan",
     "phantom",
     "plot",
+    "preview",
     "reconstruct",
     "simulate",
     "solve",
@@ -42,7 +44,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "._api": ("compare", "reconstruct", "simulate"),
+    "._api": ("compare", "import_scan", "preview", "reconstruct", "simulate"),
     "._errors": ("SliceReconError",),
     "._geometry": ("FanGeometry", "ParallelGeometry"),
     "._solvers.matrices": ("solve",),

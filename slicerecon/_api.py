@@ -1,14 +1,15 @@
-"""The Python forms of `submit`, `compare` and `simulate`."""
+"""The Python forms of the commands."""
 
 import atexit
 import os
 import shutil
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Unpack
 
 import xarray as xr
 
@@ -17,8 +18,16 @@ from ._errors import SliceReconError
 from ._jobs.importing import make_scan
 from ._jobs.request import default_output, make_request
 from ._jobs.submit import submit
+from ._keywords import (
+    CompareOptions,
+    ImportOptions,
+    Place,
+    ReconstructOptions,
+    SimulateOptions,
+    showing_keywords,
+)
 from ._listener import Listener
-from ._settings import ClusterSettings, SimulationSettings, SolverSettings, refuse_unknown
+from ._settings import SolverSettings, refuse_unknown, speaking_python, with_keywords
 from ._store.datasets import open_result, open_scan
 from ._store.progress import read_progress
 from ._text import counted
@@ -26,18 +35,19 @@ from ._text import counted
 if TYPE_CHECKING:
     from distributed import Client
 
-Place = str | os.PathLike[str]
+    from ._report.preview import Preview
 
 
+@showing_keywords
 def reconstruct(
-    data: Any,
+    data: object,
     output: Place | None = None,
     *,
     settings: SolverSettings | None = None,
     client: "Client | None" = None,
     overwrite: bool = False,
     quiet: bool = False,
-    **options: Any,
+    **options: Unpack[ReconstructOptions],
 ) -> xr.Dataset:
     """Reconstruct every slice, and return the result store as a lazy dataset.
 
@@ -55,15 +65,16 @@ def reconstruct(
     return _run(data, output, settings, client, overwrite, quiet, options, "submit")
 
 
+@showing_keywords
 def compare(
-    data: Any,
+    data: object,
     output: Place | None = None,
     *,
     settings: SolverSettings | None = None,
     client: "Client | None" = None,
     overwrite: bool = False,
     quiet: bool = False,
-    **options: Any,
+    **options: Unpack[CompareOptions],
 ) -> xr.Dataset:
     """As `reconstruct`, but `method`, `param` and `stop` are lists and become dimensions.
 
@@ -73,42 +84,100 @@ def compare(
     return _run(data, output, settings, client, overwrite, quiet, options, "compare")
 
 
+@showing_keywords
 def simulate(
-    volume: Any,
+    volume: object,
     output: Place | None = None,
     *,
     client: "Client | None" = None,
     overwrite: bool = False,
     quiet: bool = False,
-    **options: Any,
+    **options: Unpack[SimulateOptions],
 ) -> xr.Dataset:
     """Project an image volume and add noise. Returns the scan store as a lazy dataset.
 
     `options` are the flags of `slicerecon simulate`. `output` defaults to a temporary store.
     """
-    known = [*SimulationSettings._names(), *ClusterSettings._names(), "axes", "dataset", "slices"]
-    refuse_unknown(options, set(known) - {"detach"}, "simulate")
-    request = make_request(volume, output or _temporary(), overwrite, options, "simulate")
+    with speaking_python():
+        refuse_unknown(options, SimulateOptions.__annotations__, "simulate")
+        return _store_scan(volume, output, client, overwrite, quiet, options, "simulate")
+
+
+@showing_keywords
+def import_scan(
+    data: object,
+    output: Place | None = None,
+    *,
+    client: "Client | None" = None,
+    overwrite: bool = False,
+    quiet: bool = False,
+    **options: Unpack[ImportOptions],
+) -> xr.Dataset:
+    """Read and correct a scan, as `slicerecon import` does. Returns the store as a lazy dataset.
+
+    `output` defaults to a temporary store. The same call again resumes.
+    """
+    with speaking_python():
+        refuse_unknown(options, ImportOptions.__annotations__, "import_scan")
+        return _store_scan(data, output, client, overwrite, quiet, options, "import")
+
+
+@showing_keywords
+def preview(
+    data: object,
+    output: Place | None = None,
+    *,
+    settings: SolverSettings | None = None,
+    overwrite: bool = False,
+    quiet: bool = False,
+    **options: Unpack[ReconstructOptions],
+) -> "Preview":
+    """Show a scan and what `reconstruct` would make of it, on one page.
+
+    The result displays in a notebook, and its `html` is the page. `output` names a file for it.
+    """
+    from ._report.preview import make_preview
+
+    with speaking_python(), _listener(quiet) as listener:
+        refuse_unknown(options, ReconstructOptions.__annotations__, "preview")
+        place = default_output(data) if isinstance(data, str | os.PathLike) else "result.zarr"
+        request = make_request(
+            data, place, False, (asdict(settings) if settings else {}) | {**options}
+        )
+        path = None if output is None else Path(output).expanduser()
+        return make_preview(request, path, overwrite, listener)
+
+
+def _store_scan(
+    data: object,
+    output: Place | None,
+    client: "Client | None",
+    overwrite: bool,
+    quiet: bool,
+    options: Mapping[str, object],
+    command: str,
+) -> xr.Dataset:
+    request = make_request(data, output or _temporary(), overwrite, options, command)
     with _listener(quiet) as listener:
         make_scan(request, listener, client)
     return open_scan(request.place)
 
 
 def _run(
-    data: Any,
+    data: object,
     output: Place | None,
     settings: SolverSettings | None,
     client: "Client | None",
     overwrite: bool,
     quiet: bool,
-    options: dict[str, Any],
+    options: Mapping[str, object],
     command: str,
 ) -> xr.Dataset:
     if output is None and options.get("detach"):
         raise SliceReconError("a detached job needs an output that outlasts this process")
-    options = (asdict(settings) if settings else {}) | options
-    request = make_request(data, output or _temporary(), overwrite, options, command)
-    with _listener(quiet) as listener:
+    options = (asdict(settings) if settings else {}) | dict(options)
+    with speaking_python(), _listener(quiet) as listener:
+        request = make_request(data, output or _temporary(), overwrite, options, command)
         submit(request, listener, client)
     if not request.cluster.detach and (failed := read_progress(request.place).counts["failed"]):
         warnings.warn(f"{counted(failed, 'slice')} failed; `message` says why", stacklevel=3)
@@ -118,7 +187,7 @@ def _run(
 class _WarningsOnly(Listener):
     def note(self, line: str) -> None:
         if line.startswith("Warning: "):
-            warnings.warn(line.removeprefix("Warning: "), stacklevel=2)
+            warnings.warn(with_keywords(line.removeprefix("Warning: ")), stacklevel=2)
 
 
 @contextmanager

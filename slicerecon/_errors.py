@@ -4,6 +4,9 @@
 class SliceReconError(ValueError):
     """Bad input or usage. The message says what was found, what was needed and what to do."""
 
+    # Where the message has been put in Python's terms: as it was, naming flags.
+    _with_flags: str | None = None
+
 
 class JobError(SliceReconError):
     """A job that began but could not finish. What it has done is kept."""

@@ -79,14 +79,14 @@ class FanGeometry(Geometry):
             raise SliceReconError(
                 f"the source is {self.source_origin:g} from the axis and "
                 f"{self.source_detector:g} from the detector; both must be positive, and "
-                "--source-detector at least --source-origin"
+                "the second at least the first"
             )
         super().__post_init__()
         if math.hypot(*self.shape) > widest_diagonal(self):
             raise SliceReconError(
                 f"the source, {self.source_origin:g} from the axis, would pass through an image "
                 f"of {self.shape[0]} x {self.shape[1]} pixels of {self.pixel_size:g}; give "
-                "--pixel-size, --source-origin and --source-detector in the same unit"
+                "the pixel size and the source's two distances in the same unit"
             )
 
     @property

@@ -5,10 +5,12 @@ Nothing heavy is imported here, so that `--help` is instant.
 
 from __future__ import annotations
 
+import contextlib
 import difflib
 import math
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
@@ -24,6 +26,40 @@ MOST_STEPS = 100_000
 
 def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
+
+
+@contextlib.contextmanager
+def speaking_python() -> Iterator[None]:
+    """Errors that leave here name keywords, not flags."""
+    try:
+        yield
+    except SliceReconError as error:
+        if error._with_flags is None:
+            error._with_flags, error.args = str(error), (with_keywords(str(error)),)
+        raise
+
+
+def with_keywords(text: str) -> str:
+    """`--max-iter 5` becomes `max_iter=5`. Commands in backquotes stay as they are."""
+    kinds = {
+        item.name: item.metadata["kind"]
+        for group in Group.__subclasses__()
+        for item in fields(group)
+    } | {"overwrite": SWITCH}
+
+    def keyword(found: re.Match[str]) -> str:
+        name, rest, word = (found[1] or "").replace("-", "_"), found[2] or "", found[3] or ""
+        if name not in kinds:
+            return found[0]
+        if kinds[name] is SWITCH:
+            return name + "=True" * (word != "is") + rest
+        is_a_choice = word in ("none", *(kinds[name].metavar or "").split("|"))
+        if not is_a_choice and not re.search(r"[\dA-Z,]", word):
+            return name + rest
+        return f"{name}={word}" if re.fullmatch(r"-?[\d.]+", word) else f'{name}="{word}"'
+
+    text = re.sub(r"`[^`]*`|(?<![^\s(])--([a-z][a-z-]*)( ([\w:,.-]*\w))?", keyword, text)
+    return re.sub(r"(?<=with )-o\b|(?<=give )-o\b", "output=", text)
 
 
 @dataclass(frozen=True)
@@ -108,6 +144,13 @@ def _columns(value: Any) -> float | tuple[float, ...]:
     column = _number("", lambda x: True).convert
     is_list = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
     return tuple(map(column, value)) if is_list else float(column(value))
+
+
+def _limits(value: Any) -> tuple[float, float]:
+    low, high = map(float, value.split(":") if isinstance(value, str) else value)
+    if not 0 < high - low < math.inf:
+        raise ValueError
+    return low, high
 
 
 SWITCH = Kind("True or False", None, _switch)
@@ -203,6 +246,7 @@ class SolverSettings(Group):
         "the filter of fbp; auto is fitted to each slice's noise",
     )
 
+    @speaking_python()
     def __post_init__(self) -> None:
         super().__post_init__()
         if is_split(self) and self.param in ("gcv", "wgcv", "lcurve"):
@@ -337,6 +381,23 @@ class SimulationSettings(Group):
     seed: int = _setting(0, _whole(0, 2**32 - 1), "the seed of the noise")
     noise_model: str = _setting("gaussian", _one_of("gaussian", "poisson"), "the kind of noise")
     oversample: int = _setting(1, _whole(1, 8), "project on a grid this many times finer")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExportSettings(Group):
+    bits: int | None = _setting(
+        None, _number("8 or 16", lambda n: n in (8, 16), "8|16", int), "write whole numbers"
+    )
+    range: str | Sequence[float] | None = _setting(
+        None,
+        Kind("two rising numbers, such as 0:0.02", "LOW:HIGH", _limits),
+        "the values of black and white (default: all but the outer 0.01% at each end)",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.range and not self.bits:
+            raise SliceReconError("--range goes with --bits 8 or --bits 16")
 
 
 def refuse_unknown(given: Iterable[str], known: Iterable[str], where: str) -> None:

@@ -12,9 +12,11 @@ import numpy as np
 from .._analysis.summary import summary
 from .._console import Console
 from .._errors import SliceReconError
+from .._settings import ExportSettings
 from .._store.places import accessing, as_place, shown
 from .._store.progress import Progress, read_progress
 from .._text import counted, duration_text, printable
+from .._urls import is_url
 
 Options = dict[str, Any]
 
@@ -35,6 +37,20 @@ def run_submit(options: Options, command: str = "submit") -> int:
     _say(*summary(request.place))
     _say(f"Result: {place} ({duration_text(time.monotonic() - began)})")
     return int(read_progress(request.place).state != "complete")
+
+
+def run_preview(options: Options) -> int:
+    from .._jobs.request import default_output, make_request
+    from .._report.preview import make_preview
+
+    given, output, overwrite = (options.pop(name) for name in ("input", "output", "overwrite"))
+    request = make_request(given, default_output(given), False, options)
+    beside = request.place.rpartition("/")[2] if is_url(request.place) else shown(request.place)
+    output = output or beside.removesuffix("recon.zarr") + "preview.html"
+    with Console() as console:
+        make_preview(request, Path(output).expanduser(), overwrite, console)
+    _say(f"Preview: {output}")
+    return 0
 
 
 def run_compare(options: Options) -> int:
@@ -91,16 +107,16 @@ def run_report(options: Options) -> int:
 
 def run_export(options: Options) -> int:
     from .._store.datasets import open_result
-    from .._store.export import export
+    from .._store.export import export_as
 
-    result = open_result(options["input"])
-    export(result, options["output"], options["overwrite"])
-    counts = read_progress(as_place(options["input"])).counts
+    given, output, overwrite = (options.pop(name) for name in ("input", "output", "overwrite"))
+    settings = ExportSettings(**options)
+    grey = export_as(open_result(given), output, overwrite, settings)
+    counts = read_progress(as_place(given)).counts
     if missing := counts["pending"] + counts["failed"]:
-        print(
-            f"Warning: no image yet for {counted(missing, 'slice')}; they are NaN", file=sys.stderr
-        )
-    _say(f"Exported: {options['output']}")
+        blank = f"they are {'black' if grey else 'NaN'}"
+        print(f"Warning: no image yet for {counted(missing, 'slice')}; {blank}", file=sys.stderr)
+    _say(*[f"Range: {grey}"] * bool(grey), f"Exported: {output}")
     return 0
 
 

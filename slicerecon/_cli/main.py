@@ -27,7 +27,9 @@ def console_script() -> NoReturn:
 def main(arguments: Sequence[str] | None = None) -> int:
     command = ""
     in_main_thread = threading.current_thread() is threading.main_thread()
-    handlers = {own: signal.signal(own, _interrupt) for own in _INTERRUPTS if in_main_thread}
+    handlers = {
+        number: signal.signal(number, _interrupt) for number in _INTERRUPTS if in_main_thread
+    }
     try:
         options = parse(sys.argv[1:] if arguments is None else arguments)
         command = options.pop("command")
@@ -35,7 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         run = getattr(importlib.import_module(".commands", __package__), f"run_{command}")
         return int(run(options))
     except SliceReconError as error:
-        print(f"Error: {printable(error)}", file=sys.stderr)
+        print(f"Error: {printable(error._with_flags or error)}", file=sys.stderr)
         return 1 if isinstance(error, JobError) else 2
     except KeyboardInterrupt:
         resumes = command in ("submit", "compare", "demo", "import", "simulate")
@@ -47,12 +49,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     finally:
-        for own, handler in handlers.items():
-            signal.signal(own, handler)
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
 
 
 def _interrupt(*_: Any) -> None:
     """Batch schedulers send SIGTERM. A second signal ends the process without tidying up."""
-    for own in _INTERRUPTS:
-        signal.signal(own, lambda *_: os._exit(130))
+    for number in _INTERRUPTS:
+        signal.signal(number, lambda *_: os._exit(130))
     raise KeyboardInterrupt

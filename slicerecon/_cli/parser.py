@@ -11,6 +11,7 @@ from .._errors import SliceReconError
 from .._settings import (
     SWITCH,
     ClusterSettings,
+    ExportSettings,
     Group,
     ReadingSettings,
     SimulationSettings,
@@ -44,12 +45,12 @@ def parse(arguments: Sequence[str]) -> dict[str, Any]:
     options, unknown = build_parser().parse_known_args(joined or ["--help"])
     if unknown:
         groups = Group.__subclasses__()
-        flags = ["--output", "--overwrite", *(flag(n) for own in groups for n in own._names())]
+        flags = ["--output", "--overwrite", *(flag(n) for group in groups for n in group._names())]
         word = unknown[0].partition("=")[0]
-        close = [own for own in difflib.get_close_matches(word, flags, 1) if word not in flags]
+        close = [] if word in flags else difflib.get_close_matches(word, flags, 1)
         raise SliceReconError(
             f"unrecognized arguments: {' '.join(unknown)}; "
-            + "".join(f"did you mean {own}? " for own in close)
+            + "".join(f"did you mean {name}? " for name in close)
             + f"`slicerecon {options.command} --help` lists the flags"
         )
     return vars(options)
@@ -68,20 +69,24 @@ def build_parser() -> argparse.ArgumentParser:
     def command(
         name: str, text: str, given: str = "", about: str = "", output: str = "", default: str = ""
     ) -> argparse.ArgumentParser:
-        own = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
-        own.usage = " ".join(
-            filter(None, [own.prog, given, output and f"-o {output}", "[options]"])
+        added = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        added.usage = " ".join(
+            filter(None, [added.prog, given, output and f"-o {output}", "[options]"])
         )
         if given:
-            own.add_argument("input", metavar=given, help=about)
+            added.add_argument("input", metavar=given, help=about)
         if output:
             where = f"where to write (default: {default})" if default else "where to write"
-            own.add_argument("-o", "--output", metavar=output, required=not default, help=where)
+            added.add_argument("-o", "--output", metavar=output, required=not default, help=where)
         if output or name == "export":
-            own.add_argument("--overwrite", action="store_true", help="replace an existing output")
-        return own
+            added.add_argument(
+                "--overwrite", action="store_true", help="replace an existing output"
+            )
+        return added
 
     command("demo", "reconstruct a generated phantom and draw it", output="FOLDER", default="demo")
+    text = "look at a scan and at what submit would make of it, on one page"
+    preview = command("preview", text, "INPUT", _INPUT, "PAGE.html", "INPUT.preview.html")
     text = "reconstruct a volume, or resume doing so"
     submit = command("submit", text, "INPUT", _INPUT, "RESULT.zarr", "INPUT.recon.zarr")
     text = "read and correct a scan, and store it"
@@ -105,23 +110,19 @@ def build_parser() -> argparse.ArgumentParser:
     status.add_argument("--watch", action="store_true", help="follow the job until it ends")
     text = "run several methods and rules on the same data"
     compare = command("compare", text, "INPUT", _INPUT, "FOLDER")
-    for own in (submit, compare):
-        _add(own, "solver", SolverSettings, lists=own is compare)
-        _add(
-            own,
-            "volume",
-            VolumeSettings,
-            only=["size", "slices", "validate", *["plan"] * (own is submit)],
-        )
-        _add(own, "cluster", ClusterSettings)
-        _add(own, "reading", ReadingSettings)
-        _add(own, "simulation, for an image volume", SimulationSettings)
+    for job in (submit, preview, compare):
+        _add(job, "solver", SolverSettings, lists=job is compare)
+        shared = ["size", "slices", "validate"]
+        _add(job, "volume", VolumeSettings, only=shared if job is compare else ())
+        _add(job, "cluster", ClusterSettings)
+        _add(job, "reading", ReadingSettings)
+        _add(job, "simulation, for an image volume", SimulationSettings)
     command("report", "write one HTML page that works offline", "RESULT", either, "REPORT.html")
     export = command("export", "write TIFF, NIfTI, netCDF or CSV", "RESULT", either)
     export.usage = f"{export.prog} RESULT OUTPUT [options]"
-    export.add_argument(
-        "output", metavar="OUTPUT", help="a name ending in .tif, .nii.gz, .nc or .csv"
-    )
+    endings = "a name ending in .tif, .nii.gz, .nc or .csv, or in / for a folder of TIFFs"
+    export.add_argument("output", metavar="OUTPUT", help=endings)
+    _add(export, "grey values", ExportSettings)
     command("doctor", "check the devices and kernels, and print versions and speed")
     return parser
 

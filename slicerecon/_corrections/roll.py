@@ -13,20 +13,26 @@ def rows_reached(degrees: float, rows: int, bins: int) -> int:
     return math.ceil(bins / 2 * math.sin(turn) + rows / 2 * (1 - math.cos(turn))) + 2 if turn else 0
 
 
-def upright(strip: np.ndarray, degrees: float, middle_row: float) -> np.ndarray:
-    """A frame's rows, turned anticlockwise about the middle bin of `middle_row`."""
+def upright(strip: np.ndarray, degrees: float, middle_row: float, rows: range) -> np.ndarray:
+    """These `rows` of a frame's strip, turned anticlockwise about the middle of `middle_row`."""
     turn = math.radians(degrees)
-    return _turned(np.ascontiguousarray(strip), math.cos(turn), math.sin(turn), middle_row)
+    turned = np.empty((len(rows), strip.shape[1]), strip.dtype)
+    _turn(
+        np.ascontiguousarray(strip), math.cos(turn), math.sin(turn), middle_row, rows.start, turned
+    )
+    return turned
 
 
 @kernel
-def _turned(strip: np.ndarray, cosine: float, sine: float, middle_row: float) -> np.ndarray:
+def _turn(
+    strip: np.ndarray, cosine: float, sine: float, middle_row: float, first: int, turned: np.ndarray
+) -> None:
     """By cubic convolution. Beyond the frame, its edge goes on."""
     rows, bins = strip.shape
-    turned, middle = np.empty_like(strip), (bins - 1) / 2
-    for row in range(rows):
+    middle = (bins - 1) / 2
+    for row in range(len(turned)):
         for column in range(bins):
-            t, z = column - middle, row - middle_row
+            t, z = column - middle, first + row - middle_row
             u, v = middle + t * cosine - z * sine, middle_row + t * sine + z * cosine
             left, top = math.floor(u), math.floor(v)
             across, down, total = _cubic(u - left), _cubic(v - top), 0.0
@@ -35,7 +41,6 @@ def _turned(strip: np.ndarray, cosine: float, sine: float, middle_row: float) ->
                 for j in range(4):
                     total += down[i] * across[j] * line[min(max(left + j - 1, 0), bins - 1)]
             turned[row, column] = total
-    return turned
 
 
 @inlined

@@ -12,10 +12,12 @@ import scipy.ndimage
 from .pixels import fill
 
 _BANDS, _FEWEST_VIEWS, _FEWEST_BINS = 5, 10, 16
-# Beyond this many deviations, a bin is wrong in a way of its own.
-_OUTLIER = 5.0
-# The weight of a trend's bends, in deviations of the fine stripes.
-_STIFFNESS = 4.0
+# In deviations of the fine stripes: the least step at a strong one's side, and its least height.
+_LEAST_JUMP, _CLEAR = 3.5, 4.0
+# The bins on either side of such a step by which it is judged.
+_SIDE = 5
+# Likewise: the weight of a trend's bends, and the bend from which they cost little more.
+_STIFFNESS, _CORNER = 4.0, 2.0
 _ROUNDS = 12
 
 
@@ -65,7 +67,7 @@ def _unresponsive(columns: np.ndarray) -> np.ndarray:
     usual = _running_median(change, _widest(len(change)))
     nearby = _running_median(change, 5)
     return np.asarray(
-        (change < 0.3 * usual) | (change > 4 * np.maximum(usual, nearby)) & (usual > 0)
+        (change < 0.3 * usual) | ((change > 4 * np.maximum(usual, nearby)) & (usual > 0))
     )
 
 
@@ -95,33 +97,40 @@ def _errors(profile: np.ndarray, stiffness: float) -> np.ndarray:
 def _strong(profile: np.ndarray) -> np.ndarray:
     """The stripes that rise in one step and fall in another, in deviations of the fine ones."""
     steps = np.diff(profile)
-    slope = _running_median(steps, 7)
-    jumps = steps - slope
-    # An object's edge is steep over several bins.
-    unrest = _running_median(np.abs(jumps), 7)
-    found = np.flatnonzero(np.abs(jumps) > np.maximum(_OUTLIER, 4 * unrest)).tolist()
-    stripes, widest = np.zeros_like(profile), _widest(len(profile))
-    pairs = [
-        (last - first, first, last)
+    jumps = steps - _running_median(steps, 9)
+    found = np.flatnonzero(np.abs(jumps) > _LEAST_JUMP).tolist()
+    spans = [
+        (first + 1, last + 1)
         for place, first in enumerate(found)
-        for last in found[place + 1 : place + 6]
-        if last - first <= widest and 0.5 < -jumps[last] / jumps[first] < 2
+        for last in found[place + 1 : place + 5]
+        if last - first <= _widest(len(profile)) and 0.3 < -jumps[last] / jumps[first] < 3.3
     ]
-    used: set[int] = set()
-    for width, first, last in sorted(pairs):
-        if not used & {first, last}:
-            used |= {first, last}
-            stripes[first + 1 : last + 1] += np.linspace(jumps[first], -jumps[last], width + 2)[
-                1:-1
-            ]
-    return stripes
+    rest = profile.copy()
+    # The clearest go first, since each may hide its neighbours.
+    for span in sorted(spans, key=lambda span: -_plateau(profile, *span)[1]) * 2:
+        height, clarity = _plateau(rest, *span)
+        rest[slice(*span)] -= height * (clarity > _CLEAR)
+    return np.asarray(profile - rest)
+
+
+def _plateau(profile: np.ndarray, start: int, stop: int) -> tuple[float, float]:
+    """Its height above a parabola, and that over the misfit. An object's edge fits badly."""
+    sides = [
+        np.arange(max(end - _SIDE, 0), min(end + _SIDE, len(profile))) for end in (start, stop)
+    ]
+    places = np.union1d(*sides)
+    x, values = (places - places.mean()) / np.ptp(places), profile[places]
+    terms = np.stack([(places >= start) & (places < stop), x**0, x, x**2], axis=1)
+    fit = np.linalg.lstsq(terms, values)[0]
+    return float(fit[0]), float(abs(fit[0]) / max(np.std(values - terms @ fit), 1) ** 1.5)
 
 
 def _trend(values: np.ndarray, stiffness: float) -> np.ndarray:
-    """Minimises |values - t|^2 / 2 + stiffness |t''|_1, so that it keeps an object's corners."""
+    """Minimises |values - t|^2 / 2 + stiffness c log(1 + |t''| / c), which keeps corners."""
     trend = scipy.ndimage.gaussian_filter1d(values, 1, mode="nearest")
     for _ in range(_ROUNDS):
-        weights = stiffness / np.maximum(np.abs(np.diff(trend, 2)), 0.003)
+        bends = np.maximum(np.abs(np.diff(trend, 2)), 0.003)
+        weights = stiffness / (bends * (1 + bends / _CORNER))
         diagonals = np.zeros((3, len(values)))
         diagonals[0] = 1 + np.convolve(weights, [1, 4, 1])
         diagonals[1, :-1] = np.convolve(weights, [-2, -2])

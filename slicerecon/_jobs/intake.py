@@ -12,11 +12,12 @@ from .._clusters.cluster import Cluster
 from .._errors import SliceReconError
 from .._formats import stack as stacks
 from .._formats.source import FACTS
+from .._formats.stack import Stack
 from .._listener import Listener
 from .._recipe.deciding import binned_facts, decide
 from .._recipe.fingerprints import fingerprint
 from .._recipe.recipe import Journal, Recipe
-from .._recipe.sample import rows_of_slab
+from .._recipe.sample import Gather, rows_of_slab
 from .._recipe.survey import Survey, survey, with_flags
 from .._settings import select
 from .._store import places, scans
@@ -88,6 +89,17 @@ def note_repairs(scan: str, listener: Listener) -> None:
         listener.note(f"Repaired: {repairs}")
 
 
+def gatherer(origin: Origin | None, data: Stack, cluster: Cluster) -> Gather:
+    def gather(rows: Sequence[int], parts: Sequence[slice]) -> Iterable[np.ndarray]:
+        if origin and (cluster.threads or not cluster.is_external):
+            # Its workers may not see the input.
+            with contextlib.suppress(SliceReconError):
+                return cluster.map(partial(read_sample, origin, rows), parts)
+        return map(partial(rows_of_slab, data, rows), parts)
+
+    return gather
+
+
 def take_in(request: Request, begun: Begun | None, cluster: Cluster, listener: Listener) -> Intake:
     journal, span = Journal(listener), request.volume.slices
     found = survey(request.given, request.reading, request.simulation, journal, request.command)
@@ -96,14 +108,6 @@ def take_in(request: Request, begun: Begun | None, cluster: Cluster, listener: L
     is_by_slice = data.chunks[0] <= 16 or data.nbytes <= stacks.SLAB_BYTES // 8
     store = found.source.store if found.is_as_it_is and is_by_slice else None
     origin = None if store else Origin.of(request.given, request.reading, found.axes, found.frames)
-
-    def gather(rows: Sequence[int], parts: Sequence[slice]) -> Iterable[np.ndarray]:
-        if origin and (cluster.threads or not cluster.is_external):
-            # Its workers may not see the input.
-            with contextlib.suppress(SliceReconError):
-                return cluster.map(partial(read_sample, origin, rows), parts)
-        return map(partial(rows_of_slab, data, rows), parts)
-
     if begun and begun.recipe is None:
         found, recipe, seen = _without_a_recipe(found, request, begun, bool(store))
     elif begun and begun.recipe:
@@ -112,7 +116,7 @@ def take_in(request: Request, begun: Begun | None, cluster: Cluster, listener: L
             listener.note(str(decision))
     else:
         seen = fingerprint(found, bool(store))
-        recipe = decide(found, request.reading, span, journal, gather)
+        recipe = decide(found, request.reading, span, journal, gatherer(origin, data, cluster))
     facts = binned_facts(found.facts, request.reading.bin)
     return Intake(found, recipe, seen, select(span, recipe.count), facts, origin, store)
 

@@ -158,10 +158,11 @@ def command_line(request: Request) -> str:
     options |= {name: value for group in groups for name, value in group._changed().items()}
     options |= {name: ",".join(map(str, values)) for name, values in (request.grid or {}).items()}
     options["projector"] = request.cluster.projector
+    return shlex.join(words + as_flags(options))
+
+
+def as_flags(options: Attributes) -> list[str]:
+    words = []
     for name, value in options.items():
-        words += (
-            [flag(name)]
-            if value is True
-            else [flag(name), str(value) if _is_plain(value) else "FILE"]
-        )
-    return shlex.join(words)
+        words += [flag(name), *[str(value) if _is_plain(value) else "FILE"] * (value is not True)]
+    return words

@@ -89,6 +89,13 @@ class Work:
             Needs(self.geometry, choices, has_truth, projector == "fourier") for choices in shared
         ]
 
+    @property
+    def room(self) -> float:
+        """The bytes that a local worker's batch may take."""
+        local = self.local_plan()
+        assert local is not None
+        return usable_bytes(local.memory)
+
     def block(self, workers: int) -> int:
         """The slices of a task."""
         shares = math.ceil(max(workers, 1) / len({plan.default.method for plan in self.plans}))

@@ -35,6 +35,12 @@ class Sample:
         )
         return cls(rows, read_rows(frames.data, rows, gather), flats, darks)
 
+    def of_rows(self, part: slice) -> "Sample":
+        flats, darks = (
+            None if array is None else array[part] for array in (self.flats, self.darks)
+        )
+        return Sample(self.rows[part], self.data[part], flats, darks)
+
 
 @dataclass(frozen=True)
 class Measurement:

@@ -3,15 +3,12 @@
 import base64
 import hashlib
 import io
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
-from PIL import Image
 
 from .._analysis.figures import Figures, read_figures
 from .._analysis.findings import find
@@ -26,6 +23,7 @@ from .._text import spans_text
 from ..plot import across_slices
 from ..plot._pictures import grey_window
 from ..plot._style import styles
+from .pictures import jpeg, resource, template
 
 # At most this many images, each with its curves, which together take this many bytes.
 _MOST_IMAGES = 4200
@@ -51,17 +49,13 @@ def _render(result: xr.Dataset, figures: dict[str, Figures], listener: Listener)
     rows = _rows_to_show(labels, flagged, _MOST_IMAGES // (len(runs) + ("truth" in result)))
     shown = {labels[row] for row in rows}
     slices, window = _slices(result, runs, [figures[run.label] for run in runs], rows, listener)
-    folder = files(__package__)
-    script = folder.joinpath("report.js").read_text(encoding="utf-8")
-    template = jinja2.Environment(autoescape=True).from_string(
-        folder.joinpath("report.html").read_text(encoding="utf-8")
-    )
+    script = resource("report.js")
     legend = [
         {"label": run.label, "colour": style["color"], "dash": _DASHES[run.variant % len(_DASHES)]}
         for run, style in zip(runs, styles(runs), strict=True)
     ]
     errors = [name for name in ("rre", "validation_error") if name in result]
-    return template.render(
+    return template("report.html").render(
         name=result.attrs.get("input", "result"),
         command=result.attrs.get("command", ""),
         settings={name: own for name, own in result.attrs.items() if name != "command"},
@@ -159,20 +153,7 @@ def _rounded(value: Any) -> float | None:
 
 
 def _picture(image: np.ndarray, window: tuple[float, float], allowance: int) -> str | None:
-    """As a JPEG of at most `allowance` bytes once encoded."""
-    if not np.isfinite(image).all():
-        return None
-    grey = np.clip((image.astype(float) - window[0]) / (window[1] - window[0]), 0, 1)
-    picture = Image.fromarray((255 * grey + 0.5).astype(np.uint8))
-    side = min(_LARGEST_SIDE, int(2 * allowance**0.5))
-    while True:
-        picture.thumbnail((side, side))
-        buffer = io.BytesIO()
-        picture.save(buffer, "JPEG", quality=90 if allowance > 20_000 else 70, optimize=True)
-        text = base64.b64encode(buffer.getvalue()).decode()
-        if len(text) <= allowance or side <= 8:
-            return text
-        side = int(0.8 * min(side, max(picture.size)))
+    return jpeg(image, window, _LARGEST_SIDE, allowance) if np.isfinite(image).all() else None
 
 
 def _chart(result: xr.Dataset, name: str) -> dict[str, str]:

@@ -12,13 +12,14 @@ from scipy.sparse.linalg import aslinearoperator
 from .._errors import SliceReconError
 from .._projectors.arrays import Arrays
 from .._projectors.pair import Operator, Pair, Vector
-from .._settings import FBP, SolverSettings, refuse_unknown
+from .._settings import FBP, SolverSettings, refuse_unknown, speaking_python
 from .._text import shape_text
 from .problem import Problem, Solution
 from .solver import solve_slice
 from .steps import run_alone
 
 
+@speaking_python()
 def solve(
     A: Any,
     B: Any,

@@ -13,8 +13,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._corrections.chain import Repairs, correct_frames, finish_sinogram, line_integrals
-from .._corrections.fields import Fields, open_beam
+from .._corrections.chain import (
+    FEWEST_VIEWS,
+    Repairs,
+    Strip,
+    finish_sinogram,
+    line_integrals,
+    open_beams,
+    slices_of,
+)
+from .._corrections.fields import Fields
 from .._formats import stack as stacks
 from .._formats.stack import Stack
 from .._recipe.frames import Frames, mean_fields
@@ -29,8 +37,6 @@ from .simulate import simulated
 
 _FLOAT = np.dtype("<f4")
 _MOST_SLICES = 16
-# Zingers and stuck pixels are told from the views around them.
-_FEWEST_VIEWS = 8
 _COUNTED = ("dead", "stuck", "zingers")
 
 
@@ -62,7 +68,7 @@ def plan_cuts(frames: Frames, recipe: Recipe) -> Cuts:
     axis, length = data.storage_axis, data.shape[data.storage_axis]
     edges = [part.start for part in data.slab_parts(axis)]
     if needs_frames and axis == 1:
-        count = max(1, min(3 * len(edges), length // _FEWEST_VIEWS))
+        count = max(1, min(3 * len(edges), length // FEWEST_VIEWS))
         edges = [length * part // count for part in range(count)]
     return Cuts(slices, block, axis, (*edges, length), needs_frames and axis == 1)
 
@@ -168,16 +174,9 @@ class Ingester:
     def _through_frames(
         self, raw: np.ndarray, rows: range, first_view: int, slices: range, repairs: Repairs
     ) -> np.ndarray:
-        corrections, fields = self._recipe.corrections, self._fields(rows)
-        assert corrections is not None
-        strip, tall = np.empty(raw.shape, np.float32), corrections.binning[0]
-        for place, row in enumerate(rows):
-            # A row that only lends its values to these slices is counted with its own.
-            tally = repairs if row // tall in slices else Counter[str]()
-            strip[place] = line_integrals(
-                raw[place], first_view, fields.of_rows(place), corrections, tally
-            )
-        return correct_frames(strip, rows, self._data.shape[0], slices, corrections)
+        assert self._recipe.corrections is not None
+        strip = Strip(raw, rows, self._data.shape[0], self._fields(rows), first_view)
+        return slices_of(strip, slices, self._recipe.corrections, repairs)
 
     def _raw(self, rows: range) -> np.ndarray:
         if not self._cuts.parts:
@@ -231,12 +230,9 @@ class Ingester:
             return list(self._frames.open_beam.read(0, slice(slices.start, slices.stop)))
         if corrections is None or corrections.signal != "counts":
             return [None] * len(slices)
-        tall, wide = corrections.binning
-        rows = range(slices.start * tall, slices.stop * tall)
-        fields, level = self._fields(rows), np.full(bins * wide, math.exp(-corrections.air.level))
-        beams = [open_beam(fields.of_rows(place)) for place in range(len(rows))]
-        counts = np.array([level if beam is None else beam[: bins * wide] for beam in beams])
-        return list(counts.reshape(len(slices), tall, bins, wide).sum(axis=(1, 3)))
+        tall = corrections.binning[0]
+        fields = self._fields(range(slices.start * tall, slices.stop * tall))
+        return list(open_beams(fields, len(slices), bins, corrections))
 
     def _records(self, block: range, repairs: Repairs) -> Iterator[Record]:
         slices, frames = self._recipe.rows[block.start : block.stop], self._frames

@@ -1,0 +1,122 @@
+"""The flags as Python keywords. Editors read types from source, so they are spelt out here."""
+
+import inspect
+import os
+import textwrap
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields
+from typing import TypedDict, TypeVar, get_args
+
+from numpy.typing import ArrayLike
+
+from ._geometry import FanGeometry, ParallelGeometry
+from ._settings import Group
+
+Place = str | os.PathLike[str]
+Span = str | int | slice | range | tuple[int | None, int | None]
+F = TypeVar("F", bound=Callable[..., object])
+
+
+class _Input(TypedDict, total=False):
+    slices: Span | None
+    axes: str | Sequence[str] | None
+    dataset: str | None
+
+
+class _Cluster(TypedDict, total=False):
+    device: str
+    projector: str
+    workers: int | None
+    memory_limit: str | int | None
+    scheduler: str | None
+    scheduler_file: Place | None
+    tls_ca_file: Place | None
+    tls_cert: Place | None
+    tls_key: Place | None
+
+
+class SimulateOptions(_Input, _Cluster, total=False):
+    views: int
+    noise: float
+    seed: int
+    noise_model: str
+    oversample: int
+
+
+class ImportOptions(_Input, _Cluster, total=False):
+    angles: Place | ArrayLike | None
+    endpoint: bool
+    angle_units: str | None
+    flat: Place | ArrayLike | None
+    dark: Place | ArrayLike | None
+    signal: str
+    center: str | float | Sequence[float] | None
+    skip_views: Span | Sequence[Span] | None
+    repair: str
+    rings: bool
+    crop: Span | None
+    bin: int
+    roll: str | float | None
+    phase: float | None
+    delta_beta: float | None
+    energy: float | None
+    distance: float | None
+    pixel_size: float | None
+    geometry: str | ParallelGeometry | FanGeometry | None
+    source_origin: float | None
+    source_detector: float | None
+
+
+class _Job(ImportOptions, SimulateOptions, total=False):
+    max_iter: int
+    tau: float
+    rns_tol: float
+    noise_level: float | None
+    back: str
+    prior: str
+    nonnegative: bool
+    weights: str
+    filter: str
+    size: int | None
+    validate: bool
+    detach: bool
+
+
+class ReconstructOptions(_Job, total=False):
+    method: str
+    param: str | float
+    stop: str
+    plan: Place | Mapping[str, object] | Sequence[Mapping[str, object]] | None
+
+
+class CompareOptions(_Job, total=False):
+    method: str | Sequence[str]
+    param: str | float | Sequence[str | float]
+    stop: str | Sequence[str]
+
+
+def showing_keywords(function: F) -> F:
+    """Lets `help()` and notebooks show each of `**options` with its type, default and meaning."""
+    signature = inspect.signature(function)
+    *named, options = signature.parameters.values()
+    (table,) = get_args(options.annotation)
+    declared = {item.name: item for group in Group.__subclasses__() for item in fields(group)}
+    added, lines = [], []
+    for name, item in declared.items():
+        if kind := table.__annotations__.get(name):
+            default = None if (table, name) == (CompareOptions, "method") else item.default
+            added.append(
+                inspect.Parameter(
+                    name, options.KEYWORD_ONLY, default=default, annotation=_short(kind)
+                )
+            )
+            text = f"{name}: {item.metadata['help']}. {item.metadata['kind'].needs.capitalize()}"
+            lines.append(textwrap.fill(text, 96, subsequent_indent="    "))
+    function.__signature__ = signature.replace(parameters=[*named, *added])  # type: ignore[attr-defined]
+    function.__doc__ = "\n".join([inspect.cleandoc(function.__doc__ or ""), "", *lines])
+    return function
+
+
+def _short(kind: object) -> object:
+    """NumPy's ArrayLike unfolds to several lines."""
+    return "str | PathLike | ArrayLike | None" if "_SupportsArray" in str(kind) else kind
