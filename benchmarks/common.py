@@ -1,10 +1,13 @@
 """What the benchmarks share: where data is, how time is taken, and how figures are printed."""
 
+import contextlib
+import os
 import platform
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -52,22 +55,43 @@ def run_timed(*arguments: object) -> float:
     return best_time(lambda: subprocess.run(command, check=True, capture_output=True), 1)
 
 
-def run_measured(*arguments: object) -> tuple[float, int, int]:
-    """The command's seconds, and the peak memory of all its processes and of the largest."""
-    start, peak, largest = time.perf_counter(), 0, 0
+@dataclass
+class Usage:
+    seconds: float = 0.0
+    # Of the processor.
+    client_seconds: float = 0.0
+    # Peaks of memory: of the client, of the largest worker, and of all together.
+    client: int = 0
+    worker: int = 0
+    total: int = 0
+
+
+def measure(*arguments: object) -> Usage:
+    start, usage = time.perf_counter(), Usage()
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     process = psutil.Popen([*COMMAND, *map(str, arguments)], **quiet)
     while process.poll() is None:
-        try:
+        with contextlib.suppress(psutil.NoSuchProcess):
             family = [process, *process.children(recursive=True)]
-            sizes = [member.memory_info().rss for member in family]
-        except psutil.NoSuchProcess:
-            continue
-        peak, largest = max(peak, sum(sizes)), max(largest, *sizes)
+            client, *workers = (member.memory_info().rss for member in family)
+            usage.client_seconds = sum(process.cpu_times()[:2])
+            usage.client, usage.worker = max(usage.client, client), max([usage.worker, *workers])
+            usage.total = max(usage.total, client + sum(workers))
         time.sleep(0.2)
     if process.returncode:
         raise RuntimeError(f"slicerecon {' '.join(map(str, arguments))} failed")
-    return time.perf_counter() - start, peak, largest
+    usage.seconds = time.perf_counter() - start
+    return usage
+
+
+@contextlib.contextmanager
+def one_core():
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, [min(cores)])
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
 
 
 def solve_all(

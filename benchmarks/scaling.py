@@ -12,7 +12,7 @@ import xarray as xr
 
 import slicerecon
 
-from .common import run_measured, run_timed, table, verdict
+from .common import measure, run_timed, table, verdict
 
 FIXED = ("--method", "ba-gmres", "--stop", "none", "--overwrite", "-o", "result.zarr")
 
@@ -33,16 +33,16 @@ def growth():
     repeated_scan("many.zarr", 192, 180, 640)
     job = (*FIXED, "--max-iter", 40, "--workers")
     few, many, alone = (
-        run_measured("submit", *own)
+        measure("submit", *own)
         for own in [("few.zarr", *job, 2), ("many.zarr", *job, 2), ("many.zarr", *job, 1)]
     )
-    longer, larger, _ = np.divide(many, few)
-    faster = alone[0] / many[0]
+    longer, larger = many.seconds / few.seconds, many.total / few.total
+    faster = alone.seconds / many.seconds
     yield "Ten times the slices: time", f"{longer:.1f} times", f"11: {verdict(longer <= 11)}"
     yield "Ten times the slices: memory", f"{larger:.2f} times", f"1.25: {verdict(larger <= 1.25)}"
     yield (
         "Two workers against one",
-        f"{faster:.2f} times as fast ({many[0]:.0f} s, {alone[0]:.0f} s)",
+        f"{faster:.2f} times as fast ({many.seconds:.0f} s, {alone.seconds:.0f} s)",
         f"1.7: {verdict(faster >= 1.7)}",
     )
 

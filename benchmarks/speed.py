@@ -1,8 +1,6 @@
 """Slices of real size, in FFTs on one core: operators, solves and whole commands."""
 
-import contextlib
 import multiprocessing
-import os
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import cache, partial
@@ -19,7 +17,7 @@ from slicerecon._solvers.noise import measure_noise
 from slicerecon._solvers.wiener import Wiener
 
 from . import real_size
-from .common import best_time, run_measured, run_timed, solve_all, table, verdict
+from .common import best_time, measure, one_core, run_timed, solve_all, table, verdict
 from .real_size import GEOMETRY, fft_seconds
 
 NONNEGATIVE = {"method": "ba-gmres", "nonnegative": True}
@@ -51,16 +49,6 @@ def write_scan(place: str, slices: int, tilt: float = 0.0) -> None:
     )
     scan.to_zarr("raw.zarr", mode="w", consolidated=False)
     run_timed("import", "raw.zarr", "-o", place, "--signal", "attenuation")
-
-
-@contextlib.contextmanager
-def one_core():
-    cores = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, [min(cores)])
-    try:
-        yield
-    finally:
-        os.sched_setaffinity(0, cores)
 
 
 def in_ffts(action, repeats: int = 3) -> float:
@@ -129,7 +117,8 @@ def peers():
 
 def whole_jobs():
     command = ("submit", "volume.zarr", "--method", "ba-gkb", "--overwrite")
-    seconds, _, peak = run_measured(*command, "--slices", "0:32")
+    usage = measure(*command, "--slices", "0:32")
+    seconds, peak = usage.seconds, max(usage.client, usage.worker)
     yield f"32 slices on {psutil.cpu_count()} cores, from start to exit", f"{seconds:.0f} s", ""
     yield "The largest process", f"{peak / 1e9:.2f} GB", f"1.5 GB: {verdict(peak <= 1.5e9)}"
     write_scan("tilted.zarr", 12, tilt=0.13)

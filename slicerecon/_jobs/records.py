@@ -141,27 +141,22 @@ def _flattened(values: Attributes) -> Attributes:
     }
 
 
-def command_line(request: Request) -> str:
+def command_line(request: Request, names_defaults: bool = True) -> str:
     """The command line that repeats the job. Arrays given in Python appear as FILE."""
     words = ["slicerecon", "compare" if request.grid else "submit"]
     words += [request.name if _is_plain(request.given) else "FILE", "-o", shown(request.place)]
-    groups: tuple[Group, ...] = (
-        request.solver,
-        request.volume,
-        request.reading,
-        request.simulation,
-    )
-    named = ("method", "filter") if request.solver.method == FBP else _RULES
-    options = {
-        name: getattr(request.solver, name) for name in (*named, *["filter"] * bool(request.grid))
-    }
-    options |= {name: value for group in groups for name, value in group._changed().items()}
+    groups: list[Group] = [request.solver, request.volume, request.reading, request.simulation]
+    named: tuple[str, ...] = ("method", "filter") if request.solver.method == FBP else _RULES
+    named = (*named, *["filter"] * bool(request.grid)) if names_defaults else ()
+    options = {name: getattr(request.solver, name) for name in named}
+    for group in groups if names_defaults else [*groups, request.cluster]:
+        options |= group._changed()
     options |= {name: ",".join(map(str, values)) for name, values in (request.grid or {}).items()}
-    options["projector"] = request.cluster.projector
-    return shlex.join(words + as_flags(options))
+    options |= {"projector": request.cluster.projector} if names_defaults else {}
+    return shlex.join(words + _as_flags(options))
 
 
-def as_flags(options: Attributes) -> list[str]:
+def _as_flags(options: Attributes) -> list[str]:
     words = []
     for name, value in options.items():
         words += [flag(name), *[str(value) if _is_plain(value) else "FILE"] * (value is not True)]

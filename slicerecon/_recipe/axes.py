@@ -182,7 +182,7 @@ def _sample(stack: Stack) -> np.ndarray:
 
 
 def _shrunk(block: np.ndarray) -> np.ndarray:
-    for axis, size in enumerate(block.shape):
-        step = -(-size // _SAMPLE_SIDE)
-        block = np.add.reduceat(block, np.arange(0, size, step), axis=axis, dtype=float) / step
-    return block
+    for axis, size in reversed(list(enumerate(block.shape))):
+        if (step := -(-size // _SAMPLE_SIDE)) > 1:
+            block = np.add.reduceat(block, np.arange(0, size, step), axis=axis, dtype=float) / step
+    return block.astype(float)

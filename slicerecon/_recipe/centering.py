@@ -20,6 +20,8 @@ from .._geometry import (
 _MOST_VIEWS = 400
 _FINE = 32
 _CLEARLY_LESS = 0.75
+# As a share of the detector.
+_UNEVEN_AIR = 1e-3
 
 
 class Estimate(NamedTuple):
@@ -53,7 +55,9 @@ def find_axis(sinograms: Mapping[int, np.ndarray], geometry: Geometry, count: in
     rows, (centers, errors) = np.array(list(found)), np.transpose(list(found.values()))
     slope = _robust_slope(rows, centers) if len(rows) > 2 else 0.0
     scatter = _scatter(centers - slope * rows)
-    if abs(slope) * np.ptp(rows) < max(0.5, 4 * scatter, 4 * float(np.median(errors))):
+    # A few points often fall on a line by chance.
+    margin = 4 if len(rows) > 5 else 8
+    if abs(slope) * np.ptp(rows) < max(0.5, margin * max(scatter, float(np.median(errors)))):
         slope, scatter = 0.0, _scatter(centers)
     start = float(np.median(centers - slope * rows))
     error = max(float(np.median(errors)), scatter) / np.sqrt(len(rows))
@@ -120,8 +124,20 @@ def _estimator(geometry: Geometry) -> Callable[[np.ndarray], Estimate | None]:
     gaps = angular_gaps(geometry.angles_rad, np.pi)[1]
     half_turn = gaps.max() < max(np.radians(12), 2.5 * np.median(gaps))
     if half_turn and not convergence(geometry) and geometry.views >= 12:
-        return _Symmetry(angles).estimate
+        symmetry = _Symmetry(angles)
+        return lambda sinogram: _steadied(symmetry.estimate(sinogram), sinogram, angles)
     return lambda sinogram: _by_moments(sinogram, angles)
+
+
+def _steadied(found: Estimate | None, sinogram: np.ndarray, angles: np.ndarray) -> Estimate | None:
+    """Noise troubles the centre of mass less, but uneven air shifts it by some tenths of a bin."""
+    is_cut = reaches_edge(sinogram[:, :3], sinogram[:, -3:], within=sinogram)
+    if is_cut or (found and found.error < 0.1) or not (mass := _by_moments(sinogram, angles)):
+        return found
+    mass = mass._replace(error=float(np.hypot(mass.error, _UNEVEN_AIR * sinogram.shape[1])))
+    centers, errors = np.transpose([found, mass] if found else [mass])
+    weights = errors**-2.0
+    return Estimate(float(centers @ weights / weights.sum()), float(weights.sum() ** -0.5))
 
 
 class _Symmetry:
@@ -186,7 +202,15 @@ class _Symmetry:
 
 
 def _by_overlap(sinogram: np.ndarray, geometry: Geometry) -> Estimate | None:
-    """For a full turn. Every ray near the axis is measured twice, once from each end."""
+    """For a full turn. Every ray near the axis is measured twice, once from each end.
+
+    Each bin's mean holds all of its stripe, and is left out unless little else is there.
+    """
+    moving = _best_overlap(sinogram - sinogram.mean(axis=0), geometry)
+    return moving if moving and moving.error < 0.3 else _best_overlap(sinogram, geometry) or moving
+
+
+def _best_overlap(sinogram: np.ndarray, geometry: Geometry) -> Estimate | None:
     bins = geometry.bins
     center = (bins - 1) / 2
     for _ in range(3 if convergence(geometry) else 1):

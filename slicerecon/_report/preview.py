@@ -2,7 +2,6 @@
 
 import contextlib
 import html
-import shlex
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +10,7 @@ import numpy as np
 import scipy.ndimage
 
 from .._jobs.forecast import forecast
-from .._jobs.records import as_flags, command_line
+from .._jobs.records import command_line
 from .._jobs.request import Request
 from .._jobs.trial import Trial, try_job
 from .._listener import Listener
@@ -77,12 +76,11 @@ def _render(request: Request, trial: Trial, costs: dict[str, str]) -> str:
         )
         for shown, solved in sorted(trial.slices, key=lambda pair: pair[0].row)
     ]
-    cluster = {n: v for n, v in request.cluster._changed().items() if n != "projector"}
     page = template("preview.html").render(
         name=request.name,
         decisions=recipe.decisions,
         costs=costs,
-        command=f"{command_line(request)} {shlex.join(as_flags(cluster))}".strip(),
+        command=command_line(request, names_defaults=False),
         slices=slices,
         window=f"{window[0]:.3g} to {window[1]:.3g}",
         number=number,

@@ -49,3 +49,8 @@ def store(place: str, name: str, dimension: str, values: ArrayLike, **attributes
 
 def open_array(place: str, name: str, mode: Literal["r", "r+"] = "r") -> Any:
     return zarr.open_array(store=zarr_store(f"{place}/{name}", writable=mode != "r"), mode=mode)
+
+
+def write_plane(array: Any, row: int, plane: np.ndarray) -> None:
+    """As a whole chunk, which Zarr then neither copies nor searches for blanks."""
+    array.with_config({"write_empty_chunks": True})[row : row + 1] = plane[None]

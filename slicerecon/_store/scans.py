@@ -171,7 +171,7 @@ class ScanWriter:
     def add(self, record: Record) -> None:
         row = self._block[len(self._records)]
         for name in self._arrays.keys() & {"sinogram", "truth"}:
-            self._arrays[name][row] = getattr(record, name)
+            arrays.write_plane(self._arrays[name], row, getattr(record, name))
         self._records.append(record._replace(sinogram=np.empty(0), truth=None))
 
     def close(self) -> None:

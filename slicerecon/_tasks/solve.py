@@ -107,9 +107,9 @@ class _Work:
             if (pixel_size := self._job.geometry.pixel_size) != 1:
                 image = image / np.float32(pixel_size)
             with self._job.writing():
-                block.images[row] = image
+                arrays.write_plane(block.images, row, image)
                 if truth is not None and output.keeps_truth:
-                    block.truths[row] = truth
+                    arrays.write_plane(block.truths, row, truth)
             is_poor = truth is None and _fits_poorly(solution, choices[index], record.sinogram)
             remarks = [outcome.remark, _POOR_FIT if is_poor else solution._doubt]
             figures = common | _figures(solution) | {"message": "; ".join(filter(None, remarks))}
