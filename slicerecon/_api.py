@@ -27,7 +27,7 @@ from ._keywords import (
     showing_keywords,
 )
 from ._listener import Listener
-from ._settings import SolverSettings, refuse_unknown, speaking_python, with_keywords
+from ._settings import SolverSettings, refuse_unknown, speaking_python
 from ._store.datasets import open_result, open_scan
 from ._store.progress import read_progress
 from ._text import counted
@@ -187,7 +187,7 @@ def _run(
 class _WarningsOnly(Listener):
     def note(self, line: str) -> None:
         if line.startswith("Warning: "):
-            warnings.warn(with_keywords(line.removeprefix("Warning: ")), stacklevel=2)
+            warnings.warn(line.removeprefix("Warning: "), stacklevel=2)
 
 
 @contextmanager

@@ -35,11 +35,11 @@ def speaking_python() -> Iterator[None]:
         yield
     except SliceReconError as error:
         if error._with_flags is None:
-            error._with_flags, error.args = str(error), (with_keywords(str(error)),)
+            error._with_flags, error.args = str(error), (_with_keywords(str(error)),)
         raise
 
 
-def with_keywords(text: str) -> str:
+def _with_keywords(text: str) -> str:
     """`--max-iter 5` becomes `max_iter=5`. Commands in backquotes stay as they are."""
     kinds = {
         item.name: item.metadata["kind"]

@@ -16,6 +16,7 @@ import slicerecon
 from slicerecon._cli.main import main
 from slicerecon._projectors.backends import count_gpus
 
+pytest_plugins = ["tests.jobs.processes"]
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 # As the command does. Sweeping all that the libraries hold would take a large share of the time.
 gc.set_threshold(200_000)

@@ -29,7 +29,9 @@ def remove_stripes(sinogram: np.ndarray) -> np.ndarray:
     edges = np.linspace(0, len(sinogram), _BANDS + 1).astype(int)
     bands = (np.add.reduceat(np.sort(columns), edges[:-1], axis=1, dtype=float) / np.diff(edges)).T
     mean = bands.mean(axis=0)
-    errors = _errors(mean, _STIFFNESS) + [_errors(band - mean, _STIFFNESS / 8) for band in bands]
+    share = _share_of_stripes(columns)
+    errors = _errors(bands, share, _STIFFNESS, _widest(len(mean)))
+    errors = errors + [_errors(band[None] - mean, share, _STIFFNESS / 8, 2) for band in bands]
     for column, levels, error in zip(columns, bands.T, errors.T, strict=True):
         column -= np.interp(column, levels, error)
     _redraw(columns, _passing(columns))
@@ -50,6 +52,13 @@ def stripe_strength(sinogram: np.ndarray) -> float:
 def _is_enough(sinogram: np.ndarray) -> bool:
     views, bins = sinogram.shape
     return views >= _FEWEST_VIEWS and bins >= _FEWEST_BINS and bool(np.isfinite(sinogram).all())
+
+
+def _share_of_stripes(columns: np.ndarray) -> float:
+    """Of the mean view's roughness. The object's own differs between the halves of a scan."""
+    early, late = (half.mean(axis=1, dtype=float) for half in np.array_split(columns, 2, axis=1))
+    both = _deviation(early + late)
+    return max(1 - (_deviation(early - late) / both) ** 2, 0.0) ** 2 if both else 0.0
 
 
 def _redraw(columns: np.ndarray, wrong: np.ndarray) -> None:
@@ -82,35 +91,49 @@ def _passing(columns: np.ndarray) -> np.ndarray:
     lasting = scipy.ndimage.median_filter(excess, (1, len(starts) // 3 | 1), mode="mirror")
     level = _running_median(np.median(np.abs(np.diff(coarse, axis=1)), axis=1), _widest(bins))
     noise = np.minimum(level, _deviation(coarse.T))[:, None]
-    return np.repeat(np.abs(lasting) > 3 * noise, sizes, axis=1) & (noise > 0)
+    found = (np.abs(lasting) > 3 * noise) & (noise > 0)
+    for place in np.flatnonzero(found.any(axis=1)):
+        # A small grain lingers where its trace turns, but comes from the next bin.
+        beside = [other for other in (place - 1, place + 1) if 0 <= other < bins]
+        height = lasting[place, np.argmax(np.abs(lasting[place]))]
+        is_next = scipy.ndimage.binary_dilation(found[place], iterations=len(starts) // 8) & (
+            excess[place] / height < 0.5
+        )
+        found[place] &= not (excess[beside][:, is_next] / height > 0.5).any()
+    return np.repeat(found, sizes, axis=1)
 
 
-def _errors(profile: np.ndarray, stiffness: float) -> np.ndarray:
-    """What of a profile across the detector is not the object's."""
-    fine = max(_deviation(profile), 1e-5 * float(np.ptp(profile)))
+def _errors(profiles: np.ndarray, share: float, stiffness: float, widest: int) -> np.ndarray:
+    """What of the mean of these profiles across the detector is not the object's."""
+    mean = np.mean(profiles, axis=0)
+    fine = max(_deviation(mean), 1e-5 * float(np.ptp(mean)))
     if not fine:
-        return np.zeros_like(profile)
-    scaled = profile / fine
-    return np.asarray(profile - fine * _trend(scaled - _strong(scaled), stiffness))
+        return np.zeros_like(mean)
+    strong = _strong(profiles / fine, widest, _CLEAR * (2 - share))
+    return np.asarray(mean - fine * _trend(mean / fine - strong, share * stiffness))
 
 
-def _strong(profile: np.ndarray) -> np.ndarray:
+def _strong(profiles: np.ndarray, widest: int, least: float) -> np.ndarray:
     """The stripes that rise in one step and fall in another, in deviations of the fine ones."""
-    steps = np.diff(profile)
+    mean = profiles.mean(axis=0)
+    steps = np.diff(mean)
     jumps = steps - _running_median(steps, 9)
     found = np.flatnonzero(np.abs(jumps) > _LEAST_JUMP).tolist()
     spans = [
         (first + 1, last + 1)
         for place, first in enumerate(found)
         for last in found[place + 1 : place + 5]
-        if last - first <= _widest(len(profile)) and 0.3 < -jumps[last] / jumps[first] < 3.3
+        if last - first <= widest and 0.3 < -jumps[last] / jumps[first] < 3.3
     ]
-    rest = profile.copy()
+    stripes = np.zeros_like(mean)
     # The clearest go first, since each may hide its neighbours.
-    for span in sorted(spans, key=lambda span: -_plateau(profile, *span)[1]) * 2:
-        height, clarity = _plateau(rest, *span)
-        rest[slice(*span)] -= height * (clarity > _CLEAR)
-    return np.asarray(profile - rest)
+    for span in sorted(spans, key=lambda span: -_plateau(mean, *span)[1]) * 2:
+        height, clarity = _plateau(mean - stripes, *span)
+        # What the object leaves in a few bins seldom shows at every rank.
+        others = (_plateau(profile - stripes, *span)[0] / height for profile in profiles)
+        if clarity > least and all(part > 0.4 for part in others):
+            stripes[slice(*span)] += height
+    return stripes
 
 
 def _plateau(profile: np.ndarray, start: int, stop: int) -> tuple[float, float]:

@@ -88,6 +88,12 @@ def find_run(files: list[Path], folder: Path, is_chosen: bool) -> Run:
     """Where the files `is_chosen` by a pattern, all that are no fields belong to the run."""
     found = _series(files, folder)
     rest = [series for series in found if not series.is_plainly_a_field(found)]
+    if not rest and len({series.kind_beside(None) for series in found}) > 1:
+        rest = [series for series in found if len(series) > 0.8 * sum(map(len, found))]
+        if not rest:
+            raise SliceReconError(
+                f"{folder} holds only flats and darks; name one kind with a pattern in quotes"
+            )
     if not rest:
         # These are the flats or darks themselves, named by --flat or --dark.
         return Run(_files_of(found))

@@ -23,10 +23,9 @@ def read(path: Path, dataset: str | None) -> Source:
         if path.suffix.lower() == ".txm":
             source.axes, source.spacing = ("slice", "y", "x"), (microns,) * 3 if microns else None
             return source
-        if count > 1:
-            degrees = _floats(file, "ImageInfo/Angles")[:count]
-            source.axes, source.signal = ("angle", "slice", "detector"), "counts"
-            source.angles = Angles(degrees, "deg", f"ImageInfo/Angles in {path}")
+        degrees = _floats(file, "ImageInfo/Angles")[:count]
+        source.axes, source.signal = ("angle", "slice", "detector"), "counts"
+        source.angles = Angles(degrees, "deg", f"ImageInfo/Angles in {path}")
         source.flat = _references(path, file, source.data.shape[1:])
         origin, behind = (abs(_first(file, f"ImageInfo/{end}toRADistance")) for end in "SD")
         # Microscopes with a parallel beam leave both at 0 or 1.

@@ -61,9 +61,10 @@ def make_plan(given: Any, default: SolverSettings, count: int) -> Plan:
 
 def _entries(given: Any, where: str) -> Sequence[Any]:
     if isinstance(given, str | os.PathLike):
+        text = read_text(Path(given).expanduser(), "the plan")
         try:
-            tables = tomllib.loads(read_text(Path(given).expanduser(), "the plan"))
-        except tomllib.TOMLDecodeError as error:
+            tables = tomllib.loads(text)
+        except (ValueError, RecursionError) as error:
             raise SliceReconError(f"{where} is not valid TOML: {error}") from None
         if list(tables) != ["range"]:
             found = f"has {next(n for n in tables if n != 'range')!r}" if tables else "is empty"

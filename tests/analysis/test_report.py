@@ -1,16 +1,13 @@
-import html
 import re
-import shutil
-import subprocess
 from pathlib import Path
 
 import numpy as np
-import pytest
 import zarr
 
 import slicerecon
 from slicerecon._store.places import read_attributes
 from slicerecon._store.results import Layout, create_result
+from tests.analysis.browser import seen_by
 
 # Drives the report as a reader would, from a page beside it, and copies out what it then shows.
 DRIVER = """<iframe src="report.html"></iframe><pre id="seen"></pre><script>
@@ -33,27 +30,7 @@ document.querySelector("iframe").onload = ({target}) => {
 
 
 def seen_in_browser(position):
-    browser = shutil.which("chromium") or shutil.which("google-chrome")
-    if not browser:
-        pytest.skip("Chromium is not installed")
-    Path("driver.html").write_text(DRIVER % position)
-    flags = ["--headless", "--no-sandbox", "--disable-gpu", "--allow-file-access-from-files"]
-    # No name resolves, so the browser reaches nothing outside this machine.
-    flags += [
-        "--host-resolver-rules=MAP * ~NOTFOUND",
-        "--disable-background-networking",
-        "--no-proxy-server",
-    ]
-    flags += [
-        f"--user-data-dir={Path('profile').resolve()}",
-        "--virtual-time-budget=20000",
-        "--dump-dom",
-    ]
-    page = Path("driver.html").resolve().as_uri()
-    dom = subprocess.run(
-        [browser, *flags, page], capture_output=True, text=True, timeout=120
-    ).stdout
-    return html.unescape(re.search(r'<pre id="seen">(.*?)</pre>', dom, re.DOTALL)[1])
+    return seen_by(DRIVER % position)
 
 
 def test_a_comparisons_report_in_a_browser(compared, cli):

@@ -110,24 +110,12 @@ def test_an_absent_scheduler(scan, refused, monkeypatch):
         )
 
 
-def test_stores_on_s3(start, scan, cli, refused, monkeypatch):
-    s3fs = pytest.importorskip("s3fs")
-    server = start("moto.server", "-H", "127.0.0.1", "-p", 0, **QUIET)
-    endpoint = f"http://127.0.0.1:{wait_until(server.net_connections)[0].laddr.port}"
-    for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
-        monkeypatch.setenv(name, "test")
-    for name in ("NO_PROXY", "no_proxy"):
-        monkeypatch.setenv(name, "127.0.0.1")
-    monkeypatch.setenv("AWS_DEFAULT_REGION", "us-east-1")
-    monkeypatch.setenv("AWS_ENDPOINT_URL", endpoint)
-    system = s3fs.S3FileSystem(endpoint_url=endpoint, use_listings_cache=False)
-    system.mkdir("scans")
-
+def test_stores_on_s3(s3, scan, cli, refused):
     cli("import", scan, "-o", "s3://scans/a.zarr")
     assert (
         "Result: s3://scans/a.recon.zarr" in cli("submit", "s3://scans/a.zarr", "--workers", 1).out
     )
-    system.pipe("scans/a.recon.zarr/reconstruction/c/2/0/0", b"")
+    s3.pipe("scans/a.recon.zarr/reconstruction/c/2/0/0", b"")
     assert "Resuming: 5 of 6" in cli("submit", "s3://scans/a.zarr").err
     assert "cannot write s3://none/r.zarr" in refused("submit", scan, "-o", "s3://none/r.zarr")
     cli("submit", scan, "-o", "local.zarr")

@@ -111,3 +111,27 @@ def test_head_ct(data):
     units = pydicom.dcmread(data / "head_ct_dicom/10.dcm").pixel_array
     assert found.truth.shape == (28, 512, 512) and "Spacing" in found.notes
     np.testing.assert_allclose(found.truth[9], np.maximum(1 + units / 1000, 0), atol=1e-6)
+
+
+def test_the_rocks_centre_is_found_under_its_stripes(data):
+    found = Read(data / "cil/rock.nxs")
+    assert found.centers == pytest.approx(200, abs=0.5) and "--rings" in found.notes
+
+
+def test_the_gel_is_a_fan_beam(data):
+    facts = Read(data / "cil/gel_72.nxs").scan.facts
+    stated = [facts[name] for name in ("source_origin", "source_detector", "pixel_size")]
+    assert stated == pytest.approx([100, 300, 0.4], rel=1e-4)
+
+
+def test_a_neutron_sinogram(data):
+    found = Read(data / "cil/imat.fits", angles="0:180")
+    assert found.sinograms.shape == (1, 187, 512) and 280 <= found.centers[0] <= 282
+
+
+def test_zeiss_containers(data):
+    found = Read(data / "zeiss/chip.txrm")
+    assert found.sinograms.shape == (256, 7, 256)
+    np.testing.assert_allclose(found.degrees, np.linspace(-45, 45, 7), atol=0.1)
+    assert found.scan.facts["pixel_size"] == pytest.approx(0.15579, rel=1e-4)
+    assert Read(data / "zeiss/chip.xrm").sinograms.shape == (512, 1, 512)

@@ -64,3 +64,29 @@ def long_job(tmp_path_factory):
     slicerecon.simulate(slicerecon.phantom(64, 96), place, views=48, quiet=True)
     result = slicerecon.reconstruct(place, stop="none", max_iter=25, param=2, quiet=True)
     return place, np.array(result["reconstruction"])
+
+
+@pytest.fixture
+def s3(start, monkeypatch):
+    """A mock on loopback, with the bucket `scans`."""
+    s3fs = pytest.importorskip("s3fs")
+    server = start(
+        "moto.server",
+        "-H",
+        "127.0.0.1",
+        "-p",
+        0,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+    )
+    endpoint = f"http://127.0.0.1:{wait_until(server.net_connections)[0].laddr.port}"
+    for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
+        monkeypatch.setenv(name, "test")
+    for name in ("NO_PROXY", "no_proxy"):
+        monkeypatch.setenv(name, "127.0.0.1")
+    monkeypatch.setenv("AWS_DEFAULT_REGION", "us-east-1")
+    monkeypatch.setenv("AWS_ENDPOINT_URL", endpoint)
+    s3fs.S3FileSystem.clear_instance_cache()
+    system = s3fs.S3FileSystem(endpoint_url=endpoint, use_listings_cache=False)
+    system.mkdir("scans")
+    return system

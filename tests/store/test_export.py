@@ -94,3 +94,29 @@ def test_a_measured_scans_voxels_follow_its_pixel_size():
     slicerecon.export(result.isel(slice=[1]), "a.tif")
     with tifffile.TiffFile("a.tif") as file:
         assert file.pages[0].resolution == (4, 4) and file.imagej_metadata["spacing"] == 0.25
+
+
+@pytest.mark.parametrize("bits", [8, 16])
+def test_whole_numbers_share_one_range_that_the_file_states(result, cli, bits):
+    values = images("r.zarr")
+    said = cli("export", "r.zarr", "a.tif", "--bits", bits).out
+    with tifffile.TiffFile("a.tif") as file:
+        numbers, about = file.asarray(), file.imagej_metadata
+    low, high = map(float, about["range"].split(":"))
+    assert numbers.dtype == f"u{bits // 8}" and f"0 is {low:g}" in said
+    assert np.mean((values < low) | (values > high)) < 0.002
+    restored = about["c0"] + about["c1"] * numbers
+    np.testing.assert_allclose(restored, values.clip(low, high), atol=0.51 * about["c1"])
+    cli("export", "r.zarr", "a.nii", "--bits", bits, "--range", "-0.1:0.5")
+    restored = nibabel.load("a.nii").get_fdata().T
+    np.testing.assert_allclose(restored, values.clip(-0.1, 0.5), atol=0.31 / (2**bits - 1))
+
+
+def test_a_folder_has_a_tiff_for_each_slice_and_keeps_other_files(result, cli, refused):
+    cli("export", "r.zarr", "out/")
+    np.testing.assert_array_equal(tifffile.imread("out/*.tif"), images("r.zarr"))
+    Path("out/notes.txt").write_text("mine")
+    assert "--overwrite" in refused("export", "r.zarr", "out/")
+    slicerecon.export(result.isel(slice=[2]), "out/", overwrite=True, bits=8)
+    assert sorted(path.name for path in Path("out").iterdir()) == ["notes.txt", "slice_00002.tif"]
+    assert "--bits" in refused("export", "r.zarr", "a.tif", "--range", "0:1")

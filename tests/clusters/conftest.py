@@ -1,3 +1,0 @@
-from tests.jobs.processes import long_job, start
-
-__all__ = ["long_job", "start"]
