@@ -16,6 +16,7 @@ NAMES = (
     "kills",
     "rings",
     "kernels",
+    "gpu",
     "jobs",
     "scaling",
     "memory",

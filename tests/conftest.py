@@ -14,7 +14,7 @@ import pytest
 
 import slicerecon
 from slicerecon._cli.main import main
-from slicerecon._projectors.backends import count_gpus
+from slicerecon._projectors.gpus import count_gpus
 
 pytest_plugins = ["tests.jobs.processes"]
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"

@@ -1,23 +1,18 @@
 """What this machine has, whether the kernels are right on it, and how fast they are."""
 
+import importlib
 import platform
-import time
 from collections.abc import Iterator
 from importlib.metadata import packages_distributions, version
 
 import llvmlite.binding
-import numpy as np
 from dask.system import CPU_COUNT
 from distributed.system import MEMORY_LIMIT
 
-from .._errors import describe
-from .._geometry import ParallelGeometry
-from .._projectors.backends import Backend, count_gpus, open_backend, self_check
-from .._projectors.direct.cpu import WIDTHS
-from .._projectors.pair import Operator
-from .._tasks.equipment import GPU_WIDTH
+from .._projectors.gpus import count_gpus, missing_toolkit
 from .._text import counted, size_text
 from .._version import __version__
+from .checkup import check_cpu, check_gpu
 from .local import choose_device
 
 _MODULES = ("numpy", "scipy", "numba", "dask", "distributed", "zarr", "xarray")
@@ -41,49 +36,25 @@ def examine() -> Iterator[tuple[str, bool]]:
     vectors = next((f", {name}" for name in ("avx512f", "avx2", "neon") if features.get(name)), "")
     name = llvmlite.binding.get_host_cpu_name()
     yield f"CPU: {name}{vectors}, {counted(CPU_COUNT, 'core')}, {size_text(MEMORY_LIMIT)}", True
-    yield from _try("cpu", WIDTHS[-1], 256)
+    yield from check_cpu()
     gpus, why = count_gpus()
     if not gpus:
         yield f"GPU: none ({why})", True
-    for index in range(gpus):
-        cuda = open_backend("cuda", "native").arrays.xp.cuda
-        with cuda.Device(index):
-            about = cuda.runtime.getDeviceProperties(index)
-            yield (
-                f"GPU {index}: {about['name'].decode()}, {size_text(about['totalGlobalMem'])}",
-                True,
-            )
-            yield from _try("cuda", GPU_WIDTH, 512)
-    yield "--device auto would use {} ({})".format(*choose_device("auto")[:2]), True
-
-
-def _try(device: str, width: int, size: int) -> Iterator[tuple[str, bool]]:
-    try:
-        backend = open_backend(device, "native")
-        yield f"  Self-check: passed, with errors up to {self_check(backend):.1e}", True
-        rates = ", ".join(
-            f"{name} {rate:.1f}" for name, rate in _rates(backend, width, size).items()
+    missing = missing_toolkit() if gpus or "cupy" in installed else ""
+    if missing:
+        yield f"CUDA toolkit: {missing}", not gpus
+    for index in range(0 if missing else gpus):
+        cuda = importlib.import_module("cupy").cuda
+        about = cuda.runtime.getDeviceProperties(index)
+        facts = (
+            about["name"].decode(),
+            size_text(about["totalGlobalMem"]),
+            f"compute capability {about['major']}.{about['minor']}",
+            "driver for CUDA {}.{}".format(*divmod(cuda.runtime.driverGetVersion() // 10, 100)),
         )
-        where = "on one core" if device == "cpu" else "on this GPU"
-        yield f"  Throughput {where}, in G pixel-views a second: {rates}", True
-    except Exception as error:
-        yield f"  Self-check: FAILED: {describe(error)}", False
-
-
-def _rates(backend: Backend, width: int, size: int) -> dict[str, float]:
-    views, arrays, rates = size * 3 // 4, backend.arrays, {}
-    pair = backend.pair(
-        ParallelGeometry(angles_rad=(np.arange(views) * np.pi / views).tolist(), bins=size)
-    )
-    for name, operator in zip(("A", "B", "A^T", "B^T"), Operator, strict=True):
-        batch = [
-            arrays.to_device(np.ones(size * (size if operator.makes_sinogram else views)))
-        ] * width
-        seconds = []
-        for _ in range(3):
-            began = time.perf_counter()
-            # Taking a norm waits for the device.
-            arrays.norm(pair(operator, batch)[-1])
-            seconds.append(time.perf_counter() - began)
-        rates[name] = width * size * size * views / min(seconds) / 1e9
-    return rates
+        yield f"GPU {index}: {', '.join(facts)}", True
+        with cuda.Device(index):
+            yield from check_gpu(index)
+    yield "--device auto would use {} ({})".format(*choose_device("auto")[:2]), True
+    if gpus:
+        yield "Please send us this report: it holds nothing of your data.", True

@@ -19,7 +19,7 @@ from distributed import Client, LocalCluster
 from distributed.system import MEMORY_LIMIT
 
 from .._errors import SliceReconError
-from .._projectors.backends import count_gpus
+from .._projectors.gpus import count_gpus
 from .._settings import ClusterSettings
 from .._tasks.memory import parse_limit
 from .._text import counted, size_text
@@ -32,6 +32,8 @@ LOOPBACK: dict[str, Any] = {
     "silence_logs": logging.CRITICAL,
     "threads_per_worker": 1,
 }
+# One block is read and one written while a third is solved.
+_GPU_THREADS = 3
 _CONFIG = {
     # Workers hold no data that they could spill, so pausing would only hang them.
     **{f"distributed.worker.memory.{name}": False for name in ("target", "spill", "pause")},
@@ -96,6 +98,7 @@ def local_cluster(plan: LocalPlan) -> Iterator[Client]:
         options = LOOPBACK | {"n_workers": plan.workers, "memory_limit": plan.memory}
         with _deaf_to_interrupts():
             if plan.device == "cuda":
+                options["threads_per_worker"] = _GPU_THREADS
                 cluster = importlib.import_module("dask_cuda").LocalCUDACluster(**options)
             elif plan.threads:
                 stack.enter_context(threadpoolctl.threadpool_limits(1))

@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 
 from distributed import Client, Worker
 
@@ -41,7 +42,9 @@ def check_workers(
     capacities = [answer for answer in answers if isinstance(answer, Capacity)]
     for capacity in capacities:
         for need in needs:
-            plan_stages(need, capacity.room, capacity.widest)
+            plan_stages(
+                replace(need, on_gpu=capacity.device == "cuda"), capacity.room, capacity.widest
+            )
     return capacities
 
 

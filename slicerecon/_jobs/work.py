@@ -54,8 +54,7 @@ class Work:
         natural = recipe.truth_shape or (width, width)
         shape = (size, size) if size else given.shape if given else natural
         geometry = replace(geometry, shape=solving_grid(natural, shape))
-        kind = device.name if device else request.cluster.device
-        projector = choose_projector(request.cluster.projector, geometry, kind)
+        projector = choose_projector(request.cluster.projector, geometry)
         request = replace(request, cluster=replace(request.cluster, projector=projector))
         return cls(request, recipe, geometry, shape, plans, device)
 

@@ -1,20 +1,36 @@
-"""What a solver needs of an array library, and NumPy's answer."""
+"""What a solver needs of an array library, and NumPy's answer.
+
+What a solver does at every step is a coroutine. The host does it at once. A GPU yields it instead,
+so that one launch serves all the slices of a batch.
+"""
 
 import math
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
+import scipy.ndimage
 
 from .jit import kernel, reordered
-from .pair import Vector
+from .pair import Steps, Vector
+
+
+class Sum(NamedTuple):
+    """`total = weights @ rows`, or `+=` if it `adds`. An entry of `rows` is a row or a block."""
+
+    total: Vector
+    weights: Sequence[float] | np.ndarray
+    rows: Sequence[Vector]
+    adds: bool = False
 
 
 class Arrays:
-    """Vectors in host memory. A device's back end overrides every method that moves or sums."""
+    """Vectors in host memory."""
 
     xp: Any = np
     fft: Any = scipy.fft
+    ndimage: Any = scipy.ndimage
 
     def __init__(self, dtype: Any = np.float32) -> None:
         self.dtype = np.dtype(dtype)
@@ -25,19 +41,81 @@ class Arrays:
     def to_host(self, vector: Vector) -> np.ndarray:
         return vector
 
-    def dots(self, rows: Vector, vector: Vector) -> np.ndarray:
-        """`rows @ vector`, summed in float64, on the host."""
-        return _dots(rows, vector)
+    def run_sums(self, table: Vector, starts: np.ndarray, axis: int) -> Vector:
+        """The sums of the runs of rows or of columns that begin at `starts`."""
+        return np.add.reduceat(table, starts, axis=axis)
 
-    def accumulate(self, total: Vector, weights: np.ndarray, rows: Vector) -> None:
-        """`total += weights @ rows`, with the weights on the host."""
-        _accumulate(total, weights.astype(self.dtype), rows)
+    def release(self) -> None:
+        """Give back whatever memory is kept for later use."""
 
-    def dot(self, a: Vector, b: Vector) -> float:
-        return float(self.dots(a.reshape(1, -1), b.reshape(-1))[0])
+    def dots(self, *pairs: tuple[Vector, Vector]) -> Steps[np.ndarray]:
+        """`rows @ vector` for each pair, end to end, summed in float64, on the host."""
+        yield from ()
+        return np.concatenate([_dots(rows.reshape(-1, v.size), v) for rows, v in pairs])
 
-    def norm(self, vector: Vector) -> float:
-        return math.sqrt(self.dot(vector, vector))
+    def combine(self, *sums: Sum) -> Steps[None]:
+        yield from ()
+        for total, weights, blocks, adds in sums:
+            factors = np.asarray(weights, self.dtype)
+            if not adds and blocks[0].ndim == 1:
+                np.multiply(blocks[0], factors[0], out=total)
+                factors, blocks = factors[1:], blocks[1:]
+            elif not adds:
+                total.fill(0)
+            for block in blocks:
+                rows = block.reshape(-1, total.size)
+                _accumulate(total, factors[: len(rows)], rows)
+                factors = factors[len(rows) :]
+
+    def together(self, function: Callable[..., Vector], *arguments: Any) -> Steps[Vector]:
+        """`function(arrays, *arguments)`, which is written for stacks of slices.
+
+        Arrays get a first axis, along the stack, and floats may become columns. The function may
+        overwrite an array only if its caller has no more use for it.
+        """
+        yield from ()
+        return function(self, *(a[None] if isinstance(a, np.ndarray) else a for a in arguments))[0]
+
+    def fetch(self, vector: Vector) -> Steps[np.ndarray]:
+        """`to_host`, for the small arrays of every step."""
+        yield from ()
+        return vector
+
+    def empty(self, size: int) -> Vector:
+        return self.xp.empty(size, dtype=self.dtype)
+
+    def norms(self, *vectors: Vector) -> Steps[list[float]]:
+        squares = yield from self.dots(*((vector, vector) for vector in vectors))
+        return [math.sqrt(square) for square in squares]
+
+    def norm(self, vector: Vector) -> Steps[float]:
+        return (yield from self.norms(vector))[0]
+
+    def add(self, total: Vector, *terms: tuple[float, Vector]) -> Steps[Vector]:
+        """Adds each factor times its vector to `total`, in place."""
+        yield from self.combine(Sum(total, [t[0] for t in terms], [t[1] for t in terms], True))
+        return total
+
+    def mix(self, *terms: tuple[float, Vector]) -> Steps[Vector]:
+        """The sum of each factor times its vector."""
+        total = self.empty(terms[0][1].size)
+        yield from self.combine(Sum(total, [t[0] for t in terms], [t[1] for t in terms]))
+        return total
+
+
+HOST = Arrays()
+
+
+def at_once(steps: Steps[Any]) -> Any:
+    """The result of vector work that waits for no batch."""
+    answer = None
+    while True:
+        try:
+            operation, argument = steps.send(answer)
+        except StopIteration as end:
+            return end.value
+        assert callable(operation)
+        (answer,) = operation([argument])
 
 
 # Not BLAS: it sums in float32, and its rounding depends on its number of threads.

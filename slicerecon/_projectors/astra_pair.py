@@ -1,5 +1,6 @@
 """ASTRA's own pair. This is the only module that touches ASTRA."""
 
+import contextlib
 import importlib
 import weakref
 from collections.abc import Sequence
@@ -56,6 +57,21 @@ class AstraPair:
         if bool(xp.isnan(result).all()):
             raise RuntimeError("ASTRA made no projection; see its message in the worker's log")
         return result.reshape(-1)
+
+
+def astra_fbp(sinogram: np.ndarray, geometry: Geometry) -> np.ndarray:
+    """ASTRA's own on a GPU, for a centred parallel beam, from the host and back to it."""
+    astra, angles = load_astra(), np.array(geometry.angles_rad)
+    views = astra.create_proj_geom("parallel", 1.0, geometry.bins, angles)
+    with contextlib.ExitStack() as stack:
+        given = astra.data2d.create("-sino", views, sinogram)
+        made = astra.data2d.create("-vol", astra.create_vol_geom(*geometry.shape))
+        stack.callback(astra.data2d.delete, [given, made])
+        ids = {"ProjectionDataId": given, "ReconstructionDataId": made}
+        algorithm = astra.algorithm.create(astra.astra_dict("FBP_CUDA") | ids)
+        stack.callback(astra.algorithm.delete, algorithm)
+        astra.algorithm.run(algorithm)
+        return np.asarray(astra.data2d.get(made))
 
 
 def _vectors(geometry: Geometry) -> np.ndarray:

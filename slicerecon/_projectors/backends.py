@@ -1,37 +1,22 @@
 """Which device and whose projectors a worker uses, and the check that they are right."""
 
-import importlib
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._errors import SliceReconError, describe
+from .._errors import SliceReconError
 from .._geometry import FanGeometry, Geometry, ParallelGeometry
-from .arrays import Arrays
+from .arrays import HOST, Arrays, at_once
 from .astra_pair import AstraPair
+from .cuda_arrays import CudaArrays
 from .direct import cpu_kernels
 from .direct.cpu import CpuPair
-from .direct.cuda import CudaArrays, CudaPair
+from .direct.cuda import CudaPair
 from .fourier import gridding
 from .fourier.pair import fourier_pair, suits_fourier
-from .pair import Operator, Pair, Vector
-
-
-def count_gpus() -> tuple[int, str]:
-    """How many CUDA devices this process can use, and why."""
-    try:
-        count = int(importlib.import_module("cupy").cuda.runtime.getDeviceCount())
-    except ModuleNotFoundError:
-        return 0, "CuPy is not installed"
-    except Exception as error:
-        # With no driver at all, CUDA says that its version is too old.
-        if "InsufficientDriver" in str(error):
-            return 0, "there is no CUDA driver, or it is too old"
-        return 0, f"CUDA reports {describe(error)}"
-    return count, f"CUDA reports {count} GPU{'s' * (count != 1)}"
+from .pair import Operator, Pair
 
 
 @dataclass(frozen=True)
@@ -43,27 +28,27 @@ class Backend:
     def is_fourier(self) -> bool:
         return self.projector == "fourier"
 
+    @property
+    def on_gpu(self) -> bool:
+        return isinstance(self.arrays, CudaArrays)
+
     def pair(self, geometry: Geometry) -> Pair:
         if self.is_fourier:
-            return _on_host(fourier_pair(geometry), self.arrays)
-        gpu = CudaPair(geometry, self.arrays) if isinstance(self.arrays, CudaArrays) else None
-        if self.projector == "astra":
-            return AstraPair(geometry, self.arrays, gpu)
-        return gpu or CpuPair(geometry)
+            return fourier_pair(geometry, self.arrays)
+        if self.projector == "native":
+            return direct_pair(self.arrays, geometry)
+        transposes = direct_pair(self.arrays, geometry) if self.on_gpu else None
+        return AstraPair(geometry, self.arrays, transposes)
 
 
-def _on_host(pair: Pair, arrays: Arrays) -> Pair:
-    def apply(operator: Operator, batch: Sequence[Vector]) -> list[Vector]:
-        return list(map(arrays.to_device, pair(operator, list(map(arrays.to_host, batch)))))
-
-    return apply
+def direct_pair(arrays: Arrays, geometry: Geometry) -> Pair:
+    return CudaPair(geometry, arrays) if isinstance(arrays, CudaArrays) else CpuPair(geometry)
 
 
-def choose_projector(projector: str, geometry: Geometry, device: str) -> str:
-    """The Fourier pair runs on the CPU, so GPUs keep to their own kernels."""
+def choose_projector(projector: str, geometry: Geometry) -> str:
     if projector != "auto":
         return projector
-    return "fourier" if suits_fourier(geometry) and device != "cuda" else "native"
+    return "fourier" if suits_fourier(geometry) else "native"
 
 
 def is_compiled(projector: str) -> bool:
@@ -74,7 +59,7 @@ def is_compiled(projector: str) -> bool:
 
 
 def open_backend(device: str, projector: str) -> Backend:
-    return Backend(CudaArrays() if device == "cuda" else Arrays(), projector)
+    return Backend(CudaArrays() if device == "cuda" else HOST, projector)
 
 
 def self_check(backend: Backend) -> float:
@@ -83,15 +68,16 @@ def self_check(backend: Backend) -> float:
     common: dict[str, Any] = {"angles_rad": angles, "bins": 41, "shape": (27, 34), "center": 19.3}
     geometries = [
         ParallelGeometry(**common),
+        ParallelGeometry(**common, pixel_size=1.2),
         FanGeometry(**common, source_origin=90, source_detector=140),
     ]
     errors = {
-        f"{name} ({type(geometry).__name__})": error
+        f"{name} ({type(geometry).__name__}, pixels of {geometry.pixel_size:g})": error
         for geometry in geometries
         for name, error in _errors(backend, geometry).items()
     }
-    # The other pairs interpolate differently, and ASTRA's on a GPU with 8 bits.
-    tolerance = {"astra": 0.1, "fourier": 0.03, "native": 1e-4}[backend.projector]
+    # ASTRA interpolates differently, and on a GPU with 8 bits.
+    tolerance = 0.1 if backend.projector == "astra" else 1e-4
     wrong = [f"{name} by {error:.1e}" for name, error in errors.items() if not error <= tolerance]
     if wrong:
         raise SliceReconError(
@@ -102,7 +88,8 @@ def self_check(backend: Backend) -> float:
 
 
 def _errors(backend: Backend, geometry: Geometry) -> dict[str, float]:
-    arrays, pair, reference = backend.arrays, backend.pair(geometry), CpuPair(geometry)
+    arrays, pair = backend.arrays, backend.pair(geometry)
+    reference = fourier_pair(geometry) if backend.is_fourier else CpuPair(geometry)
     errors, products = {}, {}
     images, sinograms = _bumps(geometry.shape), _bumps((geometry.views, geometry.bins))
     for operator in Operator:
@@ -113,8 +100,8 @@ def _errors(backend: Backend, geometry: Geometry) -> dict[str, float]:
         difference = np.linalg.norm(found - expected) / np.linalg.norm(expected)
         errors[f"{operator.name} differs from the CPU kernel"] = float(difference)
         products[operator] = float(np.vdot(found, other))
-        measured = arrays.dot(results[0], arrays.to_device(other[0])) / np.dot(found[0], other[0])
-        errors[f"a dot product after {operator.name} is off"] = abs(float(measured) - 1)
+        (dot,) = at_once(arrays.dots((results[0], arrays.to_device(other[0]))))
+        errors[f"a dot product after {operator.name} is off"] = abs(dot / (found[0] @ other[0]) - 1)
     for one in (Operator.FORWARD, Operator.BACK):
         gap = products[one] / (products[Operator(one + 2)] or np.nan) - 1
         errors[f"{one.name} misses its adjoint identity"] = abs(gap)

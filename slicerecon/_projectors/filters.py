@@ -7,7 +7,9 @@ import scipy.fft
 
 from .._geometry import Geometry, angular_gaps
 from .arrays import Arrays
-from .pair import Vector
+from .pair import Steps, Vector
+
+Filter = Callable[[Vector], Steps[Vector]]
 
 
 def view_gaps(angles: Sequence[float], period: float) -> tuple[np.ndarray, np.ndarray]:
@@ -50,9 +52,7 @@ def padded_length(bins: int) -> int:
     return scipy.fft.next_fast_len(2 * bins, real=True)
 
 
-def back_filter(
-    arrays: Arrays, angles: Sequence[float], bins: int, cutoff: float
-) -> Callable[[Vector], Vector]:
+def back_filter(arrays: Arrays, angles: Sequence[float], bins: int, cutoff: float) -> Filter:
     """A symmetric, positive definite filter that brings B F A near a multiple of the identity.
 
     It is the ramp up to `cutoff` cycles a bin, or to where neighbouring views no longer overlap,
@@ -61,27 +61,35 @@ def back_filter(
     views, length = len(angles), padded_length(bins)
     # Views with the same weight, as all have in an even spread, need only one row.
     weights = view_weights(angles, np.pi).round(3)[:, None]
-    ramp = (weights if np.ptp(weights) else 1) * np.fft.rfftfreq(length)
-    response = np.minimum(ramp, min(cutoff, views / (2 * np.pi * bins))) + 1 / (2 * bins)
-    return view_filter(arrays, (views, bins), response)
+    ramp = arrays.to_device(weights if np.ptp(weights) else np.ones((1, 1)))
+    ramp = ramp * arrays.to_device(np.fft.rfftfreq(length))
+    response = arrays.xp.minimum(ramp, min(cutoff, views / (2 * np.pi * bins))) + 1 / (2 * bins)
+    return view_filter(arrays, bins, response)
 
 
-def view_filter(
-    arrays: Arrays, shape: tuple[int, int], gains: np.ndarray
-) -> Callable[[Vector], Vector]:
-    """`gains` are at the frequencies of `padded_length`, for all views or in a row for each."""
-    (views, bins), length, response = shape, padded_length(shape[1]), arrays.to_device(gains)
-
-    def apply(sinogram: Vector) -> Vector:
-        spectrum = arrays.fft.rfft(sinogram.reshape(views, bins), n=length, axis=1)
-        spectrum *= response
-        filtered = arrays.fft.irfft(spectrum, n=length, axis=1)
-        return arrays.xp.ascontiguousarray(filtered[:, :bins]).reshape(-1)
-
-    return apply
+def view_filter(arrays: Arrays, bins: int, gains: Vector) -> Filter:
+    """`gains` are at the frequencies of `padded_length`, in a row for all views or for each."""
+    return lambda sinogram: arrays.together(_convolve, sinogram, gains, bins)
 
 
-def symmetry_breaker(arrays: Arrays, angles: Sequence[float]) -> Callable[[Vector], Vector]:
+def weigher(arrays: Arrays, bins: int, weights: Vector) -> Filter:
+    """`weights` are a row or a column, or have the sinogram's shape."""
+    return lambda sinogram: arrays.together(_weigh, sinogram, weights, bins)
+
+
+def _convolve(arrays: Arrays, sinograms: Vector, gains: Vector, bins: int) -> Vector:
+    count, length = len(sinograms), padded_length(bins)
+    spectra = arrays.fft.rfft(sinograms.reshape(count, -1, bins), n=length, axis=2)
+    spectra *= gains
+    filtered = arrays.fft.irfft(spectra, n=length, axis=2)
+    return arrays.xp.ascontiguousarray(filtered[:, :, :bins]).reshape(count, -1)
+
+
+def _weigh(arrays: Arrays, sinograms: Vector, weights: Vector, bins: int) -> Vector:
+    return (sinograms.reshape(len(sinograms), -1, bins) * weights).reshape(len(sinograms), -1)
+
+
+def symmetry_breaker(arrays: Arrays, angles: Sequence[float], bins: int) -> Filter:
     """Weights for the views that differ from 1 by a few parts in 100,000.
 
     Even views of a square grid give B A double singular values. GKB finds the second of each from
@@ -89,5 +97,4 @@ def symmetry_breaker(arrays: Arrays, angles: Sequence[float]) -> Callable[[Vecto
     With the pairs set slightly apart, rounding decides nothing.
     """
     sawtooth = (np.array(angles)[:, None] + 1) % np.pi / np.pi - 0.5
-    weights = arrays.to_device(1 + 6e-5 * sawtooth)
-    return lambda sinogram: (sinogram.reshape(len(angles), -1) * weights).reshape(-1)
+    return weigher(arrays, bins, arrays.to_device(1 + 6e-5 * sawtooth))

@@ -1,8 +1,8 @@
-"""What a solver may ask of a projector pair."""
+"""What a solver may ask of a projector pair, and how it asks."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Generator, Sequence
 from enum import IntEnum
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 # A flat NumPy or CuPy array: one slice's image or sinogram.
 Vector = Any
@@ -26,3 +26,11 @@ class Pair(Protocol):
 
     def __call__(self, operator: Operator, batch: Sequence[Vector], /) -> Sequence[Vector]:
         """Return new vectors, each independent of its batch mates. The batch is not changed."""
+
+
+# Vector work that a device does for many slices at once: an answer for each one's argument.
+Operation = Callable[[Sequence[Any]], Sequence[Any]]
+Request = tuple[Operator | Operation, Any]
+T = TypeVar("T")
+# A coroutine that yields what it needs done, is sent the answer, and returns a T.
+Steps = Generator[Request, Any, T]

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
-from .._projectors.pair import Operator, Vector
-from .steps import Steps, T
+from .._projectors.filters import Filter
+from .._projectors.pair import Operator, Steps, T, Vector
 
 Adapter = Callable[[Operator, Vector], Steps[Vector]]
 
@@ -17,7 +17,10 @@ def through(adapter: Adapter, steps: Steps[T]) -> Steps[T]:
         except StopIteration as end:
             return end.value
         del answer
-        answer = yield from adapter(*request)
+        if isinstance(request[0], Operator):
+            answer = yield from adapter(request[0], request[1])
+        else:
+            answer = yield request
         del request
 
 
@@ -27,24 +30,24 @@ def matched(operator: Operator, vector: Vector) -> Steps[Vector]:
     return (yield instead.get(operator, operator), vector)
 
 
-def filtered(symmetric: Callable[[Vector], Vector]) -> Adapter:
+def filtered(symmetric: Filter) -> Adapter:
     """The pair with back projector `B F`, whose transpose is `F B^T` since F is symmetric."""
 
     def apply(operator: Operator, vector: Vector) -> Steps[Vector]:
-        result = yield operator, symmetric(vector) if operator is Operator.BACK else vector
-        return symmetric(result) if operator is Operator.BACK_T else result
+        if operator is Operator.BACK:
+            return (yield operator, (yield from symmetric(vector)))
+        result = yield operator, vector
+        return (yield from symmetric(result)) if operator is Operator.BACK_T else result
 
     return apply
 
 
-def weighted(roots: Vector) -> Adapter:
+def weighted(weigh: Filter) -> Adapter:
     """The pair `R A`, `B R`, for a diagonal R."""
 
     def apply(operator: Operator, vector: Vector) -> Steps[Vector]:
-        if not operator.makes_sinogram:
-            return (yield operator, vector * roots)
-        sinogram = yield operator, vector
-        sinogram *= roots
-        return sinogram
+        if operator.makes_sinogram:
+            return (yield from weigh((yield operator, vector)))
+        return (yield operator, (yield from weigh(vector)))
 
     return apply

@@ -1,17 +1,18 @@
 """One choice of rules, applied to one slice: its target, its history and the step it keeps."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from .._geometry import Geometry, ParallelGeometry
-from .._projectors.arrays import Arrays
-from .._projectors.pair import Operator, Vector
+from .._projectors.arrays import Arrays, at_once
+from .._projectors.filters import weigher
+from .._projectors.pair import Operator, Steps, T, Vector
 from .._settings import SolverSettings, is_automatic
 from .adapters import through, weighted
+from .fbp import smooth_image
 from .krylov.parameters import ParameterRule
 from .krylov.projected import Spectrum
 from .krylov.stopping import (
@@ -21,10 +22,10 @@ from .krylov.stopping import (
     ResidualStagnation,
     StoppingRule,
     Whiteness,
+    colour,
 )
 from .noise import Noise, measure_noise
 from .problem import Problem, Solution, Status
-from .steps import Steps, T
 from .weights import Weights, bridge
 
 # The best image fits the noise in about this much of the signal's degrees of freedom.
@@ -43,28 +44,36 @@ class Slice:
     def __init__(
         self,
         problem: Problem,
+        sinogram: Vector,
         noise_level: float | None,
         arrays: Arrays,
         weights: Weights | None = None,
     ) -> None:
+        """`sinogram` is the problem's data, on the device."""
         self.problem, self.arrays = problem, arrays
-        self.exponent = math.frexp(max(float(problem.data.max()), -float(problem.data.min())))[1]
-        data = np.ldexp(problem.data, -self.exponent).astype(arrays.dtype, copy=False)
-        # On the host and unweighted: the data, and the same with any dense thing's shadow bridged.
+        self.exponent = math.frexp(max(float(sinogram.max()), -float(sinogram.min())))[1]
+        data = arrays.xp.ldexp(sinogram, -self.exponent)
+        # Unweighted: the data, and the same with any dense thing's shadow bridged.
         self.measured = self.bridged = data
         self.roots = None
         if weights is not None:
-            self.bridged = data if weights.shadow is None else bridge(data, weights.shadow)
-            self.roots, data = arrays.to_device(weights.roots.reshape(-1)), data * weights.roots
-        self.data = arrays.to_device(data.reshape(-1))
-        self.norm = arrays.norm(self.data)
-        self.truth, self.start = self._scaled(problem.truth), self._scaled(problem.start)
-        self.truth_norm = math.nan if self.truth is None else arrays.norm(self.truth) or math.nan
+            self.bridged = data if weights.shadow is None else bridge(arrays, data, weights.shadow)
+            self.roots, data = weights.roots, data * weights.roots
+        self.data = data.reshape(-1)
+        self.norm = self._norm(self.data)
+        self.truth, self.truth_norm, self.start = None, math.nan, None
+        if problem.truth is not None:
+            self.truth = arrays.to_device(np.ldexp(problem.truth, -self.exponent).reshape(-1))
+            self.truth_norm = self._norm(self.truth) or math.nan
+        if problem.margin:
+            # A guess at what lies outside the detector's view, which the data cannot settle.
+            given = (self.measured, self.geometry, problem.margin, problem.is_fourier, arrays)
+            self.start = smooth_image(*given).reshape(-1)
         known = None if problem.noise_norm is None else problem.noise_norm / self.scale
         if noise_level is not None:
-            plain = self.norm if weights is None else np.linalg.norm(self.measured.astype(float))
-            known = noise_level * float(plain)
-        noise = measure_noise(self.bridged, problem.angles_rad, known, problem.bins_per_pixel)
+            known = noise_level * self._norm(self.measured)
+        angles, bins_per_pixel = problem.angles_rad, problem.bins_per_pixel
+        noise = measure_noise(self.bridged, angles, known, bins_per_pixel, arrays)
         self.noise: Noise = noise if weights is None else noise.scaled(weights.noise_factor)
 
     @cached_property
@@ -85,16 +94,22 @@ class Slice:
         if image is None:
             return self.data
         projected = yield Operator.FORWARD, image
-        return self.arrays.xp.subtract(self.data, projected, out=projected)
+        return (yield from self.arrays.mix((1, self.data), (-1, projected)))
 
     def weighted(self, steps: Steps[T]) -> Steps[T]:
         """`steps` on the pair `sqrt(W) A`, `B sqrt(W)`."""
-        return steps if self.roots is None else through(weighted(self.roots), steps)
+        if self.roots is None:
+            return steps
+        return through(weighted(weigher(self.arrays, self.roots.shape[1], self.roots)), steps)
 
-    def _scaled(self, image: np.ndarray | None) -> Vector | None:
-        if image is None:
-            return None
-        return self.arrays.to_device(np.ldexp(image, -self.exponent).reshape(-1))
+    def error(self, image: Vector) -> Steps[list[Vector]]:
+        """The image less the truth, if there is one."""
+        if self.truth is None:
+            return []
+        return [(yield from self.arrays.mix((1, image), (-1, self.truth)))]
+
+    def _norm(self, values: Vector) -> float:
+        return float(at_once(self.arrays.norm(values.reshape(-1))))
 
 
 @dataclass
@@ -124,12 +139,19 @@ class Course:
         self.parameter_rule: ParameterRule | None = None
         self.doubt = TOO_FEW_VIEWS if is_automatic(settings) and not slice_.noise.is_sure else ""
 
+    @property
+    def needs_residual(self) -> bool:
+        return isinstance(self.stopping, Whiteness)
+
     def observe(
-        self, residual_norm: float, lam: float, error: float, residual: Callable[[], Vector]
-    ) -> bool:
+        self, residual_norm: float, lam: float, error: float, residual: Vector | None
+    ) -> Steps[bool]:
         """Record a step and ask the stopping rule. Returns whether to keep this step."""
         self.history.record(residual_norm, lam, error / self.slice.truth_norm)
-        self.status = self.stopping.check(self.history, residual)
+        if self.needs_residual:
+            bins = self.slice.problem.data.shape[1]
+            self.history.colours.append((yield from colour(self.slice.arrays, residual, bins)))
+        self.status = self.stopping.check(self.history)
         if self.status is None and self.history.steps >= self.settings.max_iter:
             self.status = Status.MAX_ITERATIONS
         return self.stopping.keeps_latest
@@ -140,12 +162,10 @@ class Course:
         image = self.kept.image
         if image is None:
             image = arrays.xp.zeros(math.prod(slice_.problem.shape), dtype=arrays.dtype)
-        residual_norm = arrays.norm((yield from slice_.residual(image)))
-        error = (
-            math.nan
-            if slice_.truth is None
-            else arrays.norm(image - slice_.truth) / slice_.truth_norm
+        residual_norm, *errors = yield from arrays.norms(
+            (yield from slice_.residual(image)), *(yield from slice_.error(image))
         )
+        error = errors[0] / slice_.truth_norm if errors else math.nan
         with np.errstate(over="ignore"):
             image = np.ldexp(arrays.to_host(image), slice_.exponent).reshape(slice_.problem.shape)
         if not np.isfinite(image).all():
@@ -176,7 +196,7 @@ class Course:
         if settings.stop == "rns":
             return ResidualStagnation(settings.rns_tol)
         if settings.stop == "ncp":
-            return Whiteness(slice_.arrays, slice_.problem.data.shape)
+            return Whiteness()
         if settings.stop == "none":
             return StoppingRule()
         process = settings.method.split("-")[1]

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
-import scipy.fft
-import scipy.ndimage
 
 from .._geometry import (
     FanGeometry,
@@ -17,12 +17,12 @@ from .._geometry import (
     is_full_turn,
     is_offset_scan,
 )
-from .._projectors.direct.cpu import CpuPair
+from .._projectors.arrays import HOST, Arrays
+from .._projectors.backends import direct_pair
 from .._projectors.filters import padded_length, ram_lak, redundancy, view_weights
-from .._projectors.fourier.pair import suits_fourier
-from .._projectors.fourier.parallel import ParallelFourierPair
+from .._projectors.fourier.pair import parallel_pair, suits_fourier
 from .._projectors.fourier.plan import make_plan
-from .._projectors.pair import Operator
+from .._projectors.pair import Operator, Vector
 
 # What the ramp is multiplied by, at frequencies in cycles a bin.
 Window = Callable[[np.ndarray], np.ndarray]
@@ -34,81 +34,98 @@ WINDOWS: dict[str, Window] = {
 
 
 def fbp(
-    sinogram: np.ndarray,
+    sinogram: Vector,
     geometry: Geometry,
     margin: int = 0,
     window: Window = np.ones_like,
     fourier: bool = False,
-) -> np.ndarray:
-    """The image, per pixel.
+    arrays: Arrays = HOST,
+) -> Vector:
+    """The image, per pixel, on the sinogram's device.
 
     Each view is first continued for `margin` bins, falling from its edge values to zero.
     """
     if isinstance(geometry, FanGeometry):
-        sinogram, geometry = _rebin(sinogram, geometry)
+        sinogram, geometry = _rebin(arrays, sinogram, geometry)
     offset_scan = is_offset_scan(geometry)
     if offset_scan:
-        sinogram = sinogram * redundancy(geometry)
+        sinogram = sinogram * arrays.to_device(redundancy(geometry))
     weights = view_weights(geometry.angles_rad, 2 * np.pi if offset_scan else np.pi)
     weights = weights * np.pi / geometry.views
     if fourier:
-        sinogram, geometry = _continued(sinogram, geometry, margin, margin)
+        sinogram, geometry = _continued(arrays, sinogram, geometry, margin, margin)
         plan = make_plan(geometry, filtered=True)
         gains = ram_lak(plan.period) * window(np.fft.rfftfreq(plan.period))
         folded = np.minimum(np.arange(plan.terms), plan.period - np.arange(plan.terms))
-        pair = ParallelFourierPair(plan, gains[folded], weights)
+        pair = parallel_pair(arrays, plan, gains[folded], weights)
         return pair(Operator.BACK, [sinogram])[0].reshape(geometry.shape)
     # The filtered views reach as far as the image's corners.
     reach = np.hypot(*geometry.shape) / 2 * bins_per_pixel(geometry)
     extra = max(margin, int(reach - min(geometry.center, geometry.bins - 1 - geometry.center)) + 2)
-    sinogram, geometry = _continued(sinogram, geometry, margin, extra)
+    sinogram, geometry = _continued(arrays, sinogram, geometry, margin, extra)
     length = padded_length(geometry.bins)
-    gains = ram_lak(length) * window(np.fft.rfftfreq(length)).astype(np.float32)
-    filtered = scipy.fft.irfft(scipy.fft.rfft(sinogram, length) * gains, length)
-    filtered = filtered[:, : geometry.bins] * weights[:, None]
-    return CpuPair(geometry)(Operator.BACK, [filtered])[0].reshape(geometry.shape)
+    gains = arrays.to_device(ram_lak(length) * window(np.fft.rfftfreq(length)))
+    filtered = arrays.fft.irfft(arrays.fft.rfft(sinogram, n=length) * gains, n=length)
+    filtered = filtered[:, : geometry.bins] * arrays.to_device(weights[:, None])
+    return direct_pair(arrays, geometry)(Operator.BACK, [filtered])[0].reshape(geometry.shape)
 
 
 def smooth_image(
-    sinogram: np.ndarray, geometry: Geometry, margin: int = 0, fourier: bool | None = None
-) -> np.ndarray:
+    sinogram: Vector,
+    geometry: Geometry,
+    margin: int = 0,
+    fourier: bool | None = None,
+    arrays: Arrays = HOST,
+) -> Vector:
     """Blurred over a 64th of the detector."""
-    scale, width = np.abs(sinogram).max(), geometry.bins / 64
+    width = geometry.bins / 64
     if not (suits_fourier(geometry) if fourier is None else fourier):
-        return scale * scipy.ndimage.gaussian_filter(fbp(sinogram / scale, geometry, margin), width)
+        return arrays.ndimage.gaussian_filter(fbp(sinogram, geometry, margin, arrays=arrays), width)
     spread = 2 * np.pi * width * bins_per_pixel(geometry)
 
     def blur(frequencies: np.ndarray) -> np.ndarray:
         return np.exp(-np.minimum((spread * frequencies) ** 2 / 2, 30))
 
-    return scale * fbp(sinogram / scale, geometry, margin, blur, fourier=True)
+    return fbp(sinogram, geometry, margin, blur, True, arrays)
 
 
 def _continued(
-    sinogram: np.ndarray, geometry: Geometry, margin: int, extra: int
-) -> tuple[np.ndarray, Geometry]:
+    arrays: Arrays, sinogram: Vector, geometry: Geometry, margin: int, extra: int
+) -> tuple[Vector, Geometry]:
     """With `extra` bins more on either side."""
     if not extra:
         return sinogram, geometry
     fade = np.cos(np.pi / 2 * np.minimum(np.arange(1, extra + 1) / (margin + 1), 1)) ** 2
-    parts = [sinogram[:, :1] * fade[::-1], sinogram, sinogram[:, -1:] * fade]
-    wide = np.hstack(parts, dtype=np.float32)
+    before, after = arrays.to_device(fade[::-1]), arrays.to_device(fade)
+    parts = [sinogram[:, :1] * before, sinogram, sinogram[:, -1:] * after]
+    wide = arrays.xp.concatenate(parts, axis=1)
     return wide, replace(geometry, bins=wide.shape[1], center=geometry.center + extra)
 
 
-def _rebin(sinogram: np.ndarray, geometry: FanGeometry) -> tuple[np.ndarray, Geometry]:
+def _rebin(arrays: Arrays, sinogram: Vector, geometry: FanGeometry) -> tuple[Vector, Geometry]:
     """The same rays, interpolated onto a parallel beam with the source's angles."""
-    angles, tilts = np.array(geometry.angles_rad), fan_angles(geometry)
-    period = 2 * np.pi if is_full_turn(geometry.angles_rad) else None
+    xp, angles, tilts = arrays.xp, np.array(geometry.angles_rad), fan_angles(geometry)
+    is_periodic = is_full_turn(geometry.angles_rad)
+    angles = angles % (2 * np.pi) if is_periodic else angles
     order = np.argsort(angles)
-    turned = [
-        np.interp(angles + tilt, angles[order], column[order], period=period)
-        for tilt, column in zip(tilts, sinogram.T, strict=True)
-    ]
+    known = angles[order]
+    if is_periodic:
+        order, known = (
+            np.tile(order, 3),
+            np.concatenate([known + t * 2 * np.pi for t in (-1, 0, 1)]),
+        )
     distances = np.sin(tilts) / convergence(geometry) * bins_per_pixel(geometry)
     even = np.arange(np.ceil(distances[0]), max(distances[-1], distances[0] + 1))
-    views = [np.interp(even, distances, view) for view in np.transpose(turned)]
-    return np.array(views), ParallelGeometry(
+    across = xp.asarray(np.interp(even, distances, np.arange(geometry.bins)))
+    ranks, bins = xp.arange(len(known), dtype=float), xp.arange(geometry.bins)
+    order, known, angles, tilts = map(xp.asarray, (order, known, angles, tilts))
+    views = []
+    # A few views at a time, since the indices take more memory than the values.
+    for top in range(0, geometry.views, 128):
+        places = xp.interp(angles[top : top + 128, None] + tilts, known, ranks)
+        turned = _between(xp, places, len(known), lambda rank: sinogram[order[rank], bins])
+        views.append(_between(xp, across, geometry.bins, partial(xp.take, turned, axis=1)))
+    return xp.concatenate(views), ParallelGeometry(
         angles_rad=geometry.angles_rad,
         bins=len(even),
         shape=geometry.shape,
@@ -116,3 +133,10 @@ def _rebin(sinogram: np.ndarray, geometry: FanGeometry) -> tuple[np.ndarray, Geo
         bin_size=geometry.bin_size / geometry.magnification,
         pixel_size=geometry.pixel_size,
     )
+
+
+def _between(xp: Any, places: Vector, count: int, at: Callable[[Vector], Vector]) -> Vector:
+    """Linear interpolation, at these places between 0 and `count - 1`."""
+    below = places.astype(np.int64)
+    low, high = at(below), at(xp.minimum(below + 1, count - 1))
+    return low + (high - low) * (places - below).astype(np.float32)

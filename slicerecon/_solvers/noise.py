@@ -15,9 +15,10 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 
 from .._geometry import angular_gaps
+from .._projectors.arrays import HOST, Arrays
+from .._projectors.pair import Vector
 
 _MOST_VIEWS_AT_ONCE = 400
 _FEWEST_SAMPLES = 24
@@ -74,10 +75,11 @@ class Noise(NamedTuple):
 
 
 def measure_noise(
-    sinogram: np.ndarray,
+    sinogram: Vector,
     angles: Sequence[float] | None = None,
     norm: float | None = None,
     bins_per_pixel: float = 1.0,
+    arrays: Arrays = HOST,
 ) -> Noise:
     """The norm is estimated unless it is given, and is 0 where the data cannot tell.
 
@@ -87,26 +89,27 @@ def measure_noise(
     is_a_scan, is_estimated = angles is not None, norm is None
     if angles is None:
         angles = (np.arange(views) * np.pi / views).tolist()
-    spectrum = scipy.fft.dct(sinogram, norm="ortho", axis=1)
-    starts = _band_starts(bins)
+    xp, starts = arrays.xp, _band_starts(bins)
+    spectrum = arrays.fft.dct(sinogram, norm="ortho", axis=1)
     widths = np.diff(starts, append=bins)
     wedge, fine, tiles = [], [], []
     quiet, samples, in_wedge = np.zeros(len(starts)), np.zeros(len(starts)), len(starts)
-    for rows, harmonics, span in _segments(tuple(angles)):
+    for rows, harmonics, span in _segments(arrays, tuple(angles)):
         energy = harmonics @ spectrum[rows]
         energy *= energy
         # Term j across the detector has j / (2 bins) cycles a bin; term k along it, k pi / span.
         highest, order = _REACH * span * np.arange(bins) + 6, np.arange(len(rows))[:, None]
-        wedge.append(energy[order > highest])
+        wedge.append(energy[xp.asarray(order) > xp.asarray(highest)])
         fine.append(energy[len(rows) // 4 :, bins * 3 // 4 :].ravel())
-        tiles.append(_tile_means(energy).ravel())
+        tiles.append(_tile_means(arrays, energy).ravel())
         edges = highest[starts + widths - 1]
         chosen = order > np.minimum(edges, _HIGHEST * len(rows) - 1)
-        quiet += (np.add.reduceat(energy, starts, axis=1) * chosen).sum(axis=0, dtype=float)
+        in_bands = arrays.to_host(arrays.run_sums(energy, starts, 1))
+        quiet += (in_bands * chosen).sum(axis=0, dtype=float)
         samples += widths * chosen.sum(axis=0)
         in_wedge = min(in_wedge, int(np.count_nonzero(edges < _HIGHEST * len(rows))))
     energies = np.concatenate(tiles)
-    variance = _least_variance([np.concatenate(wedge), np.concatenate(fine)], energies)
+    variance = _least_variance(arrays, [xp.concatenate(wedge), xp.concatenate(fine)], energies)
     # Data with no order in it, such as a user's own matrix may give, looks like pure noise.
     if not is_a_scan and variance > 0.8 * energies.mean():
         variance = 0.0
@@ -116,7 +119,7 @@ def measure_noise(
         variance = variance if coloured is None else coloured @ widths / bins
         norm = float(np.sqrt(variance * sinogram.size))
     variances = np.repeat(shape, widths) * norm**2 / sinogram.size
-    by_frequency = np.square(spectrum).mean(axis=0)
+    by_frequency = arrays.to_host(xp.square(spectrum).mean(axis=0))
     bands = Bands(
         (starts + (widths - 1) / 2) / (2 * bins),
         views * widths,
@@ -172,10 +175,10 @@ def _share(energies: np.ndarray, variance: float) -> float:
     return float(np.sum(1 - variance / strong.astype(float)) / energies.size)
 
 
-def _least_variance(regions: list[np.ndarray], tiles: np.ndarray) -> float:
+def _least_variance(arrays: Arrays, regions: list[Vector], tiles: np.ndarray) -> float:
     """Signal can only add to an estimate, so each region bounds the variance from above."""
     bounds = [
-        _variance(squares) * (1 + 1.5 * np.sqrt(2 / squares.size))
+        _variance(arrays, squares) * (1 + 1.5 * np.sqrt(2 / squares.size))
         for squares in regions
         if squares.size >= _FEWEST_SAMPLES
     ]
@@ -185,24 +188,24 @@ def _least_variance(regions: list[np.ndarray], tiles: np.ndarray) -> float:
     return min(bound, float(weak.mean())) if weak.size else bound
 
 
-def _variance(squares: np.ndarray) -> float:
+def _variance(arrays: Arrays, squares: Vector) -> float:
     """The mean, less any outliers beyond four standard deviations."""
-    typical = np.median(squares[:: squares.size // 4096 + 1]) / 0.455
-    return float(np.mean(squares[squares <= 16 * typical], dtype=float))
+    typical = float(np.median(arrays.to_host(squares[:: squares.size // 4096 + 1]))) / 0.455
+    return float(squares[squares <= 16 * typical].mean(dtype=float))
 
 
-def _tile_means(energy: np.ndarray) -> np.ndarray:
-    sides = (_TILE, _TILE**2 // min(_TILE, len(energy)))
+def _tile_means(arrays: Arrays, energy: Vector) -> np.ndarray:
+    sides, areas = (_TILE, _TILE**2 // min(_TILE, len(energy))), []
     for axis, length in enumerate(energy.shape):
         count = max(1, length // sides[axis])
         edges = np.arange(count) * length // count
-        sizes = np.expand_dims(np.diff(edges, append=length), 1 - axis)
-        energy = np.add.reduceat(energy, edges, axis=axis) / sizes
-    return energy
+        areas.append(np.diff(edges, append=length))
+        energy = arrays.run_sums(energy, edges, axis)
+    return arrays.to_host(energy) / np.outer(*areas)
 
 
 @lru_cache(maxsize=2)
-def _segments(angles: tuple[float, ...]) -> list[tuple[np.ndarray, np.ndarray, float]]:
+def _segments(arrays: Arrays, angles: tuple[float, ...]) -> list[tuple[Vector, Vector, float]]:
     """Runs of neighbouring views: their rows, orthonormal harmonics in rising order, and span."""
     order, gaps = angular_gaps(angles, 2 * np.pi)
     first = int(np.argmax(gaps)) + 1
@@ -210,12 +213,12 @@ def _segments(angles: tuple[float, ...]) -> list[tuple[np.ndarray, np.ndarray, f
     turned = np.cumsum(gaps) - gaps
     segments = []
     for part in np.array_split(np.arange(len(order)), -(-len(order) // _MOST_VIEWS_AT_ONCE)):
-        own = turned[part] - turned[part[0]]
-        step = max(own[-1], 1e-6) / max(len(part) - 1, 1)
+        since = turned[part] - turned[part[0]]
+        step = max(since[-1], 1e-6) / max(len(part) - 1, 1)
         span = step * len(part)
-        t = (own + step / 2) / span
+        t = (since + step / 2) / span
         # The two powers take up the slopes at the ends, which would leak into every cosine.
         terms = [t, t**2, *np.cos(np.pi * np.arange(len(part))[:, None] * t)]
         harmonics = np.linalg.qr(np.transpose([terms[2], *terms[:2], *terms[3:]]))[0].T
-        segments.append((order[part], harmonics.astype(np.float32), span))
+        segments.append((arrays.xp.asarray(order[part]), arrays.to_device(harmonics), span))
     return segments

@@ -39,12 +39,15 @@ class Problem:
     angles_rad: Sequence[float] | None = None
     noise_norm: float | None = None
     truth: np.ndarray | None = None
-    start: np.ndarray | None = None
     bins_per_pixel: float = 1.0
     # Where it is None, the beam is parallel and the axis is at the detector's middle.
     geometry: Geometry | None = None
     # The counts in each bin with no object in the beam.
     open_beam: np.ndarray | None = None
+    # How far beyond the detector, in bins, the object's shadow may reach.
+    margin: int = 0
+    # Which kind of pair filtered back projection is to use.
+    is_fourier: bool = False
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ import numpy as np
 from .._errors import SliceReconError
 from .._projectors.arrays import Arrays
 from .._projectors.filters import back_filter, symmetry_breaker
+from .._projectors.pair import Steps
 from .._settings import SolverSettings, is_automatic, is_split
 from .adapters import filtered, matched, through
 from .course import Course, Slice
@@ -14,8 +15,7 @@ from .krylov.hybrid import hybrid
 from .krylov.shaped import shaped
 from .priors.splitting import split
 from .problem import Problem, Solution, Status
-from .steps import Steps
-from .weights import Weights, ray_weights, weighs
+from .weights import ray_weights, weighs
 
 # The small problem costs the cube of this at each step, so a longer solve restarts.
 DEEPEST = 500
@@ -48,12 +48,14 @@ def solve_slice(
         return [Solution(image, Status.EMPTY, 0, 0.0, 0.0, 0.0, error)] * len(choices)
 
     weighted = [settings for settings in choices if weighs(settings)]
-    weights = ray_weights(problem.data, problem.open_beam, weighted[0]) if weighted else None
+    sinogram = arrays.to_device(problem.data)
+    weights = ray_weights(arrays, sinogram, problem.open_beam, weighted[0]) if weighted else None
     plain = [settings for settings in choices if weights is None or settings not in weighted]
     solutions: dict[SolverSettings, Solution] = {}
     for group, used in ((plain, None), (weighted if weights else [], weights)):
         if group:
-            found = yield from _solve_alike(problem, group, used, arrays, depth, restart)
+            slice_ = Slice(problem, sinogram, group[0].noise_level, arrays, used)
+            found = yield from _solve_alike(slice_, group, depth, restart)
             solutions |= zip(group, found, strict=True)
     return [solutions[settings] for settings in choices]
 
@@ -65,14 +67,9 @@ def follows_spectrum(settings: SolverSettings, is_a_scan: bool = True) -> bool:
 
 
 def _solve_alike(
-    problem: Problem,
-    choices: Sequence[SolverSettings],
-    weights: Weights | None,
-    arrays: Arrays,
-    depth: int,
-    restart: bool,
+    slice_: Slice, choices: Sequence[SolverSettings], depth: int, restart: bool
 ) -> Steps[list[Solution]]:
-    slice_ = Slice(problem, choices[0].noise_level, arrays, weights)
+    problem = slice_.problem
     courses = [Course(slice_, settings) for settings in choices]
     is_a_scan, is_an_image = problem.angles_rad is not None, len(problem.shape) == 2
     spectral = [c for c in courses if is_an_image and follows_spectrum(c.settings, is_a_scan)]
@@ -96,13 +93,13 @@ def _by_residual(
     slice_: Slice, courses: Sequence[Course], depth: int, restart: bool
 ) -> Steps[None]:
     common, problem, arrays = courses[0].settings, slice_.problem, slice_.arrays
+    views, bins = problem.data.shape
     steps = hybrid(slice_, courses, slice_.start, depth, restart)
     if common.method.endswith("gkb") and problem.angles_rad:
-        steps = through(filtered(symmetry_breaker(arrays, problem.angles_rad)), steps)
+        steps = through(filtered(symmetry_breaker(arrays, problem.angles_rad, bins)), steps)
     if common.back == "matched":
         steps = through(matched, steps)
     elif common.back == "filtered":
-        views, bins = problem.data.shape
         angles = problem.angles_rad or (np.arange(views) * np.pi / views).tolist()
         cutoff = _CUTOFFS[common.method] * slice_.noise.bandwidth
         steps = through(filtered(back_filter(arrays, angles, bins, cutoff)), steps)

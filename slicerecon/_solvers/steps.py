@@ -1,20 +1,19 @@
-"""Solves as coroutines, and the driver that projects for a batch of them at once.
+"""Solves as coroutines, and the driver that serves a batch of them at once.
 
 A solve is written for one slice. Where it needs a projection it yields the operator and a
 vector, and is sent the result. So a slice's arithmetic cannot depend on its batch mates.
+On a GPU it yields its vector work in the same way.
 """
 
 import time
 import traceback
 from collections import Counter
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
-from .._projectors.pair import Operator, Pair, Vector
-
-T = TypeVar("T")
-Steps = Generator[tuple[Operator, Vector], Vector, T]
+from .._projectors.cuda_arrays import Waiting
+from .._projectors.pair import Operation, Operator, Pair, Request, Steps, T
 
 
 @dataclass
@@ -23,12 +22,12 @@ class Solve:
 
     key: Any
     steps: Steps[Any]
-    request: tuple[Operator, Vector] | None = None
+    request: Request | None = None
     result: Any = None
     error: Exception | None = None
     seconds: float = 0.0
 
-    def resume(self, answer: Vector) -> None:
+    def resume(self, answer: Any) -> None:
         start = time.perf_counter()
         self.request = None
         try:
@@ -68,17 +67,26 @@ def run_together(
 
 
 def _serve(pair: Pair, batch: list[Solve]) -> None:
-    """Apply the operator that most solves wait for. The others fall into step as it comes round."""
+    """Do the cheapest kind of work that is asked for, so that solves meet at the dearer kinds.
+
+    Of that kind, do what most solves wait for. The others fall into step as it comes round.
+    """
     requests = [(solve, *solve.request) for solve in batch if solve.request]
-    operator = Counter(wanted for _, wanted, _ in requests).most_common(1)[0][0]
-    served = [solve for solve, wanted, _ in requests if wanted is operator]
+    demand = Counter(wanted for _, wanted, _ in requests)
+    chosen = min(demand, key=lambda wanted: (_cost(wanted), -demand[wanted]))
+    served = [solve for solve, wanted, _ in requests if wanted == chosen]
+    given = [argument for _, wanted, argument in requests if wanted == chosen]
     start = time.perf_counter()
-    answers = list(pair(operator, [vector for _, wanted, vector in requests if wanted is operator]))
+    answers = list(pair(chosen, given) if isinstance(chosen, Operator) else chosen(given))
     share = (time.perf_counter() - start) / len(served)
-    del requests
+    del requests, given
     for solve in served:
         solve.seconds += share
         solve.resume(answers.pop(0))
+
+
+def _cost(wanted: Operator | Operation) -> int:
+    return 2 if isinstance(wanted, Operator) else isinstance(wanted, Waiting)
 
 
 def run_alone(pair: Pair, steps: Steps[T]) -> T:

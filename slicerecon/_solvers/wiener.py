@@ -11,8 +11,16 @@ import numpy as np
 
 from .._geometry import Geometry, bins_per_pixel, is_offset_scan
 from .._projectors.arrays import Arrays
-from .._projectors.filters import padded_length, ram_lak, redundancy, view_filter, view_gaps
-from .._projectors.pair import Vector
+from .._projectors.filters import (
+    Filter,
+    padded_length,
+    ram_lak,
+    redundancy,
+    view_filter,
+    view_gaps,
+    weigher,
+)
+from .._projectors.pair import Steps, Vector
 from .noise import Noise
 
 # A blurs the image by about sinc(0.9 f)^2, and B by sinc(f)^2.
@@ -67,20 +75,19 @@ class Wiener:
             / (np.sinc(f) * np.sinc(np.minimum(shadow * f, 0.5))) ** 2
         )
 
-    def filter(
-        self, arrays: Arrays, gains: np.ndarray, ceiling: float = np.inf
-    ) -> Callable[[Vector], Vector]:
+    def filter(self, arrays: Arrays, gains: np.ndarray, ceiling: float = np.inf) -> Filter:
         """A symmetric F. With a `ceiling`, that is the most that B F A makes of a lone view."""
-        views, bins = self._geometry.views, self._geometry.bins
+        bins = self._geometry.bins
         length = padded_length(bins)
-        ramp = np.minimum(self._gaps * ram_lak(length), ceiling * self._ceilings)
-        response = ramp * self.window(gains)(np.fft.rfftfreq(length))
-        plain = view_filter(arrays, (views, bins), response)
+        window = self.window(gains)(np.fft.rfftfreq(length))
+        parts = (self._gaps, ram_lak(length), ceiling * self._ceilings, window)
+        gaps, ramp, ceilings, window = map(arrays.to_device, parts)
+        plain = view_filter(arrays, bins, arrays.xp.minimum(gaps * ramp, ceilings) * window)
         if not is_offset_scan(self._geometry):
             return plain
-        roots = arrays.to_device(np.sqrt(redundancy(self._geometry)))
+        weigh = weigher(arrays, bins, arrays.to_device(np.sqrt(redundancy(self._geometry))[None]))
 
-        def weigh(sinogram: Vector) -> Vector:
-            return (sinogram.reshape(views, bins) * roots).reshape(-1)
+        def apply(sinogram: Vector) -> Steps[Vector]:
+            return (yield from weigh((yield from plain((yield from weigh(sinogram))))))
 
-        return lambda sinogram: weigh(plain(weigh(sinogram)))
+        return apply

@@ -1,27 +1,32 @@
 """The solving of a set of slices: grouped by geometry, in batches that fit in memory."""
 
+import traceback
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._errors import SliceReconError
 from .._geometry import Geometry, bins_per_pixel
 from .._projectors.backends import Backend
-from .._projectors.pair import Operator
+from .._projectors.pair import Operator, Steps
 from .._settings import FBP, SolverSettings
 from .._solvers.direct import direct
 from .._solvers.problem import Problem, Solution
 from .._solvers.solver import TooDeepError, solve_slice
-from .._solvers.steps import Steps, run_together
+from .._solvers.steps import Solve, run_together
 from .._store.scans import Record
 from . import validation
-from .grids import fit_to, is_truncated, margin_for, smooth_start, widened
-from .memory import Needs, Stage, plan_stages
+from .grids import fit_to, is_truncated, margin_for, widened
+from .memory import Needs, is_out_of_memory, plan_stages
 
 _WIDE = "solved on a larger grid, since something absorbs at the detector's edge"
+_NO_MEMORY = (
+    "memory ran out even for this slice alone; free some, or use --bin or a lower --max-iter"
+)
 
 
 class Order(NamedTuple):
@@ -94,26 +99,25 @@ class Solver:
         choices: Sequence[SolverSettings],
     ) -> Iterator[Outcome]:
         has_truth = any(record.truth is not None for record in records.values())
-        needs = Needs(geometry, choices, has_truth, self.backend.is_fourier)
+        backend, arrays = self.backend, self.backend.arrays
+        needs = Needs(geometry, choices, has_truth, backend.is_fourier, backend.on_gpu)
         try:
             stages = plan_stages(needs, self.room, min(self.widest, len(records)))
         except SliceReconError as error:
             yield from (Outcome(row, error, 0.0) for row in records)
             return
-        arrays, fourier = self.backend.arrays, self.backend.is_fourier
 
-        def steps(record: Record, stage: Stage) -> Steps[list[Solution]]:
+        def steps(record: Record, depth: int, restart: bool) -> Steps[list[Solution]]:
+            problem = _problem(record, geometry, margin_for(geometry) * wide, backend.is_fourier)
             if choices[0].method == FBP:
-                problem, margin = _problem(record, geometry), margin_for(geometry) * wide
-                return [(yield from direct(problem, choices[0], arrays, margin, fourier))]
-            start = smooth_start(record.sinogram, geometry, fourier) if wide else None
-            problem, restart = _problem(record, geometry, start), stage is stages[-1]
-            return (yield from solve_slice(problem, choices, arrays, stage.depth, restart))
+                return [(yield from direct(problem, choices[0], arrays))]
+            return (yield from solve_slice(problem, choices, arrays, depth, restart))
 
-        pair, spent = self.backend.pair(geometry), dict.fromkeys(records, 0.0)
+        spent = dict.fromkeys(records, 0.0)
         for stage in stages:
-            waiting = [(row, steps(records[row], stage)) for row in spent]
-            for solve in run_together(pair, waiting, stage.width, self.tick):
+            restart = stage is stages[-1]
+            starts = {row: partial(steps, records[row], stage.depth, restart) for row in spent}
+            for solve in self._within_memory(geometry, starts, stage.width):
                 spent[solve.key] += solve.seconds
                 if isinstance(solve.error, TooDeepError):
                     continue
@@ -124,8 +128,32 @@ class Solver:
                 outcome = solve.error or solve.result
                 yield Outcome(solve.key, outcome, spent.pop(solve.key), "; ".join(remarks))
 
+    def _within_memory(
+        self, geometry: Geometry, solves: Mapping[int, Callable[[], Steps[Any]]], width: int
+    ) -> Iterator[Solve]:
+        """Where memory runs out, the unfinished solves start over in batches half as wide."""
+        starts = dict(solves)
+        while starts:
+            try:
+                waiting = ((row, start()) for row, start in list(starts.items()))
+                for solve in run_together(self.backend.pair(geometry), waiting, width, self.tick):
+                    if solve.error and is_out_of_memory(solve.error):
+                        raise solve.error
+                    del starts[solve.key]
+                    yield solve
+            except Exception as error:
+                if not is_out_of_memory(error):
+                    raise
+                traceback.clear_frames(error.__traceback__)
+                if width == 1:
+                    row = next(iter(starts))
+                    yield Solve(row, starts.pop(row)(), error=SliceReconError(_NO_MEMORY))
+                width = max(width // 2, 1)
+            if starts:
+                self.backend.arrays.release()
 
-def _problem(record: Record, geometry: Geometry, start: np.ndarray | None = None) -> Problem:
+
+def _problem(record: Record, geometry: Geometry, margin: int, is_fourier: bool) -> Problem:
     truth = record.truth
     if truth is not None:
         truth = fit_to(truth, geometry.shape)
@@ -136,8 +164,9 @@ def _problem(record: Record, geometry: Geometry, start: np.ndarray | None = None
         geometry.angles_rad,
         record.noise_norm if 0 <= record.noise_norm < np.inf else None,
         truth,
-        start,
         bins_per_pixel(geometry),
         geometry,
         record.open_beam,
+        margin,
+        is_fourier,
     )

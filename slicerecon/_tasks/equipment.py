@@ -1,6 +1,8 @@
 """What a worker has to work with, checked once before it takes any slice."""
 
 import contextlib
+import importlib
+import math
 import socket
 import threading
 from collections.abc import Iterator
@@ -12,17 +14,22 @@ from distributed.system import MEMORY_LIMIT
 
 from .._errors import SliceReconError, describe
 from .._projectors.astra_pair import load_astra
-from .._projectors.backends import Backend, count_gpus, open_backend, self_check
+from .._projectors.backends import Backend, open_backend, self_check
+from .._projectors.cuda_arrays import CudaArrays
 from .._projectors.direct.cpu import WIDTHS
+from .._projectors.gpus import claim_gpu, count_gpus, missing_toolkit
 from .._store.places import read_attributes
 from .._version import __version__
 from .job import Job, Tenure
 from .memory import usable_bytes
 
-# One warp.
+# Enough slices to share the cost of a launch.
 GPU_WIDTH = 32
-# A worker's threads take turns on its GPU. ASTRA needs that, and so does the memory plan.
+# A worker's threads take turns on its GPU, as ASTRA and the memory plan need. Meanwhile the others
+# read and write.
 GPU_TURN = threading.Lock()
+_SETTING_UP = threading.Lock()
+_GPU_SHARE = 0.85
 
 
 class UnfitWorkerError(SliceReconError):
@@ -63,27 +70,45 @@ def equip(job: Job, worker: Worker | None = None) -> tuple[Backend, Capacity]:
     worker = worker or get_worker()
     with refusing(worker) as name:
         check_tenure(job)
-        backend, device, free = _checked_backend(job.device, job.projector)
+        backend = _backend(job.device, job.projector)
+    if backend.on_gpu:
+        # The batch of another thread will have ended by this one's turn.
+        room = gpu_room(job, backend, backend.arrays.xp.get_default_memory_pool().used_bytes())
+        return backend, Capacity(name, "cuda", room, GPU_WIDTH)
     limits = (job.memory_limit, worker.memory_manager.memory_limit, MEMORY_LIMIT)
     room = usable_bytes(min(filter(None, limits))) / worker.state.nthreads
-    if device == "cuda":
-        return backend, Capacity(
-            name, device, min(0.85 * free, job.memory_limit or free), GPU_WIDTH
-        )
-    return backend, Capacity(name, device, room, WIDTHS[-1])
+    return backend, Capacity(name, "cpu", room, WIDTHS[-1])
 
 
-@cache
-def _checked_backend(device: str, projector: str) -> tuple[Backend, str, int]:
-    """The back end, its device, and the GPU's free bytes."""
-    if projector == "astra":
-        load_astra()
-    gpus, why = count_gpus() if device != "cpu" else (0, "")
+def gpu_room(job: Job, backend: Backend, freed: int = 0) -> float:
+    """What a batch may take as things are now, since other programs come and go."""
+    assert isinstance(backend.arrays, CudaArrays)
+    return min(_GPU_SHARE * (backend.arrays.free_bytes() + freed), job.memory_limit or math.inf)
+
+
+def _backend(device: str, projector: str) -> Backend:
+    astra = load_astra() if projector == "astra" else None
+    gpus, why = _count_gpus() if device != "cpu" else (0, "")
     if device == "cuda" and not gpus:
         raise SliceReconError(f"--device cuda needs a GPU, but {why}")
     if not gpus:
-        return open_backend("cpu", projector), "cpu", 0
+        return open_backend("cpu", projector)
+    with _SETTING_UP:
+        # CUDA's current device belongs to the thread.
+        importlib.import_module("cupy").cuda.Device(claim_gpu()).use()
+        if astra:
+            astra.set_gpu_index(claim_gpu())
+        return _checked_gpu(projector)
+
+
+_count_gpus = cache(count_gpus)
+
+
+@cache
+def _checked_gpu(projector: str) -> Backend:
+    if missing := missing_toolkit():
+        raise SliceReconError(missing)
     with GPU_TURN:
         backend = open_backend("cuda", projector)
         self_check(backend)
-        return backend, "cuda", int(backend.arrays.xp.cuda.runtime.memGetInfo()[0])
+        return backend

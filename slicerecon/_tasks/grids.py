@@ -11,7 +11,6 @@ import numpy as np
 
 from .._corrections.air import reaches_edge
 from .._geometry import Geometry, bins_per_pixel, is_offset_scan, widest_diagonal
-from .._solvers.fbp import smooth_image
 
 _WIDENING = 1.5
 
@@ -64,8 +63,3 @@ def widened(geometry: Geometry, wanted: tuple[int, int]) -> Geometry:
 def margin_for(geometry: Geometry) -> int:
     """The bins over which a truncated shadow is taken to fade away."""
     return geometry.bins // 3
-
-
-def smooth_start(sinogram: np.ndarray, geometry: Geometry, fourier: bool = False) -> np.ndarray:
-    """A guess at what lies outside the detector's view, which the data cannot settle."""
-    return smooth_image(sinogram, geometry, margin_for(geometry), fourier)

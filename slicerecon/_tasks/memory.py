@@ -11,6 +11,7 @@ from dask.utils import parse_bytes
 from .._errors import SliceReconError
 from .._geometry import Geometry
 from .._projectors.direct.cpu import lanes_for
+from .._projectors.direct.cuda import LANES
 from .._projectors.fourier.pair import working_floats
 from .._settings import FBP, SolverSettings, is_split
 from .._solvers.krylov.basis import BLOCK
@@ -24,6 +25,8 @@ _USABLE = 0.85
 _SHALLOWEST = 10
 # A wide batch is worth trying if most slices will end within this many steps.
 _TYPICAL_STEPS = 32
+# In sinograms: a copy, then the padded views, their spectra and cuFFT's work area.
+_FILTER_ROOM = 8
 
 
 class Stage(NamedTuple):
@@ -40,6 +43,7 @@ class Needs:
     choices: Sequence[SolverSettings]
     has_truth: bool
     is_fourier: bool = False
+    on_gpu: bool = False
 
     @property
     def steps(self) -> int:
@@ -52,7 +56,7 @@ class Needs:
 
     @cached_property
     def _pair_floats(self) -> int:
-        return working_floats(self.geometry)
+        return working_floats(self.geometry, self.on_gpu)
 
     def bytes(self, stage: Stage) -> int:
         first = self.choices[0]
@@ -61,13 +65,17 @@ class Needs:
         if first.method == FBP:
             a_slice = n + 2 * m
         elif is_split(first):
-            a_slice = (12 + 2 * (first.prior != "tikhonov") + 2 * first.method.startswith("ba")) * n
-            a_slice += (12 if first.method.endswith("gkb") else 9) * m
+            a_slice = (10 + 2 * (first.prior != "tikhonov") + 2 * first.method.startswith("ba")) * n
+            a_slice += (9 if first.method.endswith("gkb") else 8) * m
         else:
             keeps_data = any(settings.stop == "ncp" for settings in self.choices)
             a_step = n + m if first.method.startswith("ba") else m + m * keeps_data
             a_slice = BLOCK * math.ceil(stage.depth / BLOCK) * (a_step + truth) + 2 * n + 4 * m
         a_slice += 2 * truth + n * len(self.choices)
+        if self.on_gpu:
+            # The whole batch goes through a projection or a filter at once.
+            a_slice += (self._pair_floats if self.is_fourier else 2 * (n + m)) + _FILTER_ROOM * m
+            return 4 * (stage.width * a_slice + LANES * (n + m))
         pair = self._pair_floats if self.is_fourier else lanes_for(stage.width) * (n + m)
         return 4 * (stage.width * a_slice + pair + 4 * m)
 
@@ -83,8 +91,8 @@ def plan_stages(needs: Needs, room: float, widest: int) -> list[Stage]:
     So memory changes no image, unless even one slice alone has too little and must restart.
     """
     stages: list[Stage] = []
-    # The Fourier pair takes a slice at a time.
-    widest = 1 if needs.is_fourier else widest
+    # On the CPU, the Fourier pair takes a slice at a time.
+    widest = 1 if needs.is_fourier and not needs.on_gpu else widest
     certain = all(own.stop == "none" for own in needs.choices)
     for width in (widest, *(width for width in (16, 8, 4, 1) if width < widest)):
         fitting = (d for d in range(needs.steps, 0, -1) if needs.bytes(Stage(width, d)) <= room)
@@ -101,6 +109,12 @@ def plan_stages(needs: Needs, room: float, widest: int) -> list[Stage]:
         f"--memory-limit {math.ceil((least / _USABLE + BASE_BYTES) / 1e8) / 10}GB or more, or use "
         "fewer workers"
     )
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """CuPy's pool raises a MemoryError, but cuFFT and CUDA have errors of their own."""
+    names = ("CUFFT_ALLOC_FAILED", "STATUS_ALLOC_FAILED", "ErrorMemoryAllocation", "OUT_OF_MEMORY")
+    return isinstance(error, MemoryError) or any(name in str(error) for name in names)
 
 
 def parse_limit(given: Any) -> int:

@@ -3,12 +3,15 @@
 import contextlib
 import time
 import zlib
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
 from .._errors import JobError, describe
-from .._projectors.arrays import Arrays
+from .._projectors.arrays import HOST, at_once
+from .._projectors.backends import Backend
 from .._settings import SolverSettings
 from .._solvers.problem import Solution, Status
 from .._solvers.solver import follows_spectrum
@@ -16,7 +19,7 @@ from .._store import arrays
 from .._store.results import Block
 from .._store.scans import ScanReader
 from .batches import Order, Outcome, Solver
-from .equipment import GPU_TURN, equip
+from .equipment import GPU_TURN, GPU_WIDTH, equip, gpu_room
 from .grids import fit_to
 from .job import Job, Task
 from .scores import scores
@@ -33,21 +36,53 @@ def checksum(sinogram: np.ndarray) -> int:
 def solve_block(job: Job, task: Task, *_: None) -> None:
     """The arguments that follow are the stages of ingest to wait for."""
     backend, capacity = equip(job)
-    with GPU_TURN if capacity.device == "cuda" else contextlib.nullcontext():
-        with job.writing():
-            work = _Work(job, task, capacity.name)
+    with job.writing():
+        work = _Work(job, task, capacity.name)
+    if backend.on_gpu and not task.careful:
+        _solve_on_gpu(job, work, backend)
+    else:
         limits = (capacity.room, capacity.widest)
         solver = Solver(backend, job.geometry, job.shape, *limits, work.tick, job.validates)
         pending, singly = work.pending_rows(), task.careful or backend.is_fourier
-        for rows in [[row] for row in pending] if singly else [pending]:
-            orders = work.read(rows)
-            if task.careful and orders:
-                work.write(Outcome(rows[0], JobError(_DIED), 0.0))
-                work.save()
-            for outcome in solver.solve(orders):
-                work.write(outcome)
-                work.tick()
+        with GPU_TURN if backend.on_gpu else contextlib.nullcontext():
+            for rows in [[row] for row in pending] if singly else [pending]:
+                _solve_in_turn(work, solver, rows, task.careful)
+    work.save()
+
+
+def _solve_in_turn(work: "_Work", solver: Solver, rows: list[int], careful: bool) -> None:
+    orders = work.read(rows)
+    if careful and orders:
+        work.write(Outcome(rows[0], JobError(_DIED), 0.0))
         work.save()
+    for outcome in solver.solve(orders):
+        work.write(outcome)
+        work.tick()
+
+
+def _solve_on_gpu(job: Job, work: "_Work", backend: Backend) -> None:
+    """The GPU is held only while it solves. Another thread writes each slice as it ends."""
+    orders = work.read(work.pending_rows())
+    with ThreadPoolExecutor(1) as writer:
+        errands: list[Future[None]] = []
+
+        def hand_over(errand: Callable[..., None], *arguments: Outcome) -> None:
+            while errands and errands[0].done():
+                errands.pop(0).result()
+            errands.append(writer.submit(errand, *arguments))
+
+        def tick() -> None:
+            if work.is_due and all(errand.done() for errand in errands):
+                hand_over(work.tick)
+
+        with GPU_TURN:
+            limits = (gpu_room(job, backend), GPU_WIDTH)
+            solver = Solver(backend, job.geometry, job.shape, *limits, tick, job.validates)
+            for outcome in solver.solve(orders):
+                hand_over(work.write, outcome)
+                hand_over(work.tick)
+        for errand in errands:
+            errand.result()
 
 
 class _Work:
@@ -117,10 +152,14 @@ class _Work:
                 figures["validation_error"] = outcome.validation_errors[index]
             block.set(row, figures | ({} if truth is None else scores(image, truth)))
 
+    @property
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._due
+
     def tick(self) -> None:
         """Called between projections. Stops a job that has lost its lease, and saves progress."""
-        start = time.monotonic()
-        if start >= self._due:
+        if self.is_due:
+            start = time.monotonic()
             self.save()
             # On a slow store, this still takes no more than a twentieth of the time.
             self._due = start + max(_CHECK_SECONDS, 20 * (time.monotonic() - start))
@@ -136,7 +175,7 @@ def _fits_poorly(solution: Solution, settings: SolverSettings, sinogram: np.ndar
     is_held_back = solution.regularization != 0 and not follows_spectrum(settings)
     if solution.status is not Status.STAGNATION or is_held_back:
         return False
-    enough = max(3 * solution.noise_norm, 0.05 * Arrays().norm(sinogram))
+    enough = max(3 * solution.noise_norm, 0.05 * at_once(HOST.norm(sinogram.reshape(-1))))
     return solution.residual_norm > enough
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._errors import SliceReconError
 from .._geometry import Geometry
-from .._projectors.arrays import Arrays
+from .._projectors.arrays import Arrays, at_once
 from .._projectors.filters import padded_length, ram_lak, view_filter
 from .._store.scans import Record
 
@@ -39,8 +39,9 @@ def record_of_views(record: Record, chosen: np.ndarray) -> Record:
 
 def prediction_error(predicted: np.ndarray, measured: np.ndarray) -> float:
     """Relative, and weighted by the ramp, as an error in the image is spread over frequencies."""
-    arrays, (views, bins) = Arrays(float), measured.shape
-    ramp = view_filter(arrays, (views, bins), ram_lak(padded_length(bins)))
+    arrays, bins = Arrays(float), measured.shape[1]
+    ramp = view_filter(arrays, bins, ram_lak(padded_length(bins))[None])
     wanted = measured.astype(float).reshape(-1)
-    error, total = (arrays.dot(v, ramp(v)) for v in (predicted.reshape(-1) - wanted, wanted))
+    pairs = ((v, at_once(ramp(v))) for v in (predicted.reshape(-1) - wanted, wanted))
+    error, total = at_once(arrays.dots(*pairs))
     return math.sqrt(max(error, 0) / total) if total > 0 else math.nan

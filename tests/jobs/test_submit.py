@@ -15,7 +15,7 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 import slicerecon
 from benchmarks import ellipses
 from slicerecon import FanGeometry, ParallelGeometry, SliceReconError, SolverSettings
-from slicerecon._projectors.backends import count_gpus
+from slicerecon._projectors.gpus import count_gpus
 from tests.helpers import half_turn, images, outcomes, project, relative, sinograms
 
 

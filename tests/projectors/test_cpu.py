@@ -158,7 +158,7 @@ def test_astra_pair_agrees_with_ours():
 AVX2_CHECK = """
 import re
 import numba
-from slicerecon._projectors import cpu_kernels
+from slicerecon._projectors.direct import cpu_kernels
 from slicerecon._projectors.backends import open_backend, self_check
 
 self_check(open_backend("cpu", "native"))

@@ -1,106 +1,150 @@
-import importlib
+"""The CUDA kernels and solves, in the emulator and on a GPU where there is one."""
+
 import inspect
+import pkgutil
 import re
-import shutil
 import sys
-import types
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
-import slicerecon
-from slicerecon import FanGeometry, SliceReconError
-from slicerecon._clusters import local as clusters
+from slicerecon import FanGeometry, ParallelGeometry, SolverSettings
 from slicerecon._projectors.backends import open_backend, self_check
-from slicerecon._projectors.direct import cuda
-from slicerecon._projectors.direct.cpu import CpuPair
+from slicerecon._projectors.cuda_arrays import _VECTORS
 from slicerecon._projectors.pair import Operator
-from slicerecon._tasks import equipment
-from tests.helpers import (
-    METHODS,
-    blob_problem,
-    half_turn,
-    images,
-    random_geometry,
-    relative,
-    solve_batch,
-)
+from slicerecon._solvers.direct import direct
+from slicerecon._solvers.steps import run_alone
+from tests.helpers import METHODS, blob_problem, half_turn, random_geometry, relative, solve_batch
 from tests.projectors import emulation
 
+PAIRS = ("native", "fourier")
 OPTIONS = [
     {},
-    {"back": "filtered"},
+    {"back": "filtered", "param": "dp"},
     {"back": "matched", "param": "gcv", "stop": "ncp"},
     {"prior": "tv", "nonnegative": True},
+    {"prior": "huber", "weights": "poisson"},
     {"nonnegative": True},
 ]
-
-
-@pytest.fixture
-def emulated(monkeypatch):
-    if not shutil.which("g++"):
-        pytest.skip("emulating CUDA needs g++")
-    for name, module in emulation.modules().items():
-        monkeypatch.setitem(sys.modules, name, module)
-    equipment._checked_backend.cache_clear()
-    yield
-    equipment._checked_backend.cache_clear()
+FAN = FanGeometry(angles_rad=2 * half_turn(24), bins=24, source_origin=60, source_detector=90)
 
 
 @pytest.fixture(params=["emulated", pytest.param("real", marks=pytest.mark.gpu)])
-def backend(request):
+def gpu(request):
     if request.param == "emulated":
         request.getfixturevalue("emulated")
-    return open_backend("cuda", "native")
+
+
+def hard_problems():
+    """Truncated, offset, and with something dense in it."""
+    plain, geometry = blob_problem(32, 40)
+    yield replace(plain, truth=None, margin=10, geometry=geometry), geometry
+    offset = ParallelGeometry(angles_rad=2 * half_turn(60), bins=24, center=4.3, shape=(32, 32))
+    yield replace(blob_problem(geometry=offset)[0], geometry=offset), offset
+    yield replace(blob_problem(geometry=FAN)[0], geometry=FAN, margin=8), FAN
+    data = plain.data / plain.data.max()
+    data[:, 14:16] += 7
+    yield replace(plain, data=data, open_beam=np.full(32, 1e4), geometry=geometry), geometry
 
 
 @pytest.mark.parametrize("architecture", ["sm_75", "sm_90"])
-def test_source_compiles_with_nvrtc(architecture):
+@pytest.mark.parametrize("source", emulation.SOURCES, ids=lambda path: path.parent.name)
+def test_source_compiles_with_nvrtc(source, architecture):
     nvrtc = pytest.importorskip("cupy.cuda").nvrtc
-    program = nvrtc.createProgram(cuda.kernel_source(), "kernels.cu", [], [])
+    program = nvrtc.createProgram(source.read_text(), source.name, [], [])
     nvrtc.compileProgram(program, [f"--gpu-architecture={architecture}"])
-    binary = nvrtc.getCUBIN(program)
-    for name in [*(own.name.lower() for own in Operator), "partial_dots", "accumulate"]:
-        assert f".text.{name}\0".encode() in binary
-    assert not re.search(r"\batom\.|\bred\.", nvrtc.getPTX(program).decode())
+    binary, names = nvrtc.getCUBIN(program), emulation.signatures(source.read_text())
+    assert names and all(f".text.{name}\0".encode() in binary for name in names)
+    assert not re.search(r"\batom\.|\bred\.|\bst\.local", nvrtc.getPTX(program).decode())
 
 
+@pytest.mark.parametrize("projector", PAIRS)
 @pytest.mark.parametrize("seed", range(24))
-def test_kernels_equal_the_cpu_kernels(backend, seed):
-    geometry, arrays = random_geometry(seed), backend.arrays
+def test_kernels_equal_the_cpu_kernels(gpu, projector, seed):
+    geometry, backend = random_geometry(seed), open_backend("cuda", projector)
+    if seed % 4 == 0:
+        geometry = replace(geometry, pixel_size=geometry.bin_size)
+    arrays, pair = backend.arrays, backend.pair(geometry)
+    sizes = (geometry.views * geometry.bins, np.prod(geometry.shape))
     for operator in Operator:
-        size = (
-            np.prod(geometry.shape) if operator.makes_sinogram else geometry.views * geometry.bins
-        )
-        batch = np.random.default_rng(seed).random((3, size), "f")
-        found = backend.pair(geometry)(operator, [arrays.to_device(own) for own in batch])
-        expected = np.array(CpuPair(geometry)(operator, batch))
-        np.testing.assert_allclose(
-            [arrays.to_host(own) for own in found], expected, atol=1e-4 * expected.max()
-        )
+        batch = np.random.default_rng(seed).random((3 + seed % 7, sizes[operator.makes_sinogram]))
+        found = pair(operator, [arrays.to_device(vector) for vector in batch])
+        expected = np.array(open_backend("cpu", projector).pair(geometry)(operator, batch))
+        tolerance = 1e-4 * expected.max()
+        np.testing.assert_allclose(list(map(arrays.to_host, found)), expected, atol=tolerance)
 
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("options", OPTIONS, ids=str)
-def test_a_whole_solve_on_device_arrays(backend, method, options):
-    fan = FanGeometry(angles_rad=2 * half_turn(24), bins=24, source_origin=60, source_detector=90)
-    made = [
-        blob_problem(24, 16, 0.05, seed, geometry=fan if method == "ab-gkb" else None)
-        for seed in (0, 1)
-    ]
-    problems, geometry = [own for own, _ in made], made[0][1]
-    on_device = solve_batch(problems, geometry, backend, method=method, max_iter=8, **options)
-    on_host = solve_batch(problems, geometry, method=method, max_iter=8, **options)
+def test_a_whole_solve_on_device_arrays(gpu, method, options):
+    projector = PAIRS[method.startswith("ba")]
+    geometry = FAN if method.endswith("gmres") else None
+    made = [blob_problem(24, 16, 0.05, seed, geometry=geometry) for seed in (0, 1)]
+    problems, geometry = [problem for problem, _ in made], made[0][1]
+    on_device, on_host = (
+        solve_batch(problems, geometry, backend, method=method, max_iter=8, **options)
+        for backend in (open_backend("cuda", projector), open_backend("cpu", projector))
+    )
     for found, expected in zip(on_device, on_host, strict=True):
         assert (found.status, found.iterations) == (expected.status, expected.iterations)
         assert relative(found.image, expected.image) < 2e-3
+        assert found.noise_norm == pytest.approx(expected.noise_norm, rel=1e-4)
 
 
-def test_only_small_arrays_cross_to_the_host(emulated):
-    problem, geometry = blob_problem(24, 16)
-    emulation.TO_HOST.clear()
-    solve_batch([problem], geometry, open_backend("cuda", "native"), stop="none", max_iter=12)
-    assert [size for size in emulation.TO_HOST if size > 12] == [24 * 24]
+@pytest.mark.parametrize("projector", PAIRS)
+def test_starts_weights_and_fbp_on_the_device(gpu, projector):
+    backends = (open_backend("cuda", projector), open_backend("cpu", projector))
+    settings = SolverSettings(method="fbp", filter="auto")
+    for problem, geometry in hard_problems():
+        problem = replace(problem, is_fourier=projector == "fourier")
+        solved = (solve_batch([problem], geometry, b, max_iter=5)[0] for b in backends)
+        at_once = (
+            run_alone(b.pair(geometry), direct(problem, settings, b.arrays)) for b in backends
+        )
+        for found, expected in (solved, at_once):
+            assert relative(found.image, expected.image) < 2e-3
+
+
+@pytest.mark.parametrize("projector", PAIRS)
+@pytest.mark.parametrize("options", [{}, {"prior": "huber"}, {"stop": "ncp"}], ids=str)
+def test_a_slice_does_not_depend_on_its_batch_mates(emulated, projector, options):
+    problems = [blob_problem(24, 16, 0.01 * (1 + seed), seed)[0] for seed in range(10)]
+    given = (blob_problem(24, 16)[1], open_backend("cuda", projector))
+    together = solve_batch(problems, *given, width=9, max_iter=12, **options)
+    for index in (0, 8, 9):
+        (alone,) = solve_batch([problems[index]], *given, max_iter=12, **options)
+        np.testing.assert_array_equal(together[index].image, alone.image)
+
+
+@pytest.mark.parametrize("projector", PAIRS)
+@pytest.mark.parametrize("method", METHODS)
+def test_a_step_takes_few_launches_and_waits_in_any_batch(emulated, method, projector):
+    backend, counts = open_backend("cuda", projector), []
+    for slices in (1, 12):
+        problems = [blob_problem(24, 24, 0.05, seed)[0] for seed in range(slices)]
+        for steps in (1, 4, 10):
+            emulation.forget()
+            options = {"method": method, "back": "filtered", "stop": "none", "max_iter": steps}
+            solve_batch(problems, blob_problem(24, 24)[1], backend, **options)
+            counts.append(np.array([len(emulation.LAUNCHES), len(emulation.TO_HOST)]))
+        launches, waits = (counts[-1] - counts[-2]) / 6
+        assert 10 < launches <= 80 and 2 <= waits <= 6
+
+
+@pytest.mark.parametrize("options", [{}, {"prior": "tv", "weights": "poisson"}], ids=str)
+def test_a_slice_crosses_once_each_way(emulated, options):
+    # So large that what is sampled of a slice is less than half of it.
+    geometry = ParallelGeometry(angles_rad=half_turn(320), bins=400)
+    data = 3 + np.random.default_rng(0).random((320, 400), "f")
+    problem = replace(blob_problem()[0], data=data, shape=(400, 400), truth=None, geometry=geometry)
+    problem = replace(problem, angles_rad=geometry.angles_rad, margin=50, is_fourier=True)
+    backend = open_backend("cuda", "fourier")
+    for _ in range(2):
+        emulation.forget()
+        solve_batch([problem], geometry, backend, max_iter=1, **options)
+    assert [size for size in emulation.TO_DEVICE if size > data.size / 2] == [data.size]
+    assert [size for size in emulation.TO_HOST if size > data.size / 2] == [400 * 400]
 
 
 def test_the_emulation_is_as_strict_as_a_device(emulated):
@@ -109,7 +153,7 @@ def test_the_emulation_is_as_strict_as_a_device(emulated):
     for slip in (
         lambda: np.asarray(vector),
         lambda: vector + np.ones(4),
-        lambda: arrays.launch("accumulate", 4, vector, vector, vector, 1, 4),
+        lambda: arrays.launch(_VECTORS, "combine", (4, 1), vector),
     ):
         with pytest.raises(TypeError):
             slip()
@@ -124,121 +168,38 @@ def accepts(function, keyword):
         return re.search(rf"[(, ]{keyword}\b", function.__doc__.strip().splitlines()[0]) is not None
 
 
-def test_every_name_used_exists_in_cupy(monkeypatch):
-    cupy = pytest.importorskip("cupy")
-    owners = {
-        "cupy": cupy,
-        "ndarray": cupy.ndarray,
-        "cupyx.scipy.fft": importlib.import_module("cupyx.scipy.fft"),
-    }
-    for name, module in emulation.modules().items():
-        monkeypatch.setitem(sys.modules, name, module)
-    problem, geometry = blob_problem(16, 8)
-    for options in OPTIONS:
-        solve_batch([problem], geometry, open_backend("cuda", "native"), max_iter=3, **options)
-    assert len(emulation.USED) > 25
-    for owner, name, keywords in emulation.USED:
-        found = getattr(owners[owner], name)
-        assert all(accepts(found, keyword) for keyword in keywords), (owner, name, keywords)
-    for name in ("getDeviceCount", "memGetInfo", "getDeviceProperties"):
-        assert callable(getattr(cupy.cuda.runtime, name))
-    assert all(
-        map(
-            callable,
-            [cupy.asnumpy, cupy.asarray, cupy.full, cupy.isnan, cupy.RawModule.get_function],
-        )
-    )
-
-
-def test_a_job_starts_dask_cuda_with_keywords_that_it_has(scan, cli, monkeypatch, request):
-    dask_cuda = pytest.importorskip("dask_cuda")
-    known = {*inspect.signature(dask_cuda.LocalCUDACluster).parameters}
-    # It passes the rest on to its base class.
-    assert issubclass(dask_cuda.LocalCUDACluster, clusters.LocalCluster)
-    known |= {*inspect.signature(clusters.LocalCluster).parameters}
-    cli("submit", scan, "-o", "cpu.zarr", "--device", "cpu")
+def test_every_name_used_exists_in_cupy(request):
+    pytest.importorskip("cupy")
+    real = {name: pkgutil.resolve_name(name) for name in emulation.modules()}
     request.getfixturevalue("emulated")
-    given = {}
-
-    def start(**options):
-        given.update(options)
-        return clusters.LocalCluster(processes=False, **options)
-
-    monkeypatch.setattr(dask_cuda, "LocalCUDACluster", start)
-    emulation.LAUNCHES.clear()
-    assert (
-        "Device: cuda (CUDA reports 1 GPU); 1 GPU worker"
-        in cli("submit", scan, "-o", "gpu.zarr").err
+    for projector in PAIRS:
+        backend = open_backend("cuda", projector)
+        self_check(backend)
+        for problem, geometry in hard_problems():
+            for options in OPTIONS:
+                solve_batch([problem], geometry, backend, max_iter=4, **options)
+        backend.arrays.release()
+        backend.arrays.free_bytes()
+    sys.modules.update(real)
+    assert len(emulation.USED) > 70
+    for owner, name, keywords in emulation.USED:
+        found = pkgutil.resolve_name(f"{owner.replace('ndarray', 'cupy.ndarray')}.{name}")
+        assert all(accepts(found, keyword) for keyword in keywords), (owner, name, keywords)
+    runtime = real["cupy"].cuda.runtime
+    assert all(
+        hasattr(runtime, name) for name in emulation.modules()["cupy"].cuda.runtime._attributes
     )
-    assert set(given) <= known and given["host"] == "127.0.0.1" and given["n_workers"] == 1
-    assert (
-        emulation.LAUNCHES.count("back_t")
-        >= slicerecon.open_result("gpu.zarr")["iterations"].max()
-        > 1
-    )
-    assert relative(images("gpu.zarr"), images("cpu.zarr")) < 2e-3
-
-
-@pytest.mark.parametrize(
-    ("right", "wrong", "named"),
-    [("total * ray[2];", "total;", "FORWARD"), ("(2 * side - 1)", "(side - 0.5f)", "BACK_T")],
-)
-def test_a_worker_with_wrong_kernels_refuses(emulated, monkeypatch, scan, right, wrong, named):
-    source = cuda.kernel_source()
-    assert right in source
-    monkeypatch.setattr(cuda, "kernel_source", lambda: source.replace(right, wrong))
-    plan = clusters.LocalPlan("cpu", "", 1, 2**32, threads=True)
-    with (
-        clusters.local_cluster(plan) as client,
-        pytest.raises(SliceReconError, match=f"self-check.*{named} differs"),
-    ):
-        slicerecon.reconstruct(scan, "out.zarr", client=client)
-    assert not (scan.parent / "out.zarr").exists()
-
-
-@pytest.fixture
-def astra_on_emulated_gpu(emulated, monkeypatch):
-    """ASTRA's CPU projectors behind the calls that we make for a GPU."""
-    astra = pytest.importorskip("astra")
-
-    def create(kind, views, volume):
-        assert kind == "cuda"
-        return astra.create_projector(
-            "linear" if "parallel" in views["type"] else "line_fanflat", views, volume
-        )
-
-    def on_host(project):
-        return lambda own, given, out: project(own, given._values, out=out._values)
-
-    projector = types.SimpleNamespace(
-        direct_FP=on_host(astra.projector.direct_FP),
-        direct_BP=on_host(astra.projector.direct_BP),
-        delete=astra.projector.delete,
-    )
-    changes = {"use_cuda": lambda: True, "create_projector": create, "projector": projector}
-    stand_in = types.SimpleNamespace(**vars(astra) | changes)
-    monkeypatch.setitem(sys.modules, "astra", stand_in)
-    return stand_in
+    assert all(map(callable, (real["cupy"].full, real["cupy"].isnan, real["cupy"].cuda.Device.use)))
+    assert callable(real["cupy"].cuda.MemoryPool.used_bytes)
 
 
 def test_astra_on_a_gpu_takes_its_transposes_from_our_kernels(astra_on_emulated_gpu):
-    backend = open_backend("cuda", "astra")
-    emulation.LAUNCHES.clear()
-    self_check(backend)
-    assert set(emulation.LAUNCHES) == {"forward_t", "back_t", "partial_dots"}
+    self_check(open_backend("cuda", "astra"))
+    assert {"forward_t", "back_t"} <= set(emulation.LAUNCHES)
+    assert not {"forward", "back"} & set(emulation.LAUNCHES)
 
 
 def test_a_failure_that_astra_swallows_is_caught(astra_on_emulated_gpu):
     astra_on_emulated_gpu.projector.direct_FP = lambda *_, out: out
     with pytest.raises(RuntimeError, match="no projection"):
         self_check(open_backend("cuda", "astra"))
-
-
-@pytest.mark.gpu
-@pytest.mark.parametrize("projector", ["native", "astra"])
-def test_a_job_on_real_gpus(scan, cli, projector):
-    cli("submit", scan, "-o", "cpu.zarr", "--device", "cpu")
-    cli("submit", scan, "-o", "gpu.zarr", "--device", "cuda", "--projector", projector)
-    assert relative(images("gpu.zarr"), images("cpu.zarr")) < (
-        0.05 if projector == "astra" else 2e-3
-    )

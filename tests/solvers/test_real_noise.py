@@ -13,7 +13,7 @@ import slicerecon
 from benchmarks import ellipses
 from benchmarks.detectors import blur, counted
 from slicerecon import ParallelGeometry
-from slicerecon._projectors.arrays import Arrays
+from slicerecon._projectors.arrays import Arrays, at_once
 from slicerecon._solvers.noise import measure_noise
 from slicerecon._solvers.priors.penalties import TotalVariation
 from slicerecon._solvers.problem import Problem
@@ -120,7 +120,7 @@ def test_hubers_proximal_map_equals_scipys_minimiser():
 
     prior = TotalVariation(Arrays(float), noisy.shape, nonnegative=False)
     prior.threshold = threshold
-    *_, found = (prior.nearest(noisy.ravel(), weight, 1.0) for _ in range(50))
+    *_, found = (at_once(prior.nearest(noisy.ravel(), weight, 1.0)) for _ in range(50))
     assert relative(found, scipy.optimize.minimize(cost, noisy.ravel(), tol=1e-10).x) < 1e-4
 
 

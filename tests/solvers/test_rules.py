@@ -195,7 +195,7 @@ def test_auto_is_not_misled_by_a_plateau():
     rule, history = Automatic(1.0, 1.0), History()
     for residual in residuals:
         history.record(residual, 0, 0)
-        if status := rule.check(history, None):
+        if status := rule.check(history):
             break
     assert status is Status.DISCREPANCY
 

@@ -1,79 +1,71 @@
-"""The CuPy back end: device arrays, and the pair that launches kernels.cu."""
+"""The direct pair on a GPU, which launches kernels.cu."""
 
-import importlib
 import math
 from collections.abc import Sequence
-from importlib.resources import files
-from typing import Any
+from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
-from ..._geometry import Geometry
-from ..arrays import Arrays
+from ..._geometry import Geometry, ParallelGeometry, bins_per_pixel
+from ..cuda_arrays import CudaArrays
 from ..pair import Operator, Vector
 from .rays import pixel_views, trace_rays
 
-_THREADS = 256
-_PARTS = 8192
-
-
-def kernel_source() -> str:
-    return files(__package__).joinpath("kernels.cu").read_text(encoding="utf-8")
-
-
-class CudaArrays(Arrays):
-    """Vectors on the current CUDA device."""
-
-    def __init__(self) -> None:
-        super().__init__(np.float32)
-        self.xp = importlib.import_module("cupy")
-        self.fft = importlib.import_module("cupyx.scipy.fft")
-        self._module = self.xp.RawModule(code=kernel_source())
-
-    def launch(self, name: str, threads: int, *arguments: Any) -> None:
-        blocks = math.ceil(threads / _THREADS)
-        self._module.get_function(name)((blocks,), (_THREADS,), arguments)
-
-    def to_device(self, values: np.ndarray) -> Vector:
-        return self.xp.asarray(np.ascontiguousarray(values, self.dtype))
-
-    def to_host(self, vector: Vector) -> np.ndarray:
-        return self.xp.asnumpy(vector)
-
-    def dots(self, rows: Vector, vector: Vector) -> np.ndarray:
-        count, length = rows.shape
-        parts = min(_PARTS, length)
-        partial = self.xp.empty((count, parts), dtype=np.float64)
-        sizes = (np.int32(count), np.int64(length), np.int32(parts))
-        self.launch("partial_dots", count * parts, rows, vector, partial, *sizes)
-        return self.to_host(partial.sum(axis=1))
-
-    def accumulate(self, total: Vector, weights: np.ndarray, rows: Vector) -> None:
-        count, length = rows.shape
-        sizes = (np.int32(count), np.int64(length))
-        self.launch("accumulate", length, total, self.to_device(weights), rows, *sizes)
+_SOURCE = Path(__file__).with_name("kernels.cu")
+# As in the kernels.
+LANES, _BORDER = 8, 3
 
 
 class CudaPair:
-    """The operators of `CpuPair`, on a GPU."""
+    """The operators of `CpuPair`."""
 
     def __init__(self, geometry: Geometry, arrays: CudaArrays) -> None:
         self._geometry, self._arrays = geometry, arrays
-        rays = trace_rays(geometry)
-        table = np.stack([rays.middle, rays.slope, rays.length, rays.flat], axis=-1)
-        trig, self._fan = pixel_views(geometry)
-        self._tables = (arrays.to_device(table), arrays.to_device(trig))
+        self._hats: dict[Operator, tuple[str, Vector] | None] = {}
 
     def __call__(self, operator: Operator, batch: Sequence[Vector]) -> list[Vector]:
-        geometry, xp = self._geometry, self._arrays.xp
-        sizes = (math.prod(geometry.shape), geometry.views * geometry.bins)
-        given, made = sizes if operator.makes_sinogram else sizes[::-1]
-        source = xp.empty((given, len(batch)), dtype=np.float32)
-        for lane, vector in enumerate(batch):
-            source[:, lane] = vector
-        target = xp.empty((made, len(batch)), dtype=np.float32)
-        # CuPy would pass Python's numbers as 64 bits.
-        counts = map(np.int32, (*geometry.shape, geometry.views, geometry.bins, len(batch)))
-        arguments = (*self._tables, *counts, np.float32(geometry.center), self._fan)
-        self._arrays.launch(operator.name.lower(), target.size, source, target, *arguments)
-        return [target[:, lane].copy() for lane in range(len(batch))]
+        geometry, arrays, groups = self._geometry, self._arrays, math.ceil(len(batch) / LANES)
+        shapes = (geometry.shape, (geometry.views, geometry.bins))
+        given, made = shapes if operator.makes_sinogram else shapes[::-1]
+        floats = LANES * math.prod(size + 2 * _BORDER for size in given)
+        cells, target = (
+            arrays.empty(groups * floats),
+            arrays.empty(groups * LANES * math.prod(made)),
+        )
+        packing = (arrays.addresses(batch), cells, len(batch), *given)
+        arrays.launch(_SOURCE, "pack", (floats, groups), *packing)
+        sizes = (*geometry.shape, geometry.views, geometry.bins, float(geometry.center))
+        if operator not in self._hats:
+            self._hats[operator] = self._hat_kernel(operator)
+        if hats := self._hats[operator]:
+            name, arguments = hats[0], [hats[1], *sizes]
+        else:
+            rays, trig, fan = self._rays
+            name, arguments = operator.name.lower(), [rays, trig, *sizes, fan]
+        arrays.launch(_SOURCE, name, (math.prod(made), groups), cells, target, *arguments)
+        return [target.reshape(groups * LANES, -1)[index] for index in range(len(batch))]
+
+    def _hat_kernel(self, operator: Operator) -> tuple[str, Vector] | None:
+        """Its name and table, where the beam is parallel and a hat meets at most three cells."""
+        if not isinstance(self._geometry, ParallelGeometry):
+            return None
+        trig, shadow = pixel_views(self._geometry)[0], bins_per_pixel(self._geometry)
+        # From one pixel of a line to the next, in bins.
+        steps, ones = np.abs(trig).max(axis=1), np.ones(len(trig))
+        height, half_width = {
+            Operator.FORWARD: (shadow / steps, ones),
+            Operator.FORWARD_T: (shadow / steps, steps),
+            Operator.BACK: (shadow * ones, ones),
+            Operator.BACK_T: (shadow * ones, 1 / steps),
+        }[operator]
+        if (taps := max(2, math.ceil(2 * half_width.max() - 1e-6))) > 3:
+            return None
+        name = f"over_{'lines' if operator.makes_sinogram else 'views'}_{taps}"
+        return name, self._arrays.to_device(np.column_stack([trig, height, height / half_width]))
+
+    @cached_property
+    def _rays(self) -> tuple[Vector, Vector, np.float32]:
+        rays, (trig, fan) = trace_rays(self._geometry), pixel_views(self._geometry)
+        table = np.stack([rays.middle, rays.slope, rays.length, rays.flat], axis=-1)
+        return self._arrays.to_device(table), self._arrays.to_device(trig), fan

@@ -15,7 +15,7 @@ from ..._geometry import Geometry, ParallelGeometry, bins_per_pixel, convergence
 from ..jit import inlined, kernel
 from ..pair import Operator, Vector
 from .parallel import ParallelFourierPair
-from .plan import make_plan
+from .plan import FourierPlan, make_plan
 
 
 class FanRays(NamedTuple):
@@ -73,17 +73,34 @@ def _spline(t: np.ndarray) -> np.ndarray:
     return (np.stack(parts, axis=-1) / 6).astype(np.float32)
 
 
+class Cover(NamedTuple):
+    """A fan's pair as numbers, for any back end to carry out."""
+
+    plan: FourierPlan
+    angles_rad: Sequence[float]
+    # They undo the spline's blur.
+    gains: np.ndarray
+    rays: FanRays
+    # For A and for B, which as in the direct kernels leaves out a slanted ray's longer way.
+    slants: tuple[np.ndarray, np.ndarray]
+
+
+def make_cover(geometry: Geometry) -> Cover:
+    parallel, rays = parallel_cover(geometry)
+    plan = make_plan(parallel)
+    widening = plan.shadow / bins_per_pixel(geometry)
+    blurs = (plan.blurs[0], plan.blurs[1] * widening)
+    plan = replace(plan, blurs=blurs, terms=plan.period // 2 + 1)
+    slants = np.ones(geometry.bins, "f"), np.cos(fan_angles(geometry)).astype("f")
+    gains = np.sinc(np.fft.rfftfreq(plan.period)) ** -4
+    return Cover(plan, parallel.angles_rad, gains, rays, slants)
+
+
 class FanFourierPair:
-    def __init__(self, geometry: Geometry) -> None:
-        parallel, self._rays = parallel_cover(geometry)
-        plan = make_plan(parallel)
-        widening = plan.shadow / bins_per_pixel(geometry)
-        blurs = (plan.blurs[0], plan.blurs[1] * widening)
-        plan = replace(plan, blurs=blurs, terms=plan.period // 2 + 1)
-        self._pair = ParallelFourierPair(plan, np.sinc(np.fft.rfftfreq(plan.period)) ** -4)
-        self._shapes = (geometry.views, geometry.bins), (parallel.views, parallel.bins)
-        # As in the direct kernels, B leaves out the longer way of a slanted ray.
-        self._slants = np.ones(geometry.bins, "f"), np.cos(fan_angles(geometry)).astype("f")
+    def __init__(self, cover: Cover) -> None:
+        plan, self._rays, self._slants = cover.plan, cover.rays, cover.slants
+        self._pair = ParallelFourierPair(plan, cover.gains, np.ones(len(plan.steps)))
+        self._shapes = (len(cover.rays.views), len(cover.rays.tilts)), (len(plan.steps), plan.bins)
 
     def __call__(self, operator: Operator, batch: Sequence[Vector]) -> list[Vector]:
         return [self._apply(operator, vector) for vector in batch]

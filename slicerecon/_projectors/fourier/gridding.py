@@ -17,12 +17,11 @@ from ..jit import inlined, kernel
 from ..simd import address_of
 from . import lane_fft
 from .lane_fft import CELL, LANES, VECTOR, WIDTH, Transform, load_cell, store_cell, times
-from .plan import TAPS, FourierPlan, window
+from .plan import PIECES, TAPS, FourierPlan, window_pieces
 from .spectra import MARGIN
 
 _ROWS = TAPS[1]
-# The window is interpolated linearly between 2^_BITS values a cell.
-_BITS = 5
+_BITS = PIECES.bit_length() - 1
 _REST = 32 - _BITS
 _TURN = 2**32
 # How many frequencies ahead the grid is asked for.
@@ -51,15 +50,9 @@ class Views(NamedTuple):
 
 def make_windows(shape: tuple[int, int], grid: tuple[int, int]) -> Windows:
     def table(axis: int, span: int, first: float, repeats: int) -> np.ndarray:
-        # Sampled this way, the straight pieces err as much to one side as to the other.
-        def weights(positions: np.ndarray) -> np.ndarray:
-            offsets = np.arange(WIDTH) - positions[:, None] - first
-            return window(offsets, shape[axis], grid[axis], TAPS[axis]).repeat(repeats, axis=1)
-
-        starts, inset = np.arange(span << _BITS), 0.5 - 12**-0.5
-        early, late = (weights((starts + part) / 2**_BITS) for part in (inset, 1 - inset))
-        slopes = (late - early) / (1 - 2 * inset)
-        values = np.hstack([early - inset * slopes, slopes / 2**_REST])
+        offsets = np.arange(WIDTH) - np.arange(span * PIECES)[:, None] / PIECES - first
+        pieces = window_pieces(offsets, shape[axis], grid[axis], TAPS[axis]).repeat(repeats, axis=2)
+        values = np.hstack([pieces[0], pieces[1] / 2**_REST])
         result = simd.aligned(values.size)
         result[:] = values.ravel()
         return result

@@ -1,10 +1,17 @@
 """The Fourier pair of any geometry."""
 
+import math
+
+import numpy as np
+
 from ..._geometry import FanGeometry, Geometry
+from ..arrays import HOST, Arrays
+from ..cuda_arrays import CudaArrays
 from ..pair import Pair
-from .fan import FanFourierPair, parallel_cover
+from .cuda import CudaFanPair, CudaParallelPair
+from .fan import FanFourierPair, make_cover, parallel_cover
 from .parallel import ParallelFourierPair, spectrum_floats
-from .plan import make_plan
+from .plan import FourierPlan, make_plan
 
 # Below this many pixels across, a full batch is as fast on the direct kernels.
 _LEAST_WIDTH = 192
@@ -14,15 +21,30 @@ def suits_fourier(geometry: Geometry) -> bool:
     return max(geometry.shape) >= _LEAST_WIDTH
 
 
-def fourier_pair(geometry: Geometry) -> Pair:
+def fourier_pair(geometry: Geometry, arrays: Arrays = HOST) -> Pair:
     if isinstance(geometry, FanGeometry):
-        return FanFourierPair(geometry)
-    return ParallelFourierPair(make_plan(geometry))
+        cover = make_cover(geometry)
+        return (
+            CudaFanPair(arrays, cover) if isinstance(arrays, CudaArrays) else FanFourierPair(cover)
+        )
+    plan = make_plan(geometry)
+    return parallel_pair(arrays, plan, np.ones(plan.terms), np.ones(geometry.views))
 
 
-def working_floats(geometry: Geometry) -> int:
-    """The memory of a projection, besides what goes in and comes out."""
-    if not isinstance(geometry, FanGeometry):
-        return spectrum_floats(geometry)
-    parallel = parallel_cover(geometry)[0]
-    return spectrum_floats(parallel) + parallel.views * parallel.bins
+def parallel_pair(
+    arrays: Arrays, plan: FourierPlan, gains: np.ndarray, weights: np.ndarray
+) -> Pair:
+    if isinstance(arrays, CudaArrays):
+        return CudaParallelPair(arrays, plan, gains, weights)
+    return ParallelFourierPair(plan, gains, weights)
+
+
+def working_floats(geometry: Geometry, on_gpu: bool = False) -> int:
+    """The memory of a slice's projection, besides what goes in and comes out."""
+    parallel = parallel_cover(geometry)[0] if isinstance(geometry, FanGeometry) else geometry
+    dense = parallel.views * parallel.bins * (parallel is not geometry)
+    if not on_gpu:
+        return spectrum_floats(parallel) + dense
+    # A transform holds what goes in, what comes out and cuFFT's work area, which its plan keeps.
+    plan = make_plan(parallel)
+    return 4 * (math.prod(plan.grid) + parallel.views * plan.period) + dense

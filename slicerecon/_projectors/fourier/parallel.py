@@ -51,12 +51,8 @@ class _Spectrum:
 class ParallelFourierPair:
     """`gains` multiply each view's spectrum, at the plan's frequencies, and `weights` each view."""
 
-    def __init__(
-        self, plan: FourierPlan, gains: np.ndarray | None = None, weights: np.ndarray | None = None
-    ) -> None:
+    def __init__(self, plan: FourierPlan, gains: np.ndarray, weights: np.ndarray) -> None:
         self._plan, self._shape = plan, (len(plan.steps), plan.bins)
-        gains = np.ones(plan.terms) if gains is None else gains
-        weights = np.ones(len(plan.steps)) if weights is None else weights
         self._views = [gridding.make_views(plan, blurs, gains) for blurs in plan.blurs]
         self._factors = (weights.astype(np.float32), np.ones(plan.bins, np.float32))
         self._room = _room(plan.bins, plan.period)

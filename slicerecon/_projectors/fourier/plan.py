@@ -23,6 +23,8 @@ from ..._geometry import Geometry, bins_per_pixel
 # Along y and along x. Either pair leaves an error of 2e-4 at the image's edge, and less inside.
 TAPS = (5, 6)
 _OVERSAMPLING = (1.4, 1.25)
+# The window is tabulated in this many pieces a cell.
+PIECES = 32
 # Bins between the image's shadow and the detector's next copy, over which ringing dies away.
 _CLEARANCE = 8
 
@@ -90,6 +92,15 @@ def window(offsets: np.ndarray, size: int, length: int, taps: int) -> np.ndarray
     beta = np.pi * math.sqrt((taps * (1 - 0.5 / oversampling)) ** 2 - 0.8)
     inside = np.sqrt(np.maximum(1 - (2 * offsets / taps) ** 2, 0))
     return np.asarray((np.i0(beta * inside) - 1) / (np.i0(beta) - 1))
+
+
+def window_pieces(offsets: np.ndarray, size: int, length: int, taps: int) -> np.ndarray:
+    """The window as straight pieces from these distances down: their values, and their rises."""
+    # Sampled this way, the pieces err as much to one side as to the other.
+    inset = 0.5 - 12**-0.5
+    early, late = (window(offsets - p / PIECES, size, length, taps) for p in (inset, 1 - inset))
+    rises = (late - early) / (1 - 2 * inset)
+    return np.array([early - inset * rises, rises])
 
 
 @lru_cache(maxsize=8)

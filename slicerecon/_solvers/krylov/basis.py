@@ -1,11 +1,9 @@
 """Growing sets of vectors, which stay on their device."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from ..._projectors.arrays import Arrays
-from ..._projectors.pair import Vector
+from ..._projectors.arrays import Arrays, Sum
+from ..._projectors.pair import Steps, Vector
 
 # Memory is taken this many vectors at a time, so a short solve never pays for the step limit.
 BLOCK = 4
@@ -24,46 +22,39 @@ class Basis:
         block, row = divmod(range(self._count)[index], BLOCK)
         return self._blocks[block][row]
 
-    def append(self, vector: Vector, factor: float = 1.0) -> None:
-        xp = self._arrays.xp
+    def append(self, vector: Vector, factor: float = 1.0) -> Steps[None]:
         if self._count % BLOCK == 0:
-            self._blocks.append(xp.empty((BLOCK, vector.size), dtype=self._arrays.dtype))
+            self._blocks.append(self._arrays.empty(BLOCK * vector.size).reshape(BLOCK, -1))
         self._count += 1
-        xp.multiply(vector, float(factor), out=self[-1])
+        yield from self._arrays.combine(Sum(self[-1], [factor], [vector]))
 
-    def dots(self, vector: Vector) -> np.ndarray:
-        """Q^T vector"""
-        parts = [self._arrays.dots(rows, vector) for _, rows in self._filled(self._count)]
-        return np.concatenate([np.empty(0), *parts])
+    def blocks(self, count: int | None = None) -> list[Vector]:
+        """The first `count` vectors, or all."""
+        whole, rest = divmod(self._count if count is None else count, BLOCK)
+        return self._blocks[:whole] + ([self._blocks[whole][:rest]] if rest else [])
 
-    def add_to(self, total: Vector, weights: np.ndarray) -> Vector:
-        """total += Q weights, over as many vectors as there are weights."""
-        for first, rows in self._filled(len(weights)):
-            self._arrays.accumulate(total, weights[first : first + BLOCK], rows)
+    def combine(self, weights: np.ndarray) -> Steps[Vector]:
+        """Q weights, over as many vectors as there are weights."""
+        total = self._arrays.empty(self[0].size)
+        yield from self._arrays.combine(Sum(total, weights, self.blocks(len(weights))))
         return total
 
-    def combine(self, weights: np.ndarray) -> Vector:
-        return self.add_to(self._arrays.xp.zeros_like(self[0]), weights)
-
-    def orthogonalise(self, vector: Vector) -> tuple[np.ndarray, float]:
+    def orthogonalise(self, vector: Vector) -> Steps[tuple[np.ndarray, float]]:
         """Take the basis out of `vector`, in place. Returns the amounts taken and the norm left."""
-        taken, norm = np.zeros(self._count), self._arrays.norm(vector)
-        negligible = 100 * float(np.finfo(self._arrays.dtype).eps)
+        arrays, blocks, taken = self._arrays, self.blocks(), np.zeros(self._count)
+        negligible = 100 * float(np.finfo(arrays.dtype).eps)
         for _ in range(3):
-            overlaps = self.dots(vector)
+            products = yield from arrays.dots(*((rows, vector) for rows in (*blocks, vector)))
+            overlaps, norm = products[:-1], float(np.sqrt(products[-1]))
             if np.abs(overlaps).max(initial=0) <= negligible * norm:
                 break
-            self.add_to(vector, -overlaps)
+            yield from arrays.combine(Sum(vector, -overlaps, blocks, adds=True))
             taken += overlaps
-            before, norm = norm, self._arrays.norm(vector)
+            before, norm = norm, (yield from arrays.norm(vector))
             # One pass is enough unless it cancelled most of the vector.
             if norm > 0.1 * before:
                 break
         return taken, norm
-
-    def _filled(self, count: int) -> Iterator[tuple[int, Vector]]:
-        for first in range(0, count, BLOCK):
-            yield first, self._blocks[first // BLOCK][: count - first]
 
 
 class Fit:
@@ -72,21 +63,38 @@ class Fit:
     def __init__(self, arrays: Arrays, target: Vector) -> None:
         self._arrays, self._target = arrays, target
         self._directions = Basis(arrays)
-        self._energy = arrays.dot(target, target)
+        self._energy = 0.0
         self._gram, self._overlaps = np.empty((0, 0)), np.empty(0)
-
-    def append(self, direction: Vector) -> None:
-        self._directions.append(direction)
-        gram = np.empty((len(self._directions),) * 2)
-        gram[:-1, :-1] = self._gram
-        gram[-1] = gram[:, -1] = self._directions.dots(direction)
-        self._gram = gram
-        self._overlaps = np.append(self._overlaps, self._arrays.dot(direction, self._target))
 
     def distance(self, u: np.ndarray) -> np.ndarray:
         """For one u, or for each row of a matrix of them."""
         squared = self._energy + np.sum((u @ self._gram - 2 * self._overlaps) * u, axis=-1)
         return np.sqrt(np.maximum(squared, 0))
 
-    def difference(self, u: np.ndarray) -> Vector:
-        return self._directions.add_to(self._target.copy(), -u)
+    def difference(self, u: np.ndarray) -> Steps[Vector]:
+        total, rows = self._arrays.empty(self._target.size), self._directions.blocks(len(u))
+        yield from self._arrays.combine(Sum(total, [1, *-u], [self._target, *rows]))
+        return total
+
+    @staticmethod
+    def extend(arrays: Arrays, news: list[tuple["Fit", Vector]]) -> Steps[None]:
+        """Give each fit its new direction. A device is waited for once."""
+        pairs = []
+        for fit, direction in news:
+            yield from fit._directions.append(direction)
+            pairs += [(rows, direction) for rows in (*fit._directions.blocks(), fit._target)]
+            pairs += [(fit._target, fit._target)] * (len(fit._directions) == 1)
+        products = (yield from arrays.dots(*pairs)) if pairs else np.empty(0)
+        for fit, _ in news:
+            products = fit._take(products)
+
+    def _take(self, products: np.ndarray) -> np.ndarray:
+        """Returns the products that belong to other fits."""
+        count = len(self._directions)
+        gram = np.empty((count, count))
+        gram[:-1, :-1] = self._gram
+        gram[-1] = gram[:, -1] = products[:count]
+        self._gram, self._overlaps = gram, np.append(self._overlaps, products[count])
+        if count == 1:
+            self._energy = products[2]
+        return products[count + 1 + (count == 1) :]

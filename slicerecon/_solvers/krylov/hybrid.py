@@ -4,12 +4,10 @@ Rules do not change the space, so several courses can follow one.
 """
 
 from collections.abc import Sequence
-from functools import partial
 
-from ..._projectors.pair import Vector
+from ..._projectors.pair import Steps, Vector
 from ..course import Course, Kept, Slice
 from ..problem import Status
-from ..steps import Steps
 from .parameters import parameter_rule
 from .space import KrylovSpace
 
@@ -40,12 +38,15 @@ def _cycle(
     residual: Vector | None = None,
 ) -> Steps[dict[Course, Vector]]:
     """Up to `depth` steps from `start`. Returns the latest image of each course that goes on."""
+    arrays, truth = slice_.arrays, slice_.truth
+    if truth is not None and start is not None:
+        truth = yield from arrays.mix((1, truth), (-1, start))
     space = KrylovSpace(
-        slice_.arrays,
+        arrays,
         courses[0].settings.method,
         (yield from slice_.residual(start)) if residual is None else residual,
-        slice_.truth if slice_.truth is None or start is None else slice_.truth - start,
-        keep_residuals=any(course.settings.stop == "ncp" for course in courses),
+        truth,
+        keep_residuals=any(course.settings.stop == "ncp" for course in courses) or None,
     )
     yield from space.start()
     keys = {course: (course.settings.param, course.target) for course in courses}
@@ -60,13 +61,14 @@ def _cycle(
         for course in going:
             u, figures = steps[keys[course]]
             latest[course] = u
-            if course.observe(*figures, partial(space.residual, u)):
+            residual_of_u = (yield from space.residual(u)) if course.needs_residual else None
+            if (yield from course.observe(*figures, residual_of_u)):
                 course.kept = Kept(course.history.steps, u=u, spectrum=space.projected.spectrum)
         going = [course for course in going if course.status is None]
 
     def image(u: Vector) -> Steps[Vector]:
         change = yield from space.image(u)
-        return change if start is None else start + change
+        return change if start is None else (yield from arrays.add(change, (1, start)))
 
     images = {}
     for course in courses:

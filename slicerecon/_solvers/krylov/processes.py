@@ -5,8 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._projectors.arrays import Arrays
-from ..._projectors.pair import Vector
-from ..steps import Steps
+from ..._projectors.pair import Steps, Vector
 from .basis import Basis
 
 Action = Callable[[Vector], Steps[Vector]]
@@ -15,14 +14,18 @@ Action = Callable[[Vector], Steps[Vector]]
 class Process:
     """After k steps, `basis` starts with the orthonormal Q_k, and `matrix` is the (k+1) x k H."""
 
-    def __init__(self, arrays: Arrays, start: Vector, apply: Action, transpose: Action) -> None:
+    def __init__(
+        self, arrays: Arrays, start: Vector, beta: float, apply: Action, transpose: Action
+    ) -> None:
+        """`beta` is the norm of `start`."""
         self.basis = Basis(arrays)
         self.matrix = np.zeros((1, 0))
-        self.beta = arrays.norm(start)
+        self.beta = beta
         # True once the Krylov space is invariant: an exact breakdown.
         self.exhausted = self.beta == 0
         self._arrays, self._apply, self._transpose = arrays, apply, transpose
-        self._next = start * (1 / self.beta if self.beta else 0.0)
+        # The next direction, and the factor that gives it a norm of 1.
+        self._next, self._factor = start, 1 / beta if beta else 0.0
         self._largest = 0.0
 
     @property
@@ -49,30 +52,26 @@ class Process:
         """End H's new column with the norm of `vector`, which is the next direction."""
         self._largest = max(self._largest, float(np.abs(above).max()))
         norm = 0.0 if self._vanishes(norm) else norm
-        vector *= 1 / norm if norm else 0.0
-        self._next = vector
+        self._next, self._factor = vector, 1 / norm if norm else 0.0
         matrix = np.zeros((self.steps + 2, self.steps + 1))
         matrix[:-1, :-1] = self.matrix
         matrix[-1 - len(above) :, -1] = (*above, norm)
         self.matrix = matrix
-
-    def _subtract(self, vector: Vector, factor: float, direction: Vector) -> None:
-        self._arrays.accumulate(vector, np.array([-factor]), direction.reshape(1, -1))
 
 
 class Arnoldi(Process):
     """M Q_k = Q_(k+1) H, with H upper Hessenberg."""
 
     def step(self) -> Steps[None]:
-        self.basis.append(self._next)
+        arrays, basis = self._arrays, self.basis
+        yield from basis.append(self._next, self._factor)
         del self._next
-        w = yield from self._apply(self.basis[-1])  # w = M q_k
-        column = np.zeros(len(self.basis))
+        w = yield from self._apply(basis[-1])  # w = M q_k
         # M is nearly symmetric, so the last two vectors take most of w and one pass does the rest.
-        for index in range(len(column))[-2:]:
-            column[index] = self._arrays.dot(self.basis[index], w)
-            self._subtract(w, column[index], self.basis[index])
-        rest, norm = self.basis.orthogonalise(w)  # h_(k+1,k) q_(k+1) = w - Q_k h_k
+        column, latest = np.zeros(len(basis)), [basis[i] for i in range(len(basis))[-2:]]
+        column[-2:] = yield from arrays.dots(*((q, w) for q in latest))
+        yield from arrays.add(w, *zip(-column[-2:], latest, strict=True))
+        rest, norm = yield from basis.orthogonalise(w)  # h_(k+1,k) q_(k+1) = w - Q_k h_k
         self._close_column(column + rest, w, norm)
 
     def polynomials(self, eigenvalues: np.ndarray) -> np.ndarray:
@@ -86,18 +85,20 @@ class GolubKahan(Process):
     """M Q_k = S_(k+1) H, with H lower bidiagonal. Of S, only the newest column is kept."""
 
     def step(self) -> Steps[None]:
-        s = self._next
+        arrays, basis = self._arrays, self.basis
+        s = yield from arrays.mix((self._factor, self._next))
+        del self._next
         q = yield from self._transpose(s)
         if self.steps:
-            self._subtract(q, self.matrix[-1, -1], self.basis[-1])
-        _, alpha = self.basis.orthogonalise(q)  # alpha_k q_k = M^T s_k - t_k q_(k-1)
+            yield from arrays.add(q, (-self.matrix[-1, -1], basis[-1]))
+        _, alpha = yield from basis.orthogonalise(q)  # alpha_k q_k = M^T s_k - t_k q_(k-1)
         if self._vanishes(alpha):
             return
-        self.basis.append(q, 1 / alpha)
+        yield from basis.append(q, 1 / alpha)
         del q
-        w = yield from self._apply(self.basis[-1])
-        self._subtract(w, alpha, s)  # t_(k+1) s_(k+1) = M q_k - alpha_k s_k
-        self._close_column(np.array([alpha]), w, self._arrays.norm(w))
+        w = yield from self._apply(basis[-1])
+        yield from arrays.add(w, (-alpha, s))  # t_(k+1) s_(k+1) = M q_k - alpha_k s_k
+        self._close_column(np.array([alpha]), w, (yield from arrays.norm(w)))
 
     def polynomials(self, eigenvalues: np.ndarray) -> np.ndarray:
         h, s = self.matrix, np.full(len(eigenvalues), 1 / self.beta)

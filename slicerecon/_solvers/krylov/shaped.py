@@ -6,18 +6,16 @@ and lambda is the one whose gain is nearest the goal. That does not look at the 
 that no image explains cannot drive the solver into the noise.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..._geometry import field_radius, is_offset_scan
-from ..._projectors.pair import Operator, Vector
+from ..._projectors.pair import Operator, Steps, Vector
 from ..adapters import filtered, through
 from ..course import Course, Kept, Slice
 from ..fbp import smooth_image
 from ..problem import Status
-from ..steps import Steps
 from ..wiener import Wiener
 from .hybrid import hybrid
 from .parameters import ParameterRule
@@ -51,7 +49,9 @@ def shaped(slice_: Slice, course: Course, depth: int, restart: bool) -> Steps[No
     start, start_gains = yield from first_image(slice_, wiener)
     residual = yield from slice_.weighted(slice_.residual(start))
     # A poor first image calls for a small lambda, which lets more steps mend it.
-    fit = _EXPLAINED * wiener.expected_residual / (slice_.arrays.norm(residual) + 1e-300)
+    fit = (
+        _EXPLAINED * wiener.expected_residual / ((yield from slice_.arrays.norm(residual)) + 1e-300)
+    )
     knee = max(_KNEE * min(fit, 1) ** 2, _LOWEST_KNEE)
     response = wiener.response(knee)
     course.kept = Kept(image=start)
@@ -70,35 +70,30 @@ def shaped(slice_: Slice, course: Course, depth: int, restart: bool) -> Steps[No
 
 def first_image(slice_: Slice, wiener: Wiener) -> Steps[tuple[Vector | None, np.ndarray]]:
     """Filtered back projection, and its gains."""
-    arrays, geometry, start, gains = (
-        slice_.arrays,
-        slice_.geometry,
-        slice_.start,
-        wiener.direct_gains(),
-    )
+    arrays, geometry, start = slice_.arrays, slice_.geometry, slice_.start
+    gains, rest = wiener.direct_gains(), slice_.bridged.reshape(-1)
     if start is None and is_offset_scan(geometry):
-        start = arrays.to_device(smooth_image(slice_.bridged, geometry).reshape(-1))
-    elif start is None and _is_shaded(slice_.bridged):
+        start = smooth_image(slice_.bridged, geometry, arrays=arrays).reshape(-1)
+    elif start is None and _is_shaded(arrays.to_host(slice_.bridged.mean(axis=0))):
         # The object fills the grid's corners, of which a filter makes nothing useful.
         return None, np.zeros_like(gains)
-    rest = arrays.to_device(slice_.bridged.reshape(-1))
     if start is not None:
         rest = rest - (yield Operator.FORWARD, start)
     ramp = wiener.filter(arrays, gains)
-    image = yield Operator.BACK, ramp(rest)
+    image = yield Operator.BACK, (yield from ramp(rest))
     # Beyond the field, the filter's tails would be missed.
-    y, x = (np.square(np.arange(n, dtype="f") - (n - 1) / 2) for n in geometry.shape)
-    image *= arrays.to_device((x < field_radius(geometry) ** 2 - y[:, None]).reshape(-1))
+    y, x = (arrays.to_device(np.square(np.arange(n) - (n - 1) / 2)) for n in geometry.shape)
+    image *= (x < float(field_radius(geometry)) ** 2 - y[:, None]).reshape(-1)
     if slice_.bridged is not slice_.measured:
-        shadow = arrays.to_device((slice_.measured - slice_.bridged).reshape(-1))
-        dense = yield Operator.BACK, ramp(shadow)
+        shadow = (slice_.measured - slice_.bridged).reshape(-1)
+        dense = yield Operator.BACK, (yield from ramp(shadow))
         # The dense things are put back without their streaks.
-        image += dense * arrays.xp.greater(dense, _DENSE * float(dense.max()))
+        image += dense * (dense > _DENSE * dense.max())
     return image if start is None else start + image, gains
 
 
-def _is_shaded(sinogram: np.ndarray) -> bool:
-    shadow = np.abs(sinogram.mean(axis=0))
+def _is_shaded(mean_view: np.ndarray) -> bool:
+    shadow = np.abs(mean_view)
     return bool(max(shadow[:2].mean(), shadow[-2:].mean()) > _SHADED * shadow.max())
 
 
@@ -122,7 +117,7 @@ class Settled(StoppingRule):
     least: int
     expected_residual: float
 
-    def check(self, history: History, residual: Callable[[], Vector]) -> Status | None:
+    def check(self, history: History) -> Status | None:
         if history.steps < self.least:
             return None
         earlier, now = history.residuals[-3], history.residuals[-1]

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._projectors.arrays import Arrays
-from ..._projectors.pair import Operator, Vector
-from ..steps import Steps
+from ..._projectors.pair import Operator, Steps, Vector
 from .basis import Fit
 from .processes import Arnoldi, GolubKahan, Process
 from .projected import Projected
@@ -31,19 +30,22 @@ class KrylovSpace:
         method: str,
         data: Vector,
         truth: Vector | None = None,
-        keep_residuals: bool = False,
+        keep_residuals: bool | None = None,
     ) -> None:
+        """By default, residuals are kept where their norms need them."""
         side, process = method.split("-")
         self._arrays, self._data = arrays, data
         self._process_type = Arnoldi if process == "gmres" else GolubKahan
         self._ab = side == "ab"
-        self._data_fit = Fit(arrays, data) if keep_residuals or not self._ab else None
+        keeps = not self._ab if keep_residuals is None else keep_residuals
+        self._data_fit = Fit(arrays, data) if keeps else None
         self._truth_fit = None if truth is None else Fit(arrays, truth)
 
     def start(self) -> Steps[None]:
         start = self._data if self._ab else (yield Operator.BACK, self._data)
-        actions = _actions(self._ab, self._data_fit, self._truth_fit)
-        self.process = self._process_type(self._arrays, start, *actions)
+        actions = _actions(self._arrays, self._ab, self._data_fit, self._truth_fit)
+        beta = yield from self._arrays.norm(start)
+        self.process = self._process_type(self._arrays, start, beta, *actions)
 
     def extend(self) -> Steps[bool]:
         """Take a step, and say whether there was one left to take."""
@@ -63,7 +65,7 @@ class KrylovSpace:
             return np.sqrt(self.projected.spectrum.misfit(lam))
         return self._data_fit.distance(self.projected.solve(lam))
 
-    def residual(self, u: np.ndarray) -> Vector:
+    def residual(self, u: np.ndarray) -> Steps[Vector]:
         assert self._data_fit is not None
         return self._data_fit.difference(u)
 
@@ -71,22 +73,21 @@ class KrylovSpace:
         return np.array(np.nan) if self._truth_fit is None else self._truth_fit.distance(u)
 
     def image(self, u: np.ndarray) -> Steps[Vector]:
-        combined = self.process.basis.combine(u)
+        combined = yield from self.process.basis.combine(u)
         return (yield Operator.BACK, combined) if self._ab else combined
 
 
 def _actions(
-    ab: bool, data_fit: Fit | None, truth_fit: Fit | None
+    arrays: Arrays, ab: bool, data_fit: Fit | None, truth_fit: Fit | None
 ) -> tuple[Callable[[Vector], Steps[Vector]], Callable[[Vector], Steps[Vector]]]:
     """M and M^T. They hold no reference to the space, so its memory is freed when it is dropped."""
 
     def apply(q: Vector) -> Steps[Vector]:
         image = (yield Operator.BACK, q) if ab else q
         sinogram = yield Operator.FORWARD, image
-        if truth_fit is not None:
-            truth_fit.append(image)
-        if data_fit is not None:
-            data_fit.append(sinogram)
+        news = ((truth_fit, image), (data_fit, sinogram))
+        yield from Fit.extend(arrays, [(fit, direction) for fit, direction in news if fit])
+        del news
         return sinogram if ab else (yield Operator.BACK, sinogram)
 
     def transpose(s: Vector) -> Steps[Vector]:

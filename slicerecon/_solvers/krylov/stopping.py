@@ -1,14 +1,12 @@
 """Rules that choose a slice's last step."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
 from ..._projectors.arrays import Arrays
-from ..._projectors.pair import Vector
+from ..._projectors.pair import Steps, Vector
 from ..problem import Status
 
 
@@ -19,6 +17,8 @@ class History:
     residuals: list[float] = field(default_factory=list)
     lambdas: list[float] = field(default_factory=list)
     errors: list[float] = field(default_factory=list)
+    # How far each residual is from white noise, where a rule asks for that.
+    colours: list[float] = field(default_factory=list)
 
     @property
     def steps(self) -> int:
@@ -31,12 +31,12 @@ class History:
 
 
 class StoppingRule:
-    """Never stops. A rule that does returns the status; `residual` makes the vector b - A x."""
+    """Never stops. A rule that does returns the status."""
 
     # Whether the step last checked is the one to return, if no later one is.
     keeps_latest = True
 
-    def check(self, history: History, residual: Callable[[], Vector]) -> Status | None:
+    def check(self, history: History) -> Status | None:
         return None
 
 
@@ -44,7 +44,7 @@ class StoppingRule:
 class Discrepancy(StoppingRule):
     target: float
 
-    def check(self, history: History, residual: Callable[[], Vector]) -> Status | None:
+    def check(self, history: History) -> Status | None:
         return Status.DISCREPANCY if history.residuals[-1] <= self.target else None
 
 
@@ -52,7 +52,7 @@ class Discrepancy(StoppingRule):
 class ResidualStagnation(StoppingRule):
     tolerance: float
 
-    def check(self, history: History, residual: Callable[[], Vector]) -> Status | None:
+    def check(self, history: History) -> Status | None:
         if history.steps < 2:
             return None
         before, now = history.residuals[-2:]
@@ -63,30 +63,30 @@ class ResidualStagnation(StoppingRule):
 class Whiteness(StoppingRule):
     """NCP: keeps the step whose residual is most like white noise, once later ones are less so."""
 
-    arrays: Arrays
-    shape: tuple[int, ...]
     _least: float = math.inf
     _best_step: int = 0
 
-    @cached_property
-    def _white(self) -> Vector:
-        count = self.shape[1] // 2
-        return self.arrays.to_device(np.arange(1, count + 1) / max(count, 1))
-
-    def check(self, history: History, residual: Callable[[], Vector]) -> Status | None:
-        distance = self.distance(residual())
+    def check(self, history: History) -> Status | None:
+        distance = history.colours[-1]
         self.keeps_latest = distance < self._least
         if self.keeps_latest:
             self._least, self._best_step = distance, history.steps
         return Status.NCP if history.steps >= 1.25 * self._best_step + 3 else None
 
-    def distance(self, residual: Vector) -> float:
-        """From a straight line of each view's normalised cumulative periodogram, on average."""
-        xp = self.arrays.xp
-        power = xp.abs(self.arrays.fft.rfft(residual.reshape(self.shape), axis=1)[:, 1:]) ** 2
-        total = xp.maximum(power.sum(axis=1, keepdims=True), 1e-30)
-        off = xp.cumsum(power, axis=1) / total - self._white
-        return float(xp.sqrt((off * off).sum(axis=1)).mean())
+
+def colour(arrays: Arrays, residual: Vector, bins: int) -> Steps[float]:
+    """How far each view's normalised cumulative periodogram is from a straight line, on average."""
+    distances = yield from arrays.together(_off_white, residual, bins)
+    return float((yield from arrays.fetch(distances)).mean())
+
+
+def _off_white(arrays: Arrays, residuals: Vector, bins: int) -> Vector:
+    xp, views = arrays.xp, residuals.reshape(len(residuals), -1, bins)
+    power = xp.abs(arrays.fft.rfft(views, axis=2)[:, :, 1:]) ** 2
+    total = xp.maximum(power.sum(axis=2, keepdims=True), 1e-30)
+    white = arrays.to_device(np.arange(1, bins // 2 + 1) / max(bins // 2, 1))
+    off = xp.cumsum(power, axis=2) / total - white
+    return xp.sqrt((off * off).sum(axis=2))
 
 
 @dataclass
@@ -104,7 +104,7 @@ class Automatic(StoppingRule):
     FLAT = 0.1
     EARLIEST = 8
 
-    def check(self, history: History, residual: Callable[[], Vector]) -> Status | None:
+    def check(self, history: History) -> Status | None:
         steps, now = history.steps, history.residuals[-1]
         if not self._met_at and now <= self.target:
             self._met_at = steps

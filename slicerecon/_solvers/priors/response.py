@@ -5,11 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.fft
 
 from ..._projectors.arrays import Arrays
-from ..._projectors.pair import Operator, Vector
-from ..steps import Steps
+from ..._projectors.pair import Operator, Steps, Vector
 
 
 @dataclass(frozen=True)
@@ -24,43 +22,45 @@ class Response:
     def at(self, frequency: float) -> float:
         return float(np.interp(frequency, self.frequencies, self.gains))
 
-    def inverse(self, shift: float) -> Callable[[Vector], Vector]:
+    def inverse(self, shift: float) -> Callable[[Vector], Steps[Vector]]:
         """A symmetric operator near the inverse of B A + shift I."""
-        arrays, shape = self.arrays, self.shape
-        radius = _radius([np.arange(length) / (2 * length) for length in shape])
-        factors = arrays.to_device(1 / (np.interp(radius, self.frequencies, self.gains) + shift))
+        arrays, xp = self.arrays, self.arrays.xp
+        radius = _radius(arrays, [np.arange(length) / (2 * length) for length in self.shape])
+        gains = xp.interp(radius, xp.asarray(self.frequencies), xp.asarray(self.gains))
+        factors = (1 / (gains + shift)).astype(arrays.dtype)
+        return lambda image: arrays.together(_scale_cosines, image, factors)
 
-        def apply(image: Vector) -> Vector:
-            spectrum = arrays.fft.dctn(image.reshape(shape), norm="ortho")
-            spectrum *= factors
-            image = arrays.fft.idctn(spectrum, norm="ortho", overwrite_x=True)
-            return arrays.xp.ascontiguousarray(image).reshape(-1)
 
-        return apply
+def _scale_cosines(arrays: Arrays, images: Vector, factors: Vector) -> Vector:
+    axes = tuple(range(1, factors.ndim))
+    spectra = arrays.fft.dctn(images.reshape(factors.shape), axes=axes, norm="ortho")
+    spectra *= factors
+    images = arrays.fft.idctn(spectra, axes=axes, norm="ortho", overwrite_x=True)
+    return arrays.xp.ascontiguousarray(images).reshape(len(images), -1)
 
 
 def measure_response(arrays: Arrays, shape: tuple[int, ...]) -> Steps[Response]:
-    point = np.zeros(shape, arrays.dtype)
-    middle = tuple(length // 2 for length in shape)
+    xp, middle = arrays.xp, tuple(length // 2 for length in shape)
+    point = xp.zeros(shape, dtype=arrays.dtype)
     point[middle] = 1
-    shadow = yield Operator.FORWARD, arrays.to_device(point.reshape(-1))
-    blur = arrays.to_host((yield Operator.BACK, shadow)).reshape(shape)
+    blur = (yield Operator.BACK, (yield Operator.FORWARD, point.reshape(-1))).reshape(shape)
     if not blur.any():
         # No ray meets the point, as a user's own matrix may have it.
         blur = point
-    gain = np.abs(scipy.fft.fftn(blur)).astype(float).ravel()
+    gain = xp.abs(arrays.fft.fftn(blur)).astype(float).ravel()
     # Unknowns that are no image have no frequencies, and make a single ring.
     rings = max(shape) if len(shape) == 2 else 0
-    ring = (
-        np.rint(rings * _radius([np.fft.fftfreq(length) for length in shape])).astype(int).ravel()
-    )
+    radius = _radius(arrays, [np.fft.fftfreq(length) for length in shape])
+    ring = xp.rint(rings * radius).astype(int).ravel()
     # Few views leave spokes in the spectrum. A mean weighted by the gain follows their height.
-    totals = np.bincount(ring, gain)
+    totals, squares = (arrays.to_host(xp.bincount(ring, part)) for part in (gain, gain**2))
     found = np.flatnonzero(totals)
-    gains = np.bincount(ring, gain**2)[found] / totals[found]
-    diagonal = abs(float(blur[middle])) or math.sqrt(float(np.square(blur).sum()))
-    return Response(arrays, shape, diagonal, found / max(rings, 1), gains)
+    diagonal = abs(float(blur[middle])) or math.sqrt(float(xp.square(blur).sum()))
+    return Response(arrays, shape, diagonal, found / max(rings, 1), squares[found] / totals[found])
 
 
-def _radius(axes: list[np.ndarray]) -> np.ndarray:
-    return np.sqrt(sum(np.square(axis) for axis in np.meshgrid(*axes, indexing="ij", sparse=True)))
+def _radius(arrays: Arrays, axes: list[np.ndarray]) -> Vector:
+    squares = [
+        arrays.xp.asarray(axis**2) for axis in np.meshgrid(*axes, indexing="ij", sparse=True)
+    ]
+    return arrays.xp.sqrt(sum(squares))

@@ -14,7 +14,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._projectors.pair import Operator, Vector
+from ..._projectors.arrays import Arrays, Sum
+from ..._projectors.pair import Operator, Steps, Vector
 from ..._settings import is_automatic
 from ..adapters import Adapter, through
 from ..course import Course, Kept, Slice
@@ -22,7 +23,6 @@ from ..krylov.shaped import first_image
 from ..krylov.space import KrylovSpace
 from ..krylov.stopping import Automatic, StoppingRule
 from ..problem import Status
-from ..steps import Steps
 from ..wiener import Wiener
 from .penalties import Ridge, TotalVariation
 from .response import Response, measure_response
@@ -76,22 +76,23 @@ def _rounds(
     x = z = w.copy() if start is None else start
     while course.status is None:
         misfit = yield from slice_.residual(x)
-        target = arrays.xp.concatenate([misfit, math.sqrt(rho) * (z - w - x)])
-        x = x + (yield from through(pair, _correction(slice_, settings.method, target)))
-        w += relaxation * x + (1 - relaxation) * z
-        before, z = z, penalty.nearest(w, lam, rho)
-        w -= z
+        target = yield from _joined(arrays, misfit, math.sqrt(rho), (1, z), (-1, w), (-1, x))
+        x = yield from through(pair, _corrected(arrays, settings.method, x, target))
+        yield from arrays.add(w, (relaxation, x), (1 - relaxation, z))
+        before, z = z, (yield from penalty.nearest(w, lam, rho))
+        yield from arrays.add(w, (-1, z))
 
         misfit = yield from slice_.residual(z)
-        norm = arrays.norm(misfit)
-        error = math.nan if slice_.truth is None else arrays.norm(z - slice_.truth)
-        if course.observe(norm, lam, error, misfit.copy):
+        norm, size, change, *errors = yield from arrays.norms(
+            misfit, z, (yield from arrays.mix((1, z), (-1, before))), *(yield from slice_.error(z))
+        )
+        if (yield from course.observe(norm, lam, errors[0] if errors else math.nan, misfit)):
             course.kept = Kept(course.history.steps, z)
-        if converges and arrays.norm(z - before) <= _SETTLED * arrays.norm(z):
+        if converges and change <= _SETTLED * size:
             course.status = Status.CONVERGED
         if settings.prior == "huber" and course.history.steps in _THRESHOLD_ROUNDS:
             assert isinstance(penalty, TotalVariation)
-            penalty.threshold = _THRESHOLD * penalty.typical_gradient(z)
+            penalty.threshold = _THRESHOLD * (yield from penalty.typical_gradient(z))
         if steered and course.history.steps >= 3 and norm > 0:
             # The image follows a new weight with some delay, so the corrections must die away.
             gain = 40 / (course.history.steps + 2)
@@ -116,22 +117,40 @@ def _first_weight(
     return multiple * settings.tau * deviation * math.sqrt(response.diagonal)
 
 
-def _correction(slice_: Slice, method: str, target: Vector) -> Steps[Vector]:
-    space = KrylovSpace(slice_.arrays, method, target)
+def _corrected(arrays: Arrays, method: str, x: Vector, target: Vector) -> Steps[Vector]:
+    space = KrylovSpace(arrays, method, target, keep_residuals=False)
     yield from space.start()
     while space.process.steps < _INNER_STEPS[method.split("-")[1]] and (yield from space.extend()):
         pass
-    return (yield from space.image(space.projected.solve(0.0))) if space.process.steps else 0.0
+    if not space.process.steps:
+        return x
+    return (yield from arrays.add((yield from space.image(space.projected.solve(0.0))), (1, x)))
+
+
+def _joined(
+    arrays: Arrays, sinogram: Vector, root: float, *terms: tuple[float, Vector]
+) -> Steps[Vector]:
+    """The sinogram, followed by `root` times the sum of the terms."""
+    weights, images = zip(*terms, strict=True)
+    joined = arrays.empty(sinogram.size + images[0].size)
+    yield from arrays.combine(
+        Sum(joined[: sinogram.size], [1], [sinogram]),
+        Sum(joined[sinogram.size :], root * np.array(weights), images),
+    )
+    return joined
 
 
 def _stacked(slice_: Slice, response: Response, rho: float) -> Adapter:
     precondition, root, split_at = response.inverse(rho), math.sqrt(rho), slice_.data.size
+    arrays = slice_.arrays
 
     def apply(operator: Operator, vector: Vector) -> Steps[Vector]:
         if operator.makes_sinogram:
-            image = precondition(vector) if operator is Operator.BACK_T else vector
-            return slice_.arrays.xp.concatenate([(yield operator, image), root * image])
-        image = (yield operator, vector[:split_at]) + root * vector[split_at:]
-        return precondition(image) if operator is Operator.BACK else image
+            image = (yield from precondition(vector)) if operator is Operator.BACK_T else vector
+            return (yield from _joined(arrays, (yield operator, image), root, (1, image)))
+        image = yield from arrays.add(
+            (yield operator, vector[:split_at]), (root, vector[split_at:])
+        )
+        return (yield from precondition(image)) if operator is Operator.BACK else image
 
     return apply

@@ -1,0 +1,223 @@
+// The Fourier pair of plan.py, around cuFFT's transforms. blockIdx.y picks the slice. Every kernel
+// gathers, the transposed ones from points that were sorted by cell, so none needs atomics.
+//
+// A view is (step down the rows, step along them, shift) in 2^-32 cycles, which wrap by themselves.
+
+#define TAPS_Y 5
+#define TAPS_X 6
+// The window is [tap][piece] of (value, rise), first for y and then for x.
+#define PIECES 32
+
+__device__ inline int thread() { return blockIdx.x * blockDim.x + threadIdx.x; }
+
+__device__ inline int wrapped(int index, int length) {
+    return index < 0 ? index + length : index >= length ? index - length : index;
+}
+
+__device__ inline float2 conjugate(float2 a) { return make_float2(a.x, -a.y); }
+
+__device__ inline float2 times(float2 a, float2 b) {
+    return make_float2(a.x * b.x - a.y * b.y, a.x * b.y + a.y * b.x);
+}
+
+__device__ inline void add(float2 &total, float weight, float2 value) {
+    total.x += weight * value.x;
+    total.y += weight * value.y;
+}
+
+// The first of the cells that a point meets on one axis, and how far it is past their middle.
+__device__ inline int locate(unsigned cycles, int length, int taps, float &rest) {
+    unsigned long long place = (unsigned long long)cycles * length
+        + ((unsigned long long)(2 * length + 2 - taps) << 31);
+    rest = ((unsigned)place >> 8) * (1.0f / (1 << 24));
+    return (int)(place >> 32) % length;
+}
+
+__device__ inline float weight_of(const float2 *window, int tap, float rest) {
+    float place = rest * PIECES, below = floorf(place);
+    float2 piece = window[tap * PIECES + (int)below];
+    return piece.x + (place - below) * piece.y;
+}
+
+__device__ inline const float2 *along_x(const float2 *window) { return window + TAPS_Y * PIECES; }
+
+// What a view's term k is multiplied by.
+__device__ inline float2 response(unsigned shift, float blur, float gain, int k) {
+    float sine, cosine, turns = k * blur;
+    sincospif(turns, &sine, &cosine);
+    float sinc = k ? sine / (3.14159265f * turns) : 1.0f, size = gain * sinc * sinc;
+    sincospif((int)(k * shift) * (-1.0f / 2147483648.0f), &sine, &cosine);
+    return make_float2(size * cosine, size * sine);
+}
+
+// Scales the rows and columns of each slice, and pads them with the pixel (top, left) at the origin.
+extern "C" __global__ void pad(
+    const long long *slices, float *padded, const float *row_factors, const float *column_factors,
+    int rows, int columns, int height, int width, int top, int left
+) {
+    if (thread() >= height * width) return;
+    int row = wrapped(thread() / width + top, height), column = wrapped(thread() % width + left, width);
+    const float *slice = (const float *)slices[blockIdx.y];
+    padded[(long long)blockIdx.y * height * width + thread()] = row < rows && column < columns
+        ? slice[row * columns + column] * row_factors[row] * column_factors[column] : 0.0f;
+}
+
+// The transpose of `pad`.
+extern "C" __global__ void crop(
+    const float *padded, float *slices, const float *row_factors, const float *column_factors,
+    int rows, int columns, int height, int width, int top, int left
+) {
+    if (thread() >= rows * columns) return;
+    int row = thread() / columns, column = thread() % columns;
+    int cell = wrapped(row - top, height) * width + wrapped(column - left, width);
+    slices[(long long)blockIdx.y * rows * columns + thread()]
+        = padded[(long long)blockIdx.y * height * width + cell] * row_factors[row] * column_factors[column];
+}
+
+// From half of an image's spectrum to half of each view's. Terms past the half fold back.
+extern "C" __global__ void gather(
+    const float2 *spectra, float2 *views, const unsigned *steps, const float *blurs,
+    const float *gains, const float2 *window, int height, int width, int count, int period, int terms
+) {
+    int half = period / 2 + 1, pitch = width / 2 + 1, view = thread() / half, j = thread() % half;
+    if (view >= count) return;
+    const float2 *spectrum = spectra + (long long)blockIdx.y * height * pitch;
+    const unsigned *step = steps + 3 * view;
+    float2 total = make_float2(0.0f, 0.0f);
+    for (int folded = 0; folded < 2; folded++) {
+        int k = folded && j ? period - j : j;
+        if (k >= terms) continue;
+        float rest_y, rest_x, weights[TAPS_X];
+        int top = locate(k * step[0], height, TAPS_Y, rest_y);
+        int left = locate(k * step[1], width, TAPS_X, rest_x);
+#pragma unroll
+        for (int x = 0; x < TAPS_X; x++) weights[x] = weight_of(along_x(window), x, rest_x);
+        float2 term = make_float2(0.0f, 0.0f);
+        for (int y = 0; y < TAPS_Y; y++) {
+            int row = wrapped(top + y, height), mirrored = wrapped(-row, height);
+            float weight = weight_of(window, y, rest_y);
+#pragma unroll
+            for (int x = 0; x < TAPS_X; x++) {
+                int column = wrapped(left + x, width);
+                add(term, weight * weights[x], column < pitch ? spectrum[row * pitch + column]
+                    : conjugate(spectrum[mirrored * pitch + width - column]));
+            }
+        }
+        term = times(term, response(step[2], blurs[view], gains[k], k));
+        add(total, 1.0f, folded ? conjugate(term) : term);
+    }
+    views[(long long)blockIdx.y * count * half + thread()] = total;
+}
+
+// For each point, numbered view * terms + k: its first cell, and its two rests.
+extern "C" __global__ void locate_points(
+    const unsigned *steps, int *cells, float2 *rests, int height, int width, int count, int terms
+) {
+    int view = thread() / terms, k = thread() % terms;
+    if (view >= count) return;
+    float2 rest;
+    int top = locate(k * steps[3 * view], height, TAPS_Y, rest.y);
+    cells[thread()] = top * width + locate(k * steps[3 * view + 1], width, TAPS_X, rest.x);
+    rests[thread()] = rest;
+}
+
+// The first half of `gather`'s transpose: each point's value, in the order of the cells.
+extern "C" __global__ void sort_terms(
+    const float2 *views, float2 *values, const int *order, const unsigned *steps, const float *blurs,
+    const float *gains, int count, int period, int terms
+) {
+    if (thread() >= count * terms) return;
+    int view = order[thread()] / terms, k = order[thread()] % terms, half = period / 2 + 1;
+    const float2 *spectrum = views + ((long long)blockIdx.y * count + view) * half;
+    float2 factor = conjugate(response(steps[3 * view + 2], blurs[view], gains[k], k));
+    values[(long long)blockIdx.y * count * terms + thread()]
+        = times(k < half ? spectrum[k] : conjugate(spectrum[period - k]), factor);
+}
+
+// The second half. A cell takes the points around it, and the conjugates of those around its mirror.
+extern "C" __global__ void spread(
+    const float2 *values, float2 *spectra, const int *starts, const float2 *rests, const float2 *window,
+    int height, int width, int points
+) {
+    int pitch = width / 2 + 1, row = thread() / pitch, column = thread() % pitch;
+    if (row >= height) return;
+    values += (long long)blockIdx.y * points;
+    float2 total = make_float2(0.0f, 0.0f);
+    for (int sign = 1; sign >= -1; sign -= 2) {
+        float2 part = make_float2(0.0f, 0.0f);
+        for (int y = 0; y < TAPS_Y; y++) {
+            const int *line = starts + wrapped(wrapped(sign * row, height) - y, height) * width;
+            for (int x = 0; x < TAPS_X; x++) {
+                const int *run = line + wrapped(wrapped(sign * column, width) - x, width);
+                for (int point = run[0]; point < run[1]; point++) {
+                    float2 rest = rests[point];
+                    float weight = weight_of(window, y, rest.y) * weight_of(along_x(window), x, rest.x);
+                    add(part, weight, values[point]);
+                }
+            }
+        }
+        add(total, 1.0f, sign > 0 ? part : conjugate(part));
+    }
+    spectra[(long long)blockIdx.y * height * pitch + thread()] = total;
+}
+
+// ---- A fan's rays, from a dense parallel beam: see fan.py. Angles are in 2^-32 of its steps. ----
+
+// Catmull and Rom's weight for one of the four steps round a ray.
+__device__ inline float share_of(long long angle, int tap) {
+    float t = ((unsigned)angle >> 8) * (1.0f / (1 << 24)), s = 1.0f - t;
+    float before = -0.5f * t * s * s, after = -0.5f * s * t * t;
+    return tap == 0 ? before : tap == 1 ? s - 2 * before + after : tap == 2 ? t - 2 * after + before : after;
+}
+
+extern "C" __global__ void pick(
+    const long long *slices, float *fans, const long long *angles, const long long *tilts,
+    const int *rows, const int *columns, const float *weights, const float *slants,
+    int views, int bins, int width, int half_turn
+) {
+    int view = thread() / bins, bin = thread() % bins;
+    if (view >= views) return;
+    const float *dense = (const float *)slices[blockIdx.y];
+    long long angle = angles[view] - tilts[bin];
+    float total = 0.0f;
+    for (int tap = 0; tap < 4; tap++) {
+        int step = wrapped(wrapped((int)(angle >> 32), 2 * half_turn) + tap, 2 * half_turn);
+        int ray = step / half_turn * bins + bin;
+        const float *cells = dense + rows[step] * width + columns[ray];
+        for (int column = 0; column < 4; column++)
+            total += share_of(angle, tap) * weights[4 * ray + column] * cells[column];
+    }
+    fans[(long long)blockIdx.y * views * bins + thread()] = total * slants[bin];
+}
+
+// The transpose of `pick`. `steps` has each row's step. `reaching` has the bins that reach each side
+// and column, as (first, end). `order` sorts the views, and `starts` finds a step's in it.
+extern "C" __global__ void deposit(
+    const long long *slices, float *denses, const long long *angles, const long long *tilts,
+    const int *steps, const int *columns, const float *weights, const float *slants,
+    const int *reaching, const int *order, const int *starts,
+    int count, int bins, int width, int half_turn
+) {
+    int row = thread() / width, column = thread() % width, turn = 2 * half_turn;
+    if (row >= count) return;
+    const float *fan = (const float *)slices[blockIdx.y];
+    float total = 0.0f;
+    for (int side = 0; side < 2; side++) {
+        int step = steps[row] + side * half_turn;
+        const int *reach = reaching + 2 * (side * width + column);
+        for (int bin = reach[0]; bin < reach[1]; bin++) {
+            int ray = side * bins + bin, lowest = step - 3 + (int)(tilts[bin] >> 32);
+            float part = 0.0f;
+            for (int near = lowest; near <= lowest + 4; near++) {
+                const int *run = starts + wrapped(near, turn);
+                for (int rank = run[0]; rank < run[1]; rank++) {
+                    long long angle = angles[order[rank]] - tilts[bin];
+                    int tap = wrapped(step - wrapped((int)(angle >> 32), turn), turn);
+                    if (tap < 4) part += share_of(angle, tap) * fan[order[rank] * bins + bin];
+                }
+            }
+            total += part * slants[bin] * weights[4 * ray + column - columns[ray]];
+        }
+    }
+    denses[(long long)blockIdx.y * count * width + thread()] = total;
+}

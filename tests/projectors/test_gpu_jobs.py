@@ -1,0 +1,190 @@
+"""Whole jobs and `doctor` on an emulated GPU, and on real ones where there are any."""
+
+import inspect
+import os
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import pytest
+
+import slicerecon
+from slicerecon import SliceReconError
+from slicerecon._clusters import checkup
+from slicerecon._clusters import local as clusters
+from slicerecon._projectors import gpus
+from slicerecon._projectors.backends import open_backend
+from slicerecon._tasks import solve
+from tests.helpers import images, outcomes, relative
+from tests.projectors import emulation
+
+
+@pytest.fixture
+def dask_cuda(monkeypatch, request):
+    """Its cluster, on the emulated GPU. Returns the keywords that it is given."""
+    module = pytest.importorskip("dask_cuda")
+    # It passes the rest on to its base class.
+    assert issubclass(module.LocalCUDACluster, clusters.LocalCluster)
+    known = {*inspect.signature(module.LocalCUDACluster).parameters}
+    known |= {*inspect.signature(clusters.LocalCluster).parameters}
+    request.getfixturevalue("emulated")
+    given = {}
+
+    def start(**options):
+        assert set(options) <= known
+        given.update(options)
+        return clusters.LocalCluster(processes=False, **options)
+
+    monkeypatch.setattr(module, "LocalCUDACluster", start)
+    return given
+
+
+@pytest.mark.parametrize("flags", ["--validate", "--method fbp", "--prior huber --max-iter 6"])
+@pytest.mark.parametrize(("projector", "kernel"), [("native", "pack"), ("fourier", "pad")])
+def test_a_job_agrees_with_the_cpu(scan, cli, dask_cuda, projector, kernel, flags):
+    command = ("submit", scan, "--projector", projector, *flags.split())
+    cli(*command, "-o", "cpu.zarr", "--device", "cpu")
+    assert not emulation.LAUNCHES
+    assert "Device: cuda (CUDA reports 1 GPU); 1 GPU worker" in cli(*command, "-o", "gpu.zarr").err
+    assert dask_cuda["host"] == "127.0.0.1" and dask_cuda["n_workers"] == 1
+    # The self-check projects 12 times.
+    assert emulation.LAUNCHES.count(kernel) > 12
+    assert relative(images("gpu.zarr"), images("cpu.zarr")) < 2e-3
+
+
+def test_running_out_of_memory_halves_the_batch(cli, dask_cuda, emulated, monkeypatch):
+    slicerecon.simulate(slicerecon.phantom(64, 8), "scan.zarr", views=64, noise=0.03, quiet=True)
+    command = ("submit", "scan.zarr", "--projector", "fourier")
+    cli(*command, "-o", "roomy.zarr")
+    arrays, releases = type(open_backend("cuda", "native").arrays), []
+    monkeypatch.setattr(arrays, "release", lambda self: releases.append(self))
+    emulated.largest = 2**20
+    cli(*command, "-o", "tight.zarr")
+    assert releases and (images("tight.zarr") == images("roomy.zarr")).all()
+    emulated.largest = 2**15
+    cli(*command, "-o", "none.zarr", status=1)
+    result = slicerecon.open_result("none.zarr")
+    assert set(outcomes(result)) == {"failed"} and "memory ran out" in result["message"].values[0]
+
+
+def test_free_memory_counts_the_pool_and_is_read_for_each_job(scan, cli, dask_cuda, emulated):
+    emulated.free = 1000
+    assert "a worker has" in cli("submit", scan, "-o", "out.zarr", status=2).err
+    emulated.pooled = 2**30
+    cli("submit", scan, "-o", "out.zarr")
+
+
+def test_slices_are_read_and_written_while_others_are_solved(cli, dask_cuda, monkeypatch):
+    slicerecon.simulate(slicerecon.phantom(16, 70), "scan.zarr", views=12, quiet=True)
+    solving, writing, seen = threading.Event(), threading.Event(), []
+    read, write, solve_all = solve._Work.read, solve._Work.write, solve.Solver.solve
+
+    def slow_read(self, rows):
+        if rows[0]:
+            seen.append(solving.wait(20))
+        return read(self, rows)
+
+    def noted_write(self, outcome):
+        writing.set()
+        write(self, outcome)
+
+    def slow_solve(self, orders):
+        solving.set()
+        for outcome in solve_all(self, orders):
+            yield outcome
+            seen.append(writing.wait(20))
+
+    monkeypatch.setattr(solve._Work, "read", slow_read)
+    monkeypatch.setattr(solve._Work, "write", noted_write)
+    monkeypatch.setattr(solve.Solver, "solve", slow_solve)
+    writers = set()
+    monkeypatch.setattr(
+        solve, "checksum", lambda _: writers.add(threading.current_thread().name) or 0
+    )
+    cli("submit", "scan.zarr", "--method", "fbp")
+    assert len(seen) == 72 and all(seen) and not any("Dask" in name for name in writers)
+
+
+CLAIM = """
+import sys
+from slicerecon._projectors.gpus import claim_gpu
+from tests.projectors import emulation
+sys.modules.update(emulation.modules())
+emulation.MACHINE.buses = sys.argv[1:]
+print(sys.argv[1 + claim_gpu()], flush=True)
+sys.stdin.read()
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere such workers refuse")
+def test_plain_workers_spread_over_the_gpus():
+    buses = [f"{os.getpid()}:{index}" for index in range(2)]
+    options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    command, root = [sys.executable, "-c", CLAIM, *buses], Path(__file__).parents[2]
+    workers = [subprocess.Popen(command, cwd=root, **options) for _ in range(4)]
+    taken = [worker.stdout.readline().strip() for worker in workers]
+    for worker in workers:
+        worker.communicate()
+    assert sorted(taken) == sorted(2 * buses)
+
+
+@pytest.mark.parametrize(
+    ("projector", "right", "wrong", "named"),
+    [
+        ("native", "total, ray.z);", "total, 1.0f);", "FORWARD differs"),
+        ("native", "(2 * side - 1)", "(side - 0.5f)", "BACK_T differs"),
+        ("fourier", "sign > 0 ? part : conjugate(part)", "part", "BACK differs"),
+    ],
+)
+def test_a_worker_with_wrong_kernels_refuses(
+    emulated, monkeypatch, scan, projector, right, wrong, named
+):
+    compiled = emulation._compiled
+    monkeypatch.setattr(emulation, "_compiled", lambda code: compiled(code.replace(right, wrong)))
+    plan = clusters.LocalPlan("cpu", "", 1, 2**32, threads=True)
+    with (
+        clusters.local_cluster(plan) as client,
+        pytest.raises(SliceReconError, match=f"self-check.*{named}"),
+    ):
+        slicerecon.reconstruct(scan, "out.zarr", client=client, projector=projector)
+    assert not (scan.parent / "out.zarr").exists()
+
+
+def test_doctor_checks_every_kernel_and_times_astra(cli, astra_on_emulated_gpu, monkeypatch):
+    for name in ("CPU_SCAN", "GPU_SCAN"):
+        monkeypatch.setattr(checkup, name, (32, 24, 2))
+    report = cli("doctor").out.split("GPU 0: Emulated")[1]
+    assert report.count("self-check passed") == report.count("FBP of one slice") == 3
+    kernels = {
+        name for path in emulation.SOURCES for name in emulation.signatures(path.read_text())
+    }
+    assert kernels <= set(emulation.LAUNCHES)
+    compiled = emulation._compiled
+    monkeypatch.setattr(emulation, "_compiled", lambda c: compiled(c.replace("b * shrink", "b")))
+    assert "FAILED: a tv solve differs" in cli("doctor", status=1).out
+
+
+def test_what_the_toolkit_lacks_is_named(emulated, cli, monkeypatch):
+    def load(name):
+        if name == "cufft":
+            raise LookupError(name)
+
+    monkeypatch.setattr(checkup, "CPU_SCAN", (32, 24, 2))
+    finder = sys.modules["cuda.pathfinder"]
+    finder.load_nvidia_dynamic_lib, finder.find_nvidia_header_directory = load, lambda name: None
+    assert "cannot find cuFFT, the CUDA headers; install" in cli("doctor", status=1).out
+
+
+def test_the_cuda_extra_brings_the_whole_toolkit():
+    pytest.importorskip("cupy")
+    assert gpus.missing_toolkit() == ""
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("projector", ["native", "fourier", "astra"])
+def test_a_job_on_real_gpus(scan, cli, projector):
+    cli("submit", scan, "-o", "cpu.zarr", "--device", "cpu", "--projector", projector)
+    cli("submit", scan, "-o", "gpu.zarr", "--device", "cuda", "--projector", projector)
+    tolerance = 0.05 if projector == "astra" else 2e-3
+    assert relative(images("gpu.zarr"), images("cpu.zarr")) < tolerance
