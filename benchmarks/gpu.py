@@ -37,7 +37,9 @@ def disassembled(source: Path, architecture: str) -> dict[str, str]:
     # CuPy takes the last byte for the end of a string.
     Path("kernels.cubin").write_bytes(nvrtc.getCUBIN(program) + b"\0")
     tool = next(path for path in files("nvidia-cuda-nvdisasm") if path.name == "nvdisasm").locate()
-    listing = subprocess.check_output([tool, "-c", "kernels.cubin"], text=True)
+    listing = subprocess.check_output(
+        [tool, "-c", "kernels.cubin"], text=True, stderr=subprocess.PIPE
+    )
     return dict(re.findall(r"\n\.text\.(\w+):(.*?)(?=\n//-|\Z)", listing, re.DOTALL))
 
 

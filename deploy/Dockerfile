@@ -1,6 +1,6 @@
 # From the repository's root:  docker build -f deploy/Dockerfile -t slicerecon .
-# The runtime image brings NVRTC and cuFFT. The host brings the driver.
-FROM nvidia/cuda:12.8.1-runtime-ubuntu24.04
+# The cuda12 extra brings the toolkit, and the host brings the driver.
+FROM nvidia/cuda:12.8.1-base-ubuntu24.04
 
 RUN apt-get update \
     && apt-get install -y --no-install-recommends python3-venv \
@@ -10,8 +10,7 @@ ENV PATH=/opt/venv/bin:$PATH
 
 COPY pyproject.toml README.md /source/
 COPY slicerecon /source/slicerecon
-# CuPy compiles its own kernels too, and needs the toolkit's headers for that.
-RUN pip install --no-cache-dir "/source[cuda12,s3]" "cupy-cuda12x[ctk]" && rm -rf /source
+RUN pip install --no-cache-dir "/source[cuda12,s3]" && rm -rf /source
 
 # Compiled kernels go where any user can write.
 ENV HOME=/tmp

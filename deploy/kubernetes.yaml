@@ -6,6 +6,7 @@
 #
 # Submit from a pod that mounts the same volume and secret, with
 # --scheduler tls://slicerecon-scheduler:8786. The claim slicerecon-data must be ReadWriteMany.
+# The operator needs the port http-dashboard, which is plain HTTP and shows only the scheduler's state.
 apiVersion: kubernetes.dask.org/v1
 kind: DaskCluster
 metadata:
@@ -22,12 +23,13 @@ spec:
             - --protocol=tls
             - --port=8786
             - --no-dashboard
-            - --dashboard-address=127.0.0.1:0
+            - --dashboard-address=:8787
             - --tls-ca-file=/tls/ca.pem
             - --tls-cert=/tls/scheduler.pem
             - --tls-key=/tls/scheduler.key
           ports:
             - {name: tcp-comm, containerPort: 8786}
+            - {name: http-dashboard, containerPort: 8787}
           readinessProbe:
             tcpSocket: {port: tcp-comm}
           volumeMounts:
@@ -42,6 +44,7 @@ spec:
         dask.org/component: scheduler
       ports:
         - {name: tcp-comm, port: 8786, targetPort: tcp-comm}
+        - {name: http-dashboard, port: 8787, targetPort: http-dashboard}
   worker:
     replicas: 4
     spec:
@@ -53,6 +56,7 @@ spec:
             - cuda
             - worker
             - tls://slicerecon-scheduler:8786
+            - --nthreads=3
             - --name=$(DASK_WORKER_NAME)
             - --no-dashboard
             - --dashboard-address=127.0.0.1:0
@@ -60,7 +64,7 @@ spec:
             - --tls-cert=/tls/worker.pem
             - --tls-key=/tls/worker.key
           resources:
-            limits: {nvidia.com/gpu: 1, memory: 16Gi}
+            limits: {nvidia.com/gpu: "1", memory: 16Gi}
           volumeMounts:
             - {name: tls, mountPath: /tls, readOnly: true}
             - {name: data, mountPath: /data}

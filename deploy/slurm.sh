@@ -18,7 +18,7 @@
 #   SLICERECON_DEPLOY     this folder (default: ./deploy), since sbatch runs a copy of this script
 set -euo pipefail
 interface=${SLICERECON_INTERFACE:-ib0}
-read -ra worker <<< "${SLICERECON_WORKER:-dask cuda worker}"
+read -ra worker <<< "${SLICERECON_WORKER:-dask cuda worker --nthreads 3}"
 state=$(mktemp -d "$PWD/slicerecon-$SLURM_JOB_ID-XXXXXX")
 started=()
 trap 'kill "${started[@]}" 2> /dev/null || true; wait; rm -rf "$state"' EXIT
@@ -42,7 +42,8 @@ until grep -qs address "$state/scheduler.json"; do
 done
 
 join worker
-srun --ntasks="$SLURM_JOB_NUM_NODES" --overlap \
+# Some versions of srun do not inherit the CPUs of a task from sbatch.
+srun --ntasks="$SLURM_JOB_NUM_NODES" --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" --overlap \
     "${worker[@]}" --interface "$interface" "${network[@]}" "${flags[@]}" &
 started+=($!)
 

@@ -69,7 +69,8 @@ def back_filter(arrays: Arrays, angles: Sequence[float], bins: int, cutoff: floa
 
 def view_filter(arrays: Arrays, bins: int, gains: Vector) -> Filter:
     """`gains` are at the frequencies of `padded_length`, in a row for all views or for each."""
-    return lambda sinogram: arrays.together(_convolve, sinogram, gains, bins)
+    scaled = gains / padded_length(bins)
+    return lambda sinogram: arrays.together(_convolve, sinogram, scaled, bins)
 
 
 def weigher(arrays: Arrays, bins: int, weights: Vector) -> Filter:
@@ -81,7 +82,7 @@ def _convolve(arrays: Arrays, sinograms: Vector, gains: Vector, bins: int) -> Ve
     count, length = len(sinograms), padded_length(bins)
     spectra = arrays.fft.rfft(sinograms.reshape(count, -1, bins), n=length, axis=2)
     spectra *= gains
-    filtered = arrays.fft.irfft(spectra, n=length, axis=2)
+    filtered = arrays.fft.irfft(spectra, n=length, axis=2, norm="forward", overwrite_x=True)
     return arrays.xp.ascontiguousarray(filtered[:, :, :bins]).reshape(count, -1)
 
 

@@ -170,3 +170,8 @@ def test_the_manifests_commands_parse_and_keep_to_tls():
         port.startswith("127.0.0.1:") for own in services.values() for port in own.get("ports", [])
     )
     assert cluster["scheduler"]["service"]["type"] == "ClusterIP"
+    # What the operator's schema and its controller need.
+    ports = cluster["scheduler"]["service"]["ports"]
+    assert {port["name"] for port in ports} == {"tcp-comm", "http-dashboard"}
+    limits = cluster["worker"]["spec"]["containers"][0]["resources"]["limits"]
+    assert all(isinstance(limit, str) for limit in limits.values())

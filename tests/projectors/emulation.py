@@ -32,8 +32,6 @@ MACHINE = types.SimpleNamespace(buses=["0000:01:00.0"], largest=np.inf, free=2**
 CURRENT = threading.local()
 
 _NO_KERNEL = {"empty", "reshape", "ravel", "__len__", "__float__", "__bool__"}
-# CuPy pads, copies and scales around cuFFT, and builds each axis of a DCT from an FFT.
-_KERNELS = {"rfft": 3, "irfft": 3, "rfft2": 3, "irfft2": 4, "dct": 10, "dctn": 20, "idctn": 20}
 _SCALARS = {"int": (np.int32, ctypes.c_int), "float": (np.float32, ctypes.c_float)}
 _POINTERS = {
     "float": [np.float32],
@@ -83,6 +81,16 @@ def _outside(value):
     return DeviceArray(np.asarray(value)) if isinstance(value, np.ndarray | np.generic) else value
 
 
+def _in_transform(name, values, n=None, norm="backward", overwrite_x=False, **_):
+    """The kernels of a transform, as CuPy's source has them: cuFFT's, and those around it."""
+    if "dct" in name:
+        return 10
+    inverse, axes = name.startswith("i"), 1 if name.endswith("fft") else 2
+    pads = not inverse and n is not None and n > values.shape[-1]
+    copies = not pads and (values.base is not None or (inverse and not overwrite_x))
+    return axes + 2 * pads + copies + (inverse and norm == "backward")
+
+
 def _wrapped(owner, name, function):
     def call(*arguments, **keywords):
         USED.add((owner, name, frozenset(keywords)))
@@ -95,7 +103,8 @@ def _wrapped(owner, name, function):
             result, getattr(function, "__self__", None) if owner == "ndarray" else given[0]
         )
         if name not in _NO_KERNEL and not is_view:
-            LAUNCHES.extend([f"cupy {name}"] * _KERNELS.get(name, 1))
+            count = _in_transform(name, given[0], **keywords) if owner.endswith("fft") else 1
+            LAUNCHES.extend([f"cupy {name}"] * count)
         return _outside(result)
 
     return call

@@ -8,12 +8,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy.fft
 
 from slicerecon import FanGeometry, ParallelGeometry, SolverSettings
 from slicerecon._projectors.backends import open_backend, self_check
 from slicerecon._projectors.cuda_arrays import _VECTORS
 from slicerecon._projectors.pair import Operator
 from slicerecon._solvers.direct import direct
+from slicerecon._solvers.priors.cuda import CudaCosineFilter
 from slicerecon._solvers.steps import run_alone
 from tests.helpers import METHODS, blob_problem, half_turn, random_geometry, relative, solve_batch
 from tests.projectors import emulation
@@ -129,7 +131,7 @@ def test_a_step_takes_few_launches_and_waits_in_any_batch(emulated, method, proj
             solve_batch(problems, blob_problem(24, 24)[1], backend, **options)
             counts.append(np.array([len(emulation.LAUNCHES), len(emulation.TO_HOST)]))
         launches, waits = (counts[-1] - counts[-2]) / 6
-        assert 10 < launches <= 80 and 2 <= waits <= 6
+        assert 10 < launches <= 60 and 2 <= waits <= 6
 
 
 @pytest.mark.parametrize("options", [{}, {"prior": "tv", "weights": "poisson"}], ids=str)
@@ -145,6 +147,14 @@ def test_a_slice_crosses_once_each_way(emulated, options):
         solve_batch([problem], geometry, backend, max_iter=1, **options)
     assert [size for size in emulation.TO_DEVICE if size > data.size / 2] == [data.size]
     assert [size for size in emulation.TO_HOST if size > data.size / 2] == [400 * 400]
+
+
+@pytest.mark.parametrize("shape", [(8, 6), (7, 9), (1, 4), (12, 5)])
+def test_the_cosine_filter_equals_scipys(gpu, shape):
+    arrays = open_backend("cuda", "native").arrays
+    image, factors = np.random.default_rng(0).random((2, *shape))
+    (found,) = CudaCosineFilter(arrays, shape)([tuple(map(arrays.to_device, (image, factors)))])
+    assert relative(arrays.to_host(found), scipy.fft.idctn(factors * scipy.fft.dctn(image))) < 1e-5
 
 
 def test_the_emulation_is_as_strict_as_a_device(emulated):

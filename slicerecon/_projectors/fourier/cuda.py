@@ -105,7 +105,7 @@ class CudaParallelPair:
 
     def _pad(self, batch: Sequence[Vector], padding: _Padding) -> Vector:
         arrays, size = self._arrays, padding.height * padding.width
-        padded = arrays.empty(len(batch) * size).reshape(-1, padding.height, padding.width)
+        padded = arrays.xp.empty((len(batch), padding.height, padding.width), dtype=arrays.dtype)
         arrays.launch(_SOURCE, "pad", (size, len(batch)), arrays.addresses(batch), padded, *padding)
         return padded
 

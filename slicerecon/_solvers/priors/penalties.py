@@ -5,7 +5,8 @@ import numpy as np
 from ..._projectors.arrays import Arrays
 from ..._projectors.cuda_arrays import CudaArrays
 from ..._projectors.pair import Steps, Vector
-from .tv_kernel import CudaAscent, ascend
+from .cuda import CudaAscent
+from .tv_kernel import ascend
 
 _SAMPLES = 20_000
 

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._projectors.arrays import Arrays
+from ..._projectors.cuda_arrays import CudaArrays
 from ..._projectors.pair import Operator, Steps, Vector
+from .cuda import CudaCosineFilter
 
 
 @dataclass(frozen=True)
@@ -28,15 +30,15 @@ class Response:
         radius = _radius(arrays, [np.arange(length) / (2 * length) for length in self.shape])
         gains = xp.interp(radius, xp.asarray(self.frequencies), xp.asarray(self.gains))
         factors = (1 / (gains + shift)).astype(arrays.dtype)
-        return lambda image: arrays.together(_scale_cosines, image, factors)
 
+        def apply(image: Vector) -> Steps[Vector]:
+            if isinstance(arrays, CudaArrays):
+                return (yield CudaCosineFilter(arrays, self.shape), (image, factors))
+            spectrum = arrays.fft.dctn(image.reshape(self.shape), norm="ortho")
+            spectrum *= factors
+            return arrays.fft.idctn(spectrum, norm="ortho", overwrite_x=True).reshape(-1)
 
-def _scale_cosines(arrays: Arrays, images: Vector, factors: Vector) -> Vector:
-    axes = tuple(range(1, factors.ndim))
-    spectra = arrays.fft.dctn(images.reshape(factors.shape), axes=axes, norm="ortho")
-    spectra *= factors
-    images = arrays.fft.idctn(spectra, axes=axes, norm="ortho", overwrite_x=True)
-    return arrays.xp.ascontiguousarray(images).reshape(len(images), -1)
+        return apply
 
 
 def measure_response(arrays: Arrays, shape: tuple[int, ...]) -> Steps[Response]:

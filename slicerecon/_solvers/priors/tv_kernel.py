@@ -1,38 +1,8 @@
-"""`TotalVariation`'s steps. On the CPU, they all take one pass through memory."""
-
-from collections.abc import Sequence
-from dataclasses import dataclass
-from pathlib import Path
+"""`TotalVariation`'s steps on the CPU, all in one pass through memory."""
 
 import numpy as np
 
-from ..._projectors.cuda_arrays import CudaArrays
 from ..._projectors.jit import inlined, kernel
-from ..._projectors.pair import Vector
-
-_SOURCE = Path(__file__).with_suffix(".cu")
-
-
-@dataclass(frozen=True)
-class CudaAscent:
-    """`ascend` for a batch of (v, dual field, constants). The number of steps is even."""
-
-    arrays: CudaArrays
-    size: int
-    width: int
-    steps: int
-
-    def __call__(self, batch: Sequence[tuple[Vector, Vector, np.ndarray]]) -> list[Vector]:
-        arrays, (values, duals, constants) = self.arrays, zip(*batch, strict=True)
-        spares, images = ([arrays.empty(n * self.size) for _ in batch] for n in (2, 1))
-        v, dual, spare, image = map(arrays.addresses, (values, duals, spares, images))
-        grid = (self.size, len(batch))
-        common = (arrays.to_device(np.array(constants)), self.size, self.width)
-        for _ in range(self.steps):
-            arrays.launch(_SOURCE, "ascend", grid, v, dual, spare, *common)
-            dual, spare = spare, dual
-        arrays.launch(_SOURCE, "primal", grid, v, dual, image, *common)
-        return images
 
 
 @kernel
