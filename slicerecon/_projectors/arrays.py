@@ -51,7 +51,7 @@ class Arrays:
     def dots(self, *pairs: tuple[Vector, Vector]) -> Steps[np.ndarray]:
         """`rows @ vector` for each pair, end to end, summed in float64, on the host."""
         yield from ()
-        return np.concatenate([_dots(rows.reshape(-1, v.size), v) for rows, v in pairs])
+        return np.concatenate([_dots(_as_block(rows), v) for rows, v in pairs])
 
     def combine(self, *sums: Sum) -> Steps[None]:
         yield from ()
@@ -63,7 +63,7 @@ class Arrays:
             elif not adds:
                 total.fill(0)
             for block in blocks:
-                rows = block.reshape(-1, total.size)
+                rows = _as_block(block)
                 _accumulate(total, factors[: len(rows)], rows)
                 factors = factors[len(rows) :]
 
@@ -116,6 +116,10 @@ def at_once(steps: Steps[Any]) -> Any:
             return end.value
         assert callable(operation)
         (answer,) = operation([argument])
+
+
+def _as_block(rows: np.ndarray) -> np.ndarray:
+    return rows if rows.ndim == 2 else rows[None]
 
 
 # Not BLAS: it sums in float32, and its rounding depends on its number of threads.

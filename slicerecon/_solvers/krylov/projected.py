@@ -1,12 +1,16 @@
 """The small problem, min |H u - beta e_1|^2 + lambda^2 |u|^2, in float64 on the host."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.linalg
+
+from . import bidiagonal
+
+# The normal equations of a bidiagonal H are exact enough down to this ratio of singular values.
+_LEAST_RATIO = 3e-5
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,10 @@ class Spectrum:
 
     def misfit(self, lam: Any) -> np.ndarray:
         """R = |H u - beta e_1|^2"""
-        return np.square(1 - self.filters(lam)) @ self.c[:-1] ** 2 + self.c[-1] ** 2
+        return self._misfit(self.filters(lam))
+
+    def _misfit(self, filters: np.ndarray) -> np.ndarray:
+        return np.square(1 - filters) @ self.c[:-1] ** 2 + self.c[-1] ** 2
 
     def size(self, lam: Any) -> np.ndarray:
         """|u|^2"""
@@ -38,7 +45,8 @@ class Spectrum:
 
     def gcv(self, lam: Any, weight: float = 1.0) -> np.ndarray:
         """R / (k + 1 - w T)^2"""
-        return self.misfit(lam) / (len(self.c) - weight * self.filters(lam).sum(axis=-1)) ** 2
+        filters = self.filters(lam)
+        return self._misfit(filters) / (len(self.c) - weight * filters.sum(axis=-1)) ** 2
 
     def curvature(self, lam: Any) -> np.ndarray:
         """Of the L-curve (log sqrt(R), log |u|), positive where it bends like an L's corner."""
@@ -54,28 +62,21 @@ class Projected:
         self._matrix, self._beta, self._is_bidiagonal = matrix, beta, is_bidiagonal
 
     @cached_property
-    def _decomposition(self) -> tuple[Spectrum, np.ndarray]:
-        if self._is_bidiagonal and len(self._matrix) > 24 and (found := self._by_eigenvalues()):
-            return found
+    def _decomposition(self) -> tuple[Spectrum, np.ndarray | None]:
+        """With V^T, unless u is to come from the diagonals."""
+        if self._is_bidiagonal and len(self._matrix) > 24:
+            found = bidiagonal.singular_values(*self._diagonals)
+            if found and found[0][-1] > _LEAST_RATIO * found[0][0]:
+                return Spectrum(found[0], self._beta * found[1]), None
         try:
             left, values, right = scipy.linalg.svd(self._matrix, check_finite=False)
         except np.linalg.LinAlgError:
             left, values, right = scipy.linalg.svd(self._matrix, lapack_driver="gesvd")
         return Spectrum(values, self._beta * left[0]), right
 
-    def _by_eigenvalues(self) -> tuple[Spectrum, np.ndarray] | None:
-        """From the tridiagonal H^T H, which is three times as fast. None if it is inexact."""
-        alpha, t = np.diagonal(self._matrix), np.diagonal(self._matrix, -1)
-        squares, vectors = scipy.linalg.eigh_tridiagonal(alpha**2 + t**2, t[:-1] * alpha[1:])
-        if squares[0] < 1e-9 * squares[-1]:
-            return None
-        s, right = np.sqrt(squares[::-1]), np.ascontiguousarray(vectors.T[::-1])
-        # What H cannot reach of beta e_1, by the plane rotations of LSQR.
-        remainder, cosine = self._beta, 1.0
-        for diagonal, below in zip(alpha.tolist(), t.tolist(), strict=True):
-            length = math.hypot(cosine * diagonal, below)
-            remainder, cosine = remainder * below / length, cosine * diagonal / length
-        return Spectrum(s, np.append(self._beta * alpha[0] * right[:, 0] / s, remainder)), right
+    @property
+    def _diagonals(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.diagonal(self._matrix), np.diagonal(self._matrix, -1)
 
     @property
     def spectrum(self) -> Spectrum:
@@ -84,4 +85,6 @@ class Projected:
     def solve(self, lam: Any) -> np.ndarray:
         """u, or a row of it for each lambda."""
         spectrum, right = self._decomposition
+        if right is None:
+            return bidiagonal.solve(*self._diagonals, self._beta, lam)
         return (spectrum.inverses(lam) * spectrum.c[:-1]) @ right
