@@ -12,6 +12,7 @@ from .common import DATA, OUT, hardware
 
 NAMES = (
     "speed",
+    "pairs",
     "ingest",
     "kills",
     "rings",
@@ -19,7 +20,6 @@ NAMES = (
     "gpu",
     "jobs",
     "scaling",
-    "memory",
     "quality",
     "priors",
     "paper",

@@ -1,9 +1,11 @@
 """Whole solves and whole commands."""
 
 import multiprocessing
+import os
 import time
 from concurrent.futures import ProcessPoolExecutor
 from itertools import product
+from unittest import mock
 
 import numpy as np
 
@@ -38,19 +40,15 @@ class TimedPair(CpuPair):
 def whole_submit(data: np.ndarray):
     options = ("--method", "ba-gmres", "--stop", "none", "--max-iter", 20, "--workers", 2)
     ours = run_timed("submit", "large.zarr", *options)
-    for name in ("CGLS", "SIRT"):
-        # Each core gets one slice, and would have 32 to do.
-        with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-            runs = [
-                pool.submit(seconds_for, name, own, parallel_beam(512, 360), 20) for own in data[:2]
-            ]
-            theirs = 32 * np.mean([own.result() for own in runs])
-        target = f"50: {verdict(theirs >= 50 * ours)}" if name == "CGLS" else ""
-        yield (
-            f"`submit` against 20 steps of ASTRA's {name}",
-            f"{theirs / ours:.1f} times as fast ({ours:.1f} s, {theirs:.0f} s)",
-            target,
-        )
+    # Each core gets one slice, and would have 32 to do.
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        runs = [pool.submit(seconds_for, "CGLS", s, parallel_beam(512, 360), 20) for s in data[:2]]
+        theirs = 32 * np.mean([run.result() for run in runs])
+    yield (
+        "`submit` against 20 steps of ASTRA's CGLS",
+        f"{theirs / ours:.1f} times as fast ({ours:.1f} s, {theirs:.0f} s)",
+        f"50: {verdict(theirs >= 50 * ours)}",
+    )
 
 
 def inside_a_solve(data: np.ndarray):
@@ -66,8 +64,8 @@ def inside_a_solve(data: np.ndarray):
         limits = [30] + [1] * mates
         settings = [SolverSettings(**options | {"max_iter": limit}) for limit in limits]
         problem = Problem(data[32], geometry.shape, geometry.angles_rad)
-        solves = [(own, solve_slice(problem, [own], Arrays())) for own in settings]
-        assert not any(own.error for own in run_together(pair, solves, 16))
+        solves = [(choice, solve_slice(problem, [choice], Arrays())) for choice in settings]
+        assert not any(solve.error for solve in run_together(pair, solves, 16))
 
     ratio = best_time(lambda: batch(15), 1) / best_time(lambda: batch(0), 1)
     yield (
@@ -93,7 +91,10 @@ def start_up():
     yield "`--help`", f"{seconds:.2f} s", f"0.3 s: {verdict(seconds < 0.3)}"
     np.save("small.npy", slicerecon.phantom(64, 8))
     seconds = min(run_timed("submit", "small.npy", "--overwrite") for _ in range(3))
-    yield "A small job", f"{seconds:.1f} s", f"4 s: {verdict(seconds < 4)}"
+    yield "A small job", f"{seconds:.1f} s", f"3 s: {verdict(seconds < 3)}"
+    with mock.patch.dict(os.environ, NUMBA_CACHE_DIR=os.path.abspath("kernels")):
+        seconds = run_timed("submit", "small.npy", "--overwrite")
+    yield "The same, as the first run", f"{seconds:.1f} s", f"15 s: {verdict(seconds < 15)}"
 
 
 def grid():

@@ -11,7 +11,7 @@ import numpy as np
 
 from slicerecon import FanGeometry
 from slicerecon._projectors import simd
-from slicerecon._projectors.direct.cpu import CpuPair, _aligned
+from slicerecon._projectors.direct.cpu import CpuPair
 from slicerecon._projectors.pair import Operator
 
 from .common import best_time, parallel_beam, table, verdict
@@ -43,7 +43,7 @@ def _load_and_add(address, rounds):
 
 def load_peak() -> float:
     """In floats a second."""
-    memory, rounds = _aligned(3072), 2_000_000
+    memory, rounds = simd.aligned(3072), 2_000_000
     memory[:] = 0
     return 3072 * rounds / best_time(lambda: _load_and_add(memory.ctypes.data, rounds), 1)
 
@@ -54,19 +54,24 @@ def ours(geometry, width: int) -> Callable[[], np.ndarray]:
     pixels = math.prod(geometry.shape)
     images = list(random.random((width, pixels), "f"))
     sinograms = list(random.random((width, geometry.views * geometry.bins), "f"))
-    actions = [partial(pair, own, images if own.makes_sinogram else sinograms) for own in Operator]
+    actions = [
+        partial(pair, operator, images if operator.makes_sinogram else sinograms)
+        for operator in Operator
+    ]
     return lambda: width * pixels * geometry.views / np.array([best_time(a, 1) for a in actions])
 
 
 def astras(geometry) -> Callable[[], np.ndarray]:
     """Its forward projector stands beside A and B^T, its back projector beside B and A^T."""
-    own, random = projector(geometry), np.random.default_rng(0)
+    handle, random = projector(geometry), np.random.default_rng(0)
     image = random.random(geometry.shape, "f")
     sinogram = random.random((geometry.views, geometry.bins), "f")
 
     def measure() -> np.ndarray:
-        forward = best_time(partial(astra.projector.direct_FP, own, image, out=sinogram.copy()), 1)
-        back = best_time(partial(astra.projector.direct_BP, own, sinogram, out=image.copy()), 1)
+        forward = best_time(
+            partial(astra.projector.direct_FP, handle, image, out=sinogram.copy()), 1
+        )
+        back = best_time(partial(astra.projector.direct_BP, handle, sinogram, out=image.copy()), 1)
         return image.size * geometry.views / np.array([forward, back, back, forward])
 
     return measure
@@ -75,7 +80,7 @@ def astras(geometry) -> Callable[[], np.ndarray]:
 def side_by_side(rounds: int, *measures: Callable[[], np.ndarray]) -> list[np.ndarray]:
     """Medians over rounds that take turns, so that a busy spell slows every side."""
     found = [[measure() for measure in measures] for _ in range(rounds)]
-    return [np.median(own, axis=0) for own in zip(*found, strict=True)]
+    return [np.median(rates, axis=0) for rates in zip(*found, strict=True)]
 
 
 def run() -> None:
@@ -95,11 +100,13 @@ def run() -> None:
     }
     ratios, shares = [], []
     for name, (geometry, width, rounds, target) in cases.items():
-        own, theirs, peak = side_by_side(rounds, ours(geometry, width), astras(geometry), load_peak)
-        met = verdict((own / theirs).min() >= target)
-        ratios.append([name, *(f"{ratio:.1f}" for ratio in own / theirs), f"{target}: {met}"])
+        rates, theirs, peak = side_by_side(
+            rounds, ours(geometry, width), astras(geometry), load_peak
+        )
+        met = verdict((rates / theirs).min() >= target)
+        ratios.append([name, *(f"{ratio:.1f}" for ratio in rates / theirs), f"{target}: {met}"])
         # A pixel-view reads two values.
-        cells = (f"{rate / 1e9:.1f} ({2 * rate / peak:.0%})" for rate in own)
+        cells = (f"{rate / 1e9:.1f} ({2 * rate / peak:.0%})" for rate in rates)
         shares.append([name, *cells, f"{peak / 1e9:.0f}"])
     table("Times as fast as ASTRA, per slice", ["", *NAMES, "Target"], ratios)
     header = ["", *NAMES, "Peak, G floats a second"]
@@ -107,6 +114,6 @@ def run() -> None:
 
     large, usual = side_by_side(3, ours(parallel_beam(2048, 360), 16), ours(small, 16))
     kept = large / usual
-    row = ["parallel, 360 views", *(f"{own:.0%}" for own in kept)]
+    row = ["parallel, 360 views", *(f"{share:.0%}" for share in kept)]
     row.append(f"70%: {verdict(kept.min() >= 0.7)}")
     table("The rate at 2048 pixels over that at 512", ["", *NAMES, "Target"], [row])

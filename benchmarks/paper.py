@@ -1,12 +1,15 @@
 """Both tables of Alsubhi and Renaut (2026), on stand-in images, with nothing tuned."""
 
 from functools import partial
+from unittest import mock
 
 import nibabel
 import numpy as np
 
 import slicerecon
 from slicerecon._settings import METHODS
+from slicerecon._solvers.krylov import parameters
+from slicerecon._solvers.krylov.projected import Spectrum
 
 from .common import DATA, best_time, parallel_beam, solve_all, table
 
@@ -40,12 +43,41 @@ def head_slices() -> tuple[str, np.ndarray]:
     return "the MNI152 brain template", np.pad(brain, [(0, 0), (11, 12), (29, 30)])
 
 
+def cornerless_rules(volume: np.ndarray) -> None:
+    """Example 2 under the L-curve, by what a rule does where the curve has no corner."""
+
+    def most_curved(spectrum: Spectrum) -> float:
+        grid = parameters.search_grid(spectrum, 1, 1)
+        return float(grid[np.argmax(spectrum.curvature(grid))])
+
+    lcurve = parameters.lcurve
+    rules = {
+        "0, as slicerecon does": lcurve,
+        "the greatest curvature from `s_k` to `s_1`": lambda s: lcurve(s) or most_curved(s),
+        "`s_1`": lambda s: lcurve(s) or float(s.s[0]),
+    }
+    scan = slicerecon.simulate(volume[:1], views=45, noise=0.08, quiet=True)
+    sinogram, truth = scan["sinogram"].values[0], scan["truth"].values[0]
+    level = float(scan["noise_norm"][0]) / np.linalg.norm(sinogram)
+    options = {"param": "lcurve", "stop": "dp", "noise_level": level}
+    rows = []
+    for name, rule in rules.items():
+        with mock.patch.object(parameters, "lcurve", rule):
+            geometry = parallel_beam(len(truth), 45)
+            found = [solve_all([sinogram], geometry, method=m, **options)[0] for m in ORDER]
+        errors = [np.linalg.norm(s.image - truth) / np.linalg.norm(truth) for s in found]
+        rows.append(
+            [name, *(f"{s.iterations}, {e:.2f}" for s, e in zip(found, errors, strict=True))]
+        )
+    table("Steps and RRE of the first slice", ["With no corner, lambda is", *ORDER], rows)
+
+
 def run() -> None:
     grid, seconds = solved(slicerecon.phantom(128, 1), 180, 0.06, ["dp", "rns"])
 
     def cell(**where: str) -> str:
-        own = grid.sel(**where).isel(slice=0)
-        return f"{int(own['iterations'])}, {float(own['rre']):.2f}"
+        run = grid.sel(**where).isel(slice=0)
+        return f"{int(run['iterations'])}, {float(run['rre']):.2f}"
 
     rows = [
         [
@@ -66,11 +98,12 @@ def run() -> None:
     for method in ORDER:
         runs = [grid.sel(method=method, param=param, stop="dp") for param in PARAMS]
         figures = [
-            (own[key].values, form)
-            for own in runs
+            (run[key].values, form)
+            for run in runs
             for key, form in (("iterations", "d"), ("rre", ".2f"))
         ]
         cells = [" / ".join(format(value, form) for value in values) for values, form in figures]
         rows.append([method.upper(), *cells, f"{seconds[method]:.2f}"])
     header = ["", "GCV steps", "GCV RRE", "L-curve steps", "L-curve RRE", "s"]
     table(f"Example 2, on three slices of {name}", header, rows)
+    cornerless_rules(volume)

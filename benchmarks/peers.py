@@ -27,11 +27,16 @@ def projector(geometry: Geometry) -> int:
 
 def iterate(name: str, sinogram: np.ndarray, geometry: Geometry, steps: int, times: int = 1):
     """Yields the image, and the seconds taken, after each `steps` of ASTRA's CGLS or SIRT."""
-    own = projector(geometry)
-    image = astra.data2d.create("-vol", astra.projector.volume_geometry(own))
-    data = astra.data2d.create("-sino", astra.projector.projection_geometry(own), sinogram)
+    handle = projector(geometry)
+    image = astra.data2d.create("-vol", astra.projector.volume_geometry(handle))
+    data = astra.data2d.create("-sino", astra.projector.projection_geometry(handle), sinogram)
     algorithm = astra.algorithm.create(
-        {"type": name, "ProjectorId": own, "ProjectionDataId": data, "ReconstructionDataId": image}
+        {
+            "type": name,
+            "ProjectorId": handle,
+            "ProjectionDataId": data,
+            "ReconstructionDataId": image,
+        }
     )
     for _ in range(times):
         start = time.perf_counter()

@@ -40,20 +40,22 @@ def against_svmbir() -> None:
         dict.fromkeys(("svmbir", *CHOICES), 0.0),
     )
     for views in VIEWS:
-        own = cases(HALF, views)
+        chosen = cases(HALF, views)
         # Its system matrices are made and cached off the clock, as our kernels are.
-        by_svmbir(own[0], max_iterations=1)
+        by_svmbir(chosen[0], max_iterations=1)
         for name in errors:
             start = time.perf_counter()
             if name == "svmbir":
-                images = [by_svmbir(case) for case in own]
+                images = [by_svmbir(case) for case in chosen]
             else:
                 images = [
                     s.image
-                    for s in solve_all([c.sinogram for c in own], own[0].geometry, **CHOICES[name])
+                    for s in solve_all(
+                        [c.sinogram for c in chosen], chosen[0].geometry, **CHOICES[name]
+                    )
                 ]
             seconds[name] += time.perf_counter() - start
-            errors[name] += map(Case.error, own, images)
+            errors[name] += map(Case.error, chosen, images)
     rows, textured = [], np.array([c.kind in TEXTURED for v in VIEWS for c in cases(HALF, v)])
     for name, options in CHOICES.items():
         ratios, share = np.divide(errors[name], errors["svmbir"]), seconds[name] / seconds["svmbir"]
@@ -80,18 +82,18 @@ def sparse_tooth() -> None:
         "Tikhonov (the defaults)": [solve_all([sparse], geometry)[0].image],
         "FBP": [fbp(sparse, geometry)],
         "ASTRA's SIRT, at its best step up to 200": [
-            own for own, _ in iterate("SIRT", sparse, geometry, 20, 10)
+            image for image, _ in iterate("SIRT", sparse, geometry, 20, 10)
         ],
     }
     rows = [
         [
             name,
             *(
-                f"{min(np.linalg.norm(i - full) for i in own) / np.linalg.norm(full):.3f}"
+                f"{min(np.linalg.norm(i - full) for i in tries) / np.linalg.norm(full):.3f}"
                 for full in references
             ),
         ]
-        for name, own in images.items()
+        for name, tries in images.items()
     ]
     table(
         "tooth.h5 from every fourth view: distance to the full-view image",
@@ -102,7 +104,7 @@ def sparse_tooth() -> None:
 
 def picture() -> None:
     """For the docs, from a generated object only."""
-    case = next(own for own in cases(HALF, 90) if own.kind == "foam" and own.noise >= 0.03)
+    case = next(case for case in cases(HALF, 90) if case.kind == "foam" and case.noise >= 0.03)
     panels = {"truth": case.truth, "FBP": fbp(case.sinogram, case.geometry)}
     for name, options in (("defaults", {}), ("--prior tv --nonnegative", TV)):
         panels[name] = solve_all([case.sinogram], case.geometry, **options)[0].image

@@ -21,7 +21,8 @@ def repeated_scan(place: str, size: int, views: int, slices: int) -> None:
     scan = slicerecon.simulate(slicerecon.phantom(size, 16), views=views, quiet=True)
     tiled = scan[["sinogram", "center"]].compute().isel(slice=np.arange(slices) % 16)
     plain = xr.Dataset(
-        {name: (own.dims, own.values) for name, own in tiled.items()}, {"angle": scan["angle"]}
+        {name: (array.dims, array.values) for name, array in tiled.items()},
+        {"angle": scan["angle"]},
     )
     plain.drop_encoding().to_zarr(
         place, consolidated=False, encoding={"sinogram": {"chunks": (1, views, size)}}
@@ -33,8 +34,8 @@ def growth():
     repeated_scan("many.zarr", 192, 180, 640)
     job = (*FIXED, "--max-iter", 40, "--workers")
     few, many, alone = (
-        measure("submit", *own)
-        for own in [("few.zarr", *job, 2), ("many.zarr", *job, 2), ("many.zarr", *job, 1)]
+        measure("submit", *arguments)
+        for arguments in [("few.zarr", *job, 2), ("many.zarr", *job, 2), ("many.zarr", *job, 1)]
     )
     longer, larger = many.seconds / few.seconds, many.total / few.total
     faster = alone.seconds / many.seconds
@@ -59,13 +60,15 @@ def scheduler_share(slices: int = 10_000):
     try:
         time.sleep(8)
         address = json.loads(Path("scheduler.json").read_text())["address"]
-        before = np.array([sum(own.cpu_times()[:2]) for own in started])
+        before = np.array([sum(process.cpu_times()[:2]) for process in started])
         seconds = run_timed("submit", "tiny.zarr", *FIXED, "--max-iter", 2, "--scheduler", address)
-        scheduler, *workers = np.array([sum(own.cpu_times()[:2]) for own in started]) - before
+        scheduler, *workers = (
+            np.array([sum(process.cpu_times()[:2]) for process in started]) - before
+        )
     finally:
-        for own in started:
-            own.kill()
-            own.wait()
+        for process in started:
+            process.kill()
+            process.wait()
     yield f"{slices:,} slices of 16 pixels", f"{seconds:.0f} s", ""
     yield (
         "The scheduler's share of the cluster's CPU time",

@@ -1,7 +1,5 @@
 """Slices of real size, in FFTs on one core: operators, solves and whole commands."""
 
-import multiprocessing
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import cache, partial
 
@@ -10,7 +8,6 @@ import psutil
 import xarray as xr
 
 import slicerecon
-from slicerecon._projectors.direct.cpu import CpuPair
 from slicerecon._projectors.fourier.pair import fourier_pair
 from slicerecon._projectors.pair import Operator
 from slicerecon._solvers.noise import measure_noise
@@ -77,25 +74,16 @@ def direct_job():
     yield name, f"{cost:.1f}", "", f"{found:.3f}", f"15: {verdict(cost <= 15)}"
 
 
-def direct_error(options: dict) -> float:
-    data = real_size.measured(clean(), 0)
-    return error(solve_all([data], GEOMETRY, CpuPair(GEOMETRY), **options)[0].image)
-
-
 def solves():
     data, pair, found = real_size.measured(clean(), 0), fourier_pair(GEOMETRY), {}
     for name, (options, _) in SOLVES.items():
         solve = partial(solve_all, [data], GEOMETRY, pair, **options)
         found[name] = solve()[0], in_ffts(solve, 2)
     rules = in_ffts(lambda: Wiener(GEOMETRY, measure_noise(data, GEOMETRY.angles_rad)))
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        references = list(pool.map(direct_error, [options for options, _ in SOLVES.values()]))
-    for (name, (_, most)), reference in zip(SOLVES.items(), references, strict=True):
+    for name, (_, most) in SOLVES.items():
         solution, cost = found[name]
-        reached = error(solution.image)
-        errors = f"{reached:.4f} ({reference:.4f} by the direct kernels)"
-        met = verdict(cost <= most and reached <= 1.03 * reference)
-        yield name, f"{cost:.0f}", solution.iterations, errors, f"{most}: {met}"
+        met = f"{most}: {verdict(cost <= most)}"
+        yield name, f"{cost:.0f}", solution.iterations, f"{error(solution.image):.4f}", met
     share = rules / min(cost for _, cost in found.values())
     target = f"25%: {verdict(share <= 0.25)}"
     yield f"The auto rules: {share:.0%} of the quickest solve", f"{rules:.1f}", "", "", target

@@ -35,7 +35,7 @@ def read_figures(place: str) -> dict[str, Figures]:
         return {run_label(name, {}): _read(place)}
     axes, stores = grid_axes(attributes), {}
     for method, param, stop in product(*axes.values()):
-        rules = {n: own for n, own in (("param", param), ("stop", stop)) if len(axes[n]) > 1}
+        rules = {n: rule for n, rule in (("param", param), ("stop", stop)) if len(axes[n]) > 1}
         stores[run_label(method, rules)] = f"{place}/{member_name(method, param, stop)}"
     return {label: _read(store) for label, store in stores.items()}
 

@@ -31,7 +31,7 @@ def find(figures: Figures) -> list[Finding]:
     failures = defaultdict(list)
     for row in np.flatnonzero(status == Status.FAILED):
         failures[str(figures["message"][row])].append(int(labels[row]))
-    found = [Finding("Failed", own, message) for message, own in failures.items()]
+    found = [Finding("Failed", slices, message) for message, slices in failures.items()]
     asked_for = figures["stop"] == "none"
     if (limited := labels[status == Status.MAX_ITERATIONS]).size and not asked_for:
         advice = "try a larger --max-iter"
@@ -47,10 +47,10 @@ def find(figures: Figures) -> list[Finding]:
         for name, (wording, factor) in _WATCHED.items():
             if name in figures:
                 logs = np.where(solved, np.log(figures[name]), np.nan)
-                own = _stand_out(logs, np.log(factor), both_ways=name == "iterations") & ~odd
-                odd |= own
+                marked = _stand_out(logs, np.log(factor), both_ways=name == "iterations") & ~odd
+                odd |= marked
                 text = f"{wording} unlike the neighbours'; look at the sinograms, or try --rings"
-                found += [Finding("Outliers", labels[own].tolist(), text)] * bool(own.any())
+                found += [Finding("Outliers", labels[marked].tolist(), text)] * bool(marked.any())
     return found
 
 

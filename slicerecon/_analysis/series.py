@@ -31,9 +31,14 @@ def runs_of(results: Results) -> list[Run]:
     if not isinstance(results, xr.Dataset):
         runs = [(name, runs_of(result)) for name, result in results.items()]
         return [
-            Run(f"{name}: {run.label}" if len(own) > 1 else str(name), run.data, str(name), index)
-            for name, own in runs
-            for index, run in enumerate(own)
+            Run(
+                f"{name}: {run.label}" if len(variants) > 1 else str(name),
+                run.data,
+                str(name),
+                index,
+            )
+            for name, variants in runs
+            for index, run in enumerate(variants)
         ]
     if "status" not in results:
         raise SliceReconError("this dataset is no result: it has no `status`")
@@ -42,14 +47,16 @@ def runs_of(results: Results) -> list[Run]:
     axes = {name: results[name].values.tolist() for name in GRID if name in results.dims}
     found = []
     for method in axes.pop("method", [None]):
-        own = results if method is None else results.sel({"method": method})
-        name = str(own["method"].item()) if "method" in own.coords else own.attrs.get("method", "")
-        name = "as planned" if "plan" in own.attrs else name
+        part = results if method is None else results.sel({"method": method})
+        name = (
+            str(part["method"].item()) if "method" in part.coords else part.attrs.get("method", "")
+        )
+        name = "as planned" if "plan" in part.attrs else name
         cells = list(product(*axes.values()))[: 1 if name == FBP else None]
         for variant, cell in enumerate(cells):
             chosen = dict(zip(axes, cell, strict=True))
             label = run_label(
-                name, {axis: own for axis, own in chosen.items() if len(axes[axis]) > 1}
+                name, {axis: value for axis, value in chosen.items() if len(axes[axis]) > 1}
             )
-            found.append(Run(label, own.sel(chosen), name, variant))
+            found.append(Run(label, part.sel(chosen), name, variant))
     return found

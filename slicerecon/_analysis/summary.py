@@ -28,13 +28,17 @@ def statistics(figures: Figures) -> dict[str, np.ndarray]:
     """The figures of the slices that were solved, for each column that has any."""
     solved = ~np.isin(figures["status"], [Status.PENDING, Status.FAILED, Status.EMPTY])
     found = {title: figures[name][solved] for title, name in _TITLES.items() if name in figures}
-    return {title: own[np.isfinite(own)] for title, own in found.items() if np.isfinite(own).any()}
+    return {
+        title: values[np.isfinite(values)]
+        for title, values in found.items()
+        if np.isfinite(values).any()
+    }
 
 
 def overview(runs: dict[str, Figures]) -> list[list[str]]:
     """A table with a header, and a row of medians for each run."""
     found = {label: statistics(figures) for label, figures in runs.items()}
-    columns = list(dict.fromkeys(title for own in found.values() for title in own))
+    columns = list(dict.fromkeys(title for titled in found.values() for title in titled))
     rows = [
         [
             label,
@@ -53,9 +57,10 @@ def summary(place: str) -> list[str]:
         (figures,) = runs.values()
         lines = [f"{counted(len(figures['slice']), 'slice')}: {outcomes(figures)}"]
         lines += [
-            f"{title}: median {np.median(own):.3g}, from {own.min():.3g} to {own.max():.3g}"
-            for title, own in statistics(figures).items()
-            if title not in ("PSNR (dB)", "SSIM") and (title != "Steps" or own.any())
+            f"{title}: median {np.median(values):.3g}, "
+            f"from {values.min():.3g} to {values.max():.3g}"
+            for title, values in statistics(figures).items()
+            if title not in ("PSNR (dB)", "SSIM") and (title != "Steps" or values.any())
         ]
         remarks = Counter(figures["message"][figures["status"] != Status.FAILED].tolist())
         lines += [f"Note on {counted(n, 'slice')}: {text}" for text, n in remarks.items() if text]
@@ -63,7 +68,7 @@ def summary(place: str) -> list[str]:
         table = overview(runs)
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
-    found = [(label, own) for label, figures in runs.items() for own in find(figures)]
+    found = [(label, finding) for label, figures in runs.items() for finding in find(figures)]
     found.sort(key=lambda entry: entry[1].kind != "Failed")
     for label, (kind, slices, text) in found[:_MOST_FINDINGS]:
         where = f"slice{'s' * (len(slices) > 1)} {spans_text(slices)}"

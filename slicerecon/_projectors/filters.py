@@ -61,16 +61,14 @@ def back_filter(arrays: Arrays, angles: Sequence[float], bins: int, cutoff: floa
     views, length = len(angles), padded_length(bins)
     # Views with the same weight, as all have in an even spread, need only one row.
     weights = view_weights(angles, np.pi).round(3)[:, None]
-    ramp = arrays.to_device(weights if np.ptp(weights) else np.ones((1, 1)))
-    ramp = ramp * arrays.to_device(np.fft.rfftfreq(length))
-    response = arrays.xp.minimum(ramp, min(cutoff, views / (2 * np.pi * bins))) + 1 / (2 * bins)
-    return view_filter(arrays, bins, response)
+    ramp = (weights if np.ptp(weights) else np.ones((1, 1))) * np.fft.rfftfreq(length)
+    response = np.minimum(ramp, min(cutoff, views / (2 * np.pi * bins))) + 1 / (2 * bins)
+    return view_filter(arrays, bins, arrays.to_device(response))
 
 
 def view_filter(arrays: Arrays, bins: int, gains: Vector) -> Filter:
     """`gains` are at the frequencies of `padded_length`, in a row for all views or for each."""
-    scaled = gains / padded_length(bins)
-    return lambda sinogram: arrays.together(_convolve, sinogram, scaled, bins)
+    return lambda sinogram: arrays.together(_convolve, sinogram, gains, bins)
 
 
 def weigher(arrays: Arrays, bins: int, weights: Vector) -> Filter:
@@ -82,7 +80,7 @@ def _convolve(arrays: Arrays, sinograms: Vector, gains: Vector, bins: int) -> Ve
     count, length = len(sinograms), padded_length(bins)
     spectra = arrays.fft.rfft(sinograms.reshape(count, -1, bins), n=length, axis=2)
     spectra *= gains
-    filtered = arrays.fft.irfft(spectra, n=length, axis=2, norm="forward", overwrite_x=True)
+    filtered = arrays.fft.irfft(spectra, n=length, axis=2, overwrite_x=True)
     return arrays.xp.ascontiguousarray(filtered[:, :, :bins]).reshape(count, -1)
 
 

@@ -42,10 +42,10 @@ def write_report(place: str, path: Path, overwrite: bool, listener: Listener) ->
 
 def _render(result: xr.Dataset, figures: dict[str, Figures], listener: Listener) -> str:
     runs = runs_of(result)
-    findings = [(label, own) for label, found in figures.items() for own in find(found)]
+    findings = [(label, finding) for label, found in figures.items() for finding in find(found)]
     findings.sort(key=lambda entry: ("Failed", "Outliers", entry[1].kind).index(entry[1].kind))
     labels = result["slice"].values.tolist()
-    flagged = [number for _, own in findings for number in own.slices]
+    flagged = [number for _, finding in findings for number in finding.slices]
     rows = _rows_to_show(labels, flagged, _MOST_IMAGES // (len(runs) + ("truth" in result)))
     shown = {labels[row] for row in rows}
     slices, window = _slices(result, runs, [figures[run.label] for run in runs], rows, listener)
@@ -58,18 +58,18 @@ def _render(result: xr.Dataset, figures: dict[str, Figures], listener: Listener)
     return template("report.html").render(
         name=result.attrs.get("input", "result"),
         command=result.attrs.get("command", ""),
-        settings={name: own for name, own in result.attrs.items() if name != "command"},
+        settings={name: value for name, value in result.attrs.items() if name != "command"},
         table=overview(figures),
         findings=[
             {
-                "kind": own.kind,
+                "kind": finding.kind,
                 "run": label if len(runs) > 1 else "",
-                "text": own.text[:_LONGEST_TEXT],
-                "links": [number for number in own.slices if number in shown][:_MOST_LINKS],
-                "count": len(own.slices),
-                "spans": spans_text(own.slices),
+                "text": finding.text[:_LONGEST_TEXT],
+                "links": [number for number in finding.slices if number in shown][:_MOST_LINKS],
+                "count": len(finding.slices),
+                "spans": spans_text(finding.slices),
             }
-            for label, own in findings[:_MOST_FINDINGS]
+            for label, finding in findings[:_MOST_FINDINGS]
         ],
         more_findings=max(0, len(findings) - _MOST_FINDINGS),
         total=len(labels),
@@ -116,10 +116,10 @@ def _slices(
             {name: run.data[f"{name}_history"][part].values for name in names} for run in runs
         ]
         for place, row in enumerate(part):
-            pictures = [_picture(own[place], window, allowance) for own in images]
+            pictures = [_picture(volume[place], window, allowance) for volume in images]
             entries = [
-                _figures(own, row) | _curves({n: c[place] for n, c in found.items()}, points)
-                for own, found in zip(figures, curves, strict=True)
+                _figures(run, row) | _curves({n: c[place] for n, c in found.items()}, points)
+                for run, found in zip(figures, curves, strict=True)
             ]
             slices.append(
                 {"number": int(result["slice"][row]), "images": pictures, "runs": entries}
@@ -144,7 +144,9 @@ def _curves(histories: dict[str, np.ndarray], points: int) -> dict[str, Any]:
     steps = np.arange(count)
     if count > points:
         steps = np.unique(np.rint(np.geomspace(1, count, points)).astype(int)) - 1
-    curves = {name: [_rounded(own) for own in values[steps]] for name, values in histories.items()}
+    curves = {
+        name: [_rounded(value) for value in values[steps]] for name, values in histories.items()
+    }
     return {"steps": (steps + 1).tolist(), "curves": curves}
 
 

@@ -79,7 +79,9 @@ def _pair(forward: Any, back: Any) -> Pair:
     def apply(operator: Operator, batch: Sequence[Vector]) -> list[Vector]:
         try:
             # Copies, since an operator may change its argument or return a buffer of its own.
-            return [np.array(actions[operator](own.copy()), float).reshape(-1) for own in batch]
+            return [
+                np.array(actions[operator](vector.copy()), float).reshape(-1) for vector in batch
+            ]
         except NotImplementedError:
             raise SliceReconError(
                 "this method needs transposes: give A and B an rmatvec each, or give B and use "

@@ -93,13 +93,13 @@ def plan_stages(needs: Needs, room: float, widest: int) -> list[Stage]:
     stages: list[Stage] = []
     # On the CPU, the Fourier pair takes a slice at a time.
     widest = 1 if needs.is_fourier and not needs.on_gpu else widest
-    certain = all(own.stop == "none" for own in needs.choices)
+    certain = all(settings.stop == "none" for settings in needs.choices)
     for width in (widest, *(width for width in (16, 8, 4, 1) if width < widest)):
         fitting = (d for d in range(needs.steps, 0, -1) if needs.bytes(Stage(width, d)) <= room)
         depth = next(fitting, 0)
         if depth == needs.steps or (width == 1 and depth >= _SHALLOWEST):
             return [*stages, Stage(width, depth)]
-        if not certain and depth >= max([_TYPICAL_STEPS, *(2 * own.depth for own in stages)]):
+        if not certain and depth >= max([_TYPICAL_STEPS, *(2 * stage.depth for stage in stages)]):
             stages.append(Stage(width, depth))
     least = needs.bytes(Stage(1, min(needs.steps, _SHALLOWEST)))
     rows, columns = needs.geometry.shape

@@ -21,18 +21,18 @@ class Plan:
     ranges: tuple[tuple[range, SolverSettings], ...] = ()
 
     def of(self, row: int) -> SolverSettings:
-        return next((own for rows, own in self.ranges if row in rows), self.default)
+        return next((settings for rows, settings in self.ranges if row in rows), self.default)
 
     @property
     def all_settings(self) -> list[SolverSettings]:
-        return [self.default, *(own for _, own in self.ranges)]
+        return [self.default, *(settings for _, settings in self.ranges)]
 
     def as_json(self) -> list[dict[str, Any]]:
         default = asdict(self.default)
         return [
             {"slices": f"{rows.start}:{rows.stop}"}
-            | {name: value for name, value in asdict(own).items() if value != default[name]}
-            for rows, own in self.ranges
+            | {name: value for name, value in asdict(settings).items() if value != default[name]}
+            for rows, settings in self.ranges
         ]
 
 
@@ -47,7 +47,7 @@ def make_plan(given: Any, default: SolverSettings, count: int) -> Plan:
         refuse_unknown(changes, ["slices", *SolverSettings._names()], f"range {number} of {where}")
         try:
             rows = select(convert("slices", SPAN, changes.pop("slices")), count)
-            own = replace(default, **changes)
+            settings = replace(default, **changes)
         except SliceReconError as error:
             raise SliceReconError(f"range {number} of {where}: {error}") from None
         for earlier, (other, _) in enumerate(ranges, 1):
@@ -55,7 +55,7 @@ def make_plan(given: Any, default: SolverSettings, count: int) -> Plan:
                 raise SliceReconError(
                     f"ranges {earlier} and {number} of {where} both hold slice {shared}"
                 )
-        ranges.append((rows, own))
+        ranges.append((rows, settings))
     return Plan(default, tuple(sorted(ranges, key=lambda entry: entry[0].start)))
 
 
@@ -72,10 +72,10 @@ def _entries(given: Any, where: str) -> Sequence[Any]:
         return tables["range"] if isinstance(tables["range"], list) else [tables["range"]]
     if isinstance(given, Mapping):
         return [
-            {"slices": span, **(asdict(own) if isinstance(own, SolverSettings) else own)}
-            if isinstance(own, Mapping | SolverSettings)
+            {"slices": span, **(asdict(entry) if isinstance(entry, SolverSettings) else entry)}
+            if isinstance(entry, Mapping | SolverSettings)
             else None
-            for span, own in given.items()
+            for span, entry in given.items()
         ]
     if given is not None and not isinstance(given, list | tuple):
         raise SliceReconError(f"{where} is a {type(given).__name__}; {_FORM}")

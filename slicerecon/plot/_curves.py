@@ -93,7 +93,7 @@ def across_slices(results: Results, name: str = "iterations", ax: Axes | None = 
             ax.plot(run.data["slice"].values, values, markersize=4, markevery=every, **style)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     if name == "status":
-        ax.set_yticks(list(Status), [str(own) for own in Status])
+        ax.set_yticks(list(Status), [str(status) for status in Status])
     elif name == "regularization" and ax.dataLim.ymin > 0:
         _log_scale(ax, "y")
     return _finish(ax, "slice", runs[0].data[name].attrs.get("long_name", name), "")

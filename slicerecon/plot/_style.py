@@ -42,9 +42,9 @@ def at_slice(results: Results, number: int | None) -> tuple[list[Run], int]:
     labels = runs[0].data["slice"].values
     number = int(labels[len(labels) // 2] if number is None else number)
     for run in runs:
-        if number not in (own := run.data["slice"].values):
+        if number not in (numbers := run.data["slice"].values):
             raise SliceReconError(
-                f"there is no slice {number}; the slices are {own[0]} to {own[-1]}"
+                f"there is no slice {number}; the slices are {numbers[0]} to {numbers[-1]}"
             )
     return [run._replace(data=run.data.sel(slice=number)) for run in runs], number
 
@@ -52,7 +52,7 @@ def at_slice(results: Results, number: int | None) -> tuple[list[Run], int]:
 def read(data: xr.Dataset, name: str) -> np.ndarray:
     if name not in data:
         why = "it needs a truth, as a simulated scan has"
-        known = ", ".join(str(own) for own in data.data_vars)
+        known = ", ".join(str(variable) for variable in data.data_vars)
         is_score = name in ("rre", "rre_history", "psnr", "ssim")
         raise SliceReconError(
             f"the result has no `{name}`; {why if is_score else f'it has {known}'}"

@@ -51,7 +51,9 @@ def test_the_demo_ends_with_a_picture_and_a_report(cli):
 
 def test_doctor(cli):
     out = cli("doctor").out
-    assert all(text in out for text in ("Self-check: passed", "pixel-views", "numba", "would use"))
+    assert all(
+        text in out for text in ("fourier: self-check passed", "ms a slice", "numba", "would use")
+    )
 
 
 def test_a_terminal_gets_a_progress_bar(scan):

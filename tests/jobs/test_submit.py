@@ -224,7 +224,7 @@ def test_a_plan_gives_ranges_their_own_settings(scan, cli, encoding):
         ('[[range]]\nslices = "0:2"\nmethd = 1', "did you mean 'method'"),
         (
             '[[range]]\nslices = "0:2"\nstop = "soon"',
-            "range 1 of the plan plan.toml: --stop is 'soon'",
+            "range 1 of the plan plan.toml: stop is 'soon'",
         ),
         ('[[range]]\nslices = "9:12"', "none of the 6 slices"),
         ('[[range]]\nslices = "0:3"\n[[range]]\nslices = "2:"', "both hold slice 2"),

@@ -96,7 +96,7 @@ def test_the_bidiagonal_shortcut_equals_the_svd(method):
     H, beta = small_problem(method, 70)
     fast, plain = Projected(H, beta, is_bidiagonal=True), Projected(H, beta)
     lambdas = np.array([0, 0.1, 10, 1000])
-    assert fast._decomposition[1] is None
+    assert fast._by_eigenvalues() is not None
     np.testing.assert_allclose(fast.solve(lambdas), plain.solve(lambdas), rtol=1e-5, atol=1e-9)
     np.testing.assert_allclose(fast.spectrum.gcv(lambdas), plain.spectrum.gcv(lambdas), rtol=1e-6)
 

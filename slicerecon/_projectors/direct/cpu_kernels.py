@@ -47,8 +47,8 @@ def _tabulate(table: int, line: int, position: Any, last: int, stride: int, offs
 @inlined
 def _gather(lanes: Any, weighted: Any, table: int, targets: int, lines: int, step: int) -> None:
     for target in range(GROUP):
-        own = targets + 4 * len(lanes) * target
-        total, rest = simd.load(lanes, own), simd.splat(lanes, 0)
+        address = targets + 4 * len(lanes) * target
+        total, rest = simd.load(lanes, address), simd.splat(lanes, 0)
         for line in range(LINES):
             entry = table + line * _ROW + 4 * target
             index = 4 * simd.load_index(entry)
@@ -60,7 +60,7 @@ def _gather(lanes: Any, weighted: Any, table: int, targets: int, lines: int, ste
             else:
                 total = simd.fma(simd.load_splat(lanes, entry + _WEIGHTS), low, total)
                 rest = simd.fma(fraction, high, rest)
-        simd.store(own, simd.add(total, rest))
+        simd.store(address, simd.add(total, rest))
 
 
 @inlined

@@ -30,11 +30,11 @@ def arrange(rays: Rays, flat: bool, pitch: int) -> Sweep:
         edges = np.flatnonzero(np.diff(rays.flat[view] == flat, prepend=False, append=False))
         for start, stop in edges.reshape(-1, 2):
             # The image's padding moves every pixel up by one.
-            own = np.stack([rays.middle[view, start:stop] + 1, rays.slope[view, start:stop]], 1)
-            firsts = np.arange(0, len(own), GROUP)
-            outermost = [own[firsts], own[np.minimum(firsts + GROUP, len(own)) - 1]]
+            lines = np.stack([rays.middle[view, start:stop] + 1, rays.slope[view, start:stop]], 1)
+            firsts = np.arange(0, len(lines), GROUP)
+            outermost = [lines[firsts], lines[np.minimum(firsts + GROUP, len(lines)) - 1]]
             # Spare places in the last group take rays that stay in the padding.
-            filled = np.concatenate([own, np.tile([-1.0, 0.0], (-len(own) % GROUP, 1))])
+            filled = np.concatenate([lines, np.tile([-1.0, 0.0], (-len(lines) % GROUP, 1))])
             step = 1 if rays.rising[view, start] else -1
             groups.append(filled.reshape(-1, GROUP, 2).transpose(0, 2, 1)[::step])
             guides.append(np.hstack(outermost[::step])[::step])

@@ -23,10 +23,14 @@ class Basis:
         return self._blocks[block][row]
 
     def append(self, vector: Vector, factor: float = 1.0) -> Steps[None]:
+        return self._arrays.combine(self.make_room(vector, factor))
+
+    def make_room(self, vector: Vector, factor: float = 1.0) -> Sum:
+        """For one more vector, which is there once the sum is carried out."""
         if self._count % BLOCK == 0:
             self._blocks.append(self._arrays.empty(BLOCK * vector.size).reshape(BLOCK, -1))
         self._count += 1
-        yield from self._arrays.combine(Sum(self[-1], [factor], [vector]))
+        return Sum(self[-1], [factor], [vector])
 
     def blocks(self, count: int | None = None) -> list[Vector]:
         """The first `count` vectors, or all."""
@@ -79,12 +83,14 @@ class Fit:
     @staticmethod
     def extend(arrays: Arrays, news: list[tuple["Fit", Vector]]) -> Steps[None]:
         """Give each fit its new direction. A device is waited for once."""
+        if not news:
+            return
+        yield from arrays.combine(*(fit._directions.make_room(new) for fit, new in news))
         pairs = []
         for fit, direction in news:
-            yield from fit._directions.append(direction)
             pairs += [(rows, direction) for rows in (*fit._directions.blocks(), fit._target)]
             pairs += [(fit._target, fit._target)] * (len(fit._directions) == 1)
-        products = (yield from arrays.dots(*pairs)) if pairs else np.empty(0)
+        products = yield from arrays.dots(*pairs)
         for fit, _ in news:
             products = fit._take(products)
 

@@ -68,9 +68,10 @@ class Arnoldi(Process):
         del self._next
         w = yield from self._apply(basis[-1])  # w = M q_k
         # M is nearly symmetric, so the last two vectors take most of w and one pass does the rest.
-        column, latest = np.zeros(len(basis)), [basis[i] for i in range(len(basis))[-2:]]
-        column[-2:] = yield from arrays.dots(*((q, w) for q in latest))
-        yield from arrays.add(w, *zip(-column[-2:], latest, strict=True))
+        column = np.zeros(len(basis))
+        for index in range(len(column))[-2:]:
+            (column[index],) = yield from arrays.dots((basis[index], w))
+            yield from arrays.add(w, (-column[index], basis[index]))
         rest, norm = yield from basis.orthogonalise(w)  # h_(k+1,k) q_(k+1) = w - Q_k h_k
         self._close_column(column + rest, w, norm)
 

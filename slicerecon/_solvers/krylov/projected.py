@@ -1,16 +1,12 @@
 """The small problem, min |H u - beta e_1|^2 + lambda^2 |u|^2, in float64 on the host."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.linalg
-
-from . import bidiagonal
-
-# The normal equations of a bidiagonal H are exact enough down to this ratio of singular values.
-_LEAST_RATIO = 3e-5
 
 
 @dataclass(frozen=True)
@@ -62,21 +58,28 @@ class Projected:
         self._matrix, self._beta, self._is_bidiagonal = matrix, beta, is_bidiagonal
 
     @cached_property
-    def _decomposition(self) -> tuple[Spectrum, np.ndarray | None]:
-        """With V^T, unless u is to come from the diagonals."""
-        if self._is_bidiagonal and len(self._matrix) > 24:
-            found = bidiagonal.singular_values(*self._diagonals)
-            if found and found[0][-1] > _LEAST_RATIO * found[0][0]:
-                return Spectrum(found[0], self._beta * found[1]), None
+    def _decomposition(self) -> tuple[Spectrum, np.ndarray]:
+        if self._is_bidiagonal and len(self._matrix) > 24 and (found := self._by_eigenvalues()):
+            return found
         try:
             left, values, right = scipy.linalg.svd(self._matrix, check_finite=False)
         except np.linalg.LinAlgError:
             left, values, right = scipy.linalg.svd(self._matrix, lapack_driver="gesvd")
         return Spectrum(values, self._beta * left[0]), right
 
-    @property
-    def _diagonals(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.diagonal(self._matrix), np.diagonal(self._matrix, -1)
+    def _by_eigenvalues(self) -> tuple[Spectrum, np.ndarray] | None:
+        """From the tridiagonal H^T H, which is three times as fast. None if it is inexact."""
+        alpha, t = np.diagonal(self._matrix), np.diagonal(self._matrix, -1)
+        squares, vectors = scipy.linalg.eigh_tridiagonal(alpha**2 + t**2, t[:-1] * alpha[1:])
+        if squares[0] < 1e-9 * squares[-1]:
+            return None
+        s, right = np.sqrt(squares[::-1]), np.ascontiguousarray(vectors.T[::-1])
+        # What H cannot reach of beta e_1, by the plane rotations of LSQR.
+        remainder, cosine = self._beta, 1.0
+        for diagonal, below in zip(alpha.tolist(), t.tolist(), strict=True):
+            length = math.hypot(cosine * diagonal, below)
+            remainder, cosine = remainder * below / length, cosine * diagonal / length
+        return Spectrum(s, np.append(self._beta * alpha[0] * right[:, 0] / s, remainder)), right
 
     @property
     def spectrum(self) -> Spectrum:
@@ -85,6 +88,4 @@ class Projected:
     def solve(self, lam: Any) -> np.ndarray:
         """u, or a row of it for each lambda."""
         spectrum, right = self._decomposition
-        if right is None:
-            return bidiagonal.solve(*self._diagonals, self._beta, lam)
         return (spectrum.inverses(lam) * spectrum.c[:-1]) @ right

@@ -76,9 +76,11 @@ def _rounds(
     x = z = w.copy() if start is None else start
     while course.status is None:
         misfit = yield from slice_.residual(x)
-        target = yield from _joined(arrays, misfit, math.sqrt(rho), (1, z), (-1, w), (-1, x))
+        pull = yield from arrays.mix((1, z), (-1, w), (-1, x))
+        target = yield from _joined(arrays, misfit, math.sqrt(rho), pull)
+        del pull
         x = yield from through(pair, _corrected(arrays, settings.method, x, target))
-        yield from arrays.add(w, (relaxation, x), (1 - relaxation, z))
+        yield from arrays.add(w, (1, (yield from arrays.mix((relaxation, x), (1 - relaxation, z)))))
         before, z = z, (yield from penalty.nearest(w, lam, rho))
         yield from arrays.add(w, (-1, z))
 
@@ -127,15 +129,11 @@ def _corrected(arrays: Arrays, method: str, x: Vector, target: Vector) -> Steps[
     return (yield from arrays.add((yield from space.image(space.projected.solve(0.0))), (1, x)))
 
 
-def _joined(
-    arrays: Arrays, sinogram: Vector, root: float, *terms: tuple[float, Vector]
-) -> Steps[Vector]:
-    """The sinogram, followed by `root` times the sum of the terms."""
-    weights, images = zip(*terms, strict=True)
-    joined = arrays.empty(sinogram.size + images[0].size)
+def _joined(arrays: Arrays, sinogram: Vector, root: float, image: Vector) -> Steps[Vector]:
+    """The sinogram, followed by `root` times the image."""
+    joined, cut = arrays.empty(sinogram.size + image.size), sinogram.size
     yield from arrays.combine(
-        Sum(joined[: sinogram.size], [1], [sinogram]),
-        Sum(joined[sinogram.size :], root * np.array(weights), images),
+        Sum(joined[:cut], [1], [sinogram]), Sum(joined[cut:], [root], [image])
     )
     return joined
 
@@ -147,7 +145,7 @@ def _stacked(slice_: Slice, response: Response, rho: float) -> Adapter:
     def apply(operator: Operator, vector: Vector) -> Steps[Vector]:
         if operator.makes_sinogram:
             image = (yield from precondition(vector)) if operator is Operator.BACK_T else vector
-            return (yield from _joined(arrays, (yield operator, image), root, (1, image)))
+            return (yield from _joined(arrays, (yield operator, image), root, image))
         image = yield from arrays.add(
             (yield operator, vector[:split_at]), (root, vector[split_at:])
         )
