@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import cache, partial
 
+import matplotlib.pyplot as plt
 import numpy as np
 import psutil
 import xarray as xr
@@ -10,11 +11,12 @@ import xarray as xr
 import slicerecon
 from slicerecon._projectors.fourier.pair import fourier_pair
 from slicerecon._projectors.pair import Operator
+from slicerecon._solvers.fbp import fbp
 from slicerecon._solvers.noise import measure_noise
 from slicerecon._solvers.wiener import Wiener
 
 from . import real_size
-from .common import best_time, measure, one_core, run_timed, solve_all, table, verdict
+from .common import OUT, best_time, measure, one_core, run_timed, solve_all, table, verdict
 from .real_size import GEOMETRY, fft_seconds
 
 NONNEGATIVE = {"method": "ba-gmres", "nonnegative": True}
@@ -74,11 +76,30 @@ def direct_job():
     yield name, f"{cost:.1f}", "", f"{found:.3f}", f"15: {verdict(cost <= 15)}"
 
 
+def picture(images: dict[str, np.ndarray]) -> None:
+    """For the README: a whole slice, and a part of it by each method."""
+    figure, (whole, *parts) = plt.subplots(1, 4, figsize=(11, 3.05), layout="constrained")
+    grey = {"cmap": "gray", "vmin": -0.0002, "vmax": 0.0022}
+    top, left, side = 800, 1100, 240
+    whole.imshow(images["the defaults"], **grey)
+    whole.add_patch(plt.Rectangle((left, top), side, side, fill=False, color="orange"))
+    whole.set_title("2048 x 2048 pixels", fontsize=11)
+    for ax, (name, image) in zip(parts, images.items(), strict=True):
+        ax.imshow(image[top : top + side, left : left + side], **grey)
+        ax.set_title(name, fontsize=11)
+    for ax in figure.axes:
+        ax.set_axis_off()
+    figure.savefig(OUT / "slice.png", dpi=90)
+
+
 def solves():
     data, pair, found = real_size.measured(clean(), 0), fourier_pair(GEOMETRY), {}
     for name, (options, _) in SOLVES.items():
         solve = partial(solve_all, [data], GEOMETRY, pair, **options)
         found[name] = solve()[0], in_ffts(solve, 2)
+    default, *_, huber = (solution.image for solution, _ in found.values())
+    direct = fbp(data, GEOMETRY, fourier=True)
+    picture({"--method fbp": direct, "the defaults": default, "--prior huber --nonnegative": huber})
     rules = in_ffts(lambda: Wiener(GEOMETRY, measure_noise(data, GEOMETRY.angles_rad)))
     for name, (_, most) in SOLVES.items():
         solution, cost = found[name]

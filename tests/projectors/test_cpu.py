@@ -157,11 +157,19 @@ def test_astra_pair_agrees_with_ours():
 
 AVX2_CHECK = """
 import re
-import numba
+import llvmlite.binding
+import numpy as np
+from slicerecon import ParallelGeometry
 from slicerecon._projectors.direct import cpu_kernels
 from slicerecon._projectors.backends import open_backend, self_check
+from slicerecon._projectors.pair import Operator
 
-self_check(open_backend("cpu", "native"))
+backend = open_backend("cpu", "native")
+# Without AVX-512, all the other tests run this same code.
+if llvmlite.binding.get_host_cpu_features().get("avx512f"):
+    self_check(backend)
+pair = backend.pair(ParallelGeometry(angles_rad=[0, 1, 2, 3], bins=4))
+pair(Operator.BACK, pair(Operator.FORWARD, np.ones((8, 16))))
 for kernel in (cpu_kernels.ray_driven, cpu_kernels.pixel_driven):
     wide = [types for types in kernel.signatures if len(types[0]) == 8]
     assert wide
