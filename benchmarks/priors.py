@@ -44,7 +44,7 @@ def against_svmbir() -> None:
         # Its system matrices are made and cached off the clock, as our kernels are.
         by_svmbir(chosen[0], max_iterations=1)
         for name in errors:
-            start = time.perf_counter()
+            start = time.process_time()
             if name == "svmbir":
                 images = [by_svmbir(case) for case in chosen]
             else:
@@ -54,7 +54,7 @@ def against_svmbir() -> None:
                         [c.sinogram for c in chosen], chosen[0].geometry, **CHOICES[name]
                     )
                 ]
-            seconds[name] += time.perf_counter() - start
+            seconds[name] += time.process_time() - start
             errors[name] += map(Case.error, chosen, images)
     rows, textured = [], np.array([c.kind in TEXTURED for v in VIEWS for c in cases(HALF, v)])
     for name, options in CHOICES.items():

@@ -112,8 +112,9 @@ def take_in(request: Request, begun: Begun | None, cluster: Cluster, listener: L
         found, recipe, seen = _without_a_recipe(found, request, begun, bool(store))
     elif begun and begun.recipe:
         recipe, seen = begun.recipe, fingerprint(found, bool(store))
-        for decision in recipe.decisions[len(journal.decisions) :]:
-            listener.note(str(decision))
+        if seen == begun.attributes.get("input_fingerprint", seen):
+            for decision in recipe.decisions[len(journal.decisions) :]:
+                listener.note(str(decision))
     else:
         seen = fingerprint(found, bool(store))
         recipe = decide(found, request.reading, span, journal, gatherer(origin, data, cluster))

@@ -93,6 +93,8 @@ def solver_attributes(plan: Plan) -> Attributes:
 
 def refuse_differences(place: str, stored: Attributes, wanted: Attributes) -> None:
     check_format(stored, shown(place))
+    if "simulation" in stored and "simulation" not in wanted:
+        raise other_job(place, f"it took {stored.get('input')} for an image volume, not a scan")
     stored, wanted = _UNNAMED | _unfolded(stored), _UNNAMED | _unfolded(wanted)
     names = [
         n

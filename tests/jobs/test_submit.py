@@ -384,3 +384,10 @@ def test_a_script_needs_no_main_guard_and_keeps_its_environment():
     )
     ran = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True)
     assert (ran.returncode, ran.stdout, ran.stderr) == (0, "once\n", "")
+
+
+def test_a_scan_that_was_first_taken_for_images_says_so(cli):
+    np.save("scan.npy", sinograms(2)[0])
+    cli("submit", "scan.npy", "--views", 12)
+    said = cli("submit", "scan.npy", "--angles", "0:180", status=2).err
+    assert "it took scan.npy for an image volume" in said and "Simulation" not in said
