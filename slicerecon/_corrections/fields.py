@@ -19,6 +19,12 @@ class Fields(NamedTuple):
     def of_rows(self, rows: int | slice) -> "Fields":
         return Fields(*(None if part is None else part[rows] for part in self))
 
+    def steady(self) -> "Fields":
+        """With one flat for all times."""
+        if self.flats is None:
+            return self
+        return self._replace(flats=self.flats.mean(axis=1, keepdims=True))
+
 
 def mean_frame(
     frames: Iterable[np.ndarray], some: np.ndarray | None, beam: float = 0

@@ -122,7 +122,9 @@ def _unit(angles: Angles, told: str | None) -> str:
     if len(values) == 1:
         return label or "deg"
     span, step = float(np.ptp(values)), float(np.median(np.abs(np.diff(values))))
-    golden = bool(np.isclose(step, _GOLDEN_STEPS, rtol=2e-4).any())
+    # Steps of 1.2 and 2.4 degrees are common, and within 2e-5 of golden ones in radians.
+    is_round = np.isclose(span / (len(values) - 1), round(step, 2), rtol=5e-6, atol=0)
+    golden = bool(np.isclose(step, _GOLDEN_STEPS, rtol=2e-4).any() and not is_round)
     covers_degrees = min(abs(span - 180), abs(span - 360)) <= 1.5 * step and not golden
     if label == "rad" and span > _SURELY_DEGREES and (covers_degrees if told else not golden):
         raise SliceReconError(

@@ -19,6 +19,7 @@ from .._units import in_millimetres
 from .centering import Axis, contrast, find_axis, turns_backwards
 from .measurement import Measurement, Sample, decide_measurement
 from .recipe import Journal, Recipe, geometry_of
+from .rolling import refined
 from .sample import Gather, read_rows, rows_with_an_object, sample_rows
 from .survey import Survey
 
@@ -72,6 +73,8 @@ def decide(
 
     needs_axis = known is None or settings.roll == "auto"
     axis = find_axis(sinograms, geometry, height) if needs_axis else None
+    if axis and measurement and settings.roll == "auto":
+        axis = refined(axis, found.frames, measurement, geometry)
     roll = _roll(settings, axis, journal)
     if known is None:
         assert axis is not None
@@ -242,7 +245,7 @@ def _roll(settings: ReadingSettings, axis: Axis | None, journal: Journal) -> flo
     if settings.roll is None or axis is None:
         return 0.0
     degrees = round(-math.degrees(math.atan(axis.slope)), 3) + 0.0
-    how = "found from the centres of the rows" if degrees else "since the rows show no clear tilt"
+    how = "found from the data" if degrees else "since the data shows no clear tilt"
     journal.record("Roll", f"{degrees:g} degrees, {how}")
     return degrees
 

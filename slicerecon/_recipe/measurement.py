@@ -193,11 +193,7 @@ def _choose_frames(
 def _bad_views(
     sample: Sample, fields: Fields, views: list[int], angles_rad: np.ndarray
 ) -> set[int]:
-    steady = (
-        fields
-        if fields.flats is None
-        else fields._replace(flats=fields.flats.mean(axis=1, keepdims=True))
-    )
+    steady = fields.steady()
     ratios = [
         transmission(raw[views], steady.of_rows(row), None) for row, raw in enumerate(sample.data)
     ]

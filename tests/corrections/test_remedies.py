@@ -186,6 +186,20 @@ def test_a_rolled_camera_is_set_upright(roll, slab, monkeypatch):
     assert found.centers == pytest.approx(31.5, abs=0.1)
 
 
+@pytest.mark.parametrize(("roll", "bins"), [(2, 161), (-0.8, 200), (0, 128)])
+def test_the_roll_is_found_on_a_detector_of_few_rows(roll, bins):
+    random, turn, angles = np.random.default_rng(bins), np.radians(roll), half_turn(120)[:, None]
+    u, v = np.arange(bins) - bins / 2 - 1.3, np.arange(32)[:, None, None] - 15.5
+    t, z = u * np.cos(turn) + v * np.sin(turn), v * np.cos(turn) - u * np.sin(turn)
+    lines = np.zeros((32, 120, bins))
+    for x, y, height, radius in random.uniform([-40, -40, -18, 3], [40, 40, 18, 9], (40, 4)):
+        offset = t - x * np.cos(angles) - y * np.sin(angles)
+        lines += np.sqrt(np.maximum(radius**2 - offset**2 - (z - height) ** 2, 0))
+    options = {"angles": "0:180", "axes": "slice,angle,detector", "signal": "attenuation"}
+    found = Read(noisy(lines, 0.02)[0], roll="auto", **options)
+    assert found.scan.corrections.roll == pytest.approx(roll, abs=0.1)
+
+
 # sqrt(delta/beta * wavelength * distance / 4 pi) is 1.5 pixels of 10 um.
 PHYSICAL = {"delta_beta": 456.1, "energy": 20, "distance": 100, "pixel_size": 0.01}
 

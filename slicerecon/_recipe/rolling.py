@@ -1,0 +1,99 @@
+"""The camera's roll, from frames half a turn apart, which are mirror images about the axis.
+
+The centres of the rows give it too, but only over the detector's height. A mirror image uses the
+width as well, which matters on a detector of few rows.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import scipy.ndimage
+
+from .._corrections.fields import transmission
+from .._corrections.pixels import fill
+from .._geometry import Geometry, convergence
+from .centering import Axis
+from .frames import Frames
+from .measurement import Measurement, Sample
+
+# Above the second height, the rows' centres are exact enough.
+_FEWEST_ROWS, _MOST_ROWS = 8, 1024
+_STRIP, _POINTS = 256, 20_000
+_WIDEST_GAP = math.radians(2.5)
+# The frames must differ by less than this share of their variance.
+_ALIKE = 0.2
+
+
+def refined(axis: Axis, frames: Frames, measurement: Measurement, geometry: Geometry) -> Axis:
+    """Or the same axis, where no two frames are opposite."""
+    from scipy.optimize import minimize
+
+    height, angles = frames.data.shape[0], np.array(geometry.angles_rad)
+    first = int(np.argmin(angles))
+    gaps = np.abs((angles - angles[first]) % (2 * np.pi) - np.pi)
+    if (
+        convergence(geometry)
+        or gaps.min() > _WIDEST_GAP
+        or not _FEWEST_ROWS <= height <= _MOST_ROWS
+    ):
+        return axis
+    top = max(height - _STRIP, 0) // 2
+    views = sorted(measurement.views[view] for view in (first, int(np.argmin(gaps))))
+    pair = _line_integrals(frames, measurement, list(range(top, height - top)), views)
+    center, turn = float(axis.centers.mean()), -math.atan(axis.slope)
+    # The rows' centres may be wrong by a bin at either end.
+    tried = turn + np.linspace(-2, 2, 41) / height
+    turn = min(tried, key=lambda angle: _mismatch(pair, center, angle))
+    reach = geometry.bins / 2
+    simplex = np.array([center, turn * reach]) + np.array([[0, 0], [0.5, 0], [0, 0.5]])
+    best = minimize(
+        lambda x: _mismatch(pair, x[0], x[1] / reach),
+        simplex[0],
+        method="Nelder-Mead",
+        options={"initial_simplex": simplex, "xatol": 0.005},
+    )
+    if not best.fun < _ALIKE or abs(best.x[0] - center) > 2:
+        return axis
+    # A roll that moves the frame's edge by a tenth of a pixel is not worth interpolating for.
+    slope = -math.tan(best.x[1] / reach) * (abs(best.x[1]) * max(height / 2 / reach, 1) > 0.1)
+    return axis._replace(
+        centers=center + slope * (np.arange(height) - (height - 1) / 2), slope=slope
+    )
+
+
+def _line_integrals(
+    frames: Frames, measurement: Measurement, rows: list[int], views: list[int]
+) -> np.ndarray:
+    """As (view, row, bin), smoothed so that noise favours no place between pixels."""
+    sample = Sample.of(replace(frames, data=frames.data.taken(views, axis=1)), rows, None)
+    lines = sample.data.astype(np.float32)
+    if measurement.corrections.signal != "attenuation":
+        fields = measurement.fields(sample).steady()
+        ratios = [transmission(raw, fields.of_rows(k), None) for k, raw in enumerate(sample.data)]
+        with np.errstate(all="ignore"):
+            lines = -np.log(ratios)
+    pair = np.ascontiguousarray(lines.transpose(1, 0, 2))
+    for frame in pair:
+        fill(frame)
+    return np.asarray(scipy.ndimage.gaussian_filter(pair, (0, 1, 1), mode="nearest"))
+
+
+def _mismatch(pair: np.ndarray, center: float, turn: float) -> float:
+    """Between one frame and the other's mirror image about this axis, over their variance."""
+    _, rows, bins = pair.shape
+    down, across = np.divmod(np.arange(0, rows * bins, rows * bins // _POINTS | 1), bins)
+    z, t, cos, sin = down - (rows - 1) / 2, across - center, math.cos(turn), math.sin(turn)
+    places = [
+        np.array([(rows - 1) / 2 + s * t * sin + z * cos, center + s * t * cos - z * sin])
+        for s in (1, -1)
+    ]
+    limits = np.array([[rows - 2], [bins - 2]])
+    inside = np.all([(place >= 1) & (place <= limits) for place in places], axis=(0, 1))
+    if inside.sum() < 0.1 * len(inside):
+        return math.inf
+    one, other = (
+        scipy.ndimage.map_coordinates(frame, place[:, inside], order=1)
+        for frame, place in zip(pair, places, strict=True)
+    )
+    return float(np.var(one - other) / (one.var() + other.var() + 1e-30))
