@@ -87,7 +87,7 @@ def _solve_on_gpu(job: Job, work: "_Work", backend: Backend) -> None:
 
 class _Work:
     def __init__(self, job: Job, task: Task, worker: str) -> None:
-        self._job, self._task, self._worker = job, task, worker
+        self._job, self._worker = job, worker
         self._blocks = {
             output: Block(output.place, task.rows, job.has_truth, job.validates)
             for output in task.outputs
