@@ -18,7 +18,9 @@ _COLUMNS = 6
 def grey_window(images: Sequence[np.ndarray]) -> tuple[float, float]:
     values = np.concatenate([image[np.isfinite(image)].ravel() for image in images])
     low, high = np.percentile(values, [0.5, 99.8]) if values.size else (0, 1)
-    return float(low), float(high if high > low else max(values.max(), low + 1e-30))
+    if not high > low:
+        high = max(values.max(), low + 1e-6 * abs(low) + 1e-30)
+    return float(low), float(high)
 
 
 def images(results: Results, slice: int | None = None) -> Figure:

@@ -7,6 +7,7 @@ import pytest
 
 import slicerecon
 from slicerecon import SliceReconError, plot
+from slicerecon.plot._pictures import grey_window
 from tests.helpers import sinograms
 
 
@@ -23,14 +24,14 @@ def grid(compared):
 
 @pytest.mark.parametrize("quantity", ["rre", "residual", "regularization"])
 def test_histories_mark_the_stopping_point(grid, quantity):
-    own = grid.sel(param="gcv", stop="rns")
+    chosen = grid.sel(param="gcv", stop="rns")
     ax = plt.subplots()[1]
     assert (
-        plot.history(own, quantity, 1, ax=ax) is ax
+        plot.history(chosen, quantity, 1, ax=ax) is ax
         and ax.get_xlabel() == "step"
         and ax.get_ylabel()
     )
-    line, expected = ax.lines[2], own.sel(method="ba-gmres", slice=1)
+    line, expected = ax.lines[2], chosen.sel(method="ba-gmres", slice=1)
     np.testing.assert_array_equal(
         line.get_ydata(), expected[f"{quantity}_history"].dropna("iteration")
     )
@@ -41,35 +42,44 @@ def test_histories_mark_the_stopping_point(grid, quantity):
 
 def test_every_run_can_be_told_apart(grid):
     lines = plot.across_slices(grid, "ssim").lines
-    assert len({(own.get_color(), own.get_linestyle()) for own in lines}) == len(lines) == 17
+    assert len({(curve.get_color(), curve.get_linestyle()) for curve in lines}) == len(lines) == 17
     np.testing.assert_array_equal(lines[-1].get_ydata(), grid["ssim"].sel(method="fbp")[0, 0])
 
 
 def test_gcv_and_lcurve_mark_the_lambda_chosen(grid):
-    own = grid.sel(method="ab-gmres", param="gcv", stop="dp")
-    (line,) = plot.gcv(own, 2).lines
+    chosen = grid.sel(method="ab-gmres", param="gcv", stop="dp")
+    (line,) = plot.gcv(chosen, 2).lines
     (marked,) = line.get_markevery()
     assert (
-        line.get_xdata()[marked] == own["regularization"][2]
+        line.get_xdata()[marked] == chosen["regularization"][2]
         and np.argmin(line.get_ydata()) == marked
     )
-    (line,) = plot.lcurve(own, 2).lines
+    (line,) = plot.lcurve(chosen, 2).lines
     assert line.get_xdata()[line.get_markevery()] == pytest.approx(
-        float(own["residual_norm"][2]), rel=1e-3
+        float(chosen["residual_norm"][2]), rel=1e-3
     )
 
 
 def test_images_share_their_scales(grid):
     figure = plot.images(grid.sel(param="auto", stop="dp"), 0)
     shown = [ax.images[0] for ax in figure.axes if ax.images]
-    assert len(shown) == 11 and len({(own.get_cmap().name, own.get_clim()) for own in shown}) == 2
+    assert (
+        len(shown) == 11
+        and len({(image.get_cmap().name, image.get_clim()) for image in shown}) == 2
+    )
     np.testing.assert_allclose(shown[6].get_array(), shown[1].get_array() - shown[0].get_array())
 
 
+@pytest.mark.parametrize("level", [0, -3, 9100, 1e-9])
+def test_an_even_image_has_a_window_of_some_width(level):
+    low, high = grey_window([np.full((4, 4), level, "f")])
+    assert low < high and (low, high) == pytest.approx((level, level), rel=1e-5)
+
+
 def test_orthogonal_views(grid):
-    own = grid.sel(method="ba-gkb", param="auto", stop="dp")
-    cuts = [ax.images[0].get_array() for ax in plot.orthogonal(own, 1, 5, 20).axes[:3]]
-    volume = own["reconstruction"].values
+    chosen = grid.sel(method="ba-gkb", param="auto", stop="dp")
+    cuts = [ax.images[0].get_array() for ax in plot.orthogonal(chosen, 1, 5, 20).axes[:3]]
+    volume = chosen["reconstruction"].values
     for found, expected in zip(cuts, (volume[1], volume[:, 5], volume[:, :, 20]), strict=True):
         np.testing.assert_array_equal(found, expected)
 
