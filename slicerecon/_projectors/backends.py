@@ -18,6 +18,9 @@ from .fourier import gridding
 from .fourier.pair import fourier_pair, suits_fourier
 from .pair import Operator, Pair
 
+# How far two ways of interpolating may differ, on smooth images of a few dozen pixels.
+_INTERPOLATION = 0.05
+
 
 @dataclass(frozen=True)
 class Backend:
@@ -89,7 +92,9 @@ def self_check(backend: Backend) -> float:
 
 def _errors(backend: Backend, geometry: Geometry) -> dict[str, float]:
     arrays, pair = backend.arrays, backend.pair(geometry)
-    reference = fourier_pair(geometry) if backend.is_fourier else CpuPair(geometry)
+    # The Fourier pair on the host has no twin, only the direct kernels, which are near it.
+    has_twin = backend.on_gpu or not backend.is_fourier
+    reference = fourier_pair(geometry) if backend.is_fourier and has_twin else CpuPair(geometry)
     errors, products = {}, {}
     images, sinograms = _bumps(geometry.shape), _bumps((geometry.views, geometry.bins))
     for operator in Operator:
@@ -98,7 +103,9 @@ def _errors(backend: Backend, geometry: Geometry) -> dict[str, float]:
         found = np.array([arrays.to_host(result) for result in results], float)
         expected = np.array([reference(operator, [vector])[0] for vector in given])
         difference = np.linalg.norm(found - expected) / np.linalg.norm(expected)
-        errors[f"{operator.name} differs from the CPU kernel"] = float(difference)
+        # Interpolation is no error, and would hide the others in the worst that is returned.
+        if has_twin or not difference <= _INTERPOLATION:
+            errors[f"{operator.name} differs from the CPU kernel"] = float(difference)
         products[operator] = float(np.vdot(found, other))
         (dot,) = at_once(arrays.dots((results[0], arrays.to_device(other[0]))))
         errors[f"a dot product after {operator.name} is off"] = abs(dot / (found[0] @ other[0]) - 1)

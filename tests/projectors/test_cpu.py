@@ -11,6 +11,7 @@ from slicerecon import FanGeometry, ParallelGeometry, SliceReconError
 from slicerecon._projectors.backends import open_backend, self_check
 from slicerecon._projectors.direct.cpu import CpuPair
 from slicerecon._projectors.filters import view_weights
+from slicerecon._projectors.fourier.pair import fourier_pair
 from slicerecon._projectors.pair import Operator
 from slicerecon._solvers.fbp import fbp
 from tests.helpers import dense, half_turn, project, random_geometry, relative
@@ -153,6 +154,18 @@ def test_impossible_geometries_are_refused():
 def test_astra_pair_agrees_with_ours():
     pytest.importorskip("astra")
     assert 0 < self_check(open_backend("cpu", "astra")) < 0.1
+
+
+def test_the_self_check_sees_a_fourier_pair_with_the_wrong_scale(monkeypatch):
+    assert self_check(open_backend("cpu", "fourier")) < 1e-4
+
+    def too_large(*given):
+        pair = fourier_pair(*given)
+        return lambda operator, batch: [1.1 * result for result in pair(operator, batch)]
+
+    monkeypatch.setattr("slicerecon._projectors.backends.fourier_pair", too_large)
+    with pytest.raises(SliceReconError, match="FORWARD differs"):
+        self_check(open_backend("cpu", "fourier"))
 
 
 AVX2_CHECK = """
