@@ -22,7 +22,7 @@ METHODS = ("ba-gkb", "ab-gkb", "ba-gmres", "ab-gmres")
 
 
 def relative(found, expected):
-    found, expected = (np.asarray(own, float).ravel() for own in (found, expected))
+    found, expected = (np.asarray(values, float).ravel() for values in (found, expected))
     return np.linalg.norm(found - expected) / np.linalg.norm(expected)
 
 
@@ -75,9 +75,10 @@ def solve_batch(problems, geometry, backend=None, width=16, depth=500, **options
     backend = backend or open_backend("cpu", "native")
     choices = [SolverSettings(**options)]
     waiting = [
-        (i, solve_slice(own, choices, backend.arrays, depth)) for i, own in enumerate(problems)
+        (i, solve_slice(problem, choices, backend.arrays, depth))
+        for i, problem in enumerate(problems)
     ]
-    ended = {own.key: own for own in run_together(backend.pair(geometry), waiting, width)}
+    ended = {solve.key: solve for solve in run_together(backend.pair(geometry), waiting, width)}
     return [ended[index].error or ended[index].result[0] for index in range(len(problems))]
 
 
@@ -105,7 +106,7 @@ def sinograms(slices=5, views=36, bins=40, center=None, span=180):
         ]
         for i in range(slices)
     ]
-    return np.array([ellipses.sinogram(own, geometry, 4) for own in volume]), degrees
+    return np.array([ellipses.sinogram(layer, geometry, 4) for layer in volume]), degrees
 
 
 class Notes(Listener):

@@ -82,7 +82,9 @@ def test_the_reference_has_every_command_flag_and_name():
     reference = (ROOT / "docs" / "reference.md").read_text()
     commands = build_parser()._subparsers._group_actions[0].choices
     flags = {
-        flag for own in commands.values() for flag in re.findall(r"--[a-z-]+", own.format_help())
+        flag
+        for command in commands.values()
+        for flag in re.findall(r"--[a-z-]+", command.format_help())
     }
     assert flags - {"--help", "--output"} == set(re.findall(r"--[a-z][a-z-]+", reference))
     for name in {*commands, *slicerecon.__all__} - {"__version__"}:

@@ -73,6 +73,9 @@ class CudaArrays(Arrays):
         pooled = self.xp.get_default_memory_pool().free_bytes()
         return int(self.xp.cuda.runtime.memGetInfo()[0] + pooled)
 
+    def used_bytes(self) -> int:
+        return int(self.xp.get_default_memory_pool().used_bytes())
+
     def dots(self, *pairs: tuple[Vector, Vector]) -> Steps[np.ndarray]:
         return (yield Waiting(self._dots), pairs)
 

@@ -57,6 +57,12 @@ class Measurement:
         )
         return mean_fields(flats, darks, self.flats, self.darks, self.corrections.mends_pixels)
 
+    def transmissions(self, sample: Sample) -> np.ndarray:
+        """Of all the sample's frames, unrepaired, and with one flat field for the whole scan."""
+        fields = self.fields(sample).steady()
+        rows = enumerate(sample.data)
+        return np.array([transmission(raw, fields.of_rows(row), None) for row, raw in rows])
+
     def sinograms(self, sample: Sample, repairs: Repairs) -> list[np.ndarray]:
         """With their air as it was measured."""
         fields, views = self.fields(sample), list(self.views)
@@ -173,7 +179,9 @@ def _choose_frames(
     if not views:
         raise SliceReconError(f"--skip-views leaves none of the {count} projections")
     if plain.mends_pixels:
-        bad = _bad_views(sample, chosen.fields(sample), views, found.angles_rad)
+        wanted = replace(sample, data=sample.data[:, views])
+        patches = bad_frames.as_patches(chosen.transmissions(wanted))
+        bad = {views[place] for place in bad_frames.bad_views(patches, found.angles_rad[views])}
         leave_out(
             "view",
             count,
@@ -188,14 +196,3 @@ def _choose_frames(
         places = ", ".join(f"{place:g}" for place in list(groups)[:8]) + " ..." * (len(groups) > 8)
         journal.record("Flats", f"interpolated between those taken after {places} views")
     return replace(chosen, views=tuple(views), corrections=replace(plain, flat_times=times))
-
-
-def _bad_views(
-    sample: Sample, fields: Fields, views: list[int], angles_rad: np.ndarray
-) -> set[int]:
-    steady = fields.steady()
-    ratios = [
-        transmission(raw[views], steady.of_rows(row), None) for row, raw in enumerate(sample.data)
-    ]
-    patches = bad_frames.as_patches(np.array(ratios))
-    return {views[place] for place in bad_frames.bad_views(patches, angles_rad[views])}

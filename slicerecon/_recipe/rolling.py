@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 import scipy.ndimage
 
-from .._corrections.fields import transmission
 from .._corrections.pixels import fill
 from .._geometry import Geometry, convergence
 from .centering import Axis
@@ -69,10 +68,8 @@ def _line_integrals(
     sample = Sample.of(replace(frames, data=frames.data.taken(views, axis=1)), rows, None)
     lines = sample.data.astype(np.float32)
     if measurement.corrections.signal != "attenuation":
-        fields = measurement.fields(sample).steady()
-        ratios = [transmission(raw, fields.of_rows(k), None) for k, raw in enumerate(sample.data)]
         with np.errstate(all="ignore"):
-            lines = -np.log(ratios)
+            lines = -np.log(measurement.transmissions(sample))
     pair = np.ascontiguousarray(lines.transpose(1, 0, 2))
     for frame in pair:
         fill(frame)

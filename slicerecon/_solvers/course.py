@@ -61,20 +61,24 @@ class Slice:
             self.roots, data = weights.roots, data * weights.roots
         self.data = data.reshape(-1)
         self.norm = self._norm(self.data)
-        self.truth, self.truth_norm, self.start = None, math.nan, None
+        self.truth, self.truth_norm = None, math.nan
         if problem.truth is not None:
             self.truth = arrays.to_device(np.ldexp(problem.truth, -self.exponent).reshape(-1))
             self.truth_norm = self._norm(self.truth) or math.nan
-        if problem.margin:
-            # A guess at what lies outside the detector's view, which the data cannot settle.
-            given = (self.measured, self.geometry, problem.margin, problem.is_fourier, arrays)
-            self.start = smooth_image(*given).reshape(-1)
         known = None if problem.noise_norm is None else problem.noise_norm / self.scale
         if noise_level is not None:
-            known = noise_level * self._norm(self.measured)
+            known = noise_level * (self.norm if weights is None else self._norm(self.measured))
         angles, bins_per_pixel = problem.angles_rad, problem.bins_per_pixel
         noise = measure_noise(self.bridged, angles, known, bins_per_pixel, arrays)
         self.noise: Noise = noise if weights is None else noise.scaled(weights.noise_factor)
+
+    @cached_property
+    def start(self) -> Vector | None:
+        """A guess at what lies outside the detector's view, which the data cannot settle."""
+        margin, is_fourier = self.problem.margin, self.problem.is_fourier
+        if not margin:
+            return None
+        return smooth_image(self.measured, self.geometry, margin, is_fourier, self.arrays).ravel()
 
     @cached_property
     def geometry(self) -> Geometry:

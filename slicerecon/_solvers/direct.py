@@ -1,7 +1,6 @@
 """Filtered back projection as a solve, with the diagnostics of any other."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -25,7 +24,7 @@ def direct(problem: Problem, settings: SolverSettings, arrays: Arrays) -> Steps[
         return Solution(blank, Status.EMPTY, residual_norm=0.0, noise_norm=noise_norm)
     doubt, sinogram = "", arrays.to_device(data)
     if settings.filter == "auto":
-        slice_ = Slice(replace(problem, margin=0), sinogram, settings.noise_level, arrays)
+        slice_ = Slice(problem, sinogram, settings.noise_level, arrays)
         wiener = Wiener(geometry, slice_.noise, settings.tau)
         window, noise_norm = wiener.window(wiener.direct_gains()), slice_.scale * slice_.noise.norm
         doubt = "" if slice_.noise.is_sure else TOO_FEW_VIEWS

@@ -17,9 +17,9 @@ from .._geometry import (
     is_full_turn,
     is_offset_scan,
 )
-from .._projectors.arrays import HOST, Arrays
+from .._projectors.arrays import HOST, Arrays, at_once
 from .._projectors.backends import direct_pair
-from .._projectors.filters import padded_length, ram_lak, redundancy, view_weights
+from .._projectors.filters import padded_length, ram_lak, redundancy, view_filter, view_weights
 from .._projectors.fourier.pair import parallel_pair, suits_fourier
 from .._projectors.fourier.plan import make_plan
 from .._projectors.pair import Operator, Vector
@@ -65,8 +65,8 @@ def fbp(
     sinogram, geometry = _continued(arrays, sinogram, geometry, margin, extra)
     length = padded_length(geometry.bins)
     gains = arrays.to_device(ram_lak(length) * window(np.fft.rfftfreq(length)))
-    filtered = arrays.fft.irfft(arrays.fft.rfft(sinogram, n=length) * gains, n=length)
-    filtered = filtered[:, : geometry.bins] * arrays.to_device(weights[:, None])
+    filtered = at_once(view_filter(arrays, geometry.bins, gains)(sinogram.ravel()))
+    filtered = filtered.reshape(sinogram.shape) * arrays.to_device(weights[:, None])
     return direct_pair(arrays, geometry)(Operator.BACK, [filtered])[0].reshape(geometry.shape)
 
 

@@ -59,7 +59,6 @@ class Noise(NamedTuple):
     # The norm of detail so fine that pixels cannot render it. Fitting it only adds artefacts.
     aliasing: float
     bands: Bands
-    is_white: bool
     is_estimated: bool
     # Whether the norm was given, or the wedge is large enough to tell noise from signal.
     is_sure: bool
@@ -140,7 +139,6 @@ def measure_noise(
         _share(by_frequency, strongest) / 2,
         aliasing,
         bands,
-        is_white=coloured is None,
         is_estimated=is_estimated,
         is_sure=not is_estimated or in_wedge > 0,
     )

@@ -71,9 +71,9 @@ def equip(job: Job, worker: Worker | None = None) -> tuple[Backend, Capacity]:
     with refusing(worker) as name:
         check_tenure(job)
         backend = _backend(job.device, job.projector)
-    if backend.on_gpu:
+    if isinstance(backend.arrays, CudaArrays):
         # The batch of another thread will have ended by this one's turn.
-        room = gpu_room(job, backend, backend.arrays.xp.get_default_memory_pool().used_bytes())
+        room = gpu_room(job, backend, backend.arrays.used_bytes())
         return backend, Capacity(name, "cuda", room, GPU_WIDTH)
     limits = (job.memory_limit, worker.memory_manager.memory_limit, MEMORY_LIMIT)
     room = usable_bytes(min(filter(None, limits))) / worker.state.nthreads

@@ -92,7 +92,7 @@ def test_a_read_only_install_with_processes_that_compile_at_once(tmp_path):
         Path(blocked).touch()
     Path("tmp").mkdir()
     places = {"PYTHONPATH": "site", "HOME": "home", "XDG_CACHE_HOME": "home", "TMPDIR": "tmp"}
-    environment = os.environ | {name: str(tmp_path / own) for name, own in places.items()}
+    environment = os.environ | {name: str(tmp_path / part) for name, part in places.items()}
     environment.pop("NUMBA_CACHE_DIR", None)
 
     def start():

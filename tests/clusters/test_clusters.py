@@ -33,8 +33,11 @@ def tls(role):
 
 @pytest.fixture
 def client():
-    with LocalCluster(processes=False, n_workers=1, **LOOPBACK) as cluster, Client(cluster) as own:
-        yield own
+    with (
+        LocalCluster(processes=False, n_workers=1, **LOOPBACK) as cluster,
+        Client(cluster) as connected,
+    ):
+        yield connected
 
 
 def test_separate_processes_with_tls_and_a_worker_that_joins_late(start, cli, refused, long_job):
@@ -72,7 +75,9 @@ def test_separate_processes_with_tls_and_a_worker_that_joins_late(start, cli, re
     early.resume()
     assert job.wait(120) == 0
     np.testing.assert_array_equal(images("r.zarr"), long_job[1])
-    names = {own.rpartition(":")[2] for own in slicerecon.open_result("r.zarr")["worker"].values}
+    names = {
+        worker.rpartition(":")[2] for worker in slicerecon.open_result("r.zarr")["worker"].values
+    }
     assert names == {"early", "late"}
 
     detached = ("-o", "d.zarr", "--slices", ":20", "--detach", *tls("client"))
@@ -167,7 +172,9 @@ def test_the_manifests_commands_parse_and_keep_to_tls():
         flags = {word.split("=")[0] for word in command if word.startswith("--")}
         assert {"--tls-ca-file", "--tls-cert", "--tls-key"} <= flags <= known
     assert all(
-        port.startswith("127.0.0.1:") for own in services.values() for port in own.get("ports", [])
+        port.startswith("127.0.0.1:")
+        for service in services.values()
+        for port in service.get("ports", [])
     )
     assert cluster["scheduler"]["service"]["type"] == "ClusterIP"
     # What the operator's schema and its controller need.

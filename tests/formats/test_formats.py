@@ -120,8 +120,8 @@ def tiff_appended():
 
 def tiff_sinograms():
     Path("s").mkdir()
-    for index, own in enumerate(LINES):
-        tifffile.imwrite(f"s/sino_{index}.tif", own)
+    for index, sinogram in enumerate(LINES):
+        tifffile.imwrite(f"s/sino_{index}.tif", sinogram)
     return "s", SPREAD
 
 
@@ -308,7 +308,9 @@ def test_volumes(name):
         assert found.scan.facts["voxel_size"] == [3, 0.5, 0.5]
 
 
-@pytest.mark.parametrize("save", [lambda name, **own: scipy.io.savemat(name, own), save_matlab_7])
+@pytest.mark.parametrize(
+    "save", [lambda name, **arrays: scipy.io.savemat(name, arrays), save_matlab_7]
+)
 def test_mristack_has_its_slices_last(save):
     volume = (255 * slicerecon.phantom(32, 21)).astype("u1")
     save("mristack.mat", mristack=volume.transpose(1, 2, 0))

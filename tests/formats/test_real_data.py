@@ -100,7 +100,7 @@ def test_brain(data, cli):
     result = slicerecon.open_result("brain.zarr")
     expected = nibabel.load(data / "brain_mni152.nii.gz").get_fdata().T[151:159]
     np.testing.assert_array_equal(result["truth"], expected)
-    assert outcomes(result) == ["discrepancy" if own.any() else "empty" for own in expected]
+    assert outcomes(result) == ["discrepancy" if lines.any() else "empty" for lines in expected]
     assert (
         result["slice"].values.tolist() == list(range(151, 159)) and float(result["rre"][0]) < 0.3
     )

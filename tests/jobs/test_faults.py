@@ -35,7 +35,7 @@ def running(start, command):
 
 
 def workers_of(job):
-    return [own for own in job.children() if "spawn_main" in " ".join(own.cmdline())]
+    return [child for child in job.children() if "spawn_main" in " ".join(child.cmdline())]
 
 
 def resume_and_check(cli, command, expected):
@@ -160,15 +160,21 @@ def test_a_default_run_listens_on_loopback_only(running, start, scan):
 
         def sockets(job=job):
             found = [
-                own
+                connection
                 for member in (job, *job.children(recursive=True))
-                for own in member.net_connections()
+                for connection in member.net_connections()
             ]
-            return found if sum(own.status == psutil.CONN_LISTEN for own in found) >= 3 else None
+            return (
+                found
+                if sum(connection.status == psutil.CONN_LISTEN for connection in found) >= 3
+                else None
+            )
 
-        for own in wait_until(sockets):
+        for connection in wait_until(sockets):
             assert all(
-                ipaddress.ip_address(end.ip).is_loopback for end in (own.laddr, own.raddr) if end
+                ipaddress.ip_address(end.ip).is_loopback
+                for end in (connection.laddr, connection.raddr)
+                if end
             )
 
 

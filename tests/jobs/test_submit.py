@@ -46,35 +46,35 @@ def test_the_main_job(cli):
     assert result["status"].dtype.kind == "i" and meanings[0] == "pending"
     assert meanings[int(result["status"][4])] == "empty" and not result["reconstruction"][4].any()
 
-    own, data = (
+    row, data = (
         result.isel(slice=9).compute(),
         slicerecon.open_scan("volume.recon.zarr/scan")["sinogram"][9].values,
     )
     image, geometry = (
-        own["reconstruction"].values,
+        row["reconstruction"].values,
         ParallelGeometry(angles_rad=half_turn(180), bins=64),
     )
     clean = project(volume[9], geometry)
     assert relative(data, clean) == pytest.approx(0.06, rel=1e-4)
-    assert own["noise_norm"] == pytest.approx(np.linalg.norm(data - clean), rel=1e-4)
-    assert own["residual_norm"] == pytest.approx(
+    assert row["noise_norm"] == pytest.approx(np.linalg.norm(data - clean), rel=1e-4)
+    assert row["residual_norm"] == pytest.approx(
         np.linalg.norm(data - project(image, geometry)), rel=1e-4
     )
-    assert own["rre"] == pytest.approx(relative(image, volume[9])) and own["rre"] < 0.25
+    assert row["rre"] == pytest.approx(relative(image, volume[9])) and row["rre"] < 0.25
     truth, peak = volume[9].astype(float), {"data_range": np.ptp(volume[9])}
-    assert own["psnr"] == pytest.approx(peak_signal_noise_ratio(truth, image.astype(float), **peak))
-    assert own["ssim"] == pytest.approx(structural_similarity(truth, image.astype(float), **peak))
-    steps = int(own["iterations"])
+    assert row["psnr"] == pytest.approx(peak_signal_noise_ratio(truth, image.astype(float), **peak))
+    assert row["ssim"] == pytest.approx(structural_similarity(truth, image.astype(float), **peak))
+    steps = int(row["iterations"])
     for name, last in (
         ("residual", "residual_norm"),
         ("regularization", "regularization"),
         ("rre", "rre"),
     ):
-        history = own[f"{name}_history"]
+        history = row[f"{name}_history"]
         assert history.count() == steps and history.sel(iteration=steps) == pytest.approx(
-            float(own[last]), rel=1e-3
+            float(row[last]), rel=1e-3
         )
-    assert own["seconds"] > 0 and own["worker"].item() and own["center"] == 31.5
+    assert row["seconds"] > 0 and row["worker"].item() and row["center"] == 31.5
 
 
 def test_no_image_depends_on_workers_batches_or_the_route(cli):
@@ -129,9 +129,9 @@ def test_a_wrong_center_is_remarked_on(cli):
 
 
 def test_slices_keep_their_numbers_through_xarray(scan):
-    own = slicerecon.open_scan(scan)[["sinogram"]].drop_attrs(deep=False)
-    own = own.assign_coords(slice=np.arange(10, 16))
-    whole, one = (slicerecon.reconstruct(part, center=15.5) for part in (own, own.sel(slice=12)))
+    bare = slicerecon.open_scan(scan)[["sinogram"]].drop_attrs(deep=False)
+    bare = bare.assign_coords(slice=np.arange(10, 16))
+    whole, one = (slicerecon.reconstruct(part, center=15.5) for part in (bare, bare.sel(slice=12)))
     assert whole["slice"].values.tolist() == list(range(10, 16)) and one["slice"].values == [12]
     np.testing.assert_array_equal(one["reconstruction"][0], whole["reconstruction"][2])
 
@@ -328,7 +328,14 @@ def test_failed_slices_spoil_no_others_and_are_tried_again(scan, cli):
         in cli("submit", scan, "-o", "r.zarr", status=1).out
     )
     result = slicerecon.open_result("r.zarr").compute()
-    assert [own == "failed" for own in outcomes(result)] == [False, True, False, False, True, False]
+    assert [outcome == "failed" for outcome in outcomes(result)] == [
+        False,
+        True,
+        False,
+        False,
+        True,
+        False,
+    ]
     assert (
         "cannot read sinogram" in result["message"].values[1]
         and result["reconstruction"][1].isnull().all()

@@ -103,7 +103,10 @@ def test_a_slice_is_the_same_alone_as_in_any_batch(method, options):
     wide, narrow = (
         solve_batch(problems, geometry, width=width, method=method, **options) for width in (17, 5)
     )
-    assert isinstance(wide[3], SliceReconError) and len({own.iterations for own in wide[4:]}) > 1
+    assert (
+        isinstance(wide[3], SliceReconError)
+        and len({solution.iterations for solution in wide[4:]}) > 1
+    )
     for index in (0, 4, 16):
         alone = solve_one(problems[index], geometry, method=method, **options)
         np.testing.assert_array_equal(wide[index].image, alone.image)
@@ -151,7 +154,7 @@ def test_scaled_data_gives_the_same_image_scaled(method, options, factor):
 @pytest.mark.parametrize("method", METHODS)
 def test_the_last_bit_of_the_data_decides_nothing_in_a_symmetric_geometry(method):
     problems = [blob_problem(32, 24, seed=seed)[0] for seed in range(8)]
-    nudged = [replace(own, data=np.nextafter(own.data, np.float32(99))) for own in problems]
+    nudged = [replace(one, data=np.nextafter(one.data, np.float32(99))) for one in problems]
     found = solve_batch(problems + nudged, blob_problem(32, 24)[1], method=method)
     assert max(relative(found[i + 8].image, found[i].image) for i in range(8)) < 1e-4
 

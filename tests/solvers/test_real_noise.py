@@ -47,7 +47,7 @@ def best_fbp_error(problem):
 def test_the_norm_of_blurred_noise_is_found(spread):
     noise = measure_noise(blurred(spread, 0.05).data, GEOMETRY.angles_rad)
     assert noise.norm == pytest.approx(0.05 * np.linalg.norm(exact()[0]), rel=0.1)
-    assert noise.is_white == (spread == 0)
+    assert (np.ptp(noise.bands.noise) == 0) == (spread == 0)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -25,7 +25,7 @@ def solve(problem, geometry, settings, count, room=1e12, projector="native"):
         open_backend("cpu", projector), geometry, geometry.shape, room, 16, lambda: None
     )
     yield from solver.solve(
-        {row: Order(own, geometry.center, (settings,)) for row, own in enumerate(records)}
+        {row: Order(record, geometry.center, (settings,)) for row, record in enumerate(records)}
     )
 
 
@@ -92,7 +92,7 @@ def test_less_memory_narrows_the_batch_before_it_changes_an_image():
     room = needs.bytes(Stage(8, 32))
     assert free.iterations > 32 and plan_stages(needs, room, 8)[0] == Stage(8, 32)
     outcomes = list(solve(problem, geometry, settings, 8, room))
-    assert sorted(own.row for own in outcomes) == list(range(8))
+    assert sorted(outcome.row for outcome in outcomes) == list(range(8))
     for outcome in outcomes:
         np.testing.assert_array_equal(outcome.solutions[0].image, free.image)
     (tight,) = solve(problem, geometry, settings, 1, needs.bytes(Stage(1, 20)))
