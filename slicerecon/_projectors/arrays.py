@@ -51,7 +51,11 @@ class Arrays:
     def dots(self, *pairs: tuple[Vector, Vector]) -> Steps[np.ndarray]:
         """`rows @ vector` for each pair, end to end, summed in float64, on the host."""
         yield from ()
-        return np.concatenate([_dots(_as_block(rows), v) for rows, v in pairs])
+        blocks = [(_as_block(rows), vector) for rows, vector in pairs]
+        products, place = np.empty(sum(len(rows) for rows, _ in blocks)), 0
+        for rows, vector in blocks:
+            place = _dots(rows, vector, products, place)
+        return products
 
     def combine(self, *sums: Sum) -> Steps[None]:
         yield from ()
@@ -62,10 +66,9 @@ class Arrays:
                 factors, blocks = factors[1:], blocks[1:]
             elif not adds:
                 total.fill(0)
-            for block in blocks:
-                rows = _as_block(block)
-                _accumulate(total, factors[: len(rows)], rows)
-                factors = factors[len(rows) :]
+            place = 0
+            for rows in blocks:
+                place = _accumulate(total, _as_block(rows), factors, place)
 
     def together(self, function: Callable[..., Vector], *arguments: Any) -> Steps[Vector]:
         """`function(arrays, *arguments)`, which is written for stacks of slices.
@@ -124,8 +127,9 @@ def _as_block(rows: np.ndarray) -> np.ndarray:
 
 # Not BLAS: it sums in float32, and its rounding depends on its number of threads.
 @reordered
-def _dots(rows: np.ndarray, vector: np.ndarray) -> np.ndarray:
-    result = np.empty(len(rows))
+def _dots(rows: np.ndarray, vector: np.ndarray, products: np.ndarray, place: int) -> int:
+    """Fills `products` from `place` on, and returns the place after."""
+    result = products[place:]
     fours = len(rows) - len(rows) % 4
     for row in range(0, fours, 4):
         a = b = c = d = 0.0
@@ -141,11 +145,13 @@ def _dots(rows: np.ndarray, vector: np.ndarray) -> np.ndarray:
         for index in range(len(vector)):
             a += np.float64(vector[index]) * rows[row, index]
         result[row] = a
-    return result
+    return place + len(rows)
 
 
 @kernel
-def _accumulate(total: np.ndarray, weights: np.ndarray, rows: np.ndarray) -> None:
+def _accumulate(total: np.ndarray, rows: np.ndarray, factors: np.ndarray, place: int) -> int:
+    """Takes `factors` from `place` on, and returns the place after."""
+    weights = factors[place:]
     fours = len(rows) - len(rows) % 4
     for row in range(0, fours, 4):
         a, b, c, d = weights[row], weights[row + 1], weights[row + 2], weights[row + 3]
@@ -156,3 +162,4 @@ def _accumulate(total: np.ndarray, weights: np.ndarray, rows: np.ndarray) -> Non
         a = weights[row]
         for index in range(len(total)):
             total[index] += a * rows[row, index]
+    return place + len(rows)
