@@ -127,7 +127,7 @@ class Preparation:
         work, recipe, plan = self.work, self.intake.recipe, output.plan
         layout = Layout(
             np.array(recipe.labels),
-            np.array(recipe.centers),
+            np.array(recipe.input_centers or recipe.centers),
             work.shape,
             work.geometry.pixel_size,
             max(settings.max_iter for settings in plan.all_settings),
@@ -184,7 +184,7 @@ class Preparation:
     def _schedule(self, statuses: np.ndarray) -> Schedule:
         ended, token = dict(zip(self._outputs, statuses, strict=True)), self.destination.claim.token
         tasks = [
-            Task(group, rows)
+            Task(group, rows, self.intake.recipe.centers[rows.start : rows.stop])
             for rows in self._blocks()
             for group in self.work.groups
             if not all(ended[output][rows.start : rows.stop].all() for output in group)

@@ -38,8 +38,13 @@ class Axis(NamedTuple):
     slope: float = 0.0
 
 
-def find_axis(sinograms: Mapping[int, np.ndarray], geometry: Geometry, count: int) -> Axis:
-    """The centre of each of `count` slices, from a few of them."""
+def find_axis(
+    sinograms: Mapping[int, np.ndarray], geometry: Geometry, count: int, first_bin: int = 0
+) -> Axis:
+    """The centre of each of `count` slices, from a few of them.
+
+    The note counts the file's bins, of which the sinograms start at `first_bin`.
+    """
     middle = (geometry.bins - 1) / 2
     contrasts = {index: contrast(sinogram) for index, sinogram in sinograms.items()}
     threshold = 0.05 * max(contrasts.values(), default=0)
@@ -49,7 +54,8 @@ def find_axis(sinograms: Mapping[int, np.ndarray], geometry: Geometry, count: in
     found = {index: center for index, center in found.items() if center.error < 2}
     if not found:
         why = "the data does not settle it" if useful else "no slice shows an object"
-        note = f"{why}, so the detector's middle, {middle:g}, is used; give --center if it is known"
+        used = f"the detector's middle, {first_bin + middle:g}, is used"
+        note = f"{why}, so {used}; give --center if it is known"
         return Axis(np.full(count, middle), note, False)
 
     rows, (centers, errors) = np.array(list(found)), np.transpose(list(found.values()))
@@ -70,10 +76,11 @@ def find_axis(sinograms: Mapping[int, np.ndarray], geometry: Geometry, count: in
     if slope:
         # Slices with the same centre can share a batch of the direct kernels.
         line = np.round(4 * (start + slope * np.arange(count))) / 4
-        note = f"{line[0]:g} to {line[-1]:g}, found along a tilted axis{doubt}"
-        return Axis(line, note, sure, slope)
+        ends = f"{first_bin + line[0]:g} to {first_bin + line[-1]:g}"
+        return Axis(line, f"{ends}, found along a tilted axis{doubt}", sure, slope)
     center = middle if abs(start - middle) < max(0.15, 2.5 * error) else round(start, 2)
-    return Axis(np.full(count, center), f"{center:g}, found from the data{doubt}", sure)
+    note = f"{first_bin + center:g}, found from the data{doubt}"
+    return Axis(np.full(count, center), note, sure)
 
 
 def turns_backwards(sinograms: Sequence[np.ndarray], geometry: Geometry) -> bool:

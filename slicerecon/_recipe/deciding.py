@@ -71,17 +71,17 @@ def decide(
         sinograms = _without_strong_stripes(sinograms, settings, journal)
         geometry = _turning_rightly(geometry, sinograms, journal)
 
-    needs_axis = known is None or settings.roll == "auto"
-    axis = find_axis(sinograms, geometry, height) if needs_axis else None
+    needs_axis, first_bin = known is None or settings.roll == "auto", found.frames.first_bin
+    axis = find_axis(sinograms, geometry, height, first_bin) if needs_axis else None
     if axis and measurement and settings.roll == "auto":
         axis = refined(axis, found.frames, measurement, geometry)
     roll = _roll(settings, axis, journal)
     if known is None:
         assert axis is not None
-        centers = _found_centers(axis, roll, binning[0], found.frames.first_bin, journal)[rows]
+        known = first_bin + _found_centers(axis, roll, binning[0], journal)[rows]
     else:
-        centers = known - found.frames.first_bin
-        _record_centers(known, centers, settings, found.frames.first_bin, width, journal)
+        _record_centers(known, settings, first_bin, width, journal)
+    centers = known - first_bin
     # Turning about the detector's middle brings the axis a little nearer to it.
     centers = centers - (centers - (width - 1) / 2) * (1 - math.cos(math.radians(roll)))
 
@@ -110,6 +110,7 @@ def decide(
         darks=measurement.darks if measurement else (),
         flats=measurement.flats if measurement else (),
         corrections=corrections,
+        input_centers=tuple(known.tolist()),
     )
 
 
@@ -144,15 +145,10 @@ def _known_centers(
 
 
 def _record_centers(
-    known: np.ndarray,
-    cropped: np.ndarray,
-    settings: ReadingSettings,
-    first: int,
-    width: int,
-    journal: Journal,
+    known: np.ndarray, settings: ReadingSettings, first: int, width: int, journal: Journal
 ) -> None:
     low, high = known.min(), known.max()
-    if not -0.5 <= cropped.min() <= cropped.max() <= width - 0.5:
+    if not first - 0.5 <= low <= high <= first + width - 0.5:
         raise SliceReconError(
             f"the center, {low if low < first else high:g}, is off the detector; --center is a "
             f"column from {first} to {first + width - 1}, not an offset from the middle"
@@ -161,11 +157,9 @@ def _record_centers(
     journal.record("Center", f"{low:g}{f' to {high:g}' * bool(high > low)}, {how}")
 
 
-def _found_centers(
-    axis: Axis, roll: float, tall: int, first_bin: int, journal: Journal
-) -> np.ndarray:
+def _found_centers(axis: Axis, roll: float, tall: int, journal: Journal) -> np.ndarray:
     """Of every slice, in the bins that are kept."""
-    note = axis.note + f", counted from bin {first_bin} of the file" * bool(first_bin)
+    note = axis.note
     journal.record(*(("Center", note) if axis.sure else ("Warning", f"the center: {note}")))
     centers = axis.centers
     if roll:

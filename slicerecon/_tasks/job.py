@@ -74,5 +74,7 @@ class Task:
 
     outputs: tuple[Output, ...]
     rows: range
+    # In the scan's bins.
+    centers: tuple[float, ...]
     # After a worker has died on this block: one slice at a time, each blamed in advance.
     careful: bool = False

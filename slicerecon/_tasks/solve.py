@@ -103,7 +103,7 @@ class _Work:
             for row in task.rows
         }
         self._scan = ScanReader.open(job.scan)
-        self._centers = arrays.open_array(task.outputs[0].place, "center")[:]
+        self._centers = dict(zip(task.rows, task.centers, strict=True))
         self._orders: dict[int, Order] = {}
         self._due = time.monotonic() + _CHECK_SECONDS
 
@@ -122,7 +122,7 @@ class _Work:
             except Exception as error:
                 self.write(Outcome(row, error, 0.0))
             else:
-                self._orders[row] = Order(record, float(self._centers[row]), choices)
+                self._orders[row] = Order(record, self._centers[row], choices)
         return self._orders
 
     def write(self, outcome: Outcome) -> None:

@@ -139,10 +139,15 @@ def test_it_warns_when_unsure():
     assert result["center"].values.tolist() == [47.5] * 3
 
 
-def test_the_recorded_centre_gives_the_same_image():
+@pytest.mark.parametrize("reduced", [{}, {"bin": 2}, {"crop": "6:94", "bin": 2, "roll": 0.5}])
+def test_the_recorded_centre_gives_the_same_image(reduced):
     lines = noisy(sinograms(2, 60, 96, center=50.37)[0], 0.01)[0]
-    found = slicerecon.reconstruct(lines, **SCAN, quiet=True)
-    again = slicerecon.reconstruct(lines, **SCAN, quiet=True, center=str(float(found["center"][0])))
+    options = SCAN | reduced | {"quiet": True}
+    found = slicerecon.reconstruct(lines, **options)
+    center = float(found["center"][0])
+    assert center == pytest.approx(50.37, abs=0.1)
+    assert f"Center: {center:g}, found" in found.attrs["decisions"]
+    again = slicerecon.reconstruct(lines, **options, center=str(center))
     np.testing.assert_array_equal(again["reconstruction"], found["reconstruction"])
 
 
