@@ -48,4 +48,7 @@ srun --ntasks="$SLURM_JOB_NUM_NODES" --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}"
 started+=($!)
 
 join client
-slicerecon submit "$@" "${flags[@]}"
+# Batches are sized for the device, perhaps before any worker has joined.
+device=auto
+[[ ${worker[*]} != *"cuda worker"* ]] || device=cuda
+slicerecon submit --device "$device" "$@" "${flags[@]}"

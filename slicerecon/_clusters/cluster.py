@@ -8,6 +8,7 @@ from dask.system import CPU_COUNT
 from distributed import Client
 
 from .._listener import Listener
+from .._projectors.gpus import count_gpus
 from .._settings import ClusterSettings
 from .local import LocalPlan, local_cluster, share_of_memory
 from .remote import connect, is_external
@@ -45,6 +46,12 @@ class Cluster:
     def threads(self) -> int:
         """Of a cluster that runs."""
         return sum(self._client.nthreads().values()) if self._client else 0
+
+    @property
+    def has_gpus(self) -> bool:
+        """Whether any worker that has joined a running cluster has one."""
+        answers = self.client(None).run(count_gpus, on_error="ignore")
+        return any(count for count, _ in answers.values())
 
     def client(self, plan: LocalPlan | None) -> Client:
         if self._client is None:

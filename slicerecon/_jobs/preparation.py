@@ -58,7 +58,8 @@ class Preparation:
         if replaces and (local is None or local.device == "cuda"):
             trial = replace(self._job(None), scan=self._scan if intake.store else "")
             check_workers(self.cluster.client(local), trial, work.needs, self.listener)
-        block = work.block(local.workers if local else self.cluster.threads)
+        on_gpus = work.device_name == "auto" and self.cluster.has_gpus
+        block = work.block(local.workers if local else self.cluster.threads, on_gpus)
         with self.destination.building() as building:
             if intake.store is None:
                 intake.create_scan(f"{building}/scan", {})

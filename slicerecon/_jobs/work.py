@@ -95,10 +95,10 @@ class Work:
         assert local is not None
         return usable_bytes(local.memory)
 
-    def block(self, workers: int) -> int:
+    def block(self, workers: int, on_gpus: bool = False) -> int:
         """The slices of a task."""
         shares = math.ceil(max(workers, 1) / len({plan.default.method for plan in self.plans}))
-        widest = GPU_WIDTH if self.device_name == "cuda" else WIDTHS[-1]
+        widest = GPU_WIDTH if on_gpus or self.device_name == "cuda" else WIDTHS[-1]
         return min(widest, math.ceil(len(self.recipe.rows) / shares))
 
     def local_plan(self) -> LocalPlan | None:

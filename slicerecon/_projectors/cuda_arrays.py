@@ -14,8 +14,8 @@ from .pair import Steps, Vector
 
 _THREADS = 256
 _PARTS, _FEW_PARTS = 8192, 32
-# CUDA's limit on a grid's second axis.
-_MOST_JOBS = 65535
+# Dot products in one launch. Their partial sums take 64 MB.
+_MOST_DOTS = 1024
 _VECTORS = Path(__file__).with_name("vectors.cu")
 
 
@@ -65,8 +65,12 @@ class CudaArrays(Arrays):
 
     def release(self) -> None:
         self.kept.clear()
-        self.xp.fft.config.get_plan_cache().clear()
+        self.drop_fft_plans()
         self.xp.get_default_memory_pool().free_all_blocks()
+
+    def drop_fft_plans(self) -> None:
+        """Those of this thread, with their work areas. No other thread can reach them."""
+        self.xp.fft.config.get_plan_cache().clear()
 
     def free_bytes(self) -> int:
         """The driver takes what CuPy's pool keeps for reuse to be in use."""
@@ -118,16 +122,16 @@ class CudaArrays(Arrays):
             [(row, _address(v), v.size) for rows, v in pairs for row in _rows(rows, v.size)]
             for pairs in batch
         ]
-        jobs, totals = [job for jobs in asked for job in jobs], []
-        for first in range(0, len(jobs), _MOST_JOBS):
-            table = self.table(jobs[first : first + _MOST_JOBS], np.int64)
-            count = len(table)
-            partial, few = (self.xp.empty((count, n), dtype="d") for n in (_PARTS, _FEW_PARTS))
-            self.launch(_VECTORS, "partial_dots", (_PARTS, count), table, partial, _PARTS)
-            folding = (partial, few, _PARTS, _FEW_PARTS)
+        jobs = [job for jobs in asked for job in jobs]
+        table, few = self.table(jobs, np.int64), self.xp.empty((len(jobs), _FEW_PARTS), dtype="d")
+        partial = self.xp.empty((min(len(jobs), _MOST_DOTS), _PARTS), dtype="d")
+        for first in range(0, len(jobs), _MOST_DOTS):
+            count = min(len(jobs) - first, _MOST_DOTS)
+            self.launch(_VECTORS, "partial_dots", (_PARTS, count), table[first:], partial, _PARTS)
+            folding = (partial, few[first:], _PARTS, _FEW_PARTS)
             self.launch(_VECTORS, "fold_dots", (_FEW_PARTS, count), *folding)
-            totals.append(self.to_host(few).sum(axis=1))
-        return np.split(np.concatenate(totals), np.cumsum([len(jobs) for jobs in asked])[:-1])
+        totals = self.to_host(few).sum(axis=1)
+        return np.split(totals, np.cumsum([len(jobs) for jobs in asked])[:-1])
 
     def _fetch(self, batch: Sequence[Vector]) -> list[np.ndarray]:
         edges = np.cumsum([0, *(vector.size for vector in batch)]).tolist()

@@ -30,7 +30,11 @@ def count_gpus() -> tuple[int, str]:
 
 def missing_toolkit() -> str:
     """What CuPy lacks of the CUDA toolkit and how to get it, or nothing."""
-    finder, missing = importlib.import_module("cuda.pathfinder"), []
+    advice = "install slicerecon's cuda12 or cuda13 extra, whichever suits the driver"
+    try:
+        finder, missing = importlib.import_module("cuda.pathfinder"), []
+    except ImportError:
+        return f"CuPy is older than version 14, or lacks NVIDIA's path finder; {advice}"
     for title, name in _LIBRARIES.items():
         try:
             finder.load_nvidia_dynamic_lib(name)
@@ -38,12 +42,7 @@ def missing_toolkit() -> str:
             missing.append(title)
     if not finder.find_nvidia_header_directory("cudart"):
         missing.append("the CUDA headers")
-    if not missing:
-        return ""
-    return (
-        f"CuPy cannot find {', '.join(missing)}; install slicerecon's cuda12 or cuda13 extra, "
-        "whichever suits the driver"
-    )
+    return f"CuPy cannot find {', '.join(missing)}; {advice}" if missing else ""
 
 
 @cache

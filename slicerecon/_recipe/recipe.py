@@ -43,7 +43,7 @@ class Recipe:
     flats: tuple[tuple[int, ...], ...] = ()
     # None where the values are taken just as they are, or are images to simulate a scan from.
     corrections: Corrections | None = None
-    # The centres as `--center` counts them: before any crop, roll or binning. A simulation has none.
+    # As `--center` counts them: before any crop, roll or binning. A simulation has none.
     input_centers: tuple[float, ...] = ()
 
     @property

@@ -25,9 +25,7 @@ from .memory import usable_bytes
 
 # Enough slices to share the cost of a launch.
 GPU_WIDTH = 32
-# A worker's threads take turns on its GPU, as ASTRA and the memory plan need. Meanwhile the others
-# read and write.
-GPU_TURN = threading.Lock()
+_GPU_TURN = threading.Lock()
 _SETTING_UP = threading.Lock()
 _GPU_SHARE = 0.85
 
@@ -80,6 +78,19 @@ def equip(job: Job, worker: Worker | None = None) -> tuple[Backend, Capacity]:
     return backend, Capacity(name, "cpu", room, WIDTHS[-1])
 
 
+@contextlib.contextmanager
+def taking_turns(backend: Backend) -> Iterator[None]:
+    """One thread at a time has a worker's GPU, as ASTRA and the memory plan need."""
+    if not isinstance(backend.arrays, CudaArrays):
+        yield
+        return
+    with _GPU_TURN:
+        try:
+            yield
+        finally:
+            backend.arrays.drop_fft_plans()
+
+
 def gpu_room(job: Job, backend: Backend, freed: int = 0) -> float:
     """What a batch may take as things are now, since other programs come and go."""
     assert isinstance(backend.arrays, CudaArrays)
@@ -108,7 +119,7 @@ _count_gpus = cache(count_gpus)
 def _checked_gpu(projector: str) -> Backend:
     if missing := missing_toolkit():
         raise SliceReconError(missing)
-    with GPU_TURN:
-        backend = open_backend("cuda", projector)
+    backend = open_backend("cuda", projector)
+    with taking_turns(backend):
         self_check(backend)
-        return backend
+    return backend

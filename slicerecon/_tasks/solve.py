@@ -1,6 +1,5 @@
 """A worker's task: read a block of slices, solve them, write them. It is safe to repeat."""
 
-import contextlib
 import time
 import zlib
 from collections.abc import Callable
@@ -19,7 +18,7 @@ from .._store import arrays
 from .._store.results import Block
 from .._store.scans import ScanReader
 from .batches import Order, Outcome, Solver
-from .equipment import GPU_TURN, GPU_WIDTH, equip, gpu_room
+from .equipment import GPU_WIDTH, equip, gpu_room, taking_turns
 from .grids import fit_to
 from .job import Job, Task
 from .scores import scores
@@ -44,7 +43,7 @@ def solve_block(job: Job, task: Task, *_: None) -> None:
         limits = (capacity.room, capacity.widest)
         solver = Solver(backend, job.geometry, job.shape, *limits, work.tick, job.validates)
         pending, singly = work.pending_rows(), task.careful or backend.is_fourier
-        with GPU_TURN if backend.on_gpu else contextlib.nullcontext():
+        with taking_turns(backend):
             for rows in [[row] for row in pending] if singly else [pending]:
                 _solve_in_turn(work, solver, rows, task.careful)
     work.save()
@@ -75,7 +74,7 @@ def _solve_on_gpu(job: Job, work: "_Work", backend: Backend) -> None:
             if work.is_due and all(errand.done() for errand in errands):
                 hand_over(work.tick)
 
-        with GPU_TURN:
+        with taking_turns(backend):
             limits = (gpu_room(job, backend), GPU_WIDTH)
             solver = Solver(backend, job.geometry, job.shape, *limits, tick, job.validates)
             for outcome in solver.solve(orders):

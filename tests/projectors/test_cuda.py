@@ -11,6 +11,7 @@ import pytest
 import scipy.fft
 
 from slicerecon import FanGeometry, ParallelGeometry, SolverSettings
+from slicerecon._projectors.arrays import at_once
 from slicerecon._projectors.backends import open_backend, self_check
 from slicerecon._projectors.cuda_arrays import _VECTORS
 from slicerecon._projectors.pair import Operator
@@ -101,10 +102,8 @@ def test_starts_weights_and_fbp_on_the_device(gpu, projector):
     for problem, geometry in hard_problems():
         problem = replace(problem, is_fourier=projector == "fourier")
         solved = (solve_batch([problem], geometry, b, max_iter=5)[0] for b in backends)
-        at_once = (
-            run_alone(b.pair(geometry), direct(problem, settings, b.arrays)) for b in backends
-        )
-        for found, expected in (solved, at_once):
+        fbps = (run_alone(b.pair(geometry), direct(problem, settings, b.arrays)) for b in backends)
+        for found, expected in (solved, fbps):
             assert relative(found.image, expected.image) < 2e-3
 
 
@@ -213,3 +212,10 @@ def test_a_failure_that_astra_swallows_is_caught(astra_on_emulated_gpu):
     astra_on_emulated_gpu.projector.direct_FP = lambda *_, out: out
     with pytest.raises(RuntimeError, match="no projection"):
         self_check(open_backend("cuda", "astra"))
+
+
+def test_more_dot_products_than_one_launch_takes(emulated):
+    arrays = open_backend("cuda", "native").arrays
+    rows = np.random.default_rng(0).standard_normal((1100, 7), "f")
+    found = at_once(arrays.dots((arrays.to_device(rows), arrays.to_device(rows[0]))))
+    np.testing.assert_allclose(found, rows.astype(float) @ rows[0], atol=1e-5)

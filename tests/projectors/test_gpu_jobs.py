@@ -15,6 +15,8 @@ from slicerecon._clusters import checkup
 from slicerecon._clusters import local as clusters
 from slicerecon._projectors import gpus
 from slicerecon._projectors.backends import open_backend
+from slicerecon._projectors.cuda_arrays import CudaArrays
+from slicerecon._store.results import block_size
 from slicerecon._tasks import solve
 from tests.helpers import images, outcomes, relative
 from tests.projectors import emulation
@@ -106,6 +108,31 @@ def test_slices_are_read_and_written_while_others_are_solved(cli, dask_cuda, mon
     assert len(seen) == 72 and all(seen) and not any("Dask" in name for name in writers)
 
 
+@pytest.mark.parametrize(("device", "block"), [("auto", 32), ("cpu", 16)])
+def test_a_running_cluster_with_a_gpu_gets_wide_batches(emulated, device, block):
+    slicerecon.simulate(slicerecon.phantom(16, 40), "scan.zarr", views=12, quiet=True)
+    options = {"method": "fbp", "device": device, "quiet": True}
+    with clusters.local_cluster(clusters.LocalPlan("cpu", "", 1, 2**32, threads=True)) as client:
+        slicerecon.reconstruct("scan.zarr", "out.zarr", client=client, **options)
+    assert block_size("out.zarr") == block
+
+
+def test_a_thread_drops_its_fft_plans_when_its_turn_ends(scan, cli, dask_cuda, monkeypatch):
+    events, solve_all = [], solve.Solver.solve
+
+    def noted_solve(self, orders):
+        yield from solve_all(self, orders)
+        events.append(("solved", threading.get_ident()))
+
+    monkeypatch.setattr(solve.Solver, "solve", noted_solve)
+    monkeypatch.setattr(
+        CudaArrays, "drop_fft_plans", lambda _: events.append(("dropped", threading.get_ident()))
+    )
+    cli("submit", scan, "--method", "fbp")
+    thread = events[-1][1]
+    assert events[-2:] == [("solved", thread), ("dropped", thread)]
+
+
 CLAIM = """
 import sys
 from slicerecon._projectors.gpus import claim_gpu
@@ -174,6 +201,8 @@ def test_what_the_toolkit_lacks_is_named(emulated, cli, monkeypatch):
     finder = sys.modules["cuda.pathfinder"]
     finder.load_nvidia_dynamic_lib, finder.find_nvidia_header_directory = load, lambda name: None
     assert "cannot find cuFFT, the CUDA headers; install" in cli("doctor", status=1).out
+    monkeypatch.setitem(sys.modules, "cuda.pathfinder", None)
+    assert "path finder; install" in cli("doctor", status=1).out
 
 
 def test_the_cuda_extra_brings_the_whole_toolkit():
