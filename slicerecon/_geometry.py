@@ -118,6 +118,11 @@ def fan_angles(geometry: Geometry) -> np.ndarray:
     return np.arctan(offsets * convergence(geometry))
 
 
+def half_turn(views: int) -> list[float]:
+    """Even angles from 0, in radians."""
+    return [view * math.pi / views for view in range(views)]
+
+
 def angular_gaps(angles: Sequence[float], period: float) -> tuple[np.ndarray, np.ndarray]:
     """The order of the views around `period`, and the gap that follows each in that order."""
     wrapped = np.mod(angles, period)

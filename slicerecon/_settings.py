@@ -265,6 +265,11 @@ def is_automatic(settings: SolverSettings) -> bool:
     return settings.param == settings.stop == "auto"
 
 
+def process_of(method: str) -> str:
+    """`gkb` or `gmres`, of a Krylov method."""
+    return method.partition("-")[2]
+
+
 def is_split(settings: SolverSettings) -> bool:
     """Whether the problem is not linear, so that it is solved by operator splitting."""
     return settings.prior != "tikhonov" or settings.nonnegative

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from .._errors import SliceReconError, describe
-from .._geometry import Geometry, ParallelGeometry
+from .._geometry import Geometry, ParallelGeometry, half_turn
 from .._phantoms import phantom
 from .._projectors.arrays import at_once
 from .._projectors.astra_pair import astra_fbp, load_astra
@@ -110,4 +110,4 @@ def _least(action: Callable[[], object]) -> float:
 
 
 def _scan(size: int, views: int) -> Geometry:
-    return ParallelGeometry(angles_rad=(np.arange(views) * np.pi / views).tolist(), bins=size)
+    return ParallelGeometry(angles_rad=half_turn(views), bins=size)

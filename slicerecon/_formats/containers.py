@@ -6,13 +6,12 @@ from collections.abc import Callable, Hashable
 import numpy as np
 
 from .._errors import SliceReconError
-from .._text import Attributes, listed, shape_text
+from .._text import listed, shape_text
 from .angle_files import unit_named
 from .entries import Container, leaf
 from .geometry_facts import add_facts
 from .source import FACTS, Angles, Source
-
-FORMAT = 1
+from .versions import check_format
 
 _FLAT = re.compile(r"data_white|(flat|white|bright)(_?fields?|s)?", re.IGNORECASE)
 _DARK = re.compile(r"data_dark|dark(_?fields?|s)?", re.IGNORECASE)
@@ -20,17 +19,6 @@ _SINOGRAM = re.compile(r"sino(gram)?s?", re.IGNORECASE)
 _PROJECTIONS = re.compile(r"proj(ection)?s?", re.IGNORECASE)
 _ANGLES = re.compile(r"(rotation_|tilt_)?(angle|theta)s?(_?(deg|rad)\w*)?|tilts", re.IGNORECASE)
 _MOTOR = re.compile(r"angle|theta|omega|(?<![a-z])rot", re.IGNORECASE)
-
-
-def check_format(attrs: Attributes, name: str) -> None:
-    found = attrs.get("slicerecon_format", FORMAT)
-    if found != FORMAT:
-        raise SliceReconError(
-            f"{name} is in slicerecon's format {found}, but this version reads format {FORMAT}; "
-            "upgrade slicerecon"
-        )
-    if "slicerecon_format" in attrs and attrs.get("unfinished"):
-        raise SliceReconError(f"{name} is not finished; wait for its job, or run its command again")
 
 
 def from_container(container: Container, dataset: str | None) -> Source:

@@ -97,7 +97,7 @@ def find_run(files: list[Path], folder: Path, is_chosen: bool) -> Run:
     if not rest:
         # These are the flats or darks themselves, named by --flat or --dark.
         return Run(_files_of(found))
-    main = _projections(rest, folder)
+    main = _projections(rest)
     flats, darks = _fields([series for series in found if series is not main], main)
     others = [series for series in found if series not in (main, *flats, *darks)]
     if is_chosen:
@@ -177,7 +177,7 @@ def _files_of(found: list[Series]) -> tuple[Path, ...]:
     return tuple(sorted((file for series in found for file in series.files), key=_order))
 
 
-def _projections(found: list[Series], folder: Path) -> Series:
+def _projections(found: list[Series]) -> Series:
     outermost = [series for series in found if not series.label and len(series) > 2]
     # A name with a mark in it must be far more common than one without to be the sample's.
     return max(outermost or found, key=lambda s: len(s) * (0.24 if s.kind_beside(None) else 1))

@@ -9,10 +9,11 @@ import zarr
 from .._errors import SliceReconError
 from .._text import Attributes
 from .._urls import zarr_store
-from .containers import check_format, from_container
+from .containers import from_container
 from .entries import Container, Entry
 from .source import Source, upright_affine
 from .stack import Stack
+from .versions import check_format
 
 
 def read(place: str, dataset: str | None) -> Source:

@@ -6,8 +6,8 @@ import numpy as np
 
 from .._clusters.cluster import Cluster
 from .._clusters.workers import check_workers
-from .._formats.containers import FORMAT
 from .._formats.stack import reading
+from .._formats.versions import FORMAT
 from .._listener import Listener
 from .._settings import FBP
 from .._store import arrays, places, scans

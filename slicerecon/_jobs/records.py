@@ -2,20 +2,20 @@
 
 import json
 import os
-import shlex
 from dataclasses import asdict, replace
 from importlib.metadata import version
 
 import numpy as np
 
 from .._errors import SliceReconError
-from .._formats.containers import check_format
+from .._formats.versions import check_format
 from .._recipe.fingerprints import digest
-from .._settings import FBP, Group, flag
+from .._settings import FBP, flag
 from .._store.places import shown
 from .._tasks.plans import Plan
 from .._text import Attributes
 from .._version import __version__
+from .command_line import command_line, is_plain
 from .intake import Intake
 from .request import Request
 from .work import Work
@@ -35,7 +35,6 @@ _CONSEQUENCES = ("image_shape", "image_pixel_size", "voxel_size")
 _LIBRARIES = ("numpy", "scipy", "numba", "dask", "zarr", "xarray")
 # What a result means that does not name these settings.
 _UNNAMED = {"weights": "none", "filter": "ramp"}
-_RULES = ("method", "param", "stop", "max_iter", "tau", "back", "prior", "weights")
 
 
 def as_begun(request: Request, stored: Attributes) -> Request:
@@ -53,7 +52,7 @@ def as_begun(request: Request, stored: Attributes) -> Request:
 
 def input_attributes(request: Request, intake: Intake) -> Attributes:
     """Flat, and without None or booleans, so that netCDF can hold them too."""
-    reading = {n: v for n, v in request.reading._changed().items() if _is_plain(v)}
+    reading = {n: v for n, v in request.reading._changed().items() if is_plain(v)}
     if isinstance(request.reading.center, tuple):
         reading["center"] = f"a list with the hash {digest(np.array(request.reading.center))[:8]}"
     identity = {"input": request.name, "input_fingerprint": intake.fingerprint}
@@ -127,10 +126,6 @@ def _unfolded(attributes: Attributes) -> Attributes:
     return values | simulation
 
 
-def _is_plain(value: object) -> bool:
-    return isinstance(value, str | int | float | os.PathLike)
-
-
 def _flattened(values: Attributes) -> Attributes:
     return {
         name: int(value)
@@ -141,25 +136,3 @@ def _flattened(values: Attributes) -> Attributes:
         for name, value in values.items()
         if value is not None
     }
-
-
-def command_line(request: Request, names_defaults: bool = True) -> str:
-    """The command line that repeats the job. Arrays given in Python appear as FILE."""
-    words = ["slicerecon", "compare" if request.grid else "submit"]
-    words += [request.name if _is_plain(request.given) else "FILE", "-o", shown(request.place)]
-    groups: list[Group] = [request.solver, request.volume, request.reading, request.simulation]
-    named: tuple[str, ...] = ("method", "filter") if request.solver.method == FBP else _RULES
-    named = (*named, *["filter"] * bool(request.grid)) if names_defaults else ()
-    options = {name: getattr(request.solver, name) for name in named}
-    for group in groups if names_defaults else [*groups, request.cluster]:
-        options |= group._changed()
-    options |= {name: ",".join(map(str, values)) for name, values in (request.grid or {}).items()}
-    options |= {"projector": request.cluster.projector} if names_defaults else {}
-    return shlex.join(words + _as_flags(options))
-
-
-def _as_flags(options: Attributes) -> list[str]:
-    words = []
-    for name, value in options.items():
-        words += [flag(name), *[str(value) if _is_plain(value) else "FILE"] * (value is not True)]
-    return words

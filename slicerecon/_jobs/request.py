@@ -90,7 +90,9 @@ def make_request(
     )
     if request.cluster.memory_limit is not None:
         parse_limit(request.cluster.memory_limit)
-    if request.choices and grid and request.volume.plan is not None:
+    # Making each cell's settings checks them.
+    _ = request.choices
+    if grid and request.volume.plan is not None:
         raise SliceReconError("--plan is for submit; compare tries every choice on every slice")
     solver = request.solver
     if solver.filter != "ramp" and not (grid or request.volume.plan or solver.method == FBP):

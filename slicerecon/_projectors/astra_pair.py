@@ -42,7 +42,7 @@ class AstraPair:
         weakref.finalize(self, astra.projector.delete, self._id)
 
     def __call__(self, operator: Operator, batch: Sequence[Vector]) -> Sequence[Vector]:
-        if self._transposes is not None and operator in (Operator.FORWARD_T, Operator.BACK_T):
+        if self._transposes is not None and operator.is_transpose:
             return self._transposes(operator, batch)
         return [self._apply(operator.makes_sinogram, vector) for vector in batch]
 

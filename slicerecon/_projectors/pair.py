@@ -20,6 +20,14 @@ class Operator(IntEnum):
     def makes_sinogram(self) -> bool:
         return self in (Operator.FORWARD, Operator.BACK_T)
 
+    @property
+    def is_of_back(self) -> bool:
+        return self in (Operator.BACK, Operator.BACK_T)
+
+    @property
+    def is_transpose(self) -> bool:
+        return self in (Operator.FORWARD_T, Operator.BACK_T)
+
 
 class Pair(Protocol):
     """Applies one operator to the slices of a batch. Lengths are in pixels."""

@@ -10,6 +10,7 @@ import numpy as np
 from .._errors import SliceReconError
 from .._formats.opening import open_source
 from .._formats.source import Angles, Source
+from .._geometry import half_turn
 from .._settings import ReadingSettings, SimulationSettings, flag
 from .._text import Attributes, counted, shape_text, spans_text
 from .angles import Spread, by_file_name, find_angles, in_radians
@@ -145,7 +146,7 @@ def _volume(
             "affine": affine.ravel().tolist(),
             "affine_code": source.facts.get("affine_code", 2),
         }
-    return Survey(source, axes, frames, np.arange(settings.views) * np.pi / settings.views, facts)
+    return Survey(source, axes, frames, np.array(half_turn(settings.views)), facts)
 
 
 def _scan(

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
+from .._jobs.command_line import command_line
 from .._jobs.forecast import forecast
-from .._jobs.records import command_line
 from .._jobs.request import Request
 from .._jobs.trial import Trial, try_job
 from .._listener import Listener
@@ -105,9 +105,8 @@ def _panels(arrays: dict[str, np.ndarray | None]) -> list[Panel]:
 def _sweep(trial: Trial) -> list[Panel]:
     if not trial.sweep:
         return []
-    recipe, reading = trial.work.recipe, trial.work.request.reading
-    center = recipe.centers[trial.slices[0][0].row - recipe.first]
-    center = trial.intake.found.frames.first_bin + (center + 0.5) * reading.bin - 0.5
+    recipe = trial.work.recipe
+    center = recipe.input_centers[trial.slices[0][0].row - recipe.first]
     chosen = min(trial.sweep, key=lambda tried: abs(tried - center))
     box = _detail(trial.sweep[chosen])
     window = grey_window([trial.sweep[chosen][box]])

@@ -7,9 +7,10 @@ import numpy as np
 from .._projectors.arrays import Arrays
 from .._projectors.pair import Operator, Steps
 from .._settings import SolverSettings
-from .course import TOO_FEW_VIEWS, Slice
+from .course import TOO_FEW_VIEWS
 from .fbp import WINDOWS, fbp
 from .problem import Problem, Solution, Status
+from .slices import Slice
 from .solver import check_data
 from .wiener import Wiener
 

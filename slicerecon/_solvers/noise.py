@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._geometry import angular_gaps
+from .._geometry import angular_gaps, half_turn
 from .._projectors.arrays import HOST, Arrays
 from .._projectors.pair import Vector
 
@@ -87,7 +87,7 @@ def measure_noise(
     views, bins = sinogram.shape
     is_a_scan, is_estimated = angles is not None, norm is None
     if angles is None:
-        angles = (np.arange(views) * np.pi / views).tolist()
+        angles = half_turn(views)
     xp, starts = arrays.xp, _band_starts(bins)
     spectrum = arrays.fft.dct(sinogram, norm="ortho", axis=1)
     widths = np.diff(starts, append=bins)

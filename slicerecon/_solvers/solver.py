@@ -5,16 +5,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._errors import SliceReconError
+from .._geometry import half_turn
 from .._projectors.arrays import Arrays
 from .._projectors.filters import back_filter, symmetry_breaker
 from .._projectors.pair import Steps
 from .._settings import SolverSettings, is_automatic, is_split
 from .adapters import filtered, matched, through
-from .course import Course, Slice
+from .course import Course
 from .krylov.hybrid import hybrid
 from .krylov.shaped import shaped
 from .priors.splitting import split
 from .problem import Problem, Solution, Status
+from .slices import Slice
 from .weights import ray_weights, weighs
 
 # The small problem costs the cube of this at each step, so a longer solve restarts.
@@ -100,7 +102,7 @@ def _by_residual(
     if common.back == "matched":
         steps = through(matched, steps)
     elif common.back == "filtered":
-        angles = problem.angles_rad or (np.arange(views) * np.pi / views).tolist()
+        angles = problem.angles_rad or half_turn(views)
         cutoff = _CUTOFFS[common.method] * slice_.noise.bandwidth
         steps = through(filtered(back_filter(arrays, angles, bins, cutoff)), steps)
     yield from steps

@@ -21,7 +21,7 @@ _DEEP, _STARVED, _FEW_COUNTS = 2.0, 4.0, 200
 _SHADOW = 1.0
 # No detector measures a greater line integral, so such data is in another unit. Then its
 # thickest path is taken to let exp(-2) through, as in a simulation.
-_DEEPEST_MEASURED, _DEEPEST_SIMULATED = 20.0, 2.0
+_DEEPEST_MEASURED, DEEPEST_SIMULATED = 20.0, 2.0
 
 
 class Weights(NamedTuple):
@@ -86,7 +86,7 @@ def bridge(arrays: Arrays, sinogram: Vector, shadow: Vector) -> Vector:
 def _depths(arrays: Arrays, sinogram: Vector, open_beam: np.ndarray | None) -> tuple[Vector, float]:
     """And the counts of the beam that they are relative to."""
     if (most := float(sinogram.max())) > _DEEPEST_MEASURED:
-        sinogram = sinogram * (_DEEPEST_SIMULATED / most)
+        sinogram = sinogram * (DEEPEST_SIMULATED / most)
     if open_beam is None or not (lit := np.isfinite(open_beam) & (open_beam > 0)).any():
         return sinogram, 1.0
     beam = float(np.median(open_beam[lit]))

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from .._errors import SliceReconError
-from .._formats.containers import check_format
 from .._formats.stack import reading
+from .._formats.versions import check_format
 from .._recipe.axes import SCAN
 from .._settings import FBP
 from .._urls import zarr_store

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Self
 
 from .._errors import SliceReconError
-from .._formats.containers import FORMAT
+from .._formats.versions import FORMAT
 from .._listener import Listener
 from .._urls import is_url
 from . import places, results, scans

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import SliceReconError
-from .._formats.containers import FORMAT, check_format
+from .._formats.versions import FORMAT, check_format
 from .._solvers.problem import Status
 from .._units import ome_unit
 from . import arrays

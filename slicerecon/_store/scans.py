@@ -8,8 +8,8 @@ import numpy as np
 
 from .._corrections.chain import Repairs
 from .._formats import zarr_store
-from .._formats.containers import FORMAT
 from .._formats.stack import Stack, reading
+from .._formats.versions import FORMAT
 from .._recipe.axes import SCAN, arranged, scan_axes
 from .._recipe.recipe import Recipe
 from .._text import Attributes, counted

@@ -15,7 +15,7 @@ from .._projectors.direct.cuda import LANES
 from .._projectors.fourier.pair import working_floats
 from .._settings import FBP, SolverSettings, is_split
 from .._solvers.krylov.basis import BLOCK
-from .._solvers.krylov.shaped import MOST_STEPS
+from .._solvers.krylov.shaped import MOST_SHAPED_STEPS
 from .._solvers.solver import DEEPEST, follows_spectrum
 from .._text import size_text
 
@@ -51,7 +51,7 @@ class Needs:
         first = self.choices[0]
         if is_split(first) or first.method == FBP:
             return 1
-        most = MOST_STEPS if all(map(follows_spectrum, self.choices)) else DEEPEST
+        most = MOST_SHAPED_STEPS if all(map(follows_spectrum, self.choices)) else DEEPEST
         return min(first.max_iter, most)
 
     @cached_property

@@ -5,14 +5,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from .._corrections.chain import Repairs
-from .._geometry import ParallelGeometry
+from .._geometry import ParallelGeometry, half_turn
 from .._projectors.direct.cpu import WIDTHS, CpuPair
 from .._projectors.pair import Operator
 from .._settings import SimulationSettings
+from .._solvers.weights import DEEPEST_SIMULATED
 from .._store.scans import Record
 
-# For Poisson noise, a slice is scaled so that its longest path lets exp(-2), 14%, through.
-_DEEPEST = 2.0
 _BATCH_BYTES = 2**28
 
 
@@ -20,7 +19,7 @@ class Simulator:
     """Projects images of one shape onto as many bins as their longer side has pixels."""
 
     def __init__(self, shape: Sequence[int], settings: SimulationSettings) -> None:
-        self.angles_rad = np.arange(settings.views) * np.pi / settings.views
+        self.angles_rad = np.array(half_turn(settings.views))
         self.bins = max(shape)
         self._settings = settings
         fine = settings.oversample
@@ -54,7 +53,7 @@ def add_noise(
         noise = random.standard_normal(clean.shape)
         noise *= wanted / np.linalg.norm(noise)
     else:
-        scale = _DEEPEST / np.abs(clean).max()
+        scale = DEEPEST_SIMULATED / np.abs(clean).max()
         # The logarithm of a count c has variance 1 / c + 1.5 / c^2, which sets the brightness.
         first, second = np.exp(scale * clean).sum(), 1.5 * np.exp(2 * scale * clean).sum()
         energy = (scale * wanted) ** 2

@@ -13,6 +13,7 @@ from slicerecon._text import printable
 
 COMMANDS = [
     "demo",
+    "preview",
     "submit",
     "import",
     "simulate",

@@ -152,10 +152,11 @@ def test_scaled_data_gives_the_same_image_scaled(method, options, factor):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_the_last_bit_of_the_data_decides_nothing_in_a_symmetric_geometry(method):
+@pytest.mark.parametrize("back", ["auto", "pixel"])
+def test_the_last_bit_of_the_data_decides_nothing_in_a_symmetric_geometry(method, back):
     problems = [blob_problem(32, 24, seed=seed)[0] for seed in range(8)]
     nudged = [replace(one, data=np.nextafter(one.data, np.float32(99))) for one in problems]
-    found = solve_batch(problems + nudged, blob_problem(32, 24)[1], method=method)
+    found = solve_batch(problems + nudged, blob_problem(32, 24)[1], method=method, back=back)
     assert max(relative(found[i + 8].image, found[i].image) for i in range(8)) < 1e-4
 
 
@@ -168,9 +169,12 @@ def test_zero_data_and_exact_breakdown(method, param):
     assert empty.status is Status.EMPTY and not empty.image.any()
     broken = slicerecon.solve(A, None, [2, 4, 6, 5, 10, 0], **options)
     assert (broken.status, broken.iterations) == (Status.BREAKDOWN, 2)
-    np.testing.assert_allclose(
-        broken.image, [1, 2, 3, 1, 2, 0], atol=1e-4 if param != "lcurve" else 3
-    )
+    exact = np.array([1, 2, 3, 1, 2, 0])
+    if param == "lcurve":
+        # M is A^2 on either side, and lambda damps each of its eigenvalues.
+        squares = np.diag(A) ** 4
+        exact = exact * squares / (squares + broken.regularization**2 + 1e-300)
+    np.testing.assert_allclose(broken.image, exact, atol=1e-4)
     unreachable = slicerecon.solve(A, None, [0, 0, 0, 0, 0, 1], **options)
     assert unreachable.status is Status.BREAKDOWN and not unreachable.image.any()
 

@@ -53,7 +53,7 @@ class CpuPair:
 
     def _apply(self, operator: Operator, batch: Sequence[Vector]) -> list[Vector]:
         lanes = (0,) * lanes_for(len(batch))
-        by_rays = operator in (Operator.FORWARD, Operator.FORWARD_T)
+        by_rays = not operator.is_of_back
         scale = self._lengths if by_rays else self._shadow
         if operator.makes_sinogram:
             image, sinogram = (
@@ -62,7 +62,7 @@ class CpuPair:
             )
         else:
             image, sinogram = self._image.zeros(lanes), self._sinogram.pack(lanes, batch, scale)
-        transposed = True if operator in (Operator.FORWARD_T, Operator.BACK_T) else None
+        transposed = True if operator.is_transpose else None
         common = (lanes, transposed, image, sinogram, self._table)
         if by_rays:
             for (count, length, across, along), sweep in self._sweeps:

@@ -56,7 +56,7 @@ class CudaParallelPair:
         self._sinogram = _Padding(views, bins, self._views, plan.bins, self._views, plan.period)
 
     def __call__(self, operator: Operator, batch: Sequence[Vector]) -> list[Vector]:
-        blurs = self._blurs[operator in (Operator.BACK, Operator.BACK_T)]
+        blurs = self._blurs[operator.is_of_back]
         return (self._project if operator.makes_sinogram else self._transpose)(batch, blurs)
 
     def _project(self, images: Sequence[Vector], blurs: Vector) -> list[Vector]:
@@ -145,7 +145,7 @@ class CudaFanPair:
         )
 
     def __call__(self, operator: Operator, batch: Sequence[Vector]) -> list[Vector]:
-        slants = self._slants[operator in (Operator.BACK, Operator.BACK_T)]
+        slants = self._slants[operator.is_of_back]
         if operator.makes_sinogram:
             tables = [self._rows, *self._taps, slants, self._counts[0]]
             size = self._counts[0] * self._sizes[0]

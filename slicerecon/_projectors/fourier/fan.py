@@ -106,7 +106,7 @@ class FanFourierPair:
         return [self._apply(operator, vector) for vector in batch]
 
     def _apply(self, operator: Operator, vector: Vector) -> Vector:
-        slants = self._slants[operator in (Operator.BACK, Operator.BACK_T)]
+        slants = self._slants[operator.is_of_back]
         if operator.makes_sinogram:
             dense = self._pair(operator, [vector])[0].reshape(self._shapes[1])
             fan = np.empty(self._shapes[0], np.float32)

@@ -62,7 +62,7 @@ class ParallelFourierPair:
 
     def _apply(self, operator: Operator, vector: Vector) -> np.ndarray:
         spectrum = _spectrum_for(self._plan)
-        views = self._views[operator in (Operator.BACK, Operator.BACK_T)]
+        views = self._views[operator.is_of_back]
         common = (self._factors, views, spectrum.windows, spectrum.grid, self._room)
         # The kernels check no bounds, and are compiled for writable arrays alone.
         given = np.require(vector, np.float32, ["C", "W"])

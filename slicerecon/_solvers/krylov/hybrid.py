@@ -6,8 +6,9 @@ Rules do not change the space, so several courses can follow one.
 from collections.abc import Sequence
 
 from ..._projectors.pair import Steps, Vector
-from ..course import Course, Kept, Slice
+from ..course import Course, Kept
 from ..problem import Status
+from ..slices import Slice
 from .parameters import parameter_rule
 from .space import KrylovSpace
 

@@ -12,10 +12,12 @@ import numpy as np
 
 from ..._geometry import field_radius, is_offset_scan
 from ..._projectors.pair import Operator, Steps, Vector
+from ..._settings import process_of
 from ..adapters import filtered, through
-from ..course import Course, Kept, Slice
+from ..course import Course, Kept
 from ..fbp import smooth_image
 from ..problem import Status
+from ..slices import Slice
 from ..wiener import Wiener
 from .hybrid import hybrid
 from .parameters import ParameterRule
@@ -37,7 +39,7 @@ _DOUBTFUL = 2.5
 _UNEXPLAINED = (
     "the automatic rules are unsure, since noise explains little of what is left unfitted"
 )
-MOST_STEPS = 20
+MOST_SHAPED_STEPS = 20
 # An edge of the detector with this share of the highest mean shadow is not in air.
 _SHADED = 0.15
 # A pixel with this share of the densest one's value belongs to the dense thing.
@@ -56,7 +58,7 @@ def shaped(slice_: Slice, course: Course, depth: int, restart: bool) -> Steps[No
     response = wiener.response(knee)
     course.kept = Kept(image=start)
     course.parameter_rule = _nearest_gain(wiener, start_gains, response, knee)
-    least = _LEAST_STEPS[course.settings.method.split("-")[1]]
+    least = _LEAST_STEPS[process_of(course.settings.method)]
     course.stopping = Settled(least, max(wiener.expected_residual, course.rounding))
     steps = hybrid(slice_, [course], start, depth, restart, residual)
     del residual
@@ -121,7 +123,7 @@ class Settled(StoppingRule):
         if history.steps < self.least:
             return None
         earlier, now = history.residuals[-3], history.residuals[-1]
-        if history.steps < MOST_STEPS and now < (1 - _FALL) * earlier:
+        if history.steps < MOST_SHAPED_STEPS and now < (1 - _FALL) * earlier:
             return None
         is_explained = now <= _EXPLAINED * self.expected_residual
         return Status.DISCREPANCY if is_explained else Status.STAGNATION

@@ -16,13 +16,14 @@ import numpy as np
 
 from ..._projectors.arrays import Arrays, Sum
 from ..._projectors.pair import Operator, Steps, Vector
-from ..._settings import is_automatic
+from ..._settings import is_automatic, process_of
 from ..adapters import Adapter, through
-from ..course import Course, Kept, Slice
+from ..course import Course, Kept
 from ..krylov.shaped import first_image
 from ..krylov.space import KrylovSpace
 from ..krylov.stopping import Automatic, StoppingRule
 from ..problem import Status
+from ..slices import Slice
 from ..wiener import Wiener
 from .penalties import Ridge, TotalVariation
 from .response import Response, measure_response
@@ -122,7 +123,7 @@ def _first_weight(
 def _corrected(arrays: Arrays, method: str, x: Vector, target: Vector) -> Steps[Vector]:
     space = KrylovSpace(arrays, method, target, keep_residuals=False)
     yield from space.start()
-    while space.process.steps < _INNER_STEPS[method.split("-")[1]] and (yield from space.extend()):
+    while space.process.steps < _INNER_STEPS[process_of(method)] and (yield from space.extend()):
         pass
     if not space.process.steps:
         return x

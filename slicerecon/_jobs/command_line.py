@@ -1,0 +1,37 @@
+"""A request, written as the command that makes it."""
+
+import os
+import shlex
+
+from .._settings import FBP, Group, flag
+from .._store.places import shown
+from .._text import Attributes
+from .request import Request
+
+_RULES = ("method", "param", "stop", "max_iter", "tau", "back", "prior", "weights")
+
+
+def command_line(request: Request, names_defaults: bool = True) -> str:
+    """The command line that repeats the job. Arrays given in Python appear as FILE."""
+    words = ["slicerecon", "compare" if request.grid else "submit"]
+    words += [request.name if is_plain(request.given) else "FILE", "-o", shown(request.place)]
+    groups: list[Group] = [request.solver, request.volume, request.reading, request.simulation]
+    named: tuple[str, ...] = ("method", "filter") if request.solver.method == FBP else _RULES
+    named = (*named, *["filter"] * bool(request.grid)) if names_defaults else ()
+    options = {name: getattr(request.solver, name) for name in named}
+    for group in groups if names_defaults else [*groups, request.cluster]:
+        options |= group._changed()
+    options |= {name: ",".join(map(str, values)) for name, values in (request.grid or {}).items()}
+    options |= {"projector": request.cluster.projector} if names_defaults else {}
+    return shlex.join(words + _as_flags(options))
+
+
+def _as_flags(options: Attributes) -> list[str]:
+    words = []
+    for name, value in options.items():
+        words += [flag(name), *[str(value) if is_plain(value) else "FILE"] * (value is not True)]
+    return words
+
+
+def is_plain(value: object) -> bool:
+    return isinstance(value, str | int | float | os.PathLike)
