@@ -114,7 +114,8 @@ def test_whole_numbers_share_one_range_that_the_file_states(result, cli, bits):
 
 def test_a_folder_has_a_tiff_for_each_slice_and_keeps_other_files(result, cli, refused):
     cli("export", "r.zarr", "out/")
-    np.testing.assert_array_equal(tifffile.imread("out/*.tif"), images("r.zarr"))
+    planes = [tifffile.imread(path) for path in sorted(Path("out").glob("*.tif"))]
+    np.testing.assert_array_equal(planes, images("r.zarr"))
     Path("out/notes.txt").write_text("mine")
     assert "--overwrite" in refused("export", "r.zarr", "out/")
     slicerecon.export(result.isel(slice=[2]), "out/", overwrite=True, bits=8)
