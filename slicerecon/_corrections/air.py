@@ -15,12 +15,17 @@ class Air:
     drift: tuple[float, ...] = ()
     # With no flat field, each detector row has a brightness of its own.
     is_by_slice: bool = False
+    # The addition at even places from one edge of the detector to the other.
+    profile: tuple[float, ...] = ()
 
 
 def remove_air(sinogram: np.ndarray, air: Air) -> None:
     """In place."""
     if air.drift:
         sinogram -= np.array(air.drift, np.float32)[:, None]
+    if air.profile:
+        places, knots = (np.linspace(0, 1, n) for n in (sinogram.shape[1], len(air.profile)))
+        sinogram -= np.interp(places, knots, air.profile).astype(np.float32)
     found = air_by_view(sinogram) if air.is_by_slice else None
     if level := (air.level if found is None else found.mean()):
         sinogram -= np.float32(level)
@@ -28,6 +33,11 @@ def remove_air(sinogram: np.ndarray, air: Air) -> None:
 
 def air_by_view(sinogram: np.ndarray) -> np.ndarray | None:
     """Each view's level at the detector's edges, or None if neither edge is in air."""
+    columns = columns_in_air(sinogram)
+    return None if columns is None else np.median(columns, axis=1)
+
+
+def columns_in_air(sinogram: np.ndarray) -> np.ndarray | None:
     band = edge_band(sinogram.shape[1])
     if sinogram.shape[1] < 4 * band or not np.isfinite(sinogram).all():
         return None
@@ -46,7 +56,7 @@ def air_by_view(sinogram: np.ndarray) -> np.ndarray | None:
         )
         if level:
             edges.append(sinogram[:, side][:, :band])
-    return np.median(np.hstack(edges), axis=1) if edges else None
+    return np.hstack(edges) if edges else None
 
 
 def reaches_edge(*edges: np.ndarray, within: np.ndarray) -> bool:
@@ -59,6 +69,13 @@ def reaches_edge(*edges: np.ndarray, within: np.ndarray) -> bool:
     noise = np.std(np.diff(columns, axis=0)) if len(columns) > 1 else 0
     least = 0.15 * within.mean(axis=0, dtype=float).max() + 3 * noise / np.sqrt(6 * window)
     return bool(np.max(levels) > least > 0)
+
+
+def lies_below_zero(sinogram: np.ndarray) -> bool:
+    """Whether a fifth of the bins do on average, by an amount that matters beside the object."""
+    profile = sinogram.mean(axis=0, dtype=float)
+    noise = np.median(np.abs(np.diff(profile))) if len(profile) > 1 else 0
+    return bool(np.percentile(profile, 20) < -3 * noise - 0.1 * max(profile.max(), 0))
 
 
 def edge_band(bins: int) -> int:

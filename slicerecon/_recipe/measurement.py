@@ -15,7 +15,7 @@ from . import bad_frames
 from .frames import Frames, is_declined, mean_fields
 from .recipe import Journal
 from .sample import Gather, read_rows, sample_rows
-from .signal import judge_air, judge_signal
+from .signal import air_profile, judge_air, judge_signal
 from .survey import Survey
 
 
@@ -100,8 +100,12 @@ def decide_measurement(
     if repairs["stuck"]:
         journal.record("Stuck pixels", f"{repairs['stuck'] // len(chosen.views):,} {among}")
     if signal != "attenuation":
-        air, text = judge_air(sinograms, signal == "transmission" or sample.flats is not None)
+        is_normalised = signal == "transmission" or sample.flats is not None
+        air, text = judge_air(sinograms, is_normalised)
         journal.record("Air", text)
+        if mends and is_normalised and (profile := air_profile(sinograms, air.level)):
+            air, rise = replace(air, profile=profile), np.expm1(np.ptp(profile))
+            journal.record("Air", f"varies by {rise:.0%} across the detector, and was levelled")
         chosen = replace(chosen, corrections=replace(chosen.corrections, air=air))
     return chosen, dict(zip(sample.rows, sinograms, strict=True))
 

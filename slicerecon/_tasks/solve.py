@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._corrections.air import lies_below_zero
 from .._errors import JobError, describe
 from .._projectors.arrays import HOST, at_once
 from .._projectors.backends import Backend
@@ -26,6 +27,7 @@ from .scores import scores
 _CHECK_SECONDS = 0.5
 _DIED = "the worker died while solving this slice, perhaps for lack of memory"
 _POOR_FIT = "no image explains much of the data; check --center, --angles and the geometry"
+_BELOW_ZERO = "much of the data is below zero, so --nonnegative may erase faint parts"
 
 
 def checksum(sinogram: np.ndarray) -> int:
@@ -146,6 +148,8 @@ class _Work:
                     arrays.write_plane(block.truths, row, truth)
             is_poor = truth is None and _fits_poorly(solution, choices[index], record.sinogram)
             remarks = [outcome.remark, _POOR_FIT if is_poor else solution._doubt]
+            if choices[index].nonnegative and lies_below_zero(record.sinogram):
+                remarks.append(_BELOW_ZERO)
             figures = common | _figures(solution) | {"message": "; ".join(filter(None, remarks))}
             if outcome.validation_errors:
                 figures["validation_error"] = outcome.validation_errors[index]

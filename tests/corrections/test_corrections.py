@@ -33,6 +33,45 @@ def test_air_comes_to_zero_whatever_is_missing(values, options):
     np.testing.assert_allclose(Read(values, **SCAN, **options).sinograms, LINES, atol=1e-4)
 
 
+@pytest.mark.parametrize("options", [{}, {"flat": FLAT[:1]}])
+def test_a_flickering_beam_is_steadied_in_a_single_slice(options):
+    flicker = np.random.default_rng(0).uniform(0.85, 1.15, (60, 1))
+    found = Read(COUNTS[:1] * flicker, **SCAN, **options, repair="none")
+    np.testing.assert_allclose(found.sinograms, LINES[:1], atol=1e-4)
+
+
+def under_a_bowl(lines, depth):
+    bowl = depth * (np.linspace(-1, 1, lines.shape[2]) ** 2 - 1)
+    counts = np.random.default_rng(1).poisson(1e5 * np.exp(-lines - bowl))
+    return counts, np.full((len(lines), lines.shape[2]), 1e5)
+
+
+@pytest.mark.parametrize("binning", [1, 2])
+def test_air_that_is_brighter_inside_is_levelled(binning):
+    lines = np.concatenate([0 * LINES[:2], 0.1 * LINES])
+    counts, flat = under_a_bowl(lines, 0.08)
+    found = Read(counts, **SCAN, flat=flat, center=47.5, bin=binning)
+    expected = lines.reshape(-1, binning, 60, 96 // binning, binning).mean(axis=(1, 4))
+    assert "levelled" in found.notes
+    assert np.abs((found.sinograms - expected).mean(axis=1)).max() < 0.006
+
+
+@pytest.mark.parametrize("shadow", ["object", "cut on one side", "wide tube"])
+def test_level_air_is_left_alone(shadow):
+    tube = np.broadcast_to(0.02 + 0.06 * np.linspace(-1, 1, 96) ** 2, LINES.shape)
+    lines = {"object": LINES, "cut on one side": 0.05 * LINES[:, :, :70], "wide tube": tube}[shadow]
+    counts, flat = under_a_bowl(lines, 0)
+    assert "levelled" not in Read(counts, **SCAN, flat=flat, center=40).notes
+
+
+@pytest.mark.parametrize("offset", [0, -0.3])
+def test_nonnegative_says_when_the_data_is_below_zero(offset):
+    lines = noisy(LINES[:1], 0.02)[0] + offset
+    options = {"signal": "attenuation", "center": 47.5, "max_iter": 2, "quiet": True}
+    result = slicerecon.reconstruct(lines, **SCAN, **options, nonnegative=True)
+    assert ("below zero" in result["message"].values[0]) == (offset < 0)
+
+
 def test_a_flat_field_is_trusted_where_no_air_shows():
     found = Read(COUNTS[:, :, 34:62], **SCAN, flat=FLAT[:, 34:62])
     np.testing.assert_allclose(found.sinograms, LINES[:, :, 34:62], atol=1e-4)
