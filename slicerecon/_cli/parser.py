@@ -70,9 +70,8 @@ def build_parser() -> argparse.ArgumentParser:
         name: str, text: str, given: str = "", about: str = "", output: str = "", default: str = ""
     ) -> argparse.ArgumentParser:
         added = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
-        added.usage = " ".join(
-            filter(None, [added.prog, given, output and f"-o {output}", "[options]"])
-        )
+        to = f"[-o {output}]" if default else output and f"-o {output}"
+        added.usage = " ".join(filter(None, [added.prog, given, to, "[options]"]))
         if given:
             added.add_argument("input", metavar=given, help=about)
         if output:

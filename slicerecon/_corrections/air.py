@@ -67,7 +67,12 @@ def reaches_edge(*edges: np.ndarray, within: np.ndarray) -> bool:
         scipy.ndimage.uniform_filter1d(edge.mean(axis=1, dtype=float), window) for edge in edges
     ]
     noise = np.std(np.diff(columns, axis=0)) if len(columns) > 1 else 0
-    least = 0.15 * within.mean(axis=0, dtype=float).max() + 3 * noise / np.sqrt(6 * window)
+    profile = within.mean(axis=0, dtype=float)
+    # Stripes do not average out over the views, and are all that an empty slice shows.
+    stripes = np.median(np.abs(np.diff(profile, 2))) if len(profile) > 2 else 0
+    if profile.max() < 4 * stripes:
+        return False
+    least = 0.15 * profile.max() + max(3 * noise / np.sqrt(6 * window), 1.5 * stripes)
     return bool(np.max(levels) > least > 0)
 
 

@@ -32,6 +32,7 @@ _FREE = (
 )
 _FILES = ("angles", "flat", "dark", "endpoint", "angle_units")
 _CONSEQUENCES = ("image_shape", "image_pixel_size", "voxel_size")
+_SWITCHES = ("nonnegative", "rings", "validate")
 _LIBRARIES = ("numpy", "scipy", "numba", "dask", "zarr", "xarray")
 # What a result means that does not name these settings.
 _UNNAMED = {"weights": "none", "filter": "ramp"}
@@ -103,7 +104,7 @@ def refuse_differences(place: str, stored: Attributes, wanted: Attributes) -> No
     causes = [name for name in names if name not in (*_CONSEQUENCES, "input_fingerprint")]
     differences = [
         f"{name if name in ('bins', *_CONSEQUENCES) else flag(name)} was "
-        f"{stored.get(name, 'not given')} and is now {wanted.get(name, 'not given')}"
+        f"{_worded(name, stored)} and is now {_worded(name, wanted)}"
         for name in causes or names
         if name != "input_fingerprint"
     ]
@@ -118,6 +119,12 @@ def other_job(place: str, difference: str) -> SliceReconError:
         f"{shown(place)} exists and comes from another job: {difference}. Repeat that job to "
         "resume it, choose another output with -o, or give --overwrite to start afresh"
     )
+
+
+def _worded(name: str, attributes: Attributes) -> str:
+    if name in _SWITCHES:
+        return "on" if attributes.get(name) else "off"
+    return str(attributes.get(name, "not given"))
 
 
 def _unfolded(attributes: Attributes) -> Attributes:

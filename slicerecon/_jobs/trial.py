@@ -3,6 +3,7 @@
 import math
 import time
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from .._corrections.chain import Strip, finish_sinogram, open_beams, slices_of
 from .._errors import describe
 from .._listener import Listener
 from .._projectors.backends import open_backend
+from .._projectors.jit import clock_without_compiling
 from .._recipe.measurement import Measurement, Sample
 from .._recipe.sample import Gather
 from .._settings import FBP, ClusterSettings, SolverSettings
@@ -33,6 +35,7 @@ _HEIGHTS = {"Middle": 0.5, "Top": 0.1, "Bottom": 0.9}
 # For all solves. What does not fit is shown by FBP.
 _SECONDS = 12.0
 _SHIFTS = (-8, -4, -2, -1, 0, 1, 2, 4, 8)
+Clock = Callable[[], float]
 
 
 class Shown(NamedTuple):
@@ -74,18 +77,9 @@ def try_job(request: Request, listener: Listener) -> Trial:
         intake = take_in(request, None, cluster, listener)
         shown, seconds = _read(intake, gatherer(intake.origin, intake.found.frames.data, cluster))
     work = Work.of(request, intake.recipe, choose_device("cpu"))
-    # This also compiles and loads the kernels, which the forecast must not count.
     sweep = _sweep(shown[0], work, intake)
-    _solve(shown[0], work, SolverSettings(method=FBP), math.inf)
-    deadline, slices = time.monotonic() + _SECONDS, list[tuple[Shown, Solved]]()
-    for slice_ in shown:
-        has_time = not slices or time.monotonic() + slices[0][1].seconds < deadline
-        solved = _solve(slice_, work, work.plans[0].of(slice_.row), deadline) if has_time else None
-        if solved is None:
-            quick = _solve(slice_, work, SolverSettings(method=FBP, filter="auto"), math.inf)
-            assert quick is not None
-            solved = Solved(quick.image, f"{quick.how}, to save time", math.inf)
-        slices.append((slice_, solved))
+    with clock_without_compiling() as clock:
+        slices = _solve_all(shown, work, clock)
     projection, flat = (
         stack.read(1, slice(views[0], views[0] + 1))[:, 0] if stack and views else None
         for stack, views in (
@@ -150,17 +144,35 @@ def _sweep(shown: Shown, work: Work, intake: Intake) -> dict[float, np.ndarray]:
     return images
 
 
-def _solve(shown: Shown, work: Work, settings: SolverSettings, deadline: float) -> Solved | None:
+def _solve_all(shown: list[Shown], work: Work, clock: Clock) -> list[tuple[Shown, Solved]]:
+    # The first solve makes tables that the others share, which the forecast must not count.
+    _solve(shown[0], work, SolverSettings(method=FBP), clock)
+    deadline, slices = clock() + _SECONDS, list[tuple[Shown, Solved]]()
+    for slice_ in shown:
+        solved = None
+        if not slices or clock() + slices[0][1].seconds < deadline:
+            solved = _solve(slice_, work, work.plans[0].of(slice_.row), clock, deadline)
+        if solved is None:
+            quick = _solve(slice_, work, SolverSettings(method=FBP, filter="auto"), clock)
+            assert quick is not None
+            solved = Solved(quick.image, f"{quick.how}, to save time", math.inf)
+        slices.append((slice_, solved))
+    return slices
+
+
+def _solve(
+    shown: Shown, work: Work, settings: SolverSettings, clock: Clock, deadline: float = math.inf
+) -> Solved | None:
     """None if it does not end by the deadline."""
 
     def tick() -> None:
-        if time.monotonic() > deadline:
+        if clock() > deadline:
             raise _OutOfTime
 
     backend = open_backend("cpu", work.request.cluster.projector)
     solver = Solver(backend, work.geometry, work.shape, work.room, 1, tick)
     order = Order(shown.record, work.recipe.centers[shown.row - work.recipe.first], (settings,))
-    began = time.perf_counter()
+    began = clock()
     try:
         (outcome,) = solver.solve({shown.row: order})
     except _OutOfTime:
@@ -173,4 +185,4 @@ def _solve(shown: Shown, work: Work, settings: SolverSettings, deadline: float) 
         how += f", {counted(solution.iterations, 'step')}"
     how = "; ".join(filter(None, [how, outcome.remark, solution._doubt]))
     image = fit_to(solution.image, work.shape) / work.geometry.pixel_size
-    return Solved(image, how, time.perf_counter() - began)
+    return Solved(image, how, clock() - began)

@@ -1,12 +1,15 @@
 """How every CPU kernel is compiled."""
 
+import contextlib
 import os
 import tempfile
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core import event
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
@@ -26,6 +29,14 @@ def reordered(function: Callable[..., Any]) -> Any:
 
 def inlined(function: Callable[..., Any]) -> Any:
     return numba.njit(forceinline=True, error_model="numpy")(function)
+
+
+@contextlib.contextmanager
+def clock_without_compiling() -> Iterator[Callable[[], float]]:
+    """Yields a clock, in seconds, that stands still while kernels are compiled or loaded."""
+    timer = event.TimingListener()
+    with event.install_listener("numba:compiler_lock", timer):
+        yield lambda: time.monotonic() - (timer.duration if timer.done else 0.0)
 
 
 def _use_private_cache() -> bool:

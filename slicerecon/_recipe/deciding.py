@@ -21,6 +21,7 @@ from .measurement import Measurement, Sample, decide_measurement
 from .recipe import Journal, Recipe, geometry_of
 from .rolling import refined
 from .sample import Gather, read_rows, rows_with_an_object, sample_rows
+from .span import likelier_span
 from .survey import Survey
 
 # Stripes are strong from this multiple of what the noise of a column's mean makes.
@@ -68,6 +69,7 @@ def decide(
     if measurement or known is None:
         sinograms = _telling(found, measurement, sinograms, gather, must_find=known is None)
     if measurement:
+        _doubt_span(geometry, sinograms, journal)
         sinograms = _without_strong_stripes(sinograms, settings, journal)
         geometry = _turning_rightly(geometry, sinograms, journal)
 
@@ -219,6 +221,14 @@ def _without_strong_stripes(
     if strength <= _STRONG_STRIPES:
         return sinograms
     return {row: remove_stripes(sinogram) for row, sinogram in sinograms.items()}
+
+
+def _doubt_span(geometry: Geometry, sinograms: Sinograms, journal: Journal) -> None:
+    if span := likelier_span(sinograms.values(), geometry):
+        journal.record(
+            "Warning",
+            f"the object moves as if the scan covered {span:.0f} degrees; check --angles",
+        )
 
 
 def _turning_rightly(geometry: Geometry, sinograms: Sinograms, journal: Journal) -> Geometry:

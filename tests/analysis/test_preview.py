@@ -3,9 +3,11 @@ import html
 import io
 import re
 import shlex
+import types
 from pathlib import Path
 
 import h5py
+import numba
 import numpy as np
 import pytest
 from PIL import Image
@@ -15,6 +17,7 @@ from benchmarks import kills
 from slicerecon._jobs import trial
 from slicerecon._jobs.request import make_request
 from slicerecon._listener import Listener
+from slicerecon._projectors import jit
 from tests.analysis.browser import seen_by
 from tests.helpers import images, relative
 
@@ -83,3 +86,19 @@ def test_only_an_earlier_preview_is_replaced_unasked(scan, cli, refused):
         assert "scan.preview.html" in cli("preview", scan).out
     Path("mine.html").write_text("mine")
     assert "--overwrite" in refused("preview", scan, "-o", "mine.html")
+
+
+def test_the_forecast_leaves_out_the_time_of_compiling(monkeypatch):
+    solve, now = trial.Solver.solve, [0.0]
+
+    def slow_to_compile(self, orders):
+        with numba.core.compiler_lock.global_compiler_lock:
+            now[0] += 100
+        now[0] += 1
+        return solve(self, orders)
+
+    monkeypatch.setattr(jit, "time", types.SimpleNamespace(monotonic=lambda: now[0]))
+    monkeypatch.setattr(numba.core.event, "timer", lambda: now[0])
+    monkeypatch.setattr(trial.Solver, "solve", slow_to_compile)
+    request = make_request(slicerecon.phantom(32, 5), "r.zarr", False, {})
+    assert [solved.seconds for _, solved in trial.try_job(request, Listener()).slices] == [1, 1, 1]

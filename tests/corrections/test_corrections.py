@@ -221,6 +221,16 @@ def test_an_object_wider_than_the_detector_gives_no_bright_rim(options):
     assert image[radius > 28].max() < 1.4 * inner
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_air_with_stripes_is_no_wide_object_and_ends_soon(seed):
+    random = np.random.default_rng(seed)
+    air = random.normal(0.005, 0.01, (1, 1, 96)) + random.normal(0, 0.01, (1, 60, 96))
+    air[..., :3] += 0.015
+    options = {"signal": "attenuation", "center": 47.5, "prior": "huber", "nonnegative": True}
+    result = slicerecon.reconstruct(air, **SCAN, **options, quiet=True)
+    assert "larger grid" not in result["message"].values[0] and result["iterations"][0] < 30
+
+
 def test_an_offset_scan_reconstructs_the_enlarged_field():
     geometry = ParallelGeometry(
         angles_rad=2 * half_turn(240), bins=64, center=7.5, shape=(112, 112)

@@ -33,9 +33,13 @@ def test_pin(data, refused):
         and "91 projections" in message
         and "--angles -88.2:91.8 --endpoint" in message
     )
-    found = Read(data / "pin_tiff", angles=np.loadtxt(data / "pin_tiff/angles.txt")[10:101])
+    angles = np.loadtxt(data / "pin_tiff/angles.txt")[10:101]
+    found = Read(data / "pin_tiff", angles=angles)
     assert found.centers == pytest.approx(85.5, abs=0.75) and np.isfinite(found.sinograms).all()
-    assert abs(found.sinograms[:20].mean()) < 0.05 and "Repaired: 91 values" in found.notes
+    # The top rows hold only air, which the flat field leaves 10% brighter in the middle.
+    assert np.abs(found.sinograms[:20].mean(axis=(0, 1))).max() < 0.02
+    assert "Repaired: 91 values" in found.notes
+    found = Read(data / "pin_tiff", angles=angles, repair="none")
     frame, flat, dark = (
         tifffile.imread(data / "pin_tiff" / f"{name}.tiff")[1:]
         for name in ("tiffs/raw_00010", "flat_00001", "dark_00001")
@@ -135,3 +139,10 @@ def test_zeiss_containers(data):
     np.testing.assert_allclose(found.degrees, np.linspace(-45, 45, 7), atol=0.1)
     assert found.scan.facts["pixel_size"] == pytest.approx(0.15579, rel=1e-4)
     assert Read(data / "zeiss/chip.xrm").sinograms.shape == (512, 1, 512)
+
+
+@pytest.mark.parametrize("span", [180, 360])
+def test_the_neutron_scan_is_steadied_and_known_for_half_a_turn(data, span):
+    found = Read(data / "cil/imat.fits", angles=f"0:{span}")
+    assert ("covered 180 degrees" in found.notes) == (span == 360)
+    assert found.sinograms[0, :, 20:70].mean(axis=1).std() < 0.02

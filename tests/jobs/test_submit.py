@@ -288,6 +288,9 @@ def test_nothing_is_overwritten_unasked(scan, cli, refused):
     assert "--method was ba-gkb and is now ab-gkb" in refused(
         "submit", scan, "-o", "r.zarr", "--method", "ab-gkb"
     )
+    assert "--nonnegative was off and is now on" in refused(
+        "submit", scan, "-o", "r.zarr", "--nonnegative"
+    )
     assert "--slices was 0:6 and is now 1:6" in refused(
         "submit", scan, "-o", "r.zarr", "--slices", "1:"
     )

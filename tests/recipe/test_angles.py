@@ -1,10 +1,12 @@
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import slicerecon
-from slicerecon import SliceReconError
+from benchmarks import ellipses
+from slicerecon import ParallelGeometry, SliceReconError
 from slicerecon._formats.angle_files import read_angle_file
 from slicerecon._formats.source import Angles
 from slicerecon._recipe.angles import in_radians
@@ -138,3 +140,13 @@ def test_the_order_and_the_turn_of_the_angles_change_no_image():
     assert relative(image(lines, degrees + 360 * (shuffled % 3)), expected) < 1e-3
     both_ends = np.concatenate([lines, np.roll(lines[:, :1, ::-1], 4, axis=2)], axis=1)
     assert relative(image(both_ends, np.append(degrees, 180)), expected) < 0.03
+
+
+@pytest.mark.parametrize("given", [180, 360])
+@pytest.mark.parametrize("true", [180, 360])
+def test_a_wrong_span_brings_a_warning(true, given):
+    geometry = ParallelGeometry(angles_rad=np.radians(np.arange(90) * true / 90), bins=96)
+    lines = ellipses.sinogram([(0.02, 14, -9, 20, 12, 0.4), (0.05, -5, 8, 6, 4, 0)], geometry)
+    counts = np.random.default_rng(0).poisson(5000 * np.exp(-lines[None]))
+    notes = Read(counts, angles=f"0:{given}", axes="slice,angle,detector").notes
+    assert re.findall(r"covered (\d+) degrees", notes) == [str(true)] * (true != given)

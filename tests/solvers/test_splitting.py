@@ -4,9 +4,19 @@ import scipy.optimize
 from skimage.restoration import denoise_tv_chambolle
 
 import slicerecon
-from slicerecon import SliceReconError, SolverSettings, Status
+from slicerecon import ParallelGeometry, SliceReconError, SolverSettings, Status
 from slicerecon._projectors.pair import Operator
-from tests.helpers import METHODS, blob_problem, dense, project, relative, solve_one
+from slicerecon._solvers.problem import Problem
+from tests.helpers import (
+    METHODS,
+    blob_problem,
+    dense,
+    half_turn,
+    project,
+    relative,
+    solve_batch,
+    solve_one,
+)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -80,3 +90,18 @@ def test_stopping_rules_apply_to_rounds(stop, status):
 def test_rules_of_the_linear_problem_are_refused():
     with pytest.raises(SliceReconError, match="linear problem only"):
         SolverSettings(prior="tv", param="gcv")
+
+
+@pytest.mark.parametrize("prior", ["tv", "huber"])
+def test_noise_alone_ends_soon_and_a_speck_in_it_is_found(prior):
+    geometry = ParallelGeometry(angles_rad=half_turn(128), bins=128)
+    speck = np.zeros(geometry.shape, "f")
+    speck[40:43, 70:73] = 0.5
+    noise = np.random.default_rng(0).standard_normal((128, 128), "f")
+    problems = [
+        Problem(data, geometry.shape, geometry.angles_rad)
+        for data in (noise, noise + project(speck, geometry).astype("f"))
+    ]
+    empty, found = solve_batch(problems, geometry, prior=prior)
+    assert empty.iterations < 30 and found.iterations < 50
+    assert found.image[40:43, 70:73].mean() > 0.3 > 10 * np.abs(empty.image).max()

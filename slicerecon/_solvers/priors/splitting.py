@@ -36,6 +36,8 @@ _SETTLED = 2e-3
 # rho, as a multiple of the gain of B A at the frequency where noise overtakes signal. The second
 # of each pair is for a start from a first image, which is already near the end.
 _RHO, _RHO_STOPPING_EARLY = (3.0, 1.5), (10.0, 30.0)
+# The frequency that stands in where noise leads at all of them. 0 would take hundreds of rounds.
+_NO_SIGNAL_FREQUENCY = 0.06
 # Huber's threshold is this multiple of the image's typical gradient, in each of these rounds.
 _THRESHOLD, _THRESHOLD_ROUNDS = 1.5, range(3, 13)
 
@@ -61,12 +63,15 @@ def _rounds(
     # Under the constraint alone, stopping early regularises far better than any lambda does.
     early = settings.prior == "tikhonov" and is_automatic(settings)
     rho = (_RHO_STOPPING_EARLY if early else _RHO)[first is not None]
-    rho *= response.at(slice_.noise.bandwidth)
+    rho *= response.at(slice_.noise.bandwidth or (0.0 if early else _NO_SIGNAL_FREQUENCY))
     relaxation = 1.0 if early else _RELAXATION
     lam = 0.0 if early else _first_weight(slice_, course, response, rho, deviation)
     has_formula = settings.prior != "tikhonov" and settings.stop != "dp"
     steered = settings.param == "dp" or (settings.param == "auto" and not has_formula)
     lowest, highest = lam / 30, lam * 30
+    # An empty slice has no size to measure changes by, so that of the noise in its image stands in.
+    is_by_noise = settings.param == "auto" and has_formula
+    faintest = slice_.noise.norm / math.sqrt(rho) if is_by_noise else 0.0
     converges = settings.stop == "auto" and not early
     if settings.stop == "auto":
         course.stopping = StoppingRule() if converges else Automatic(course.reachable_target, 1.0)
@@ -91,7 +96,7 @@ def _rounds(
         )
         if (yield from course.observe(norm, lam, errors[0] if errors else math.nan, misfit)):
             course.kept = Kept(course.history.steps, z)
-        if converges and change <= _SETTLED * size:
+        if converges and change <= _SETTLED * max(size, faintest):
             course.status = Status.CONVERGED
         if settings.prior == "huber" and course.history.steps in _THRESHOLD_ROUNDS:
             assert isinstance(penalty, TotalVariation)
