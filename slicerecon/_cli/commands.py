@@ -45,8 +45,7 @@ def run_preview(options: Options) -> int:
 
     given, output, overwrite = (options.pop(name) for name in ("input", "output", "overwrite"))
     request = make_request(given, default_output(given), False, options)
-    beside = request.place.rpartition("/")[2] if is_url(request.place) else shown(request.place)
-    output = output or beside.removesuffix("recon.zarr") + "preview.html"
+    output = output or _page_beside(request.place, "preview")
     with Console() as console:
         make_preview(request, Path(output).expanduser(), overwrite, console)
     _say(f"Preview: {output}")
@@ -94,14 +93,11 @@ def run_status(options: Options) -> int:
 def run_report(options: Options) -> int:
     from .._report.page import write_report
 
+    place = as_place(options["input"])
+    output = options["output"] or _page_beside(place, "report")
     with Console() as console:
-        write_report(
-            as_place(options["input"]),
-            Path(options["output"]).expanduser(),
-            options["overwrite"],
-            console,
-        )
-    _say(f"Report: {options['output']}")
+        write_report(place, Path(output).expanduser(), options["overwrite"], console)
+    _say(f"Report: {output}")
     return 0
 
 
@@ -111,8 +107,10 @@ def run_export(options: Options) -> int:
 
     given, output, overwrite = (options.pop(name) for name in ("input", "output", "overwrite"))
     settings = ExportSettings(**options)
-    grey = export_as(open_result(given), output, overwrite, settings)
+    result = open_result(given)
+    # Counted first, since a running job may finish a slice after its blank is written.
     counts = read_progress(as_place(given)).counts
+    grey = export_as(result, output, overwrite, settings)
     if missing := counts["pending"] + counts["failed"]:
         blank = f"they are {'black' if grey else 'NaN'}"
         print(f"Warning: no image yet for {counted(missing, 'slice')}; {blank}", file=sys.stderr)
@@ -155,6 +153,12 @@ def run_doctor(options: Options) -> int:
         _say(line)
         healthy &= is_fine
     return int(not healthy)
+
+
+def _page_beside(place: str, kind: str) -> str:
+    """`a.recon.zarr` gives `a.KIND.html`; in the working folder, if the store is remote."""
+    store = place.rpartition("/")[2] if is_url(place) else shown(place)
+    return f"{store.removesuffix('.zarr').removesuffix('.recon')}.{kind}.html"
 
 
 def _how_to_follow(place: str) -> str:

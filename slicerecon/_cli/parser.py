@@ -116,7 +116,8 @@ def build_parser() -> argparse.ArgumentParser:
         _add(job, "cluster", ClusterSettings)
         _add(job, "reading", ReadingSettings)
         _add(job, "simulation, for an image volume", SimulationSettings)
-    command("report", "write one HTML page that works offline", "RESULT", either, "REPORT.html")
+    text = "write one HTML page that works offline"
+    command("report", text, "RESULT", either, "REPORT.html", "NAME.report.html, beside the result")
     export = command("export", "write TIFF, NIfTI, netCDF or CSV", "RESULT", either)
     export.usage = f"{export.prog} RESULT OUTPUT [options]"
     endings = "a name ending in .tif, .nii.gz, .nc or .csv, or in / for a folder of TIFFs"

@@ -86,3 +86,10 @@ def test_two_thousand_slices_stay_under_20_mb(scan, cli):
     cli("report", "r.zarr", "-o", "report.html")
     assert Path("report.html").stat().st_size < 20e6
     assert "\nSlice 1999\n" in seen_in_browser(1999)
+
+
+def test_the_report_lies_beside_its_result_by_default(scan, cli, refused):
+    cli("submit", scan, "-o", "runs/a.v2.recon.zarr", "--method", "fbp")
+    assert cli("report", "runs/a.v2.recon.zarr/").out == "Report: runs/a.v2.report.html\n"
+    assert "scan.zarr" in Path("runs/a.v2.report.html").read_text(encoding="utf-8")
+    assert "--overwrite" in refused("report", "runs/a.v2.recon.zarr")

@@ -121,3 +121,19 @@ def test_a_folder_has_a_tiff_for_each_slice_and_keeps_other_files(result, cli, r
     slicerecon.export(result.isel(slice=[2]), "out/", overwrite=True, bits=8)
     assert sorted(path.name for path in Path("out").iterdir()) == ["notes.txt", "slice_00002.tif"]
     assert "--bits" in refused("export", "r.zarr", "a.tif", "--range", "0:1")
+
+
+def test_a_slice_that_ends_during_the_export_is_reported_as_missing(result, cli, monkeypatch):
+    assert "Warning" not in cli("export", "r.zarr", "whole.tif").err
+    status = zarr.open_array("r.zarr/status", mode="r+")
+    ended, status[1] = status[1], 0
+    zarr.open_array("r.zarr/reconstruction", mode="r+")[1] = np.nan
+    write = tifffile.imwrite
+
+    def write_while_the_job_ends(*arguments, **options):
+        write(*arguments, **options)
+        status[1] = ended
+
+    monkeypatch.setattr(tifffile, "imwrite", write_while_the_job_ends)
+    assert "no image yet for 1 slice; they are NaN" in cli("export", "r.zarr", "early.tif").err
+    assert np.isnan(tifffile.imread("early.tif")).all(axis=(1, 2)).tolist() == [False, True, False]
