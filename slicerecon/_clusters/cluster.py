@@ -5,8 +5,9 @@ from collections.abc import Callable, Sequence
 from typing import Self, TypeVar
 
 from dask.system import CPU_COUNT
-from distributed import Client
+from distributed import Client, KilledWorker
 
+from .._errors import JobError
 from .._listener import Listener
 from .._projectors.gpus import count_gpus
 from .._settings import ClusterSettings
@@ -70,4 +71,7 @@ class Cluster:
         with contextlib.ExitStack() as stack:
             plan = self.plan_for_reading(len(parts))
             client = stack.enter_context(local_cluster(plan)) if plan else self.client(None)
-            return list(client.gather(client.map(function, parts, pure=False)))
+            try:
+                return list(client.gather(client.map(function, parts, pure=False)))
+            except KilledWorker as error:
+                raise JobError("workers keep dying on the input") from error

@@ -18,7 +18,7 @@ from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 from distributed.system import MEMORY_LIMIT
 
-from .._errors import SliceReconError
+from .._errors import JobError, SliceReconError, describe
 from .._projectors.gpus import count_gpus
 from .._settings import ClusterSettings
 from .._tasks.memory import parse_limit
@@ -34,6 +34,7 @@ LOOPBACK: dict[str, Any] = {
 }
 # One block is read and one written while a third is solved.
 _GPU_THREADS = 3
+_MOST_STARTS = 3
 _CONFIG = {
     # Workers hold no data that they could spill, so pausing would only hang them.
     **{f"distributed.worker.memory.{name}": False for name in ("target", "spill", "pause")},
@@ -95,18 +96,35 @@ def local_cluster(plan: LocalPlan) -> Iterator[Client]:
     with contextlib.ExitStack() as stack:
         stack.enter_context(dask.config.set(_CONFIG))
         stack.enter_context(_isolated_from_caller())
-        options = LOOPBACK | {"n_workers": plan.workers, "memory_limit": plan.memory}
+        if plan.threads and plan.device != "cuda":
+            stack.enter_context(threadpoolctl.threadpool_limits(1))
+        yield stack.enter_context(Client(_start(plan, stack), set_as_default=False))
+
+
+def _start(plan: LocalPlan, stack: contextlib.ExitStack) -> LocalCluster:
+    """Dask replaces a worker that dies, unless it dies while the cluster is starting."""
+    kind = LocalCluster
+    options = LOOPBACK | {"n_workers": plan.workers, "memory_limit": plan.memory}
+    if plan.device == "cuda":
+        kind = importlib.import_module("dask_cuda").LocalCUDACluster
+        options["threads_per_worker"] = _GPU_THREADS
+    elif plan.threads:
+        options["processes"] = False
+    for _ in range(_MOST_STARTS):
         with _deaf_to_interrupts():
-            if plan.device == "cuda":
-                options["threads_per_worker"] = _GPU_THREADS
-                cluster = importlib.import_module("dask_cuda").LocalCUDACluster(**options)
-            elif plan.threads:
-                stack.enter_context(threadpoolctl.threadpool_limits(1))
-                cluster = LocalCluster(processes=False, **options)
+            try:
+                cluster = kind(**options)
+            except (RuntimeError, OSError) as error:
+                cause: BaseException = error
             else:
-                cluster = LocalCluster(**options)
-            stack.callback(_close, cluster)
-        yield stack.enter_context(Client(cluster, set_as_default=False))
+                stack.callback(_close, cluster)
+                return cluster
+    while cause.__cause__:
+        cause = cause.__cause__
+    raise JobError(
+        f"the workers failed to start {_MOST_STARTS} times ({describe(cause)}); "
+        "if memory or processes are short, give fewer --workers"
+    ) from cause
 
 
 def _close(cluster: LocalCluster) -> None:

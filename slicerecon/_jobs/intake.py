@@ -92,7 +92,7 @@ def note_repairs(scan: str, listener: Listener) -> None:
 def gatherer(origin: Origin | None, data: Stack, cluster: Cluster) -> Gather:
     def gather(rows: Sequence[int], parts: Sequence[slice]) -> Iterable[np.ndarray]:
         if origin and (cluster.threads or not cluster.is_external):
-            # Its workers may not see the input.
+            # Its workers may not see the input, or may die of reading it.
             with contextlib.suppress(SliceReconError):
                 return cluster.map(partial(read_sample, origin, rows), parts)
         return map(partial(rows_of_slab, data, rows), parts)

@@ -237,3 +237,33 @@ def test_a_slice_that_kills_its_workers_fails_alone(start, scan, tmp_path):
         "failed",
         *["discrepancy"] * 4,
     ]
+
+
+DYING_AT_START = """
+import os, sys
+if "--multiprocessing-fork" in sys.argv:
+    for death in range(%d):
+        try:
+            os.mkdir(f"death{death}")
+        except FileExistsError:
+            continue
+        os._exit(9)
+"""
+
+
+def test_a_worker_that_dies_while_starting_is_replaced(start, command, long_job, tmp_path):
+    Path("sitecustomize.py").write_text(DYING_AT_START % 1)
+    job = start("slicerecon", *command, "--workers", 2, env=os.environ | {"PYTHONPATH": tmp_path})
+    _, err = job.communicate(timeout=120)
+    assert Path("death0").exists() and job.returncode == 0 and "Traceback" not in err, err
+    np.testing.assert_array_equal(images("r.zarr"), long_job[1])
+
+
+def test_workers_that_never_start_end_the_job_with_a_message(start, scan, cli, tmp_path):
+    Path("sitecustomize.py").write_text(DYING_AT_START % 100)
+    command = ("submit", scan, "-o", "r.zarr")
+    job = start("slicerecon", *command, "--workers", 1, env=os.environ | {"PYTHONPATH": tmp_path})
+    _, err = job.communicate(timeout=120)
+    assert job.returncode == 1 and "Traceback" not in err
+    assert err.splitlines()[-1].startswith("Error: the workers failed to start 3 times")
+    cli(*command)

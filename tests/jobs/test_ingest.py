@@ -5,6 +5,7 @@ import tracemalloc
 from collections import Counter
 from pathlib import Path
 
+import dask
 import h5py
 import numpy as np
 import pytest
@@ -108,3 +109,21 @@ def test_seeded_kills_change_nothing():
     while done.total() < 3:
         done += kills.disturbed(options, seconds, random, 3)
         assert kills.is_as_undisturbed()
+
+
+DYING_ON_THE_SAMPLE = """
+import os, sys
+if "--multiprocessing-fork" in sys.argv:
+    from slicerecon._tasks import origin
+    origin.read_sample = lambda *_: (open("died", "w"), os._exit(9))
+"""
+
+
+def test_the_client_reads_a_sample_that_kills_workers(raw, cli, monkeypatch, tmp_path):
+    cli("import", raw, "-o", "calm.zarr")
+    monkeypatch.setattr("slicerecon._recipe.sample._is_cheap_by_row", lambda *_: False)
+    Path("sitecustomize.py").write_text(DYING_ON_THE_SAMPLE)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    with dask.config.set({"distributed.scheduler.allowed-failures": 0}):
+        cli("import", raw, "-o", "s.zarr", "--workers", 1)
+    assert Path("died").exists() and stored("s.zarr") == stored("calm.zarr")
