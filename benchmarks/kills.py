@@ -110,17 +110,22 @@ def disturbed(options: tuple[str, ...], seconds: float, random, most: int) -> Co
     return kills
 
 
-def is_as_undisturbed() -> bool:
+def differences() -> list[str]:
+    """The variables and files in which the two results differ."""
+
     def values(place: str) -> xr.Dataset:
         result = slicerecon.open_result(place)
         return result.drop_vars(["seconds", "worker", "diagnostics_checksum"]).compute()
 
-    def scan(place: str) -> dict[Path, bytes]:
+    def scan(place: str) -> set[tuple[Path, bytes]]:
         files = (path for path in Path(place, "scan").rglob("*") if path.is_file())
-        return {path.relative_to(place): path.read_bytes() for path in files}
+        return {(path.relative_to(place), path.read_bytes()) for path in files}
 
-    calm, killed = "calm.zarr", "killed.zarr"
-    return values(calm).equals(values(killed)) and scan(calm) == scan(killed)
+    calm, killed = values("calm.zarr"), values("killed.zarr")
+    names = calm.variables.keys() | killed.variables.keys()
+    unequal = [n for n in names if not (n in calm and n in killed and calm[n].equals(killed[n]))]
+    files = {path for path, _ in scan("calm.zarr") ^ scan("killed.zarr")}
+    return sorted(map(str, [*unequal, *files]))
 
 
 def run() -> None:
@@ -131,7 +136,9 @@ def run() -> None:
         seconds = min(undisturbed(options) for _ in range(2))
         while (left := KILLS * place // len(JOBS) - kills.total()) > 0:
             kills += disturbed(options, seconds, random, left)
-            same.append(is_as_undisturbed())
+            if found := differences():
+                print("Unequal:", *found, file=sys.stderr)
+            same.append(not found)
             print(f"{kills.total()} kills, {sum(same)} of {len(same)} equal", file=sys.stderr)
     stages = ("Deciding", "Reading", "Importing", "Solving", "Ending")
     rows = [(who, *(kills[who, s] for s in stages)) for who in ("client", "worker", "everything")]

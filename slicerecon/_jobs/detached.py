@@ -9,6 +9,7 @@ from .._clusters.cluster import Cluster
 from .._errors import SliceReconError
 from .._listener import Listener
 from .._settings import ClusterSettings
+from .._store.destination import remove_half_written
 from .launch import attend
 
 
@@ -24,6 +25,7 @@ def main() -> None:
         claim.sign(schedule.done, os.getpid())
         with Cluster(ClusterSettings(), None, _Log()) as cluster:
             attend(schedule, claim, cluster, _Log())
+        remove_half_written(claim.place)
         print("Finished")
     except SliceReconError as error:
         sys.exit(f"Error: {error}")

@@ -22,6 +22,8 @@ from .places import PARTIAL, accessing, children, exists, read_attributes, shown
 _UNFINISHED = {"slicerecon_format": FORMAT, "unfinished": 1}
 _WHOLLY_OURS = {"zarr.json", "job", "recipe", "ingest", *results.ARRAYS, *scans.ARRAYS}
 _INNER_STORE = re.compile(r"scan|fbp\.zarr|(ab|ba)-(gkb|gmres)_.+_\w+\.zarr")
+# The names under which Zarr writes a chunk, and `places` a group, before they are renamed.
+_HALF_WRITTEN = re.compile(rf"\w+\.[0-9a-f]{{32}}\.partial|\{PARTIAL}[0-9a-f]{{8}}-zarr\.json")
 _OLD = "-old"
 # Another host's lock cannot be seen, so its leftovers count as such only at these ages.
 _DAY, _MINUTE = 86_400, 60
@@ -41,9 +43,13 @@ class Destination:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, failure: object, *_: object) -> None:
         if self._claim:
-            self._claim.release()
+            try:
+                if failure is None:
+                    remove_half_written(self.place)
+            finally:
+                self._claim.release()
 
     @property
     def claim(self) -> Claim:
@@ -122,6 +128,22 @@ def remove_ours(place: str, but: tuple[str, ...] = ()) -> None:
     if not is_url(place):
         with contextlib.suppress(OSError):
             os.rmdir(place)
+
+
+def remove_half_written(place: str) -> None:
+    """The files that killed writers left in a store, once its job has ended."""
+    if is_url(place):
+        return
+    for folder, inner, names in os.walk(place):
+        if folder == place:
+            for name in inner:
+                if _is_inner_store(place, name):
+                    remove_half_written(f"{place}/{name}")
+            # The heartbeat is still being written to `job`.
+            inner[:] = _WHOLLY_OURS.intersection(inner) - {"job"}
+        for name in filter(_HALF_WRITTEN.fullmatch, names):
+            with contextlib.suppress(OSError):
+                os.remove(f"{folder}/{name}")
 
 
 def _is_ours(name: str) -> bool:

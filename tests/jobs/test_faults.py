@@ -239,6 +239,42 @@ def test_a_slice_that_kills_its_workers_fails_alone(start, scan, tmp_path):
     ]
 
 
+DYING_MID_WRITE = """
+import os, sys
+if "--multiprocessing-fork" in sys.argv:
+    def replace(partial, target, replace=os.replace):
+        if "/reconstruction/" in str(target) and not os.path.exists("died"):
+            os.symlink(partial, "left"), os.mkdir("died"), os._exit(9)
+        replace(partial, target)
+    os.replace = replace
+"""
+
+
+@pytest.mark.parametrize("options", [(), ("--detach",)])
+def test_a_worker_that_dies_mid_write_leaves_no_file(start, scan, tmp_path, options):
+    Path("sitecustomize.py").write_text(DYING_MID_WRITE)
+    command = ("submit", scan, "-o", "r.zarr", "--workers", 1, *options)
+    job = start("slicerecon", *command, env=os.environ | {"PYTHONPATH": tmp_path})
+    job.communicate(timeout=120)
+    wait_until(lambda: not lease.is_running("r.zarr"))
+    assert outcomes(slicerecon.open_result("r.zarr")) == ["discrepancy"] * 6
+    assert Path("left").is_symlink() and not Path("left").exists()
+
+
+def test_half_written_files_go_from_every_inner_store_and_the_users_stay(scan, cli):
+    command = ("compare", scan, "-o", "c.zarr", "--method", "ba-gkb")
+    cli(*command)
+    inner = next(Path("c.zarr").glob("ba-gkb*"))
+    chunk, group = f"0.{'a' * 32}.partial", ".partial-0123abcd-zarr.json"
+    ours = [inner / "reconstruction/c/0/0" / chunk, inner / group, Path("c.zarr", group)]
+    users = [inner / "notes" / chunk, inner / "notes.partial", inner / ".partial-0123abcd-v.tif"]
+    for path in ours + users:
+        path.parent.mkdir(exist_ok=True)
+        path.write_text("half")
+    cli(*command)
+    assert [path for path in ours + users if path.exists()] == users
+
+
 DYING_AT_START = """
 import os, sys
 if "--multiprocessing-fork" in sys.argv:
