@@ -108,7 +108,7 @@ def test_seeded_kills_change_nothing():
     seconds = kills.undisturbed(options)
     while done.total() < 3:
         done += kills.disturbed(options, seconds, random, 3)
-        assert kills.is_as_undisturbed()
+        assert kills.differences() == []
 
 
 DYING_ON_THE_SAMPLE = """
