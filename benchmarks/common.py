@@ -21,6 +21,7 @@ from slicerecon._projectors.arrays import Arrays
 from slicerecon._projectors.direct.cpu import CpuPair
 from slicerecon._projectors.fourier.pair import fourier_pair, suits_fourier
 from slicerecon._projectors.pair import Pair
+from slicerecon._solvers.algorithm import resolve
 from slicerecon._solvers.problem import Problem
 from slicerecon._solvers.solver import solve_slice
 from slicerecon._solvers.steps import run_together
@@ -102,12 +103,19 @@ def solve_all(
     **options: Any,
 ) -> list[Solution]:
     """In this process, with the pair that a job would choose, and with no noise level given."""
-    choices, arrays = [SolverSettings(**options)], Arrays()
+    choices, arrays = (
+        [resolve(SolverSettings(**options), has_counts=open_beam is not None)],
+        Arrays(),
+    )
     if pair is None:
         pair = fourier_pair(geometry) if suits_fourier(geometry) else CpuPair(geometry)
     problems = [
         Problem(
-            sinogram, geometry.shape, geometry.angles_rad, geometry=geometry, open_beam=open_beam
+            sinogram,
+            geometry.shape,
+            geometry,
+            open_beam=open_beam,
+            is_fourier=not isinstance(pair, CpuPair),
         )
         for sinogram in sinograms
     ]

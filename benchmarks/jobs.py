@@ -14,6 +14,7 @@ from slicerecon import SolverSettings
 from slicerecon._projectors.arrays import Arrays
 from slicerecon._projectors.direct.cpu import CpuPair
 from slicerecon._settings import METHODS
+from slicerecon._solvers.algorithm import resolve
 from slicerecon._solvers.problem import Problem
 from slicerecon._solvers.solver import solve_slice
 from slicerecon._solvers.steps import run_together
@@ -63,8 +64,10 @@ def inside_a_solve(data: np.ndarray):
     def batch(mates: int) -> None:
         limits = [30] + [1] * mates
         settings = [SolverSettings(**options | {"max_iter": limit}) for limit in limits]
-        problem = Problem(data[32], geometry.shape, geometry.angles_rad)
-        solves = [(choice, solve_slice(problem, [choice], Arrays())) for choice in settings]
+        problem = Problem(data[32], geometry.shape, geometry)
+        solves = [
+            (choice, solve_slice(problem, [resolve(choice)], Arrays())) for choice in settings
+        ]
         assert not any(solve.error for solve in run_together(pair, solves, 16))
 
     ratio = best_time(lambda: batch(15), 1) / best_time(lambda: batch(0), 1)

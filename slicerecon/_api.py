@@ -5,7 +5,7 @@ import os
 import shutil
 import tempfile
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
@@ -16,7 +16,7 @@ import xarray as xr
 from ._console import Console
 from ._errors import SliceReconError
 from ._jobs.importing import make_scan
-from ._jobs.request import default_output, make_request
+from ._jobs.request import Request, default_output, make_request
 from ._jobs.submit import submit
 from ._keywords import (
     CompareOptions,
@@ -29,7 +29,7 @@ from ._keywords import (
 from ._listener import Listener
 from ._settings import SolverSettings, refuse_unknown, speaking_python
 from ._store.datasets import open_result, open_scan
-from ._store.progress import read_progress
+from ._store.progress import read_progress, read_warnings
 from ._text import counted
 
 if TYPE_CHECKING:
@@ -145,7 +145,9 @@ def preview(
             data, place, False, (asdict(settings) if settings else {}) | {**options}
         )
         path = None if output is None else Path(output).expanduser()
-        return make_preview(request, path, overwrite, listener)
+        page = make_preview(request, path, overwrite, listener)
+    _be_strict(request, page._warnings)
+    return page
 
 
 def _store_scan(
@@ -160,6 +162,7 @@ def _store_scan(
     request = make_request(data, output or _temporary(), overwrite, options, command)
     with _listener(quiet) as listener:
         make_scan(request, listener, client)
+    _be_strict(request, read_warnings(request.place))
     return open_scan(request.place)
 
 
@@ -179,9 +182,17 @@ def _run(
     with speaking_python(), _listener(quiet) as listener:
         request = make_request(data, output or _temporary(), overwrite, options, command)
         submit(request, listener, client)
-    if not request.cluster.detach and (failed := read_progress(request.place).counts["failed"]):
+    progress = read_progress(request.place)
+    if not request.cluster.detach and (failed := progress.counts["failed"]):
         warnings.warn(f"{counted(failed, 'slice')} failed; `message` says why", stacklevel=3)
+    _be_strict(request, progress.warnings)
     return open_result(request.place)
+
+
+def _be_strict(request: Request, found: Sequence[str]) -> None:
+    """Whatever was written stays."""
+    if request.warning.strict and found:
+        raise SliceReconError(f"strict=True, and there is a warning: {'; and '.join(found)}")
 
 
 class _WarningsOnly(Listener):

@@ -5,36 +5,50 @@ import sys
 import time
 from typing import Any, Self
 
-from ._listener import Listener
+from ._listener import WARNING, Listener
 from ._text import duration_text, printable
 
 # Where the output is a log or a notebook, a line of progress comes this often.
 _LINE_SECONDS = 10
+# After this long, whoever waits would rather stop a doubtful job than learn of it in the end.
+_LONG_SECONDS = 30
 
 
 class Console(Listener):
+    """Warnings are held back to come last. A long job prints them early as well."""
+
     def __init__(self) -> None:
         self._bar: Any = None
         self._stage = ""
         self._began = self._printed = 0.0
         self._first = 0.0
+        self._opened, self._warnings, self._warned_early = time.monotonic(), list[str](), 0
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._end_stage()
+        self.end_stage()
+        for line in self._warnings:
+            _print(line)
 
     def note(self, line: str) -> None:
-        # A bar redirects the stream, so that lines appear above it.
-        print(printable(line), file=sys.stderr, flush=True)
+        if not line.startswith(f"{WARNING}: "):
+            _print(line)
+        elif line not in self._warnings:
+            self._warnings.append(line)
 
     def progress(self, stage: str, done: float, total: float) -> None:
         now = time.monotonic()
+        if now - self._opened > _LONG_SECONDS and done < total:
+            for line in self._warnings[self._warned_early :]:
+                _print(line)
+            self._warned_early = len(self._warnings)
         if stage != self._stage:
-            self._end_stage()
+            self.end_stage()
             self._stage, self._began, self._printed, self._first = stage, now, now, done
-        text = f"{done / total:.0%}" if stage == "Reading" else f"{done:,.0f}/{total:,.0f} slices"
+        is_of_input = stage in ("Reading", "Rereading")
+        text = f"{done / total:.0%}" if is_of_input else f"{done:,.0f}/{total:,.0f} slices"
         text += f", {duration_text(now - self._began)}"
         if self._first < done < total:
             left = (now - self._began) / (done - self._first) * (total - done)
@@ -56,7 +70,12 @@ class Console(Listener):
             self._bar.start()
         self._bar.update(self._bar.task_ids[0], completed=done, description=text)
 
-    def _end_stage(self) -> None:
+    def end_stage(self) -> None:
         if self._bar is not None:
             self._bar.stop()
             self._bar = None
+
+
+def _print(line: str) -> None:
+    # A bar redirects the stream, so that lines appear above it.
+    print(printable(line), file=sys.stderr, flush=True)

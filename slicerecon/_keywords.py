@@ -21,6 +21,7 @@ class _Input(TypedDict, total=False):
     slices: Span | None
     axes: str | Sequence[str] | None
     dataset: str | None
+    strict: bool
 
 
 class _Cluster(TypedDict, total=False):
@@ -53,6 +54,7 @@ class ImportOptions(_Input, _Cluster, total=False):
     center: str | float | Sequence[float] | None
     skip_views: Span | Sequence[Span] | None
     repair: str
+    air: str
     rings: bool
     crop: Span | None
     bin: int
@@ -76,6 +78,9 @@ class _Job(ImportOptions, SimulateOptions, total=False):
     prior: str
     nonnegative: bool
     weights: str
+    metal: str
+    start: str
+    truncation: str
     filter: str
     size: int | None
     validate: bool

@@ -1,4 +1,8 @@
-"""Whoever hears of a job's decisions and progress."""
+"""Whoever hears of a job's decisions and progress, and the journal that keeps the decisions."""
+
+from typing import NamedTuple
+
+WARNING = "Warning"
 
 
 class Listener:
@@ -9,3 +13,29 @@ class Listener:
 
     def progress(self, stage: str, done: float, total: float) -> None:
         pass
+
+
+class Decision(NamedTuple):
+    topic: str
+    # What was decided, and on what evidence.
+    text: str
+
+    def __str__(self) -> str:
+        return f"{self.topic}: {self.text}"
+
+
+class Journal:
+    """Decisions are said as they are made, so that an error comes after what led to it."""
+
+    def __init__(self, listener: Listener) -> None:
+        self._listener = listener
+        self.decisions: list[Decision] = []
+
+    def record(self, topic: str, text: str) -> None:
+        """Says and keeps a decision, unless it is empty or has been said."""
+        if text and Decision(topic, text) not in self.decisions:
+            self.decisions.append(Decision(topic, text))
+            self._listener.note(str(self.decisions[-1]))
+
+    def warn(self, text: str) -> None:
+        self.record(WARNING, text)

@@ -156,14 +156,16 @@ def _limits(value: Any) -> tuple[float, float]:
 SWITCH = Kind("True or False", None, _switch)
 SPAN = Kind("a range such as 10:20, or one slice's number", "A:B", _span)
 _SPANS = Kind("numbers and ranges with commas between, such as 3,17,40:45", "LIST", _spans)
+_AUTO_OR_NONE = _one_of("auto", "none")
 _POSITIVE = _number("a positive number", lambda x: x > 0)
 _FRACTION = _number(
     "a fraction from 0 to 1, such as 0.05 for 5%", lambda x: 0 <= x <= 1, "FRACTION"
 )
 
 
-def _setting(default: Any, kind: Kind, text: str) -> Any:
-    return field(default=default, metadata={"kind": kind, "help": text})
+def _setting(default: Any, kind: Kind, text: str, *steps: str) -> Any:
+    """`steps` name the modules of `_corrections` that the setting governs."""
+    return field(default=default, metadata={"kind": kind, "help": text, "steps": steps})
 
 
 def convert(name: str, kind: Kind, value: Any) -> Any:
@@ -240,6 +242,17 @@ class SolverSettings(Group):
         _one_of("auto", "none", "poisson"),
         "trust rays by their counts; auto does where some are starved, under the auto rules",
     )
+    metal: str = _setting(
+        "auto", _AUTO_OR_NONE, "bridge the shadows of dense things, under the auto rules"
+    )
+    start: str = _setting(
+        "auto",
+        _one_of("auto", "zero", "fbp"),
+        "the first image; auto is fbp under the auto rules, and zero under others",
+    )
+    truncation: str = _setting(
+        "auto", _AUTO_OR_NONE, "solve an object that is wider than the detector on a larger grid"
+    )
     filter: str = _setting(
         "ramp",
         _one_of("ramp", "shepp-logan", "hann", "auto"),
@@ -258,11 +271,6 @@ class SolverSettings(Group):
             raise SliceReconError(
                 "--method fbp takes no --prior or --nonnegative; those need a Krylov method"
             )
-
-
-def is_automatic(settings: SolverSettings) -> bool:
-    """Whether both rules are left to the product."""
-    return settings.param == settings.stop == "auto"
 
 
 def process_of(method: str) -> str:
@@ -311,6 +319,8 @@ class ClusterSettings(Group):
 
 @dataclass(frozen=True, kw_only=True)
 class ReadingSettings(Group):
+    """How an input is read. Corrections are applied in the order of their settings."""
+
     angles: Any = _setting(
         None, _anything("START:STOP|FILE"), "the views' angles: an even spread, or a list in a file"
     )
@@ -323,11 +333,16 @@ class ReadingSettings(Group):
     )
     dataset: str | None = _setting(None, _text("NAME"), "the array to read, in a file of several")
     flat: Any = _setting(
-        None, _anything("FILE|NAME"), "the flat fields (beam on, no object), or none"
+        None,
+        _anything("FILE|NAME"),
+        "the flat fields (beam on, no object), a file that has some, or none",
     )
-    dark: Any = _setting(None, _anything("FILE|NAME"), "the dark fields (beam off), or none")
+    dark: Any = _setting(None, _anything("FILE|NAME"), "the dark fields (beam off), likewise")
     signal: str = _setting(
-        "auto", _one_of("auto", "counts", "transmission", "attenuation"), "what the values are"
+        "auto",
+        _one_of("auto", "counts", "transmission", "attenuation"),
+        "what the values are",
+        "logarithm",
     )
     center: str | float | Sequence[float] | None = _setting(
         None,
@@ -339,23 +354,25 @@ class ReadingSettings(Group):
     )
     repair: str = _setting(
         "auto",
-        _one_of("auto", "none"),
+        _AUTO_OR_NONE,
         "leave out bad frames, and fill in zingers and stuck pixels",
+        "pixels",
+        "zingers",
     )
-    rings: bool = _setting(False, SWITCH, "remove the stripes that become ring artefacts")
     crop: str | None = _setting(None, SPAN, "only bins A up to but not including B")
-    bin: int = _setting(1, _whole(1, 64), "average N x N detector pixels")
     roll: str | float | None = _setting(
         None,
         _one_of(
             "auto", otherwise=_number("degrees from -45 to 45", lambda x: abs(x) <= 45, "DEGREES")
         ),
         "set upright an axis that leans clockwise by this much in the frames",
+        "roll",
     )
     phase: float | None = _setting(
         None,
         _number("a positive length", lambda x: x > 0, "BINS"),
         "Paganin's filter, by its length",
+        "phase",
     )
     delta_beta: float | None = _setting(
         None, _POSITIVE, "Paganin's filter, by the ratio delta/beta"
@@ -366,6 +383,9 @@ class ReadingSettings(Group):
     distance: float | None = _setting(
         None, _POSITIVE, "for --delta-beta: sample to detector, in mm (default: the file's)"
     )
+    bin: int = _setting(1, _whole(1, 64), "average N x N detector pixels", "binning")
+    air: str = _setting("auto", _AUTO_OR_NONE, "level air and a drifting beam", "air")
+    rings: bool = _setting(False, SWITCH, "remove the stripes that become rings", "stripes")
     pixel_size: float | None = _setting(None, _POSITIVE, "the width of a detector bin")
     geometry: str | None = _setting(None, _one_of("parallel", "fan"), "the beam's shape")
     source_origin: float | None = _setting(None, _POSITIVE, "fan beam: source to rotation axis")
@@ -386,6 +406,13 @@ class SimulationSettings(Group):
     seed: int = _setting(0, _whole(0, 2**32 - 1), "the seed of the noise")
     noise_model: str = _setting("gaussian", _one_of("gaussian", "poisson"), "the kind of noise")
     oversample: int = _setting(1, _whole(1, 8), "project on a grid this many times finer")
+
+
+@dataclass(frozen=True, kw_only=True)
+class WarningSettings(Group):
+    strict: bool = _setting(
+        False, SWITCH, "end with exit status 3, or in Python an error, if there is a warning"
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -91,3 +91,12 @@ def duration_text(seconds: float) -> str:
     if seconds < 100:
         return f"{seconds:.1f} s" if seconds < 10 else f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+def frozen(values: Attributes) -> Attributes:
+    """Values that were read from JSON, with their lists as tuples."""
+
+    def freeze(value: object) -> object:
+        return tuple(map(freeze, value)) if isinstance(value, list) else value
+
+    return {name: freeze(value) for name, value in values.items()}

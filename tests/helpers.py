@@ -13,6 +13,7 @@ from slicerecon._listener import Listener
 from slicerecon._projectors.backends import open_backend
 from slicerecon._projectors.direct.cpu import CpuPair
 from slicerecon._projectors.pair import Operator
+from slicerecon._solvers.algorithm import resolve
 from slicerecon._solvers.problem import Problem
 from slicerecon._solvers.solver import solve_slice
 from slicerecon._solvers.steps import run_together
@@ -66,14 +67,16 @@ def blob_problem(size=48, views=40, level=0.03, seed=0, known=False, geometry=No
     shapes = ellipses.blobs(min(geometry.shape) * geometry.pixel_size / 2, seed)
     data, norm = noisy(ellipses.sinogram(shapes, geometry, 4) / geometry.pixel_size, level, seed)
     truth = ellipses.image(shapes, geometry)
-    return Problem(
-        data, geometry.shape, geometry.angles_rad, norm if known else None, truth
-    ), geometry
+    return Problem(data, geometry.shape, geometry, norm if known else None, truth), geometry
+
+
+def algorithm(has_counts=False, **options):
+    return resolve(SolverSettings(**options), has_counts=has_counts)
 
 
 def solve_batch(problems, geometry, backend=None, width=16, depth=500, **options):
     backend = backend or open_backend("cpu", "native")
-    choices = [SolverSettings(**options)]
+    choices = [algorithm(problems[0].open_beam is not None, **options)]
     waiting = [
         (i, solve_slice(problem, choices, backend.arrays, depth))
         for i, problem in enumerate(problems)

@@ -4,6 +4,7 @@ import json
 import shlex
 import sys
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +13,10 @@ import numpy as np
 from .._analysis.summary import summary
 from .._console import Console
 from .._errors import SliceReconError
+from .._listener import WARNING
 from .._settings import ExportSettings
 from .._store.places import accessing, as_place, shown
-from .._store.progress import Progress, read_progress
+from .._store.progress import Progress, read_progress, read_warnings
 from .._text import counted, duration_text, printable
 from .._urls import is_url
 
@@ -30,13 +32,15 @@ def run_submit(options: Options, command: str = "submit") -> int:
     request = make_request(given, output or default_output(given), overwrite, options, command)
     with Console() as console:
         submit(request, console)
-    place = shown(request.place)
-    if request.cluster.detach:
-        _say(f"Result: {place}", _how_to_follow(place))
-        return 0
-    _say(*summary(request.place))
-    _say(f"Result: {place} ({duration_text(time.monotonic() - began)})")
-    return int(read_progress(request.place).state != "complete")
+        console.end_stage()
+        place, progress = shown(request.place), read_progress(request.place)
+        if request.cluster.detach:
+            _say(f"Result: {place}", _how_to_follow(place))
+        else:
+            _say(*summary(request.place))
+            _say(f"Result: {place} ({duration_text(time.monotonic() - began)})")
+    has_failed = progress.state != "complete" and not request.cluster.detach
+    return _exit_status(has_failed, request.warning.strict, progress.warnings)
 
 
 def run_preview(options: Options) -> int:
@@ -47,9 +51,9 @@ def run_preview(options: Options) -> int:
     request = make_request(given, default_output(given), False, options)
     output = output or _page_beside(request.place, "preview")
     with Console() as console:
-        make_preview(request, Path(output).expanduser(), overwrite, console)
-    _say(f"Preview: {output}")
-    return 0
+        preview = make_preview(request, Path(output).expanduser(), overwrite, console)
+        _say(f"Preview: {output}")
+    return _exit_status(False, request.warning.strict, preview._warnings)
 
 
 def run_compare(options: Options) -> int:
@@ -64,9 +68,10 @@ def run_import(options: Options, command: str = "import") -> int:
     request = make_request(given, output, overwrite, options, command)
     with Console() as console:
         make_scan(request, console)
-    place = shown(request.place)
-    _say(f"Scan: {place}", *[_how_to_follow(place)] * request.cluster.detach)
-    return 0
+        console.end_stage()
+        place = shown(request.place)
+        _say(f"Scan: {place}", *[_how_to_follow(place)] * request.cluster.detach)
+    return _exit_status(False, request.warning.strict, read_warnings(request.place))
 
 
 def run_simulate(options: Options) -> int:
@@ -86,8 +91,10 @@ def run_status(options: Options) -> int:
     if options["json"]:
         print(json.dumps(progress.as_json()))
     else:
-        _say(_headline(progress), *(() if progress.is_an_import else summary(place)))
-    return int(progress.counts["failed"] > 0 or (options["watch"] and progress.state == "stopped"))
+        lines = [f"{WARNING}: {text}" for text in progress.warnings]
+        _say(*lines, _headline(progress), *(() if progress.is_an_import else summary(place)))
+    has_failed = progress.counts["failed"] > 0 or (options["watch"] and progress.state == "stopped")
+    return _exit_status(has_failed, options.get("strict", False), progress.warnings)
 
 
 def run_report(options: Options) -> int:
@@ -153,6 +160,10 @@ def run_doctor(options: Options) -> int:
         _say(line)
         healthy &= is_fine
     return int(not healthy)
+
+
+def _exit_status(has_failed: bool, is_strict: bool, warnings: Sequence[str]) -> int:
+    return 1 if has_failed else 3 if is_strict and warnings else 0
 
 
 def _page_beside(place: str, kind: str) -> str:

@@ -17,6 +17,7 @@ from .._settings import (
     SimulationSettings,
     SolverSettings,
     VolumeSettings,
+    WarningSettings,
     flag,
 )
 from .._version import __version__
@@ -60,7 +61,8 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="slicerecon",
         description="Reconstruct CT volumes slice by slice with hybrid Krylov methods, on Dask.",
-        epilog="Exit status: 0 done, 1 some slices failed, 2 bad input or usage, 130 interrupted.",
+        epilog="Exit status: 0 done, 1 some slices failed, 2 bad input or usage, 3 a warning under "
+        "--strict, 130 interrupted.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"slicerecon {__version__}")
@@ -116,6 +118,8 @@ def build_parser() -> argparse.ArgumentParser:
         _add(job, "cluster", ClusterSettings)
         _add(job, "reading", ReadingSettings)
         _add(job, "simulation, for an image volume", SimulationSettings)
+    for judged in (submit, preview, compare, importing, simulate, status):
+        _add(judged, "warnings", WarningSettings)
     text = "write one HTML page that works offline"
     command("report", text, "RESULT", either, "REPORT.html", "NAME.report.html, beside the result")
     export = command("export", "write TIFF, NIfTI, netCDF or CSV", "RESULT", either)

@@ -16,6 +16,7 @@ from .._projectors.backends import Backend, open_backend, self_check
 from .._projectors.direct.cpu import WIDTHS
 from .._projectors.pair import Operator
 from .._settings import SolverSettings
+from .._solvers.algorithm import resolve
 from .._solvers.fbp import fbp
 from .._solvers.problem import Problem
 from .._solvers.solver import solve_slice
@@ -63,9 +64,9 @@ def _check_solves(backend: Backend) -> float:
     geometry, host = _scan(48, 40), open_backend("cpu", backend.projector)
     (clean,) = host.pair(geometry)(Operator.FORWARD, [phantom(48, 1).reshape(-1)])
     data = clean + 0.03 * clean.std() * np.random.default_rng(0).standard_normal(clean.size, "f")
-    problem, errors = Problem(data.reshape(40, 48), geometry.shape, geometry.angles_rad), []
+    problem, errors = Problem(data.reshape(40, 48), geometry.shape, geometry), []
     for prior in ("tikhonov", "tv"):
-        choices = [SolverSettings(prior=prior, max_iter=5)]
+        choices = [resolve(SolverSettings(prior=prior, max_iter=5))]
         found, expected = (
             run_alone(side.pair(geometry), solve_slice(problem, choices, side.arrays))[0].image
             for side in (backend, host)

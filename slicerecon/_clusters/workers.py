@@ -13,10 +13,10 @@ from .._listener import Listener
 from .._store.lease import read_lease
 from .._store.places import accessing
 from .._store.scans import ScanReader
-from .._tasks.equipment import Capacity, UnfitWorkerError, check_tenure, equip, refusing
+from .._tasks.equipment import Capacity, UnfitWorkerError, check_lock, equip, refusing
 from .._tasks.ingest import Ingest
-from .._tasks.job import Job, Tenure
-from .._tasks.memory import Needs, plan_stages
+from .._tasks.job import Job, WriteLock
+from .._tasks.memory import Needs, plan_batches
 from .._tasks.origin import close_input
 from .._text import counted
 
@@ -32,17 +32,17 @@ def wait_for_a_worker(client: Client, listener: Listener) -> None:
 
 
 def check_workers(
-    client: Client, tenure: Tenure, needs: Sequence[Needs], listener: Listener
+    client: Client, lock: WriteLock, needs: Sequence[Needs], listener: Listener
 ) -> list[Capacity]:
     """Refuse at once if a worker is unfit or too small."""
     wait_for_a_worker(client, listener)
-    answers = ask(client, tenure).values()
+    answers = ask(client, lock).values()
     if refusals := [answer for answer in answers if isinstance(answer, str)]:
         raise SliceReconError(refusals[0])
     capacities = [answer for answer in answers if isinstance(answer, Capacity)]
     for capacity in capacities:
         for need in needs:
-            plan_stages(
+            plan_batches(
                 replace(need, on_gpu=capacity.device == "cuda"), capacity.room, capacity.widest
             )
     return capacities
@@ -54,11 +54,11 @@ def describe_workers(capacities: Sequence[Capacity]) -> str:
     return f"Device: each worker uses what it has; the cluster has {found}"
 
 
-def ask(client: Client, tenure: Tenure) -> dict[str, Answer]:
+def ask(client: Client, lock: WriteLock) -> dict[str, Answer]:
     """By address. An ingest with an origin asks whether they can read it, too."""
-    answers = client.run(_answer, tenure, on_error="return")
+    answers = client.run(_answer, lock, on_error="return")
     return {
-        address: f"worker {address} cannot run slicerecon {tenure.version}: {describe(answer)}"
+        address: f"worker {address} cannot run slicerecon {lock.version}: {describe(answer)}"
         if isinstance(answer, Exception)
         else answer
         for address, answer in answers.items()
@@ -67,21 +67,21 @@ def ask(client: Client, tenure: Tenure) -> dict[str, Answer]:
     }
 
 
-async def _answer(tenure: Tenure, dask_worker: Worker) -> Answer:
+async def _answer(lock: WriteLock, dask_worker: Worker) -> Answer:
     try:
-        return await asyncio.to_thread(_look, tenure, dask_worker)
+        return await asyncio.to_thread(_look, lock, dask_worker)
     except UnfitWorkerError as error:
         return str(error)
 
 
-def _look(tenure: Tenure, worker: Worker) -> Capacity | None:
-    with refusing(worker), accessing(tenure.place):
-        check_tenure(tenure)
-        if tenure.token and read_lease(tenure.place).get("token") != tenure.token:
-            raise SliceReconError(f"it sees another store at {tenure.place}")
-        if isinstance(tenure, Ingest) and tenure.origin:
-            tenure.origin.open()
+def _look(lock: WriteLock, worker: Worker) -> Capacity | None:
+    with refusing(worker), accessing(lock.place):
+        check_lock(lock)
+        if lock.token and read_lease(lock.place).get("token") != lock.token:
+            raise SliceReconError(f"it sees another store at {lock.place}")
+        if isinstance(lock, Ingest) and lock.origin:
+            lock.origin.open()
             close_input()
-        if isinstance(tenure, Job) and tenure.scan:
-            ScanReader.open(tenure.scan)
-    return equip(tenure, worker)[1] if isinstance(tenure, Job) else None
+        if isinstance(lock, Job) and lock.scan:
+            ScanReader.open(lock.scan)
+    return equip(lock, worker)[1] if isinstance(lock, Job) else None

@@ -1,1 +1,1 @@
-"""Applying: pure functions from what a detector measured to line integrals."""
+"""Corrections: a file for each step from what a detector measured to line integrals."""

@@ -1,137 +1,152 @@
-"""The corrections as one value, and the order in which they are applied."""
+"""The ordered list of corrections, and its executor, which deciding, preview and ingest share."""
 
-import math
+import importlib
 from collections import Counter
-from dataclasses import dataclass, field, replace
-from itertools import pairwise
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, fields
+from functools import cache
+from itertools import groupby, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import phase, roll
-from .air import Air, remove_air
-from .fields import Fields, flat_weights, open_beam, transmission
-from .pixels import fill, remove_zingers, stuck_bins
-from .stripes import remove_stripes
+from .._errors import SliceReconError
+from .._settings import ReadingSettings
+from .._text import Attributes, frozen
+from .fields import Fields
+from .step import FrameStep, Repairs, Row, Shape, SinogramStep, Step
 
-# How many values of each kind were filled in: `dead`, `stuck` (bins) and `zingers`.
-Repairs = Counter[str]
 # Zingers and stuck pixels are told from the views around them.
 FEWEST_VIEWS = 8
 _GROUP_BYTES = 2**26
-
-
-@dataclass(frozen=True)
-class Corrections:
-    signal: str = "attenuation"
-    # When each mean flat was taken, counted in the views that are kept.
-    flat_times: tuple[float, ...] = ()
-    mends_pixels: bool = False
-    # In degrees, and in bins.
-    roll: float = 0.0
-    phase: float = 0.0
-    # How many rows, and how many bins, are averaged.
-    binning: tuple[int, int] = (1, 1)
-    air: Air = field(default_factory=Air)
-    rings: bool = False
-
-    @property
-    def needs_frames(self) -> bool:
-        """Whether a slice depends on more than one row of the detector."""
-        return bool(self.roll or self.phase or self.binning != (1, 1))
-
-    def rows_for(self, slices: range, rows: int, bins: int) -> range:
-        """Those of the detector's `rows` that go into these slices."""
-        halo = roll.rows_reached(self.roll, rows, bins) + phase.rows_reached(self.phase)
-        first, stop = (end * self.binning[0] for end in (slices.start, slices.stop))
-        return range(max(first - halo, 0), min(stop + halo, rows))
-
-
-def line_integrals(
-    raw: np.ndarray, first_view: int, fields: Fields, corrections: Corrections, repairs: Repairs
-) -> np.ndarray:
-    """Of some neighbouring views of one detector row, whose `fields` these are."""
-    if corrections.signal == "attenuation":
-        sinogram = raw.astype(np.float32)
-    else:
-        times, views = corrections.flat_times, first_view + np.arange(len(raw))
-        sinogram = transmission(raw, fields, flat_weights(times, views) if len(times) > 1 else None)
-        with np.errstate(all="ignore"):
-            np.negative(np.log(sinogram, out=sinogram), out=sinogram)
-    stuck = np.flatnonzero(stuck_bins(raw)) if corrections.mends_pixels else np.empty(0, int)
-    # A bin that is stuck at the dark's level is dead.
-    stuck = stuck[np.isfinite(sinogram[:, stuck]).all(axis=0)]
-    sinogram[:, stuck] = np.nan
-    repairs.update(dead=fill(sinogram) - len(raw) * len(stuck), stuck=len(raw) * len(stuck))
-    if corrections.mends_pixels:
-        repairs.update(zingers=remove_zingers(sinogram))
-    return sinogram
+Steps = Sequence[Step]
 
 
 class Strip(NamedTuple):
     """Some neighbouring views of some neighbouring rows of the detector."""
 
     # As (row, view, bin).
-    raw: np.ndarray
+    values: np.ndarray
     rows: range
     # How many rows the detector has.
     height: int
-    fields: Fields
+    fields: Fields = Fields()
     first_view: int = 0
 
 
-def slices_of(
-    strip: Strip, slices: range, corrections: Corrections, repairs: Repairs
-) -> np.ndarray:
-    """Line integrals as (slice, view, bin), with all the corrections that need whole frames."""
-    (tall, wide), (_, views, bins) = corrections.binning, strip.raw.shape
-    corrected = np.empty((len(slices), views, bins // wide), np.float32)
-    count = max(1, min(4 * strip.raw.size // _GROUP_BYTES, views // FEWEST_VIEWS))
+@cache
+def step_types() -> dict[str, type[Step]]:
+    """Every correction by the name of its module, in the order in which they are applied."""
+    found = {}
+    for name in (name for item in fields(ReadingSettings) for name in item.metadata["steps"]):
+        module = importlib.import_module(f".{name}", __package__)
+        (found[name],) = (
+            value
+            for value in vars(module).values()
+            if isinstance(value, type)
+            and issubclass(value, Step)
+            and value.__module__ == module.__name__
+        )
+    return found
+
+
+def in_order(steps: Steps) -> tuple[Step, ...]:
+    return tuple(sorted(steps, key=lambda step: [*step_types().values()].index(type(step))))
+
+
+def step_as_json(step: Step) -> Attributes:
+    return {"step": type(step).__module__.rpartition(".")[2], **asdict(step)}
+
+
+def step_from_json(stored: Attributes) -> Step:
+    values = frozen(stored)
+    if (name := values.pop("step")) not in step_types():
+        raise SliceReconError(f"the recipe has the correction {name!r}; upgrade slicerecon")
+    return step_types()[name](**values)
+
+
+def split(steps: Steps) -> tuple[Steps, Steps]:
+    """The steps up to the last on frames, and those that follow, which get whole sinograms."""
+    cut = max((k + 1 for k, step in enumerate(steps) if isinstance(step, FrameStep)), default=0)
+    return steps[:cut], steps[cut:]
+
+
+def rows_for(steps: Steps, slices: range, shape: Shape) -> range:
+    """The detector's rows that go into these slices."""
+    return _trace(steps, slices, shape)[0][0]
+
+
+def correct(steps: Steps, strip: Strip, slices: range, repairs: Repairs) -> Iterator[np.ndarray]:
+    """The sinogram of each of `slices`, from a strip of the rows that `rows_for` names."""
+    on_parts, on_whole = split(steps)
+    if on_parts:
+        strip = _through_frames(on_parts, strip, slices, repairs)
+    for place in range(len(slices)):
+        yield _correct_row(on_whole, strip, place, repairs)
+
+
+def correct_row(steps: Steps, sinogram: np.ndarray, row: Row) -> np.ndarray:
+    """With those of the steps that need no other row. The argument may be overwritten."""
+    for step in steps:
+        if isinstance(step, SinogramStep):
+            sinogram = step.apply(sinogram, row)
+    return sinogram
+
+
+def _correct_row(steps: Steps, strip: Strip, place: int, repairs: Repairs) -> np.ndarray:
+    raw, height = strip.values[place], (strip.rows[place] + 0.5) / strip.height
+    row = Row(height, strip.first_view, raw, strip.fields.of_rows(place), repairs)
+    return correct_row(steps, raw.astype(np.float32), row)
+
+
+def _trace(steps: Steps, slices: range, shape: Shape) -> list[tuple[range, Shape]]:
+    """The rows needed and the frame's shape, before each step on frames and after the last."""
+    on_frames, shapes = [step for step in steps if isinstance(step, FrameStep)], [shape]
+    for step in on_frames:
+        shapes.append(step.shape_after(shapes[-1]))
+    needed = [slices]
+    for step, before in zip(on_frames[::-1], shapes[-2::-1], strict=True):
+        rows = step.rows_needed(needed[0], before)
+        needed.insert(0, range(max(rows.start, 0), min(rows.stop, before[0])))
+    return list(zip(needed, shapes, strict=True))
+
+
+def _through_frames(steps: Steps, strip: Strip, slices: range, repairs: Repairs) -> Strip:
+    """A few views at a time, so that no float copy of all the strip is made."""
+    _, views, width = strip.values.shape
+    trace = _trace(steps, slices, (strip.height, width))
+    height, bins = trace[-1][1]
+    corrected = np.empty((len(slices), views, bins), np.float32)
+    count = max(1, min(4 * strip.values.size // _GROUP_BYTES, views // FEWEST_VIEWS))
     for first, stop in pairwise(views * part // count for part in range(count + 1)):
-        lines = np.empty((len(strip.rows), stop - first, bins), np.float32)
-        for place, row in enumerate(strip.rows):
-            # A row that only lends its values to these slices is counted with its own.
-            tally = repairs if row // tall in slices else Counter[str]()
-            raw, fields = strip.raw[place, first:stop], strip.fields.of_rows(place)
-            lines[place] = line_integrals(raw, strip.first_view + first, fields, corrections, tally)
-        for view in range(first, stop):
-            corrected[:, view] = _frame(lines[:, view - first].copy(), strip, slices, corrections)
-    return corrected
+        values, first_view = strip.values[:, first:stop], strip.first_view + first
+        part, left = strip._replace(values=values, first_view=first_view), trace
+        for on_frames, group in groupby(steps, lambda step: isinstance(step, FrameStep)):
+            run: Any = list(group)
+            if on_frames:
+                part, left = _by_frame(run, part, left), left[len(run) :]
+            else:
+                part = _by_row(run, part, slices, part.height // height, repairs)
+        corrected[:, first:stop] = part.values
+    return Strip(corrected, slices, height, first_view=strip.first_view)
 
 
-def _frame(frame: np.ndarray, strip: Strip, slices: range, corrections: Corrections) -> np.ndarray:
-    (tall, wide), top = corrections.binning, strip.rows.start
-    if corrections.roll or corrections.phase:
-        fill(frame)
-    if corrections.roll:
-        kept = replace(corrections, roll=0).rows_for(slices, strip.height, frame.shape[1])
-        within, middle = range(kept.start - top, kept.stop - top), (strip.height - 1) / 2 - top
-        frame, top = roll.upright(frame, corrections.roll, middle, within), kept.start
-    # Photons add up, and so does the filter of phase retrieval; line integrals do not.
-    is_in_photons = corrections.phase or (corrections.signal != "attenuation" and tall * wide > 1)
-    frame = np.exp(-frame) if is_in_photons else frame
-    if corrections.phase:
-        frame = phase.retrieved(frame, corrections.phase)
-    frame = _binned(frame[slices.start * tall - top : slices.stop * tall - top], tall, wide)
-    return -np.log(np.maximum(frame, 1e-30)) if is_in_photons else frame
+def _by_row(steps: Steps, strip: Strip, slices: range, tall: int, repairs: Repairs) -> Strip:
+    """`tall` rows make a slice."""
+    values = np.empty(strip.values.shape, np.float32)
+    for place, row in enumerate(strip.rows):
+        # A row that only lends its values to these slices is counted with its own.
+        tally = repairs if row // tall in slices else Counter[str]()
+        values[place] = _correct_row(steps, strip, place, tally)
+    return strip._replace(values=values)
 
 
-def open_beams(fields: Fields, count: int, bins: int, corrections: Corrections) -> np.ndarray:
-    """The counts of `count` slices with no object in the beam, from the fields of their rows."""
-    tall, wide = corrections.binning
-    level = np.full(bins * wide, math.exp(-corrections.air.level))
-    beams = [open_beam(fields.of_rows(row)) for row in range(count * tall)]
-    counts = np.array([level if beam is None else beam[: bins * wide] for beam in beams])
-    return np.asarray(counts.reshape(count, tall, bins, wide).sum(axis=(1, 3)))
-
-
-def finish_sinogram(sinogram: np.ndarray, corrections: Corrections) -> np.ndarray:
-    """What needs all the views of a slice. The argument is changed."""
-    remove_air(sinogram, corrections.air)
-    return remove_stripes(sinogram) if corrections.rings else sinogram
-
-
-def _binned(frame: np.ndarray, tall: int, wide: int) -> np.ndarray:
-    kept = frame[:, : frame.shape[1] // wide * wide]
-    parts = [kept[row::tall, place::wide] for row in range(tall) for place in range(wide)]
-    return np.asarray(np.mean(parts, axis=0))
+def _by_frame(steps: Sequence[FrameStep], strip: Strip, trace: list[tuple[range, Shape]]) -> Strip:
+    (last_rows, (height, bins)), views = trace[len(steps)], strip.values.shape[1]
+    values = np.empty((len(last_rows), views, bins), np.float32)
+    for view in range(views):
+        frame = strip.values[:, view].astype(np.float32)
+        for step, (rows, shape), (wanted, _) in zip(steps, trace, trace[1:], strict=False):
+            frame = step.apply(frame, rows, wanted, shape)
+        values[:, view] = frame
+    return Strip(values, last_rows, height, first_view=strip.first_view)

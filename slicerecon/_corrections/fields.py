@@ -1,6 +1,6 @@
 """Flat and dark fields: their means, and the line integrals that they make of counts."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -55,12 +55,6 @@ def _is_zinger(frame: np.ndarray, typical: np.ndarray, beam: float) -> np.ndarra
     )
     with np.errstate(invalid="ignore"):
         return np.asarray(frame - gain * typical > least)
-
-
-def flat_weights(times: Sequence[float], views: np.ndarray) -> np.ndarray:
-    """As (view, time): straight lines between the flats, and the nearest one beyond them."""
-    weights = [np.interp(views, times, one) for one in np.eye(len(times))]
-    return np.array(weights, np.float32).T
 
 
 def open_beam(fields: Fields) -> np.ndarray | None:

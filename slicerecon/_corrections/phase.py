@@ -1,29 +1,70 @@
 """Paganin's phase retrieval: 1 / (1 + (2 pi length f)^2) on each frame's transmission."""
 
 import math
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import scipy.fft
 
+from .._errors import SliceReconError
+from .._units import in_millimetres
+from .pixels import fill
+from .step import Evidence, FrameStep, Shape
+
 # The filter's kernel falls as exp(-distance / length).
 _REACH = 10
+# Planck's constant times the speed of light.
 _KEV_MM = 1.239842e-6
 
 
-def rows_reached(length: float) -> int:
-    return math.ceil(_REACH * length)
+@dataclass(frozen=True)
+class PhaseRetrieval(FrameStep):
+    # In bins.
+    length: float
+
+    @classmethod
+    def decide(cls, evidence: Evidence) -> Self | None:
+        length, how = evidence.settings.phase, "from --phase"
+        if evidence.settings.delta_beta:
+            length, how = _from_physics(evidence.settings.delta_beta, evidence)
+        if not length:
+            return None
+        evidence.journal.record("Phase", f"Paganin's filter, {length:.3g} bins long, {how}")
+        return cls(length)
+
+    def rows_needed(self, wanted: range, shape: Shape) -> range:
+        halo = math.ceil(_REACH * self.length)
+        return range(wanted.start - halo, wanted.stop + halo)
+
+    def apply(self, strip: np.ndarray, rows: range, wanted: range, shape: Shape) -> np.ndarray:
+        """The strip is mirrored at its edges."""
+        fill(strip)
+        down, across = (
+            np.square(np.pi * self.length * np.arange(size, dtype=np.float32) / size)
+            for size in strip.shape
+        )
+        spectrum = scipy.fft.dctn(np.exp(-strip))
+        spectrum /= 1 + down[:, None] + across
+        passed = scipy.fft.idctn(spectrum, overwrite_x=True)[wanted.start - rows.start :]
+        return np.asarray(-np.log(np.maximum(passed[: len(wanted)], 1e-30)))
 
 
-def length_in_mm(delta_beta: float, energy_kev: float, distance_mm: float) -> float:
-    return math.sqrt(delta_beta * _KEV_MM / energy_kev * distance_mm / (4 * math.pi))
-
-
-def retrieved(transmission: np.ndarray, length: float) -> np.ndarray:
-    """`length` is in bins. The frame is mirrored at its edges."""
-    down, across = (
-        np.square(np.pi * length * np.arange(size, dtype=np.float32) / size)
-        for size in transmission.shape
-    )
-    spectrum = scipy.fft.dctn(transmission)
-    spectrum /= 1 + down[:, None] + across
-    return np.asarray(scipy.fft.idctn(spectrum, overwrite_x=True))
+def _from_physics(delta_beta: float, evidence: Evidence) -> tuple[float, str]:
+    """The length in bins, sqrt(delta/beta wavelength distance / 4 pi), and what it rests on."""
+    settings, geometry = evidence.settings, evidence.geometry
+    energy = settings.energy or evidence.energy_kev
+    distance = settings.distance or evidence.distance_mm
+    if not energy or not distance or not geometry.bin_size:
+        needed = {"--energy (keV)": energy, "--distance (mm)": distance}
+        needed["--pixel-size (mm)"] = geometry.bin_size
+        missing = " and ".join(name for name, value in needed.items() if not value)
+        raise SliceReconError(f"--delta-beta needs {missing}, which the file does not state")
+    unit, zoom = in_millimetres(geometry.length_unit), geometry.of_slice.magnification
+    if unit is None and settings.pixel_size is None:
+        raise SliceReconError(
+            "--delta-beta needs --pixel-size (mm), since the file's size has no unit"
+        )
+    size = geometry.bin_size / zoom * (unit or 1)
+    length = math.sqrt(delta_beta * _KEV_MM / energy * (distance / zoom) / (4 * math.pi))
+    return length / size, f"for {energy:g} keV, {distance:g} mm and pixels of {size:.3g} mm"

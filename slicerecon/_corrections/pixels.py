@@ -1,14 +1,43 @@
-"""Values that measure nothing: dead and stuck pixels, and zingers."""
+"""Values that measure nothing: those of dead and stuck pixels."""
+
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import scipy.ndimage
 
-# A zinger is brighter than its surroundings by at least this much, in line integrals, and by this
-# multiple of their spread. A pore or a crack is fainter, or shows in the neighbouring views too.
-_LEAST_EXCESS, _SPREADS = 0.1, 3.0
-# As (view, bin). In its view, a zinger may be three bins wide.
-_AROUND = np.array([(-1, -1), (-1, 0), (-1, 1), (1, -1), (1, 0), (1, 1), (0, -2), (0, 2)]).T
+from .._text import counted
+from .step import Evidence, Row, SinogramStep
+
 _FEWEST_VIEWS = 6
+
+
+@dataclass(frozen=True)
+class BadPixels(SinogramStep):
+    """Fills them in from their neighbours. Values that are not finite cannot be kept."""
+
+    finds_stuck: bool
+
+    @classmethod
+    def decide(cls, evidence: Evidence) -> Self:
+        return cls(evidence.may_repair)
+
+    def report(self, evidence: Evidence) -> None:
+        if count := evidence.repairs["stuck"] // len(evidence.geometry.angles_rad):
+            rows = counted(len(evidence.sinograms), "row")
+            evidence.journal.record(
+                "Stuck pixels",
+                f"{count:,} in the {rows} looked at; all are filled in, unless --repair is none",
+            )
+
+    def apply(self, sinogram: np.ndarray, row: Row) -> np.ndarray:
+        stuck = np.flatnonzero(_stuck_bins(row.raw)) if self.finds_stuck else np.empty(0, int)
+        # A bin that is stuck at the dark's level is dead.
+        stuck = stuck[np.isfinite(sinogram[:, stuck]).all(axis=0)]
+        sinogram[:, stuck] = np.nan
+        count = len(sinogram) * len(stuck)
+        row.repairs.update(dead=fill(sinogram) - count, stuck=count)
+        return sinogram
 
 
 def fill(sinogram: np.ndarray) -> int:
@@ -29,7 +58,7 @@ def fill(sinogram: np.ndarray) -> int:
     return int(good.size - good.sum())
 
 
-def stuck_bins(raw: np.ndarray) -> np.ndarray:
+def _stuck_bins(raw: np.ndarray) -> np.ndarray:
     """Those that read the same in every view, while noise moves their neighbours."""
     if len(raw) < _FEWEST_VIEWS:
         return np.zeros(raw.shape[1], bool)
@@ -40,27 +69,3 @@ def stuck_bins(raw: np.ndarray) -> np.ndarray:
     change = np.nan_to_num(changes.mean(axis=0), posinf=0)
     nearby = scipy.ndimage.median_filter(change, 7, mode="mirror")
     return (change < 0.01 * nearby) & np.isfinite(changes[-1])
-
-
-def remove_zingers(sinogram: np.ndarray) -> int:
-    """Replace them by the median of their surroundings, in place. Returns how many."""
-    views, bins = sinogram.shape
-    if views < _FEWEST_VIEWS or bins < 5 or not np.isfinite(sinogram[0, 0]):
-        return 0
-    excess = np.empty_like(sinogram)
-    np.maximum(sinogram[:-2], sinogram[2:], out=excess[1:-1])
-    excess[0], excess[-1] = sinogram[1], sinogram[-2]
-    excess -= sinogram
-    # In most of a sinogram the views differ by noise alone.
-    least = max(_LEAST_EXCESS, 6 * float(np.median(np.abs(excess[:: views // 16 + 1, ::3]))))
-    view, place = np.divmod(np.flatnonzero(excess > least), bins)
-    rows, columns = (
-        size - 1 - np.abs(size - 1 - np.abs(at[:, None] + steps))
-        for size, at, steps in zip((views, bins), (view, place), _AROUND, strict=True)
-    )
-    around = np.sort(sinogram[rows, columns], axis=1)
-    # The extremes are left out, since one may be another zinger.
-    low, high = around[:, 1], around[:, -2]
-    found = low - sinogram[view, place] > np.maximum(least, _SPREADS * (high - low))
-    sinogram[view[found], place[found]] = around[found, 3:5].mean(axis=1)
-    return int(found.sum())

@@ -1,26 +1,48 @@
 """Turning frames about the beam, so that the rotation axis runs along a column."""
 
 import math
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from .._projectors.jit import inlined, kernel
+from .pixels import fill
+from .step import Evidence, FrameStep, Shape
 
 
-def rows_reached(degrees: float, rows: int, bins: int) -> int:
-    """How far from a row of the turned frame its values may come."""
-    turn = math.radians(abs(degrees))
-    return math.ceil(bins / 2 * math.sin(turn) + rows / 2 * (1 - math.cos(turn))) + 2 if turn else 0
+@dataclass(frozen=True)
+class Roll(FrameStep):
+    """Turns each frame anticlockwise about its middle."""
 
+    degrees: float
 
-def upright(strip: np.ndarray, degrees: float, middle_row: float, rows: range) -> np.ndarray:
-    """These `rows` of a frame's strip, turned anticlockwise about the middle of `middle_row`."""
-    turn = math.radians(degrees)
-    turned = np.empty((len(rows), strip.shape[1]), strip.dtype)
-    _turn(
-        np.ascontiguousarray(strip), math.cos(turn), math.sin(turn), middle_row, rows.start, turned
-    )
-    return turned
+    @classmethod
+    def decide(cls, evidence: Evidence) -> Self | None:
+        if (told := evidence.settings.roll) is None:
+            return None
+        if isinstance(told, float):
+            degrees, how = told, "from --roll"
+        else:
+            degrees = round(-math.degrees(math.atan(evidence.axis_slope)), 3) + 0.0
+            how = "found from the data" if degrees else "since the data shows no clear tilt"
+        evidence.journal.record("Roll", f"{degrees:g} degrees, {how}")
+        return cls(degrees) if degrees else None
+
+    def rows_needed(self, wanted: range, shape: Shape) -> range:
+        (rows, bins), turn = shape, math.radians(abs(self.degrees))
+        # The cubic reads two rows further.
+        halo = math.ceil(bins / 2 * math.sin(turn) + rows / 2 * (1 - math.cos(turn))) + 2
+        return range(wanted.start - halo, wanted.stop + halo)
+
+    def apply(self, strip: np.ndarray, rows: range, wanted: range, shape: Shape) -> np.ndarray:
+        fill(strip)
+        turn, turned = math.radians(self.degrees), np.empty((len(wanted), shape[1]), strip.dtype)
+        middle_row, first = (shape[0] - 1) / 2 - rows.start, wanted.start - rows.start
+        _turn(
+            np.ascontiguousarray(strip), math.cos(turn), math.sin(turn), middle_row, first, turned
+        )
+        return turned
 
 
 @kernel

@@ -5,11 +5,16 @@ Sorted over the views, neighbouring bins hold nearly the same values unless one 
 detector, and what sticks out of them is each bin's error at that level of attenuation.
 """
 
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Self
+
 import numpy as np
 import scipy.linalg
 import scipy.ndimage
 
 from .pixels import fill
+from .step import Evidence, Row, SinogramStep
 
 _BANDS, _FEWEST_VIEWS, _FEWEST_BINS = 5, 10, 16
 # In deviations of the fine stripes: the least step at a strong one's side, and its least height.
@@ -19,6 +24,25 @@ _SIDE = 5
 # Likewise: the weight of a trend's bends, and the bend from which they cost little more.
 _STIFFNESS, _CORNER = 4.0, 2.0
 _ROUNDS = 12
+# Stripes are strong from this multiple of what the noise of a column's mean makes.
+STRONG = 5.0
+
+
+@dataclass(frozen=True)
+class StripeRemoval(SinogramStep):
+    @classmethod
+    def decide(cls, evidence: Evidence) -> Self | None:
+        if evidence.settings.rings:
+            evidence.journal.record("Rings", "stripes are removed, from --rings")
+            return cls()
+        if (strength := stripe_strength(evidence.sinograms.values())) > STRONG:
+            evidence.journal.record(
+                "Hint", f"stripes are {strength:.0f} times what noise makes; --rings removes them"
+            )
+        return None
+
+    def apply(self, sinogram: np.ndarray, row: Row) -> np.ndarray:
+        return remove_stripes(sinogram)
 
 
 def remove_stripes(sinogram: np.ndarray) -> np.ndarray:
@@ -38,8 +62,12 @@ def remove_stripes(sinogram: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(columns.T)
 
 
-def stripe_strength(sinogram: np.ndarray) -> float:
+def stripe_strength(sinograms: Iterable[np.ndarray]) -> float:
     """The fine stripes' size, as a multiple of what noise and the object leave in a bin's mean."""
+    return float(np.median([*map(_strength, sinograms)] or [0]))
+
+
+def _strength(sinogram: np.ndarray) -> float:
     if not _is_enough(sinogram):
         return 0.0
     parts = np.array([np.diff(part.mean(axis=0), 2) for part in np.array_split(sinogram, 5)])

@@ -9,9 +9,9 @@ from .._errors import SliceReconError
 from .._text import listed, shape_text
 from .angle_files import unit_named
 from .entries import Container, leaf
-from .geometry_facts import add_facts
-from .source import FACTS, Angles, Source
-from .versions import check_format
+from .source import Angles, Source
+from .stated_geometry import add_geometry
+from .versions import check_format, stored_simulation, stored_warnings
 
 _FLAT = re.compile(r"data_white|(flat|white|bright)(_?fields?|s)?", re.IGNORECASE)
 _DARK = re.compile(r"data_dark|dark(_?fields?|s)?", re.IGNORECASE)
@@ -49,9 +49,12 @@ def from_container(container: Container, dataset: str | None) -> Source:
     source.named_sinogram = bool(_SINOGRAM.fullmatch(leaf(name)))
     if source.framed or source.named_sinogram:
         source.evidence = f"its array is {name}"
-    add_facts(source, container, name)
+    add_geometry(source, container, name)
     if "slicerecon_format" in container.attrs or name == "sinogram":
-        source.facts |= {fact: container.attrs[fact] for fact in FACTS if fact in container.attrs}
+        source.geometry = source.geometry.with_attributes(container.attrs)
+        source.simulation = stored_simulation(container.attrs)
+    if "slicerecon_format" in container.attrs:
+        source.warnings = tuple(stored_warnings(container.attrs))
     if name == "sinogram":
         _add_scan_variables(source, container)
     return source
@@ -67,6 +70,8 @@ def _choose(container: Container, dataset: str | None) -> str:
             raise _missing_file(container, wanted)
         found = [name for name in entries if wanted in (name, name.replace("/", "."))]
         found = found or [name for name in entries if leaf(name) == wanted]
+        if not found and wanted in ("flat", "dark"):
+            found = container.named((_FLAT if wanted == "flat" else _DARK).fullmatch)
         if len(found) != 1:
             count = "several arrays" if found else "no array"
             raise SliceReconError(f"{container.name} has {count} named {dataset}; it has {choices}")
@@ -141,6 +146,10 @@ def _add_scan_variables(source: Source, container: Container) -> None:
         source.truth = source.arrays["truth"].transposed(
             [dims.index(n) for n in ("slice", "y", "x")]
         )
+    if source.simulation:
+        # Early releases left it to the truth to say.
+        shape = container.attrs.get("simulated_shape", source.truth and source.truth.shape[1:])
+        source.simulated_shape = None if shape is None else (int(shape[0]), int(shape[1]))
     if "open_beam" in entries and entries["open_beam"].dims == ("slice", "detector"):
         source.open_beam = source.arrays["open_beam"]
     if "slice" in entries and entries["slice"].stack.dtype.kind in "iu":

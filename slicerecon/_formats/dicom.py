@@ -8,6 +8,7 @@ import numpy as np
 import pydicom
 
 from .._errors import SliceReconError
+from .._scan_geometry import ScanGeometry
 from .._text import listed, shape_text
 from .registry import DICOM, format_of
 from .source import Source
@@ -53,9 +54,10 @@ def read(given: Path | list[Path], dataset: str | None) -> Source:
         )
     if within := _tag(first, "PixelSpacing", None):
         source.spacing = (step or float(_tag(first, "SliceThickness", 1)), *map(float, within))
-        source.facts["length_unit"] = "mm"
         if first.get("ImagePositionPatient") and first.get("ImageOrientationPatient"):
-            source.affine, source.facts["affine_code"] = _affine(headers, source.spacing), 1
+            source.affine = _affine(headers, source.spacing)
+        code = None if source.affine is None else 1
+        source.geometry = ScanGeometry(length_unit="mm", affine_code=code)
     return source
 
 

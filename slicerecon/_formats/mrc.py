@@ -6,6 +6,7 @@ import mrcfile
 import numpy as np
 
 from .._errors import SliceReconError
+from .._scan_geometry import ScanGeometry
 from .angle_files import read_angle_file
 from .source import Angles, Source, upright_affine
 from .stack import Stack
@@ -29,7 +30,7 @@ def read(path: Path, dataset: str | None) -> Source:
     # A size of 0 or 1 is what programs write when they know none.
     if spacing[2] > 0 and spacing[2] != 1:
         source.spacing = spacing
-        source.facts = {"pixel_size": spacing[2], "length_unit": "angstrom"}
+        source.geometry = ScanGeometry(bin_size=spacing[2], length_unit="angstrom")
         origin = tuple(float(header.origin[axis]) for axis in "zyx")
         source.affine = None if source.axes else upright_affine(spacing, origin)
     if path.suffix.lower() in (".st", ".ali"):

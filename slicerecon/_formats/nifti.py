@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from .._errors import SliceReconError
+from .._scan_geometry import ScanGeometry
 from .._text import shape_text, size_text
 from .source import Source
 from .stack import Stack
@@ -31,9 +32,11 @@ def read(path: Path, dataset: str | None) -> Source:
     source = Source(stack, ("x", "y", "slice", "t", "u", "v", "w")[: len(shape)])
     source.spacing = tuple(map(float, image.header.get_zooms()))
     unit = image.header.get_xyzt_units()[0] if hasattr(image.header, "get_xyzt_units") else None
-    source.facts["length_unit"] = None if unit == "unknown" else unit
     codes = [int(image.header.get(f"{form}_code", 0)) for form in ("sform", "qform")]
     if any(codes) and len(shape) >= 3:
         source.affine = np.insert(image.affine[:3], [3] * (len(shape) - 3), 0, axis=1)
-        source.facts["affine_code"] = codes[0] or codes[1]
+    code = None if source.affine is None else codes[0] or codes[1]
+    source.geometry = ScanGeometry(
+        length_unit=None if unit == "unknown" else unit, affine_code=code
+    )
     return source

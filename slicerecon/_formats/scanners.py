@@ -9,11 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from .._errors import SliceReconError
+from .._scan_geometry import Cone, ScanGeometry
 from .._text import listed, plain_text, read_text
 from . import runs
 from .angle_files import read_angle_file
 from .registry import SCANNER
-from .source import Angles, Cone, Source, fan_facts
+from .source import Angles, Source
 from .stack import Stack
 
 _MILLIMETRES = {
@@ -143,8 +144,8 @@ def _described_by(scanner: Scanner, source: Source, run: runs.Run) -> Source:
         )
         shrunk = 1
     distances = (scanner.source_origin, scanner.source_detector)
-    source.facts = fan_facts(scanner.bin_size * shrunk, *distances, "mm")
-    source.cone = scanner.cone if shrunk == 1 else Cone()
+    cone = scanner.cone if shrunk == 1 else Cone()
+    source.geometry = ScanGeometry.fan(scanner.bin_size * shrunk, *distances, "mm", cone)
     source.axes, source.signal = ("angle", "slice", "detector"), "counts"
     source.notes.append(f"Scanner: {scanner.path}")
     if scanner.white > 0 and (source.flat is None or source.stray_fields):

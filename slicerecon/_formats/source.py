@@ -4,21 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._text import Attributes
+from .._scan_geometry import ScanGeometry
+from .._settings import SimulationSettings
 from .stack import Stack
-
-# What stores record of a scan's geometry and origin, under these names.
-FACTS = (
-    "pixel_size",
-    "geometry",
-    "source_origin",
-    "source_detector",
-    "length_unit",
-    "voxel_size",
-    "affine",
-    "affine_code",
-    "simulation",
-)
 
 
 @dataclass(frozen=True)
@@ -27,16 +15,6 @@ class Angles:
     # As the file labels them, if it does.
     unit: str | None
     origin: str
-
-
-@dataclass(frozen=True)
-class Cone:
-    """The file states a cone beam."""
-
-    # The detector row that the beam meets squarely, if not the middle one.
-    middle_row: float | None = None
-    # The height of a row, if it is not the width of a bin.
-    row_size: float | None = None
 
 
 @dataclass
@@ -68,8 +46,12 @@ class Source:
     open_beam: Stack | None = None
     truth: Stack | None = None
     labels: np.ndarray | None = None
-    facts: Attributes = field(default_factory=dict)
-    cone: Cone | None = None
+    geometry: ScanGeometry = field(default_factory=ScanGeometry)
+    # How the scan was made from an image volume, if it was, and the shape of that one's slices.
+    simulation: SimulationSettings | None = None
+    simulated_shape: tuple[int, int] | None = None
+    # What was warned of when this scan store was made.
+    warnings: tuple[str, ...] = ()
     energy_kev: float | None = None
     # From the sample to the detector.
     distance_mm: float | None = None
@@ -84,11 +66,6 @@ class Source:
     store: str | None = None
     # Each begins with its topic and a colon.
     notes: list[str] = field(default_factory=list)
-
-
-def fan_facts(bin_size: float, origin: float, detector: float, unit: str | None) -> Attributes:
-    distances = {"source_origin": origin, "source_detector": detector}
-    return {"geometry": "fan", "pixel_size": bin_size, **distances, "length_unit": unit}
 
 
 def upright_affine(spacing: tuple[float, ...], origin: tuple[float, ...]) -> np.ndarray | None:

@@ -9,6 +9,7 @@ import numpy as np
 import tifffile
 
 from .._errors import SliceReconError
+from .._scan_geometry import ScanGeometry
 from .._text import listed, shape_text
 from .source import Source
 from .stack import Region, Stack
@@ -21,7 +22,7 @@ def read(path: Path, dataset: str | None) -> Source:
         if imagej.get("unit") and source.data.ndim == 3:
             across, down = file.pages.first.get_resolution(1)
             source.spacing = (imagej.get("spacing", 1.0), 1 / down, 1 / across)
-            source.facts["length_unit"] = imagej["unit"]
+            source.geometry = ScanGeometry(length_unit=imagej["unit"])
     return source
 
 

@@ -1,6 +1,9 @@
-"""The number of slicerecon's own store format, and which stores this version reads."""
+"""slicerecon's own store format: its number, and attributes whose form depends on the release."""
+
+import json
 
 from .._errors import SliceReconError
+from .._settings import SimulationSettings
 from .._text import Attributes
 
 FORMAT = 1
@@ -15,3 +18,21 @@ def check_format(attrs: Attributes, name: str) -> None:
         )
     if "slicerecon_format" in attrs and attrs.get("unfinished"):
         raise SliceReconError(f"{name} is not finished; wait for its job, or run its command again")
+
+
+def stored_warnings(attrs: Attributes) -> list[str]:
+    """The warnings of a scan or a result. Early releases kept them among the decisions."""
+    if "warnings" in attrs:
+        # netCDF gives a list of one text back as that text.
+        found = attrs["warnings"]
+        return [found] if isinstance(found, str) else list(map(str, found))
+    lines = str(attrs.get("decisions", "")).splitlines()
+    return [line.removeprefix("Warning: ") for line in lines if line.startswith("Warning: ")]
+
+
+def stored_simulation(attrs: Attributes) -> SimulationSettings | None:
+    """How a scan was simulated. Another program's attribute of this name is ignored."""
+    try:
+        return SimulationSettings(**json.loads(attrs["simulation"]))
+    except (KeyError, TypeError, ValueError):
+        return None

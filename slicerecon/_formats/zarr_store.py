@@ -7,6 +7,7 @@ import numpy as np
 import zarr
 
 from .._errors import SliceReconError
+from .._scan_geometry import ScanGeometry
 from .._text import Attributes
 from .._urls import zarr_store
 from .containers import from_container
@@ -76,5 +77,5 @@ def _ome_image(image: Attributes, level: Attributes, stack: Stack) -> Source:
     if steps:
         source.spacing = tuple(spacing.tolist())
         source.affine = upright_affine(source.spacing, tuple(origin.tolist()))
-    source.facts["length_unit"] = axes[-1].get("unit")
+    source.geometry = ScanGeometry(length_unit=axes[-1].get("unit"))
     return source

@@ -7,7 +7,8 @@ import numpy as np
 import olefile
 
 from .._errors import SliceReconError
-from .source import Angles, Cone, Source, fan_facts
+from .._scan_geometry import Cone, ScanGeometry
+from .source import Angles, Source
 from .stack import Region, Stack, reading
 
 _TYPES = {3: "u1", 5: "<u2", 10: "<f4"}
@@ -19,7 +20,8 @@ def read(path: Path, dataset: str | None) -> Source:
     count = source.data.shape[0]
     with _open(path) as file:
         microns = _first(file, "ImageInfo/PixelSize")
-        source.facts = {"pixel_size": microns or None, "length_unit": "um" if microns else None}
+        if microns:
+            source.geometry = ScanGeometry(bin_size=microns, length_unit="um")
         if path.suffix.lower() == ".txm":
             source.axes, source.spacing = ("slice", "y", "x"), (microns,) * 3 if microns else None
             return source
@@ -31,7 +33,7 @@ def read(path: Path, dataset: str | None) -> Source:
         # Microscopes with a parallel beam leave both at 0 or 1.
         if microns and origin > 0 and (origin, behind) != (1, 1):
             size = microns / 1000 * (origin + behind) / origin
-            source.facts, source.cone = fan_facts(size, origin, origin + behind, "mm"), Cone()
+            source.geometry = ScanGeometry.fan(size, origin, origin + behind, "mm", Cone())
         shifts = np.concatenate([_floats(file, f"Alignment/{axis}-Shifts") for axis in "XY"])
     if count > 1 and (most := np.abs(shifts).max(initial=0)) > 0.5:
         source.notes.append(

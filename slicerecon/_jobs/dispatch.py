@@ -15,7 +15,7 @@ from .._listener import Listener
 from .._store.progress import read_progress
 from .._tasks.equipment import UnfitWorkerError
 from .._tasks.ingest import Ingest, Stage, run_stage
-from .._tasks.job import Job, Task, Tenure
+from .._tasks.job import Job, Task, WriteLock
 from .._tasks.memory import Needs
 from .._tasks.solve import solve_block
 
@@ -43,7 +43,7 @@ class Schedule:
     is_disposable: bool = False
 
     @property
-    def tenure(self) -> Tenure:
+    def lock(self) -> WriteLock:
         return self.job or replace(self.ingest, origin=None)
 
     def steps(self) -> Iterator[tuple[Step, list[Stage]]]:
@@ -160,7 +160,7 @@ def _try_again(
         return
     if isinstance(error, UnfitWorkerError):
         listener.note(f"Warning: {error}")
-        answers = ask(client, schedule.tenure if isinstance(step, Task) else schedule.ingest)
+        answers = ask(client, schedule.lock if isinstance(step, Task) else schedule.ingest)
         if fit := [address for address, answer in answers.items() if not isinstance(answer, str)]:
             flight.send(step, workers=fit)
             return

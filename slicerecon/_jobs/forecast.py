@@ -5,7 +5,7 @@ import shutil
 from pathlib import Path
 
 from .._tasks.ingest import plan_cuts
-from .._tasks.memory import BASE_BYTES, plan_stages
+from .._tasks.memory import BASE_BYTES, plan_batches
 from .._text import counted, duration_text, size_text
 from .._urls import is_url
 from .trial import Trial
@@ -15,12 +15,12 @@ _START_SECONDS, _SECONDS_A_BYTE = 5.0, 4e-9
 
 
 def forecast(trial: Trial) -> dict[str, str]:
-    work, recipe, local = trial.work, trial.work.recipe, trial.work.local_plan()
+    job, recipe, local = trial.job, trial.job.recipe, trial.job.local_plan()
     assert local is not None
-    slices, sinogram = len(recipe.rows), 4 * recipe.bins * len(recipe.angles_rad)
-    images = 4 * math.prod(work.shape) * (2 if recipe.truth_shape else 1) * slices
-    scan = 0 if trial.intake.store else sinogram * slices
-    frames = trial.intake.found.frames
+    slices, sinogram = len(recipe.rows), 4 * job.geometry.bins * job.geometry.views
+    images = 4 * math.prod(job.shape) * (2 if recipe.truth_shape else 1) * slices
+    scan = 0 if job.input.store else sinogram * slices
+    frames = job.input.found.frames
     cuts, scratch = plan_cuts(frames, recipe), 0
     if scan and cuts.parts:
         scratch = scan if cuts.has_frames else frames.data.nbytes * slices // recipe.count
@@ -30,15 +30,15 @@ def forecast(trial: Trial) -> dict[str, str]:
     seconds = a_slice * slices + _SECONDS_A_BYTE * (images + 2 * scan + 2 * scratch)
     seconds = _START_SECONDS + seconds / local.workers
     bound = "about" if timed else "more than"
-    if timed and work.request.cluster.projector == "native" and slices > local.workers:
+    if timed and job.request.cluster.projector == "native" and slices > local.workers:
         # Its batches are quicker than the single slices of the trial.
         bound = "at most"
-    width = work.block(local.workers)
-    memory = max(need.bytes(plan_stages(need, work.room, width)[0]) for need in work.needs)
+    width = job.block(local.workers)
+    memory = max(need.bytes(plan_batches(need, job.room, width)[0]) for need in job.needs)
     disk = f"up to {size_text(images + scan)}"
     disk += f", and {size_text(scratch)} more while the input is read" * bool(scratch)
-    if not is_url(work.request.place):
-        folder = next(path for path in Path(work.request.place).parents if path.exists())
+    if not is_url(job.request.place):
+        folder = next(path for path in Path(job.request.place).parents if path.exists())
         free = shutil.disk_usage(folder).free
         disk += f"; {'only ' * (free < images + scan + scratch)}{size_text(free)} is free"
     return {

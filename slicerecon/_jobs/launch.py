@@ -18,14 +18,14 @@ from .._store.destination import Destination, remove_ours
 from .._store.lease import Claim
 from .._urls import is_url
 from .dispatch import Schedule, see_through, send_off
-from .intake import Intake, note_repairs
+from .scan_input import ScanInput, note_repairs
 
 _KEPT = "Finished slices are kept, and running the same command again resumes"
 
 
 def launch(
     schedule: Schedule,
-    intake: Intake,
+    given: ScanInput,
     destination: Destination,
     cluster: Cluster,
     listener: Listener,
@@ -40,7 +40,7 @@ def launch(
     if schedule.stages and not _workers_can_read(schedule, cluster, listener):
         try:
             with places.accessing(destination.place, "write"):
-                intake.ingest_here(schedule.ingest, listener)
+                given.ingest_here(schedule.ingest, listener)
         except SliceReconError as error:
             raise JobError(f"{error}. {_KEPT}") from error
         schedule = replace(schedule, stages=[])
@@ -80,7 +80,7 @@ def attend(schedule: Schedule, claim: Claim, cluster: Cluster, listener: Listene
 def _check(schedule: Schedule, claim: Claim, cluster: Cluster, listener: Listener) -> None:
     try:
         client = cluster.client(schedule.local)
-        capacities = check_workers(client, schedule.tenure, schedule.needs, listener)
+        capacities = check_workers(client, schedule.lock, schedule.needs, listener)
     except SliceReconError:
         if schedule.is_disposable:
             claim.stop_beating()

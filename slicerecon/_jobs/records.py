@@ -9,22 +9,28 @@ import numpy as np
 
 from .._errors import SliceReconError
 from .._formats.versions import check_format
+from .._listener import WARNING
 from .._recipe.fingerprints import digest
-from .._settings import FBP, flag
+from .._recipe.recipe import scan_attributes
+from .._settings import FBP, flag, select
+from .._solvers.algorithm import AUTO_RULES
 from .._store.places import shown
-from .._tasks.plans import Plan
+from .._tasks.job import Output
 from .._text import Attributes
 from .._version import __version__
 from .command_line import command_line, is_plain
-from .intake import Intake
+from .reconstruction import Reconstruction
 from .request import Request
-from .work import Work
+from .scan_input import ScanInput
 
 # These may change from run to run. The fingerprint stands for the files among them.
 _FREE = (
     "input",
     "command",
     "decisions",
+    "warnings",
+    "algorithm",
+    "auto_rules",
     "versions",
     "slicerecon_version",
     "slicerecon_format",
@@ -35,7 +41,9 @@ _CONSEQUENCES = ("image_shape", "image_pixel_size", "voxel_size")
 _SWITCHES = ("nonnegative", "rings", "validate")
 _LIBRARIES = ("numpy", "scipy", "numba", "dask", "zarr", "xarray")
 # What a result means that does not name these settings.
-_UNNAMED = {"weights": "none", "filter": "ramp"}
+_UNNAMED = {"weights": "none", "filter": "ramp"} | dict.fromkeys(
+    ("metal", "start", "truncation"), "auto"
+)
 
 
 def as_begun(request: Request, stored: Attributes) -> Request:
@@ -51,31 +59,38 @@ def as_begun(request: Request, stored: Attributes) -> Request:
     return replace(request, cluster=cluster, solver=solver)
 
 
-def input_attributes(request: Request, intake: Intake) -> Attributes:
+def input_attributes(request: Request, given: ScanInput) -> Attributes:
     """Flat, and without None or booleans, so that netCDF can hold them too."""
     reading = {n: v for n, v in request.reading._changed().items() if is_plain(v)}
     if isinstance(request.reading.center, tuple):
         reading["center"] = f"a list with the hash {digest(np.array(request.reading.center))[:8]}"
-    identity = {"input": request.name, "input_fingerprint": intake.fingerprint}
-    span = {"slices": f"{intake.rows.start}:{intake.rows.stop}"}
-    return _flattened(reading | intake.facts | span | identity)
+    identity = {"input": request.name, "input_fingerprint": given.fingerprint}
+    rows, found = select(request.volume.slices, given.recipe.count), given.found
+    scan = scan_attributes(found.geometry.binned(request.reading.bin), found.simulation)
+    return _flattened(reading | scan | {"slices": f"{rows.start}:{rows.stop}"} | identity)
 
 
-def job_attributes(work: Work, intake: Intake) -> Attributes:
-    request, geometry = work.request, work.geometry
+def job_attributes(job: Reconstruction) -> Attributes:
+    request, geometry, decisions = (
+        job.request,
+        job.geometry,
+        [*job.recipe.decisions, *job.decisions],
+    )
     spacing = [geometry.bin_size / geometry.magnification, geometry.pixel_size, geometry.pixel_size]
     return _flattened(
         {"voxel_size": spacing}
-        | input_attributes(request, intake)
+        | input_attributes(request, job.input)
         | {
             "size": request.volume.size,
             "validate": request.volume.validate or None,
             "projector": request.cluster.projector,
             "views": geometry.views,
             "bins": geometry.bins,
-            "image_shape": list(work.shape),
+            "image_shape": list(job.shape),
             "image_pixel_size": geometry.pixel_size,
-            "decisions": "\n".join(map(str, intake.recipe.decisions)),
+            "decisions": "\n".join(map(str, decisions)),
+            "warnings": [text for topic, text in decisions if topic == WARNING],
+            "auto_rules": AUTO_RULES,
             "command": command_line(request),
             "slicerecon_version": __version__,
             "versions": ", ".join(f"{name} {version(name)}" for name in _LIBRARIES),
@@ -83,12 +98,15 @@ def job_attributes(work: Work, intake: Intake) -> Attributes:
     )
 
 
-def solver_attributes(plan: Plan) -> Attributes:
-    settings = asdict(plan.default)
+def output_attributes(job: Reconstruction, output: Output) -> Attributes:
+    plan, settings = output.plan, asdict(output.plan.default)
     if plan.default.method == FBP and not plan.ranges:
-        used = ["method", "filter", *(["tau", "noise_level"] * (plan.default.filter == "auto"))]
+        used = ["method", "filter", "truncation"]
+        used += ["tau", "noise_level"] * (plan.default.filter == "auto")
         settings = {name: settings[name] for name in used}
-    return _flattened(settings | {"plan": json.dumps(plan.as_json()) if plan.ranges else None})
+    settings["algorithm"] = "; ".join(dict.fromkeys(str(found) for _, found in output.algorithms))
+    settings["plan"] = json.dumps(plan.as_json()) if plan.ranges else None
+    return job_attributes(job) | _flattened(settings)
 
 
 def refuse_differences(place: str, stored: Attributes, wanted: Attributes) -> None:

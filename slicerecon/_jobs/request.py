@@ -18,6 +18,7 @@ from .._settings import (
     SimulationSettings,
     SolverSettings,
     VolumeSettings,
+    WarningSettings,
     flag,
     refuse_unknown,
 )
@@ -26,7 +27,14 @@ from .._store.places import as_place, check_output
 from .._tasks.memory import parse_limit
 from .._urls import is_url
 
-_GROUPS = (SolverSettings, VolumeSettings, ClusterSettings, ReadingSettings, SimulationSettings)
+_GROUPS = (
+    SolverSettings,
+    VolumeSettings,
+    ClusterSettings,
+    ReadingSettings,
+    SimulationSettings,
+    WarningSettings,
+)
 
 
 @dataclass(frozen=True)
@@ -39,6 +47,7 @@ class Request:
     cluster: ClusterSettings
     reading: ReadingSettings
     simulation: SimulationSettings
+    warning: WarningSettings
     # For a comparison: the values of `method`, `param` and `stop`.
     grid: dict[str, list[Any]] | None = None
     # Given whole, in Python. It sets the image's grid too.
@@ -62,7 +71,7 @@ class Request:
     @property
     def baseline(self) -> SolverSettings:
         """The filtered back projection that every comparison includes."""
-        shared = ("filter", "max_iter", "tau", "noise_level")
+        shared = ("filter", "max_iter", "tau", "noise_level", "truncation")
         return SolverSettings(method=FBP, **{name: getattr(self.solver, name) for name in shared})
 
 

@@ -22,6 +22,7 @@ from .._tasks.job import Job, Output
 from .._tasks.solve import checksum
 from .._text import counted
 from .records import other_job
+from .scan_input import ScanInput
 
 _PAUSES = (0.1, 0.4, 1.5)
 # What Zarr's codecs and JSON raise over bytes that are wrong.
@@ -36,7 +37,7 @@ class Fault(NamedTuple):
 
 
 @dataclass
-class Harm:
+class Damage:
     faults: list[Fault] = field(default_factory=list)
     needs_a_new_scan: bool = False
     # Of an unfinished scan.
@@ -46,33 +47,39 @@ class Harm:
         return bool(self.faults or self.needs_a_new_scan or self.spoilt_blocks)
 
 
-def find_harm(
+def refuse_changed_input(given: ScanInput, place: str, scan: str, listener: Listener) -> None:
+    """An input is known by its values, so one that was only copied or renamed passes."""
+    if given.has_changed(scan, listener):
+        raise other_job(place, "its input held other data")
+
+
+def find_damage(
     job: Job,
     outputs: Sequence[Output],
     blocks: Sequence[range],
     has_its_scan: bool,
     listener: Listener,
-) -> Harm:
+) -> Damage:
     """Changes nothing. Raises if a scan that is not the job's has changed."""
-    harm = find_harm_to_scan(job.scan) if has_its_scan else Harm()
+    damage = find_damage_to_scan(job.scan) if has_its_scan else Damage()
     scan = None if has_its_scan else ScanReader.open(job.scan)
     with ThreadPoolExecutor(4) as pool:
         try:
             checked = pool.map(partial(_check, job, scan, outputs), blocks)
             for rows, faults in zip(blocks, checked, strict=True):
-                harm.faults += faults
+                damage.faults += faults
                 listener.progress("Checking", rows.stop, len(job.scan_rows))
         finally:
             pool.shutdown(cancel_futures=True)
-    return harm
+    return damage
 
 
-def find_harm_to_scan(place: str) -> Harm:
+def find_damage_to_scan(place: str) -> Damage:
     ingested = scans.read_ingested(place)
     if not (ingested or scans.is_finished(place)) or not _holds(
         lambda: bool(ScanReader.open(place))
     ):
-        return Harm(needs_a_new_scan=True)
+        return Damage(needs_a_new_scan=True)
     scan = ScanReader.open(place)
 
     def is_whole(block: range) -> bool:
@@ -87,15 +94,15 @@ def find_harm_to_scan(place: str) -> Harm:
         spoilt = [
             b for b, holds in zip(blocks, pool.map(is_whole, blocks), strict=True) if not holds
         ]
-    return Harm(spoilt_blocks=spoilt) if ingested else Harm(needs_a_new_scan=bool(spoilt))
+    return Damage(spoilt_blocks=spoilt) if ingested else Damage(needs_a_new_scan=bool(spoilt))
 
 
-def mend(harm: Harm, scan: str, listener: Listener) -> None:
+def mend(damage: Damage, scan: str, listener: Listener) -> None:
     """Set failed and damaged slices back to pending. A sound image stays until it is replaced."""
-    for span in harm.spoilt_blocks:
+    for span in damage.spoilt_blocks:
         places.remove(scans.scratch(scan, "stored", span))
     damaged = 0
-    for block, rows, spoilt in harm.faults:
+    for block, rows, spoilt in damage.faults:
         for row in rows:
             damaged += block.status(row) is not Status.FAILED
             block.set(row, {})

@@ -7,12 +7,12 @@ from .._clusters.local import choose_device
 from .._listener import Listener
 from .._projectors.astra_pair import load_astra
 from .._store.destination import Destination
-from .intake import take_in
+from . import result_stores
 from .launch import launch
-from .preparation import Preparation, read_begun
+from .reconstruction import Reconstruction
 from .records import as_begun
 from .request import Request
-from .work import Work
+from .scan_input import open_input
 
 
 def submit(request: Request, listener: Listener, client: Client | None = None) -> None:
@@ -20,13 +20,16 @@ def submit(request: Request, listener: Listener, client: Client | None = None) -
         Destination(request.place, listener) as destination,
         Cluster(request.cluster, client, listener) as cluster,
     ):
-        begun = read_begun(request, destination.stored)
-        request = as_begun(request, begun.attributes) if begun else request
+        stored = result_stores.job_to_resume(request, destination.stored)
+        request = as_begun(request, stored) if stored else request
         device = None if cluster.is_external else choose_device(request.cluster.device)
         if device and request.cluster.projector == "astra":
             load_astra()
-        intake = take_in(request, begun, cluster, listener)
-        work = Work.of(request, intake.recipe, device)
-        preparation = Preparation(work, intake, destination, cluster, listener)
-        schedule = preparation.reopen(begun.attributes) if begun else preparation.create()
-        launch(schedule, intake, destination, cluster, listener)
+        job = Reconstruction.of(request, open_input(request, stored, cluster, listener), device)
+        for decision in job.decisions:
+            listener.note(str(decision))
+        if stored:
+            schedule = result_stores.reopen(job, destination, listener)
+        else:
+            schedule = result_stores.create(job, destination, cluster, listener)
+        launch(schedule, job.input, destination, cluster, listener)

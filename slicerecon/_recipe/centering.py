@@ -8,7 +8,6 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
-from .._corrections.air import reaches_edge
 from .._geometry import (
     Geometry,
     angular_gaps,
@@ -16,6 +15,7 @@ from .._geometry import (
     fan_angles,
     is_full_turn,
 )
+from .._solvers.truncation import is_truncated
 
 _MOST_VIEWS = 400
 _FINE = 32
@@ -30,7 +30,7 @@ class Estimate(NamedTuple):
     error: float
 
 
-class Axis(NamedTuple):
+class RotationAxis(NamedTuple):
     centers: np.ndarray
     note: str
     sure: bool
@@ -40,7 +40,7 @@ class Axis(NamedTuple):
 
 def find_axis(
     sinograms: Mapping[int, np.ndarray], geometry: Geometry, count: int, first_bin: int = 0
-) -> Axis:
+) -> RotationAxis:
     """The centre of each of `count` slices, from a few of them.
 
     The note counts the file's bins, of which the sinograms start at `first_bin`.
@@ -56,7 +56,7 @@ def find_axis(
         why = "the data does not settle it" if useful else "no slice shows an object"
         used = f"the detector's middle, {first_bin + middle:g}, is used"
         note = f"{why}, so {used}; give --center if it is known"
-        return Axis(np.full(count, middle), note, False)
+        return RotationAxis(np.full(count, middle), note, False)
 
     rows, (centers, errors) = np.array(list(found)), np.transpose(list(found.values()))
     slope = _robust_slope(rows, centers) if len(rows) > 2 else 0.0
@@ -77,10 +77,10 @@ def find_axis(
         # Slices with the same centre can share a batch of the direct kernels.
         line = np.round(4 * (start + slope * np.arange(count))) / 4
         ends = f"{first_bin + line[0]:g} to {first_bin + line[-1]:g}"
-        return Axis(line, f"{ends}, found along a tilted axis{doubt}", sure, slope)
+        return RotationAxis(line, f"{ends}, found along a tilted axis{doubt}", sure, slope)
     center = middle if abs(start - middle) < max(0.15, 2.5 * error) else round(start, 2)
     note = f"{first_bin + center:g}, found from the data{doubt}"
-    return Axis(np.full(count, center), note, sure)
+    return RotationAxis(np.full(count, center), note, sure)
 
 
 def turns_backwards(sinograms: Sequence[np.ndarray], geometry: Geometry) -> bool:
@@ -138,7 +138,7 @@ def _estimator(geometry: Geometry) -> Callable[[np.ndarray], Estimate | None]:
 
 def _steadied(found: Estimate | None, sinogram: np.ndarray, angles: np.ndarray) -> Estimate | None:
     """Noise troubles the centre of mass less, but uneven air shifts it by some tenths of a bin."""
-    is_cut = reaches_edge(sinogram[:, :3], sinogram[:, -3:], within=sinogram)
+    is_cut = is_truncated(sinogram)
     if is_cut or (found and found.error < 0.1) or not (mass := _by_moments(sinogram, angles)):
         return found
     mass = mass._replace(error=float(np.hypot(mass.error, _UNEVEN_AIR * sinogram.shape[1])))
@@ -176,7 +176,7 @@ class _Symmetry:
         slopes, bins = np.diff(views, axis=1), views.shape[1]
         found = self._best_centre(slopes, 0.6 * bins)
         # Such an object moves faster, and only what lies on both sides of the axis can agree.
-        for _ in range(3 if reaches_edge(views[:, :3], views[:, -3:], within=views) else 0):
+        for _ in range(3 if is_truncated(views) else 0):
             center = found.center if found else (bins - 1) / 2
             reach = max(min(center, bins - 1 - center), 1)
             depth = 1 - np.abs(np.arange(bins - 1) + 0.5 - center) / reach

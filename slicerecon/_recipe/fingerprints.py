@@ -5,7 +5,7 @@ import hashlib
 import numpy as np
 
 from .._formats.stack import Stack
-from .deciding import per_slice
+from .centers import per_slice
 from .survey import Survey
 
 # Of a larger array, only so many planes count.

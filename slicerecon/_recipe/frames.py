@@ -8,12 +8,13 @@ import numpy as np
 
 from .._corrections.fields import Fields, mean_frame
 from .._errors import SliceReconError
-from .._formats.opening import open_source
+from .._formats.field_files import IMAGE_KEYS, open_fields
 from .._formats.source import Source
 from .._formats.stack import Stack
 from .._settings import ReadingSettings, flag, select
 from .._text import shape_text
 from .axes import SCAN, VOLUME, arranged
+from .recipe import Measurement
 
 # Zingers in the fields are found beside the median of this many of their frames.
 _FOR_A_MEDIAN = 5
@@ -43,7 +44,7 @@ def arrange(source: Source, axes: Sequence[str], settings: ReadingSettings) -> F
     if key is not None:
         if not (key == 0).any():
             raise SliceReconError(f"the image_key of {data.name} marks no frame as a projection")
-        for kind, value in (("flat", 1), ("dark", 2)):
+        for kind, value in IMAGE_KEYS.items():
             if not (fields[kind] or is_declined(getattr(settings, kind))) and (key == value).any():
                 fields[kind] = data.taken(np.flatnonzero(key == value), axis=1)
                 places = np.cumsum(key == 0)[key == 1] if kind == "flat" else places
@@ -64,24 +65,20 @@ def is_declined(given: object) -> bool:
     return isinstance(given, str) and given.lower() == "none"
 
 
-def mean_fields(
-    flats: Stack | None,
-    darks: Stack | None,
-    flat_groups: Sequence[Sequence[int]],
-    dark_frames: Sequence[int],
-    mends_pixels: bool,
-) -> Fields:
+def mean_fields(flats: Stack | None, darks: Stack | None, chosen: Measurement) -> Fields:
     """Of the frames chosen, which are read a few at a time."""
 
-    def mean(stack: Stack, chosen: Sequence[int], beam: float = 0) -> np.ndarray:
-        stack = stack.taken(chosen, axis=1)
+    def mean(stack: Stack, which: Sequence[int], beam: float = 0) -> np.ndarray:
+        stack = stack.taken(which, axis=1)
         frames = (frame for slab in stack.slabs(1) for frame in slab.transpose(1, 0, 2))
-        some = stack.read(1, slice(_FOR_A_MEDIAN)).transpose(1, 0, 2) if mends_pixels else None
+        some = (
+            stack.read(1, slice(_FOR_A_MEDIAN)).transpose(1, 0, 2) if chosen.sifts_fields else None
+        )
         return mean_frame(frames, some, beam)
 
-    means = [mean(flats, group) for group in flat_groups] if flats else []
+    means = [mean(flats, group) for group in chosen.flats] if flats else []
     beam = float(np.median(np.nan_to_num(means[0][::8]))) if means else 0.0
-    dark = mean(darks, dark_frames, beam) if darks and dark_frames else None
+    dark = mean(darks, chosen.darks, beam) if darks and chosen.darks else None
     return Fields(np.stack(means, axis=1) if means else None, dark)
 
 
@@ -94,7 +91,7 @@ def _field(
         return None
     if given is not None:
         is_a_name = isinstance(given, str | os.PathLike) and not os.path.exists(given)
-        stack = (is_a_name and source.arrays.get(str(given).strip("/"))) or open_source(given).data
+        stack = (is_a_name and source.arrays.get(str(given).strip("/"))) or open_fields(given, kind)
     if stack is None:
         return None
     sizes = dict(zip(axes, source.data.shape, strict=True))

@@ -1,82 +1,26 @@
-"""Deciding how a detector's values become line integrals, and which frames are used."""
+"""Deciding what a detector's values are, and which of its frames are used."""
 
-from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from .._corrections.chain import Corrections, Repairs, line_integrals
-from .._corrections.fields import Fields, transmission
+from .._corrections.step import Evidence
 from .._errors import SliceReconError
-from .._formats.stack import Stack
+from .._listener import Journal
 from .._settings import ReadingSettings, select
 from .._text import counted, spans_text
 from . import bad_frames
-from .frames import Frames, is_declined, mean_fields
-from .recipe import Journal
-from .sample import Gather, read_rows, sample_rows
-from .signal import air_profile, judge_air, judge_signal
+from .frames import is_declined
+from .recipe import Measurement
+from .sample import Sample
+from .signal import judge_signal
 from .survey import Survey
 
 
-@dataclass(frozen=True)
-class Sample:
-    """Some detector rows, each array as (row, frame, bin)."""
-
-    rows: list[int]
-    data: np.ndarray
-    flats: np.ndarray | None
-    darks: np.ndarray | None
-
-    @classmethod
-    def of(cls, frames: Frames, rows: list[int], gather: Gather | None) -> "Sample":
-        flats, darks = (
-            read_rows(part, rows) if part else None for part in (frames.flats, frames.darks)
-        )
-        return cls(rows, read_rows(frames.data, rows, gather), flats, darks)
-
-    def of_rows(self, part: slice) -> "Sample":
-        flats, darks = (
-            None if array is None else array[part] for array in (self.flats, self.darks)
-        )
-        return Sample(self.rows[part], self.data[part], flats, darks)
-
-
-@dataclass(frozen=True)
-class Measurement:
-    """As in a recipe."""
-
-    views: tuple[int, ...]
-    darks: tuple[int, ...]
-    flats: tuple[tuple[int, ...], ...]
-    corrections: Corrections
-
-    def fields(self, sample: Sample) -> Fields:
-        flats, darks = (
-            None if a is None else Stack.of("", a) for a in (sample.flats, sample.darks)
-        )
-        return mean_fields(flats, darks, self.flats, self.darks, self.corrections.mends_pixels)
-
-    def transmissions(self, sample: Sample) -> np.ndarray:
-        """Of all the sample's frames, unrepaired, and with one flat field for the whole scan."""
-        fields = self.fields(sample).steady()
-        rows = enumerate(sample.data)
-        return np.array([transmission(raw, fields.of_rows(row), None) for row, raw in rows])
-
-    def sinograms(self, sample: Sample, repairs: Repairs) -> list[np.ndarray]:
-        """With their air as it was measured."""
-        fields, views = self.fields(sample), list(self.views)
-        return [
-            line_integrals(raw[views], 0, fields.of_rows(row), self.corrections, repairs)
-            for row, raw in enumerate(sample.data)
-        ]
-
-
 def decide_measurement(
-    found: Survey, settings: ReadingSettings, journal: Journal, gather: Gather | None
-) -> tuple[Measurement, dict[int, np.ndarray]]:
-    """And the sample's sinograms, by row."""
-    sample = Sample.of(found.frames, sample_rows(found.frames.data), gather)
+    found: Survey, sample: Sample, settings: ReadingSettings, journal: Journal
+) -> tuple[Measurement, Evidence]:
+    """The measurement with no steps yet, and the evidence on which they are to be decided."""
     signal, how = _signal(found, sample, settings)
     # A file's fields have been applied already to what is not counts.
     uses_fields = signal == "counts" or (signal == "transmission" and settings.flat is not None)
@@ -87,27 +31,22 @@ def decide_measurement(
         if signal == "counts"
     ]
     journal.record("Signal", f"{signal} ({how}){''.join(used)}")
-    mends = settings.repair == "auto" and signal != "attenuation"
-    chosen = _choose_frames(
-        found, sample, settings, Corrections(signal, mends_pixels=mends), journal
+    if signal == "counts" and found.flats_nearby:
+        journal.warn(
+            f"these counts have no flat field, though there is {found.flats_nearby}; give the "
+            "flats with --flat and the darks with --dark, or give --flat none"
+        )
+    evidence = Evidence(settings, journal, found.geometry, found.frames.data.shape[0], signal)
+    plain = Measurement(signal=signal, sifts_fields=evidence.may_repair)
+    chosen, flat_times = _choose_frames(found, sample, settings, plain, journal)
+    return chosen, replace(
+        evidence,
+        geometry=found.geometry.with_angles(found.angles_rad[list(chosen.views)]),
+        has_flats=bool(chosen.flats),
+        flat_times=flat_times,
+        energy_kev=found.source.energy_kev,
+        distance_mm=found.source.distance_mm,
     )
-
-    repairs: Repairs = Counter()
-    sinograms = chosen.sinograms(sample, repairs)
-    among = f"in the {counted(len(sample.rows), 'row')} looked at; all are filled in"
-    if repairs["zingers"]:
-        journal.record("Zingers", f"{repairs['zingers']:,} {among}")
-    if repairs["stuck"]:
-        journal.record("Stuck pixels", f"{repairs['stuck'] // len(chosen.views):,} {among}")
-    if signal != "attenuation":
-        is_normalised = signal == "transmission" or sample.flats is not None
-        air, text = judge_air(sinograms, is_normalised)
-        journal.record("Air", text)
-        if mends and is_normalised and (profile := air_profile(sinograms, air.level)):
-            air, rise = replace(air, profile=profile), np.expm1(np.ptp(profile))
-            journal.record("Air", f"varies by {rise:.0%} across the detector, and was levelled")
-        chosen = replace(chosen, corrections=replace(chosen.corrections, air=air))
-    return chosen, dict(zip(sample.rows, sinograms, strict=True))
 
 
 def _signal(found: Survey, sample: Sample, settings: ReadingSettings) -> tuple[str, str]:
@@ -145,8 +84,10 @@ def _refuse_corrected(name: str, sample: Sample) -> None:
 
 
 def _choose_frames(
-    found: Survey, sample: Sample, settings: ReadingSettings, plain: Corrections, journal: Journal
-) -> Measurement:
+    found: Survey, sample: Sample, settings: ReadingSettings, plain: Measurement, journal: Journal
+) -> tuple[Measurement, tuple[float, ...]]:
+    """And when each group of flats was taken, counted in the views that are kept."""
+
     def leave_out(kind: str, count: int, kept: list[int], why: str) -> None:
         if left := sorted(set(range(count)) - set(kept)):
             journal.record("Left out", f"{kind}{'s' * (len(left) > 1)} {spans_text(left)}, {why}")
@@ -158,21 +99,21 @@ def _choose_frames(
         )
         darks = list(range(len(patches)))
         darks = (
-            bad_frames.good_darks(patches, np.percentile(lit, 95)) if plain.mends_pixels else darks
+            bad_frames.good_darks(patches, np.percentile(lit, 95)) if plain.sifts_fields else darks
         )
         leave_out("dark", len(patches), darks, "far brighter than the other darks")
         offset = patches[darks].mean(axis=0)
     if sample.flats is not None:
         patches = bad_frames.as_patches(sample.flats) - offset
         groups = bad_frames.flat_groups(patches, found.frames.flat_places, count)
-        if plain.mends_pixels:
+        if plain.sifts_fields:
             sifted = {
                 place: bad_frames.good_flats(patches, group) for place, group in groups.items()
             }
             groups = {place: group for place, group in sifted.items() if group}
         kept = [flat for group in groups.values() for flat in group]
         leave_out("flat", len(patches), kept, "unlike the other flats")
-    chosen = Measurement((), tuple(darks), tuple(map(tuple, groups.values())), plain)
+    chosen = replace(plain, darks=tuple(darks), flats=tuple(map(tuple, groups.values())))
 
     spans = settings.skip_views.split(",") if settings.skip_views else []
     skipped = {
@@ -182,9 +123,9 @@ def _choose_frames(
     leave_out("view", count, views, "from --skip-views")
     if not views:
         raise SliceReconError(f"--skip-views leaves none of the {count} projections")
-    if plain.mends_pixels:
+    if plain.sifts_fields:
         wanted = replace(sample, data=sample.data[:, views])
-        patches = bad_frames.as_patches(chosen.transmissions(wanted))
+        patches = bad_frames.as_patches(wanted.transmissions(chosen))
         bad = {views[place] for place in bad_frames.bad_views(patches, found.angles_rad[views])}
         leave_out(
             "view",
@@ -199,4 +140,4 @@ def _choose_frames(
     if len(groups) > 1:
         places = ", ".join(f"{place:g}" for place in list(groups)[:8]) + " ..." * (len(groups) > 8)
         journal.record("Flats", f"interpolated between those taken after {places} views")
-    return replace(chosen, views=tuple(views), corrections=replace(plain, flat_times=times))
+    return replace(chosen, views=tuple(views)), times

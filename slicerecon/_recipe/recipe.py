@@ -1,25 +1,52 @@
 """The recipe: all that was decided about an input. It is printed, stored and resumed."""
 
 import json
-from collections.abc import Iterable
-from dataclasses import asdict, dataclass, replace
-from typing import NamedTuple
+import math
+from dataclasses import asdict, dataclass, field
+
+import numpy as np
 
 from .._corrections.air import Air
-from .._corrections.chain import Corrections
-from .._geometry import FanGeometry, Geometry, ParallelGeometry
-from .._listener import Listener
+from .._corrections.binning import Binning
+from .._corrections.chain import step_as_json, step_from_json
+from .._corrections.fields import Fields, open_beam
+from .._corrections.step import Step
+from .._formats.versions import stored_simulation
+from .._listener import WARNING, Decision
+from .._scan_geometry import ScanGeometry
 from .._settings import SimulationSettings
-from .._text import Attributes
+from .._text import Attributes, frozen
+from .migration import upgraded
 
 
-class Decision(NamedTuple):
-    topic: str
-    # What was decided, and on what evidence.
-    text: str
+@dataclass(frozen=True, kw_only=True)
+class Measurement:
+    """Which of a file's frames are used, what their values are, and how they are corrected."""
 
-    def __str__(self) -> str:
-        return f"{self.topic}: {self.text}"
+    # counts, transmission or attenuation.
+    signal: str = "attenuation"
+    # Projections, darks, and flats for each time that has some.
+    views: tuple[int, ...] = ()
+    darks: tuple[int, ...] = ()
+    flats: tuple[tuple[int, ...], ...] = ()
+    # Whether zingers are left out of the means of those.
+    sifts_fields: bool = False
+    steps: tuple[Step, ...] = ()
+
+    @property
+    def binning(self) -> tuple[int, int]:
+        """How many rows, and how many bins, are averaged."""
+        return next(((s.tall, s.wide) for s in self.steps if isinstance(s, Binning)), (1, 1))
+
+    def open_beams(self, fields: Fields, count: int, bins: int) -> list[np.ndarray | None]:
+        """The counts of `count` slices with no object in the beam, from their rows' fields."""
+        if self.signal != "counts":
+            return [None] * count
+        (tall, wide), air = self.binning, [s.level for s in self.steps if isinstance(s, Air)]
+        level = np.full(bins * wide, math.exp(-sum(air)))
+        beams = [open_beam(fields.of_rows(row)) for row in range(count * tall)]
+        counts = np.array([level if beam is None else beam[: bins * wide] for beam in beams])
+        return list(counts.reshape(count, tall, bins, wide).sum(axis=(1, 3)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,17 +59,16 @@ class Recipe:
     # For each slice wanted: the number that it goes by, and its centre.
     labels: tuple[int, ...]
     centers: tuple[float, ...]
-    angles_rad: tuple[float, ...]
-    bins: int
-    facts: Attributes
+    # Of the corrected scan.
+    geometry: ScanGeometry
     decisions: tuple[Decision, ...]
     truth_shape: tuple[int, int] | None = None
-    # The frames that are used: projections, darks, and flats for each time that has some.
-    views: tuple[int, ...] = ()
-    darks: tuple[int, ...] = ()
-    flats: tuple[tuple[int, ...], ...] = ()
-    # None where the values are taken just as they are, or are images to simulate a scan from.
-    corrections: Corrections | None = None
+    # How the scan was made from an image volume, or is to be.
+    simulation: SimulationSettings | None = None
+    # The grid of pixels that the object is made of, where the scan is a simulation's, whole.
+    object_shape: tuple[int, int] | None = None
+    # It has no views where the input is that volume.
+    measurement: Measurement = field(default_factory=Measurement)
     # As `--center` counts them: before any crop, roll or binning. A simulation has none.
     input_centers: tuple[float, ...] = ()
 
@@ -51,54 +77,35 @@ class Recipe:
         return range(self.first, self.first + len(self.labels))
 
     @property
-    def geometry(self) -> Geometry:
-        return geometry_of(self.angles_rad, self.bins, self.facts)
+    def to_simulate(self) -> SimulationSettings | None:
+        """The simulation, if the input is an image volume."""
+        return None if self.measurement.views else self.simulation
 
     @property
-    def simulation(self) -> SimulationSettings | None:
-        if self.views:
-            return None
-        return SimulationSettings(**json.loads(self.facts["simulation"]))
+    def warnings(self) -> list[str]:
+        return [text for topic, text in self.decisions if topic == WARNING]
 
     def as_json(self) -> Attributes:
-        return dict(json.loads(json.dumps(asdict(self))))
+        values = asdict(self)
+        del values["simulation"]
+        values["geometry"] = scan_attributes(self.geometry, self.simulation)
+        values |= {"angles_rad": self.geometry.angles_rad, "bins": self.geometry.bins}
+        values["measurement"]["steps"] = list(map(step_as_json, self.measurement.steps))
+        return dict(json.loads(json.dumps(values)))
 
     @classmethod
     def from_json(cls, stored: Attributes) -> "Recipe":
-        values = _frozen(stored) | {"facts": stored["facts"]}
-        values["decisions"] = tuple(Decision(*decision) for decision in stored["decisions"])
-        if corrections := stored["corrections"]:
-            air = Air(**_frozen(corrections["air"]))
-            values["corrections"] = replace(Corrections(**_frozen(corrections)), air=air)
-        return cls(**values)
+        values = frozen(upgraded(stored))
+        stated, measurement = values["geometry"], frozen(values["measurement"])
+        geometry = ScanGeometry(angles_rad=values.pop("angles_rad"), bins=values.pop("bins"))
+        measurement["steps"] = tuple(map(step_from_json, measurement["steps"]))
+        values["geometry"] = geometry.with_attributes(stated)
+        values["measurement"] = Measurement(**measurement)
+        values["decisions"] = tuple(Decision(*decision) for decision in values["decisions"])
+        return cls(**values, simulation=stored_simulation(stated))
 
 
-class Journal:
-    """Decisions are said as they are made, so that an error comes after what led to it."""
-
-    def __init__(self, listener: Listener) -> None:
-        self._listener = listener
-        self.decisions: list[Decision] = []
-
-    def record(self, topic: str, text: str) -> None:
-        if text:
-            self.decisions.append(Decision(topic, text))
-            self._listener.note(str(self.decisions[-1]))
-
-
-def geometry_of(angles_rad: Iterable[float], bins: int, facts: Attributes) -> Geometry:
-    """With the axis at the detector's middle, and an image of `bins` x `bins`."""
-    common: Attributes = {"angles_rad": list(angles_rad), "bins": bins}
-    common["bin_size"] = facts.get("pixel_size") or 1.0
-    if facts.get("geometry") != "fan":
-        return ParallelGeometry(**common)
-    return FanGeometry(
-        **common, source_origin=facts["source_origin"], source_detector=facts["source_detector"]
-    )
-
-
-def _frozen(values: Attributes) -> Attributes:
-    def freeze(value: object) -> object:
-        return tuple(map(freeze, value)) if isinstance(value, list) else value
-
-    return {name: freeze(value) for name, value in values.items()}
+def scan_attributes(geometry: ScanGeometry, simulation: SimulationSettings | None) -> Attributes:
+    """What scans and results record of a scan's geometry and origin."""
+    made = {"simulation": json.dumps(asdict(simulation))} if simulation else {}
+    return geometry.as_attributes() | made

@@ -12,9 +12,10 @@ import scipy.ndimage
 
 from .._corrections.pixels import fill
 from .._geometry import Geometry, convergence
-from .centering import Axis
+from .centering import RotationAxis
 from .frames import Frames
-from .measurement import Measurement, Sample
+from .recipe import Measurement
+from .sample import Sample
 
 # Above the second height, the rows' centres are exact enough.
 _FEWEST_ROWS, _MOST_ROWS = 8, 1024
@@ -24,7 +25,9 @@ _WIDEST_GAP = math.radians(2.5)
 _ALIKE = 0.2
 
 
-def refined(axis: Axis, frames: Frames, measurement: Measurement, geometry: Geometry) -> Axis:
+def refined(
+    axis: RotationAxis, frames: Frames, measurement: Measurement, geometry: Geometry
+) -> RotationAxis:
     """Or the same axis, where no two frames are opposite."""
     from scipy.optimize import minimize
 
@@ -67,9 +70,9 @@ def _line_integrals(
     """As (view, row, bin), smoothed so that noise favours no place between pixels."""
     sample = Sample.of(replace(frames, data=frames.data.taken(views, axis=1)), rows, None)
     lines = sample.data.astype(np.float32)
-    if measurement.corrections.signal != "attenuation":
+    if measurement.signal != "attenuation":
         with np.errstate(all="ignore"):
-            lines = -np.log(measurement.transmissions(sample))
+            lines = -np.log(sample.transmissions(measurement))
     pair = np.ascontiguousarray(lines.transpose(1, 0, 2))
     for frame in pair:
         fill(frame)

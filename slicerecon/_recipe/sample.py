@@ -1,18 +1,54 @@
 """The few detector rows on which decisions rest. They are the same whichever slices are wanted."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
+from .._corrections.fields import Fields, transmission
 from .._formats import stack as stacks
 from .._formats.stack import Stack
 from .centering import contrast
+from .frames import Frames, mean_fields
+from .recipe import Measurement
 
 _MOST_ROWS, _FEWEST_ROWS, _SAMPLE_BYTES = 16, 5, 2**27
 _WIDEST_SEARCH, _SEARCH_VIEWS = 128, 12
 
 # Reads the given rows out of each of some slabs of the projections, elsewhere than in the client.
 Gather = Callable[[Sequence[int], Sequence[slice]], Iterable[np.ndarray]]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Some detector rows, each array as (row, frame, bin)."""
+
+    rows: list[int]
+    data: np.ndarray
+    flats: np.ndarray | None
+    darks: np.ndarray | None
+
+    @classmethod
+    def of(cls, frames: Frames, rows: list[int], gather: Gather | None) -> "Sample":
+        flats, darks = (
+            read_rows(part, rows) if part else None for part in (frames.flats, frames.darks)
+        )
+        return cls(rows, read_rows(frames.data, rows, gather), flats, darks)
+
+    def of_rows(self, part: slice) -> "Sample":
+        flats, darks = (
+            None if array is None else array[part] for array in (self.flats, self.darks)
+        )
+        return Sample(self.rows[part], self.data[part], flats, darks)
+
+    def fields(self, measurement: Measurement) -> Fields:
+        flats, darks = (None if a is None else Stack.of("", a) for a in (self.flats, self.darks))
+        return mean_fields(flats, darks, measurement)
+
+    def transmissions(self, measurement: Measurement) -> np.ndarray:
+        """Of all the frames, unrepaired, and with one flat field for the whole scan."""
+        fields, rows = self.fields(measurement).steady(), enumerate(self.data)
+        return np.array([transmission(raw, fields.of_rows(row), None) for row, raw in rows])
 
 
 def sample_rows(data: Stack) -> list[int]:

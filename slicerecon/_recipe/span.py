@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .._corrections.air import reaches_edge
 from .._geometry import Geometry, is_full_turn
+from .._solvers.truncation import is_truncated
 
 # The other span must fit this many times better, and ours miss by this share of the detector.
 _CLEARLY, _MISS = 3, 0.005
@@ -23,7 +23,7 @@ def likelier_span(sinograms: Iterable[np.ndarray], geometry: Geometry) -> float 
     factor, votes = 0.5 if is_full_turn(geometry.angles_rad) else 2, []
     for sinogram in sinograms:
         mass = sinogram.sum(axis=1, dtype=float)
-        if mass.min() > 0 and not reaches_edge(sinogram[:, :3], sinogram[:, -3:], within=sinogram):
+        if mass.min() > 0 and not is_truncated(sinogram):
             positions = sinogram @ np.arange(geometry.bins) / mass
             given, other = (_miss(positions, f * angles) for f in (1, factor))
             votes.append(given > max(_CLEARLY * other, _MISS * geometry.bins, 0.5))

@@ -1,28 +1,31 @@
 """What follows from an input's headers and the flags: its kind, axes, angles and geometry."""
 
-import json
 import math
 import os
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._errors import SliceReconError
+from .._formats.field_files import flats_nearby
 from .._formats.opening import open_source
 from .._formats.source import Angles, Source
 from .._geometry import half_turn
+from .._listener import WARNING, Journal
+from .._scan_geometry import Cone, ScanGeometry
 from .._settings import ReadingSettings, SimulationSettings, flag
-from .._text import Attributes, counted, shape_text, spans_text
+from .._text import counted, shape_text, spans_text
 from .angles import Spread, by_file_name, find_angles, in_radians
 from .axes import VOLUME, names_a_scan, scan_axes, volume_axes
 from .frames import Frames, arrange
-from .recipe import Journal, geometry_of
 
 MOST_BINS = 32_768
 MOST_VIEWS = 100_000
+# NIfTI's code for a space that is aligned with another file's.
+_ALIGNED = 2
 _GIVE_ANGLES = "give --angles START:STOP, such as --angles 0:180, or --angles FILE"
 _GEOMETRY = ("pixel_size", "geometry", "source_origin", "source_detector")
-_KEEPING_VALUES = ("dataset", "center", "endpoint", "angle_units", "repair", *_GEOMETRY)
+_KEEPING_VALUES = ("dataset", "center", "endpoint", "angle_units", "repair", "air", *_GEOMETRY)
 
 
 @dataclass(frozen=True)
@@ -30,12 +33,18 @@ class Survey:
     source: Source
     axes: tuple[str, ...]
     frames: Frames
-    # Of all the projections, or of the scan to simulate.
-    angles_rad: np.ndarray
-    # Before any binning.
-    facts: Attributes
+    # With the angles of all the projections, or of the scan to simulate, and before any binning.
+    geometry: ScanGeometry
+    # How the scan was, or is to be, made from an image volume.
+    simulation: SimulationSettings | None = None
+    # What is named like flat fields near an input that has none.
+    flats_nearby: str = ""
     # Whether this is a dataset of `sinogram` and `angle` that is taken just as it is.
     is_as_it_is: bool = False
+
+    @property
+    def angles_rad(self) -> np.ndarray:
+        return np.array(self.geometry.angles_rad)
 
     @property
     def is_a_volume(self) -> bool:
@@ -62,9 +71,13 @@ def survey(
         )
     for line in source.notes:
         journal.record(*line.split(": ", 1))
+    for text in source.warnings:
+        journal.warn(text)
     if angles is None:
         return _volume(source, reading, simulation, journal)
     found = _scan(source, angles, reading, journal)
+    if found.frames.flats is None and reading.flat is None:
+        found = replace(found, flats_nearby=flats_nearby(given, source))
     keeps_values = all(name in _KEEPING_VALUES for name in reading._changed())
     is_as_it_is = source.is_scan_dataset and keeps_values and command != "import"
     return replace(found, is_as_it_is=is_as_it_is)
@@ -132,21 +145,20 @@ def _volume(
         f"{counted(settings.views, 'view')}, {counted(max(height, width), 'bin')}, "
         f"{100 * settings.noise:g}% {settings.noise_model.title()} noise, seed {settings.seed}",
     )
-    facts: Attributes = {"geometry": "parallel", "simulation": json.dumps(asdict(settings))}
+    geometry = ScanGeometry(angles_rad=tuple(half_turn(settings.views)), bins=max(height, width))
     if source.spacing:
         spacing = dict(zip(axes, source.spacing, strict=False))
-        facts["voxel_size"] = [float(spacing.get(role) or 1) for role in VOLUME]
-        if unit := source.facts.get("length_unit"):
-            facts["length_unit"] = unit
+        sizes = tuple(float(spacing.get(role) or 1) for role in VOLUME)
+        geometry = replace(
+            geometry, voxel_size=sizes, length_unit=source.geometry.length_unit or None
+        )
     if source.affine is not None and "slice" in axes and np.isfinite(source.affine).all():
         # Stored for (x, -y, slice, 1), in a result's coordinates, which outlast any cropping.
         affine = source.affine[:, [*map(axes.index, VOLUME[::-1]), -1]].astype(float)
         affine[:, 3] += affine[:, :2] @ [(width - 1) / 2, (height - 1) / 2]
-        facts |= {
-            "affine": affine.ravel().tolist(),
-            "affine_code": source.facts.get("affine_code", 2),
-        }
-    return Survey(source, axes, frames, np.array(half_turn(settings.views)), facts)
+        code = source.geometry.affine_code or _ALIGNED
+        geometry = replace(geometry, affine=tuple(affine.ravel().tolist()), affine_code=code)
+    return Survey(source, axes, frames, geometry, settings)
 
 
 def _scan(
@@ -167,17 +179,19 @@ def _scan(
     journal.record("Scan", ", ".join(map(counted, (count, views, bins), ("slice", "view", "bin"))))
     journal.record("Axes", f"{', '.join(filter(None, axes))} ({how})")
     journal.record("Angles", about)
-    facts = with_flags(source.facts, settings)
-    geometry_of(angles_rad, bins, facts)
-    if facts["geometry"] == "fan":
+    geometry = replace(with_flags(source.geometry, settings), bins=bins).with_angles(angles_rad)
+    # Making a slice's geometry checks the lengths.
+    _ = geometry.of_slice
+    if geometry.beam == "fan":
         journal.record(
             "Geometry",
-            f"fan beam, source to axis {facts['source_origin']:g}, to detector "
-            f"{facts['source_detector']:g}, bin {facts['pixel_size']:g} "
-            f"{facts.get('length_unit', '')}".rstrip(),
+            f"fan beam, source to axis {geometry.source_origin:g}, to detector "
+            f"{geometry.source_detector:g}, bin {geometry.bin_size:g} "
+            f"{geometry.length_unit or ''}".rstrip(),
         )
-        journal.record("Warning", _cone_warning(source, facts, count, bins, settings.bin))
-    return Survey(source, axes, frames, angles_rad, facts)
+    if geometry.cone and count > 1:
+        journal.record(*_on_the_cone(geometry.cone, geometry, count, settings.bin))
+    return Survey(source, axes, frames, geometry, source.simulation)
 
 
 def _paired(
@@ -216,39 +230,39 @@ def _advice(values: np.ndarray, views: int) -> str:
     return "give one angle a projection with --angles, or name the axes with --axes"
 
 
-def with_flags(stated: Attributes, settings: ReadingSettings) -> Attributes:
-    """The facts that a file has `stated`, as the flags overrule them."""
+def with_flags(stated: ScanGeometry, settings: ReadingSettings) -> ScanGeometry:
+    """The geometry that a file has `stated`, as the flags overrule it."""
     told = {name: value for name, value in settings._changed().items() if name in _GEOMETRY}
-    facts = {name: value for name, value in stated.items() if value is not None} | told
-    if told.get("pixel_size", stated.get("pixel_size")) != stated.get("pixel_size"):
-        for name in ("voxel_size", "length_unit", "affine", "affine_code"):
-            facts.pop(name, None)
+    geometry = stated.with_attributes(told)
+    if geometry.bin_size != stated.bin_size:
+        geometry = replace(
+            geometry, voxel_size=None, length_unit=None, affine=None, affine_code=None
+        )
     distances = [name for name in _GEOMETRY[2:] if name in told]
-    if distances and told.get("geometry") == "parallel":
+    if distances and settings.geometry == "parallel":
         raise SliceReconError(f"{flag(distances[0])} is for a fan beam, but --geometry is parallel")
-    if distances:
-        facts["geometry"] = "fan"
-    if facts.setdefault("geometry", "parallel") == "parallel":
-        if stated.get("geometry") == "fan" and "pixel_size" in stated.keys() - told.keys():
-            facts["pixel_size"] *= stated["source_origin"] / stated["source_detector"]
-        return {name: value for name, value in facts.items() if name not in _GEOMETRY[2:]}
-    if missing := [flag(name) for name in _GEOMETRY[2:] if name not in facts]:
+    if not distances and geometry.beam != "fan":
+        size, origin, detector = geometry.bin_size, stated.source_origin, stated.source_detector
+        if stated.beam == "fan" and size and origin and detector and not settings.pixel_size:
+            size *= origin / detector
+        return replace(geometry, bin_size=size, source_origin=None, source_detector=None, cone=None)
+    if missing := [flag(name) for name in _GEOMETRY[2:] if getattr(geometry, name) is None]:
         raise SliceReconError(
             f"a fan beam needs {' and '.join(missing)}, in the unit of --pixel-size"
         )
-    return {"pixel_size": 1.0} | facts
+    return replace(geometry, beam="fan", bin_size=geometry.bin_size or 1.0)
 
 
-def _cone_warning(source: Source, facts: Attributes, rows: int, bins: int, binning: int) -> str:
-    if source.cone is None or rows == 1:
-        return ""
-    middle = (rows - 1) / 2 if source.cone.middle_row is None else source.cone.middle_row
-    slope = (source.cone.row_size or facts["pixel_size"]) / facts["source_detector"]
+def _on_the_cone(cone: Cone, geometry: ScanGeometry, rows: int, binning: int) -> tuple[str, str]:
+    """A topic and a line. It is a warning only if some slices are not sound as fans."""
+    assert geometry.bin_size and geometry.source_detector
+    middle = (rows - 1) / 2 if cone.middle_row is None else cone.middle_row
+    slope = (cone.row_size or geometry.bin_size) / geometry.source_detector
     degrees = math.degrees(math.atan(slope * middle) + math.atan(slope * (rows - 1 - middle)))
     # A row's rays leave their slice by its slope times the distance from the axis.
-    is_sound = np.abs(np.arange(rows) - middle) * slope * bins / 2 <= binning
+    is_sound = np.abs(np.arange(rows) - middle) * slope * geometry.bins / 2 <= binning
     sound = spans_text(np.unique(np.flatnonzero(is_sound) // binning).tolist()) or "none"
-    return (
+    return "Cone" if is_sound.all() else WARNING, (
         f"this is a cone beam of {degrees:.2g} degrees, and each slice is solved as a fan beam. "
         f"That is sound, to a pixel, for {'all slices' if is_sound.all() else f'slices {sound}'}"
     )

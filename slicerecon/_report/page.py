@@ -58,7 +58,10 @@ def _render(result: xr.Dataset, figures: dict[str, Figures], listener: Listener)
     return template("report.html").render(
         name=result.attrs.get("input", "result"),
         command=result.attrs.get("command", ""),
-        settings={name: value for name, value in result.attrs.items() if name != "command"},
+        warnings=result.attrs["warnings"],
+        settings={
+            n: value for n, value in result.attrs.items() if n not in ("command", "warnings")
+        },
         table=overview(figures),
         findings=[
             {

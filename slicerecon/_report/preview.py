@@ -13,7 +13,7 @@ from .._jobs.command_line import command_line
 from .._jobs.forecast import forecast
 from .._jobs.request import Request
 from .._jobs.trial import Trial, try_job
-from .._listener import Listener
+from .._listener import WARNING, Listener
 from .._store.export import writing
 from .._text import shape_text
 from ..plot._pictures import grey_window
@@ -28,6 +28,7 @@ class Preview:
     """A page, which a notebook displays."""
 
     html: str = field(repr=False)
+    _warnings: tuple[str, ...] = field(default=(), repr=False)
 
     def _repr_html_(self) -> str:
         style = "width: 100%; height: 900px; border: 0"
@@ -53,7 +54,8 @@ def make_preview(
         page = _render(request, trial, costs)
         if partial:
             partial.write_text(page, encoding="utf-8")
-    return Preview(page)
+    decisions = [*trial.job.recipe.decisions, *trial.job.decisions]
+    return Preview(page, tuple(text for topic, text in decisions if topic == WARNING))
 
 
 def _is_a_preview(path: Path) -> bool:
@@ -63,7 +65,7 @@ def _is_a_preview(path: Path) -> bool:
 
 
 def _render(request: Request, trial: Trial, costs: dict[str, str]) -> str:
-    recipe, middle = trial.work.recipe, trial.slices[0][0]
+    recipe, middle = trial.job.recipe, trial.slices[0][0]
     number = recipe.labels[middle.row - recipe.first]
     frames = {"A projection": trial.projection, "A flat field": trial.flat}
     sinograms = {"as in the file": middle.raw, "as it will be solved": middle.record.sinogram}
@@ -78,7 +80,7 @@ def _render(request: Request, trial: Trial, costs: dict[str, str]) -> str:
     ]
     page = template("preview.html").render(
         name=request.name,
-        decisions=recipe.decisions,
+        decisions=[*recipe.decisions, *trial.job.decisions],
         costs=costs,
         command=command_line(request, names_defaults=False),
         slices=slices,
@@ -105,7 +107,7 @@ def _panels(arrays: dict[str, np.ndarray | None]) -> list[Panel]:
 def _sweep(trial: Trial) -> list[Panel]:
     if not trial.sweep:
         return []
-    recipe = trial.work.recipe
+    recipe = trial.job.recipe
     center = recipe.input_centers[trial.slices[0][0].row - recipe.first]
     chosen = min(trial.sweep, key=lambda tried: abs(tried - center))
     box = _detail(trial.sweep[chosen])

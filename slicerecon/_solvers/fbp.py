@@ -1,4 +1,4 @@
-"""Filtered back projection: a method of its own, and a start for truncated scans."""
+"""Filtered back projection: a method of its own, and the start of the others."""
 
 from collections.abc import Callable
 from dataclasses import replace

@@ -14,6 +14,7 @@ from .._projectors.arrays import Arrays
 from .._projectors.pair import Operator, Pair, Vector
 from .._settings import FBP, SolverSettings, refuse_unknown, speaking_python
 from .._text import shape_text
+from .algorithm import resolve
 from .problem import Problem, Solution
 from .solver import solve_slice
 from .steps import run_alone
@@ -42,8 +43,9 @@ def solve(
     """
     refuse_unknown(options, SolverSettings._names(), "solve")
     settings = replace(settings or SolverSettings(), **options)
-    if settings.method == FBP:
-        raise SliceReconError('method="fbp" needs a geometry, not matrices; use reconstruct')
+    if FBP in (settings.method, settings.start):
+        name = "method" if settings.method == FBP else "start"
+        raise SliceReconError(f'{name}="fbp" needs a geometry, not matrices; use reconstruct')
     forward = _as_operator("A", A)
     back = forward.T if B is None else _as_operator("B", B)
     (m, n), data = forward.shape, _as_real("b", b)
@@ -67,8 +69,9 @@ def solve(
     if math.prod(shape) != n or len(shape) > 2 or (truth is not None and truth.size != n):
         raise SliceReconError(f"A has {n} columns, so image_shape and truth must have {n} pixels")
     problem = Problem(data, shape, truth=truth)
+    algorithm = resolve(settings, has_geometry=False, is_an_image=len(shape) == 2)
     try:
-        return run_alone(_pair(forward, back), solve_slice(problem, [settings], Arrays(float)))[0]
+        return run_alone(_pair(forward, back), solve_slice(problem, [algorithm], Arrays(float)))[0]
     except FloatingPointError as error:
         raise SliceReconError(str(error)) from None
 

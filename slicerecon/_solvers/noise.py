@@ -59,7 +59,6 @@ class Noise(NamedTuple):
     # The norm of detail so fine that pixels cannot render it. Fitting it only adds artefacts.
     aliasing: float
     bands: Bands
-    is_estimated: bool
     # Whether the norm was given, or the wedge is large enough to tell noise from signal.
     is_sure: bool
 
@@ -130,7 +129,7 @@ def measure_noise(
     count = views * len(by_frequency[finest])
     allowed = variances[finest].mean() * (count + 3 * np.sqrt(2 * count))
     excess = views * float(by_frequency[finest].sum(dtype=float)) - allowed
-    aliasing = float(np.sqrt(max(excess, 0))) if is_estimated and norm else 0.0
+    aliasing = float(np.sqrt(max(excess, 0))) if variance else 0.0
     # Detail that outweighs only the blurred end of the noise is not worth fitting.
     strongest = float(bands.noise[: max(in_wedge, 1)][-1])
     return Noise(
@@ -139,7 +138,6 @@ def measure_noise(
         _share(by_frequency, strongest) / 2,
         aliasing,
         bands,
-        is_estimated=is_estimated,
         is_sure=not is_estimated or in_wedge > 0,
     )
 

@@ -1,6 +1,5 @@
 """What goes into the solve of one slice, and what comes out."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 
@@ -36,16 +35,14 @@ class Problem:
     data: np.ndarray
     # (rows, columns), or (unknowns,) if the unknowns are no image.
     shape: tuple[int, ...]
-    angles_rad: Sequence[float] | None = None
+    # None for a user's own matrices.
+    geometry: Geometry | None = None
     noise_norm: float | None = None
     truth: np.ndarray | None = None
-    bins_per_pixel: float = 1.0
-    # Where it is None, the beam is parallel and the axis is at the detector's middle.
-    geometry: Geometry | None = None
     # The counts in each bin with no object in the beam.
     open_beam: np.ndarray | None = None
-    # How far beyond the detector, in bins, the object's shadow may reach.
-    margin: int = 0
+    # Whether the object's shadow is to be continued beyond the detector's edges.
+    is_truncated: bool = False
     # Which kind of pair filtered back projection is to use.
     is_fourier: bool = False
 
@@ -65,5 +62,5 @@ class Solution:
     regularization_history: np.ndarray = field(default_factory=lambda: np.empty(0), repr=False)
     rre_history: np.ndarray = field(default_factory=lambda: np.empty(0), repr=False)
     _spectrum: Spectrum | None = field(default=None, repr=False)
-    # Why the automatic rules may have chosen badly, if they may.
-    _doubt: str = field(default="", repr=False)
+    # What was done to this slice unasked, and why the automatic rules may have chosen badly.
+    _remarks: tuple[str, ...] = field(default=(), repr=False)

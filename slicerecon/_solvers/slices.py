@@ -5,78 +5,113 @@ from functools import cached_property
 
 import numpy as np
 
-from .._geometry import Geometry, ParallelGeometry, half_turn
+from .._geometry import Geometry, ParallelGeometry, bins_per_pixel, field_radius, half_turn
 from .._projectors.arrays import Arrays, at_once
 from .._projectors.filters import weigher
 from .._projectors.pair import Operator, Steps, T, Vector
 from .adapters import through, weighted
-from .fbp import smooth_image
-from .noise import Noise, measure_noise
+from .algorithm import Algorithm
+from .fbp import fbp, smooth_image
+from .metal import bridge, reduce_metal
+from .noise import measure_noise
 from .problem import Problem
-from .weights import Weights, bridge
+from .truncation import margin_for
+from .weights import Depths
+from .wiener import Wiener
+
+# The square root of the weight of a ray through something dense, under a linear method. That
+# makes streaks of the trace's edges, however well they were measured.
+_IN_THE_TRACE = 0.03
+WEIGHTED = "starved rays count for less; --weights none counts all alike"
+BRIDGED = "the shadows of dense things are bridged; --metal none leaves them"
 
 
 class Slice:
     """A problem on its device. A power of two scales its data to about 1, which is exact."""
 
     def __init__(
-        self,
-        problem: Problem,
-        sinogram: Vector,
-        noise_level: float | None,
-        arrays: Arrays,
-        weights: Weights | None = None,
+        self, problem: Problem, sinogram: Vector, algorithm: Algorithm, arrays: Arrays
     ) -> None:
-        """`sinogram` is the problem's data, on the device."""
-        self.problem, self.arrays = problem, arrays
+        """`sinogram` is the problem's data, on the device. The algorithm's rules do not count."""
+        self.problem, self.arrays, self._algorithm = problem, arrays, algorithm
         self.exponent = math.frexp(max(float(sinogram.max()), -float(sinogram.min())))[1]
-        data = arrays.xp.ldexp(sinogram, -self.exponent)
-        # Unweighted: the data, and the same with any dense thing's shadow bridged.
-        self.measured = self.bridged = data
-        self.roots = None
-        if weights is not None:
-            self.bridged = data if weights.shadow is None else bridge(arrays, data, weights.shadow)
-            self.roots, data = weights.roots, data * weights.roots
-        self.data = data.reshape(-1)
-        self.norm = self._norm(self.data)
+        self.measured = arrays.xp.ldexp(sinogram, -self.exponent)
         self.truth, self.truth_norm = None, math.nan
         if problem.truth is not None:
             self.truth = arrays.to_device(np.ldexp(problem.truth, -self.exponent).reshape(-1))
             self.truth_norm = self._norm(self.truth) or math.nan
-        known = None if problem.noise_norm is None else problem.noise_norm / self.scale
-        if noise_level is not None:
-            known = noise_level * (self.norm if weights is None else self._norm(self.measured))
-        angles, bins_per_pixel = problem.angles_rad, problem.bins_per_pixel
-        noise = measure_noise(self.bridged, angles, known, bins_per_pixel, arrays)
-        self.noise: Noise = noise if weights is None else noise.scaled(weights.noise_factor)
+        self.start: Vector | None = None
+        # What was done to this slice that is not done to all.
+        self.remarks: list[str] = []
 
-    @cached_property
-    def start(self) -> Vector | None:
-        """A guess at what lies outside the detector's view, which the data cannot settle."""
-        margin, is_fourier = self.problem.margin, self.problem.is_fourier
-        if not margin:
-            return None
-        return smooth_image(self.measured, self.geometry, margin, is_fourier, self.arrays).ravel()
+        self._depths, shadow = None, None
+        if algorithm.weights != "none":
+            self._depths = Depths(arrays, sinogram, problem.open_beam, algorithm.is_split)
+            shadow = self._depths.shadow
+        known = None if problem.noise_norm is None else problem.noise_norm / self.scale
+        if algorithm.noise_level is not None:
+            known = algorithm.noise_level * self._norm(self.measured)
+        # Starved rays would drown the noise of the others.
+        calm = self.measured if shadow is None else bridge(arrays, self.measured, shadow)
+        geometry = problem.geometry
+        angles, density = (geometry.angles_rad, bins_per_pixel(geometry)) if geometry else (None, 1)
+        noise = measure_noise(calm, angles, known, density, arrays)
+        self.plain_noise = noise._replace(aliasing=0.0) if algorithm.is_pixelated else noise
+        self._weigh(self._count_roots())
+
+    def prepare(self) -> Steps[None]:
+        """Makes the start. Bridging metal changes the weights too."""
+        algorithm = self._algorithm
+        if algorithm.start != "fbp":
+            self.start = self._outside if algorithm.guesses_outside else None
+            return
+        self.start = yield from self._filtered_back_projection(self.measured)
+        if algorithm.metal == "none" or not self._depths or self._depths.shadow is None:
+            return
+        found = yield from reduce_metal(
+            self.arrays, self.measured, self._depths, self.start, self._filtered_back_projection
+        )
+        if found:
+            self.start = found.image
+            self.remarks.append(BRIDGED)
+            if self.roots is not None and not algorithm.is_split:
+                self._weigh(
+                    self.arrays.xp.where(found.trace, _IN_THE_TRACE * self.roots, self.roots)
+                )
 
     @cached_property
     def geometry(self) -> Geometry:
+        """A user's own matrices are taken for a parallel beam over half a turn."""
         problem, (views, bins) = self.problem, self.problem.data.shape
         return problem.geometry or ParallelGeometry(
-            angles_rad=problem.angles_rad or half_turn(views),
-            bins=bins,
-            shape=(problem.shape[0], problem.shape[-1]),
-            pixel_size=problem.bins_per_pixel,
+            angles_rad=half_turn(views), bins=bins, shape=(problem.shape[0], problem.shape[-1])
         )
+
+    @property
+    def wiener(self) -> Wiener:
+        return Wiener(self.geometry, self.noise, self._algorithm.tau, self._algorithm.is_pixelated)
+
+    @property
+    def margin(self) -> int:
+        """How far beyond the detector, in bins, the object's shadow is taken to reach."""
+        return margin_for(self.geometry) if self.problem.is_truncated else 0
 
     @property
     def scale(self) -> float:
         return math.ldexp(1.0, self.exponent)
 
     def residual(self, image: Vector | None) -> Steps[Vector]:
+        """Weighted, where it runs within `weighted`."""
         if image is None:
             return self.data
         projected = yield Operator.FORWARD, image
         return (yield from self.arrays.mix((1, self.data), (-1, projected)))
+
+    def unweighted_norm(self, residual: Vector) -> Steps[float]:
+        """|b - A x|, from the weighted residual."""
+        if self.roots is not None:
+            residual = residual / self.arrays.xp.maximum(self.roots, 1e-30).reshape(-1)
+        return (yield from self.arrays.norm(residual))
 
     def weighted(self, steps: Steps[T]) -> Steps[T]:
         """`steps` on the pair `sqrt(W) A`, `B sqrt(W)`."""
@@ -89,6 +124,41 @@ class Slice:
         if self.truth is None:
             return []
         return [(yield from self.arrays.mix((1, image), (-1, self.truth)))]
+
+    def _count_roots(self) -> Vector | None:
+        depths, weights = self._depths, self._algorithm.weights
+        if not depths or (weights == "starved" and depths.shadow is None):
+            return None
+        self.remarks += [WEIGHTED] * (weights == "starved")
+        by_all_counts = weights == "poisson" or self._algorithm.is_split
+        return depths.poisson_roots() if by_all_counts else depths.starved_roots()
+
+    def _weigh(self, roots: Vector | None) -> None:
+        """`roots` are the square roots of the rays' weights."""
+        self.roots, self.noise, data = roots, self.plain_noise, self.measured
+        if self._depths and roots is not None:
+            self.noise, data = self.noise.scaled(self._depths.noise_factor(roots)), data * roots
+        self.data = data.reshape(-1)
+        self.norm = self._norm(self.data)
+
+    @cached_property
+    def _outside(self) -> Vector | None:
+        """A blurred guess at what the detector does not see, which the data cannot settle."""
+        if not self.margin:
+            return None
+        given = (self.measured, self.geometry, self.margin, self.problem.is_fourier, self.arrays)
+        return smooth_image(*given).reshape(-1)
+
+    def _filtered_back_projection(self, sinogram: Vector) -> Steps[Vector]:
+        """Under Wiener's filter, within the field that every view sees."""
+        arrays, geometry, wiener, outside = self.arrays, self.geometry, self.wiener, self._outside
+        if outside is not None:
+            sinogram = sinogram - (yield Operator.FORWARD, outside).reshape(sinogram.shape)
+        window = wiener.window(wiener.direct_gains())
+        image = fbp(sinogram, geometry, 0, window, self.problem.is_fourier, arrays).reshape(-1)
+        y, x = (arrays.to_device(np.square(np.arange(n) - (n - 1) / 2)) for n in geometry.shape)
+        image *= (x < float(field_radius(geometry)) ** 2 - y[:, None]).reshape(-1)
+        return image if outside is None else outside + image
 
     def _norm(self, values: Vector) -> float:
         return float(at_once(self.arrays.norm(values.reshape(-1))))

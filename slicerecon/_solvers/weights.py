@@ -5,13 +5,11 @@ against the typical one of the rays that meet the object, so the detector's gain
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from .._projectors.arrays import Arrays
 from .._projectors.pair import Vector
-from .._settings import SolverSettings, is_automatic, is_split
 
 # Something dense is in the slice if this share of the rays lies far below the typical depth.
 _SOME = 0.002
@@ -24,63 +22,47 @@ _SHADOW = 1.0
 _DEEPEST_MEASURED, DEEPEST_SIMULATED = 20.0, 2.0
 
 
-class Weights(NamedTuple):
-    # The square roots of the weights, which are at most 1.
-    roots: Vector
-    # The rays in the shadow of something dense, if there is any.
-    shadow: Vector | None
-    # The norm of the weighted noise, over that of the plain noise with the shadow bridged.
-    noise_factor: float
+class Depths:
+    """The depth of each ray of a slice, and what follows from them."""
 
+    def __init__(
+        self, arrays: Arrays, sinogram: Vector, open_beam: np.ndarray | None, is_split: bool
+    ) -> None:
+        self._arrays = arrays
+        self._depth, beam = _depths(arrays, sinogram, open_beam)
+        sample = arrays.to_host(self._depth.reshape(-1)[:: sinogram.size // 50_000 | 1])
+        inside = sample[sample >= min(0.1 * np.percentile(sample, 80), sample.max())]
+        self._thin, self._typical = np.percentile(inside, [20, 50]).tolist()
+        self._starving = max(self._typical + _STARVED, math.log(beam / _FEW_COUNTS))
+        limit = min(self._starving, self._typical + _DEEP) if is_split else self._starving
+        # The rays that are far deeper than most, if some of them are starved.
+        self.shadow: Vector | None = None
+        if float(np.quantile(sample, 1 - _SOME)) > limit:
+            nearby = arrays.ndimage.maximum_filter1d(self._depth, 3, axis=1)
+            self.shadow = nearby - (self._typical + _SHADOW) > 0.25
+        self._limit = limit
 
-def weighs(settings: SolverSettings) -> bool:
-    """Whether these settings would use the counts."""
-    return settings.weights == "poisson" or (settings.weights == "auto" and is_automatic(settings))
+    def starves(self, outside: Vector) -> bool:
+        """Whether rays are starved outside of these."""
+        return float(((self._depth > self._limit) & ~outside).mean()) > _SOME
 
+    def poisson_roots(self) -> Vector:
+        """The square roots of weights by the counts, up to those of the thinner rays."""
+        xp = self._arrays.xp
+        return xp.exp(xp.minimum(self._thin - self._depth, 0) / 2)
 
-def ray_weights(
-    arrays: Arrays, sinogram: Vector, open_beam: np.ndarray | None, settings: SolverSettings
-) -> Weights | None:
-    """None where all rays count alike."""
-    is_asked_for = settings.weights == "poisson"
-    if not weighs(settings) or (open_beam is None and not is_asked_for):
-        return None
-    depth, beam = _depths(arrays, sinogram, open_beam)
-    sample = arrays.to_host(depth.reshape(-1)[:: depth.size // 50_000 | 1])
-    inside = sample[sample >= min(0.1 * np.percentile(sample, 80), sample.max())]
-    thin, typical = np.percentile(inside, [20, 50]).tolist()
-    deepest = float(np.quantile(sample, 1 - _SOME))
-    is_starved = deepest > max(typical + _STARVED, np.log(beam / _FEW_COUNTS))
-    is_deep = deepest > typical + _DEEP
-    if not (is_asked_for or is_starved or (is_deep and is_split(settings))):
-        return None
-    xp = arrays.xp
-    below = arrays.ndimage.maximum_filter1d(depth, 3, axis=1) - (typical + _SHADOW)
-    shadow = below > 0.25 if is_starved or (is_deep and is_split(settings)) else None
-    if is_asked_for or is_split(settings):
-        roots = xp.exp(xp.minimum(thin - depth, 0) / 2)
-    else:
-        # A linear method makes streaks of the shadow's edges, however well they were measured.
-        roots = xp.exp(-1.5 * xp.maximum(below, 0))
-    variances = xp.exp(depth - typical)
-    bridged = variances if shadow is None else xp.where(shadow, math.exp(_SHADOW / 2), variances)
-    return Weights(roots, shadow, math.sqrt(float((roots**2 * variances).mean() / bridged.mean())))
+    def starved_roots(self) -> Vector:
+        """The same for the deep rays only. A linear method gains nothing by weighing the others."""
+        xp = self._arrays.xp
+        return xp.exp(xp.minimum(self._typical + _DEEP - self._depth, 0) / 2)
 
-
-def bridge(arrays: Arrays, sinogram: Vector, shadow: Vector) -> Vector:
-    """With the shadow replaced, in each view, by straight lines between its edges."""
-    xp, bins, values = arrays.xp, sinogram.shape[1], sinogram.reshape(-1)
-    dark = shadow & ~shadow.all(axis=1, keepdims=True)
-    lit, dark = xp.flatnonzero(~dark), xp.flatnonzero(dark)
-    following = xp.searchsorted(lit, dark)
-    left, right = lit[xp.maximum(following - 1, 0)], lit[xp.minimum(following, lit.size - 1)]
-    # A shadow that reaches the view's end has one edge.
-    left = xp.where((left // bins == dark // bins) & (left < dark), left, right)
-    right = xp.where((right // bins == dark // bins) & (right > dark), right, left)
-    share = ((dark - left) / xp.maximum(right - left, 1)).astype(arrays.dtype)
-    bridged = values.copy()
-    bridged[dark] = values[left] + share * (values[right] - values[left])
-    return bridged.reshape(sinogram.shape)
+    def noise_factor(self, roots: Vector) -> float:
+        """The norm of the weighted noise, over that of the plain noise with the shadow bridged."""
+        xp = self._arrays.xp
+        variances = bridged = xp.exp(self._depth - self._typical)
+        if self.shadow is not None:
+            bridged = xp.where(self.shadow, math.exp(_SHADOW / 2), variances)
+        return math.sqrt(float((roots**2 * variances).mean() / bridged.mean()))
 
 
 def _depths(arrays: Arrays, sinogram: Vector, open_beam: np.ndarray | None) -> tuple[Vector, float]:

@@ -25,12 +25,14 @@ from .noise import Noise
 
 # A blurs the image by about sinc(0.9 f)^2, and B by sinc(f)^2.
 _FORWARD_BLUR = 0.9
-# A real object has no such blur to undo. Data whose noise is known was simulated, and has.
+# A real object has no such blur to undo. One that was projected from pixels has.
 _UNREAL_BLUR = 0.8
 
 
 class Wiener:
-    def __init__(self, geometry: Geometry, noise: Noise, tau: float = 1.0) -> None:
+    def __init__(
+        self, geometry: Geometry, noise: Noise, tau: float = 1.0, is_pixelated: bool = False
+    ) -> None:
         self._geometry, bands = geometry, noise.bands
         self.frequencies = bands.frequencies
         gaps, shares = view_gaps(geometry.angles_rad, np.pi)
@@ -47,7 +49,7 @@ class Wiener:
         in_pixels = self.frequencies * bins_per_pixel(geometry)
         self.goal = (signal + 1e-300) / (signal + unwanted + 1e-300)
         self.goal *= np.clip((0.7 - in_pixels) / 0.2, 0, 1)
-        if noise.is_estimated:
+        if not is_pixelated:
             self.goal *= np.sinc(_UNREAL_BLUR * in_pixels) ** 2
         # The image's energy in each band, for a gain of 1.
         areas = bands.sizes * np.minimum(self.frequencies, self.overlap)

@@ -8,7 +8,7 @@ import xarray as xr
 
 from .._errors import SliceReconError
 from .._formats.stack import reading
-from .._formats.versions import check_format
+from .._formats.versions import check_format, stored_warnings
 from .._recipe.axes import SCAN
 from .._settings import FBP
 from .._urls import zarr_store
@@ -30,6 +30,7 @@ def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
     # FBP has no rules, so its one result stands in every cell of its row.
     cells = [opened[member_name(*choice)] for choice in product(*axes.values())]
     gathered = Comparison(coords={**first.coords, **axes}, attrs=attributes)
+    gathered.attrs["warnings"] = stored_warnings(attributes)
     for name, variable in first.data_vars.items():
         if name in ("truth", "center"):
             gathered[name] = variable
@@ -58,6 +59,8 @@ def _open_dataset(place: str) -> xr.Dataset:
         except FileNotFoundError:
             raise SliceReconError(f"there is no Zarr store at {shown(place)}") from None
     check_format(dataset.attrs, shown(place))
+    if "slicerecon_format" in dataset.attrs:
+        dataset.attrs["warnings"] = stored_warnings(dataset.attrs)
     return dataset
 
 

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._formats.stack import reading
+from .._formats.versions import stored_warnings
 from .._solvers.problem import Status
 from .._text import Attributes
 from . import arrays, lease
 from .comparisons import members
-from .places import accessing, children, shown
+from .places import accessing, children, read_attributes, shown
 from .results import check_result
-from .scans import Ingested, read_ingested
+from .scans import Ingested, read_ingested, read_recipe
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Progress:
     ingested: Ingested | None = None
     # Whether the job makes a scan, and solves nothing.
     is_an_import: bool = False
+    warnings: tuple[str, ...] = ()
 
     @property
     def stage(self) -> tuple[str, int, int]:
@@ -60,6 +62,7 @@ class Progress:
             "seconds_left": self.seconds_left,
             "stage": self.stage[0].lower(),
             "stage_share": round(self.stage[1] / self.stage[2], 3),
+            "warnings": list(self.warnings),
         }
 
 
@@ -89,4 +92,12 @@ def read_progress(place: str) -> Progress:
     left = None
     if running and fresh > 0 and "started" in signed:
         left = round((time.time() - signed["started"]) / fresh * counts["pending"], 1)
-    return Progress(counts, running, left, ingested, is_an_import)
+    return Progress(counts, running, left, ingested, is_an_import, read_warnings(place))
+
+
+def read_warnings(place: str) -> tuple[str, ...]:
+    """Of a result or a scan. An unfinished import has them only in its recipe."""
+    with accessing(place):
+        attributes = read_attributes(place) or {}
+        recipe = read_recipe(place) if attributes.get("unfinished") else None
+    return tuple(recipe.warnings if recipe else stored_warnings(attributes))

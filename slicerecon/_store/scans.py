@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._corrections.chain import Repairs
+from .._corrections.step import Repairs
 from .._formats import zarr_store
 from .._formats.stack import Stack, reading
 from .._formats.versions import FORMAT
 from .._recipe.axes import SCAN, arranged, scan_axes
-from .._recipe.recipe import Recipe
+from .._recipe.recipe import Recipe, scan_attributes
 from .._text import Attributes, counted
 from .._version import __version__
 from . import arrays, places
@@ -90,7 +90,11 @@ def create_scan(
     """With no sinogram yet. `identity` tells whether a later command is the same one."""
     write_attributes(place, {"slicerecon_format": FORMAT, "unfinished": 1})
     count = len(recipe.labels)
-    sizes = {"slice": count, "angle": len(recipe.angles_rad), "detector": recipe.bins}
+    sizes = {
+        "slice": count,
+        "angle": len(recipe.geometry.angles_rad),
+        "detector": recipe.geometry.bins,
+    }
     arrays.create(place, "sinogram", sizes, np.float32, 1, long_name="line integral")
     if recipe.truth_shape:
         sizes = dict(zip(("slice", "y", "x"), (count, *recipe.truth_shape), strict=True))
@@ -98,10 +102,10 @@ def create_scan(
     if "noise_norm" in extras:
         arrays.create(place, "noise_norm", {"slice": count}, float, cuts.block)
     if "open_beam" in extras:
-        sizes = {"slice": count, "detector": recipe.bins}
+        sizes = {"slice": count, "detector": recipe.geometry.bins}
         arrays.create(place, "open_beam", sizes, np.float32, cuts.block)
     arrays.store(place, "slice", "slice", recipe.labels)
-    arrays.store(place, "angle", "angle", recipe.angles_rad, units="rad")
+    arrays.store(place, "angle", "angle", recipe.geometry.angles_rad, units="rad")
     arrays.store(place, "center", "slice", recipe.centers)
     write_recipe(place, recipe)
     write_attributes(f"{place}/ingest", {"cuts": asdict(cuts), "identity": identity})
@@ -116,7 +120,8 @@ def read_identity(place: str) -> Attributes | None:
 
 
 def read_cuts(place: str) -> Cuts | None:
-    cuts = (read_attributes(f"{place}/ingest") or {}).get("cuts")
+    kept = read_attributes(f"{place}/ingest") or read_attributes(f"{place}/recipe/input")
+    cuts = (kept or {}).get("cuts")
     return Cuts(**cuts | {"edges": tuple(cuts["edges"])}) if cuts else None
 
 
@@ -140,6 +145,23 @@ def mark_stored(place: str, block: range, repairs: Repairs) -> None:
     write_piece(scratch(place, "stored", block), counts, np.dtype("<i8"))
 
 
+def note_checksum(place: str, stage: str, checksum: int) -> None:
+    """Records what a stage of ingest read from the input, so that a change to it can be found."""
+    write_piece(f"{place}/ingest/read-{stage}", np.array([[checksum]]), np.dtype("<u4"))
+
+
+def read_checksums(place: str) -> dict[str, int]:
+    """By stage. A release that kept none has left none."""
+    if is_finished(place):
+        return dict((read_attributes(f"{place}/recipe/input") or {}).get("checksums", {}))
+    found = {}
+    for name in children(f"{place}/ingest"):
+        if name.startswith("read-"):
+            values = read_piece(f"{place}/ingest/{name}", range(1), (1,), np.dtype("<u4"))
+            found[name.removeprefix("read-")] = int(values[0, 0])
+    return found
+
+
 def finish_scan(place: str, recipe: Recipe, cuts: Cuts) -> None:
     """Once every block is stored."""
     if not is_finished(place):
@@ -153,9 +175,18 @@ def finish_scan(place: str, recipe: Recipe, cuts: Cuts) -> None:
             for k, (noun, why) in _REPAIRS.items()
             if total[k]
         ]
-        about = {"decisions": "\n".join(map(str, recipe.decisions)), "repairs": "; ".join(repairs)}
+        about: Attributes = {
+            "decisions": "\n".join(map(str, recipe.decisions)),
+            "repairs": "; ".join(repairs),
+        }
         versions = {"slicerecon_format": FORMAT, "slicerecon_version": __version__}
-        write_attributes(place, versions | recipe.facts | about)
+        about["warnings"] = recipe.warnings
+        if recipe.object_shape:
+            about["simulated_shape"] = recipe.object_shape
+        checksums = {"cuts": asdict(cuts), "checksums": read_checksums(place)}
+        write_attributes(f"{place}/recipe/input", checksums)
+        made = scan_attributes(recipe.geometry, recipe.simulation)
+        write_attributes(place, versions | made | about)
     places.remove(f"{place}/ingest")
 
 
@@ -191,7 +222,7 @@ class ScanReader:
 
     @classmethod
     def open(cls, place: str) -> "ScanReader":
-        """Of anyone's making. One of ours may be unfinished."""
+        """Opens a scan store, whoever wrote it. One of ours may be unfinished."""
         with reading(place):
             if read_attributes(f"{place}/recipe") is not None:
                 names = children(place)

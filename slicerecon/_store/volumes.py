@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from .._errors import SliceReconError
 from .._formats.stack import reading
 from .._settings import ExportSettings
 from .._text import Attributes
@@ -88,6 +89,13 @@ def write_tiff(result: xr.Dataset, path: Path, grey: Grey | None) -> None:
 def write_tiffs(result: xr.Dataset, folder: Path, grey: Grey | None) -> None:
     tifffile, options = importlib.import_module("tifffile"), _for_imagej(result, "YX", grey)
     numbers = result["slice"].values.astype(int)
+    distinct, counts = np.unique(numbers, return_counts=True)
+    if counts.max() > 1:
+        repeated = distinct[np.argmax(counts)]
+        raise SliceReconError(
+            f"the files are named by slice, but slice {repeated} comes more than once; number the "
+            "slices afresh with assign_coords, or export one .tif file"
+        )
     digits = max(5, len(str(numbers.max())))
     for number, plane in zip(numbers, _planes(result, grey), strict=True):
         tifffile.imwrite(folder / f"slice_{number:0{digits}}.tif", plane, **options)

@@ -10,20 +10,25 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import SliceReconError
-from .._geometry import Geometry, bins_per_pixel
+from .._geometry import Geometry
 from .._projectors.backends import Backend
 from .._projectors.pair import Operator, Steps
-from .._settings import FBP, SolverSettings
+from .._settings import FBP
+from .._solvers.algorithm import Algorithm
 from .._solvers.direct import direct
 from .._solvers.problem import Problem, Solution
 from .._solvers.solver import TooDeepError, solve_slice
 from .._solvers.steps import Solve, run_together
+from .._solvers.truncation import is_truncated
 from .._store.scans import Record
 from . import validation
-from .grids import fit_to, is_truncated, margin_for, widened
-from .memory import Needs, is_out_of_memory, plan_stages
+from .grids import fit_to, widened
+from .memory import Needs, is_out_of_memory, plan_batches
 
-_WIDE = "solved on a larger grid, since something absorbs at the detector's edge"
+_WIDE = (
+    "solved on a larger grid, since something absorbs at the detector's edge; --truncation none "
+    "keeps the grid"
+)
 _NO_MEMORY = (
     "memory ran out even for this slice alone; free some, or use --bin or a lower --max-iter"
 )
@@ -32,8 +37,8 @@ _NO_MEMORY = (
 class Order(NamedTuple):
     record: Record
     center: float
-    # Settings that share one solve.
-    choices: tuple[SolverSettings, ...]
+    # Those that share one solve.
+    choices: tuple[Algorithm, ...]
 
 
 class Outcome(NamedTuple):
@@ -60,7 +65,7 @@ class Solver:
         groups = defaultdict(list)
         for row, (record, center, choices) in orders.items():
             geometry = replace(self.geometry, center=center)
-            wide = record.truth is None and is_truncated(record.sinogram, geometry)
+            wide = choices[0].truncation == "widened" and is_truncated(record.sinogram, geometry)
             groups[geometry, wide, choices].append(row)
         for (geometry, wide, choices), rows in groups.items():
             records = {row: orders[row].record for row in rows}
@@ -73,7 +78,7 @@ class Solver:
         records: dict[int, Record],
         geometry: Geometry,
         wide: bool,
-        choices: Sequence[SolverSettings],
+        choices: Sequence[Algorithm],
     ) -> Iterator[Outcome]:
         out, arrays = validation.left_out(geometry), self.backend.arrays
         rest = {row: validation.record_of_views(record, ~out) for row, record in records.items()}
@@ -96,35 +101,35 @@ class Solver:
         records: dict[int, Record],
         geometry: Geometry,
         wide: bool,
-        choices: Sequence[SolverSettings],
+        choices: Sequence[Algorithm],
     ) -> Iterator[Outcome]:
         has_truth = any(record.truth is not None for record in records.values())
         backend, arrays = self.backend, self.backend.arrays
         needs = Needs(geometry, choices, has_truth, backend.is_fourier, backend.on_gpu)
         try:
-            stages = plan_stages(needs, self.room, min(self.widest, len(records)))
+            sizes = plan_batches(needs, self.room, min(self.widest, len(records)))
         except SliceReconError as error:
             yield from (Outcome(row, error, 0.0) for row in records)
             return
 
         def steps(record: Record, depth: int, restart: bool) -> Steps[list[Solution]]:
-            problem = _problem(record, geometry, margin_for(geometry) * wide, backend.is_fourier)
+            problem = _problem(record, geometry, wide, backend.is_fourier)
             if choices[0].method == FBP:
                 return [(yield from direct(problem, choices[0], arrays))]
             return (yield from solve_slice(problem, choices, arrays, depth, restart))
 
         spent = dict.fromkeys(records, 0.0)
-        for stage in stages:
-            restart = stage is stages[-1]
-            starts = {row: partial(steps, records[row], stage.depth, restart) for row in spent}
-            for solve in self._within_memory(geometry, starts, stage.width):
+        for size in sizes:
+            restart = size is sizes[-1]
+            starts = {row: partial(steps, records[row], size.depth, restart) for row in spent}
+            for solve in self._within_memory(geometry, starts, size.width):
                 spent[solve.key] += solve.seconds
                 if isinstance(solve.error, TooDeepError):
                     continue
-                remarks = [_WIDE] * (wide and choices[0].method != FBP)
+                remarks = [_WIDE] * wide
                 taken = max(solution.iterations for solution in solve.result) if solve.result else 0
-                if needs.steps > stage.depth < taken:
-                    remarks.append(f"restarted every {stage.depth} steps to fit in memory")
+                if needs.steps > size.depth < taken:
+                    remarks.append(f"restarted every {size.depth} steps to fit in memory")
                 outcome = solve.error or solve.result
                 yield Outcome(solve.key, outcome, spent.pop(solve.key), "; ".join(remarks))
 
@@ -153,7 +158,7 @@ class Solver:
                 self.backend.arrays.release()
 
 
-def _problem(record: Record, geometry: Geometry, margin: int, is_fourier: bool) -> Problem:
+def _problem(record: Record, geometry: Geometry, is_wide: bool, is_fourier: bool) -> Problem:
     truth = record.truth
     if truth is not None:
         truth = fit_to(truth, geometry.shape)
@@ -161,12 +166,10 @@ def _problem(record: Record, geometry: Geometry, margin: int, is_fourier: bool) 
     return Problem(
         record.sinogram,
         geometry.shape,
-        geometry.angles_rad,
+        geometry,
         record.noise_norm if 0 <= record.noise_norm < np.inf else None,
         truth,
-        bins_per_pixel(geometry),
-        geometry,
         record.open_beam,
-        margin,
+        is_wide,
         is_fourier,
     )

@@ -20,7 +20,7 @@ from .._projectors.direct.cpu import WIDTHS
 from .._projectors.gpus import claim_gpu, count_gpus, missing_toolkit
 from .._store.places import read_attributes
 from .._version import __version__
-from .job import Job, Tenure
+from .job import Job, WriteLock
 from .memory import usable_bytes
 
 # Enough slices to share the cost of a launch.
@@ -53,21 +53,19 @@ def refusing(worker: Worker | None = None) -> Iterator[str]:
         raise UnfitWorkerError(f"worker {name} refuses the job: {describe(error)}") from None
 
 
-def check_tenure(tenure: Tenure) -> None:
-    if tenure.version != __version__:
+def check_lock(lock: WriteLock) -> None:
+    if lock.version != __version__:
         raise SliceReconError(
-            f"it runs slicerecon {__version__}, but the client runs {tenure.version}"
+            f"it runs slicerecon {__version__}, but the client runs {lock.version}"
         )
-    if read_attributes(tenure.place) is None:
-        raise SliceReconError(
-            f"it cannot see {tenure.place}; all workers need that same path or URL"
-        )
+    if read_attributes(lock.place) is None:
+        raise SliceReconError(f"it cannot see {lock.place}; all workers need that same path or URL")
 
 
 def equip(job: Job, worker: Worker | None = None) -> tuple[Backend, Capacity]:
     worker = worker or get_worker()
     with refusing(worker) as name:
-        check_tenure(job)
+        check_lock(job)
         backend = _backend(job.device, job.projector)
     if isinstance(backend.arrays, CudaArrays):
         # The batch of another thread will have ended by this one's turn.

@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._corrections.air import reaches_edge
-from .._geometry import Geometry, bins_per_pixel, is_offset_scan, widest_diagonal
+from .._geometry import Geometry, bins_per_pixel, widest_diagonal
 
 _WIDENING = 1.5
 
@@ -39,16 +38,6 @@ def fit_to(image: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     return image
 
 
-def is_truncated(sinogram: np.ndarray, geometry: Geometry) -> bool:
-    """Whether the object reaches past the detector's edge in more than a few views."""
-    if geometry.bins < 16 or not np.isfinite(sinogram).all():
-        return False
-    edges = [sinogram[:, :3], sinogram[:, -3:]]
-    if is_offset_scan(geometry):
-        edges = edges[1:] if geometry.center < geometry.bins / 2 else edges[:1]
-    return reaches_edge(*edges, within=sinogram)
-
-
 def widened(geometry: Geometry, wanted: tuple[int, int]) -> Geometry:
     """With a grid that has room for an object wider than the detector."""
     reach = max(geometry.center + 0.5, geometry.bins - 0.5 - geometry.center)
@@ -58,8 +47,3 @@ def widened(geometry: Geometry, wanted: tuple[int, int]) -> Geometry:
     )
     shape: Any = tuple(size + 2 * max(0, int(width - size) // 2) for size in geometry.shape)
     return replace(geometry, shape=shape)
-
-
-def margin_for(geometry: Geometry) -> int:
-    """The bins over which a truncated shadow is taken to fade away."""
-    return geometry.bins // 3

@@ -5,6 +5,7 @@ each read once and kept in scratch with its rows apart, from which `slices` gath
 """
 
 import math
+import zlib
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,16 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._corrections.chain import (
-    FEWEST_VIEWS,
-    Repairs,
-    Strip,
-    finish_sinogram,
-    line_integrals,
-    open_beams,
-    slices_of,
-)
+from .._corrections.chain import FEWEST_VIEWS, Steps, Strip, correct, rows_for, split
 from .._corrections.fields import Fields
+from .._corrections.step import Repairs
 from .._formats import stack as stacks
 from .._formats.stack import Stack
 from .._recipe.frames import Frames, mean_fields
@@ -30,8 +24,8 @@ from .._recipe.recipe import Recipe
 from .._store import places, scans
 from .._store.pieces import read_piece, write_piece
 from .._store.scans import Cuts, Ingested, Record, ScanWriter, scratch
-from .equipment import check_tenure, refusing
-from .job import Tenure
+from .equipment import check_lock, refusing
+from .job import WriteLock
 from .origin import Origin, close_input
 from .simulate import simulated
 
@@ -41,7 +35,7 @@ _COUNTED = ("dead", "stuck", "zingers")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Ingest(Tenure):
+class Ingest(WriteLock):
     scan: str
     # None where only the client can read the input.
     origin: Origin | None
@@ -52,12 +46,20 @@ class Stage(NamedTuple):
     kind: str
     span: range = range(0)
 
+    @property
+    def name(self) -> str:
+        return f"{self.kind}-{self.span.start}-{self.span.stop}"
+
+    @classmethod
+    def named(cls, name: str) -> "Stage":
+        kind, start, stop = name.split("-")
+        return cls(kind, range(int(start), int(stop)))
+
 
 def plan_cuts(frames: Frames, recipe: Recipe) -> Cuts:
     """They follow from the input alone, so no stored byte depends on the cluster."""
-    data, slices, corrections = _kept(frames, recipe), len(recipe.labels), recipe.corrections
-    needs_frames = bool(corrections and corrections.needs_frames)
-    tall = corrections.binning[0] if corrections else 1
+    data, slices, measurement = _kept(frames, recipe), len(recipe.labels), recipe.measurement
+    needs_frames, tall = bool(split(measurement.steps)[0]), measurement.binning[0]
     a_slice = data.nbytes // data.shape[0] * tall * (3 if needs_frames else 1)
     block = max(1, min(_MOST_SLICES, math.ceil(slices / 4), stacks.SLAB_BYTES // a_slice))
     if data.seeks and not needs_frames and slices * a_slice <= stacks.SLAB_BYTES:
@@ -75,10 +77,9 @@ def plan_cuts(frames: Frames, recipe: Recipe) -> Cuts:
 
 def extras_of(frames: Frames, recipe: Recipe) -> list[str]:
     """What the scan will hold for each slice besides its sinogram and truth."""
-    is_counted = recipe.corrections is not None and recipe.corrections.signal == "counts"
     known = {
-        "noise_norm": frames.noise_norm or recipe.simulation,
-        "open_beam": frames.open_beam or is_counted,
+        "noise_norm": frames.noise_norm or recipe.to_simulate,
+        "open_beam": frames.open_beam or recipe.measurement.signal == "counts",
     }
     return [name for name, source in known.items() if source]
 
@@ -86,7 +87,9 @@ def extras_of(frames: Frames, recipe: Recipe) -> list[str]:
 def stages_left(recipe: Recipe, done: Ingested) -> list[Stage]:
     """In an order in which each finds what it needs."""
     blocks = [Stage("slices", block) for block in done.cuts.blocks if block not in done.blocks]
-    needs_fields = bool(recipe.flats or recipe.darks) and not done.has_fields
+    needs_fields = (
+        bool(recipe.measurement.flats or recipe.measurement.darks) and not done.has_fields
+    )
     before = [Stage("fields")] * needs_fields
     before += [Stage("part", part) for part in done.cuts.parts if part not in done.parts]
     return [*(before if blocks else ()), *blocks, Stage("finish")]
@@ -96,7 +99,7 @@ def run_stage(ingest: Ingest, stage: Stage, *_: None) -> None:
     """On a worker. The arguments that follow are the stages to wait for."""
     assert ingest.origin is not None
     with refusing():
-        check_tenure(ingest)
+        check_lock(ingest)
         frames = ingest.origin.open()
     Ingester(ingest, frames).run(stage)
     if stage.kind == "finish":
@@ -108,9 +111,11 @@ class Ingester:
         self._ingest, self._scan, self._frames = ingest, ingest.scan, frames
         recipe, cuts = scans.read_recipe(ingest.scan), scans.read_cuts(ingest.scan)
         assert recipe is not None
-        # A finished scan has no cuts left, and no stage has anything to do.
+        # A scan that an early release finished has no cuts left, and no stage anything to do.
         self._recipe, self._cuts = recipe, cuts or Cuts(0, 1)
         self._data = _kept(frames, recipe)
+        # Of what the running stage has read from the input.
+        self._checksum = 0
 
     def run(self, stage: Stage) -> None:
         """Dask repeats a task whose worker has died, even one that had ended."""
@@ -122,65 +127,86 @@ class Ingester:
         product = scratch(self._scan, kind, None if kind == "fields" else stage.span)
         if places.exists(product) or scans.is_finished(self._scan):
             return
+        self._checksum = 0
         if stage.kind == "slices":
             self._store(stage.span)
             return
         rows = self._mean_fields() if stage.kind == "fields" else self._part(stage.span)
         with self._ingest.writing():
+            scans.note_checksum(self._scan, stage.name, self._checksum)
             write_piece(product, rows, rows.dtype)
+
+    def checksum(self, stage: Stage) -> int:
+        """Of what the stage would read from the input now."""
+        self._checksum = 0
+        if stage.kind == "fields":
+            self._note_fields()
+        elif stage.kind == "part":
+            self._read_part(stage.span)
+        else:
+            self._raw(self._rows_for(self._recipe.rows[stage.span.start : stage.span.stop]))
+        return self._checksum
+
+    def _noted(self, values: np.ndarray, axis: int) -> np.ndarray:
+        """Values of the input, once they are added to the checksum a plane of `axis` at a time."""
+        for plane in np.moveaxis(values, axis, 0):
+            self._checksum = zlib.crc32(
+                np.ascontiguousarray(plane).view(np.uint8).data, self._checksum
+            )
+        return values
 
     @cached_property
     def _all_rows(self) -> range:
         return self._rows_for(self._recipe.rows)
 
     def _rows_for(self, slices: range) -> range:
-        corrections, (height, _, bins) = self._recipe.corrections, self._data.shape
-        return corrections.rows_for(slices, height, bins) if corrections else slices
+        height, _, bins = self._data.shape
+        return rows_for(self._recipe.measurement.steps, slices, (height, bins))
 
     def _mean_fields(self) -> np.ndarray:
         """As (row, flat or dark, bin), with the dark last."""
-        recipe, frames = self._recipe, self._frames
-        assert recipe.corrections is not None
         # Of the whole frame, whose noise tells what a zinger is.
-        used = (frames.flats if recipe.flats else None, frames.darks, recipe.flats, recipe.darks)
-        flats, dark = mean_fields(*used, recipe.corrections.mends_pixels)
+        flats, dark = mean_fields(self._frames.flats, self._frames.darks, self._recipe.measurement)
         parts = [flats, None if dark is None else dark[:, None]]
+        self._note_fields()
         return np.concatenate([part for part in parts if part is not None], axis=1, dtype=_FLOAT)
 
+    def _note_fields(self) -> None:
+        for stack in filter(None, (self._frames.flats, self._frames.darks)):
+            for slab in stack.slabs(1):
+                self._noted(slab, 1)
+
     def _fields(self, rows: range) -> Fields:
-        times, has_dark = len(self._recipe.flats), bool(self._recipe.darks)
+        times, has_dark = len(self._recipe.measurement.flats), bool(self._recipe.measurement.darks)
         if not times and not has_dark:
             return Fields()
         shape = (times + has_dark, self._data.shape[2])
         stored = read_piece(scratch(self._scan, "fields"), rows, shape, _FLOAT)
         return Fields(stored[:, :times] if times else None, stored[:, -1] if has_dark else None)
 
+    def _read_part(self, span: range) -> np.ndarray:
+        region = [slice(self._all_rows.start, self._all_rows.stop), slice(None), slice(None)]
+        region[self._cuts.axis] = slice(span.start, span.stop)
+        raw = self._data.read_region(tuple(region))
+        return self._noted(raw.astype(self._data.dtype, copy=False), self._cuts.axis)
+
     def _part(self, span: range) -> np.ndarray:
         """As (row, ...). Corrected frames carry each slice's counts of repairs at the end."""
-        rows, region = self._all_rows, [slice(None)] * 3
-        region[0], region[self._cuts.axis] = (
-            slice(rows.start, rows.stop),
-            slice(span.start, span.stop),
-        )
-        raw = self._data.read_region(tuple(region)).astype(self._data.dtype, copy=False)
+        raw, rows, slices = self._read_part(span), self._all_rows, self._recipe.rows
         if not self._cuts.has_frames:
             return raw
-        slices, repairs = self._recipe.rows, Counter[str]()
-        lines = self._through_frames(raw, rows, span.start, slices, repairs)
-        counts = np.zeros((len(slices), len(_COUNTED)), _FLOAT)
-        counts[0] = [repairs[kind] for kind in _COUNTED]
-        return np.hstack([lines.reshape(len(slices), -1), counts], dtype=_FLOAT)
-
-    def _through_frames(
-        self, raw: np.ndarray, rows: range, first_view: int, slices: range, repairs: Repairs
-    ) -> np.ndarray:
-        assert self._recipe.corrections is not None
-        strip = Strip(raw, rows, self._data.shape[0], self._fields(rows), first_view)
-        return slices_of(strip, slices, self._recipe.corrections, repairs)
+        strip = Strip(raw, rows, self._data.shape[0], self._fields(rows), span.start)
+        repairs, size = Counter[str](), len(span) * self._recipe.geometry.bins
+        part = np.zeros((len(slices), size + len(_COUNTED)), _FLOAT)
+        on_parts = split(self._recipe.measurement.steps)[0]
+        for line, sinogram in zip(part, correct(on_parts, strip, slices, repairs), strict=True):
+            line[:size] = sinogram.reshape(-1)
+        part[0, size:] = [repairs[kind] for kind in _COUNTED]
+        return part
 
     def _raw(self, rows: range) -> np.ndarray:
         if not self._cuts.parts:
-            return self._data.read(0, slice(rows.start, rows.stop))
+            return self._noted(self._data.read(0, slice(rows.start, rows.stop)), 0)
         axis, first = self._cuts.axis, self._all_rows.start
         block = np.empty((len(rows), *self._data.shape[1:]), self._data.dtype)
         for part in self._cuts.parts:
@@ -193,9 +219,9 @@ class Ingester:
         return block
 
     def _corrected_parts(self, block: range, repairs: Repairs) -> np.ndarray:
-        lines = np.empty((len(block), self._data.shape[1], self._recipe.bins), np.float32)
+        lines = np.empty((len(block), self._data.shape[1], self._recipe.geometry.bins), np.float32)
         for part in self._cuts.parts:
-            size = len(part) * self._recipe.bins
+            size = len(part) * self._recipe.geometry.bins
             piece = read_piece(
                 scratch(self._scan, "part", part), block, (size + len(_COUNTED),), _FLOAT
             )
@@ -206,37 +232,27 @@ class Ingester:
         return lines
 
     def _sinograms(self, block: range, repairs: Repairs) -> Iterator[np.ndarray]:
-        slices, corrections = self._recipe.rows[block.start : block.stop], self._recipe.corrections
-        rows = self._rows_for(slices)
-        if corrections is None:
-            yield from (raw.astype(np.float32) for raw in self._raw(rows))
-            return
-        lines: Iterator[np.ndarray]
+        slices = self._recipe.rows[block.start : block.stop]
+        steps: Steps = self._recipe.measurement.steps
         if self._cuts.has_frames:
-            lines = iter(self._corrected_parts(block, repairs))
-        elif corrections.needs_frames:
-            lines = iter(self._through_frames(self._raw(rows), rows, 0, slices, repairs))
+            strip = Strip(self._corrected_parts(block, repairs), slices, self._recipe.count)
+            steps = split(steps)[1]
         else:
-            fields = self._fields(rows)
-            lines = (
-                line_integrals(raw, 0, fields.of_rows(place), corrections, repairs)
-                for place, raw in enumerate(self._raw(rows))
-            )
-        yield from (finish_sinogram(sinogram, corrections) for sinogram in lines)
+            rows = self._rows_for(slices)
+            strip = Strip(self._raw(rows), rows, self._data.shape[0], self._fields(rows))
+        return correct(steps, strip, slices, repairs)
 
     def _open_beams(self, slices: range) -> list[np.ndarray | None]:
-        corrections, bins = self._recipe.corrections, self._recipe.bins
         if self._frames.open_beam:
             return list(self._frames.open_beam.read(0, slice(slices.start, slices.stop)))
-        if corrections is None or corrections.signal != "counts":
-            return [None] * len(slices)
-        tall = corrections.binning[0]
+        measurement = self._recipe.measurement
+        tall = measurement.binning[0]
         fields = self._fields(range(slices.start * tall, slices.stop * tall))
-        return list(open_beams(fields, len(slices), bins, corrections))
+        return measurement.open_beams(fields, len(slices), self._recipe.geometry.bins)
 
     def _records(self, block: range, repairs: Repairs) -> Iterator[Record]:
         slices, frames = self._recipe.rows[block.start : block.stop], self._frames
-        if settings := self._recipe.simulation:
+        if settings := self._recipe.to_simulate:
             yield from simulated(self._raw(slices), slices, settings, repairs)
             return
         truths = frames.truth.read(0, slice(slices.start, slices.stop)) if frames.truth else None
@@ -253,9 +269,13 @@ class Ingester:
                 writer.add(record)
         with self._ingest.writing():
             writer.close()
+            if not self._cuts.parts:
+                scans.note_checksum(self._scan, Stage("slices", block).name, self._checksum)
             scans.mark_stored(self._scan, block, repairs)
 
 
 def _kept(frames: Frames, recipe: Recipe) -> Stack:
-    skips = 0 < len(recipe.views) < frames.data.shape[1]
-    return frames.data.taken(recipe.views, axis=1) if skips else frames.data
+    views = recipe.measurement.views
+    return (
+        frames.data.taken(views, axis=1) if 0 < len(views) < frames.data.shape[1] else frames.data
+    )

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 
 from .._errors import JobError
 from .._geometry import Geometry
+from .._settings import SolverSettings
+from .._solvers.algorithm import Algorithm
 from .._store import lease
 from .._version import __version__
 from .plans import Plan
@@ -22,10 +24,15 @@ class Output:
     place: str
     plan: Plan
     keeps_truth: bool
+    # What each of the plan's settings was resolved to.
+    algorithms: tuple[tuple[SolverSettings, Algorithm], ...]
+
+    def algorithm_of(self, row: int) -> Algorithm:
+        return dict(self.algorithms)[self.plan.of(row)]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Tenure:
+class WriteLock:
     """The right to write to a store, for as long as its lease bears this token."""
 
     # The result, a comparison's folder, or a scan that is being imported.
@@ -53,7 +60,7 @@ class Tenure:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Job(Tenure):
+class Job(WriteLock):
     scan: str
     # Where the result's slices are in that scan, and in the input that plans count by.
     scan_rows: range

@@ -13,10 +13,11 @@ from .._geometry import Geometry
 from .._projectors.direct.cpu import lanes_for
 from .._projectors.direct.cuda import LANES
 from .._projectors.fourier.pair import working_floats
-from .._settings import FBP, SolverSettings, is_split
+from .._settings import FBP
+from .._solvers.algorithm import Algorithm
 from .._solvers.krylov.basis import BLOCK
-from .._solvers.krylov.shaped import MOST_SHAPED_STEPS
-from .._solvers.solver import DEEPEST, follows_spectrum
+from .._solvers.krylov.wiener_rules import MOST_WIENER_STEPS
+from .._solvers.solver import DEEPEST
 from .._text import size_text
 
 # The interpreter and its libraries, and the share of the rest that is left for the allocator.
@@ -29,7 +30,7 @@ _TYPICAL_STEPS = 32
 _FILTER_ROOM = 8
 
 
-class Stage(NamedTuple):
+class BatchSize(NamedTuple):
     """`width` slices at a time, each with room for `depth` steps."""
 
     width: int
@@ -39,8 +40,8 @@ class Stage(NamedTuple):
 @dataclass(frozen=True)
 class Needs:
     geometry: Geometry
-    # Settings that share one solve.
-    choices: Sequence[SolverSettings]
+    # Those that share one solve.
+    choices: Sequence[Algorithm]
     has_truth: bool
     is_fourier: bool = False
     on_gpu: bool = False
@@ -49,35 +50,35 @@ class Needs:
     def steps(self) -> int:
         """That a slice may take before it must restart anyway."""
         first = self.choices[0]
-        if is_split(first) or first.method == FBP:
+        if first.is_split or first.method == FBP:
             return 1
-        most = MOST_SHAPED_STEPS if all(map(follows_spectrum, self.choices)) else DEEPEST
+        most = MOST_WIENER_STEPS if all(c.param == "wiener" for c in self.choices) else DEEPEST
         return min(first.max_iter, most)
 
     @cached_property
     def _pair_floats(self) -> int:
         return working_floats(self.geometry, self.on_gpu)
 
-    def bytes(self, stage: Stage) -> int:
+    def bytes(self, size: BatchSize) -> int:
         first = self.choices[0]
         n, m = math.prod(self.geometry.shape), self.geometry.views * self.geometry.bins
         truth = n * self.has_truth
         if first.method == FBP:
             a_slice = n + 2 * m
-        elif is_split(first):
+        elif first.is_split:
             a_slice = (10 + 2 * (first.prior != "tikhonov") + 2 * first.method.startswith("ba")) * n
             a_slice += (9 if first.method.endswith("gkb") else 8) * m
         else:
-            keeps_data = any(settings.stop == "ncp" for settings in self.choices)
+            keeps_data = any(c.stop == "ncp" or c.weights != "none" for c in self.choices)
             a_step = n + m if first.method.startswith("ba") else m + m * keeps_data
-            a_slice = BLOCK * math.ceil(stage.depth / BLOCK) * (a_step + truth) + 2 * n + 4 * m
+            a_slice = BLOCK * math.ceil(size.depth / BLOCK) * (a_step + truth) + 2 * n + 4 * m
         a_slice += 2 * truth + n * len(self.choices)
         if self.on_gpu:
             # The whole batch goes through a projection or a filter at once.
             a_slice += (self._pair_floats if self.is_fourier else 2 * (n + m)) + _FILTER_ROOM * m
-            return 4 * (stage.width * a_slice + LANES * (n + m))
-        pair = self._pair_floats if self.is_fourier else lanes_for(stage.width) * (n + m)
-        return 4 * (stage.width * a_slice + pair + 4 * m)
+            return 4 * (size.width * a_slice + LANES * (n + m))
+        pair = self._pair_floats if self.is_fourier else lanes_for(size.width) * (n + m)
+        return 4 * (size.width * a_slice + pair + 4 * m)
 
 
 def usable_bytes(limit: float) -> float:
@@ -85,23 +86,23 @@ def usable_bytes(limit: float) -> float:
     return _USABLE * (limit - BASE_BYTES)
 
 
-def plan_stages(needs: Needs, room: float, widest: int) -> list[Stage]:
+def plan_batches(needs: Needs, room: float, widest: int) -> list[BatchSize]:
     """The batches to try in turn. A slice that outgrows one starts over in the next.
 
     So memory changes no image, unless even one slice alone has too little and must restart.
     """
-    stages: list[Stage] = []
+    sizes: list[BatchSize] = []
     # On the CPU, the Fourier pair takes a slice at a time.
     widest = 1 if needs.is_fourier and not needs.on_gpu else widest
-    certain = all(settings.stop == "none" for settings in needs.choices)
+    certain = all(choice.stop == "none" for choice in needs.choices)
     for width in (widest, *(width for width in (16, 8, 4, 1) if width < widest)):
-        fitting = (d for d in range(needs.steps, 0, -1) if needs.bytes(Stage(width, d)) <= room)
+        fitting = (d for d in range(needs.steps, 0, -1) if needs.bytes(BatchSize(width, d)) <= room)
         depth = next(fitting, 0)
         if depth == needs.steps or (width == 1 and depth >= _SHALLOWEST):
-            return [*stages, Stage(width, depth)]
-        if not certain and depth >= max([_TYPICAL_STEPS, *(2 * stage.depth for stage in stages)]):
-            stages.append(Stage(width, depth))
-    least = needs.bytes(Stage(1, min(needs.steps, _SHALLOWEST)))
+            return [*sizes, BatchSize(width, depth)]
+        if not certain and depth >= max([_TYPICAL_STEPS, *(2 * size.depth for size in sizes)]):
+            sizes.append(BatchSize(width, depth))
+    least = needs.bytes(BatchSize(1, min(needs.steps, _SHALLOWEST)))
     rows, columns = needs.geometry.shape
     raise SliceReconError(
         f"one slice of {rows} x {columns} pixels and {needs.geometry.views} views needs "

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._errors import SliceReconError
+from .._formats.field_files import split_name
 from .._formats.opening import open_source
 from .._recipe.fingerprints import digest, thinned
 from .._recipe.frames import Frames, arrange
@@ -66,6 +67,9 @@ def read_sample(origin: Origin, rows: Sequence[int], part: slice) -> np.ndarray:
 def _absolute(name: str | os.PathLike[str]) -> str:
     """Unless it is the name of an array in the file, or `none`."""
     text = os.fspath(name)
+    file, array = split_name(text)
+    if array:
+        return f"{_absolute(file)}:/{array}"
     path = os.path.expanduser(text)
     if is_url(text) or text.lower() == "none":
         return text

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .._corrections.chain import Repairs
+from .._corrections.step import Repairs
 from .._geometry import ParallelGeometry, half_turn
 from .._projectors.direct.cpu import WIDTHS, CpuPair
 from .._projectors.pair import Operator

@@ -8,13 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._corrections.air import lies_below_zero
 from .._errors import JobError, describe
-from .._projectors.arrays import HOST, at_once
 from .._projectors.backends import Backend
-from .._settings import SolverSettings
 from .._solvers.problem import Solution, Status
-from .._solvers.solver import follows_spectrum
 from .._store import arrays
 from .._store.results import Block
 from .._store.scans import ScanReader
@@ -26,7 +22,6 @@ from .scores import scores
 
 _CHECK_SECONDS = 0.5
 _DIED = "the worker died while solving this slice, perhaps for lack of memory"
-_POOR_FIT = "no image explains much of the data; check --center, --angles and the geometry"
 _BELOW_ZERO = "much of the data is below zero, so --nonnegative may erase faint parts"
 
 
@@ -38,55 +33,57 @@ def solve_block(job: Job, task: Task, *_: None) -> None:
     """The arguments that follow are the stages of ingest to wait for."""
     backend, capacity = equip(job)
     with job.writing():
-        work = _Work(job, task, capacity.name)
+        writer = _BlockWriter(job, task, capacity.name)
     if backend.on_gpu and not task.careful:
-        _solve_on_gpu(job, work, backend)
+        _solve_on_gpu(job, writer, backend)
     else:
         limits = (capacity.room, capacity.widest)
-        solver = Solver(backend, job.geometry, job.shape, *limits, work.tick, job.validates)
-        pending, singly = work.pending_rows(), task.careful or backend.is_fourier
+        solver = Solver(backend, job.geometry, job.shape, *limits, writer.tick, job.validates)
+        pending, singly = writer.pending_rows(), task.careful or backend.is_fourier
         with taking_turns(backend):
             for rows in [[row] for row in pending] if singly else [pending]:
-                _solve_in_turn(work, solver, rows, task.careful)
-    work.save()
+                _solve_in_turn(writer, solver, rows, task.careful)
+    writer.save()
 
 
-def _solve_in_turn(work: "_Work", solver: Solver, rows: list[int], careful: bool) -> None:
-    orders = work.read(rows)
+def _solve_in_turn(writer: "_BlockWriter", solver: Solver, rows: list[int], careful: bool) -> None:
+    orders = writer.read(rows)
     if careful and orders:
-        work.write(Outcome(rows[0], JobError(_DIED), 0.0))
-        work.save()
+        writer.write(Outcome(rows[0], JobError(_DIED), 0.0))
+        writer.save()
     for outcome in solver.solve(orders):
-        work.write(outcome)
-        work.tick()
+        writer.write(outcome)
+        writer.tick()
 
 
-def _solve_on_gpu(job: Job, work: "_Work", backend: Backend) -> None:
+def _solve_on_gpu(job: Job, writer: "_BlockWriter", backend: Backend) -> None:
     """The GPU is held only while it solves. Another thread writes each slice as it ends."""
-    orders = work.read(work.pending_rows())
-    with ThreadPoolExecutor(1) as writer:
+    orders = writer.read(writer.pending_rows())
+    with ThreadPoolExecutor(1) as thread:
         errands: list[Future[None]] = []
 
         def hand_over(errand: Callable[..., None], *arguments: Outcome) -> None:
             while errands and errands[0].done():
                 errands.pop(0).result()
-            errands.append(writer.submit(errand, *arguments))
+            errands.append(thread.submit(errand, *arguments))
 
         def tick() -> None:
-            if work.is_due and all(errand.done() for errand in errands):
-                hand_over(work.tick)
+            if writer.is_due and all(errand.done() for errand in errands):
+                hand_over(writer.tick)
 
         with taking_turns(backend):
             limits = (gpu_room(job, backend), GPU_WIDTH)
             solver = Solver(backend, job.geometry, job.shape, *limits, tick, job.validates)
             for outcome in solver.solve(orders):
-                hand_over(work.write, outcome)
-                hand_over(work.tick)
+                hand_over(writer.write, outcome)
+                hand_over(writer.tick)
         for errand in errands:
             errand.result()
 
 
-class _Work:
+class _BlockWriter:
+    """Reads the sinograms of a task's slices, and writes their images and diagnostics."""
+
     def __init__(self, job: Job, task: Task, worker: str) -> None:
         self._job, self._worker = job, worker
         self._blocks = {
@@ -116,7 +113,7 @@ class _Work:
         self._orders = {}
         for row in rows:
             choices = tuple(
-                output.plan.of(self._job.input_rows[row]) for output in self._wanted[row]
+                output.algorithm_of(self._job.input_rows[row]) for output in self._wanted[row]
             )
             try:
                 record = self._scan.record(self._job.scan_rows[row])
@@ -146,9 +143,8 @@ class _Work:
                 arrays.write_plane(block.images, row, image)
                 if truth is not None and output.keeps_truth:
                     arrays.write_plane(block.truths, row, truth)
-            is_poor = truth is None and _fits_poorly(solution, choices[index], record.sinogram)
-            remarks = [outcome.remark, _POOR_FIT if is_poor else solution._doubt]
-            if choices[index].nonnegative and lies_below_zero(record.sinogram):
+            remarks = [outcome.remark, *solution._remarks]
+            if choices[index].nonnegative and _lies_below_zero(record.sinogram):
                 remarks.append(_BELOW_ZERO)
             figures = common | _figures(solution) | {"message": "; ".join(filter(None, remarks))}
             if outcome.validation_errors:
@@ -173,13 +169,11 @@ class _Work:
                 block.save()
 
 
-def _fits_poorly(solution: Solution, settings: SolverSettings, sinogram: np.ndarray) -> bool:
-    """Whether the residual has levelled out far above the noise, and not because of lambda."""
-    is_held_back = solution.regularization != 0 and not follows_spectrum(settings)
-    if solution.status is not Status.STAGNATION or is_held_back:
-        return False
-    enough = max(3 * solution.noise_norm, 0.05 * at_once(HOST.norm(sinogram.reshape(-1))))
-    return solution.residual_norm > enough
+def _lies_below_zero(sinogram: np.ndarray) -> bool:
+    """Whether a fifth of the bins do on average, by an amount that matters beside the object."""
+    profile = sinogram.mean(axis=0, dtype=float)
+    noise = np.median(np.abs(np.diff(profile))) if len(profile) > 1 else 0
+    return bool(np.percentile(profile, 20) < -3 * noise - 0.1 * max(profile.max(), 0))
 
 
 def _figures(solution: Solution) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from benchmarks import ellipses, real_size
 from benchmarks.common import parallel_beam
 from benchmarks.rings import KINDS, striped
 from slicerecon import FanGeometry
+from slicerecon._corrections.roll import Roll
 from slicerecon._corrections.stripes import remove_stripes
 from slicerecon._formats import stack
 from tests.helpers import Read, half_turn, noisy, relative
@@ -38,7 +39,9 @@ class Scan:
 
 
 def error(found):
-    return relative(found.sinograms, [LINES[list(found.scan.views)]] * len(found.sinograms))
+    return relative(
+        found.sinograms, [LINES[list(found.scan.measurement.views)]] * len(found.sinograms)
+    )
 
 
 def bright_dark(scan):
@@ -186,6 +189,10 @@ def test_a_rolled_camera_is_set_upright(roll, slab, monkeypatch):
     assert found.centers == pytest.approx(31.5, abs=0.1)
 
 
+def roll_of(recipe):
+    return sum(step.degrees for step in recipe.measurement.steps if isinstance(step, Roll))
+
+
 @pytest.mark.parametrize(("roll", "bins"), [(2, 161), (-0.8, 200), (0, 128)])
 def test_the_roll_is_found_on_a_detector_of_few_rows(roll, bins):
     random, turn, angles = np.random.default_rng(bins), np.radians(roll), half_turn(120)[:, None]
@@ -197,7 +204,7 @@ def test_the_roll_is_found_on_a_detector_of_few_rows(roll, bins):
         lines += np.sqrt(np.maximum(radius**2 - offset**2 - (z - height) ** 2, 0))
     options = {"angles": "0:180", "axes": "slice,angle,detector", "signal": "attenuation"}
     found = Read(noisy(lines, 0.02)[0], roll="auto", **options)
-    assert found.scan.corrections.roll == pytest.approx(roll, abs=0.1)
+    assert roll_of(found.scan) == pytest.approx(roll, abs=0.1)
 
 
 # sqrt(delta/beta * wavelength * distance / 4 pi) is 1.5 pixels of 10 um.
@@ -226,5 +233,8 @@ def test_binning_adds_photons_and_the_centre_stays_in_the_files_bins():
     passed = (scan.data - scan.dark.mean(0)) / (scan.flat.mean(0) - scan.dark.mean(0))
     expected = -np.log(passed[:, :4, 3:91].reshape(VIEWS, 2, 2, 44, 2).mean(axis=(2, 4)))
     np.testing.assert_allclose(found.sinograms, expected.transpose(1, 0, 2), atol=1e-5)
-    assert found.centers.tolist() == [22, 22] and found.scan.facts["pixel_size"] == 1
+    assert (
+        found.centers.tolist() == [22, 22]
+        and found.scan.geometry.as_attributes()["pixel_size"] == 1
+    )
     assert scan.read(bin=2, crop="3:92").centers == pytest.approx(22, abs=0.2)

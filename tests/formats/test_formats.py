@@ -305,7 +305,7 @@ def test_volumes(name):
     np.testing.assert_array_equal(found.truth, VOLUME)
     assert "taken as an image volume" in found.notes.splitlines()[0] and "--angles" in found.notes
     if name.startswith(("ome", "nifti", "dicom")):
-        assert found.scan.facts["voxel_size"] == [3, 0.5, 0.5]
+        assert found.scan.geometry.as_attributes()["voxel_size"] == [3, 0.5, 0.5]
 
 
 @pytest.mark.parametrize(

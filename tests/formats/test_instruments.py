@@ -85,7 +85,7 @@ def test_zeiss_single_frames_carry_their_angles():
 def test_a_zeiss_volume():
     found = Read(save_zeiss("v.txm", VOLUME))
     np.testing.assert_array_equal(found.truth, VOLUME)
-    assert found.scan.facts["voxel_size"] == [2.5] * 3
+    assert found.scan.geometry.as_attributes()["voxel_size"] == [2.5] * 3
 
 
 # Source to axis 20 mm and to detector 80 mm, with bins of 0.2 mm: 0.05 mm at the sample.
@@ -124,7 +124,10 @@ def scanner_folder(name, content):
 
 
 def check_cone(found, degrees=None):
-    facts = [found.scan.facts[n] for n in ("source_origin", "source_detector", "pixel_size")]
+    facts = [
+        found.scan.geometry.as_attributes()[n]
+        for n in ("source_origin", "source_detector", "pixel_size")
+    ]
     np.testing.assert_allclose(facts, [20, 80, 0.2], rtol=1e-6)
     np.testing.assert_allclose(found.degrees, np.arange(60) * 6 if degrees is None else degrees)
     np.testing.assert_allclose(found.sinograms[30], FAN_LINES, atol=2e-4)

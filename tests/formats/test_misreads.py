@@ -82,7 +82,7 @@ def test_the_pixel_is_that_at_the_sample(stated):
     with h5py.File(exchange()[0], "a") as file:
         file.update({f"measurement/{name}": value for name, value in stated.items()})
         file["measurement/instrument/detector/pixel_size"] = 6.5
-    assert Read("a.h5").scan.facts["pixel_size"] == pytest.approx(1.3)
+    assert Read("a.h5").scan.geometry.as_attributes()["pixel_size"] == pytest.approx(1.3)
 
 
 def test_frames_for_alignment_are_no_views():

@@ -76,7 +76,7 @@ def test_helsinki_structs(data, name, views, span):
     found = Read(data / f"htc2022/{name}.mat")
     assert found.sinograms.shape == (1, views, 560) and np.ptp(found.degrees) == pytest.approx(span)
     sizes = {"pixel_size": 0.2, "source_origin": 410.66, "source_detector": 553.74}
-    assert found.scan.facts == {"geometry": "fan", "length_unit": "mm", **sizes}
+    assert found.scan.geometry.as_attributes() == {"geometry": "fan", "length_unit": "mm", **sizes}
 
 
 def test_helsinki_image_matches_its_authors(data, cli):
@@ -123,7 +123,7 @@ def test_the_rocks_centre_is_found_under_its_stripes(data):
 
 
 def test_the_gel_is_a_fan_beam(data):
-    facts = Read(data / "cil/gel_72.nxs").scan.facts
+    facts = Read(data / "cil/gel_72.nxs").scan.geometry.as_attributes()
     stated = [facts[name] for name in ("source_origin", "source_detector", "pixel_size")]
     assert stated == pytest.approx([100, 300, 0.4], rel=1e-4)
 
@@ -137,7 +137,7 @@ def test_zeiss_containers(data):
     found = Read(data / "zeiss/chip.txrm")
     assert found.sinograms.shape == (256, 7, 256)
     np.testing.assert_allclose(found.degrees, np.linspace(-45, 45, 7), atol=0.1)
-    assert found.scan.facts["pixel_size"] == pytest.approx(0.15579, rel=1e-4)
+    assert found.scan.geometry.as_attributes()["pixel_size"] == pytest.approx(0.15579, rel=1e-4)
     assert Read(data / "zeiss/chip.xrm").sinograms.shape == (512, 1, 512)
 
 

@@ -14,7 +14,7 @@ import pytest
 import zarr
 
 import slicerecon
-from slicerecon._jobs.preparation import Preparation
+from slicerecon._jobs import result_stores
 from slicerecon._listener import Listener
 from slicerecon._store import lease
 from slicerecon._store.places import write_attributes
@@ -121,13 +121,13 @@ def test_two_submits_that_start_together(start, command, long_job):
 
 def test_a_result_that_appears_while_a_job_prepares_is_left_alone(scan, cli, monkeypatch):
     cli("submit", scan, "-o", "theirs.zarr")
-    create = Preparation.create
+    create = result_stores.create
 
     def overtaken(self):
         os.rename("theirs.zarr", "r.zarr")
         return create(self)
 
-    monkeypatch.setattr(Preparation, "create", overtaken)
+    monkeypatch.setattr(result_stores, "create", overtaken)
     assert "another job" in cli("submit", scan, "-o", "r.zarr", "--param", 3, status=2).err
     assert slicerecon.open_result("r.zarr").attrs["param"] == "auto"
 

@@ -75,7 +75,7 @@ def test_a_file_stored_by_view_is_read_once_in_bounded_memory(monkeypatch, cli):
 def test_an_import_resumes_where_it_stopped(raw, cli, monkeypatch, kind):
     cli("import", raw, "-o", "calm.zarr")
     # As with a large input, which is not ingested before its store appears.
-    monkeypatch.setattr("slicerecon._jobs.intake._SMALL_INPUT", 0)
+    monkeypatch.setattr("slicerecon._jobs.scan_input._SMALL_INPUT", 0)
     monkeypatch.setattr("slicerecon._jobs.launch._workers_can_read", lambda *_: False)
     seen = []
 

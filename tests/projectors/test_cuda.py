@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import scipy.fft
 
-from slicerecon import FanGeometry, ParallelGeometry, SolverSettings
+from slicerecon import FanGeometry, ParallelGeometry
 from slicerecon._projectors.arrays import at_once
 from slicerecon._projectors.backends import open_backend, self_check
 from slicerecon._projectors.cuda_arrays import _VECTORS
@@ -18,7 +18,15 @@ from slicerecon._projectors.pair import Operator
 from slicerecon._solvers.direct import direct
 from slicerecon._solvers.priors.cuda import CudaCosineFilter
 from slicerecon._solvers.steps import run_alone
-from tests.helpers import METHODS, blob_problem, half_turn, random_geometry, relative, solve_batch
+from tests.helpers import (
+    METHODS,
+    algorithm,
+    blob_problem,
+    half_turn,
+    random_geometry,
+    relative,
+    solve_batch,
+)
 from tests.projectors import emulation
 
 PAIRS = ("native", "fourier")
@@ -42,10 +50,10 @@ def gpu(request):
 def hard_problems():
     """Truncated, offset, and with something dense in it."""
     plain, geometry = blob_problem(32, 40)
-    yield replace(plain, truth=None, margin=10, geometry=geometry), geometry
+    yield replace(plain, truth=None, is_truncated=True, geometry=geometry), geometry
     offset = ParallelGeometry(angles_rad=2 * half_turn(60), bins=24, center=4.3, shape=(32, 32))
     yield replace(blob_problem(geometry=offset)[0], geometry=offset), offset
-    yield replace(blob_problem(geometry=FAN)[0], geometry=FAN, margin=8), FAN
+    yield replace(blob_problem(geometry=FAN)[0], geometry=FAN, is_truncated=True), FAN
     data = plain.data / plain.data.max()
     data[:, 14:16] += 7
     yield replace(plain, data=data, open_beam=np.full(32, 1e4), geometry=geometry), geometry
@@ -98,7 +106,7 @@ def test_a_whole_solve_on_device_arrays(gpu, method, options):
 @pytest.mark.parametrize("projector", PAIRS)
 def test_starts_weights_and_fbp_on_the_device(gpu, projector):
     backends = (open_backend("cuda", projector), open_backend("cpu", projector))
-    settings = SolverSettings(method="fbp", filter="auto")
+    settings = algorithm(method="fbp", filter="auto")
     for problem, geometry in hard_problems():
         problem = replace(problem, is_fourier=projector == "fourier")
         solved = (solve_batch([problem], geometry, b, max_iter=5)[0] for b in backends)

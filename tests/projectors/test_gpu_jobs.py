@@ -80,7 +80,7 @@ def test_free_memory_counts_the_pool_and_is_read_for_each_job(scan, cli, dask_cu
 def test_slices_are_read_and_written_while_others_are_solved(cli, dask_cuda, monkeypatch):
     slicerecon.simulate(slicerecon.phantom(16, 70), "scan.zarr", views=12, quiet=True)
     solving, writing, seen = threading.Event(), threading.Event(), []
-    read, write, solve_all = solve._Work.read, solve._Work.write, solve.Solver.solve
+    read, write, solve_all = solve._BlockWriter.read, solve._BlockWriter.write, solve.Solver.solve
 
     def slow_read(self, rows):
         if rows[0]:
@@ -97,8 +97,8 @@ def test_slices_are_read_and_written_while_others_are_solved(cli, dask_cuda, mon
             yield outcome
             seen.append(writing.wait(20))
 
-    monkeypatch.setattr(solve._Work, "read", slow_read)
-    monkeypatch.setattr(solve._Work, "write", noted_write)
+    monkeypatch.setattr(solve._BlockWriter, "read", slow_read)
+    monkeypatch.setattr(solve._BlockWriter, "write", noted_write)
     monkeypatch.setattr(solve.Solver, "solve", slow_solve)
     writers = set()
     monkeypatch.setattr(

@@ -44,7 +44,11 @@ def test_a_released_name_keeps_what_it_had(name, offered):
 def test_each_released_flag_is_a_keyword(function, command):
     keywords = inspect.signature(getattr(slicerecon, function)).parameters
     for path in Path(__file__).parent.glob("*.json"):
-        flags = json.loads(path.read_text())[f"slicerecon {command}"]["members"]
+        offered = json.loads(path.read_text())
+        # A release that spelt out its keywords is held to them by the test above.
+        if not any("VAR_" in parameter for parameter in offered[function]["parameters"]):
+            continue
+        flags = offered[f"slicerecon {command}"]["members"]
         names = {flag[2:].split("=")[0].replace("-", "_") for flag in flags if flag[:2] == "--"}
         assert names - {"help"} <= set(keywords)
 

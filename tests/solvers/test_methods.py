@@ -6,7 +6,7 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 import slicerecon
-from slicerecon import SliceReconError, SolverSettings, Status
+from slicerecon import SliceReconError, Status
 from slicerecon._projectors.arrays import Arrays
 from slicerecon._projectors.direct.cpu import CpuPair
 from slicerecon._projectors.filters import back_filter
@@ -16,7 +16,16 @@ from slicerecon._solvers.krylov.space import KrylovSpace
 from slicerecon._solvers.problem import Problem
 from slicerecon._solvers.solver import solve_slice
 from slicerecon._solvers.steps import run_alone
-from tests.helpers import METHODS, blob_problem, dense, project, relative, solve_batch, solve_one
+from tests.helpers import (
+    METHODS,
+    algorithm,
+    blob_problem,
+    dense,
+    project,
+    relative,
+    solve_batch,
+    solve_one,
+)
 
 
 @pytest.fixture(scope="module")
@@ -118,7 +127,7 @@ def test_a_slice_is_the_same_alone_as_in_any_batch(method, options):
 def test_rules_that_share_a_space_get_what_they_would_alone(method, depth):
     problem, geometry = blob_problem()
     rules = [(param, stop) for param in ("auto", "wgcv", 3.0) for stop in ("auto", "ncp", "rns")]
-    choices = [SolverSettings(method=method, param=p, stop=s, max_iter=30) for p, s in rules]
+    choices = [algorithm(method=method, param=p, stop=s, max_iter=30) for p, s in rules]
     together = run_alone(CpuPair(geometry), solve_slice(problem, choices, Arrays(), depth))
     for (param, stop), found in zip(rules, together, strict=True):
         alone = solve_one(
@@ -145,7 +154,7 @@ def test_restarts_still_reach_the_noise(method):
 def test_scaled_data_gives_the_same_image_scaled(method, options, factor):
     problem, geometry = blob_problem(32, 24)
     plain = solve_one(problem, geometry, method=method, **options)
-    scaled = Problem(problem.data * np.float32(factor), problem.shape, problem.angles_rad)
+    scaled = Problem(problem.data * np.float32(factor), problem.shape, problem.geometry)
     found = solve_one(scaled, geometry, method=method, **options)
     assert found.iterations == plain.iterations
     assert relative(found.image.astype(float) / factor, plain.image) < 1e-3

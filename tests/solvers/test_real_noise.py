@@ -34,7 +34,7 @@ def blurred(spread, level, kind="blobs"):
     clean, truth = exact(kind)
     noise = blur(np.random.default_rng(5).standard_normal(clean.shape), spread)
     noise *= level * np.linalg.norm(clean) / np.linalg.norm(noise)
-    return Problem((clean + noise).astype("f"), truth.shape, GEOMETRY.angles_rad, truth=truth)
+    return Problem((clean + noise).astype("f"), truth.shape, GEOMETRY, truth=truth)
 
 
 def best_fbp_error(problem):
@@ -56,7 +56,7 @@ def test_the_default_is_as_good_as_a_tuned_fbp_in_a_few_steps(method, spread, le
     problem = blurred(spread, level)
     found = solve_one(problem, GEOMETRY, method=method)
     assert found.rre < 1.1 * best_fbp_error(problem) and found.iterations <= 8
-    assert found.regularization > 0 and not found._doubt
+    assert found.regularization > 0 and not found._remarks
 
 
 @pytest.mark.parametrize("spread", [0, 1.2])
@@ -93,7 +93,7 @@ def test_the_counts_tame_the_streaks_of_metal():
     lines = clean + ellipses.sinogram(pins, GEOMETRY, 4)
     data, flat = counted(lines, 5000, 0, np.random.default_rng(0))
     away = ~scipy.ndimage.binary_dilation(ellipses.image(pins, GEOMETRY) > 0, iterations=3)
-    problem = Problem(data, truth.shape, GEOMETRY.angles_rad, open_beam=flat)
+    problem = Problem(data, truth.shape, GEOMETRY, open_beam=flat)
     for options in ({}, {"prior": "huber", "nonnegative": True}):
         plain, weighted = (
             relative(solve_one(problem, GEOMETRY, weights=name, **options).image[away], truth[away])
@@ -104,7 +104,7 @@ def test_the_counts_tame_the_streaks_of_metal():
 
 def test_automatic_weights_leave_a_well_lit_slice_alone():
     data, flat = counted(exact()[0], 5000, 0, np.random.default_rng(0))
-    problem = Problem(data, GEOMETRY.shape, GEOMETRY.angles_rad, open_beam=flat)
+    problem = Problem(data, GEOMETRY.shape, GEOMETRY, open_beam=flat)
     images = [solve_one(problem, GEOMETRY, weights=name).image for name in ("none", "auto")]
     np.testing.assert_array_equal(*images)
 
@@ -129,7 +129,7 @@ def test_huber_keeps_the_texture_that_tv_flattens():
     texture = scipy.ndimage.gaussian_filter(random.standard_normal((129, 129)), 2.5)
     truth = (exact()[1] > 0) * (1 + 0.25 * texture / texture.std())
     scan = slicerecon.simulate(truth[None], views=150, noise=0.01, oversample=2, quiet=True)
-    problem = Problem(scan["sinogram"].values[0], truth.shape, GEOMETRY.angles_rad, truth=truth)
+    problem = Problem(scan["sinogram"].values[0], truth.shape, GEOMETRY, truth=truth)
     inside = scipy.ndimage.binary_erosion(truth > 0, iterations=4)
     huber, tv = (
         relative(solve_one(problem, GEOMETRY, prior=prior).image[inside], truth[inside])

@@ -99,7 +99,7 @@ def test_noise_alone_ends_soon_and_a_speck_in_it_is_found(prior):
     speck[40:43, 70:73] = 0.5
     noise = np.random.default_rng(0).standard_normal((128, 128), "f")
     problems = [
-        Problem(data, geometry.shape, geometry.angles_rad)
+        Problem(data, geometry.shape, geometry)
         for data in (noise, noise + project(speck, geometry).astype("f"))
     ]
     empty, found = solve_batch(problems, geometry, prior=prior)

@@ -84,7 +84,7 @@ def test_the_result_is_an_ome_zarr_image(result):
     assert {axis["unit"] for axis in image["axes"]} == {"micrometer"}
     found = Read("r.zarr")
     np.testing.assert_array_equal(found.truth, images("r.zarr"))
-    assert found.scan.facts["voxel_size"] == [3, 0.5, 0.5]
+    assert found.scan.geometry.as_attributes()["voxel_size"] == [3, 0.5, 0.5]
 
 
 def test_a_measured_scans_voxels_follow_its_pixel_size():

@@ -7,10 +7,11 @@ import pytest
 
 from slicerecon import ParallelGeometry, SliceReconError, SolverSettings
 from slicerecon._projectors.backends import open_backend
+from slicerecon._solvers.algorithm import resolve
 from slicerecon._store.scans import Record
 from slicerecon._tasks.batches import Order, Solver
-from slicerecon._tasks.memory import Needs, Stage, plan_stages, usable_bytes
-from tests.helpers import blob_problem, half_turn, relative
+from slicerecon._tasks.memory import BatchSize, Needs, plan_batches, usable_bytes
+from tests.helpers import algorithm, blob_problem, half_turn, relative
 
 LARGE = ParallelGeometry(angles_rad=half_turn(1800), bins=2048)
 
@@ -25,7 +26,10 @@ def solve(problem, geometry, settings, count, room=1e12, projector="native"):
         open_backend("cpu", projector), geometry, geometry.shape, room, 16, lambda: None
     )
     yield from solver.solve(
-        {row: Order(record, geometry.center, (settings,)) for row, record in enumerate(records)}
+        {
+            row: Order(record, geometry.center, (resolve(settings),))
+            for row, record in enumerate(records)
+        }
     )
 
 
@@ -52,7 +56,9 @@ def test_the_formula_holds_to_a_quarter(options, width, views, has_truth):
         assert outcome.solutions[0].iterations == settings.max_iter
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    planned = Needs(geometry, [settings], has_truth).bytes(Stage(width, settings.max_iter))
+    planned = Needs(geometry, [resolve(settings)], has_truth).bytes(
+        BatchSize(width, settings.max_iter)
+    )
     assert planned == pytest.approx(peak, rel=0.25)
 
 
@@ -67,8 +73,10 @@ def test_the_formula_holds_on_the_fourier_pair(options):
         (outcome,) = thread.submit(list, solve(*run)).result()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    stage = Stage(1, outcome.solutions[0].iterations)
-    assert Needs(geometry, [run[2]], False, True).bytes(stage) == pytest.approx(peak, rel=0.25)
+    stage = BatchSize(1, outcome.solutions[0].iterations)
+    assert Needs(geometry, [resolve(run[2])], False, True).bytes(stage) == pytest.approx(
+        peak, rel=0.25
+    )
 
 
 @pytest.mark.parametrize(
@@ -76,27 +84,27 @@ def test_the_formula_holds_on_the_fourier_pair(options):
     [({}, 20), ({"method": "ab-gmres"}, 20), ({"prior": "tv"}, 1), ({"stop": "none"}, 150)],
 )
 def test_large_slices_fit_into_8_gb_with_no_restart(options, depth):
-    needs = Needs(LARGE, [SolverSettings(**options)], False)
-    assert plan_stages(needs, usable_bytes(8e9), 16)[-1].depth == depth
+    needs = Needs(LARGE, [algorithm(**options)], False)
+    assert plan_batches(needs, usable_bytes(8e9), 16)[-1].depth == depth
 
 
 def test_where_nothing_fits_the_numbers_are_given():
     with pytest.raises(SliceReconError, match=r"2048 x 2048 .* needs \d+ MB .* has 255 MB"):
-        plan_stages(Needs(LARGE, [SolverSettings()], False), usable_bytes(7e8), 16)
+        plan_batches(Needs(LARGE, [algorithm()], False), usable_bytes(7e8), 16)
 
 
 def test_less_memory_narrows_the_batch_before_it_changes_an_image():
     problem, geometry = blob_problem(64, 90, 0.003)
     settings = SolverSettings(back="pixel")
-    needs = Needs(geometry, [settings], True)
+    needs = Needs(geometry, [resolve(settings)], True)
     (free,) = next(solve(problem, geometry, settings, 1)).solutions
-    room = needs.bytes(Stage(8, 32))
-    assert free.iterations > 32 and plan_stages(needs, room, 8)[0] == Stage(8, 32)
+    room = needs.bytes(BatchSize(8, 32))
+    assert free.iterations > 32 and plan_batches(needs, room, 8)[0] == BatchSize(8, 32)
     outcomes = list(solve(problem, geometry, settings, 8, room))
     assert sorted(outcome.row for outcome in outcomes) == list(range(8))
     for outcome in outcomes:
         np.testing.assert_array_equal(outcome.solutions[0].image, free.image)
-    (tight,) = solve(problem, geometry, settings, 1, needs.bytes(Stage(1, 20)))
+    (tight,) = solve(problem, geometry, settings, 1, needs.bytes(BatchSize(1, 20)))
     assert (
         "restarted every 20 steps" in tight.remark
         and relative(tight.solutions[0].image, free.image) < 0.05

@@ -15,8 +15,8 @@ _ZOOM_POINTS = 25
 
 
 def parameter_rule(param: str | float, target: float) -> ParameterRule:
-    """`target` is the residual norm at which `dp` and `auto` aim."""
-    if param in ("dp", "auto"):
+    """`target` is the residual norm at which the rules `dp` and `target` aim."""
+    if param in ("dp", "target"):
         return lambda space: discrepancy(space.projected.spectrum, space.residual_norm, target)
     if param == "wgcv":
         weighted = WeightedGcv()

@@ -16,15 +16,12 @@ import numpy as np
 
 from ..._projectors.arrays import Arrays, Sum
 from ..._projectors.pair import Operator, Steps, Vector
-from ..._settings import is_automatic, process_of
+from ..._settings import process_of
 from ..adapters import Adapter, through
-from ..course import Course, Kept
-from ..krylov.shaped import first_image
 from ..krylov.space import KrylovSpace
-from ..krylov.stopping import Automatic, StoppingRule
+from ..monitor import Kept, Monitor
 from ..problem import Status
 from ..slices import Slice
-from ..wiener import Wiener
 from .penalties import Ridge, TotalVariation
 from .response import Response, measure_response
 
@@ -42,50 +39,38 @@ _NO_SIGNAL_FREQUENCY = 0.06
 _THRESHOLD, _THRESHOLD_ROUNDS = 1.5, range(3, 13)
 
 
-def split(slice_: Slice, courses: Sequence[Course], spectral: Sequence[Course]) -> Steps[None]:
-    """The `spectral` courses start from a filtered back projection."""
-    response = yield from slice_.weighted(measure_response(slice_.arrays, slice_.problem.shape))
-    for course in courses:
-        first, deviation = None, slice_.noise.norm / math.sqrt(slice_.data.size)
-        if course in spectral:
-            wiener = Wiener(slice_.geometry, slice_.noise, course.settings.tau)
-            first, deviation = (yield from first_image(slice_, wiener))[0], wiener.deviation
-        yield from slice_.weighted(_rounds(slice_, course, response, first, deviation))
+def split(slice_: Slice, monitors: Sequence[Monitor]) -> Steps[None]:
+    response = yield from measure_response(slice_.arrays, slice_.problem.shape)
+    for monitor in monitors:
+        yield from _rounds(slice_, monitor, response)
 
 
-def _rounds(
-    slice_: Slice, course: Course, response: Response, first: Vector | None, deviation: float
-) -> Steps[None]:
-    arrays, settings = slice_.arrays, course.settings
+def _rounds(slice_: Slice, monitor: Monitor, response: Response) -> Steps[None]:
+    arrays, algorithm = slice_.arrays, monitor.algorithm
     penalty: TotalVariation | Ridge = Ridge(arrays)
-    if settings.prior != "tikhonov":
-        penalty = TotalVariation(arrays, slice_.problem.shape, settings.nonnegative)
-    # Under the constraint alone, stopping early regularises far better than any lambda does.
-    early = settings.prior == "tikhonov" and is_automatic(settings)
-    rho = (_RHO_STOPPING_EARLY if early else _RHO)[first is not None]
+    if algorithm.prior != "tikhonov":
+        penalty = TotalVariation(arrays, slice_.problem.shape, algorithm.nonnegative)
+    # Under the constraint alone, the automatic rules regularise by stopping early.
+    early = algorithm.prior == "tikhonov" and algorithm.is_automatic
+    rho = (_RHO_STOPPING_EARLY if early else _RHO)[algorithm.start == "fbp"]
     rho *= response.at(slice_.noise.bandwidth or (0.0 if early else _NO_SIGNAL_FREQUENCY))
     relaxation = 1.0 if early else _RELAXATION
-    lam = 0.0 if early else _first_weight(slice_, course, response, rho, deviation)
-    has_formula = settings.prior != "tikhonov" and settings.stop != "dp"
-    steered = settings.param == "dp" or (settings.param == "auto" and not has_formula)
+    lam = 0.0 if early else _first_weight(slice_, monitor, response, rho)
+    steered = algorithm.param in ("dp", "target")
     lowest, highest = lam / 30, lam * 30
     # An empty slice has no size to measure changes by, so that of the noise in its image stands in.
-    is_by_noise = settings.param == "auto" and has_formula
-    faintest = slice_.noise.norm / math.sqrt(rho) if is_by_noise else 0.0
-    converges = settings.stop == "auto" and not early
-    if settings.stop == "auto":
-        course.stopping = StoppingRule() if converges else Automatic(course.reachable_target, 1.0)
+    faintest = slice_.noise.norm / math.sqrt(rho) if algorithm.param == "noise" else 0.0
+    converges = algorithm.stop == "converged"
     pair = _stacked(slice_, response, rho)
 
     w = arrays.xp.zeros(math.prod(slice_.problem.shape), dtype=arrays.dtype)
-    start = slice_.start if first is None else first
-    x = z = w.copy() if start is None else start
-    while course.status is None:
+    x = z = w.copy() if slice_.start is None else slice_.start
+    while monitor.status is None:
         misfit = yield from slice_.residual(x)
         pull = yield from arrays.mix((1, z), (-1, w), (-1, x))
         target = yield from _joined(arrays, misfit, math.sqrt(rho), pull)
         del pull
-        x = yield from through(pair, _corrected(arrays, settings.method, x, target))
+        x = yield from through(pair, _corrected(arrays, algorithm.method, x, target))
         yield from arrays.add(w, (1, (yield from arrays.mix((relaxation, x), (1 - relaxation, z)))))
         before, z = z, (yield from penalty.nearest(w, lam, rho))
         yield from arrays.add(w, (-1, z))
@@ -94,35 +79,37 @@ def _rounds(
         norm, size, change, *errors = yield from arrays.norms(
             misfit, z, (yield from arrays.mix((1, z), (-1, before))), *(yield from slice_.error(z))
         )
-        if (yield from course.observe(norm, lam, errors[0] if errors else math.nan, misfit)):
-            course.kept = Kept(course.history.steps, z)
+        if (yield from monitor.observe(norm, lam, errors[0] if errors else math.nan, misfit)):
+            monitor.kept = Kept(monitor.history.steps, z)
         if converges and change <= _SETTLED * max(size, faintest):
-            course.status = Status.CONVERGED
-        if settings.prior == "huber" and course.history.steps in _THRESHOLD_ROUNDS:
+            monitor.status = Status.CONVERGED
+        if algorithm.prior == "huber" and monitor.history.steps in _THRESHOLD_ROUNDS:
             assert isinstance(penalty, TotalVariation)
             penalty.threshold = _THRESHOLD * (yield from penalty.typical_gradient(z))
-        if steered and course.history.steps >= 3 and norm > 0:
+        if steered and monitor.history.steps >= 3 and norm > 0:
             # The image follows a new weight with some delay, so the corrections must die away.
-            gain = 40 / (course.history.steps + 2)
-            lam *= float(np.clip(course.target / norm, 0.8, 1.25)) ** gain
+            gain = 40 / (monitor.history.steps + 2)
+            lam *= float(np.clip(monitor.target / norm, 0.8, 1.25)) ** gain
             lam = min(max(lam, lowest), highest)
 
 
-def _first_weight(
-    slice_: Slice, course: Course, response: Response, rho: float, deviation: float
-) -> float:
-    settings = course.settings
-    if settings.param == "none":
+def _first_weight(slice_: Slice, monitor: Monitor, response: Response, rho: float) -> float:
+    algorithm = monitor.algorithm
+    if algorithm.param == "none":
         return 0.0
-    if not isinstance(settings.param, str):
-        return settings.param / slice_.scale if settings.prior != "tikhonov" else settings.param
-    if settings.prior == "tikhonov":
+    if not isinstance(algorithm.param, str):
+        return algorithm.param / slice_.scale if algorithm.prior != "tikhonov" else algorithm.param
+    if algorithm.prior == "tikhonov":
         return math.sqrt(0.1 * rho) if slice_.noise.norm else 0.0
+    deviation = slice_.noise.norm / math.sqrt(slice_.data.size)
+    if algorithm.is_automatic and slice_.problem.geometry:
+        # Of white noise that would disturb the image as much as the real noise does.
+        deviation = slice_.wiener.deviation
     unwanted = math.hypot(deviation * math.sqrt(slice_.data.size), slice_.noise.aliasing)
     deviation = unwanted / math.sqrt(slice_.data.size)
     # A multiple of the noise that B puts into a pixel, fitted on the quality benchmark.
     multiple = 1.7 * (unwanted / slice_.norm / 0.03) ** 0.1
-    return multiple * settings.tau * deviation * math.sqrt(response.diagonal)
+    return multiple * algorithm.tau * deviation * math.sqrt(response.diagonal)
 
 
 def _corrected(arrays: Arrays, method: str, x: Vector, target: Vector) -> Steps[Vector]:

@@ -1,4 +1,4 @@
-"""The solving that a request asks for: its grid, its pair, its outputs and its local cluster."""
+"""A reconstruction as it is planned: its input, grid, pair, algorithms, outputs and cluster."""
 
 import math
 from collections import defaultdict
@@ -7,18 +7,22 @@ from dataclasses import dataclass, replace
 from .._clusters.local import Device, LocalPlan, share_of_memory
 from .._errors import SliceReconError
 from .._geometry import Geometry, field_width
+from .._listener import WARNING, Decision
 from .._projectors.backends import choose_projector
 from .._projectors.direct.cpu import WIDTHS
 from .._recipe.recipe import Recipe
-from .._settings import FBP
+from .._settings import FBP, SolverSettings
+from .._solvers.algorithm import Algorithm, resolve, unused_flags
+from .._store import places
 from .._store.comparisons import GRID, member_name
 from .._tasks.equipment import GPU_WIDTH
 from .._tasks.grids import solving_grid
-from .._tasks.job import Output
-from .._tasks.memory import Needs, plan_stages, usable_bytes
+from .._tasks.job import Job, Output
+from .._tasks.memory import Needs, parse_limit, plan_batches, usable_bytes
 from .._tasks.plans import Plan, make_plan
 from .._tasks.validation import check_views
 from .request import Request
+from .scan_input import ScanInput
 
 # In pixel-views over all slices and solves: a few seconds of work.
 _SMALL_JOB = 2e8
@@ -27,10 +31,10 @@ _SMALL_SLICE = 1e6
 
 
 @dataclass(frozen=True)
-class Work:
+class Reconstruction:
     # With the pair that `auto` stands for.
     request: Request
-    recipe: Recipe
+    input: ScanInput
     # The grid solved on, and the shape of the images returned.
     geometry: Geometry
     shape: tuple[int, int]
@@ -39,42 +43,92 @@ class Work:
     device: Device | None
 
     @classmethod
-    def of(cls, request: Request, recipe: Recipe, device: Device | None) -> "Work":
+    def of(cls, request: Request, scan_input: ScanInput, device: Device | None) -> "Reconstruction":
+        recipe = scan_input.recipe
+        geometry, given, size = recipe.geometry.of_slice, request.geometry, request.volume.size
         if request.volume.validate:
-            check_views(len(recipe.angles_rad))
+            check_views(geometry.views)
         plans = tuple(make_plan(request.volume.plan, c, recipe.count) for c in request.choices)
-        geometry, given, size = recipe.geometry, request.geometry, request.volume.size
-        if given and given.bins != recipe.bins:
+        if given and given.bins != geometry.bins:
             raise SliceReconError(
-                f"the geometry has {given.bins} bins but the scan has {recipe.bins}"
+                f"the geometry has {given.bins} bins but the scan has {geometry.bins}"
             )
-        geometry = replace(given, angles_rad=recipe.angles_rad) if given else geometry
+        geometry = replace(given, angles_rad=geometry.angles_rad) if given else geometry
         ends = (min(recipe.centers), max(recipe.centers))
         width = max(field_width(replace(geometry, center=center)) for center in ends)
-        natural = recipe.truth_shape or (width, width)
-        shape = (size, size) if size else given.shape if given else natural
+        natural = recipe.object_shape or (width, width)
+        shape = (size, size) if size else given.shape if given else recipe.truth_shape or natural
         geometry = replace(geometry, shape=solving_grid(natural, shape))
         projector = choose_projector(request.cluster.projector, geometry)
         request = replace(request, cluster=replace(request.cluster, projector=projector))
-        return cls(request, recipe, geometry, shape, plans, device)
+        return cls(request, scan_input, geometry, shape, plans, device)
+
+    @property
+    def recipe(self) -> Recipe:
+        return self.input.recipe
+
+    @property
+    def scan(self) -> str:
+        """The scan store from which workers read."""
+        store = self.input.store
+        return places.as_place(store) if store else f"{self.request.place}/scan"
+
+    @property
+    def decisions(self) -> list[Decision]:
+        """What `auto` stands for, and which flags have no effect. The recipe has the rest."""
+        found = [algorithm for output in self.outputs() for _, algorithm in output.algorithms]
+        lines = [Decision("Solver", text) for text in dict.fromkeys(map(str, found))]
+        unused = unused_flags(self.request.solver) if len(found) == 1 else ""
+        return lines + [Decision(WARNING, unused)] * bool(unused)
 
     @property
     def device_name(self) -> str:
         return self.device.name if self.device else self.request.cluster.device
 
-    def outputs(self, place: str) -> list[Output]:
+    def outputs(self, place: str | None = None) -> list[Output]:
+        """The result stores, by default where the request wants them."""
+        place = place or self.request.place
         if self.request.grid is None:
-            return [Output(place, self.plans[0], True)]
-        baseline = Output(f"{place}/{member_name(FBP, '', '')}", Plan(self.request.baseline), True)
-        names = [member_name(*(getattr(plan.default, n) for n in GRID)) for plan in self.plans]
-        named = zip(names, self.plans, strict=True)
-        return [baseline, *(Output(f"{place}/{name}", plan, False) for name, plan in named)]
+            return [self._output(place, self.plans[0], True)]
+        baseline = Plan(self.request.baseline)
+        outputs = [self._output(f"{place}/{member_name(FBP, '', '')}", baseline, True)]
+        for plan in self.plans:
+            name = member_name(*(getattr(plan.default, n) for n in GRID))
+            outputs.append(self._output(f"{place}/{name}", plan, False))
+        return outputs
+
+    def algorithm(self, settings: SolverSettings) -> Algorithm:
+        """The one place where a job's `auto` settings are resolved."""
+        frames, recipe = self.input.found.frames, self.recipe
+        has_counts = bool(frames.open_beam) or recipe.measurement.signal == "counts"
+        return resolve(settings, has_counts=has_counts, is_pixelated=bool(recipe.object_shape))
+
+    def _output(self, place: str, plan: Plan, keeps_truth: bool) -> Output:
+        algorithms = tuple((settings, self.algorithm(settings)) for settings in plan.all_settings)
+        return Output(place, plan, keeps_truth, algorithms)
+
+    def for_workers(self, token: str | None) -> Job:
+        rows, limit = self.recipe.rows, self.request.cluster.memory_limit
+        return Job(
+            place=self.request.place,
+            token=token,
+            scan=self.scan,
+            scan_rows=rows if self.input.store else range(len(rows)),
+            input_rows=rows,
+            geometry=self.geometry,
+            shape=self.shape,
+            has_truth=bool(self.recipe.truth_shape),
+            device=self.device_name,
+            projector=self.request.cluster.projector,
+            memory_limit=None if limit is None else parse_limit(limit),
+            validates=self.request.volume.validate,
+        )
 
     @property
     def groups(self) -> list[tuple[Output, ...]]:
         """Outputs that share a solve, the slowest kinds first."""
         groups = defaultdict(list)
-        for output in reversed(self.outputs(self.request.place)):
+        for output in reversed(self.outputs()):
             groups[output.plan.default.method].append(output)
         order = sorted(groups, key=lambda method: (not method.endswith("gkb"), method == FBP))
         return [tuple(groups[method]) for method in order]
@@ -85,7 +139,8 @@ class Work:
         shared += [[settings] for plan in self.plans for _, settings in plan.ranges]
         has_truth, projector = bool(self.recipe.truth_shape), self.request.cluster.projector
         return [
-            Needs(self.geometry, choices, has_truth, projector == "fourier") for choices in shared
+            Needs(self.geometry, [*map(self.algorithm, choices)], has_truth, projector == "fourier")
+            for choices in shared
         ]
 
     @property
@@ -121,7 +176,7 @@ class Work:
             local = LocalPlan(device, why, workers, share_of_memory(settings, workers), threads)
             try:
                 for need in self.needs if device == "cpu" else ():
-                    plan_stages(need, usable_bytes(local.memory), WIDTHS[-1])
+                    plan_batches(need, usable_bytes(local.memory), WIDTHS[-1])
             except SliceReconError:
                 if settings.workers or workers == 1:
                     raise

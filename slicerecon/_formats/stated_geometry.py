@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._scan_geometry import Cone, ScanGeometry
 from .._units import in_millimetres
 from .entries import Container, Entry, leaf
-from .source import Cone, Source, fan_facts
+from .source import Source
 
 # Endings of names. These sizes are at the sample.
 _AT_THE_SAMPLE = (
@@ -29,7 +30,7 @@ _CIL_AXES = {
 }
 
 
-def add_facts(source: Source, container: Container, name: str) -> None:
+def add_geometry(source: Source, container: Container, name: str) -> None:
     """`name` is the array that is read."""
 
     def scalar(*endings: str) -> tuple[float, str] | None:
@@ -47,7 +48,7 @@ def add_facts(source: Source, container: Container, name: str) -> None:
     if size is None and (size := scalar(*_AT_THE_CAMERA)):
         size = size[0] / (scalar(*_MAGNIFICATIONS) or (1,))[0], size[1]
     if size:
-        source.facts = {"pixel_size": size[0], "length_unit": size[1] or None}
+        source.geometry = ScanGeometry(bin_size=size[0], length_unit=size[1] or None)
     if (energy := scalar(*_ENERGIES)) and energy[1].lower() in _KEV:
         source.energy_kev = energy[0] * _KEV[energy[1].lower()]
     if (distance := scalar(*_DISTANCES)) and (unit := in_millimetres(distance[1])):
@@ -57,10 +58,12 @@ def add_facts(source: Source, container: Container, name: str) -> None:
         # The Helsinki data sets' structs: logged, centred, and in the unit that they name.
         units = [e.text("text") for n, e in container.entries.items() if leaf(n) == "distanceUnit"]
         bin_size = size[0] if size else 1.0
-        source.facts = fan_facts(bin_size, origin[0], detector[0], next(iter(units), None))
+        source.geometry = ScanGeometry.fan(
+            bin_size, origin[0], detector[0], next(iter(units), None)
+        )
         source.signal, source.centred = "attenuation", True
     if container.entries[name].text("data_type") in ("AcquisitionData", "ImageData"):
-        _add_cil_facts(source, container, name)
+        _add_cil_geometry(source, container, name)
 
 
 def _belongs(container: Container, fact: str, name: str) -> bool:
@@ -75,13 +78,13 @@ def _belongs(container: Container, fact: str, name: str) -> bool:
     return True
 
 
-def _add_cil_facts(source: Source, container: Container, name: str) -> None:
+def _add_cil_geometry(source: Source, container: Container, name: str) -> None:
     """The Core Imaging Library names the axes in attributes, and has two forms of geometry."""
     entry = container.entries[name]
     axes = [entry.text(f"dim{axis}") for axis in range(entry.stack.ndim)]
     source.axes = tuple(_CIL_AXES.get(axis, axis) for axis in axes)
     bin_size = float(entry.attrs.get("pixel_size_h", 0))
-    source.facts = {"pixel_size": bin_size or None}
+    source.geometry = ScanGeometry(bin_size=bin_size or None)
     if "cone" not in (entry.text("geometry"), entry.text("geom_type")):
         return
     config = name.removesuffix("data/data") + "config"
@@ -95,9 +98,10 @@ def _add_cil_facts(source: Source, container: Container, name: str) -> None:
     axis, along = vector("rotation_axis/position", [0, 0]), vector("detector/direction_x", [1, 0])
     normal = np.array([-along[1], along[0]]) * (-1 if "right" in entry.text("panel_origin") else 1)
     origin, detector = ((point - tube) @ normal for point in (axis, panel))
-    source.facts = fan_facts(bin_size or 1.0, abs(float(origin)), abs(float(detector)), None)
-    if "vertical" in axes:
-        source.cone = Cone(row_size=float(entry.attrs.get("pixel_size_v", 0)) or None)
+    row_size = float(entry.attrs.get("pixel_size_v", 0)) or None
+    cone = Cone(row_size=row_size) if "vertical" in axes else None
+    distances = abs(float(origin)), abs(float(detector))
+    source.geometry = ScanGeometry.fan(bin_size or 1.0, *distances, None, cone)
     if source.angles and detector > 0:
         # Its angles turn the object, and ours the source.
         source.angles = replace(source.angles, values=-source.angles.values)

@@ -1,0 +1,41 @@
+"""Binning: the mean of N x N detector pixels."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from .._text import counted
+from .step import Evidence, FrameStep, Shape
+
+
+@dataclass(frozen=True)
+class Binning(FrameStep):
+    tall: int
+    wide: int
+    # Photons add up, and line integrals do not.
+    in_photons: bool
+
+    @classmethod
+    def decide(cls, evidence: Evidence) -> Self | None:
+        settings, shape = evidence.settings, (evidence.height, evidence.geometry.bins)
+        in_photons = evidence.signal != "attenuation" or bool(settings.phase or settings.delta_beta)
+        step = cls(min(settings.bin, evidence.height), settings.bin, in_photons)
+        if settings.bin > 1 or settings.crop:
+            slices, bins = map(counted, step.shape_after(shape), ("slice", "bin"))
+            evidence.journal.record("Reduced", f"to {slices} of {bins}")
+        return step if settings.bin > 1 else None
+
+    def rows_needed(self, wanted: range, shape: Shape) -> range:
+        return range(wanted.start * self.tall, wanted.stop * self.tall)
+
+    def shape_after(self, shape: Shape) -> Shape:
+        return shape[0] // self.tall, shape[1] // self.wide
+
+    def apply(self, strip: np.ndarray, rows: range, wanted: range, shape: Shape) -> np.ndarray:
+        tall, wide = self.tall, self.wide
+        kept = strip[:, : shape[1] // wide * wide]
+        kept = np.exp(-kept) if self.in_photons else kept
+        parts = [kept[row::tall, place::wide] for row in range(tall) for place in range(wide)]
+        mean = np.asarray(np.mean(parts, axis=0))
+        return -np.log(np.maximum(mean, 1e-30)) if self.in_photons else mean

@@ -1,0 +1,99 @@
+"""What a correction is: a frozen value that is decided from a sample, and then applied."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from .._listener import Journal
+from .._scan_geometry import ScanGeometry
+from .._settings import ReadingSettings
+from .fields import Fields
+
+# How many values of each kind were filled in: `dead`, `stuck` and `zingers`.
+Repairs = Counter[str]
+# The detector's rows and bins.
+Shape = tuple[int, int]
+
+
+class Row(NamedTuple):
+    """Where some views of one row come from. After a step on frames, a row is a slice."""
+
+    # Of the row's middle, as a share of the detector's height.
+    place: float
+    first_view: int
+    # As the file has them, with the row's flats and dark. Steps on frames pass neither on.
+    raw: np.ndarray
+    fields: Fields
+    repairs: Repairs
+
+
+@dataclass
+class Evidence:
+    """All that a decision may rest on, and the journal in which it says what it decided."""
+
+    settings: ReadingSettings
+    journal: Journal
+    # With the angles of the views that are kept, and before any binning.
+    geometry: ScanGeometry
+    height: int
+    # counts, transmission or attenuation.
+    signal: str
+    has_flats: bool = False
+    # When each mean flat was taken, counted in the views that are kept.
+    flat_times: tuple[float, ...] = ()
+    # As the file states them.
+    energy_kev: float | None = None
+    distance_mm: float | None = None
+    # The sample by detector row, as the earlier steps have left it, and what they filled in.
+    sinograms: dict[int, np.ndarray] = field(default_factory=dict)
+    repairs: Repairs = field(default_factory=Counter)
+    # Of the rotation axis, in bins a row. It is known to the steps on frames.
+    axis_slope: float = 0.0
+
+    @property
+    def may_repair(self) -> bool:
+        """Whether faults of the detector are to be mended. Line integrals are taken as they are."""
+        return self.settings.repair == "auto" and self.signal != "attenuation"
+
+
+@dataclass(frozen=True)
+class Step:
+    """A correction. Its fields are numbers, text or tuples of them, since the recipe stores them.
+
+    A module of this package defines one, and a line of `ReadingSettings` names the module.
+    """
+
+    @classmethod
+    def decide(cls, evidence: Evidence) -> Self | None:
+        """The step for this scan, or None if there is nothing to do. It says what it will do."""
+        raise NotImplementedError
+
+    def report(self, evidence: Evidence) -> None:
+        """Says what the step did to the sample, where only doing it can tell."""
+
+
+@dataclass(frozen=True)
+class SinogramStep(Step):
+    """Works on one row. Before a step on frames, it gets 8 or more views at a time, and not all."""
+
+    def apply(self, sinogram: np.ndarray, row: Row) -> np.ndarray:
+        """Corrects float32 values as (view, bin), which it may overwrite."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class FrameStep(Step):
+    """Works on one view, of which it gets only the rows that it needs."""
+
+    def rows_needed(self, wanted: range, shape: Shape) -> range:
+        """The rows that go into the `wanted` ones. They may reach beyond the frame."""
+        raise NotImplementedError
+
+    def shape_after(self, shape: Shape) -> Shape:
+        return shape
+
+    def apply(self, strip: np.ndarray, rows: range, wanted: range, shape: Shape) -> np.ndarray:
+        """The `wanted` rows, from the `rows` of a frame of `shape`, which it may overwrite."""
+        raise NotImplementedError

@@ -1,0 +1,189 @@
+"""Making or reopening the stores of a reconstruction, and listing the tasks that are left."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._clusters.cluster import Cluster
+from .._clusters.workers import check_workers
+from .._formats.versions import FORMAT
+from .._listener import Listener
+from .._settings import FBP
+from .._solvers.algorithm import AUTO_RULES
+from .._store import places, scans
+from .._store.comparisons import GRID
+from .._store.destination import Destination, new_store
+from .._store.progress import read_statuses
+from .._store.results import Layout, block_size, create_result
+from .._tasks.ingest import Ingest
+from .._tasks.job import Output, Task
+from .._text import Attributes, counted, spans_text
+from . import resume
+from .dispatch import Schedule
+from .reconstruction import Reconstruction
+from .records import job_attributes, other_job, output_attributes, refuse_differences
+from .request import Request
+
+
+def job_to_resume(request: Request, stored: Attributes) -> Attributes | None:
+    """The attributes of the result that is there, or None if a new one is to be made."""
+    if request.overwrite or not stored or stored.get("unfinished"):
+        return None
+    if ("compared_method" in stored) != bool(request.grid) or "input_fingerprint" not in stored:
+        kind = "comparison" if "compared_method" in stored else "single result"
+        raise other_job(request.place, f"it is a {kind if 'command' in stored else 'scan'}")
+    return stored
+
+
+def create(
+    job: Reconstruction, destination: Destination, cluster: Cluster, listener: Listener
+) -> Schedule:
+    """Whatever is there is replaced only once every check has passed."""
+    given, local, replaces = job.input, job.local_plan(), bool(destination.stored)
+    if replaces and (local is None or local.device == "cuda"):
+        trial = replace(job.for_workers(None), scan=job.scan if given.store else "")
+        check_workers(cluster.client(local), trial, job.needs, listener)
+    on_gpus = job.device_name == "auto" and cluster.has_gpus
+    block = job.block(local.workers if local else cluster.threads, on_gpus)
+    with destination.building() as building:
+        if given.store is None:
+            given.create_scan(f"{building}/scan", {})
+        if given.store is None and given.is_small and not cluster.is_asked_for:
+            hidden = Ingest(place=building, token=None, scan=f"{building}/scan", origin=None)
+            given.ingest_here(hidden, listener)
+        scans.write_recipe(building, job.recipe)
+        for output in job.outputs(building):
+            _create_result(job, output, block)
+        _describe_grid(job, building)
+    blank = np.zeros((len(job.outputs()), len(job.recipe.rows)))
+    return replace(_schedule(job, destination, blank), is_disposable=not replaces)
+
+
+def reopen(job: Reconstruction, destination: Destination, listener: Listener) -> Schedule:
+    place, stored, outputs = destination.place, destination.stored, job.outputs()
+    if job.request.grid:
+        rest = {name: value for name, value in stored.items() if not name.startswith("compared_")}
+        refuse_differences(place, rest, _common_attributes(job))
+    present, missing = list[Output](), list[Output]()
+    for output in outputs:
+        attributes = places.read_attributes(output.place) or {"unfinished": 1}
+        (missing if attributes.get("unfinished") else present).append(output)
+        if output in present:
+            refuse_differences(output.place, attributes, output_attributes(job, output))
+    job.local_plan()
+    blocks = _blocks(job)
+    with places.accessing(place, "write"):
+        if not job.input.store:
+            resume.refuse_changed_input(job.input, place, job.scan, listener)
+        workers_job = job.for_workers(None)
+        damage = resume.find_damage(workers_job, present, blocks, not job.input.store, listener)
+        if missing or damage or stored | _grid_attributes(job) != stored:
+            destination.sign()
+            _mend(job, damage, missing, len(blocks[0]), listener)
+        statuses = read_statuses([output.place for output in outputs])
+        schedule = _schedule(job, destination, statuses)
+        total = counted(statuses.size, "slice")
+        listener.note(f"Resuming: {schedule.done:,} of {total} are done already")
+        for output, ended in zip(outputs, statuses, strict=True):
+            _note_newer_rules(job, output, ended, destination, listener)
+    return schedule
+
+
+def _mend(
+    job: Reconstruction,
+    damage: resume.Damage,
+    missing: list[Output],
+    block: int,
+    listener: Listener,
+) -> None:
+    for output in missing:
+        with new_store(output.place) as building:
+            _create_result(job, replace(output, place=building), block)
+    _describe_grid(job, job.request.place)
+    if damage.needs_a_new_scan:
+        with new_store(job.scan) as building:
+            job.input.create_scan(building, {})
+    resume.mend(damage, job.scan, listener)
+
+
+def _note_newer_rules(
+    job: Reconstruction,
+    output: Output,
+    statuses: np.ndarray,
+    destination: Destination,
+    listener: Listener,
+) -> None:
+    """Says, and records, which slices get other `auto` rules than the result was begun with."""
+    stored = places.read_attributes(output.place) or {}
+    pending = [
+        label
+        for label, row, status in zip(job.recipe.labels, job.recipe.rows, statuses, strict=True)
+        if not status and output.algorithm_of(row).has_auto_parts
+    ]
+    if pending and stored.get("auto_rules") != AUTO_RULES:
+        line = (
+            f"Newer rules: slice{'s' * (len(pending) > 1)} {spans_text(pending)} will be solved by "
+            "newer auto rules than this result was begun with; --overwrite solves all alike"
+        )
+        listener.note(line)
+        if not (decisions := stored.get("decisions", "")).count("Newer rules: "):
+            destination.sign()
+            places.write_attributes(output.place, stored | {"decisions": f"{decisions}\n{line}"})
+
+
+def _create_result(job: Reconstruction, output: Output, block: int) -> None:
+    recipe, plan = job.recipe, output.plan
+    layout = Layout(
+        np.array(recipe.labels),
+        np.array(recipe.input_centers or recipe.centers),
+        job.shape,
+        job.geometry.pixel_size,
+        max(settings.max_iter for settings in plan.all_settings),
+        block,
+        bool(recipe.truth_shape),
+        job.request.volume.validate,
+    )
+    rules = {n: [str(getattr(plan.of(row), n)) for row in recipe.rows] for n in GRID if plan.ranges}
+    create_result(output.place, layout, output_attributes(job, output), rules, output.keeps_truth)
+
+
+def _common_attributes(job: Reconstruction) -> Attributes:
+    shared = output_attributes(job, job.outputs()[-1]).items()
+    return job_attributes(job) | {n: value for n, value in shared if n not in (*GRID, "algorithm")}
+
+
+def _grid_attributes(job: Reconstruction) -> dict[str, str]:
+    grid = job.request.grid or {}
+    axes = grid | {"method": [*grid["method"], FBP]} if grid else {}
+    return {f"compared_{name}": ",".join(map(str, values)) for name, values in axes.items()}
+
+
+def _describe_grid(job: Reconstruction, place: str) -> None:
+    if lists := _grid_attributes(job):
+        attributes = {"slicerecon_format": FORMAT} | _common_attributes(job) | lists
+        places.write_attributes(place, attributes)
+
+
+def _blocks(job: Reconstruction) -> list[range]:
+    count, block = len(job.recipe.rows), block_size(job.outputs()[0].place)
+    return [range(first, min(first + block, count)) for first in range(0, count, block)]
+
+
+def _schedule(job: Reconstruction, destination: Destination, statuses: np.ndarray) -> Schedule:
+    ended, token = dict(zip(job.outputs(), statuses, strict=True)), destination.claim.token
+    groups, given = job.groups, job.input
+    tasks = [
+        Task(group, rows, job.recipe.centers[rows.start : rows.stop])
+        for rows in _blocks(job)
+        for group in groups
+        if not all(ended[output][rows.start : rows.stop].all() for output in group)
+    ]
+    return Schedule(
+        ingest=Ingest(place=destination.place, token=token, scan=job.scan, origin=given.origin),
+        stages=[] if given.store else given.stages_left(job.scan),
+        local=job.local_plan(),
+        done=int(np.count_nonzero(statuses)),
+        job=job.for_workers(token),
+        tasks=tasks,
+        needs=job.needs,
+    )

@@ -1,0 +1,77 @@
+"""Each slice's centre: from the flag, from the file, or from the rotation axis that was found."""
+
+import math
+
+import numpy as np
+
+from .._errors import SliceReconError
+from .._formats.stack import Stack
+from .._listener import Journal
+from .._settings import ReadingSettings
+from .._text import counted
+from .centering import RotationAxis
+from .survey import Survey
+
+
+def per_slice(name: str, stack: Stack | None, count: int) -> np.ndarray | None:
+    values = stack.read().astype(float).ravel() if stack else None
+    if values is not None and values.size not in (1, count):
+        raise SliceReconError(f"{name} has {values.size} values but the scan has {count} slices")
+    return None if values is None else np.broadcast_to(values, count)
+
+
+def known_centers(
+    found: Survey, settings: ReadingSettings, count: int, rows: range
+) -> np.ndarray | None:
+    """Of the slices wanted, in the file's bins, unless they must be found."""
+    told, height = settings.center, found.frames.data.shape[0]
+    if isinstance(told, float):
+        return np.full(len(rows), told)
+    if isinstance(told, tuple):
+        if len(told) not in (count, len(rows)):
+            raise SliceReconError(
+                f"center has {len(told)} values but the scan has {counted(count, 'slice')}"
+            )
+        return np.array(told)[rows] if len(told) == count else np.array(told)
+    if told is None and found.source.centred:
+        return np.full(len(rows), (found.source.data.shape[found.axes.index("detector")] - 1) / 2)
+    stored = per_slice("center", found.source.center, height)
+    if told is not None or stored is None or settings.roll:
+        return None
+    tall = min(settings.bin, height)
+    centers = stored[: count * tall].reshape(count, tall).mean(axis=1)[rows]
+    return centers if np.isfinite(centers).all() else None
+
+
+def record_known_centers(
+    known: np.ndarray, settings: ReadingSettings, first: int, width: int, journal: Journal
+) -> None:
+    low, high = known.min(), known.max()
+    if not first - 0.5 <= low <= high <= first + width - 0.5:
+        raise SliceReconError(
+            f"the center, {low if low < first else high:g}, is off the detector; --center is a "
+            f"column from {first} to {first + width - 1}, not an offset from the middle"
+        )
+    how = "as stored" if settings.center is None else "from --center"
+    journal.record("Center", f"{low:g}{f' to {high:g}' * bool(high > low)}, {how}")
+
+
+def found_centers(axis: RotationAxis, roll: float, tall: int, journal: Journal) -> np.ndarray:
+    """Of every slice, in the bins that are kept."""
+    note = axis.note
+    journal.record(*(("Center", note) if axis.sure else ("Warning", f"the center: {note}")))
+    centers = axis.centers
+    if roll:
+        rows = np.arange(len(centers)) - (len(centers) - 1) / 2
+        left = axis.slope + math.tan(math.radians(roll)) if axis.slope else 0
+        centers = round(centers.mean(), 2) + rows * left * (abs(left) * len(rows) > 1)
+    return centers[: len(centers) // tall * tall].reshape(-1, tall).mean(axis=1)
+
+
+def corrected_centers(
+    centers: np.ndarray, width: int, roll: float, binning: int
+) -> tuple[float, ...]:
+    """Where centres on a detector of `width` bins lie once its frames are turned and binned."""
+    # Turning about the detector's middle brings the axis a little nearer to it.
+    centers = centers - (centers - (width - 1) / 2) * (1 - math.cos(math.radians(roll)))
+    return tuple(((centers - (binning - 1) / 2) / binning).tolist())

@@ -1,0 +1,35 @@
+"""Recipes that were stored before corrections were a list of steps."""
+
+from .._text import Attributes
+
+
+def upgraded(stored: Attributes) -> Attributes:
+    """A stored recipe in today's form, with steps that do what its corrections did."""
+    if "measurement" in stored:
+        return stored
+    values = dict(stored)
+    old = values.pop("corrections")
+    measurement: Attributes = {name: values.pop(name) for name in ("views", "darks", "flats")} | {
+        "steps": []
+    }
+    if old:
+        measurement |= {"signal": old["signal"], "sifts_fields": old["mends_pixels"]}
+        measurement["steps"] = _steps(old)
+    values["object_shape"] = values["truth_shape"] if "simulation" in values["facts"] else None
+    return {"geometry": values.pop("facts"), "measurement": measurement} | values
+
+
+def _steps(old: Attributes) -> list[Attributes]:
+    is_counted, (tall, wide) = old["signal"] != "attenuation", old["binning"]
+    in_photons = is_counted or bool(old["phase"])
+    steps = [
+        (is_counted, {"step": "logarithm", "flat_times": old["flat_times"]}),
+        (True, {"step": "pixels", "finds_stuck": old["mends_pixels"]}),
+        (old["mends_pixels"], {"step": "zingers"}),
+        (old["roll"], {"step": "roll", "degrees": old["roll"]}),
+        (old["phase"], {"step": "phase", "length": old["phase"]}),
+        (wide > 1, {"step": "binning", "tall": tall, "wide": wide, "in_photons": in_photons}),
+        (is_counted, {"step": "air", **old["air"]}),
+        (old["rings"], {"step": "stripes"}),
+    ]
+    return [step for is_used, step in steps if is_used]

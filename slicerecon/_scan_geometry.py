@@ -1,0 +1,122 @@
+"""The geometry of a whole scan: what its file states, completed by the flags and the angles."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from ._geometry import FanGeometry, Geometry, ParallelGeometry
+from ._text import Attributes
+
+
+@dataclass(frozen=True)
+class Cone:
+    """A cone beam, whose rows are solved as fans."""
+
+    # The detector row that the beam meets squarely, if not the middle one.
+    middle_row: float | None = None
+    # The height of a row, if it is not the width of a bin.
+    row_size: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScanGeometry:
+    """A reader fills in what its file states, and the survey the rest. None is unknown."""
+
+    # parallel or fan.
+    beam: str = "parallel"
+    bin_size: float | None = None
+    source_origin: float | None = None
+    source_detector: float | None = None
+    length_unit: str | None = None
+    cone: Cone | None = None
+    # Of an image volume, or of a scan simulated from one: the spacing along (slice, y, x), and
+    # the 3 x 4 map from (x, -y, slice, 1) to a place in space, with NIfTI's code for that space.
+    voxel_size: tuple[float, ...] | None = None
+    affine: tuple[float, ...] | None = None
+    affine_code: int | None = None
+    angles_rad: tuple[float, ...] = ()
+    bins: int = 0
+
+    @classmethod
+    def fan(
+        cls,
+        bin_size: float,
+        source_origin: float,
+        source_detector: float,
+        length_unit: str | None,
+        cone: Cone | None = None,
+    ) -> Self:
+        return cls(
+            beam="fan",
+            bin_size=bin_size,
+            source_origin=source_origin,
+            source_detector=source_detector,
+            length_unit=length_unit,
+            cone=cone,
+        )
+
+    @property
+    def of_slice(self) -> Geometry:
+        """The geometry of one slice, with the axis at the detector's middle and a square image."""
+        angles, bins, size = self.angles_rad, self.bins, self.bin_size or 1.0
+        if self.beam != "fan":
+            return ParallelGeometry(angles_rad=angles, bins=bins, bin_size=size)
+        return FanGeometry(
+            angles_rad=angles,
+            bins=bins,
+            bin_size=size,
+            source_origin=self.source_origin or 0.0,
+            source_detector=self.source_detector or 0.0,
+        )
+
+    def with_angles(self, angles_rad: np.ndarray) -> Self:
+        return replace(self, angles_rad=tuple(angles_rad.tolist()))
+
+    def binned(self, factor: int) -> Self:
+        """After `factor` x `factor` detector pixels are averaged."""
+        if factor == 1:
+            return self
+        return replace(
+            self,
+            bins=self.bins // factor,
+            bin_size=self.bin_size and factor * self.bin_size,
+            voxel_size=self.voxel_size and tuple(factor * size for size in self.voxel_size),
+            affine=None,
+            affine_code=None,
+        )
+
+    def as_attributes(self) -> Attributes:
+        """What a store records. Its arrays give the angles and the bins."""
+        values = {stored: getattr(self, name) for stored, (name, _) in _ATTRIBUTES.items()}
+        return {
+            stored: list(value) if isinstance(value, tuple) else value
+            for stored, value in values.items()
+            if value is not None
+        }
+
+    def with_attributes(self, attributes: Attributes) -> Self:
+        """With whatever a store's attributes state in place of its own."""
+        stated = {
+            name: convert(attributes[stored])
+            for stored, (name, convert) in _ATTRIBUTES.items()
+            if attributes.get(stored) is not None
+        }
+        return replace(self, **stated)
+
+
+def _numbers(values: list[float]) -> tuple[float, ...]:
+    return tuple(map(float, values))
+
+
+# A store's name for each field, and the field's type.
+_ATTRIBUTES: Attributes = {
+    "geometry": ("beam", str),
+    "pixel_size": ("bin_size", float),
+    "source_origin": ("source_origin", float),
+    "source_detector": ("source_detector", float),
+    "length_unit": ("length_unit", str),
+    "voxel_size": ("voxel_size", _numbers),
+    "affine": ("affine", _numbers),
+    "affine_code": ("affine_code", int),
+}

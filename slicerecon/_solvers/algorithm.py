@@ -1,0 +1,130 @@
+"""The solver's settings with every `auto` resolved. A solver is put together from this alone."""
+
+from dataclasses import dataclass
+
+from .._settings import FBP, SolverSettings, flag, is_split
+
+# Raised whenever an `auto` rule changes its images, so that a resumed job can say so.
+AUTO_RULES = 2
+_OF_ITERATIONS = ("param", "stop", "max_iter", "rns_tol", "back", "weights", "metal", "start")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Algorithm:
+    """Fields without a comment are the settings of the same names."""
+
+    method: str
+    prior: str
+    nonnegative: bool
+    max_iter: int
+    tau: float
+    rns_tol: float
+    noise_level: float | None
+    filter: str
+    # zero or fbp.
+    start: str
+    # pixel, matched or filtered.
+    back: str
+    # none, poisson, or starved: by the counts, in the slices that have starved rays.
+    weights: str
+    # none, or bridged: in the slices in which something dense starves its rays.
+    metal: str
+    # An explicit rule; or wiener, target or noise, which docs/methods.md describes.
+    param: str | float
+    # An explicit rule; or settled, target or converged.
+    stop: str
+    # none, or widened: a slice that reaches past the detector is solved on a larger grid.
+    truncation: str
+    # Whether such a slice starts from a blurred guess at what the detector does not see.
+    guesses_outside: bool
+    # Whether the object is made of the grid's own pixels, as in a simulation. Then it has no
+    # detail that is finer than they are, and the projector's blur is the data's too.
+    is_pixelated: bool
+
+    @property
+    def is_split(self) -> bool:
+        """Whether the problem is not linear, so that it is solved by operator splitting."""
+        return self.prior != "tikhonov" or self.nonnegative
+
+    @property
+    def is_automatic(self) -> bool:
+        """Whether both rules are the product's own."""
+        return self.param in ("wiener", "target", "noise") and self.stop in _AUTO_STOPS
+
+    @property
+    def has_auto_parts(self) -> bool:
+        if self.method == FBP:
+            return self.filter == "auto"
+        return self.param in ("wiener", "target", "noise") or self.stop in _AUTO_STOPS
+
+    def __str__(self) -> str:
+        names = ["filter"] if self.method == FBP else _PRINTED
+        parts = [f"{name} {getattr(self, name)}" for name in (*names, "truncation")]
+        return ", ".join([self.method, *parts])
+
+
+_AUTO_STOPS = ("settled", "target", "converged")
+_PRINTED = ["start", "back", "weights", "metal", "param", "stop"]
+
+
+def resolve(
+    settings: SolverSettings,
+    *,
+    has_geometry: bool = True,
+    is_an_image: bool = True,
+    has_counts: bool = False,
+    is_pixelated: bool = False,
+) -> Algorithm:
+    """It rests on what kind of scan this is, and never on a truth or a given noise level."""
+    is_automatic = settings.param == settings.stop == "auto" and settings.method != FBP
+    filters = settings.back == "filtered" or (settings.back == "auto" and has_geometry)
+    by_spectrum, is_linear = is_automatic and filters and is_an_image, not is_split(settings)
+    start = settings.start
+    if start == "auto":
+        start = "fbp" if by_spectrum and has_geometry else "zero"
+    back = "filtered" if by_spectrum else settings.back
+    # The priors' preconditioner does a filter's work.
+    back = "pixel" if back == "auto" or (back == "filtered" and not is_linear) else back
+    weights = "none" if settings.method == FBP else settings.weights
+    if weights == "auto":
+        weights = "starved" if is_automatic and has_counts else "none"
+    # The steps would bring the streaks back, unless the bridged rays count for less.
+    bridges = settings.metal == "auto" and is_automatic and start == "fbp" and weights != "none"
+    param, stop = settings.param, settings.stop
+    if param == "auto":
+        has_formula = settings.prior != "tikhonov" and stop != "dp"
+        param = "wiener" if by_spectrum and is_linear else "noise" if has_formula else "target"
+    if stop == "auto":
+        # Under the constraint alone, stopping early regularises far better than any lambda does.
+        stops_early = is_linear or (settings.prior == "tikhonov" and is_automatic)
+        stop = "settled" if param == "wiener" else "target" if stops_early else "converged"
+    return Algorithm(
+        method=settings.method,
+        prior=settings.prior,
+        nonnegative=settings.nonnegative,
+        max_iter=settings.max_iter,
+        tau=settings.tau,
+        rns_tol=settings.rns_tol,
+        noise_level=settings.noise_level,
+        filter=settings.filter,
+        start=start,
+        back=back,
+        weights=weights,
+        metal="bridged" if bridges else "none",
+        param=param,
+        stop=stop,
+        truncation="widened" if settings.truncation == "auto" and not is_pixelated else "none",
+        guesses_outside=settings.start != "zero",
+        is_pixelated=is_pixelated,
+    )
+
+
+def unused_flags(settings: SolverSettings) -> str:
+    """A line on the flags that were given and have no effect, or nothing."""
+    if settings.method == FBP:
+        unused = [*_OF_ITERATIONS, *["tau", "noise_level"] * (settings.filter != "auto")]
+        why = "--method fbp"
+    else:
+        unused, why = ["rns_tol"] * (settings.stop != "rns"), f"--stop {settings.stop}"
+    given = [flag(name) for name in unused if name in settings._changed()]
+    return f"{why} has no use for {' or '.join(given)}" if given else ""

@@ -1,0 +1,78 @@
+"""Metal artefact reduction by linear interpolation (Kalender, Hebel and Ebersberger, 1987).
+
+The dense things are found in a plain image. Their trace in the sinogram is bridged, which takes
+their streaks away, and in the end they get their plain values back. So does whatever lies behind
+them in many views, since bridging would erase that too.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from .._projectors.arrays import Arrays
+from .._projectors.pair import Operator, Steps, Vector
+from .weights import Depths
+
+# A pixel with this share of the densest one's value belongs to the dense thing.
+_DENSE = 0.25
+# Things that are less dense, and starve their rays too, are found in so many rounds at most.
+_ROUNDS = 3
+# A ray is in the trace if it has this length, in pixels, within a dense thing.
+_GRAZING = 0.1
+# A pixel is hidden if it lies in the trace in this share of the views.
+_HIDDEN = 0.5
+# A dense thing that is compact hides an area of twice its own. A tube or a plate hides far more,
+# and bridging leaves too little of the data.
+_MOST_HIDDEN, _LARGEST_TRACE = 4.0, 0.5
+
+
+class Reduced(NamedTuple):
+    image: Vector
+    # The rays that pass through something dense.
+    trace: Vector
+
+
+def reduce_metal(
+    arrays: Arrays,
+    sinogram: Vector,
+    depths: Depths,
+    plain: Vector,
+    reconstruct: Callable[[Vector], Steps[Vector]],
+) -> Steps[Reduced | None]:
+    """`plain` is what `reconstruct` makes of the sinogram. None if nothing compact is dense."""
+    xp, found, rest = arrays.xp, None, plain
+    dense = xp.zeros(plain.size, dtype=bool)
+    coverage = yield Operator.BACK, xp.ones(sinogram.size, dtype=arrays.dtype)
+    met = float((sinogram > 0.02 * float(sinogram.mean())).sum())
+    for _ in range(_ROUNDS):
+        dense = dense | (rest > _DENSE * float(rest.max()))
+        lengths = yield Operator.FORWARD, dense.astype(arrays.dtype)
+        trace = (lengths > _GRAZING).reshape(sinogram.shape)
+        trace = arrays.ndimage.maximum_filter1d(trace.astype(arrays.dtype), 3, axis=1) > 0
+        shaded = yield Operator.BACK, trace.astype(arrays.dtype).reshape(-1)
+        hidden = dense | ((shaded > _HIDDEN * coverage) & (coverage > 0.9 * float(coverage.max())))
+        whole = dense | ((shaded > 0.97 * coverage) & hidden)
+        is_compact = float(hidden.sum()) <= _MOST_HIDDEN * float(whole.sum())
+        if not is_compact or float(trace.sum()) > _LARGEST_TRACE * met:
+            break
+        bridged = yield from reconstruct(bridge(arrays, sinogram, trace))
+        found = Reduced(xp.where(hidden, plain, bridged), trace)
+        if not depths.starves(trace):
+            break
+        rest = xp.where(hidden, 0, bridged)
+    return found
+
+
+def bridge(arrays: Arrays, sinogram: Vector, shadow: Vector) -> Vector:
+    """With the shadow replaced, in each view, by straight lines between its edges."""
+    xp, bins, values = arrays.xp, sinogram.shape[1], sinogram.reshape(-1)
+    dark = shadow & ~shadow.all(axis=1, keepdims=True)
+    lit, dark = xp.flatnonzero(~dark), xp.flatnonzero(dark)
+    following = xp.searchsorted(lit, dark)
+    left, right = lit[xp.maximum(following - 1, 0)], lit[xp.minimum(following, lit.size - 1)]
+    # A shadow that reaches the view's end has one edge.
+    left = xp.where((left // bins == dark // bins) & (left < dark), left, right)
+    right = xp.where((right // bins == dark // bins) & (right > dark), right, left)
+    share = ((dark - left) / xp.maximum(right - left, 1)).astype(arrays.dtype)
+    bridged = values.copy()
+    bridged[dark] = values[left] + share * (values[right] - values[left])
+    return bridged.reshape(sinogram.shape)
