@@ -16,6 +16,8 @@ NAMES = (
     "ingest",
     "kills",
     "rings",
+    "harm",
+    "faults",
     "kernels",
     "gpu",
     "jobs",

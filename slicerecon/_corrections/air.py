@@ -223,7 +223,7 @@ def _proven_level(sinograms: Sequence[np.ndarray], brightest_drift: float) -> fl
     level = float(np.median(levels[is_clear]))
     if level + brightest_drift <= _NEGLIGIBLE + 3 * chance / is_clear.sum() ** 0.5:
         is_chance = abs(level) <= 3 * chance / is_clear.sum() ** 0.5 and not brightest_drift
-        return 0.0 if is_chance else level
+        return 0.0 if is_chance else min(level, _NEGLIGIBLE - brightest_drift)
     # A dim beam is dim in every row, and has no shadows passing through it.
     clear = [(side, row) for side, row in zip(*np.nonzero(is_clear), strict=True)]
     passing = [np.ptp(edges[side][row].smooth) - 8 * edges[side][row].noise for side, row in clear]
@@ -238,7 +238,8 @@ def _is_plateau(profile: np.ndarray, level: float) -> bool:
     bins, band = len(profile), edge_band(len(profile))
     smooth = scipy.ndimage.uniform_filter1d(profile, band)
     noise = np.median(np.abs(np.diff(profile, 2))) / 0.6745 / 6**0.5
-    if smooth.min() < -_NEGLIGIBLE - 4 * noise / band**0.5:
+    # With nothing that stands on it, a level may as well be the inside of something wide.
+    if smooth.max() < 0.1 * level or smooth.min() < -_NEGLIGIBLE - 4 * noise / band**0.5:
         return False
     # The object begins where the profile has risen well clear of the level.
     risen = np.flatnonzero(smooth[: bins // 2] > 0.1 * level + 4 * noise / band**0.5)

@@ -58,16 +58,16 @@ class Zingers(SinogramStep):
         measured = sinogram[view, place]
         sinogram[view, place] = filling
         if self.motion:
-            is_real = self._is_a_gap(sinogram, view, place, filling - measured)
+            is_real = self._may_be_a_gap(sinogram, view, place, filling - measured)
             sinogram[view[is_real], place[is_real]] = measured[is_real]
             view = view[~is_real]
         row.repairs.update(zingers=len(view))
         return sinogram
 
-    def _is_a_gap(
+    def _may_be_a_gap(
         self, filled: np.ndarray, view: np.ndarray, place: np.ndarray, added: np.ndarray
     ) -> np.ndarray:
-        """Which of the bright values the object made, as a crack does that is seen edge on.
+        """Which of the bright values the object may have made, as a crack does edge on.
 
         What an object lacks in one view it lacks, smeared or moved, in the next. So filling in
         such a gap leaves its view with more mass nearby than the neighbouring views have.
@@ -75,11 +75,18 @@ class Zingers(SinogramStep):
         reach = min(int(2 * self.motion) + 3, filled.shape[1])
         steps = np.arange(-reach, reach + 1)
         window, places = np.cos(np.pi / 2 * steps / (reach + 1)) ** 2, place[:, None] + steps
-        before, here, after = (_at(filled, view[:, None] + k, places) @ window for k in (-1, 0, 1))
+        masses = [_at(filled, view[:, None] + k, places) @ window for k in range(-3, 4)]
+        # The views on either side show how smoothly that mass changes anyway.
+        bends = np.abs(np.diff(masses, 2, axis=0)) / 2
+        is_smooth = (bends[2] < added / 2) & (bends[[0, 4]].max(axis=0) < 0.7 * added)
+        # A crack leaves a fainter dip in the next views. The first and last have one side only.
+        beside = _at(filled, view[:, None], place[:, None] + [-4, -3, 3, 4]).mean(axis=1)
+        is_smooth &= beside - filled[view, place] < added / 4
+        is_smooth &= (view > 0) & (view < len(filled) - 1)
         # No gap is brighter than the open beam, for which the brightest of the view stands.
         beam = np.percentile(filled[:: len(filled) // 16 + 1], 1)
         could_be = filled[view, place] - added > min(beam, 0) - _LEAST_EXCESS
-        return np.asarray(could_be & (here - (before + after) / 2 > added / 2))
+        return np.asarray(could_be & ~is_smooth)
 
 
 def _at(sinogram: np.ndarray, views: np.ndarray, bins: np.ndarray) -> np.ndarray:

@@ -10,6 +10,8 @@ import scipy.ndimage
 _BRIGHT_DARK, _OFF_FLAT, _OFF_VIEW = 0.02, 0.25, 0.4
 # A frame with less of the usual beam than this saw none.
 _NO_BEAM = 0.1
+# Unless it is black, it must also have less than this share of the light of a view nearby.
+_BLACK, _ABRUPT = 0.003, 0.2
 _PATCHES = 256
 
 
@@ -64,11 +66,12 @@ def good_flats(flats: np.ndarray, group: list[int]) -> list[int]:
 def bad_views(transmissions: np.ndarray, angles_rad: np.ndarray) -> list[int]:
     """Those with no beam, or unlike the views at neighbouring angles."""
     brightest = np.percentile(transmissions, 95, axis=1)
-    lost = brightest < _NO_BEAM * np.median(brightest)
+    usual_light = np.percentile(brightest, 98)
+    lost = _without_beam(brightest, usual_light)
     order = np.array([k for k in np.argsort(angles_rad, kind="stable") if not lost[k]], int)
-    if len(order) < 16 or np.median(brightest) <= 0:
-        return _where(lost) if np.median(brightest) > 0 else []
-    logged = np.log(np.maximum(transmissions[order], 1e-3 * np.median(brightest)))
+    if len(order) < 16 or usual_light <= 0:
+        return _where(lost) if usual_light > 0 else []
+    logged = np.log(np.maximum(transmissions[order], 1e-3 * usual_light))
     levels = logged.mean(axis=1)
     jumps = np.abs(levels - _running_median(levels, 7))
     # A thin plate makes a real peak when it is seen edge on, but leaves the air as bright.
@@ -80,8 +83,31 @@ def bad_views(transmissions: np.ndarray, angles_rad: np.ndarray) -> list[int]:
     usual = _running_median(shapes, 7)
     distances = np.median(np.abs(shapes - usual), axis=1)
     least = np.maximum(8 * _running_median(distances, 15), 0.3 * usual.std(axis=1))
-    lost[order[is_off | (distances > np.maximum(least, 0.03))]] = True
+    is_odd = is_off | (distances > np.maximum(least, 0.03))
+    # A plate that is seen edge on is odd too, but the views before it lead up to that.
+    changes = np.abs(np.diff(logged, axis=0)).mean(axis=1)
+    for first, stop in _runs(is_odd):
+        into, before = (
+            changes[[k for k in ends if 0 <= k < len(changes)]]
+            for ends in ((first - 1, stop - 1), (first - 2, stop))
+        )
+        lost[order[first:stop]] = _ABRUPT * into.max(initial=0) > before.min(initial=np.inf)
     return _where(lost)
+
+
+def _without_beam(brightest: np.ndarray, usual: float) -> np.ndarray:
+    """Runs of dark views that begin or end at once, or are black. A thick object dims gradually."""
+    lost = brightest < _NO_BEAM * usual
+    for first, stop in _runs(lost):
+        beside = np.r_[brightest[max(first - 2, 0) : first], brightest[stop : stop + 2]]
+        level = np.median(brightest[first:stop])
+        lost[first:stop] = level < max(_BLACK * usual, _ABRUPT * beside.max(initial=0))
+    return np.asarray(lost)
+
+
+def _runs(marks: np.ndarray) -> list[list[int]]:
+    """The start and the stop of each run of marks."""
+    return list(np.flatnonzero(np.diff(marks, prepend=False, append=False)).reshape(-1, 2).tolist())
 
 
 def _running_median(values: np.ndarray, width: int) -> np.ndarray:

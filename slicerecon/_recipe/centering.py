@@ -15,19 +15,17 @@ from .._geometry import (
     fan_angles,
     is_full_turn,
 )
+from .._solvers.noise import measure_noise
 from .._solvers.truncation import is_truncated
+from .mirroring import Estimate, mirror_center
 
 _MOST_VIEWS = 400
 _FINE = 32
 _CLEARLY_LESS = 0.75
 # As a share of the detector.
 _UNEVEN_AIR = 1e-3
-
-
-class Estimate(NamedTuple):
-    center: float
-    # One standard error, in bins.
-    error: float
+# A shift by this share of the finest wavelength that stands above the noise hardly shows.
+_UNSEEN_SHIFT = 0.1
 
 
 class RotationAxis(NamedTuple):
@@ -36,6 +34,8 @@ class RotationAxis(NamedTuple):
     sure: bool
     # In bins a row, before any rounding.
     slope: float = 0.0
+    # One standard error of the centres, in bins.
+    error: float = 0.0
 
 
 def find_axis(
@@ -52,35 +52,85 @@ def find_axis(
     estimate = _estimator(geometry) if useful else None
     found = {i: e for i in useful if estimate and (e := estimate(sinograms[i].astype(float)))}
     found = {index: center for index, center in found.items() if center.error < 2}
-    if not found:
+    slope, best, scatter = _line_through(found) if found else (0.0, None, 0.0)
+    sure = bool(best and best.error < 0.5 and scatter < 1.5 and 2 * len(found) >= len(useful))
+    if best and not sure:
+        best = best._replace(error=max(best.error, scatter))
+    if useful and not slope and not convergence(geometry):
+        best, sure = _held_to_all_rows(best, sure, [sinograms[row] for row in useful], geometry)
+    if useful and not sure:
+        # With nothing found, the axis is taken to be within a twentieth of the detector's width.
+        doubt = best.error if best else geometry.bins / 20
+        clearest = sinograms[max(useful, key=contrasts.__getitem__)]
+        sure = doubt * _usual_bandwidth(clearest, geometry) < _UNSEEN_SHIFT
+    if best is None:
         why = "the data does not settle it" if useful else "no slice shows an object"
         used = f"the detector's middle, {first_bin + middle:g}, is used"
         note = f"{why}, so {used}; give --center if it is known"
-        return RotationAxis(np.full(count, middle), note, False)
+        return RotationAxis(np.full(count, middle), note, sure, 0.0, geometry.bins / 20)
 
+    start, error = best
+    advice = f", but only to {error:.1f} bins; check the image, or give --center"
+    if slope:
+        # Slices with the same centre can share a batch of the direct kernels.
+        line = np.round(4 * (start + slope * np.arange(count))) / 4
+        ends = f"{first_bin + line[0]:g} to {first_bin + line[-1]:g}"
+        return RotationAxis(
+            line, f"{ends}, found along a tilted axis{advice * (not sure)}", sure, slope, error
+        )
+    center = middle if abs(start - middle) < np.clip(2.5 * error, 0.15, 1.0) else round(start, 2)
+    note = f"{first_bin + center:g}, found from the data{advice * (not sure)}"
+    return RotationAxis(np.full(count, center), note, sure, 0.0, error)
+
+
+def _held_to_all_rows(
+    by_row: Estimate | None, is_sure: bool, sinograms: Sequence[np.ndarray], geometry: Geometry
+) -> tuple[Estimate | None, bool]:
+    """The rows' own estimate if their pool bears it out, or else the pool's. And if it is sure."""
+    angles, is_cut = np.array(geometry.angles_rad), any(map(is_truncated, sinograms))
+    pooled = mirror_center(sinograms, angles)
+    if by_row and is_sure and pooled:
+        # The pool continues views in angle, which is inexact by what they move from one to the next.
+        motion = np.median(np.diff(np.sort(angles))) * geometry.bins / 2
+        if abs(by_row.center - pooled.center) < 3 * pooled.error + max(0.5, motion):
+            return by_row, True
+    elif by_row and is_sure:
+        # An object that is cut off can fool the rows' own estimates, all alike.
+        return by_row, is_full_turn(geometry.angles_rad) or not is_cut
+    by_mass = None if is_cut else _by_moments(_shadow_alone(np.mean(sinograms, axis=0)), angles)
+    best = min(filter(None, (pooled, by_mass)), key=lambda found: found.error, default=by_row)
+    return best, bool(best and best is not by_row and best.error < 0.5)
+
+
+def _shadow_alone(sinogram: np.ndarray) -> np.ndarray:
+    """With the air set to zero, whose noise would outweigh a faint object's mass."""
+    smooth = scipy.ndimage.uniform_filter(sinogram, 7)
+    noise = np.median(np.abs(np.diff(sinogram))) / 0.6745 / np.sqrt(2) / 7
+    return np.asarray(sinogram * scipy.ndimage.maximum_filter(smooth > 4 * noise, 9))
+
+
+def _usual_bandwidth(sinogram: np.ndarray, geometry: Geometry) -> float:
+    """In cycles a bin. A plate is sharp only edge on, and a wrong centre would merely move it."""
+    smooth = scipy.ndimage.uniform_filter1d(sinogram, 3, axis=1)
+    sharpness = np.square(np.diff(smooth, 2)).sum(axis=1)
+    sharpness = scipy.ndimage.uniform_filter1d(sharpness, len(sinogram) // 12 + 1)
+    usual = sharpness <= np.percentile(sharpness, 60)
+    angles = np.array(geometry.angles_rad)[usual].tolist()
+    return measure_noise(sinogram[usual].astype(np.float32), angles).bandwidth
+
+
+def _line_through(found: Mapping[int, Estimate]) -> tuple[float, Estimate, float]:
+    """Of the rows' centres: the slope, the centre in row 0, and their scatter about the line."""
     rows, (centers, errors) = np.array(list(found)), np.transpose(list(found.values()))
     slope = _robust_slope(rows, centers) if len(rows) > 2 else 0.0
     scatter = _scatter(centers - slope * rows)
     # A few points often fall on a line by chance.
     margin = 4 if len(rows) > 5 else 8
-    if abs(slope) * np.ptp(rows) < max(0.5, margin * max(scatter, float(np.median(errors)))):
+    is_clear = abs(slope) * np.ptp(rows) >= max(0.5, margin * max(scatter, float(np.median(errors))))
+    if not is_clear or abs(slope) > 1 or (len(rows) <= 5 and np.median(errors) > 0.15):
         slope, scatter = 0.0, _scatter(centers)
-    start = float(np.median(centers - slope * rows))
     error = max(float(np.median(errors)), scatter) / np.sqrt(len(rows))
-    sure = bool(error < 0.5 and scatter < 1.5 and 2 * len(found) >= len(useful))
-    doubt = (
-        ""
-        if sure
-        else f", but only to {max(error, scatter):.1f} bins; check the image, or give --center"
-    )
-    if slope:
-        # Slices with the same centre can share a batch of the direct kernels.
-        line = np.round(4 * (start + slope * np.arange(count))) / 4
-        ends = f"{first_bin + line[0]:g} to {first_bin + line[-1]:g}"
-        return RotationAxis(line, f"{ends}, found along a tilted axis{doubt}", sure, slope)
-    center = middle if abs(start - middle) < max(0.15, 2.5 * error) else round(start, 2)
-    note = f"{first_bin + center:g}, found from the data{doubt}"
-    return RotationAxis(np.full(count, center), note, sure)
+    return slope, Estimate(float(np.median(centers - slope * rows)), error), scatter
 
 
 def turns_backwards(sinograms: Sequence[np.ndarray], geometry: Geometry) -> bool:
@@ -268,7 +318,7 @@ def _mismatch(one: np.ndarray, other: np.ndarray) -> np.ndarray:
 def _by_moments(sinogram: np.ndarray, angles: np.ndarray) -> Estimate | None:
     """For few views or a limited angle. The centre of mass swings about the axis."""
     mass = sinogram.sum(axis=1)
-    if len(angles) < 5 or mass.min() <= 0 or mass.std() > 0.1 * mass.mean():
+    if len(angles) < 5 or mass.min() <= 0 or np.std(scipy.ndimage.uniform_filter1d(mass, len(mass) // 20 + 1)) > 0.1 * mass.mean():
         return None
     positions = sinogram @ np.arange(sinogram.shape[1]) / mass
     terms = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)

@@ -16,11 +16,11 @@ from .._settings import ReadingSettings, select
 from .._text import counted
 from .centering import contrast, find_axis, turns_backwards
 from .centers import corrected_centers, found_centers, known_centers, record_known_centers
+from .judging import judge_scan
 from .measurement import decide_measurement
 from .recipe import Measurement, Recipe
 from .rolling import refined
 from .sample import Gather, Sample, rows_with_an_object, sample_rows
-from .span import likelier_span
 from .survey import Survey
 
 Sinograms = dict[int, np.ndarray]
@@ -52,21 +52,22 @@ def decide(
     measurement, evidence = _decide_sinogram_steps(found, settings, journal, gather)
     sinograms = _rows_with_contrast(found, measurement, evidence.sinograms, gather)
     if not found.is_as_it_is:
-        if span_seen := likelier_span(sinograms.values(), evidence.geometry.of_slice):
-            journal.warn(
-                f"the object moves as if the scan covered {span_seen:.0f} degrees; check --angles"
-            )
         sinograms = _without_strong_stripes(sinograms)
         _turn_rightly(evidence, sinograms)
     geometry = evidence.geometry.of_slice
 
+    # Even a centre that is given is held to the data.
+    is_judged = not found.source.simulated_shape
     axis = None
-    if centers is None or settings.roll == "auto":
+    if is_judged or centers is None or settings.roll == "auto":
         axis = find_axis(sinograms, geometry, height, first_bin)
-        axis = (
-            refined(axis, found.frames, measurement, geometry) if settings.roll == "auto" else axis
-        )
+    if axis and settings.roll == "auto":
+        axis = refined(axis, found.frames, measurement, geometry)
         evidence.axis_slope = axis.slope
+    if axis and is_judged:
+        given = None if centers is None else centers - first_bin
+        wanted = np.array(rows) * min(settings.bin, height)
+        judge_scan(evidence, sinograms, measurement.views, axis, given, wanted, first_bin)
     on_frames = [kind.decide(evidence) for kind in _kinds(FrameStep)]
     steps = in_order([*measurement.steps, *filter(None, on_frames)])
     measurement = replace(measurement, steps=steps)

@@ -16,6 +16,9 @@ from .sample import Sample
 from .signal import judge_signal
 from .survey import Survey
 
+# A run of lost views is warned of from this angle and count. Less hardly shows in an image.
+_WEDGE_DEGREES, _WEDGE_VIEWS = 6, 4
+
 
 def decide_measurement(
     found: Survey, sample: Sample, settings: ReadingSettings, journal: Journal
@@ -131,8 +134,9 @@ def _choose_frames(
             "view",
             count,
             sorted(set(range(count)) - bad),
-            "with no beam or unlike the views nearby",
+            "with no beam or unlike the views nearby; --repair none keeps all",
         )
+        journal.warn(_of_lost_views(sorted(bad), views, found.angles_rad))
         views = [view for view in views if view not in bad]
     times = tuple(
         (np.searchsorted(views, list(groups)) - 0.5 + 1e-6 * np.arange(len(groups))).tolist()
@@ -141,3 +145,19 @@ def _choose_frames(
         places = ", ".join(f"{place:g}" for place in list(groups)[:8]) + " ..." * (len(groups) > 8)
         journal.record("Flats", f"interpolated between those taken after {places} views")
     return replace(chosen, views=tuple(views)), times
+
+
+def _of_lost_views(lost: list[int], views: list[int], angles_rad: np.ndarray) -> str:
+    """A warning, if a run of `views` is lost that leaves a wedge."""
+    runs = np.split(lost, np.flatnonzero(np.diff(np.searchsorted(views, lost)) > 1) + 1)
+    run = max(runs, key=len).astype(int)
+    turn = np.median(np.diff(np.sort(angles_rad[views]))) if len(views) > 1 else 0
+    degrees = np.degrees(len(run) * turn)
+    if len(run) < _WEDGE_VIEWS or degrees < _WEDGE_DEGREES:
+        return ""
+    cause = "The beam may have gone"
+    cause += ", or the scan is still being written" * int(run[-1] == views[-1])
+    return (
+        f"views {run[0]}-{run[-1]} are lost, a wedge of {degrees:.0f} degrees. {cause}; "
+        "--prior tv --nonnegative makes the most of the rest"
+    )

@@ -1,12 +1,14 @@
 """Metal artefact reduction by linear interpolation (Kalender, Hebel and Ebersberger, 1987).
 
 The dense things are found in a plain image. Their trace in the sinogram is bridged, which takes
-their streaks away, and in the end they get their plain values back. So does whatever lies behind
-them in many views, since bridging would erase that too.
+their streaks away, and in the end they get their plain values back. So does whatever they enclose,
+and whatever stands out beside them, since bridging would erase or weaken those too.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
+
+import numpy as np
 
 from .._projectors.arrays import Arrays
 from .._projectors.pair import Operator, Steps, Vector
@@ -17,12 +19,14 @@ _DENSE = 0.25
 # Things that are less dense, and starve their rays too, are found in so many rounds at most.
 _ROUNDS = 3
 # A ray is in the trace if it has this length, in pixels, within a dense thing.
-_GRAZING = 0.1
-# A pixel is hidden if it lies in the trace in this share of the views.
-_HIDDEN = 0.5
-# A dense thing that is compact hides an area of twice its own. A tube or a plate hides far more,
-# and bridging leaves too little of the data.
+_GRAZING = 1.0
+# A pixel is near, hidden or enclosed if it lies in the trace in these shares of the views.
+_NEAR, _HIDDEN, _ENCLOSED = 0.1, 0.5, 0.97
+# A dense thing that is compact hides an area of twice its own. A plate hides far more, and
+# bridging leaves too little of the data.
 _MOST_HIDDEN, _LARGEST_TRACE = 4.0, 0.5
+# A thing stands out if it has this multiple of what nine in ten of the near pixels have.
+_CLEARLY = 2.0
 
 
 class Reduced(NamedTuple):
@@ -42,24 +46,33 @@ def reduce_metal(
     xp, found, rest = arrays.xp, None, plain
     dense = xp.zeros(plain.size, dtype=bool)
     coverage = yield Operator.BACK, xp.ones(sinogram.size, dtype=arrays.dtype)
+    coverage = xp.maximum(coverage, 0.5 * float(coverage.max()))
     met = float((sinogram > 0.02 * float(sinogram.mean())).sum())
     for _ in range(_ROUNDS):
         dense = dense | (rest > _DENSE * float(rest.max()))
         lengths = yield Operator.FORWARD, dense.astype(arrays.dtype)
         trace = (lengths > _GRAZING).reshape(sinogram.shape)
-        trace = arrays.ndimage.maximum_filter1d(trace.astype(arrays.dtype), 3, axis=1) > 0
-        shaded = yield Operator.BACK, trace.astype(arrays.dtype).reshape(-1)
-        hidden = dense | ((shaded > _HIDDEN * coverage) & (coverage > 0.9 * float(coverage.max())))
-        whole = dense | ((shaded > 0.97 * coverage) & hidden)
-        is_compact = float(hidden.sum()) <= _MOST_HIDDEN * float(whole.sum())
+        share = (yield Operator.BACK, trace.astype(arrays.dtype).reshape(-1)) / coverage
+        kept = dense | (share > _ENCLOSED)
+        is_compact = float((share > _HIDDEN).sum()) <= _MOST_HIDDEN * float(kept.sum())
         if not is_compact or float(trace.sum()) > _LARGEST_TRACE * met:
             break
         bridged = yield from reconstruct(bridge(arrays, sinogram, trace))
-        found = Reduced(xp.where(hidden, plain, bridged), trace)
+        rest = xp.where(kept, 0, bridged)
+        kept = kept | _standing_out(arrays, bridged, (share > _NEAR) & ~kept)
+        found = Reduced(xp.where(kept, plain, bridged), trace)
         if not depths.starves(trace):
             break
-        rest = xp.where(hidden, 0, bridged)
     return found
+
+
+def _standing_out(arrays: Arrays, bridged: Vector, near: Vector) -> Vector:
+    """Those of the `near` pixels that are far denser than the rest, though they have lost some."""
+    if not near.any():
+        return near
+    return near & (
+        bridged > _CLEARLY * float(np.percentile(np.abs(arrays.to_host(bridged[near])), 90))
+    )
 
 
 def bridge(arrays: Arrays, sinogram: Vector, shadow: Vector) -> Vector:

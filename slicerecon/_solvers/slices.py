@@ -19,9 +19,9 @@ from .truncation import margin_for
 from .weights import Depths
 from .wiener import Wiener
 
-# The square root of the weight of a ray through something dense, under a linear method. That
-# makes streaks of the trace's edges, however well they were measured.
-_IN_THE_TRACE = 0.03
+# Rays through something dense have the roots of their weights multiplied by this, under a linear
+# method. That makes streaks of the trace's edges, however well they were measured.
+_IN_THE_TRACE = 0.3
 WEIGHTED = "starved rays count for less; --weights none counts all alike"
 BRIDGED = "the shadows of dense things are bridged; --metal none leaves them"
 

@@ -98,7 +98,7 @@ def test_a_fault_is_mended_and_named(spoil, seed):
     clean, said = error(scan.read()), spoil(scan)
     found = scan.read()
     assert said in found.notes and error(found) < 1.15 * clean
-    assert error(scan.read(repair="none", center=47.5)) > 1.5 * clean
+    assert error(scan.read(repair="none", air="none", center=47.5)) > 1.5 * clean
 
 
 @pytest.mark.parametrize("seed", range(3))

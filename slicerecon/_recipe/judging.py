@@ -1,0 +1,45 @@
+"""Holding a scan's sample, and any centre that was given, to what one still object could give."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from .._corrections.step import Evidence
+from .._judge.verdict import judge
+from .centering import RotationAxis
+
+# More rows would only take longer. Of a cone beam, only the middle ones agree half a turn apart.
+_MOST_ROWS, _ROWS_OF_A_CONE = 6, 2
+# A centre that is off by this many bins doubles the error of a sharp image.
+_OFF_CENTER = 1.0
+
+
+def judge_scan(
+    evidence: Evidence,
+    sinograms: Mapping[int, np.ndarray],
+    view_numbers: Sequence[int],
+    axis: RotationAxis,
+    given: np.ndarray | None,
+    given_rows: np.ndarray,
+    first_bin: int,
+) -> None:
+    """Warns of what it finds. `given` are the centres that are to be used in those rows."""
+    rows, cone = list(sinograms), evidence.geometry.cone
+    if cone:
+        middle = (evidence.height - 1) / 2 if cone.middle_row is None else cone.middle_row
+        rows = sorted(rows, key=lambda row: abs(row - middle))[:_ROWS_OF_A_CONE]
+    elif len(rows) > _MOST_ROWS:
+        rows = [rows[(2 * k + 1) * len(rows) // (2 * _MOST_ROWS)] for k in range(_MOST_ROWS)]
+    centers = None if given is None else np.interp(rows, given_rows, given).tolist()
+    centers = axis.centers[rows].tolist() if axis.sure and axis.error < _OFF_CENTER / 2 else centers
+    chosen = [sinograms[row] for row in rows]
+    warning = judge(chosen, evidence.geometry.of_slice, centers, view_numbers)
+    if not warning and axis.sure and given is not None and np.ptp(given) == 0:
+        # With --roll, the centre is that of the upright frames.
+        found = axis.centers if evidence.settings.roll else axis.centers[given_rows]
+        if abs(np.median(found) - given[0]) > _OFF_CENTER + 3 * axis.error:
+            warning = (
+                f"opposite views agree with the center at {first_bin + np.median(found):.1f}, and "
+                f"not at {first_bin + given[0]:g}; give that with --center, or --center auto"
+            )
+    evidence.journal.warn(warning)
