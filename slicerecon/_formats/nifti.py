@@ -1,31 +1,21 @@
 """NIfTI image volumes. Axes i, j and k become x, y and slice."""
 
 import importlib
-import math
 from pathlib import Path
 
 import numpy as np
 
-from .._errors import SliceReconError
 from .._scan_geometry import ScanGeometry
-from .._text import shape_text, size_text
 from .source import Source
-from .stack import Stack
-
-# Deflate cannot shrink anything by more than this.
-_BEST_COMPRESSION = 1032
+from .stack import Stack, check_claim
 
 
 def read(path: Path, dataset: str | None) -> Source:
     image = importlib.import_module("nibabel").load(path, mmap=False, keep_file_open=True)
     values, shape = image.dataobj, image.shape
     held = Path(image.file_map["image"].filename)
-    room = held.stat().st_size * (_BEST_COMPRESSION if held.suffix.lower() == ".gz" else 1)
-    if math.prod(shape) * values.dtype.itemsize > room:
-        raise SliceReconError(
-            f"{path} is cut short or damaged: its header claims {shape_text(shape)} values, but "
-            f"it has {size_text(held.stat().st_size)}"
-        )
+    is_compressed = held.suffix.lower() == ".gz"
+    check_claim(str(path), shape, values.dtype.itemsize, held.stat().st_size, is_compressed)
     stack = Stack.of(str(path), values, (*shape[:2], *[1] * (len(shape) - 2)))
     if (values.slope, values.inter) != (1, 0):
         stack = stack.mapped(lambda block: block.astype(float), float)

@@ -8,7 +8,7 @@ from pathlib import Path
 from .._errors import SliceReconError
 from .._urls import is_url
 from . import runs, scanners
-from .registry import DICOM, NAMES, format_of, run_format
+from .registry import DICOM, NAMES, PICTURES, format_of, run_format
 from .source import Source
 from .stack import reading
 
@@ -21,6 +21,7 @@ def open_source(given: object, dataset: str | None = None) -> Source:
     with reading(given if is_named else "the input"):
         source = _read(given, dataset)
     source.data = source.data.checked()
+    source.notes += filter(None, [source.data.note])
     if is_named and Path(str(given)).name.lower().startswith("sino") and not source.evidence:
         source.evidence, source.named_sinogram = "it is named a sinogram", True
         source.framed = False
@@ -54,14 +55,14 @@ def _read(given: object, dataset: str | None) -> Source:
 def _read_many(
     files: list[Path], folder: Path, given: object, dataset: str | None, is_chosen: bool
 ) -> Source:
-    some = files[:: len(files) // 200 + 1]
-    images, dicoms = sum(map(bool, map(run_format, some))), [*map(format_of, some)].count(DICOM)
-    if dicoms > images:
-        return _read_with("dicom", files, dataset)
-    if not images:
+    scientific = [file for file in files if run_format(file) not in PICTURES]
+    some = scientific[:: len(scientific) // 200 + 1]
+    if [*map(format_of, some)].count(DICOM) > sum(map(bool, map(run_format, some))):
+        return _read_with("dicom", scientific, dataset)
+    if not any(map(run_format, files)):
         raise SliceReconError(
-            f"{given} is no Zarr store and holds no TIFF or DICOM files, nor FITS, EDF or .xrm "
-            "ones; name a single file"
+            f"{given} is no Zarr store and holds no TIFF or DICOM files, nor PNG, JPEG, BMP, FITS, "
+            "EDF or .xrm ones; name a single file"
         )
     run = runs.find_run(files, folder, is_chosen)
     return scanners.described(runs.read_run(run, folder), run, folder)

@@ -28,6 +28,11 @@ _FITS = (".fits", ".fit", ".fts", ".fits.gz", ".fz")
 _EDF = (".edf", ".edf.gz", ".edf.bz2")
 DICOM = Format("dicom", ((128, b"DICM"),))
 SCANNER = Format("scanners", (), (".xtekct", ".pca", ".log"))
+PICTURES = (
+    Format("pictures", ((0, b"\x89PNG"),), (), (".png",)),
+    Format("pictures", ((0, b"\xff\xd8\xff"),), (), (".jpg", ".jpeg")),
+    Format("pictures", (), (".bmp",), (".bmp",)),
+)
 FORMATS = (
     Format("matlab", ((0, b"MATLAB"),)),
     Format("hdf5", ((0, b"\x89HDF"), (512, b"\x89HDF"))),
@@ -40,11 +45,12 @@ FORMATS = (
     Format("mrc", ((208, b"MAP"),), (".mrc", ".st", ".ali")),
     Format("nifti", ((344, b"n+1"), (4, b"n+2")), (".nii.gz", ".hdr")),
     Format("edf", (), _EDF, _EDF),
+    *PICTURES,
     SCANNER,
 )
 NAMES = (
-    "Zarr, HDF5, NeXus, netCDF, TIFF, FITS, EDF, Zeiss, MRC, MATLAB, NumPy, NIfTI and DICOM, and "
-    "the text files of Nikon, Bruker and Waygate scanners"
+    "Zarr, HDF5, NeXus, netCDF, TIFF, PNG, JPEG, BMP, FITS, EDF, Zeiss, MRC, MATLAB, NumPy, NIfTI "
+    "and DICOM, and the text files of Nikon, Bruker and Waygate scanners"
 )
 
 

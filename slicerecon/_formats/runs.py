@@ -11,7 +11,7 @@ import numpy as np
 from .._errors import SliceReconError
 from .._text import counted, listed, shape_text
 from .angle_files import read_angle_file
-from .registry import run_format
+from .registry import PICTURES, run_format
 from .source import Source
 from .stack import Stack, reading
 
@@ -24,6 +24,8 @@ _MARKS = {
 _FAINT_MARKS = {"ob", "ref", "refs", "dc", "di"}
 # Words that name no sample.
 _PLAIN = re.compile(r"..?|before|after|pre|post|start|end|fields?|images?|img|frames?|beam|current")
+# Fewer numbered pictures than this are screenshots or photographs, where there are other images.
+_FEWEST_PICTURES = 8
 _ANGLE_FILE = re.compile(r"(.*(angle|theta).*\.(txt|csv|tsv|dat)|.*\.(raw)?tlt)", re.I)
 
 
@@ -37,6 +39,10 @@ class Series:
 
     def __len__(self) -> int:
         return len(self.files)
+
+    @property
+    def is_of_pictures(self) -> bool:
+        return run_format(self.files[0]) in PICTURES
 
     @cached_property
     def words(self) -> set[str]:
@@ -86,7 +92,7 @@ def two_levels(folder: Path) -> list[Path]:
 
 def find_run(files: list[Path], folder: Path, is_chosen: bool) -> Run:
     """Where the files `is_chosen` by a pattern, all that are no fields belong to the run."""
-    found = _series(files, folder)
+    found = _without_stray_pictures(_series(files, folder))
     rest = [series for series in found if not series.is_plainly_a_field(found)]
     if not rest and len({series.kind_beside(None) for series in found}) > 1:
         rest = [series for series in found if len(series) > 0.8 * sum(map(len, found))]
@@ -167,6 +173,20 @@ def _series(files: list[Path], folder: Path) -> list[Series]:
     ]
 
 
+def _without_stray_pictures(found: list[Series]) -> list[Series]:
+    """Pictures beside other images are previews, unless they are a run and the others are none."""
+    others = [series for series in found if not series.is_of_pictures]
+    if len(others) in (0, len(found)):
+        return found
+    longest = max(len(series) for series in found if series.is_of_pictures)
+    rest = [series for series in others if not series.is_plainly_a_field(found)]
+    is_data = any(
+        len(series) > 2 or "sino" in series.files[0].name or frames_of(series.files[0]).ndim > 2
+        for series in rest
+    )
+    return others if is_data or longest < _FEWEST_PICTURES else found
+
+
 def _order(file: Path) -> tuple[Path, list[str | float]]:
     """By the numbers in the names, so that p_2 comes before p_10."""
     parts = _NUMBER.split(file.stem.lower())
@@ -185,6 +205,8 @@ def _projections(found: list[Series]) -> Series:
 
 def _fields(found: list[Series], main: Series) -> tuple[list[Series], list[Series]]:
     def is_a_field(series: Series) -> bool:
+        if series.is_of_pictures and not main.is_of_pictures:
+            return False
         marks = {w for w in series.words if any(mark.fullmatch(w) for mark in _MARKS.values())}
         if marks - main.words <= _FAINT_MARKS:
             sizes = {frames_of(side.files[0]).shape[-2:] for side in (series, main)}

@@ -91,7 +91,7 @@ def read(path: Path, dataset: str | None) -> Source:
         raise SliceReconError(f"{path} is no scan's file from a Nikon, Bruker or Waygate scanner")
     files = [file for file in runs.two_levels(path.parent) if runs.run_format(file)]
     if not files:
-        raise SliceReconError(f"{path} describes a scan, but there are no TIFF files beside it")
+        raise SliceReconError(f"{path} describes a scan, but there are no images beside it")
     named = [file for file in files if _is_named_by(scanner, file)]
     run = runs.find_run(named or files, path.parent, is_chosen=False)
     return _described_by(scanner, runs.read_run(run, path.parent), run)

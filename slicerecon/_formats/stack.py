@@ -22,6 +22,8 @@ T = TypeVar("T")
 SLAB_BYTES = 96 * 2**20
 LONGEST_AXIS = 1_000_000
 MOST_BYTES = 2**44
+# Deflate cannot shrink anything by more than this, nor can JPEG.
+BEST_COMPRESSION = 1032
 
 
 @contextmanager
@@ -33,6 +35,17 @@ def reading(what: object) -> Iterator[None]:
         raise
     except Exception as error:
         raise SliceReconError(f"cannot read {what}: {describe(error)}") from error
+
+
+def check_claim(
+    name: str, shape: Sequence[int], itemsize: float, size: int, is_compressed: bool = True
+) -> None:
+    """Refuses a header that claims more values than its file of `size` bytes can hold."""
+    if math.prod(shape) * itemsize > size * (BEST_COMPRESSION if is_compressed else 1):
+        raise SliceReconError(
+            f"{name} is cut short or damaged: its header claims {shape_text(shape)} values, but "
+            f"it has {size_text(size)}"
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +61,8 @@ class Stack:
     chunks: tuple[int, ...]
     fetch: Callable[[Region], np.ndarray]
     seeks: bool = False
+    # A line for the user, if the values are not just those that the file stores.
+    note: str = ""
 
     @classmethod
     def of(cls, name: str, array: Any, chunks: Sequence[int] | None = None) -> Stack:
@@ -127,7 +142,8 @@ class Stack:
                     block[first - wanted.start : last - wanted.start] = values
             return block
 
-        return cls(name, shape, dtype, (1, *frame), fetch, all(part.seeks for part in parts))
+        seeks = all(part.seeks for part in parts)
+        return cls(name, shape, dtype, (1, *frame), fetch, seeks, parts[0].note)
 
     @property
     def ndim(self) -> int:

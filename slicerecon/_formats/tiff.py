@@ -11,13 +11,16 @@ import tifffile
 from .._errors import SliceReconError
 from .._scan_geometry import ScanGeometry
 from .._text import listed, shape_text
+from .colour import as_grey
 from .source import Source
-from .stack import Region, Stack
+from .stack import Region, Stack, check_claim
+
+_IN_COLOUR = (tifffile.PHOTOMETRIC.RGB, tifffile.PHOTOMETRIC.YCBCR)
 
 
 def read(path: Path, dataset: str | None) -> Source:
     with tifffile.TiffFile(path) as file:
-        source = Source(_stack(path, file, dataset), framed=True)
+        source = Source(_stack(path, file, dataset, is_alone=True), framed=True)
         imagej = file.imagej_metadata or {}
         if imagej.get("unit") and source.data.ndim == 3:
             across, down = file.pages.first.get_resolution(1)
@@ -29,12 +32,12 @@ def read(path: Path, dataset: str | None) -> Source:
 def frames(path: Path) -> Stack:
     """Only its own pages, though its OME header may speak for a whole run of files."""
     with tifffile.TiffFile(path, is_ome=False) as file:
-        return _stack(path, file, None)
+        return _stack(path, file, None, is_alone=False)
 
 
-def _stack(path: Path, file: tifffile.TiffFile, dataset: str | None) -> Stack:
+def _stack(path: Path, file: tifffile.TiffFile, dataset: str | None, is_alone: bool) -> Stack:
     _check_whole(path, file)
-    stacks = [_series(path, file, index) for index in range(len(file.series))]
+    stacks = [_in_grey(path, file, index, is_alone) for index in range(len(file.series))]
     if dataset is not None and dataset.isdecimal() and int(dataset) < len(stacks):
         return stacks[int(dataset)]
     full = [
@@ -52,9 +55,11 @@ def _stack(path: Path, file: tifffile.TiffFile, dataset: str | None) -> Stack:
     if len(kept) > 1 and any(s.shape[-2:] != largest.shape[-2:] or s.ndim > 3 for s in kept):
         choices = listed(f"{index} ({shape_text(s.shape)})" for index, s in enumerate(stacks))
         raise SliceReconError(f"{path} holds the series {choices}; choose one with --dataset")
-    if "S" in file.series[stacks.index(largest)].axes and not file.is_shaped:
-        # tifffile itself saves arrays with an axis of 3 or 4 as colour, and says so.
-        raise SliceReconError(f"{path} is a colour image; save it with one value a pixel")
+    series = file.series[stacks.index(largest)]
+    if "S" in series.axes and not file.is_shaped and largest.ndim == len(series.shape):
+        raise SliceReconError(
+            f"{path} has channels that are neither grey nor RGB; save it with one value a pixel"
+        )
     return Stack.joined(str(path), kept)
 
 
@@ -74,7 +79,31 @@ def _check_whole(path: Path, file: tifffile.TiffFile) -> None:
         raise SliceReconError(f"{path} is cut short or damaged: some of its pages are not there")
 
 
-def _series(path: Path, file: tifffile.TiffFile, index: int) -> Stack:
+def _in_grey(path: Path, file: tifffile.TiffFile, index: int, is_alone: bool) -> Stack:
+    series = file.series[index]
+    if not _is_colour(series, file.is_shaped, is_alone):
+        return _series(path, file, index, page_axes=2)
+    stack = _series(path, file, index, page_axes=3)
+    return as_grey(stack, stack.ndim - len(series.axes) + series.axes.index("S"))
+
+
+def _is_colour(series: tifffile.TiffPageSeries, is_shaped: bool, is_alone: bool) -> bool:
+    page = series.keyframe
+    has_alpha = page.samplesperpixel == 2 and any(page.extrasamples)
+    if "S" not in series.axes or not (page.photometric in _IN_COLOUR or has_alpha):
+        return False
+    if not is_shaped or sum(size > 1 for size in series.shape) > 3:
+        return True
+    # tifffile saves any array with an axis of 3 or 4 as colour, and marks its files as shaped.
+    if series.axes[-1] != "S" or series.dtype.kind != "u":
+        return False
+    if not is_alone:
+        return True
+    check_claim(page.parent.filename, page.shape, 1, page.parent.filehandle.size)
+    return not np.ptp(page.asarray()[..., :3], axis=-1).any()
+
+
+def _series(path: Path, file: tifffile.TiffFile, index: int, page_axes: int) -> Stack:
     series = file.series[index]
     shape, dtype = tuple(series.shape), np.dtype(series.dtype).newbyteorder(file.byteorder)
     if series.kind == "ome" and any(page is None for page in series.pages):
@@ -86,8 +115,9 @@ def _series(path: Path, file: tifffile.TiffFile, index: int) -> Stack:
         if len(shape) > 2:
             return stack
         return replace(stack.mapped(lambda rows: np.asarray(rows, native), native), chunks=shape)
-    by_page = len(shape) > 2 and len(series) == math.prod(shape[:-2]) == max(shape[:-2])
-    shape = (len(series), *shape[-2:]) if by_page else shape
+    counts = shape[:-page_axes]
+    by_page = bool(counts) and len(series) == math.prod(counts) == max(counts)
+    shape = (len(series), *shape[-page_axes:]) if by_page else shape
     options = {} if series.kind == "ome" else {"is_ome": False}
 
     def fetch(region: Region) -> np.ndarray:
@@ -95,6 +125,6 @@ def _series(path: Path, file: tifffile.TiffFile, index: int) -> Stack:
             if not by_page:
                 return np.asarray(opened.asarray(series=index)[region])
             pages = opened.asarray(range(shape[0])[region[0]], series=index)
-            return np.asarray(pages.reshape(-1, *shape[1:])[:, region[1], region[2]])
+            return np.asarray(pages.reshape(-1, *shape[1:])[:, *region[1:]])
 
     return Stack(str(path), shape, dtype, (1, *shape[1:]) if by_page else shape, fetch)

@@ -375,8 +375,11 @@ BAD = {
     "object": lambda: saved(np.save, "a.npy", np.array([{}, {}])),
     "2 or 3 axes": lambda: saved(np.save, "a.npy", np.ones((2, 3, 4, 5))),
     "shape is 0 x 4 x 4": lambda: saved(np.save, "a.npy", np.ones((0, 4, 4))),
-    "colour": lambda: saved(
-        lambda name: tifffile.imwrite(name, np.ones((9, 9, 3), "u1"), metadata=None), "a.tif"
+    "neither grey nor RGB": lambda: saved(
+        lambda name: tifffile.imwrite(
+            name, np.ones((9, 9, 4), "u1"), photometric="separated", metadata=None
+        ),
+        "a.tif",
     ),
     "choose one with --dataset": lambda: any_hdf5()[0],
     "DICOM series 1 .*, 2": lambda: dicom(1) and dicom(2),
