@@ -23,7 +23,9 @@ def error_and_warnings(scan: Scan) -> tuple[float, list[str]]:
 
     def error(by: np.ndarray) -> float:
         moved = scipy.ndimage.shift(image, by, order=1, mode="nearest")
-        return float(np.linalg.norm((moved - truth)[field]) / np.linalg.norm(truth[field]))
+        return float(
+            np.linalg.norm((moved - truth)[field]) / (np.linalg.norm(truth[field]) + 1e-30)
+        )
 
     halves = [np.array([y, x]) for y in (-0.5, 0, 0.5) for x in (-0.5, 0, 0.5)]
     return min(error(0 * shift), *(error(shift + half) for half in halves)), recipe.warnings

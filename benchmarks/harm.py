@@ -5,7 +5,6 @@ Set HALF=settle for the scans on which constants may be tuned, and SCANS for the
 
 import os
 from collections import Counter
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -124,9 +123,9 @@ def run() -> None:
         found = harm_done(scan)
         totals[scan.kind].update(["scans", *found])
         if found:
-            print(replace(scan), found, flush=True)
+            print(scan, found, flush=True)
     names = ("scans", "views", "line integrals", "objects", "warnings")
     totals["all"] = sum(totals.values(), Counter())
     rate = totals["all"]["warnings"] / count
-    title = f"Sound scans that were harmed or warned of. False alarms {rate:.2%}: {verdict(rate <= 0.01)}"
+    title = f"Sound scans with harm or a warning. False alarms {rate:.2%}: {verdict(rate <= 0.01)}"
     table(title, ["Object", *names], [[k, *(t[n] for n in names)] for k, t in totals.items()])

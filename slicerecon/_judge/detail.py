@@ -1,7 +1,7 @@
 """A scan's detail at one scale, and differences in it measured as a displacement in bins."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ _SCALE_RATIO, _MOST_SCALES = 2.5, 3
 # A step is fitted to this many views on either side, on top of a polynomial of this degree.
 SIDE, _DEGREE = 5, 4
 # A mismatch is significant from this multiple of what chance makes of it.
-SIGNIFICANT, _SCATTER = 3.0, 40
+SIGNIFICANT, _SCATTER = 3.3, 25
 # The logarithm of fewer counts than this is no line integral.
 _FEWEST_COUNTS = 20
 
@@ -30,6 +30,12 @@ class Views:
     # Each row's.
     centers: np.ndarray
     is_truncated: bool
+    _details: dict[tuple[float, bool], "Detail"] = field(default_factory=dict, repr=False)
+
+    def detail(self, scale: float, is_symmetric: bool = False) -> "Detail":
+        if (scale, is_symmetric) not in self._details:
+            self._details[scale, is_symmetric] = Detail(self, scale, is_symmetric)
+        return self._details[scale, is_symmetric]
 
     @property
     def turn(self) -> float:
@@ -98,6 +104,8 @@ class Detail:
             lines = zip(smooth, (places - width / 2) / width, strict=True)
             return np.array([_cubic(line, at) for line, at in lines])
 
+        self.offsets = places[0] - middles[0]
+        self._mean_view = views.values.mean(axis=1, dtype=float)
         self.values = sampled(np.diff(views.values) * window)
         # Where no starved ray is near, in the views around.
         self.is_sound = np.ones(self.values.shape, bool)
@@ -114,6 +122,14 @@ class Detail:
     def noise(self) -> float:
         """The energy of one view's noise."""
         return _noise(self.values * self.is_sound)
+
+    @cached_property
+    def stripes(self) -> float:
+        """The energy of fine stripes in one view. They are the roughness of the mean view."""
+        variance = (np.median(np.abs(np.diff(self._mean_view, 2))) / 0.6745) ** 2 / 6
+        # White noise has this variance in its slope, once that is smoothed.
+        gain = 1 / (4 * np.sqrt(np.pi) * self.scale**3)
+        return float(variance * gain * self.values[:, 0].size)
 
     @cached_property
     def sharpness(self) -> np.ndarray:

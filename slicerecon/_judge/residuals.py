@@ -7,20 +7,22 @@ image. Measuring it directly takes no solve, so a scan is judged before any time
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
-import scipy.ndimage
 
 from .._geometry import Geometry, bins_per_pixel, convergence, fan_angles
-from .detail import SIDE, Detail, Mismatch, Views, at_angles, energy, fit_steps
+from .detail import SIDE, Mismatch, Views, at_angles, energy, fit_steps
 
 # The centre may be off by this many bins before opposite views are held to differ.
 _CENTER_SLACK = 0.5
-# A stage stands still while views change by less than this share of what they usually do.
-_STILL = 0.04
 _BLOCKS = 12
+# The share of a mismatch that a fan explains. A cone leaves more, since its rows slant.
+_OF_A_FAN = 0.4
+# Over this angle, in radians, an object's own mismatch changes from view to view.
+_MANY_OPPOSITES = np.pi / 2
 
 
 class Swing(NamedTuple):
@@ -36,14 +38,18 @@ class Swing(NamedTuple):
     factor: float | None
 
 
-def jumps(views: Views) -> Iterator[Mismatch]:
+def jumps(views: Views) -> list[Mismatch]:
     """At each scale: of each gap between views, from that after view `SIDE - 1` on."""
+    found = []
     for scale in views.scales():
-        detail = Detail(views, scale)
+        detail = views.detail(scale)
         steps, misfit = fit_steps(detail.values, views.angles, detail.is_sound)
-        found = energy(steps)
-        expected = np.maximum(misfit, np.percentile(found, 75))
-        yield detail.mismatch(found, expected, slice(SIDE - 1, -SIDE))
+        expected = np.maximum(misfit, np.percentile(energy(steps), 75))
+        found.append(detail.mismatch(energy(steps), expected, slice(SIDE - 1, -SIDE)))
+    # What flashes by, as layers do edge on, leaves no step in coarser detail.
+    for fine, coarse in pairwise(found):
+        fine.significance[coarse.displacement + coarse.limit / 2 < 0.4 * fine.displacement] = 0
+    return found
 
 
 def opposites(views: Views) -> Iterator[Mismatch]:
@@ -53,7 +59,7 @@ def opposites(views: Views) -> Iterator[Mismatch]:
     if angles[0] + np.pi - angles[-1] > 2.5 * turn:
         return
     for scale in views.scales():
-        detail = Detail(views, scale, is_symmetric=True)
+        detail = views.detail(scale, is_symmetric=True)
         if detail.values.shape[2] < 7:
             continue
         # Mirroring turns a slope over.
@@ -73,6 +79,11 @@ def opposites(views: Views) -> Iterator[Mismatch]:
             across = np.r_[angles[-SIDE:] - np.pi, angles[:SIDE]]
             difference, misfit = fit_steps(seam, across, np.broadcast_to(is_sound, seam.shape))
             expected = np.maximum(misfit, elsewhere)
+        if count * turn > _MANY_OPPOSITES:
+            # What all views share is stripes, or an uneven beam.
+            difference -= difference.mean(axis=1, keepdims=True)
+        else:
+            expected = expected + 2 * detail.stripes
         difference *= is_sound
         gradient = detail.gradient[:, : difference.shape[1]] * is_sound
         shift = np.vdot(difference, gradient) / (np.vdot(gradient, gradient) + 1e-30)
@@ -80,24 +91,22 @@ def opposites(views: Views) -> Iterator[Mismatch]:
         yield detail.mismatch(energy(difference), expected, slice(difference.shape[1]))
 
 
-def standstill(views: Views) -> range:
-    """The longest run of views that do not change, which a clear motion leads up to or ends."""
-    lag, longest = max(1, round(np.radians(2) / views.turn)), range(0)
-    for scale in views.scales():
-        detail = Detail(views, scale)
-        change = energy(detail.values[:, lag:] - detail.values[:, :-lag]) - 2 * detail.noise
-        change = scipy.ndimage.median_filter(change, 3, mode="mirror")
-        usual = np.percentile(change, 85)
-        if usual < 6 * detail.noise:
-            continue
-        is_still = change < max(_STILL * usual, detail.noise)
-        ends = np.flatnonzero(np.diff(is_still, prepend=False, append=False)).reshape(-1, 2)
-        for first, stop in ends.tolist():
-            beside = np.r_[change[max(first - 2 * lag, 0) : first], change[stop : stop + 2 * lag]]
-            # A lone thing far from the axis lingers where its trace turns, but slows down gently.
-            if stop + lag - first > len(longest) and beside.max(initial=0) > 0.2 * usual:
-                longest = range(first, stop + lag)
-    return longest
+def unstated_fan(views: Views) -> float | None:
+    """The source's distance from the axis in bins, if opposite views differ as a fan beam's do.
+
+    The ray at t then has its opposite 2 t / distance later, or sooner, than half a turn.
+    """
+    angles, scales = views.angles, list(views.scales())
+    count = int(np.searchsorted(angles, angles[-1] - np.pi))
+    if count < 2 * SIDE or not scales:
+        return None
+    detail = views.detail(scales[min(1, len(scales) - 1)], is_symmetric=True)
+    mirrored = at_angles(-detail.values[..., ::-1], angles, angles[:count] + np.pi)
+    difference = mirrored - detail.values[:, :count]
+    rate = np.gradient(mirrored + detail.values[:, :count], angles[:count], axis=1) * detail.offsets
+    overlap, size = np.vdot(rate, difference), np.vdot(rate, rate)
+    is_explained = overlap**2 > _OF_A_FAN * size * np.vdot(difference, difference)
+    return float(size / abs(overlap)) if is_explained else None
 
 
 def swing(values: np.ndarray, angles: np.ndarray) -> Swing | None:
@@ -123,6 +132,26 @@ def swing(values: np.ndarray, angles: np.ndarray) -> Swing | None:
     )
 
 
+def mass_change(views: Views) -> tuple[int, float]:
+    """The view whose total differs most from that half a turn before, and by what share of it.
+
+    Only what is beyond noise counts. The object must lie within the detector.
+    """
+    values, angles = views.values.sum(axis=0, dtype=float), views.angles
+    band, count = max(values.shape[1] // 32, 2), max(len(angles) // 40, 2)
+    air = np.hstack([values[:, :band], values[:, -band:]]).mean(axis=1)
+    mass = values.sum(axis=1) - air * values.shape[1]
+    noise = np.median(np.abs(np.diff(mass, 2))) / 0.6745 / 6**0.5 * np.sqrt(2 / count)
+    smooth, middles = (np.convolve(v, np.ones(count) / count, "valid") for v in (mass, angles))
+    # The ends of half a turn are a few views short of that.
+    later = np.flatnonzero(middles >= middles[0] + np.pi - (count + 2) * views.turn)
+    if not later.size or smooth.max() <= 0:
+        return 0, 0.0
+    change = np.abs(smooth[later] - np.interp(middles[later] - np.pi, middles, smooth))
+    share = max(change.max() - 5 * noise, 0) / smooth.max()
+    return int(later[np.argmax(change)]) + count // 2, float(share)
+
+
 def _off_cosine(positions: np.ndarray, angles: np.ndarray) -> np.ndarray:
     terms = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
     return np.asarray(positions - terms @ np.linalg.lstsq(terms, positions)[0])
@@ -140,12 +169,19 @@ def mirror_of_the_first(views: Views) -> int | None:
     scale = next(views.scales(), None)
     if scale is None:
         return None
-    detail = Detail(views, scale).values
+    detail = views.detail(scale).values
     length = scipy.fft.next_fast_len(2 * detail.shape[2])
     spectra = scipy.fft.rfft(detail, length)
-    # A convolution compares with the mirror image, in which slopes are turned over.
-    likeness = -scipy.fft.irfft((spectra * spectra[:, :1]).sum(axis=0), length).min(axis=1)
-    unlike = 1 - likeness / np.sqrt(energy(detail) * energy(detail[:, :1]) + 1e-30)
+    energies, lag = energy(detail), len(views.angles) // 12
+
+    def unlikeness(view: int) -> np.ndarray:
+        # A convolution compares with the mirror image, in which slopes are turned over.
+        products = scipy.fft.irfft((spectra * spectra[:, view, None]).sum(axis=0), length)
+        return np.asarray(1 + products.min(axis=1) / np.sqrt(energies * energies[view] + 1e-30))
+
+    # A symmetric object has other mirror images too, but the views after those run backwards.
+    unlike = unlikeness(0)
+    unlike[:-lag] = np.maximum(unlike[:-lag], unlikeness(lag)[lag:])
     first = len(unlike) // 4
     best = first + int(np.argmin(unlike[first:]))
     return best if unlike[best] < 0.25 * np.percentile(unlike[first:], 25) else None

@@ -6,17 +6,25 @@ from dataclasses import replace
 import numpy as np
 
 from .._geometry import Geometry, convergence
+from .._listener import WARNING, Decision
 from .._solvers.truncation import is_truncated
 from . import residuals
 from .detail import SIDE, SIGNIFICANT, Mismatch, Views
+from .stalls import standstill
 
 # The least displacements that are warned of, in bins. About twice as much doubles an image's
 # error. They, and the least significance, were settled on the benchmarks `harm` and `faults`.
 _JUMP, _OPPOSITE, _SWING, _SHAKE = 0.6, 0.7, 0.12, 0.5
+# A jump is looked for in every gap between views, so chance makes more of the clearest.
+_FOR_A_JUMP = 2.5 * SIGNIFICANT
+# The least change in the object's mass, as a share. An unstated fan beam makes a twentieth.
+_MASS = 0.18
 # Where noise hides fine detail, they rise to this share of the scale of what is seen.
 _OF_THE_SCALE = 0.15
-# Views that are alike over this angle name the cause of a fault. Alone, they prove none.
-_STALL = np.radians(5)
+# A stage has stalled if views are alike over this angle.
+_STALL = np.radians(12)
+# In widths of the detector. A source that is farther away gives as good as a parallel beam.
+_FARTHEST_SOURCE = 50
 _FEWEST_VIEWS, _FEWEST_BINS = 24, 24
 
 
@@ -25,14 +33,14 @@ def judge(
     geometry: Geometry,
     centers: Sequence[float] | None,
     numbers: Sequence[int],
-) -> str:
-    """A warning, or nothing.
+) -> Decision:
+    """A warning or a hint, whose text is empty if the scan is sound.
 
     The sinograms have their air at zero. `centers` are theirs, if they are sure. `numbers` are
     what the file calls the views.
     """
     if not len(sinograms) or geometry.views < _FEWEST_VIEWS or geometry.bins < _FEWEST_BINS:
-        return ""
+        return Decision(WARNING, "")
     values, angles = np.array(sinograms, np.float32), np.unwrap(geometry.angles_rad)
     is_cut = [is_truncated(sinogram) for sinogram in values]
     direction = np.sign(angles[-1] - angles[0])
@@ -40,20 +48,41 @@ def judge(
         # Views that follow each other are not neighbours, as in an interlaced scan.
         whole = values[np.logical_not(is_cut)]
         swing = residuals.swing(whole, angles) if len(whole) and not convergence(geometry) else None
-        return _of_the_swing(swing)
+        return Decision(WARNING, _of_the_swing(swing))
     known = np.array([geometry.center] * len(values) if centers is None else centers)
     views = Views(values, direction * angles, known, any(is_cut))
     parallel = residuals.as_parallel(views, replace(geometry, angles_rad=angles.tolist()))
+    distance = None if convergence(geometry) or centers is None else residuals.unstated_fan(views)
+    # With a stated geometry that is wrong, only neighbouring views can be compared.
+    is_mirrored = centers is not None and not distance
+    warning = _of_a_fault(views, parallel, is_mirrored, is_cut, numbers)
+    if distance and not warning and distance < _FARTHEST_SOURCE * geometry.bins:
+        return Decision(
+            "Hint",
+            f"opposite views differ as in a fan beam whose source is about {distance:.0f} bins "
+            "from the axis; --geometry fan with the scanner's distances gives a sharper image",
+        )
+    return Decision(WARNING, warning)
+
+
+def _of_a_fault(
+    views: Views, parallel: Views, is_mirrored: bool, is_cut: list[bool], numbers: Sequence[int]
+) -> str:
+    """It names the likeliest cause of all that is found."""
     is_enough = len(parallel.angles) >= _FEWEST_VIEWS
 
-    jump = _worst(residuals.jumps(views), _JUMP)
+    jump = _worst(residuals.jumps(views), _JUMP, _FOR_A_JUMP)
     apart, swing = None, None
-    if is_enough and centers is not None:
-        apart = _worst(map(_over_runs, residuals.opposites(parallel)), _OPPOSITE)
+    if is_enough and is_mirrored:
+        apart = _worst(map(_over_runs, residuals.opposites(parallel)), _OPPOSITE, SIGNIFICANT)
     if is_enough and not all(is_cut):
         swing = residuals.swing(parallel.values[np.logical_not(is_cut)], parallel.angles)
-    still, swung = residuals.standstill(views), _of_the_swing(swing)
-    if (jump or apart or swung) and (len(still) - 1) * views.turn >= _STALL:
+    (still, is_plain), swung = standstill(views), _of_the_swing(swing)
+    # A stage that catches up with its angles ends its standstill with a jump.
+    is_borne_out = (
+        abs(SIDE + jump[0] - still.stop) * views.turn < _STALL / 2 if jump else apart or swung
+    )
+    if len(still) * views.turn >= _STALL and (is_borne_out or (is_plain and not jump)):
         first, last = numbers[still[0]], numbers[still[-1]]
         return (
             f"views {first}-{last} are all alike, as if the stage stalled; leave them out with "
@@ -61,11 +90,20 @@ def judge(
         )
     if jump:
         return _of_a_jump(views, SIDE + jump[0], jump[1], numbers)
-    is_amiss = is_enough and (apart or swung or centers is None)
+    is_amiss = is_enough and (apart or swung or not (is_mirrored or views.is_truncated))
     if is_amiss and (span := _true_span(parallel, swing if swung else None, views)):
         return (
             f"views {numbers[0]}-{numbers[-1]} move as if the scan covered {span:.0f} degrees; "
-            "check --angles"
+            "check --angles, or else the sample drifted"
+        )
+    view, share = residuals.mass_change(parallel) if is_enough and not any(is_cut) else (0, 0.0)
+    if share > _MASS:
+        later = int(np.searchsorted(views.angles, parallel.angles[view]))
+        earlier = int(np.searchsorted(views.angles, views.angles[later] - np.pi))
+        return (
+            f"views {numbers[earlier]} and {numbers[later]} look through the same material, but "
+            f"their totals differ by over {share:.0%}. The sample may have changed, or moved along "
+            "the axis; --skip-views leaves out a part of the scan"
         )
     if apart:
         first = int(np.searchsorted(views.angles, parallel.angles[apart[0]]))
@@ -73,14 +111,16 @@ def judge(
     return swung
 
 
-def _worst(scales: Iterable[Mismatch], least: float) -> tuple[int, float] | None:
+def _worst(
+    scales: Iterable[Mismatch], least: float, significant: float
+) -> tuple[int, float] | None:
     """The place and size of the clearest mismatch that is both large and significant.
 
     A coarser scale is looked at only if noise could have hidden one at the last.
     """
     for displacement, significance, limit, scale in scales:
         clarity = np.where(displacement > max(least, _OF_THE_SCALE * scale), significance, 0)
-        if clarity.max() > SIGNIFICANT:
+        if clarity.max() > significant:
             return int(np.argmax(clarity)), float(displacement[np.argmax(clarity)])
         if limit < max(least, _OF_THE_SCALE * scale):
             break

@@ -15,9 +15,10 @@ from .._geometry import (
     fan_angles,
     is_full_turn,
 )
+from .._listener import WARNING
 from .._solvers.noise import measure_noise
 from .._solvers.truncation import is_truncated
-from .mirroring import Estimate, mirror_center
+from .mirroring import Estimate, has_blank_ends, mirror_center
 
 _MOST_VIEWS = 400
 _FINE = 32
@@ -31,11 +32,16 @@ _UNSEEN_SHIFT = 0.1
 class RotationAxis(NamedTuple):
     centers: np.ndarray
     note: str
-    sure: bool
+    # Center if it is sure. A doubt is a Warning, or a Hint if the image could hardly show it.
+    topic: str
     # In bins a row, before any rounding.
     slope: float = 0.0
     # One standard error of the centres, in bins.
     error: float = 0.0
+
+    @property
+    def sure(self) -> bool:
+        return self.topic == "Center"
 
 
 def find_axis(
@@ -58,16 +64,21 @@ def find_axis(
         best = best._replace(error=max(best.error, scatter))
     if useful and not slope and not convergence(geometry):
         best, sure = _held_to_all_rows(best, sure, [sinograms[row] for row in useful], geometry)
+    is_harmless = False
     if useful and not sure:
         # With nothing found, the axis is taken to be within a twentieth of the detector's width.
         doubt = best.error if best else geometry.bins / 20
         clearest = sinograms[max(useful, key=contrasts.__getitem__)]
-        sure = doubt * _usual_bandwidth(clearest, geometry) < _UNSEEN_SHIFT
+        is_harmless = doubt * _usual_bandwidth(clearest, geometry) < _UNSEEN_SHIFT or (
+            not convergence(geometry)
+            and has_blank_ends([sinograms[row] for row in useful], np.array(geometry.angles_rad))
+        )
+    topic = "Center" if sure else "Hint" if is_harmless else WARNING
     if best is None:
         why = "the data does not settle it" if useful else "no slice shows an object"
         used = f"the detector's middle, {first_bin + middle:g}, is used"
         note = f"{why}, so {used}; give --center if it is known"
-        return RotationAxis(np.full(count, middle), note, sure, 0.0, geometry.bins / 20)
+        return RotationAxis(np.full(count, middle), note, topic, 0.0, geometry.bins / 20)
 
     start, error = best
     advice = f", but only to {error:.1f} bins; check the image, or give --center"
@@ -76,11 +87,11 @@ def find_axis(
         line = np.round(4 * (start + slope * np.arange(count))) / 4
         ends = f"{first_bin + line[0]:g} to {first_bin + line[-1]:g}"
         return RotationAxis(
-            line, f"{ends}, found along a tilted axis{advice * (not sure)}", sure, slope, error
+            line, f"{ends}, found along a tilted axis{advice * (not sure)}", topic, slope, error
         )
     center = middle if abs(start - middle) < np.clip(2.5 * error, 0.15, 1.0) else round(start, 2)
     note = f"{first_bin + center:g}, found from the data{advice * (not sure)}"
-    return RotationAxis(np.full(count, center), note, sure, 0.0, error)
+    return RotationAxis(np.full(count, center), note, topic, 0.0, error)
 
 
 def _held_to_all_rows(
@@ -90,7 +101,7 @@ def _held_to_all_rows(
     angles, is_cut = np.array(geometry.angles_rad), any(map(is_truncated, sinograms))
     pooled = mirror_center(sinograms, angles)
     if by_row and is_sure and pooled:
-        # The pool continues views in angle, which is inexact by what they move from one to the next.
+        # The pool continues views in angle, which is inexact by their motion from view to view.
         motion = np.median(np.diff(np.sort(angles))) * geometry.bins / 2
         if abs(by_row.center - pooled.center) < 3 * pooled.error + max(0.5, motion):
             return by_row, True
@@ -126,7 +137,9 @@ def _line_through(found: Mapping[int, Estimate]) -> tuple[float, Estimate, float
     scatter = _scatter(centers - slope * rows)
     # A few points often fall on a line by chance.
     margin = 4 if len(rows) > 5 else 8
-    is_clear = abs(slope) * np.ptp(rows) >= max(0.5, margin * max(scatter, float(np.median(errors))))
+    is_clear = abs(slope) * np.ptp(rows) >= max(
+        0.5, margin * max(scatter, float(np.median(errors)))
+    )
     if not is_clear or abs(slope) > 1 or (len(rows) <= 5 and np.median(errors) > 0.15):
         slope, scatter = 0.0, _scatter(centers)
     error = max(float(np.median(errors)), scatter) / np.sqrt(len(rows))
@@ -318,7 +331,11 @@ def _mismatch(one: np.ndarray, other: np.ndarray) -> np.ndarray:
 def _by_moments(sinogram: np.ndarray, angles: np.ndarray) -> Estimate | None:
     """For few views or a limited angle. The centre of mass swings about the axis."""
     mass = sinogram.sum(axis=1)
-    if len(angles) < 5 or mass.min() <= 0 or np.std(scipy.ndimage.uniform_filter1d(mass, len(mass) // 20 + 1)) > 0.1 * mass.mean():
+    if (
+        len(angles) < 5
+        or mass.min() <= 0
+        or np.std(scipy.ndimage.uniform_filter1d(mass, len(mass) // 20 + 1)) > 0.1 * mass.mean()
+    ):
         return None
     positions = sinogram @ np.arange(sinogram.shape[1]) / mass
     terms = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)

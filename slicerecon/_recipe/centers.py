@@ -58,8 +58,7 @@ def record_known_centers(
 
 def found_centers(axis: RotationAxis, roll: float, tall: int, journal: Journal) -> np.ndarray:
     """Of every slice, in the bins that are kept."""
-    note = axis.note
-    journal.record(*(("Center", note) if axis.sure else ("Warning", f"the center: {note}")))
+    journal.record(axis.topic, axis.note if axis.sure else f"the center: {axis.note}")
     centers = axis.centers
     if roll:
         rows = np.arange(len(centers)) - (len(centers) - 1) / 2

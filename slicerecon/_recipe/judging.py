@@ -31,15 +31,17 @@ def judge_scan(
     elif len(rows) > _MOST_ROWS:
         rows = [rows[(2 * k + 1) * len(rows) // (2 * _MOST_ROWS)] for k in range(_MOST_ROWS)]
     centers = None if given is None else np.interp(rows, given_rows, given).tolist()
-    centers = axis.centers[rows].tolist() if axis.sure and axis.error < _OFF_CENTER / 2 else centers
+    centers = axis.centers[rows].tolist() if axis.sure else centers
     chosen = [sinograms[row] for row in rows]
-    warning = judge(chosen, evidence.geometry.of_slice, centers, view_numbers)
-    if not warning and axis.sure and given is not None and np.ptp(given) == 0:
+    verdict = judge(chosen, evidence.geometry.of_slice, centers, view_numbers)
+    evidence.journal.record(*verdict)
+    has_opposites = np.ptp(np.unwrap(evidence.geometry.angles_rad)) > 0.95 * np.pi
+    is_constant = given is not None and np.ptp(given) == 0
+    if given is not None and is_constant and has_opposites and axis.sure and not verdict.text:
         # With --roll, the centre is that of the upright frames.
         found = axis.centers if evidence.settings.roll else axis.centers[given_rows]
         if abs(np.median(found) - given[0]) > _OFF_CENTER + 3 * axis.error:
-            warning = (
+            evidence.journal.warn(
                 f"opposite views agree with the center at {first_bin + np.median(found):.1f}, and "
                 f"not at {first_bin + given[0]:g}; give that with --center, or --center auto"
             )
-    evidence.journal.warn(warning)

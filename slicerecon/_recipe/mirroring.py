@@ -40,6 +40,20 @@ def mirror_center(sinograms: Sequence[np.ndarray], angles: np.ndarray) -> Estima
     return min(filter(None, found), key=lambda estimate: estimate.error, default=None)
 
 
+def has_blank_ends(sinograms: Sequence[np.ndarray], angles: np.ndarray) -> bool:
+    """Whether the views that should be mirror images show no detail, so that any centre fits."""
+    order = np.argsort(angles, kind="stable")
+    pairs = _opposite_views(np.array([s[order] for s in sinograms], np.float32), angles[order])
+    for lines in map(np.array, pairs):
+        variance = (np.median(np.abs(np.diff(lines, 2))) / 0.6745) ** 2 / 6
+        blur = _BLURS[1] * max(lines.shape[-1] / 128, 1) ** 0.5
+        bends = scipy.ndimage.gaussian_filter1d(lines, blur, order=2)
+        # White noise has this variance in its second derivative, once that is smoothed.
+        if np.mean(bends**2) > 2.5 * variance * 3 / (8 * np.sqrt(np.pi) * blur**5):
+            return False
+    return bool(pairs)
+
+
 def _opposite_views(values: np.ndarray, angles: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
     """Lines that are each other's mirror images, as (line, bin), in kinds with noise alike."""
     bins, turn = values.shape[2], float(np.median(np.diff(angles)))
