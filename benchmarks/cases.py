@@ -35,6 +35,8 @@ class Case:
     # The flat field's counts, and the pixels whose error counts if not all.
     open_beam: np.ndarray | None = None
     judged: np.ndarray | bool = True
+    # Dense things that the truth leaves out: the pixels well inside each, and its value.
+    inclusions: tuple[tuple[np.ndarray, float], ...] = ()
 
     def __str__(self) -> str:
         return f"{self.kind}, {self.geometry.views} views, {self.noise:.1%} {self.noise_model}"
@@ -42,6 +44,10 @@ class Case:
     def error(self, image: np.ndarray) -> float:
         difference = (image.reshape(self.truth.shape) - self.truth) * self.judged
         return float(np.linalg.norm(difference) / np.linalg.norm(self.truth * self.judged))
+
+    def kept(self, image: np.ndarray) -> list[float]:
+        """The share of its value that each inclusion has."""
+        return [float(image[inside].mean() / value) for inside, value in self.inclusions]
 
 
 @cache

@@ -60,20 +60,23 @@ def blurred_cases(half: str, views: int) -> list[Case]:
 
 @cache
 def metal_cases(half: str, views: int) -> list[Case]:
-    """Every kind of image with two pins that starve their rays. Errors leave the pins out."""
+    """Every kind of image with two pins that starve their rays, and a third that is less dense."""
     geometry, variant = parallel_beam(SIZE, views), 2 * VIEWS.index(views) + HALVES.index(half)
     random, found = np.random.default_rng([2, variant]), []
     for position, kind in enumerate(KINDS):
         truth, clean = make_object(kind, variant, geometry)
         unit, density = DEPTH / clean.max(), (0.3, 0.6)[(position + variant) % 2]
         pins = [(density, x, random.uniform(-30, 30), 8, 8, 0) for x in (-45, 40)]
+        pins.append((density / 5, random.uniform(-20, 20), 55, 8, 8, 0))
         photons = (3e3, 3e4)[position // 2 == variant // 2 % 2]
         data, flat = counted(
             clean * unit + ellipses.sinogram(pins, geometry, 4), photons, 0, random
         )
         case = Case(kind, np.nan, "metal", geometry, truth * unit, data, np.nan, flat)
         near = scipy.ndimage.binary_dilation(ellipses.image(pins, geometry) > 0, iterations=4)
-        found.append(replace(case, judged=~near))
+        cores = [ellipses.image([(1, *pin[1:3], 6, 6, 0)], geometry) == 1 for pin in pins]
+        values = [pin[0] + case.truth[core].mean() for pin, core in zip(pins, cores, strict=True)]
+        found.append(replace(case, judged=~near, inclusions=tuple(zip(cores, values, strict=True))))
     return found
 
 

@@ -15,6 +15,7 @@ from slicerecon import Solution
 from slicerecon._projectors.arrays import Arrays
 from slicerecon._projectors.direct.cpu import CpuPair
 from slicerecon._settings import METHODS
+from slicerecon._solvers.fbp import fbp
 from slicerecon._solvers.krylov.parameters import search_grid
 from slicerecon._solvers.krylov.space import KrylovSpace
 from slicerecon._solvers.steps import run_together
@@ -73,9 +74,12 @@ def over_fbp(views: int) -> list[dict]:
         for case in make(HALF, views):
             bar = best_fbp_error(case)
             for name, options in CHOICES.items():
-                ratio = case.error(solved(case, **options).image) / bar
+                image = solved(case, **options).image
+                ratio = case.error(image) / bar
                 row = {"choice": name, "noise": noise, "kind": case.kind, "ratio": ratio}
-                rows.append(row | {"case": str(case)})
+                rows.append(row | {"case": str(case), "kept": case.kept(image)})
+            plain = case.kept(fbp(case.sinogram, case.geometry)) if case.inclusions else []
+            rows.append({"choice": "FBP", "noise": "", "kept": plain})
     return rows
 
 
@@ -95,7 +99,22 @@ def report_over_fbp(rows: pd.DataFrame) -> None:
         for name in CHOICES
     ]
     table("Error over that of the best-blurred FBP: median (worst)", ["", *groups], cells)
-    plain, targets = rows[rows["noise"] != "metal"], []
+    kept = {
+        name: np.array([k for k in group if k]) for name, group in rows.groupby("choice")["kept"]
+    }
+    cells = [
+        [
+            name,
+            *(f"{np.median(v):.2f} ({v.min():.2f})" for v in (kept[name][:, :2], kept[name][:, 2])),
+        ]
+        for name in (*CHOICES, "FBP")
+    ]
+    table(
+        "Share of their values that inclusions keep: median (least)",
+        ["", "Pins", "Less dense"],
+        cells,
+    )
+    plain, targets = rows[rows["noise"].isin(["white", "blurred"])], []
     for noise, group in plain[plain["choice"] == "The defaults"].groupby("noise"):
         met = verdict(group["ratio"].median() <= 1.05 and group["ratio"].max() <= 1.15)
         targets.append([f"The defaults, {noise}", spread(group["ratio"]), f"1.05 (1.15): {met}"])

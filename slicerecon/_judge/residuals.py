@@ -105,7 +105,12 @@ def unstated_fan(views: Views) -> float | None:
     difference = mirrored - detail.values[:, :count]
     rate = np.gradient(mirrored + detail.values[:, :count], angles[:count], axis=1) * detail.offsets
     overlap, size = np.vdot(rate, difference), np.vdot(rate, rate)
-    is_explained = overlap**2 > _OF_A_FAN * size * np.vdot(difference, difference)
+    # A sample that moves shifts each view as a whole.
+    gradient = detail.gradient[:, :count]
+    turns = np.array([np.ones(count), np.cos(angles[:count]), np.sin(angles[:count])])
+    along = turns @ np.einsum("rvb,rvb->v", gradient, difference, dtype=float)
+    by_moving = along @ np.linalg.lstsq(turns * energy(gradient) @ turns.T, along)[0]
+    is_explained = overlap**2 > size * max(_OF_A_FAN * np.vdot(difference, difference), by_moving)
     return float(size / abs(overlap)) if is_explained else None
 
 
@@ -118,6 +123,8 @@ def swing(values: np.ndarray, angles: np.ndarray) -> Swing | None:
     positions = views @ bins / mass
     slow, quick = _slow_and_quick(_off_cosine(positions, angles))
     slow_mass, quick_mass = _slow_and_quick(mass / mass.mean() - 1)
+    by_chance = np.sqrt(_BLOCKS / len(mass))
+    slow_mass = np.sqrt(max(slow_mass**2 - (by_chance * quick_mass) ** 2, 0))
     # Mass that comes or goes may do so at the detector's edge.
     lever = len(bins) / 2 + np.abs(positions).max()
     factors = np.geomspace(0.3, 3.3, 241)
@@ -126,7 +133,7 @@ def swing(values: np.ndarray, angles: np.ndarray) -> Swing | None:
     return Swing(
         slow,
         quick,
-        lever * slow_mass + 3 * quick * np.sqrt(_BLOCKS / len(mass)),
+        lever * slow_mass + quick * by_chance,
         lever * quick_mass,
         float(factors[np.argmin(misses)]) if is_better else None,
     )

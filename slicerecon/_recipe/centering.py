@@ -66,13 +66,10 @@ def find_axis(
         best, sure = _held_to_all_rows(best, sure, [sinograms[row] for row in useful], geometry)
     is_harmless = False
     if useful and not sure:
-        # With nothing found, the axis is taken to be within a twentieth of the detector's width.
-        doubt = best.error if best else geometry.bins / 20
-        clearest = sinograms[max(useful, key=contrasts.__getitem__)]
-        is_harmless = doubt * _usual_bandwidth(clearest, geometry) < _UNSEEN_SHIFT or (
-            not convergence(geometry)
-            and has_blank_ends([sinograms[row] for row in useful], np.array(geometry.angles_rad))
-        )
+        shown, angles = [sinograms[row] for row in useful], np.array(geometry.angles_rad)
+        bandwidth = _usual_bandwidth(sinograms[max(useful, key=contrasts.__getitem__)], geometry)
+        is_harmless = bool(best and best.error * bandwidth < _UNSEEN_SHIFT)
+        is_harmless |= not convergence(geometry) and has_blank_ends(shown, angles)
     topic = "Center" if sure else "Hint" if is_harmless else WARNING
     if best is None:
         why = "the data does not settle it" if useful else "no slice shows an object"

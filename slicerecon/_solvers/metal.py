@@ -40,6 +40,7 @@ def reduce_metal(
     sinogram: Vector,
     depths: Depths,
     plain: Vector,
+    shape: tuple[int, int],
     reconstruct: Callable[[Vector], Steps[Vector]],
 ) -> Steps[Reduced | None]:
     """`plain` is what `reconstruct` makes of the sinogram. None if nothing compact is dense."""
@@ -59,11 +60,20 @@ def reduce_metal(
             break
         bridged = yield from reconstruct(bridge(arrays, sinogram, trace))
         rest = xp.where(kept, 0, bridged)
-        kept = kept | _standing_out(arrays, bridged, (share > _NEAR) & ~kept)
+        kept = _with_rim(arrays, kept, shape) | _standing_out(
+            arrays, bridged, (share > _NEAR) & ~kept
+        )
         found = Reduced(xp.where(kept, plain, bridged), trace)
         if not depths.starves(trace):
             break
     return found
+
+
+def _with_rim(arrays: Arrays, mask: Vector, shape: tuple[int, int]) -> Vector:
+    """One pixel more on all sides, which holds much of a small thing's blurred mass."""
+    image = mask.astype(arrays.dtype).reshape(shape)
+    across, down = (arrays.ndimage.maximum_filter1d(image, 3, axis=axis) for axis in (0, 1))
+    return (across + down > 0).reshape(-1)
 
 
 def _standing_out(arrays: Arrays, bridged: Vector, near: Vector) -> Vector:

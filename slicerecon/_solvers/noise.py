@@ -23,7 +23,8 @@ from .._projectors.pair import Vector
 _MOST_VIEWS_AT_ONCE = 400
 _FEWEST_SAMPLES = 24
 # Objects reach beyond the inscribed circle, and a fan beam moves their shadows faster.
-_REACH = 0.65
+# One that is wider than the detector is taken to be up to twice as wide.
+_REACH, _WIDE_REACH = 0.65, 1.3
 _TILE = 8
 # Tiles of pure noise scatter by 18%, and seldom reach this multiple of its variance.
 _STRONG = 1.6
@@ -78,6 +79,7 @@ def measure_noise(
     norm: float | None = None,
     bins_per_pixel: float = 1.0,
     arrays: Arrays = HOST,
+    is_truncated: bool = False,
 ) -> Noise:
     """The norm is estimated unless it is given, and is 0 where the data cannot tell.
 
@@ -89,6 +91,7 @@ def measure_noise(
         angles = half_turn(views)
     xp, starts = arrays.xp, _band_starts(bins)
     spectrum = arrays.fft.dct(sinogram, norm="ortho", axis=1)
+    reach = _WIDE_REACH if is_truncated else _REACH
     widths = np.diff(starts, append=bins)
     wedge, fine, tiles = [], [], []
     quiet, samples, in_wedge = np.zeros(len(starts)), np.zeros(len(starts)), len(starts)
@@ -96,7 +99,7 @@ def measure_noise(
         energy = harmonics @ spectrum[rows]
         energy *= energy
         # Term j across the detector has j / (2 bins) cycles a bin; term k along it, k pi / span.
-        highest, order = _REACH * span * np.arange(bins) + 6, np.arange(len(rows))[:, None]
+        highest, order = reach * span * np.arange(bins) + 6, np.arange(len(rows))[:, None]
         wedge.append(energy[xp.asarray(order) > xp.asarray(highest)])
         fine.append(energy[len(rows) // 4 :, bins * 3 // 4 :].ravel())
         tiles.append(_tile_means(arrays, energy).ravel())
@@ -113,9 +116,9 @@ def measure_noise(
         variance = 0.0
     coloured = _coloured(quiet, samples, in_wedge, variance) if in_wedge and variance else None
     shape = np.ones(len(starts)) if coloured is None else coloured * bins / (coloured @ widths)
-    if norm is None:
-        variance = variance if coloured is None else coloured @ widths / bins
-        norm = float(np.sqrt(variance * sinogram.size))
+    variance = variance if coloured is None else coloured @ widths / bins
+    estimate = float(np.sqrt(variance * sinogram.size))
+    norm = estimate if norm is None else norm
     variances = np.repeat(shape, widths) * norm**2 / sinogram.size
     by_frequency = arrays.to_host(xp.square(spectrum).mean(axis=0))
     bands = Bands(
@@ -127,7 +130,9 @@ def measure_noise(
     # From the top quarter of the pixels' band up, less its noise and three standard errors of that.
     finest = slice(int(0.75 * bins / max(round(bins_per_pixel, 6), 1)), None)
     count = views * len(by_frequency[finest])
-    allowed = variances[finest].mean() * (count + 3 * np.sqrt(2 * count))
+    # Noise that was understated is no detail.
+    actual = np.repeat(shape, widths)[finest].mean() * max(norm, estimate) ** 2 / sinogram.size
+    allowed = actual * (count + 3 * np.sqrt(2 * count))
     excess = views * float(by_frequency[finest].sum(dtype=float)) - allowed
     aliasing = float(np.sqrt(max(excess, 0))) if variance else 0.0
     # Detail that outweighs only the blurred end of the noise is not worth fitting.

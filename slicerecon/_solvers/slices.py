@@ -9,6 +9,7 @@ from .._geometry import Geometry, ParallelGeometry, bins_per_pixel, field_radius
 from .._projectors.arrays import Arrays, at_once
 from .._projectors.filters import weigher
 from .._projectors.pair import Operator, Steps, T, Vector
+from .._settings import FBP
 from .adapters import through, weighted
 from .algorithm import Algorithm
 from .fbp import fbp, smooth_image
@@ -55,7 +56,9 @@ class Slice:
         calm = self.measured if shadow is None else bridge(arrays, self.measured, shadow)
         geometry = problem.geometry
         angles, density = (geometry.angles_rad, bins_per_pixel(geometry)) if geometry else (None, 1)
-        noise = measure_noise(calm, angles, known, density, arrays)
+        # Explicit rules, which start from zero, keep the estimate that their images rest on.
+        is_wide = problem.is_truncated and (algorithm.start == "fbp" or algorithm.method == FBP)
+        noise = measure_noise(calm, angles, known, density, arrays, is_wide)
         self.plain_noise = noise._replace(aliasing=0.0) if algorithm.is_pixelated else noise
         self._weigh(self._count_roots())
 
@@ -69,7 +72,12 @@ class Slice:
         if algorithm.metal == "none" or not self._depths or self._depths.shadow is None:
             return
         found = yield from reduce_metal(
-            self.arrays, self.measured, self._depths, self.start, self._filtered_back_projection
+            self.arrays,
+            self.measured,
+            self._depths,
+            self.start,
+            self.geometry.shape,
+            self._filtered_back_projection,
         )
         if found:
             self.start = found.image

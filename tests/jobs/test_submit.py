@@ -124,8 +124,8 @@ def test_a_geometry_object_sets_the_grid():
 def test_a_wrong_center_is_remarked_on(cli):
     np.save("a.npy", sinograms(1)[0])
     command = ("submit", "a.npy", "--angles", "0:180", "--overwrite", "--center")
-    assert "no image explains" in cli(*command, 0).out
-    assert "no image explains" not in cli(*command, 19.5).out
+    assert "Warning: opposite views agree with the center at 19.5" in cli(*command, 0).err
+    assert "Warning" not in cli(*command, 19.5).err
 
 
 def test_slices_keep_their_numbers_through_xarray(scan):
