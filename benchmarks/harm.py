@@ -20,6 +20,7 @@ from slicerecon._recipe.sample import Sample
 from slicerecon._recipe.survey import survey
 from slicerecon._settings import ReadingSettings, SimulationSettings
 from slicerecon._solvers.algorithm import resolve
+from slicerecon._solvers.truncation import is_truncated
 from slicerecon._store.scans import Record
 from slicerecon._tasks.batches import Order, Solver
 from slicerecon._tasks.grids import fit_to
@@ -102,6 +103,8 @@ def harm_done(scan: Scan) -> dict[str, str]:
         scipy.ndimage.gaussian_filter(i, BLUR) for i in (*images, scan.truth(row))
     )
     masks, field = scan.masks(row), field_of(scan)
+    # The data of a truncated scan leaves the level of the whole image open.
+    level = np.sqrt(np.mean((theirs - truth)[field] ** 2)) * is_truncated(record.sinogram)
     for index, shape in enumerate(scan.shapes):
         weights = masks[index] * field
         for inner in masks[index + 1 :]:
@@ -111,7 +114,7 @@ def harm_done(scan: Scan) -> dict[str, str]:
                 np.vdot(i, weights) / weights.sum() for i in (ours, theirs, truth)
             )
             # Where FBP is itself off, by noise, streaks or truncation, so much more is allowed.
-            if abs(mine - plain_mean) > 0.2 * abs(plain_mean) + abs(plain_mean - true):
+            if abs(mine - plain_mean) > 0.2 * abs(plain_mean) + max(abs(plain_mean - true), level):
                 found["objects"] = f"shape {index} has {mine / plain_mean:.2f} of FBP's mean"
     return found
 

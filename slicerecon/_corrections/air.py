@@ -22,10 +22,12 @@ _NEGLIGIBLE = 0.02
 # An edge may slope by this share of the object's contrast from one band of bins to the next.
 _SLOPE_IN_AIR = 0.04
 # The shadow of a rod of radius R slopes, over half a detector of width 2 w, by w^2 / (R^2 - w^2) of
-# its level at the edge. Less than this would take a rod over three times as wide as the detector.
-_LEAST_SLOPE_OF_A_SHADOW = 0.12
+# its level at the edge. Less than this would take a rod over 2.5 times as wide as the detector.
+_LEAST_SLOPE_OF_A_SHADOW = 0.19
 # The whole view must follow the edges' changes to within this share.
 _FOLLOWS = 0.3
+# A beam fades if its drift is correlated with time by this much. Half a turn of an object gives 0.8.
+_STEADILY = 0.9
 # Air's profile is taken from this many parts of the detector, in rows whose edges absorb less.
 _PARTS, _FAINT = 16, 0.1
 _SIDES = (slice(None), slice(None, None, -1))
@@ -172,38 +174,38 @@ def _drift(sinograms: Sequence[np.ndarray], is_normalised: bool) -> np.ndarray |
     """The beam's change from view to view, with a mean of 0. None unless there clearly is one."""
     if len(sinograms[0]) < 3:
         return None
-    changes, totals, brightest = [], [], []
+    # Each edge that may be in air, with the mean of each view of its row.
+    found = []
     for sinogram in sinograms:
         tolerance, mean = _tolerance(sinogram), sinogram.mean(axis=0, dtype=float)
+        highest, totals = np.percentile(mean, 5) + 2 * tolerance, sinogram.mean(axis=1, dtype=float)
         for edge in (_edge(sinogram, side) for side in _SIDES):
             # A shadow that comes and goes changes the slope along with the level.
             is_still = np.ptp(edge.slopes) <= 0.15 * np.ptp(edge.levels) + 8 * edge.noise
-            is_flat = abs(edge.slopes.mean()) <= tolerance
-            if (
-                is_still
-                and is_flat
-                and edge.levels.mean() <= np.percentile(mean, 5) + 2 * tolerance
-            ):
-                changes.append(edge.levels - edge.levels.mean())
-                totals.append(sinogram.mean(axis=1, dtype=float) - mean.mean())
-                brightest.append(edge.smooth.min())
-    if not changes:
+            if is_still and abs(edge.slopes.mean()) <= tolerance and edge.levels.mean() <= highest:
+                found.append((edge, totals))
+    if not found:
         return None
-    drift = np.median(changes, axis=0)
+    # The beam changes all edges alike, and an object adds to some.
+    least = min(np.std(edge.smooth) + 3 * edge.noise for edge, _ in found)
+    found = [(edge, totals) for edge, totals in found if np.std(edge.smooth) <= 1.3 * least]
+    drift: np.ndarray = np.median([edge.levels - edge.levels.mean() for edge, _ in found], axis=0)
     if np.std(drift) <= _NEGLIGIBLE / 2:
         return None
-    # The totals that go with the edges' quick changes are free of the object's slow ones.
-    total = np.mean(totals, axis=0)
-    flickers = np.var(np.diff(drift, 2)) > np.var(drift) and _follows(*np.diff([total, drift], 2))
-    if flickers:
-        return np.asarray(drift)
+    # The quick changes of the totals are free of the object's slow ones.
+    total = np.mean([totals - totals.mean() for _, totals in found], axis=0)
+    if np.var(np.diff(drift, 2)) > np.var(drift) and _follows(*np.diff([total, drift], 2)):
+        return drift
     if not _follows(total, drift):
         return None
     # So does a view that lies wholly behind something wide, whose thickness changes as it turns.
-    if is_normalised and np.median(brightest) > _NEGLIGIBLE:
+    # But that comes back to where it began, which a fading beam does not.
+    sees_the_beam = np.median([edge.smooth.min() for edge, _ in found]) <= _NEGLIGIBLE
+    fades = abs(np.corrcoef(drift, np.arange(len(drift)))[0, 1]) > _STEADILY
+    if is_normalised and not sees_the_beam and not fades:
         steady = [sinogram - drift[:, None] for sinogram in sinograms]
-        return None if _proven_level(steady, 0.0) is None else np.asarray(drift)
-    return np.asarray(drift)
+        return None if _proven_level(steady, 0.0) is None else drift
+    return drift
 
 
 def _follows(total: np.ndarray, edge: np.ndarray) -> bool:
@@ -221,23 +223,24 @@ def _proven_level(sinograms: Sequence[np.ndarray], brightest_drift: float) -> fl
     lowest = levels.min(axis=0)
     is_clear = levels <= np.quantile(lowest, 0.25, method="lower") + 4 * chance + _NEGLIGIBLE
     level = float(np.median(levels[is_clear]))
-    if level + brightest_drift <= _NEGLIGIBLE + 3 * chance / is_clear.sum() ** 0.5:
-        is_chance = abs(level) <= 3 * chance / is_clear.sum() ** 0.5 and not brightest_drift
-        return 0.0 if is_chance else min(level, _NEGLIGIBLE - brightest_drift)
+    if abs(level) <= 3 * chance / is_clear.sum() ** 0.5 and not brightest_drift:
+        return 0.0
+    if level + brightest_drift <= _NEGLIGIBLE:
+        return level
     # A dim beam is dim in every row, and has no shadows passing through it.
     clear = [(side, row) for side, row in zip(*np.nonzero(is_clear), strict=True)]
     passing = [np.ptp(edges[side][row].smooth) - 8 * edges[side][row].noise for side, row in clear]
     if is_clear.any(axis=0).mean() < 0.5 or np.median(passing) > _NEGLIGIBLE or views < 3:
         return None
     profile = np.mean([sinograms[row].mean(axis=0)[_SIDES[side]] for side, row in clear], axis=0)
-    return level if _is_plateau(profile - level, level) else None
+    return level if _is_plateau(profile - level, level, bool(brightest_drift)) else None
 
 
-def _is_plateau(profile: np.ndarray, level: float) -> bool:
+def _is_plateau(profile: np.ndarray, level: float, drifts: bool) -> bool:
     """Whether a mean view, from an edge at 0 inwards, is flatter than a shadow of this level."""
     bins, band = len(profile), edge_band(len(profile))
     smooth = scipy.ndimage.uniform_filter1d(profile, band)
-    noise = np.median(np.abs(np.diff(profile, 2))) / 0.6745 / 6**0.5
+    noise = np.percentile(np.abs(np.diff(profile, 2)), 25) / 0.3186 / 6**0.5
     # With nothing that stands on it, a level may as well be the inside of something wide.
     if smooth.max() < 0.1 * level or smooth.min() < -_NEGLIGIBLE - 4 * noise / band**0.5:
         return False
@@ -247,8 +250,11 @@ def _is_plateau(profile: np.ndarray, level: float) -> bool:
     for count in {int(0.7 * free), int(0.35 * free)}:
         if count >= max(band, 3):
             slope = np.polyfit(np.arange(count), profile[:count], 1)[0]
-            doubt = 2 * noise * (12 / count**3) ** 0.5
-            if (abs(slope) + doubt) * bins / 2 < _LEAST_SLOPE_OF_A_SHADOW * level:
+            doubt = noise * (12 / count**3) ** 0.5
+            # A beam that is known to drift gets the benefit of the doubt.
+            if (
+                abs(slope) + (-doubt if drifts else doubt)
+            ) * bins / 2 < _LEAST_SLOPE_OF_A_SHADOW * level:
                 return True
     return False
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .detail import Detail, Views
+from .detail import SIDE, Detail, Views
 
 # In radians. Views are averaged over this angle into blocks, which lessens their noise.
 _BLOCK = np.radians(2.5)
@@ -54,11 +54,12 @@ def _standstills(detail: Detail, views: Views) -> Iterator[Standstill]:
             has_detail = energies[first:stop].mean() > max(0.3 * energies[near[0]], 10 * noise)
             # A round object that slips is alike in all views before that, and in all after.
             goes_on = np.percentile(apart[np.ix_(near, near)], 65) > max(0.1 * abruptness, 2)
-            if has_detail and goes_on and abruptness > _ABRUPT:
-                still = range(first * size, total if stop == count else stop * size)
-                towards = lines[first:stop] if near[0] > first else lines[first:stop][::-1]
-                is_plain = is_long and _creep(towards, lines[near[0]]) < _CREEP
-                yield Standstill(still, is_plain)
+            if not (has_detail and goes_on and abruptness > _ABRUPT):
+                continue
+            towards = lines[first:stop] if near[0] > first else lines[first:stop][::-1]
+            still = range(first * size, total if stop == count else stop * size)
+            if (creep := _creep(towards, lines[near[0]])) < 2 * _CREEP and len(still) >= SIDE:
+                yield Standstill(still, is_long and creep < _CREEP)
 
 
 def _creep(run: np.ndarray, beside: np.ndarray) -> float:

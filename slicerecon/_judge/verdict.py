@@ -78,6 +78,8 @@ def _of_a_fault(
     if is_enough and not all(is_cut):
         swing = residuals.swing(parallel.values[np.logical_not(is_cut)], parallel.angles)
     (still, is_plain), swung = standstill(views), _of_the_swing(swing)
+    if swing and _shakes(swing):
+        return swung
     # A stage that catches up with its angles ends its standstill with a jump.
     is_borne_out = (
         abs(SIDE + jump[0] - still.stop) * views.turn < _STALL / 2 if jump else apart or swung
@@ -186,8 +188,12 @@ def _half_a_turn_after(views: Views, view: int) -> int:
     return int(np.searchsorted(views.angles, views.angles[view] + np.pi - views.turn / 2))
 
 
+def _shakes(swing: residuals.Swing) -> bool:
+    return swing.quick > max(_SHAKE, 2 * swing.quick_doubt)
+
+
 def _of_the_swing(swing: residuals.Swing | None) -> str:
-    if swing and swing.quick > max(_SHAKE, 2 * swing.quick_doubt):
+    if swing and _shakes(swing):
         return (
             f"all views are displaced at random by about {swing.quick:.1f} bins, as if the stage "
             "shook or the angles were in another order; check --angles, or blur it with --bin"

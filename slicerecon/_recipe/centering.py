@@ -100,7 +100,8 @@ def _held_to_all_rows(
     if by_row and is_sure and pooled:
         # The pool continues views in angle, which is inexact by their motion from view to view.
         motion = np.median(np.diff(np.sort(angles))) * geometry.bins / 2
-        if abs(by_row.center - pooled.center) < 3 * pooled.error + max(0.5, motion):
+        agree = abs(by_row.center - pooled.center) < 3 * pooled.error + max(0.5, motion)
+        if agree or by_row.error < 2 * pooled.error:
             return by_row, True
     elif by_row and is_sure:
         # An object that is cut off can fool the rows' own estimates, all alike.

@@ -16,6 +16,8 @@ from .._judge.detail import SIDE, at_angles
 # In bins, for a detector of 128. The one that gives the least error is taken.
 _BLURS = (1, 2, 4, 8)
 _MOST_PAIRS = 200
+# Lines do not match if they differ by this multiple of the noise, and this share of their variance.
+_NOISY, _UNLIKE = 2.5, 0.1
 
 
 class Estimate(NamedTuple):
@@ -101,6 +103,8 @@ def _match(one: np.ndarray, other: np.ndarray, blur: float) -> Estimate | None:
         return None
     # What does not match beyond the smoothed noise counts as more noise.
     variance = max(least / len(one) * 2 * np.sqrt(np.pi) * blur, 1.0)
+    if variance > _NOISY and least > _UNLIKE * len(one) * (one[:, shared].var(axis=1).mean()):
+        return None
     error = np.sqrt(variance * total / 2) / signal / 2
     return Estimate(
         (best + (before - after) / (2 * (before - 2 * least + after))) / 2, float(error)

@@ -71,18 +71,18 @@ def resolve(
     settings: SolverSettings,
     *,
     has_geometry: bool = True,
-    is_an_image: bool = True,
     has_counts: bool = False,
     is_pixelated: bool = False,
 ) -> Algorithm:
     """It rests on what kind of scan this is, and never on a truth or a given noise level."""
     is_automatic = settings.param == settings.stop == "auto" and settings.method != FBP
-    filters = settings.back == "filtered" or (settings.back == "auto" and has_geometry)
-    by_spectrum, is_linear = is_automatic and filters and is_an_image, not is_split(settings)
-    start = settings.start
+    is_linear, start = not is_split(settings), settings.start
+    may_filter = is_automatic and has_geometry and settings.back in ("auto", "filtered")
     if start == "auto":
-        start = "fbp" if by_spectrum and has_geometry else "zero"
-    back = "filtered" if by_spectrum else settings.back
+        start = "fbp" if may_filter else "zero"
+    # Wiener's gains are reached from a start that comes near them.
+    by_spectrum = may_filter and start == "fbp"
+    back = "filtered" if may_filter else settings.back
     # The priors' preconditioner does a filter's work.
     back = "pixel" if back == "auto" or (back == "filtered" and not is_linear) else back
     weights = "none" if settings.method == FBP else settings.weights

@@ -69,7 +69,7 @@ def solve(
     if math.prod(shape) != n or len(shape) > 2 or (truth is not None and truth.size != n):
         raise SliceReconError(f"A has {n} columns, so image_shape and truth must have {n} pixels")
     problem = Problem(data, shape, truth=truth)
-    algorithm = resolve(settings, has_geometry=False, is_an_image=len(shape) == 2)
+    algorithm = resolve(settings, has_geometry=False)
     try:
         return run_alone(_pair(forward, back), solve_slice(problem, [algorithm], Arrays(float)))[0]
     except FloatingPointError as error:

@@ -62,6 +62,8 @@ class Noise(NamedTuple):
     bands: Bands
     # Whether the norm was given, or the wedge is large enough to tell noise from signal.
     is_sure: bool
+    # The variance that the data shows, over that which was given, and at least 1.
+    understated: float = 1.0
 
     def scaled(self, factor: float) -> "Noise":
         """Of the data times `factor`."""
@@ -144,6 +146,7 @@ def measure_noise(
         aliasing,
         bands,
         is_sure=not is_estimated or in_wedge > 0,
+        understated=max(estimate / norm, 1.0) ** 2 if norm else 1.0,
     )
 
 

@@ -57,7 +57,8 @@ class Wiener:
         # The white noise that would disturb this image as much as the real noise does.
         passed = areas * self.goal**2 + 1e-300
         self.deviation = math.sqrt(passed @ bands.noise / passed.sum())
-        lost = bands.sizes @ (tau**2 * bands.noise + signal * (1 - self.goal) ** 2)
+        detail = np.maximum(signal - (noise.understated - 1) * bands.noise, 0)
+        lost = bands.sizes @ (tau**2 * bands.noise + detail * (1 - self.goal) ** 2)
         self.expected_residual = math.sqrt(lost + noise.aliasing**2)
 
     def direct_gains(self) -> np.ndarray:

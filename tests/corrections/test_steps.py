@@ -43,18 +43,8 @@ def test_a_new_correction_is_one_file_and_one_line(tmp_path):
     declarations.write_text(declarations.read_text().replace(before, LINE + before))
     lines = sinograms(9)[0]
     np.save("a.npy", lines)
-    command = [
-        "import",
-        "a.npy",
-        "-o",
-        "s.zarr",
-        "--angles",
-        "0:180",
-        "--slices",
-        "2:9",
-        "--difference",
-        "0.5",
-    ]
+    command = ["import", "a.npy", "-o", "s.zarr", "--angles", "0:180", "--slices", "2:9"]
+    command += ["--difference", "0.5"]
     environment = os.environ | {"PYTHONPATH": str(tmp_path)}
     ran = subprocess.run(
         [sys.executable, "-m", "slicerecon", *command], env=environment, capture_output=True

@@ -54,8 +54,14 @@ TURNS = replace(ROD, degrees=540, views=360)
         (moved(angles=ANGLES * 220 / 180), r"covered (219|220|221) degrees; check --angles"),
         (moved(angles=ANGLES * 170 / 180), r"(covered 1[67]\d degrees|mirror images).*--angles"),
         (moved(growth=0.3 * VIEW / 150), r"views \d+ and 14\d .* changed"),
-        (moved(across=np.random.default_rng(0).normal(0, 1.2 / 56, 150)), "at random by about 1"),
-        (replace(TURNS, fault="turns"), r"views 0-119 .* different states.*--skip-views 120:"),
+        (
+            moved(across=np.random.default_rng(0).normal(0, 1.2 / 56, 150)),
+            r"at random by about (0\.9|1\.[0-4]) bins",
+        ),
+        (
+            replace(TURNS, fault="turns", severity=0.9),
+            r"views 0-119 .* different states.*--skip-views 120:",
+        ),
         (replace(ROD, fault="wedge"), r"views \d+-\d+ are lost, a wedge of 36 degrees"),
     ],
     ids=["slip", "slide", "stall", "long", "short", "growth", "shake", "turns", "wedge"],

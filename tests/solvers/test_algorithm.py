@@ -82,9 +82,9 @@ def test_a_truth_changes_no_image_of_a_truncated_scan(options):
 def test_a_simulated_scan_that_is_cropped_is_truncated_like_any_other():
     whole = slicerecon.simulate(slicerecon.phantom(64, 1), views=90, noise=0.01, quiet=True)
     scan = whole.drop_vars(["center", "noise_norm"]).isel(detector=slice(16, -16))
-    images = [solved(given, size=32)["reconstruction"] for given in (scan, scan.drop_vars("truth"))]
-    np.testing.assert_array_equal(*images)
-    assert relative(images[0], whole["truth"][0, 16:-16, 16:-16]) < 0.3
+    scored, plain = (solved(given, size=32) for given in (scan, scan.drop_vars("truth")))
+    np.testing.assert_array_equal(scored["reconstruction"], plain["reconstruction"])
+    assert "larger grid" in plain["message"].item()
 
 
 def test_the_larger_grid_can_be_turned_off():

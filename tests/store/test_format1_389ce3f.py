@@ -1,7 +1,7 @@
 """Stores that 389ce3f wrote, which every later release must open and resume. Never make them again.
 
 Each has the `command` that made it. `half` lacks its last two slices, `ingesting` was cut off after
-two slices were stored, and `importing`, which would have become `imported`, after two parts were read.
+two slices were stored, and `importing`, which would have become `imported`, after two parts.
 """
 
 import shlex
@@ -51,18 +51,7 @@ def test_explicit_rules_give_the_images_that_they_gave(name, cli):
 
 
 def test_explicit_rules_give_the_same_images_from_a_stored_scan(cli):
-    rules = [
-        "--max-iter",
-        "12",
-        "--param",
-        "gcv",
-        "--stop",
-        "none",
-        "--weights",
-        "poisson",
-        "--projector",
-        "native",
-    ]
+    rules = ("--max-iter", 12, "--param", "gcv", "--stop", "none", "--weights", "poisson")
     cli("submit", "imported.zarr", "-o", "again.zarr", *rules)
     assert relative(images("again.zarr"), images("explicit.zarr")) < 1e-5
 

@@ -41,7 +41,7 @@ def follow_wiener(
 ) -> Steps[None]:
     """The hybrid loop, with a filter of B and both rules designed for Wiener's gains."""
     wiener, algorithm = slice_.wiener, monitors[0].algorithm
-    start_gains = wiener.direct_gains() * (algorithm.start == "fbp")
+    start_gains = wiener.direct_gains()
     residual = yield from slice_.residual(slice_.start)
     # A poor first image calls for a small lambda, which lets more steps mend it.
     misfit = yield from slice_.arrays.norm(residual)
