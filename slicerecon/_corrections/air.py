@@ -26,7 +26,7 @@ _SLOPE_IN_AIR = 0.04
 _LEAST_SLOPE_OF_A_SHADOW = 0.19
 # The whole view must follow the edges' changes to within this share.
 _FOLLOWS = 0.3
-# A beam fades if its drift is correlated with time by this much. Half a turn of an object gives 0.8.
+# A beam fades if its drift is this well correlated with time. An object reaches 0.8 at most.
 _STEADILY = 0.9
 # Air's profile is taken from this many parts of the detector, in rows whose edges absorb less.
 _PARTS, _FAINT = 16, 0.1

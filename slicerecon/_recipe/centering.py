@@ -22,6 +22,8 @@ from .mirroring import Estimate, has_blank_ends, mirror_center
 
 _MOST_VIEWS = 400
 _FINE = 32
+# In bins. With a greater error, the detector's middle is the better guess.
+_VAGUE = 2.0
 _CLEARLY_LESS = 0.75
 # As a share of the detector.
 _UNEVEN_AIR = 1e-3
@@ -57,7 +59,7 @@ def find_axis(
     useful = [index for index, value in contrasts.items() if value > threshold]
     estimate = _estimator(geometry) if useful else None
     found = {i: e for i in useful if estimate and (e := estimate(sinograms[i].astype(float)))}
-    found = {index: center for index, center in found.items() if center.error < 2}
+    found = {index: center for index, center in found.items() if center.error < _VAGUE}
     slope, best, scatter = _line_through(found) if found else (0.0, None, 0.0)
     sure = bool(best and best.error < 0.5 and scatter < 1.5 and 2 * len(found) >= len(useful))
     if best and not sure:
@@ -71,7 +73,7 @@ def find_axis(
         is_harmless = bool(best and best.error * bandwidth < _UNSEEN_SHIFT)
         is_harmless |= not convergence(geometry) and has_blank_ends(shown, angles)
     topic = "Center" if sure else "Hint" if is_harmless else WARNING
-    if best is None:
+    if best is None or best.error > _VAGUE:
         why = "the data does not settle it" if useful else "no slice shows an object"
         used = f"the detector's middle, {first_bin + middle:g}, is used"
         note = f"{why}, so {used}; give --center if it is known"
@@ -181,7 +183,10 @@ def contrast(sinogram: np.ndarray) -> float:
     sinogram = sinogram.astype(float)
     smooth = scipy.ndimage.uniform_filter1d(sinogram, 5, axis=1)
     # White noise, and stripes, leave a fifth of their variance after this smoothing.
-    noise = np.mean(np.diff(sinogram, 2, axis=1) ** 2) / 6
+    # A thin fibre is as rough as they are, but it lasts from view to view and then moves on.
+    bends = np.diff(sinogram, 2, axis=1)
+    moving = bends - bends.mean(axis=0)
+    noise = (np.mean(bends**2) - max(np.mean(moving[1:] * moving[:-1]), 0)) / 6
     return float(np.sqrt(max(smooth.var(axis=1).mean() - 0.4 * noise, 0)))
 
 

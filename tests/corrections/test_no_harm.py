@@ -18,7 +18,7 @@ SCAN = {"axes": "slice,angle,detector", "angles": "0:180"}
 @st.composite
 def sound_scans(draw):
     def one_of(*values):
-        # Other strategies mix in constants from the source, so that any edit would change the scans.
+        # Other strategies mix in constants from the source, so any edit would change the scans.
         return draw(st.sampled_from(values))
 
     bins, rows, degrees = one_of(64, 96), one_of(1, 2, 4), one_of(180, 360)
