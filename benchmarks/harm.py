@@ -91,7 +91,9 @@ def harm_done(scan: Scan) -> dict[str, str]:
     if np.sqrt(np.mean(change**2, axis=(1, 2))).max() > 0.5 or np.abs(change).max() > 8:
         found["line integrals"] = f"by up to {np.abs(change).max():.0f} times the noise"
     if recipe.warnings:
-        found["warnings"] = recipe.warnings[0]
+        # A centre that was not found does spoil the image, so that warning is no false alarm.
+        is_lost = np.abs(np.subtract(recipe.centers, scan.center)).max() > 1
+        found["lost centres" if is_lost else "false alarms"] = recipe.warnings[0]
 
     row = fullest_row(scan)
     record, center = records[row], recipe.centers[row]
@@ -127,8 +129,8 @@ def run() -> None:
         totals[scan.kind].update(["scans", *found])
         if found:
             print(scan, found, flush=True)
-    names = ("scans", "views", "line integrals", "objects", "warnings")
+    names = ("scans", "views", "line integrals", "objects", "false alarms", "lost centres")
     totals["all"] = sum(totals.values(), Counter())
-    rate = totals["all"]["warnings"] / count
+    rate = totals["all"]["false alarms"] / count
     title = f"Sound scans with harm or a warning. False alarms {rate:.2%}: {verdict(rate <= 0.01)}"
     table(title, ["Object", *names], [[k, *(t[n] for n in names)] for k, t in totals.items()])

@@ -12,7 +12,7 @@ _BLOCK = np.radians(2.5)
 # Beside a standstill, blocks differ by this multiple of what they may within it.
 _ABRUPT = 5.0
 # A standstill is plain if it lasts this long and creeps less. A turning point creeps by 0.3.
-_LONG, _CREEP = np.radians(35), 0.07
+_LONG, _CREEP = np.radians(35), 0.1
 
 
 class Standstill(NamedTuple):
@@ -44,6 +44,13 @@ def _standstills(detail: Detail, views: Views) -> Iterator[Standstill]:
     for first, stop in _runs_alike(apart):
         reach = max((stop - first) // 4, 1)
         before, after = first - 1 - reach, stop + reach
+        # After a turning point, the views repeat those before it.
+        if (
+            before >= 0
+            and after < count
+            and apart[before, after] < apart[before, first:stop].mean() / 2
+        ):
+            continue
         is_long = (stop - first) * size * views.turn > _LONG
         for beyond in (np.arange(before, -1, -1), np.arange(after, count)):
             if len(near := beyond[: 4 * reach + 2]) < 3:
@@ -65,9 +72,9 @@ def _standstills(detail: Detail, views: Views) -> Iterator[Standstill]:
 def _creep(run: np.ndarray, beside: np.ndarray) -> float:
     """How far the blocks of a run move already, as a share of their way to the one `beside` it."""
     way = beside - run.mean(axis=0)
-    # The last quarter may hold the start of the motion, where noise hides that.
-    quarters = [part.mean() for part in np.array_split(run @ way / (way @ way), 4)[:3] if part.size]
-    return float(np.ptp(quarters))
+    # The last tenth may hold the start of the motion, where noise hides that.
+    gone = (run @ way / (way @ way))[: len(run) - len(run) // 10 - 1]
+    return float(np.ptp([part.mean() for part in np.array_split(gone, 4) if part.size]))
 
 
 def _runs_alike(apart: np.ndarray) -> list[tuple[int, int]]:
