@@ -51,6 +51,7 @@ class ImportOptions(_Input, _Cluster, total=False):
     flat: Place | ArrayLike | None
     dark: Place | ArrayLike | None
     signal: str
+    exposure: str
     center: str | float | Sequence[float] | None
     skip_views: Span | Sequence[Span] | None
     repair: str
@@ -67,6 +68,7 @@ class ImportOptions(_Input, _Cluster, total=False):
     geometry: str | ParallelGeometry | FanGeometry | None
     source_origin: float | None
     source_detector: float | None
+    direction: str
 
 
 class _Job(ImportOptions, SimulateOptions, total=False):

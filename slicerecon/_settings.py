@@ -344,6 +344,9 @@ class ReadingSettings(Group):
         "what the values are",
         "logarithm",
     )
+    exposure: str = _setting(
+        "auto", _AUTO_OR_NONE, "allow for the exposure times that the file states", "exposure"
+    )
     center: str | float | Sequence[float] | None = _setting(
         None,
         _one_of("auto", otherwise=Kind("a number", "COLUMN", _columns)),
@@ -384,12 +387,19 @@ class ReadingSettings(Group):
         None, _POSITIVE, "for --delta-beta: sample to detector, in mm (default: the file's)"
     )
     bin: int = _setting(1, _whole(1, 64), "average N x N detector pixels", "binning")
-    air: str = _setting("auto", _AUTO_OR_NONE, "level air and a drifting beam", "air")
+    air: str = _setting(
+        "auto", _AUTO_OR_NONE, "level air, a vacuum and a drifting beam", "air", "vacuum"
+    )
     rings: bool = _setting(False, SWITCH, "remove the stripes that become rings", "stripes")
     pixel_size: float | None = _setting(None, _POSITIVE, "the width of a detector bin")
     geometry: str | None = _setting(None, _one_of("parallel", "fan"), "the beam's shape")
     source_origin: float | None = _setting(None, _POSITIVE, "fan beam: source to rotation axis")
     source_detector: float | None = _setting(None, _POSITIVE, "fan beam: source to detector")
+    direction: str = _setting(
+        "auto",
+        _one_of("auto", "given"),
+        "fan beam: auto changes the angles' signs if the data shows that they turn the wrong way",
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -43,6 +43,9 @@ class Evidence:
     has_flats: bool = False
     # When each mean flat was taken, counted in the views that are kept.
     flat_times: tuple[float, ...] = ()
+    # Each kept view's exposure time over that of its flat, or of the usual view if it has none.
+    exposures: tuple[float, ...] = ()
+    is_from_electrons: bool = False
     # As the file states them.
     energy_kev: float | None = None
     distance_mm: float | None = None

@@ -8,13 +8,13 @@ import numpy as np
 from .._errors import SliceReconError
 from .._text import listed, shape_text
 from .angle_files import unit_named
+from .container_fields import USUAL_NAMES, add_exposures, add_fields, field_kind
+from .emd import add_tilts
 from .entries import Container, leaf
 from .source import Angles, Source
 from .stated_geometry import add_geometry
 from .versions import check_format, stored_simulation, stored_warnings
 
-_FLAT = re.compile(r"data_white|(flat|white|bright)(_?fields?|s)?", re.IGNORECASE)
-_DARK = re.compile(r"data_dark|dark(_?fields?|s)?", re.IGNORECASE)
 _SINOGRAM = re.compile(r"sino(gram)?s?", re.IGNORECASE)
 _PROJECTIONS = re.compile(r"proj(ection)?s?", re.IGNORECASE)
 _ANGLES = re.compile(r"(rotation_|tilt_)?(angle|theta)s?(_?(deg|rad)\w*)?|tilts", re.IGNORECASE)
@@ -25,6 +25,8 @@ def from_container(container: Container, dataset: str | None) -> Source:
     check_format(container.attrs, container.name)
     name = _choose(container, dataset)
     entry = container.entries[name]
+    # All that is read below is of a size that follows from this one's.
+    entry.stack.checked()
     axes = entry.dims or tuple(re.split("[:,]", entry.text("axes"))) or None
     source = Source(entry.unpacked(), axes if len(axes or ()) == entry.stack.ndim else None)
     source.arrays = {other: found.unpacked() for other, found in container.entries.items()}
@@ -32,17 +34,13 @@ def from_container(container: Container, dataset: str | None) -> Source:
     if len(container.entries) > 1:
         source.notes.append(f"Array: {name}")
 
-    for kind, pattern in (("flat", _FLAT), ("dark", _DARK)):
-        found = [other for other in container.named(pattern.fullmatch, name) if other != name]
-        lost = [link for link in container.dangling if pattern.fullmatch(leaf(link))]
-        if lost and not found:
-            raise _missing_file(container, lost[0])
-        setattr(source, kind, source.arrays[found[0]] if found else None)
+    add_fields(source, container, name)
     # The ESRF's second key also marks the frames that only check the alignment.
     for key in container.named(("image_key", "image_key_control").__contains__, name):
         if container.entries[key].lengths == list(entry.stack.shape[:1]):
-            control = f"{key}_control"
-            source.image_key = source.arrays.get(control, source.arrays[key]).read().ravel()
+            control, entries = f"{key}_control", container.entries
+            is_controlled = control in entries and entries[control].lengths == entries[key].lengths
+            source.image_key = source.arrays[control if is_controlled else key].read().ravel()
             source.framed = True
             break
     _add_angles(source, container, name)
@@ -50,6 +48,8 @@ def from_container(container: Container, dataset: str | None) -> Source:
     if source.framed or source.named_sinogram:
         source.evidence = f"its array is {name}"
     add_geometry(source, container, name)
+    add_exposures(source, container, name)
+    add_tilts(source, container, name)
     if "slicerecon_format" in container.attrs or name == "sinogram":
         source.geometry = source.geometry.with_attributes(container.attrs)
         source.simulation = stored_simulation(container.attrs)
@@ -67,17 +67,18 @@ def _choose(container: Container, dataset: str | None) -> str:
     if dataset is not None:
         wanted = dataset.strip("/")
         if wanted in container.dangling:
-            raise _missing_file(container, wanted)
+            raise container.missing_file(wanted)
         found = [name for name in entries if wanted in (name, name.replace("/", "."))]
         found = found or [name for name in entries if leaf(name) == wanted]
-        if not found and wanted in ("flat", "dark"):
-            found = container.named((_FLAT if wanted == "flat" else _DARK).fullmatch)
+        if not found and wanted in USUAL_NAMES:
+            found = container.named(USUAL_NAMES[wanted].fullmatch)
         if len(found) != 1:
             count = "several arrays" if found else "no array"
             raise SliceReconError(f"{container.name} has {count} named {dataset}; it has {choices}")
         return found[0]
 
-    names = [n for n in images if not (_FLAT.fullmatch(leaf(n)) or _DARK.fullmatch(leaf(n)))]
+    names = [n for n in images if not any(p.fullmatch(leaf(n)) for p in USUAL_NAMES.values())]
+    names = [n for n in names if not field_kind(n)] or names
     frames = {entries[key].stack.shape[:1] for key in container.named("image_key".__eq__)}
     preferences: list[Callable[[str], object]] = [
         lambda name: name in ("sinogram", "reconstruction", "exchange/data"),
@@ -89,7 +90,7 @@ def _choose(container: Container, dataset: str | None) -> str:
     preferred = next((found for fits in preferences if (found := list(filter(fits, names)))), [])
     lost = [name for name in container.dangling if leaf(name) in ("data", "sinogram")]
     if lost and not preferred:
-        raise _missing_file(container, lost[0])
+        raise container.missing_file(lost[0])
     distinct: dict[Hashable, str] = {}
     for name in preferred or names:
         distinct.setdefault(images[name].identity or name, name)
@@ -122,9 +123,9 @@ def _add_angles(source: Source, container: Container, near: str) -> None:
     found = plain[:1] or turning or lists(_ANGLES.fullmatch)[:1]
     if not found:
         lost = [name for name in container.dangling if _ANGLES.fullmatch(leaf(name))]
-        source.angle_trouble = str(_missing_file(container, lost[0])) if lost else None
+        source.angle_trouble = str(container.missing_file(lost[0])) if lost else None
         return
-    first = source.arrays[found[0]].read().ravel()
+    first = source.arrays[found[0]].checked().read().ravel()
     if any(values[n].shape != first.shape or np.ptp(values[n] - first) > 0.5 for n in found[1:]):
         source.angle_trouble = f"{container.name} has several lists of angles, {listed(found)}"
     entry = container.entries[found[0]]
@@ -153,12 +154,5 @@ def _add_scan_variables(source: Source, container: Container) -> None:
     if "open_beam" in entries and entries["open_beam"].dims == ("slice", "detector"):
         source.open_beam = source.arrays["open_beam"]
     if "slice" in entries and entries["slice"].stack.dtype.kind in "iu":
-        labels = np.ravel(source.arrays["slice"].read()).astype(np.int64)
+        labels = np.ravel(source.arrays["slice"].checked().read()).astype(np.int64)
         source.labels = labels if (np.diff(labels) > 0).all() else None
-
-
-def _missing_file(container: Container, name: str) -> SliceReconError:
-    return SliceReconError(
-        f"{name} in {container.name} is a link to {container.dangling[name]}, which is missing; "
-        "put that file where the link points, or beside this one"
-    )

@@ -10,9 +10,10 @@ import pydicom
 from .._errors import SliceReconError
 from .._scan_geometry import ScanGeometry
 from .._text import listed, shape_text
+from .dicom_pixels import frame_count, is_of_jpeg_family, stored_values
 from .registry import DICOM, format_of
 from .source import Source
-from .stack import Stack, reading
+from .stack import Stack, check_claim, check_shape, reading
 
 
 def read(given: Path | list[Path], dataset: str | None) -> Source:
@@ -25,23 +26,25 @@ def read(given: Path | list[Path], dataset: str | None) -> Source:
         or first.get("SamplesPerPixel", 1) != 1
     ):
         raise SliceReconError(f"the images of {name} are in colour, or are not all of one size")
-    frames = [
-        (header, frame)
-        for header in headers
-        for frame in range(int(header.get("NumberOfFrames") or 1))
-    ]
+    shape = (sum(map(frame_count, headers)), int(first.Rows), int(first.Columns))
+    check_shape(name, shape, np.dtype(np.float32))
+    for header in headers:
+        # The JPEG family may pack a blank image without limit.
+        if not is_of_jpeg_family(header):
+            claimed, size = (frame_count(header), *shape[1:]), Path(header.filename).stat().st_size
+            check_claim(header.filename, claimed, header.get("BitsAllocated", 8) / 8, size)
+    frames = [(header, frame) for header in headers for frame in range(frame_count(header))]
     is_ct = first.get("Modality") == "CT"
 
     def plane(index: int) -> np.ndarray:
         header, frame = frames[index]
         with reading(header.filename):
-            stored = pydicom.pixels.pixel_array(header.filename, index=frame)
+            stored = stored_values(header, frame)
         values = stored * float(_tag(header, "RescaleSlope", 1))
         values += float(_tag(header, "RescaleIntercept", 0))
         values = np.maximum(1 + values / 1000, 0) if is_ct else values
         return np.where(stored == header.get("PixelPaddingValue", np.nan), 0, values)
 
-    shape = (len(frames), int(first.Rows), int(first.Columns))
     source = Source(Stack.of_planes(name, shape, np.float32, plane), ("slice", "y", "x"))
     if is_ct:
         source.notes.append("Values: Hounsfield units became attenuation, with air 0 and water 1")

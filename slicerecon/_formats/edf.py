@@ -1,5 +1,6 @@
 """The ESRF's data format: a header in braces before each frame."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +8,7 @@ from fabio.edfimage import EdfImage
 
 from .._errors import SliceReconError
 from .source import Source
-from .stack import Stack
+from .stack import Stack, check_claim, stated_exposure
 
 
 def read(path: Path, dataset: str | None) -> Source:
@@ -28,10 +29,14 @@ def _frame(path: Path, file: EdfImage, index: int) -> Stack:
     frame = file.get_frame(index)
     header = {name.lower(): str(value).lower() for name, value in frame.header.items()}
     shape, dtype = tuple(frame.shape), np.dtype(frame.dtype)
+    exposures = stated_exposure(header.get("count_time"))
     is_packed = header.get("compression", "none") not in ("none", "nocompression", "uncompressed")
     if path.suffix.lower() == ".edf" and not is_packed and "edf_binaryfilename" not in header:
         order = ">" if header.get("byteorder", "").startswith("high") else "<"
-        return Stack.of_file(path, frame.start, shape, dtype.newbyteorder(order))
+        stack = Stack.of_file(path, frame.start, shape, dtype.newbyteorder(order))
+        return replace(stack, exposures=exposures)
+    if path.suffix.lower() == ".gz" and not is_packed and "edf_binaryfilename" not in header:
+        check_claim(str(path), shape, dtype.itemsize, path.stat().st_size)
 
     def fetch(region: tuple[slice, ...]) -> np.ndarray:
         with EdfImage().read(str(path)) as opened:
@@ -40,4 +45,4 @@ def _frame(path: Path, file: EdfImage, index: int) -> Stack:
                 raise SliceReconError(f"{path} is cut short: its header claims more than follows")
             return np.asarray(values[region])
 
-    return Stack(str(path), shape, dtype, shape, fetch)
+    return Stack(str(path), shape, dtype, shape, fetch, exposures=exposures)

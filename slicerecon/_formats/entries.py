@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .._errors import SliceReconError
 from .._text import Attributes
 from .stack import Stack
 
@@ -60,6 +61,12 @@ class Container:
         """The numeric arrays whose last name fits, the nearest to the array `near` first."""
         names = [n for n, entry in self.entries.items() if entry.is_numeric and fits(leaf(n))]
         return sorted(names, key=lambda name: -_kinship(name, near))
+
+    def missing_file(self, link: str) -> SliceReconError:
+        return SliceReconError(
+            f"{link} in {self.name} is a link to {self.dangling[link]}, which is missing; "
+            "put that file where the link points, or beside this one"
+        )
 
 
 def as_text(value: object) -> str:

@@ -11,7 +11,7 @@ from astropy.io import fits
 from .._errors import SliceReconError
 from .._text import listed, shape_text
 from .source import Source
-from .stack import Region, Stack
+from .stack import Region, Stack, check_claim, stated_exposure
 
 
 def read(path: Path, dataset: str | None) -> Source:
@@ -65,7 +65,9 @@ def _image(path: Path, index: int, shape: tuple[int, ...], header: fits.Header) 
     is_plain = header.get("BSCALE", 1) == 1 and "BLANK" not in header
     is_unsigned = is_plain and (bits, offset) in ((8, 0), (16, 2**15))
     dtype = np.dtype(f"u{bits // 8}" if is_unsigned else "f4" if bits in (8, 16, -32) else "f8")
+    if path.suffix.lower() == ".gz" and "ZIMAGE" not in header:
+        check_claim(str(path), shape, abs(bits) / 8, path.stat().st_size)
     is_packed = path.suffix.lower() in (".gz", ".fz")
-    return Stack(
-        str(path), shape, dtype, (*[1] * (len(shape) - 2), *shape[-2:]), fetch, not is_packed
-    )
+    chunks = (*[1] * (len(shape) - 2), *shape[-2:])
+    exposures = stated_exposure(header.get("EXPTIME", header.get("EXPOSURE")))
+    return Stack(str(path), shape, dtype, chunks, fetch, not is_packed, exposures=exposures)

@@ -1,6 +1,5 @@
 """MATLAB files, version 5 and 7.3. A struct's fields are named `struct/field`."""
 
-import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -9,16 +8,12 @@ import h5py
 import numpy as np
 import scipy.io
 
-from .._errors import SliceReconError
-from .._text import shape_text
 from . import hdf5
 from .containers import from_container
 from .entries import Container, Entry, as_text
+from .matlab_sizes import check_sizes
 from .source import Source
-from .stack import Stack
-
-# Version 5 cannot be read in parts, and MATLAB saves no larger variable in it.
-_MOST_VALUES = 2**32
+from .stack import LONGEST_AXIS, Stack
 
 
 def read(path: Path, dataset: str | None) -> Source:
@@ -27,11 +22,7 @@ def read(path: Path, dataset: str | None) -> Source:
 
 
 def _version_5(path: Path) -> Iterator[tuple[str, Entry]]:
-    for name, shape, _ in scipy.io.whosmat(path):
-        if math.prod(shape) > _MOST_VALUES:
-            raise SliceReconError(
-                f"{name} in {path} claims {shape_text(shape)} values, more than the format holds"
-            )
+    check_sizes(path)
     yield from _fields(scipy.io.loadmat(path, simplify_cells=True), "", path)
 
 
@@ -50,7 +41,7 @@ def _version_7(path: Path) -> Iterator[tuple[str, Entry]]:
             continue
         stack = hdf5.as_stack(f"{name} in {path}", dataset).reversed()
         if as_text(dataset.attrs.get("MATLAB_class", "")) == "char":
-            text = "".join(map(chr, dataset[()].ravel()))
+            text = "".join(map(chr, dataset[()].ravel())) if dataset.size < LONGEST_AXIS else ""
             yield name, Entry(Stack.of(stack.name, np.asarray(text)), {"text": text})
         else:
             yield name, Entry(stack)

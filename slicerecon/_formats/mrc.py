@@ -1,5 +1,6 @@
-"""MRC stacks. A tilt series has its angles in a .tlt or .rawtlt file of the same name."""
+"""MRC stacks. A tilt series has its angles in a .tlt, .rawtlt or .mdoc file of the same name."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import mrcfile
@@ -8,6 +9,7 @@ import numpy as np
 from .._errors import SliceReconError
 from .._scan_geometry import ScanGeometry
 from .angle_files import read_angle_file
+from .mdoc import read_mdoc, stack_of
 from .source import Angles, Source, upright_affine
 from .stack import Stack
 
@@ -16,6 +18,8 @@ _STAMP_AT, _IMOD = 152, 1146047817
 
 
 def read(path: Path, dataset: str | None) -> Source:
+    described = path if path.suffix.lower() == ".mdoc" else None
+    path = stack_of(path) if described else path
     with mrcfile.open(path, header_only=True, permissive=True) as opened:
         header, voxel = opened.header, opened.voxel_size
     shape = (int(header.nz), int(header.ny), int(header.nx))
@@ -35,17 +39,56 @@ def read(path: Path, dataset: str | None) -> Source:
         source.affine = None if source.axes else upright_affine(spacing, origin)
     if path.suffix.lower() in (".st", ".ali"):
         source.evidence = "it is named as a tilt series"
-    beside = {other.name.lower(): other for other in path.parent.iterdir()}
-    names = [
-        f"{stem}.{end}".lower() for end in ("tlt", "rawtlt") for stem in (path.stem, path.name)
-    ]
-    if found := [beside[name] for name in names if name in beside]:
-        try:
-            tilts = read_angle_file(found[0])
-            source.angles = Angles(tilts.values, tilts.unit or "deg", tilts.origin)
-        except SliceReconError as error:
-            source.angle_trouble = str(error)
+    source.is_from_electrons = True
+    _add_tilts(source, path, described)
+    if source.angles and stack.dtype.kind == "i" and _is_bright_field_below_zero(stack):
+        zero = np.broadcast_to(np.float32(np.iinfo(stack.dtype).min), shape[1:])
+        source.revise(dark=Stack.of(f"the lowest value of the signed counts in {path}", zero))
     return source
+
+
+def _add_tilts(source: Source, path: Path, described: Path | None) -> None:
+    """`described` is a .mdoc file that was named as the input."""
+    beside = {other.name.lower(): other for other in path.parent.iterdir()}
+
+    def named(*ends: str) -> Path | None:
+        names = (f"{stem}.{end}".lower() for end in ends for stem in (path.stem, path.name))
+        return next((beside[name] for name in names if name in beside), None)
+
+    try:
+        if not described and (listing := named("tlt", "rawtlt")):
+            tilts = read_angle_file(listing)
+            source.angles = Angles(tilts.values, tilts.unit or "deg", tilts.origin)
+        elif described := described or named("mdoc"):
+            _add_mdoc(source, described, is_aligned=path.suffix.lower() == ".ali")
+    except SliceReconError as error:
+        source.revise(angle_trouble=str(error))
+
+
+def _add_mdoc(source: Source, path: Path, is_aligned: bool) -> None:
+    mdoc = read_mdoc(path)
+    # SerialEM also describes montages and films, which are taken at one tilt.
+    if not mdoc.degrees.size or np.ptp(mdoc.degrees) < 1:
+        return
+    source.revise(angles=Angles(mdoc.degrees, "deg", str(path), may_be_sorted=True))
+    if (np.diff(mdoc.degrees) > 0).all() or (np.diff(mdoc.degrees) < 0).all():
+        # In any other order, the frames may have been sorted away from their times.
+        source.data = replace(source.data, exposures=mdoc.exposures)
+    if mdoc.axis_lean and not is_aligned:
+        source.revise(axis_lean=mdoc.axis_lean)
+        source.notes.append(
+            f"Tilt axis: {mdoc.axis_lean:g} degrees from the columns when the frames were taken; "
+            "slices are sharp only if the stack has been aligned"
+        )
+
+
+def _is_bright_field_below_zero(stack: Stack) -> bool:
+    """Programs store unsigned counts as signed ones by taking off half their range."""
+    frame = stack.checked().taken([stack.shape[0] // 2]).read()[0]
+    profile = np.median(frame[:: len(frame) // 64 + 1], axis=0)
+    edge = min(profile[0], profile[-1])
+    is_shadow = edge - profile.min() > 4 * (profile.max() - edge)
+    return bool(is_shadow and profile.min() < np.iinfo(stack.dtype).min / 2)
 
 
 def _type(header: np.recarray) -> np.dtype:

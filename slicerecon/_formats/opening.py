@@ -7,19 +7,24 @@ from pathlib import Path
 
 from .._errors import SliceReconError
 from .._urls import is_url
-from . import runs, scanners
+from . import esrf, runs, scanners
 from .registry import DICOM, NAMES, PICTURES, format_of, run_format
+from .sibling_folders import add_sibling_fields
 from .source import Source
 from .stack import reading
 
 ZARR_FILES = ("zarr.json", ".zgroup", ".zarray")
 
 
-def open_source(given: object, dataset: str | None = None) -> Source:
-    """`given` is a path, a pattern, a URL, an xarray object or an array."""
+def open_source(given: object, dataset: str | None = None, as_first_read: bool = False) -> Source:
+    """`given` is a path, a pattern, a URL, an xarray object or an array.
+
+    A job that was begun with the first readers is resumed with the input `as_first_read`.
+    """
     is_named = isinstance(given, str | os.PathLike)
     with reading(given if is_named else "the input"):
         source = _read(given, dataset)
+    source = source.as_first_read() if as_first_read else source
     source.data = source.data.checked()
     source.notes += filter(None, [source.data.note])
     if is_named and Path(str(given)).name.lower().startswith("sino") and not source.evidence:
@@ -65,7 +70,11 @@ def _read_many(
             "EDF or .xrm ones; name a single file"
         )
     run = runs.find_run(files, folder, is_chosen)
-    return scanners.described(runs.read_run(run, folder), run, folder)
+    source = scanners.described(runs.read_run(run, folder), run, folder)
+    # Laboratory scanners apply their own fields.
+    if not source.signal:
+        add_sibling_fields(esrf.described(source, run), run)
+    return source
 
 
 def _read_with(module: str, given: object, dataset: str | None) -> Source:

@@ -42,15 +42,16 @@ FORMATS = (
     Format("tiff", _TIFF, (), (".tif", ".tiff")),
     Format("fits", ((0, b"SIMPLE  ="),), (".fits.gz",), _FITS),
     Format("zeiss", ((0, b"\xd0\xcf\x11\xe0"),), (), (".xrm",)),
-    Format("mrc", ((208, b"MAP"),), (".mrc", ".st", ".ali")),
+    Format("mrc", ((208, b"MAP"),), (".mrc", ".st", ".ali", ".mdoc")),
     Format("nifti", ((344, b"n+1"), (4, b"n+2")), (".nii.gz", ".hdr")),
     Format("edf", (), _EDF, _EDF),
+    Format("esrf", (), (".info",)),
     *PICTURES,
     SCANNER,
 )
 NAMES = (
-    "Zarr, HDF5, NeXus, netCDF, TIFF, PNG, JPEG, BMP, FITS, EDF, Zeiss, MRC, MATLAB, NumPy, NIfTI "
-    "and DICOM, and the text files of Nikon, Bruker and Waygate scanners"
+    "Zarr, HDF5, NeXus, EMD, netCDF, TIFF, PNG, JPEG, BMP, FITS, EDF, Zeiss, MRC, MATLAB, NumPy, "
+    "NIfTI and DICOM, and the text files of Nikon, Bruker and Waygate scanners"
 )
 
 

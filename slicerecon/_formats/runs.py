@@ -2,7 +2,8 @@
 
 import re
 from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -11,19 +12,14 @@ import numpy as np
 from .._errors import SliceReconError
 from .._text import counted, listed, shape_text
 from .angle_files import read_angle_file
+from .field_names import MARKS, PLAIN, flat_places, kind_of, words_of
+from .numbering import NUMBER, gaps, varying_numbers
 from .registry import PICTURES, run_format
 from .source import Source
 from .stack import Stack, reading
 
-_NUMBER = re.compile(r"((?:(?<![^\W_])(?<=[_ =])-)?\d+(?:\.\d+)?)")
-_MARKS = {
-    "flat": re.compile(r"(flat|white|bright|ff|openbeam|ob|ref|refhst)(fields?|s)?"),
-    "dark": re.compile(r"(dark|df|dc|di|darkhst)(fields?|s)?"),
-}
 # These mark a field only in a file of the projections' size.
 _FAINT_MARKS = {"ob", "ref", "refs", "dc", "di"}
-# Words that name no sample.
-_PLAIN = re.compile(r"..?|before|after|pre|post|start|end|fields?|images?|img|frames?|beam|current")
 # Fewer numbered pictures than this are screenshots or photographs, where there are other images.
 _FEWEST_PICTURES = 8
 _ANGLE_FILE = re.compile(r"(.*(angle|theta).*\.(txt|csv|tsv|dat)|.*\.(raw)?tlt)", re.I)
@@ -46,19 +42,15 @@ class Series:
 
     @cached_property
     def words(self) -> set[str]:
-        text = f"{self.label} {self.files[0].stem}".lower()
-        return set(re.findall(r"[^\W\d_]+", re.sub("open[_ -]beam", "openbeam", text)))
+        return words_of(f"{self.label} {self.files[0].stem}")
 
     def kind_beside(self, other: "Series | None") -> str | None:
         """`flat` or `dark`, by a word that the other's name lacks."""
-        words = self.words - (other.words if other else set())
-        # "dark_ref" is a dark.
-        return next((k for k in ("dark", "flat") if any(map(_MARKS[k].fullmatch, words))), None)
+        return kind_of(self.words - (other.words if other else set()))
 
     def is_plainly_a_field(self, others: list["Series"]) -> bool:
         """Whether its name is a mark alone, or another's name and a mark."""
-        patterns = (_PLAIN, *_MARKS.values())
-        names = {word for word in self.words if not any(p.fullmatch(word) for p in patterns)}
+        names = {w for w in self.words if len(w) > 2 and not (PLAIN.fullmatch(w) or kind_of({w}))}
         if not names:
             return bool(self.kind_beside(None))
         return any(names <= other.words and self.kind_beside(other) for other in others)
@@ -71,14 +63,11 @@ class Run:
     darks: tuple[Path, ...] = ()
     skipped: tuple[Path, ...] = ()
 
-    @cached_property
-    def numbers(self) -> np.ndarray:
-        """As (number, file): those that vary from name to name."""
-        found = [_NUMBER.findall(file.stem) for file in self.files]
-        if len(set(map(len, found))) > 1:
-            return np.empty((0, len(found)))
-        numbers = np.array(found, float).T
-        return numbers[np.ptp(numbers, axis=1) > 0]
+    def with_fields_in(self, folder: Path) -> "Run":
+        """With the flats and darks among the other files of a folder."""
+        others = sorted(set(visible_files(folder)) - set(self.files))
+        flats, darks = map(_files_of, _fields(_series(others, folder), Series(self.files)))
+        return replace(self, flats=flats, darks=darks)
 
 
 def visible_files(folder: Path) -> list[Path]:
@@ -88,6 +77,11 @@ def visible_files(folder: Path) -> list[Path]:
 def two_levels(folder: Path) -> list[Path]:
     inner = sorted(path for path in folder.iterdir() if path.is_dir() and path.name[0] != ".")
     return [file for place in (folder, *inner) for file in visible_files(place)]
+
+
+def image_files(folder: Path) -> list[Path]:
+    """Those of a folder that may be frames, in order."""
+    return list(_files_of(_without_stray_pictures(_series(visible_files(folder), folder))))
 
 
 def find_run(files: list[Path], folder: Path, is_chosen: bool) -> Run:
@@ -112,7 +106,7 @@ def find_run(files: list[Path], folder: Path, is_chosen: bool) -> Run:
     rivals = [s for s in others if 2 * len(s) >= len(main) and not (is_outermost and s.label)]
     if rivals:
         examples = listed(series.files[0].relative_to(folder) for series in (main, *rivals))
-        pattern = main.files[0].parent / _NUMBER.sub("*", main.files[0].name)
+        pattern = main.files[0].parent / NUMBER.sub("*", main.files[0].name)
         raise SliceReconError(
             f"{folder} holds several runs of files, such as {examples}; name one with a pattern "
             f"in quotes, such as '{pattern}'"
@@ -130,14 +124,17 @@ def read_run(run: Run, folder: Path) -> Source:
     if run.skipped:
         source.notes.append(f"Skipped: {listed(file.name for file in run.skipped)}")
     if source.data.shape[0] == len(run.files) > 2:
-        source.file_numbers = run.numbers
-        source.notes += _gaps(run)
+        source.file_numbers = varying_numbers(run.files)
+        places, warnings = gaps(run.files, source.file_numbers, run.flats + run.darks)
+        source.notes += warnings
+        if places is not None:
+            source.revise(view_places=places)
     if first.name.lower().startswith(("sino", "proj")):
         source.evidence = f"its files are named like {first.name}"
         source.framed = not first.name.lower().startswith("sino")
     _add_fields(source, run, folder)
     if kind.module == "zeiss":
-        source.angles = kind.reader.angles_of(run.files)
+        kind.reader.add_angles(source, run.files)
     else:
         _add_angle_file(source, folder)
     return source
@@ -166,7 +163,7 @@ def joined(files: tuple[Path, ...]) -> Stack:
 def _series(files: list[Path], folder: Path) -> list[Series]:
     groups = defaultdict(list)
     for file in filter(run_format, files):
-        groups[file.parent, _NUMBER.sub("*", file.stem.lower()), run_format(file)].append(file)
+        groups[file.parent, NUMBER.sub("*", file.stem.lower()), run_format(file)].append(file)
     return [
         Series(tuple(sorted(group, key=_order)), "" if parent == folder else parent.name)
         for (parent, *_), group in groups.items()
@@ -189,7 +186,7 @@ def _without_stray_pictures(found: list[Series]) -> list[Series]:
 
 def _order(file: Path) -> tuple[Path, list[str | float]]:
     """By the numbers in the names, so that p_2 comes before p_10."""
-    parts = _NUMBER.split(file.stem.lower())
+    parts = NUMBER.split(file.stem.lower())
     return file.parent, [float(part) if i % 2 else part for i, part in enumerate(parts)]
 
 
@@ -207,7 +204,7 @@ def _fields(found: list[Series], main: Series) -> tuple[list[Series], list[Serie
     def is_a_field(series: Series) -> bool:
         if series.is_of_pictures and not main.is_of_pictures:
             return False
-        marks = {w for w in series.words if any(mark.fullmatch(w) for mark in _MARKS.values())}
+        marks = {w for w in series.words if kind_of({w})}
         if marks - main.words <= _FAINT_MARKS:
             sizes = {frames_of(side.files[0]).shape[-2:] for side in (series, main)}
             if len(sizes) > 1:
@@ -218,31 +215,31 @@ def _fields(found: list[Series], main: Series) -> tuple[list[Series], list[Serie
 
     flats, darks = (
         [series for series in found if series.kind_beside(main) == kind and is_a_field(series)]
-        for kind in _MARKS
+        for kind in MARKS
     )
     return flats, darks
 
 
 def _add_fields(source: Source, run: Run, folder: Path) -> None:
     """Flats and darks are often kept beside a run, or beside the folder that holds it."""
-    flats, darks = run.flats, run.darks
-    for near in (folder, folder.resolve().parent) if not flats and not darks else ():
-        others = sorted(set(visible_files(near)) - set(run.files))
-        flats, darks = map(_files_of, _fields(_series(others, near), Series(run.files)))
-        if flats or darks:
-            source.stray_fields = None if near == folder else listed(flats + darks, 4)
-            break
-    source.flat = joined(flats) if flats else source.flat
-    source.dark = joined(darks) if darks else None
+    for near in (folder, folder.resolve().parent):
+        if not run.flats and not run.darks:
+            run = run.with_fields_in(near)
+            source.stray_fields = (
+                None if near == folder else listed(run.flats + run.darks, 4) or None
+            )
+    if run.flats:
+        source.flat = joined(run.flats)
+        source.flat_places = flat_places_of(run.flats, source.flat)
+    source.dark = joined(run.darks) if run.darks else None
 
 
-def _gaps(run: Run) -> list[str]:
-    if not len(run.numbers) or (run.numbers[-1] % 1).any():
-        return []
-    steps = np.diff(run.numbers[-1])
-    after = [run.files[gap].name for gap in np.flatnonzero(steps > np.median(steps))]
-    warning = f"Warning: the numbering has a gap after {listed(after)}; is a file missing?"
-    return [warning] if after else []
+def flat_places_of(files: Sequence[Path], flats: Stack | None) -> np.ndarray | None:
+    """By the words that tell some of the files, or their folders, from the others."""
+    if flats is None or flats.ndim != 3 or flats.shape[0] % len(files):
+        return None
+    names = [f"{file.parent.name} {file.stem}" for file in files]
+    return flat_places(names, [flats.shape[0] // len(files)] * len(files))
 
 
 def _add_angle_file(source: Source, folder: Path) -> None:

@@ -1,8 +1,7 @@
 """The text files that Nikon, Bruker and Waygate scanners write beside their TIFFs."""
 
-import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,10 +9,11 @@ import numpy as np
 
 from .._errors import SliceReconError
 from .._scan_geometry import Cone, ScanGeometry
-from .._text import listed, plain_text, read_text
+from .._text import listed, plain_text
 from . import runs
 from .angle_files import read_angle_file
 from .registry import SCANNER
+from .sheets import LARGEST_SHEET, Sheet
 from .source import Angles, Source
 from .stack import Stack
 
@@ -26,41 +26,8 @@ _MILLIMETRES = {
     "in": 25.4,
     "inch": 25.4,
 }
-
-
-class Sheet:
-    """Lines of `name=value`. Case, spaces and sections do not count. A name's first line wins."""
-
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self._values: dict[str, str] = {}
-        for line in plain_text(read_text(path, "the scanner's file")).split("\n"):
-            name, equals, value = line.strip(" \t\"'").partition("=")
-            if equals and not name.startswith((";", "#")):
-                self._values.setdefault(_key(name), value.strip(" \t\"';,"))
-
-    def text(self, name: str) -> str:
-        return self._values.get(_key(name), "")
-
-    def number(self, name: str, default: float | None = None) -> float:
-        text = re.split(r"\s[;#]", self.text(name))[0].strip()
-        if not text and default is not None:
-            return default
-        if not text:
-            raise SliceReconError(f"{self.path} gives no {name}")
-        try:
-            # Scanners follow the decimal mark of their computer.
-            number = float(text.replace(",", "."))
-        except ValueError:
-            number = math.nan
-        if not math.isfinite(number):
-            raise SliceReconError(f"{name} in {self.path} is {text[:40]!r}, which is no number")
-        return number
-
-    def length(self, name: str) -> float:
-        if (number := self.number(name)) <= 0:
-            raise SliceReconError(f"{name} in {self.path} is {number:g}, but must be positive")
-        return number
+# In the names of the files of one part of Bruker's oversize scans.
+_PART = re.compile(r"(.*~\d\d)_?(\d{4,})?")
 
 
 @dataclass(frozen=True)
@@ -83,6 +50,8 @@ class Scanner:
     tables: tuple[Path, ...] = ()
     # What air reads in frames that the scanner has corrected.
     white: float = 0.0
+    # Whether a positive step turns the stage the opposite way to our angles.
+    is_clockwise: bool = False
 
 
 def read(path: Path, dataset: str | None) -> Source:
@@ -93,13 +62,16 @@ def read(path: Path, dataset: str | None) -> Source:
     if not files:
         raise SliceReconError(f"{path} describes a scan, but there are no images beside it")
     named = [file for file in files if _is_named_by(scanner, file)]
+    if not _PART.fullmatch(path.stem):
+        # The log of a whole oversize scan names only its first part.
+        _refuse_several_parts(scanner, [f for f in files if f.stem.startswith(path.stem)])
     run = runs.find_run(named or files, path.parent, is_chosen=False)
     return _described_by(scanner, runs.read_run(run, path.parent), run)
 
 
 def read_scanner(path: Path) -> Scanner | None:
     """None if the file is some other program's."""
-    sheet = Sheet(path)
+    sheet = Sheet.of(path)
     key, reader = _MAKERS[path.suffix.lower()]
     return reader(sheet) if sheet.text(key) or path.suffix.lower() != ".log" else None
 
@@ -111,7 +83,7 @@ def described(source: Source, run: runs.Run, folder: Path) -> Source:
         sheets = [
             f for f in runs.visible_files(place) if f.suffix.lower() in SCANNER.telling_endings
         ]
-        sheets = [sheet for sheet in sheets if sheet.stat().st_size < 2**20]
+        sheets = [sheet for sheet in sheets if sheet.stat().st_size < LARGEST_SHEET]
         scanners = list(filter(None, map(read_scanner, sorted(sheets, key=lambda f: len(f.name)))))
         fitting = [scanner for scanner in scanners if _is_named_by(scanner, run.files[0])]
         # Reconstructed slices have a copy of the file beside them, and are no projections.
@@ -123,12 +95,27 @@ def described(source: Source, run: runs.Run, folder: Path) -> Source:
                 f"{place} describes several scans; give one of {names} as the input"
             )
         if found:
+            _refuse_several_parts(found[0], run.files)
             return _described_by(found[0], source, run)
     return source
 
 
+def _refuse_several_parts(scanner: Scanner, files: Sequence[Path]) -> None:
+    """The parts overlap, and each has a centre and a turn of its own."""
+    parts = {found[1]: file for file in files if (found := _PART.fullmatch(file.stem))}
+    if len(parts) > 1 and scanner.path.suffix.lower() == ".log":
+        first, file = min(parts.items())
+        log = file.with_name(f"{first}.log")
+        example = log if log.exists() else file.with_name(f"{first}*{file.suffix}")
+        raise SliceReconError(
+            f"{scanner.path} is of an oversize scan, whose parts {listed(sorted(parts))} were "
+            f"taken at different heights; give one part at a time, such as '{example}'"
+        )
+
+
 def _is_named_by(scanner: Scanner, file: Path) -> bool:
-    return bool(re.fullmatch(rf"{re.escape(scanner.prefix)}[_~ -]?\d+", file.stem, re.IGNORECASE))
+    pattern = rf"{re.escape(scanner.prefix)}[_~ -]?\d+"
+    return bool(re.fullmatch(pattern, plain_text(file.stem), re.IGNORECASE))
 
 
 def _described_by(scanner: Scanner, source: Source, run: runs.Run) -> Source:
@@ -167,7 +154,15 @@ def _described_by(scanner: Scanner, source: Source, run: runs.Run) -> Source:
             source.angles, source.angle_trouble = _angles(scanner, places.astype(int)), None
         except SliceReconError as error:
             source.angle_trouble = str(error)
+        if source.angles and _is_against_ours(scanner, source.angles):
+            source.revise(angles=source.angles.of_a_clockwise_stage())
     return source
+
+
+def _is_against_ours(scanner: Scanner, angles: Angles) -> bool:
+    """A table of angles may count the other way from the step, and then it counts as we do."""
+    turn = np.median(np.diff(angles.values)) if len(angles.values) > 1 else 0
+    return scanner.is_clockwise and bool(turn * (scanner.step or 1) > 0)
 
 
 def _angles(scanner: Scanner, places: np.ndarray) -> Angles:
@@ -200,9 +195,9 @@ def _nikon(sheet: Sheet) -> Scanner:
     return Scanner(
         path=sheet.path,
         prefix=sheet.text("InputName") or name,
-        bin_size=unit * sheet.length("DetectorPixelSizeX"),
-        source_origin=unit * sheet.length("SrcToObject"),
-        source_detector=unit * sheet.length("SrcToDetector"),
+        bin_size=unit * sheet.positive("DetectorPixelSizeX"),
+        source_origin=unit * sheet.positive("SrcToObject"),
+        source_detector=unit * sheet.positive("SrcToDetector"),
         cone=Cone(row_size=unit * sheet.number("DetectorPixelSizeY", 0) or None),
         columns=sheet.number("DetectorPixelsX", 0),
         views=sheet.number("Projections", 0),
@@ -210,16 +205,19 @@ def _nikon(sheet: Sheet) -> Scanner:
         step=sheet.number("AngularStep", 0),
         tables=_beside(sheet, *(stem + end for end in ("_ctdata.txt", ".ang") for stem in stems)),
         white=sheet.number("WhiteLevel", 0),
+        is_clockwise=True,
     )
 
 
 def _bruker(sheet: Sheet) -> Scanner:
-    origin, detector = (sheet.length(f"{end} to Source (mm)") for end in ("Object", "Camera"))
+    if re.match("spiral|helical", sheet.word("Scanning Trajectory"), re.IGNORECASE):
+        raise SliceReconError(f"{sheet.path} is of a spiral scan; only circular ones can be read")
+    origin, detector = (sheet.positive(f"{end} to Source (mm)") for end in ("Object", "Camera"))
     if sheet.text("Image Pixel Size (um)"):
-        microns = sheet.length("Image Pixel Size (um)") * detector / origin
+        microns = sheet.positive("Image Pixel Size (um)") * detector / origin
     else:
         binning = re.match(r"[1-9]", sheet.text("Camera binning"))
-        microns = sheet.length("Camera Pixel Size (um)") * (int(binning[0]) if binning else 1)
+        microns = sheet.positive("Camera Pixel Size (um)") * (int(binning[0]) if binning else 1)
     return Scanner(
         path=sheet.path,
         prefix=sheet.text("Filename Prefix") or sheet.path.stem,
@@ -231,19 +229,20 @@ def _bruker(sheet: Sheet) -> Scanner:
         views=sheet.number("Number of Files", 0),
         first_angle=0.0,
         step=sheet.number("Rotation Step (deg)", 0),
+        is_clockwise=sheet.word("Rotation Direction").upper() == "CW",
     )
 
 
 def _waygate(sheet: Sheet) -> Scanner:
     origin, detector, views = (
-        sheet.length("FOD"),
-        sheet.length("FDD"),
+        sheet.positive("FOD"),
+        sheet.positive("FDD"),
         sheet.number("NumberImages", 0),
     )
     return Scanner(
         path=sheet.path,
         prefix=sheet.path.stem,
-        bin_size=sheet.length("VoxelSizeX") * detector / origin,
+        bin_size=sheet.positive("VoxelSizeX") * detector / origin,
         source_origin=origin,
         source_detector=detector,
         cone=Cone(middle_row=sheet.number("cy", 0) or None),
@@ -259,10 +258,6 @@ def _waygate(sheet: Sheet) -> Scanner:
 def _beside(sheet: Sheet, *names: str) -> tuple[Path, ...]:
     files = {file.name.lower(): file for file in runs.visible_files(sheet.path.parent)}
     return tuple(files[name.lower()] for name in names if name.lower() in files)
-
-
-def _key(name: str) -> str:
-    return re.sub(r"\s", "", name).lower().replace("\u03bc", "u")
 
 
 # By ending: a name that every such file has, and its reader.

@@ -1,6 +1,7 @@
 """What a reader found in a file, before anything is decided about it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,6 +16,13 @@ class Angles:
     # As the file labels them, if it does.
     unit: str | None
     origin: str
+    # Whether they are in the order of taking, and the frames may have been sorted since.
+    may_be_sorted: bool = False
+
+    def of_a_clockwise_stage(self) -> Self:
+        """In our sense of rotation, from that of a stage that turns the other way."""
+        origin = f"{self.origin}, negated since its stage turns clockwise"
+        return replace(self, values=0.0 - self.values, origin=origin)
 
 
 @dataclass
@@ -24,12 +32,20 @@ class Source:
     axes: tuple[str, ...] | None = None
     # Whether the format stores a run of images, so that the first axis counts them.
     framed: bool = False
+    # The axis that counts the frames, if the file says, and the degrees by which the rotation axis
+    # leans from the frames' columns.
+    angle_axis: int | None = None
+    axis_lean: float = 0.0
     angles: Angles | None = None
     # Why angles that are there cannot be used. It matters only if none are given by flag.
     angle_trouble: str | None = None
     # As (number, frame): the numbers that vary in the names of a run's files.
     file_numbers: np.ndarray | None = None
+    # Each projection's place among all that were taken, where some are missing.
+    view_places: np.ndarray | None = None
     flat: Stack | None = None
+    # How many projections came before each flat, where the file says. Infinity stands for all.
+    flat_places: np.ndarray | None = None
     dark: Stack | None = None
     # Where the fields were found, if that was outside the input's folder.
     stray_fields: str | None = None
@@ -39,6 +55,8 @@ class Source:
     evidence: str | None = None
     named_sinogram: bool = False
     signal: str | None = None
+    # Whether the format is an electron microscope's, whose values have no set zero.
+    is_from_electrons: bool = False
     center: Stack | None = None
     # Whether the format puts the axis at the detector's middle.
     centred: bool = False
@@ -66,6 +84,20 @@ class Source:
     store: str | None = None
     # Each begins with its topic and a colon.
     notes: list[str] = field(default_factory=list)
+    # What the first readers made of the fields that were revised. Their jobs resume with that.
+    first_reading: dict[str, Any] = field(default_factory=dict)
+
+    def revise(self, **values: Any) -> None:
+        """Sets fields that the first readers left otherwise, and that bear on a job's identity."""
+        for name, value in values.items():
+            self.first_reading.setdefault(name, getattr(self, name))
+            setattr(self, name, value)
+
+    def as_first_read(self) -> Self:
+        if not self.first_reading:
+            return self
+        note = "Reading: as the release that began this job had it; --overwrite reads it afresh"
+        return replace(self, **self.first_reading, notes=[note], flat_places=None, first_reading={})
 
 
 def upright_affine(spacing: tuple[float, ...], origin: tuple[float, ...]) -> np.ndarray | None:

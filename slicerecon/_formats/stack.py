@@ -37,6 +37,17 @@ def reading(what: object) -> Iterator[None]:
         raise SliceReconError(f"cannot read {what}: {describe(error)}") from error
 
 
+def check_shape(name: str, shape: Sequence[int], dtype: np.dtype) -> None:
+    """Refuses an array that is empty, or beyond the limits."""
+    if not all(shape):
+        raise SliceReconError(f"{name} is empty: its shape is {shape_text(shape)}")
+    if max(shape, default=0) > LONGEST_AXIS or math.prod(shape) * dtype.itemsize > MOST_BYTES:
+        raise SliceReconError(
+            f"{name} claims {shape_text(shape)} values; the limits are "
+            f"{LONGEST_AXIS:,} along an axis and {size_text(MOST_BYTES)} in all"
+        )
+
+
 def check_claim(
     name: str, shape: Sequence[int], itemsize: float, size: int, is_compressed: bool = True
 ) -> None:
@@ -63,6 +74,8 @@ class Stack:
     seeks: bool = False
     # A line for the user, if the values are not just those that the file stores.
     note: str = ""
+    # The exposure time of each frame along the first axis, or one for all, if the file says.
+    exposures: np.ndarray | None = None
 
     @classmethod
     def of(cls, name: str, array: Any, chunks: Sequence[int] | None = None) -> Stack:
@@ -143,7 +156,9 @@ class Stack:
             return block
 
         seeks = all(part.seeks for part in parts)
-        return cls(name, shape, dtype, (1, *frame), fetch, seeks, parts[0].note)
+        times = [np.resize(p.exposures, p.shape[0]) for p in parts if p.exposures is not None]
+        exposures = np.concatenate(times) if len(times) == len(parts) else None
+        return cls(name, shape, dtype, (1, *frame), fetch, seeks, parts[0].note, exposures)
 
     @property
     def ndim(self) -> int:
@@ -164,13 +179,7 @@ class Stack:
         """Itself, if it holds real numbers and is of a size that can be worked on."""
         if self.dtype.kind not in "buif":
             raise SliceReconError(f"{self.name} holds {self.dtype} values; real numbers are needed")
-        if not all(self.shape):
-            raise SliceReconError(f"{self.name} is empty: its shape is {shape_text(self.shape)}")
-        if max(self.shape, default=0) > LONGEST_AXIS or self.nbytes > MOST_BYTES:
-            raise SliceReconError(
-                f"{self.name} claims {shape_text(self.shape)} values; the limits are "
-                f"{LONGEST_AXIS:,} along an axis and {size_text(MOST_BYTES)} in all"
-            )
+        check_shape(self.name, self.shape, self.dtype)
         return self
 
     def transposed(self, order: Sequence[int]) -> Stack:
@@ -216,7 +225,10 @@ class Stack:
             return np.concatenate(blocks, axis) if len(blocks) > 1 else blocks[0]
 
         shape = (*self.shape[:axis], len(indices), *self.shape[axis + 1 :])
-        return replace(self, shape=shape, fetch=fetch)
+        times = self.exposures
+        if times is not None and axis == 0 and len(times) == self.shape[0]:
+            times = times[indices]
+        return replace(self, shape=shape, fetch=fetch, exposures=times)
 
     def mapped(self, function: Callable[[np.ndarray], np.ndarray], dtype: DTypeLike) -> Stack:
         def fetch(region: Region) -> np.ndarray:
@@ -240,6 +252,14 @@ class Stack:
 
     def slabs(self, axis: int) -> Iterator[np.ndarray]:
         return (self.read(axis, part) for part in self.slab_parts(axis))
+
+
+def stated_exposure(value: object) -> np.ndarray | None:
+    """A header's exposure time as a stack keeps it. None if it is no number."""
+    try:
+        return np.array([float(str(value))])
+    except ValueError:
+        return None
 
 
 def _sizes(shape: Sequence[int], region: Region) -> list[int]:

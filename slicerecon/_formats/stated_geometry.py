@@ -91,7 +91,7 @@ def _add_cil_geometry(source: Source, container: Container, name: str) -> None:
 
     def vector(part: str, default: list[float]) -> np.ndarray:
         found: Entry | None = container.entries.get(f"{config}/{part}")
-        return np.array(found.stack.read() if found else default, float)[:2]
+        return np.array(found.stack.read(0, slice(2)) if found else default, float)[:2]
 
     tube = vector("source/position", [0, -entry.attrs.get("dist_source_center", 0)])
     panel = vector("detector/position", [0, entry.attrs.get("dist_center_detector", 0)])

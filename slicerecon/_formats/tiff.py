@@ -13,9 +13,10 @@ from .._scan_geometry import ScanGeometry
 from .._text import listed, shape_text
 from .colour import as_grey
 from .source import Source
-from .stack import Region, Stack, check_claim
+from .stack import BEST_COMPRESSION, Region, Stack, check_claim
 
 _IN_COLOUR = (tifffile.PHOTOMETRIC.RGB, tifffile.PHOTOMETRIC.YCBCR)
+_DEFLATE = (tifffile.COMPRESSION.DEFLATE, tifffile.COMPRESSION.ADOBE_DEFLATE)
 
 
 def read(path: Path, dataset: str | None) -> Source:
@@ -99,7 +100,9 @@ def _is_colour(series: tifffile.TiffPageSeries, is_shaped: bool, is_alone: bool)
         return False
     if not is_alone:
         return True
-    check_claim(page.parent.filename, page.shape, 1, page.parent.filehandle.size)
+    # A picture with nothing in it may be packed without limit, and is not worth unpacking to see.
+    if page.nbytes > BEST_COMPRESSION * page.parent.filehandle.size:
+        return False
     return not np.ptp(page.asarray()[..., :3], axis=-1).any()
 
 
@@ -115,6 +118,8 @@ def _series(path: Path, file: tifffile.TiffFile, index: int, page_axes: int) -> 
         if len(shape) > 2:
             return stack
         return replace(stack.mapped(lambda rows: np.asarray(rows, native), native), chunks=shape)
+    if series.keyframe.compression in _DEFLATE and not series.is_multifile:
+        check_claim(str(path), shape, series.keyframe.bitspersample / 8, file.filehandle.size)
     counts = shape[:-page_axes]
     by_page = bool(counts) and len(series) == math.prod(counts) == max(counts)
     shape = (len(series), *shape[-page_axes:]) if by_page else shape

@@ -1,6 +1,9 @@
 """Zeiss's OLE containers: a scan (.txrm), one frame (.xrm) or a reconstructed volume (.txm)."""
 
-from collections.abc import Sequence
+import threading
+import weakref
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -9,16 +12,38 @@ import olefile
 from .._errors import SliceReconError
 from .._scan_geometry import Cone, ScanGeometry
 from .source import Angles, Source
-from .stack import Region, Stack, reading
+from .stack import Region, Stack, check_claim, check_shape, reading
 
 _TYPES = {3: "u1", 5: "<u2", 10: "<f4"}
 _IMAGES_A_STORAGE = 100
+# Smaller files open at once, and thousands of single frames must not all be held open.
+_KEPT_OPEN_FROM = 2**28
+
+
+class _Container:
+    """An OLE file. Opening takes seconds at tens of GB, so a large one stays open while in use."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._lock = path, threading.RLock()
+        self._kept = None
+        if path.stat().st_size > _KEPT_OPEN_FROM:
+            self._kept = self._open()
+            weakref.finalize(self, self._kept.close)
+
+    @contextmanager
+    def opened(self) -> Iterator[olefile.OleFileIO]:
+        with self._lock, nullcontext(self._kept) if self._kept else self._open() as file:
+            yield file
+
+    def _open(self) -> olefile.OleFileIO:
+        return olefile.OleFileIO(str(self.path), raise_defects=olefile.DEFECT_FATAL)
 
 
 def read(path: Path, dataset: str | None) -> Source:
-    source = Source(frames(path), framed=True)
+    container = _Container(path)
+    source = Source(_frames(container), framed=True)
     count = source.data.shape[0]
-    with _open(path) as file:
+    with container.opened() as file:
         microns = _first(file, "ImageInfo/PixelSize")
         if microns:
             source.geometry = ScanGeometry(bin_size=microns, length_unit="um")
@@ -27,14 +52,14 @@ def read(path: Path, dataset: str | None) -> Source:
             return source
         degrees = _floats(file, "ImageInfo/Angles")[:count]
         source.axes, source.signal = ("angle", "slice", "detector"), "counts"
-        source.angles = Angles(degrees, "deg", f"ImageInfo/Angles in {path}")
-        source.flat = _references(path, file, source.data.shape[1:])
+        source.flat = _references(container, file, source.data.shape[1:])
         origin, behind = (abs(_first(file, f"ImageInfo/{end}toRADistance")) for end in "SD")
         # Microscopes with a parallel beam leave both at 0 or 1.
         if microns and origin > 0 and (origin, behind) != (1, 1):
             size = microns / 1000 * (origin + behind) / origin
             source.geometry = ScanGeometry.fan(size, origin, origin + behind, "mm", Cone())
         shifts = np.concatenate([_floats(file, f"Alignment/{axis}-Shifts") for axis in "XY"])
+    _set_angles(source, Angles(degrees, "deg", f"ImageInfo/Angles in {path}"))
     if count > 1 and (most := np.abs(shifts).max(initial=0)) > 0.5:
         source.notes.append(
             f"Warning: {path} says that its views need shifting by up to {most:.1f} pixels, which "
@@ -44,7 +69,30 @@ def read(path: Path, dataset: str | None) -> Source:
 
 
 def frames(path: Path) -> Stack:
-    with _open(path) as file:
+    return _frames(_Container(path))
+
+
+def add_angles(source: Source, files: Sequence[Path]) -> None:
+    """Of a run of single frames, unless they were all taken at one angle."""
+    degrees = []
+    for path in files:
+        with reading(path), _Container(path).opened() as file:
+            degrees.append(_first(file, "ImageInfo/Angles"))
+    origin = f"the headers of the files in {files[0].parent}"
+    _set_angles(source, Angles(np.array(degrees), "deg", origin) if np.ptp(degrees) > 1 else None)
+
+
+def _set_angles(source: Source, angles: Angles | None) -> None:
+    """The sense of rotation spoils a fan beam's image, and only mirrors a parallel one's."""
+    source.angles = angles
+    source.first_reading.pop("angles", None)
+    if angles and source.geometry.beam == "fan":
+        source.revise(angles=angles.of_a_clockwise_stage())
+
+
+def _frames(container: _Container) -> Stack:
+    path = container.path
+    with container.opened() as file:
         height, width, planned, taken = (
             int(_first(file, f"ImageInfo/{name}", "<u4"))
             for name in ("ImageHeight", "ImageWidth", "NoOfImages", "ImagesTaken")
@@ -53,27 +101,16 @@ def frames(path: Path) -> Stack:
             raise SliceReconError(f"{path} is an OLE container, but holds no Zeiss images")
         dtype = _type(path, file, "ImageInfo")
     # A scan that was stopped has fewer images than planned.
-    count = min(taken or planned, planned)
-    Stack(str(path), (count, height, width), dtype, (), np.asarray).checked()
-    names = [f"ImageData{k // _IMAGES_A_STORAGE + 1}/Image{k + 1}" for k in range(count)]
-    return _images(path, str(path), names, (height, width), dtype)
+    shape = (min(taken or planned, planned), height, width)
+    check_shape(str(path), shape, dtype)
+    check_claim(str(path), shape, dtype.itemsize, path.stat().st_size, is_compressed=False)
+    names = [f"ImageData{k // _IMAGES_A_STORAGE + 1}/Image{k + 1}" for k in range(shape[0])]
+    return _images(container, str(path), names, (height, width), dtype)
 
 
-def angles_of(files: Sequence[Path]) -> Angles | None:
-    """Of a run of single frames, unless they were all taken at one angle."""
-    degrees = []
-    for path in files:
-        with reading(path), _open(path) as file:
-            degrees.append(_first(file, "ImageInfo/Angles"))
-    origin = f"the headers of the files in {files[0].parent}"
-    return Angles(np.array(degrees), "deg", origin) if np.ptp(degrees) > 1 else None
-
-
-def _open(path: Path) -> olefile.OleFileIO:
-    return olefile.OleFileIO(str(path), raise_defects=olefile.DEFECT_FATAL)
-
-
-def _references(path: Path, file: olefile.OleFileIO, shape: tuple[int, ...]) -> Stack | None:
+def _references(
+    container: _Container, file: olefile.OleFileIO, shape: tuple[int, ...]
+) -> Stack | None:
     for storage in ("MultiReferenceData", "ReferenceData"):
         names = [
             "/".join(entry)
@@ -82,23 +119,24 @@ def _references(path: Path, file: olefile.OleFileIO, shape: tuple[int, ...]) -> 
         ]
         if names:
             described = storage if file.exists(f"{storage}/DataType") else f"{storage}/ImageInfo"
-            dtype = _type(path, file, described)
+            dtype = _type(container.path, file, described)
             names.sort(key=lambda name: (len(name), name))
-            return _images(path, f"{storage} in {path}", names, shape, dtype)
+            return _images(container, f"{storage} in {container.path}", names, shape, dtype)
     return None
 
 
 def _images(
-    path: Path, title: str, names: list[str], shape: tuple[int, ...], dtype: np.dtype
+    container: _Container, title: str, names: list[str], shape: tuple[int, ...], dtype: np.dtype
 ) -> Stack:
     def fetch(region: Region) -> np.ndarray:
-        with _open(path) as file:
-            return np.array([image(file, name)[region[1:]] for name in names[region[0]]])
+        with container.opened() as file:
+            # A copy of the part, so that the whole frame is not kept.
+            return np.array([image(file, name)[region[1:]].copy() for name in names[region[0]]])
 
     def image(file: olefile.OleFileIO, name: str) -> np.ndarray:
         content = file.openstream(name).read() if file.exists(name) else b""
         if len(content) != np.prod(shape) * dtype.itemsize:
-            raise SliceReconError(f"{path} is cut short or damaged: {name} is not whole")
+            raise SliceReconError(f"{container.path} is cut short or damaged: {name} is not whole")
         return np.frombuffer(content, dtype).reshape(shape)
 
     return Stack(title, (len(names), *shape), dtype, (1, *shape), fetch)

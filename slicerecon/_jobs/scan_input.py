@@ -9,12 +9,13 @@ from functools import partial
 import numpy as np
 
 from .._clusters.cluster import Cluster
+from .._corrections.vacuum import Vacuum
 from .._errors import SliceReconError
 from .._formats import stack as stacks
 from .._formats.stack import Stack, reading
 from .._listener import Journal, Listener
 from .._recipe.deciding import decide
-from .._recipe.fingerprints import fingerprint
+from .._recipe.fingerprints import fingerprint, is_as_first_read
 from .._recipe.recipe import Recipe
 from .._recipe.sample import Gather, rows_of_slab
 from .._recipe.survey import Survey, survey, with_flags
@@ -106,12 +107,16 @@ def open_input(
 ) -> ScanInput:
     """`stored` is what the output records of the job that began it, if that is to be resumed."""
     journal = Journal(listener)
-    found = survey(request.given, request.reading, request.simulation, journal, request.command)
+    is_old = is_as_first_read(stored)
+    found = survey(
+        request.given, request.reading, request.simulation, journal, request.command, is_old
+    )
     data = found.frames.data
     # Workers read a slice at a time, so a chunk of many slices would be read over and over.
     is_by_slice = data.chunks[0] <= 16 or data.nbytes <= stacks.SLAB_BYTES // 8
     store = found.source.store if found.is_as_it_is and is_by_slice else None
     origin = None if store else Origin.of(request.given, request.reading, found.axes, found.frames)
+    origin = origin and replace(origin, as_first_read=is_old)
     if stored is None:
         seen, gather = fingerprint(found, bool(store)), gatherer(origin, data, cluster)
         recipe = decide(found, request.reading, request.volume.slices, journal, gather)
@@ -145,8 +150,10 @@ def _without_a_recipe(
     if seen != stored.get("input_fingerprint") and found.source.geometry.beam == "fan":
         found = replace(found, geometry=geometry.with_angles(0.0 - found.angles_rad))
         seen = fingerprint(found, bool(store), is_of_all=True)
-    settings = replace(request.reading, repair="none", center=centers.tolist())
+    settings = replace(request.reading, repair="none", exposure="none", center=centers.tolist())
     recipe = decide(found, settings, stored.get("slices"), Journal(Listener()))
+    steps = tuple(s for s in recipe.measurement.steps if not isinstance(s, Vacuum))
+    recipe = replace(recipe, measurement=replace(recipe.measurement, steps=steps))
     views = recipe.measurement.views
     angles = found.angles_rad[list(views)] if views else found.angles_rad
     return found, replace(recipe, geometry=recipe.geometry.with_angles(angles)), seen

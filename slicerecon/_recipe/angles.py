@@ -55,7 +55,7 @@ def find_angles(source: Source, settings: ReadingSettings) -> Angles | Spread | 
             f"{angles.origin} must be a list of numbers, but is {shape_text(values.shape)} "
             f"of {values.dtype}"
         )
-    return Angles(values.astype(float), angles.unit, angles.origin)
+    return replace(angles, values=values.astype(float))
 
 
 def _given(given: object, source: Source) -> Angles:
@@ -91,15 +91,17 @@ def by_file_name(angles: Angles, numbers: np.ndarray, one_slice: Stack) -> Angle
             if np.array_equal(paired, values):
                 return None
             # 0, 1, 2 ... may be whole degrees, or count the frames of an interlaced scan.
-            if (np.diff(named) == 1).all():
-                sinogram = np.nan_to_num(one_slice.read().astype(float), posinf=0, neginf=0)
-                jumps = [
-                    np.abs(np.diff(sinogram[np.argsort(a)], axis=0)).sum() for a in (paired, values)
-                ]
-                if not jumps[0] < 0.9 * jumps[1]:
-                    return None
+            if (np.diff(named) == 1).all() and not is_smoother(paired, values, one_slice):
+                return None
             return replace(angles, values=paired)
     return None
+
+
+def is_smoother(angles: np.ndarray, others: np.ndarray, one_slice: Stack) -> bool:
+    """Whether a sinogram changes clearly less from angle to angle with these than with others."""
+    sinogram = np.nan_to_num(one_slice.read().astype(float), posinf=0, neginf=0)
+    jumps = [np.abs(np.diff(sinogram[np.argsort(a)], axis=0)).sum() for a in (angles, others)]
+    return bool(jumps[0] < 0.9 * jumps[1])
 
 
 def in_radians(angles: Angles, told: str | None) -> tuple[np.ndarray, str]:

@@ -52,10 +52,15 @@ def scan_axes(
     usual = usual if len(long) == 3 else SCAN[1:]
     if len(long) == 3 and not source.framed and (odd := _odd_one([shape[axis] for axis in long])):
         usual = (*SCAN[1 : odd + 1], "slice", *SCAN[odd + 1 :])
+    if len(long) == 3 and (source.angle_axis is not None or source.axis_lean):
+        frame = ["slice", "detector"][:: -1 if 45 < source.axis_lean % 180 < 135 else 1]
+        usual = (*frame[: source.angle_axis or 0], "angle", *frame[source.angle_axis or 0 :])
     if source.image_key is not None:
         return _placed(usual, long, shape), "as NeXus stores them"
     # The likeliest order comes first, then those that at least keep the detector last.
     orders = sorted(permutations(usual), key=lambda order: (order != usual, order[-1] != usual[-1]))
+    if len(long) == 3 and source.angle_axis is not None:
+        orders = [order for order in orders if order[source.angle_axis] == "angle"]
     if angles is not None:
         counts = {order: shape[long[order.index("angle")]] for order in orders}
         orders = [order for order in orders if counts[order] == len(angles.values)] or [usual]

@@ -14,10 +14,9 @@ from .survey import Survey
 
 
 def per_slice(name: str, stack: Stack | None, count: int) -> np.ndarray | None:
-    values = stack.read().astype(float).ravel() if stack else None
-    if values is not None and values.size not in (1, count):
-        raise SliceReconError(f"{name} has {values.size} values but the scan has {count} slices")
-    return None if values is None else np.broadcast_to(values, count)
+    if stack and (size := math.prod(stack.shape)) not in (1, count):
+        raise SliceReconError(f"{name} has {size} values but the scan has {count} slices")
+    return np.broadcast_to(stack.read().astype(float).ravel(), count) if stack else None
 
 
 def known_centers(

@@ -5,11 +5,14 @@ import hashlib
 import numpy as np
 
 from .._formats.stack import Stack
+from .._text import Attributes
 from .centers import per_slice
 from .survey import Survey
 
 # Of a larger array, only so many planes count.
 _ALL_BYTES, _PLANES = 2**26, 8
+# Ends the fingerprint of an input that the first readers read otherwise.
+_REVISED = "-2"
 
 
 def fingerprint(found: Survey, is_read_in_place: bool, is_of_all: bool = False) -> str:
@@ -19,14 +22,20 @@ def fingerprint(found: Survey, is_read_in_place: bool, is_of_all: bool = False) 
         stack if is_of_all or stack is None else thinned(stack)
         for stack in (frames.data, frames.flats, frames.darks)
     )
+    mark = _REVISED if found.source.first_reading else ""
     if found.is_a_volume:
-        return digest(data)
+        return digest(data) + mark
     count = frames.data.shape[0]
     known = [
         per_slice(name, getattr(found.source, name), count) for name in ("noise_norm", "center")
     ]
     values = np.array(frames.data.shape) if is_read_in_place else data
-    return digest(found.angles_rad, *known, values, flats, darks)
+    return digest(found.angles_rad, *known, values, flats, darks) + mark
+
+
+def is_as_first_read(stored: Attributes | None) -> bool:
+    """Whether a job that is resumed, with these attributes, owes nothing to the later readers."""
+    return stored is not None and not str(stored.get("input_fingerprint")).endswith(_REVISED)
 
 
 def thinned(stack: Stack) -> Stack:

@@ -34,6 +34,9 @@ class Frames:
     open_beam: Stack | None = None
     # Of the file's bins, the first that is kept.
     first_bin: int = 0
+    # The exposure time of each projection, and of each flat, where the files say.
+    exposures: np.ndarray | None = None
+    flat_exposures: np.ndarray | None = None
 
 
 def arrange(source: Source, axes: Sequence[str], settings: ReadingSettings) -> Frames:
@@ -41,14 +44,21 @@ def arrange(source: Source, axes: Sequence[str], settings: ReadingSettings) -> F
         return Frames(arranged(source.data, axes, VOLUME))
     data, key, places = arranged(source.data, axes, SCAN), source.image_key, None
     fields = {kind: _field(kind, source, settings, axes) for kind in ("flat", "dark")}
+    seconds = _exposures(data, axes[0] == "angle")
+    flat_seconds = _exposures(fields["flat"], True) if fields["flat"] else None
     if key is not None:
         if not (key == 0).any():
             raise SliceReconError(f"the image_key of {data.name} marks no frame as a projection")
         for kind, value in IMAGE_KEYS.items():
             if not (fields[kind] or is_declined(getattr(settings, kind))) and (key == value).any():
                 fields[kind] = data.taken(np.flatnonzero(key == value), axis=1)
-                places = np.cumsum(key == 0)[key == 1] if kind == "flat" else places
+                if kind == "flat":
+                    places = np.cumsum(key == 0)[key == 1]
+                    flat_seconds = None if seconds is None else seconds[key == 1]
         data = data.taken(np.flatnonzero(key == 0), axis=1)
+        seconds = None if seconds is None else seconds[key == 0]
+    if settings.flat is None and source.flat and source.flat_places is not None:
+        places = np.minimum(source.flat_places, data.shape[1])
     bins = select(settings.crop, data.shape[2], "--crop", "bins")
 
     def cropped(stack: Stack | None) -> Stack | None:
@@ -58,7 +68,37 @@ def arrange(source: Source, axes: Sequence[str], settings: ReadingSettings) -> F
     extras = (source.truth, source.noise_norm, beams)
     if settings.crop or settings.bin > 1 or settings.skip_views or settings.roll:
         extras = (None, None, None)
-    return Frames(cropped(data) or data, flats, darks, places, *extras, bins.start)
+    return Frames(
+        cropped(data) or data, flats, darks, places, *extras, bins.start, seconds, flat_seconds
+    )
+
+
+def _exposures(stack: Stack, is_by_frame: bool) -> np.ndarray | None:
+    """One for each frame of a stack that is (row, frame, bin), and whose file `is_by_frame`."""
+    seconds = stack.exposures
+    if seconds is None or len(seconds) not in (1, stack.shape[1] * is_by_frame):
+        return None
+    return np.resize(seconds, stack.shape[1])
+
+
+def relative_exposures(
+    frames: Frames, chosen: Measurement, flat_times: tuple[float, ...]
+) -> tuple[float, ...]:
+    """Of the views chosen, over their flats' or the usual view's. Empty if any is unknown."""
+    if frames.exposures is None or (chosen.flats and frames.flat_exposures is None):
+        return ()
+    seconds = frames.exposures[list(chosen.views)]
+    usual = np.median(seconds)
+    if chosen.flats and frames.flat_exposures is not None:
+        means = [frames.flat_exposures[list(group)].mean() for group in chosen.flats]
+        usual = np.interp(np.arange(len(seconds)), flat_times, means)
+    with np.errstate(all="ignore"):
+        ratios = seconds / usual
+    return (
+        tuple(ratios.tolist())
+        if np.isfinite(ratios).all() and seconds.min() > 0 < ratios.min()
+        else ()
+    )
 
 
 def is_declined(given: object) -> bool:

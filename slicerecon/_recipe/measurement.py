@@ -10,7 +10,7 @@ from .._listener import Journal
 from .._settings import ReadingSettings, select
 from .._text import counted, spans_text
 from . import bad_frames
-from .frames import is_declined
+from .frames import is_declined, relative_exposures
 from .recipe import Measurement
 from .sample import Sample
 from .signal import judge_signal
@@ -47,6 +47,8 @@ def decide_measurement(
         geometry=found.geometry.with_angles(found.angles_rad[list(chosen.views)]),
         has_flats=bool(chosen.flats),
         flat_times=flat_times,
+        exposures=relative_exposures(found.frames, chosen, flat_times),
+        is_from_electrons=found.source.is_from_electrons,
         energy_kev=found.source.energy_kev,
         distance_mm=found.source.distance_mm,
     )
@@ -63,7 +65,7 @@ def _signal(found: Survey, sample: Sample, settings: ReadingSettings) -> tuple[s
         return "counts", "since there are flat or dark fields"
     if found.source.signal:
         return found.source.signal, "as the format has it"
-    judged = judge_signal(sample.data)
+    judged = judge_signal(sample.data, found.source.is_from_electrons)
     if judged is None and not found.source.named_sinogram:
         raise SliceReconError(
             f"cannot tell whether {name} holds counts, transmission or line integrals, since it "

@@ -8,7 +8,7 @@ from .._corrections.air import air_level, edge_band
 _FEWEST_COUNTS = 20
 
 
-def judge_signal(samples: np.ndarray) -> str | None:
+def judge_signal(samples: np.ndarray, is_from_electrons: bool = False) -> str | None:
     """What the values are, from where the air is; None where the sinograms do not show it."""
     values = samples[:, :: samples.shape[1] // 400 + 1].astype(float)
     finite = values[np.isfinite(values)]
@@ -30,7 +30,9 @@ def judge_signal(samples: np.ndarray) -> str | None:
         return None
     if brighter < middle:
         # Whole numbers this far above zero may be counts through a hollow object.
-        return None if samples[0].dtype.kind in "ui" and darker > 0.25 * high else "attenuation"
+        may_be_counts = samples[0].dtype.kind in "ui" and darker > 0.25 * high
+        # An electron microscope's dark field stands on a vacuum of any level.
+        return None if may_be_counts and not is_from_electrons else "attenuation"
     if darker > middle or np.std(sides[1]) / brighter < 0.3 * np.std(sides[0]) / max(darker, 1e-30):
         if 0.5 <= brighter <= 1.5:
             return "transmission"

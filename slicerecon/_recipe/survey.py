@@ -15,7 +15,7 @@ from .._listener import WARNING, Journal
 from .._scan_geometry import Cone, ScanGeometry
 from .._settings import ReadingSettings, SimulationSettings, flag
 from .._text import counted, shape_text, spans_text
-from .angles import Spread, by_file_name, find_angles, in_radians
+from .angles import Spread, by_file_name, find_angles, in_radians, is_smoother
 from .axes import VOLUME, names_a_scan, scan_axes, volume_axes
 from .frames import Frames, arrange
 
@@ -25,7 +25,17 @@ MOST_VIEWS = 100_000
 _ALIGNED = 2
 _GIVE_ANGLES = "give --angles START:STOP, such as --angles 0:180, or --angles FILE"
 _GEOMETRY = ("pixel_size", "geometry", "source_origin", "source_detector")
-_KEEPING_VALUES = ("dataset", "center", "endpoint", "angle_units", "repair", "air", *_GEOMETRY)
+_KEEPING_VALUES = (
+    "dataset",
+    "center",
+    "endpoint",
+    "angle_units",
+    "repair",
+    "air",
+    "exposure",
+    "direction",
+    *_GEOMETRY,
+)
 
 
 @dataclass(frozen=True)
@@ -57,9 +67,10 @@ def survey(
     simulation: SimulationSettings,
     journal: Journal,
     command: str = "submit",
+    as_first_read: bool = False,
 ) -> Survey:
     """An input with angles is a scan, and one without is an image volume."""
-    source = open_source(given, reading.dataset)
+    source = open_source(given, reading.dataset, as_first_read)
     name = os.fspath(given) if isinstance(given, str | os.PathLike) else "the data"
     angles = find_angles(source, reading)
     _refuse_the_wrong_kind(source, name, angles is not None, reading, simulation, command)
@@ -198,23 +209,34 @@ def _paired(
     source: Source, frames: Frames, angles: Angles | Spread, axes: tuple[str, ...]
 ) -> Angles:
     """An angle for each projection."""
-    (count, views, bins), key = frames.data.shape, source.image_key
+    (count, views, bins), key, places = frames.data.shape, source.image_key, source.view_places
+    has_gaps = places is not None and axes[0] == "angle" and places[-1] >= views
+    taken = int(places[-1]) + 1 if places is not None and has_gaps else views
+    is_spread = isinstance(angles, Spread)
     if isinstance(angles, Spread):
-        return angles.over(views)
-    if key is not None and len(angles.values) == len(key):
+        angles = angles.over(taken)
+    elif key is not None and len(angles.values) == len(key):
         angles = replace(angles, values=angles.values[key == 0])
+    if has_gaps and len(angles.values) == taken:
+        origin = (
+            f"{angles.origin}, less those of the missing files; a list of {views} is kept whole"
+        )
+        return replace(angles, values=angles.values[places], origin=origin)
+    if is_spread:
+        return angles
     if len(angles.values) != views:
         raise SliceReconError(
             f"{angles.origin} has {len(angles.values)} values but the scan has {views} projections "
             f"({frames.data.name}, {shape_text(source.data.shape)}); "
             + _advice(angles.values, views)
         )
-    if source.file_numbers is not None and axes[0] == "angle":
-        one_slice = frames.data.taken([count // 2]).reshaped((views, bins))
-        if named := by_file_name(angles, source.file_numbers, one_slice):
-            return replace(
-                named, origin=f"{angles.origin}, in the order of the files named by them"
-            )
+    one_slice = frames.data.taken([count // 2]).reshaped((views, bins))
+    if angles.may_be_sorted and is_smoother(np.sort(angles.values), angles.values, one_slice):
+        origin = f"{angles.origin}, sorted as the frames have been"
+        return replace(angles, values=np.sort(angles.values), origin=origin)
+    numbers = source.file_numbers if axes[0] == "angle" else None
+    if numbers is not None and (named := by_file_name(angles, numbers, one_slice)):
+        return replace(named, origin=f"{angles.origin}, in the order of the files named by them")
     return angles
 
 

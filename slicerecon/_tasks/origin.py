@@ -28,6 +28,7 @@ class Origin:
     # Of what the client saw, and unique to this look at it.
     glimpse: str
     nonce: str
+    as_first_read: bool = False
 
     @classmethod
     def of(
@@ -47,7 +48,9 @@ class Origin:
         """Each thread keeps its latest open, since a run of files is slow to list."""
         if getattr(_LATEST, "nonce", None) != self.nonce:
             frames = arrange(
-                open_source(self.name, self.settings.dataset), self.axes, self.settings
+                open_source(self.name, self.settings.dataset, self.as_first_read),
+                self.axes,
+                self.settings,
             )
             if _glimpse(frames) != self.glimpse:
                 raise SliceReconError(f"it sees other data at {self.name} than the client does")

@@ -386,7 +386,7 @@ BAD = {
     "part_7.h5, which is missing": lost_virtual,
     "pixels.h5, which is missing": lambda: without(nexus(external=True)[0], "run/pixels.h5"),
     "p_7.TIF is 22 x 24": odd_tiff,
-    "36 values but the scan has 35": lambda: without(tiff_folder("t")[0], "t/p_9.TIF"),
+    "36 values but the scan has 35": lambda: without(tiff_folder("t")[0], "t/p_35.TIF"),
     "flat or dark fields, but has no angles": lambda: without(tiff_folder("t")[0], "t/angles.txt"),
     "sinogram, but has no angles": lambda: saved(
         lambda name: np.savez(name, sinogram=LINES), "a.npz"

@@ -4,6 +4,7 @@ import contextlib
 from pathlib import Path
 
 import h5py
+import imagecodecs
 import mrcfile
 import nibabel
 import numpy as np
@@ -13,15 +14,20 @@ import tifffile
 import zarr
 from astropy.io import fits
 from fabio.edfimage import EdfImage
+from PIL import Image
 
 from slicerecon import SliceReconError, SolverSettings
 from slicerecon._formats import stack
 from slicerecon._formats.angle_files import read_angle_file
+from slicerecon._formats.esrf import read_info
+from slicerecon._formats.mdoc import read_mdoc
 from slicerecon._formats.scanners import read_scanner
+from slicerecon._formats.sheets import Sheet
 from slicerecon._settings import ExportSettings, ReadingSettings, select
 from slicerecon._tasks.plans import make_plan
 from tests.formats.test_formats import save_matlab_7
-from tests.formats.test_instruments import SHEETS, save_zeiss
+from tests.formats.test_instruments import INFO, SHEETS, save_zeiss
+from tests.formats.test_tilt_series import mdoc_text, save_berkeley, save_velox
 from tests.helpers import Read
 
 TYPES = ("u1", "i1", "u2", "i2", "u4", "i4", "f4", "f8")
@@ -62,6 +68,15 @@ def edf(name, values, random):
     EdfImage(data=values).write(name)
 
 
+def png(name, values, random):
+    channels = [values] * int(random.choice([1, 3]))
+    Path(name).write_bytes(imagecodecs.png_encode(np.stack(channels, -1)))
+
+
+def colour_tiff(name, values, random):
+    tifffile.imwrite(name, np.stack([values] * 3, -1), compression=random.choice([None, "zlib"]))
+
+
 WRITERS = {
     "a.h5": (hdf5, TYPES),
     "a.tif": (tiff, TYPES),
@@ -69,6 +84,11 @@ WRITERS = {
     "tiffs": (in_files(tiff, ".tif"), TYPES),
     "fitses": (in_files(fits_file, ".fit"), TYPES),
     "edfs": (in_files(edf, ".edf"), TYPES),
+    "pngs": (in_files(png, ".png"), ("u1", "u2")),
+    "bmps": (in_files(lambda n, v, r: Image.fromarray(v).save(n), ".bmp"), ("u1",)),
+    "colour.tif": (colour_tiff, ("u1", "u2")),
+    "a.emd": (lambda n, v, r: save_berkeley(n, v, np.arange(len(v))), TYPES),
+    "b.emd": (lambda n, v, r: save_velox(n, v, np.arange(v.shape[2])), TYPES),
     "a.npy": (lambda n, v, r: np.save(n, np.asarray(v, order=r.choice([*"CF"]))), (*TYPES, ">f4")),
     "a.npz": (lambda n, v, r: np.savez_compressed(n, v), TYPES),
     "a.zarr": (lambda n, v, r: zarr.create_array(n, data=v, chunks=chunks_for(v, r)), TYPES),
@@ -107,6 +127,8 @@ PARSERS = {
     "list": (from_file("a.txt", read_angle_file), "# degrees\n0\n1.5\n3e0\n"),
     "table": (from_file("a.csv", read_angle_file), 'n,angle,x\n,deg,\n1,0.5,"a"\n2,1.5,b\n'),
     "plan": (from_file("p.toml", lambda path: make_plan(path, SolverSettings(), 9)), PLAN),
+    "info": (from_file("a.info", lambda path: read_info(Sheet.of(path))), INFO),
+    "mdoc": (from_file("a.mdoc", read_mdoc), mdoc_text([0, 3, -3], lean=85.3)),
     "span": (lambda text: select(ReadingSettings(crop=text).crop, 50), "10:-20"),
     "spans": (lambda text: ReadingSettings(skip_views=text), "3,17,40:45"),
     "range": (lambda text: ExportSettings(bits=8, range=text), "-1e-3:0.5"),

@@ -1,0 +1,40 @@
+"""Views that were exposed for longer or shorter than their flats, or than each other."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from .step import Evidence, Row, SinogramStep
+
+# Clocks that measure an exposure waver by less than this share of it.
+_SAME = 0.005
+
+
+@dataclass(frozen=True)
+class Exposure(SinogramStep):
+    """Counts grow with the exposure time, so its logarithm is missing from the line integrals."""
+
+    # Of each view's time to that of its flat.
+    ratios: tuple[float, ...]
+
+    @classmethod
+    def decide(cls, evidence: Evidence) -> Self | None:
+        ratios = evidence.exposures
+        if evidence.signal != "counts" or evidence.settings.exposure == "none" or not ratios:
+            return None
+        least, most = min(ratios), max(ratios)
+        if max(most - 1, 1 - least) < _SAME:
+            return None
+        span = " to ".join(dict.fromkeys(f"{ratio:.3g}" for ratio in (least, most)))
+        evidence.journal.record(
+            "Exposure",
+            f"views took {span} times as long as {'the flats' if evidence.has_flats else 'usual'}, "
+            "and were scaled to match; --exposure none leaves them",
+        )
+        return cls(ratios)
+
+    def apply(self, sinogram: np.ndarray, row: Row) -> np.ndarray:
+        ratios = self.ratios[row.first_view : row.first_view + len(sinogram)]
+        sinogram += np.log(ratios).astype(np.float32)[:, None]
+        return sinogram

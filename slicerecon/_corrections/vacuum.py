@@ -1,0 +1,76 @@
+"""A dark-field tilt series whose vacuum is not at 0, since the detector adds an offset.
+
+A level is taken off only where no object could have made it. No object gives less than nothing.
+One that covers the frames' edges gives a signal that slopes across them, as a rod's does, or that
+changes with the tilt, as a film's does.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from .step import Evidence, Row, SinogramStep
+
+# Line integrals of X-rays stay below this: exp(-20) is less than any detector can measure.
+_BEYOND_LINE_INTEGRALS = 20
+# A level below this share of the object's contrast is left as it is.
+_NEGLIGIBLE = 0.01
+# A rod three times as wide as the detector slopes by this share of its signal over half a detector,
+# and a film's signal changes by as much within 27 degrees of tilt.
+_LEAST_CHANGE_OF_AN_OBJECT = 0.12
+# Views are averaged in so many runs, and an edge is this share of the detector.
+_RUNS, _EDGE = 8, 1 / 32
+
+
+@dataclass(frozen=True)
+class Vacuum(SinogramStep):
+    level: float
+
+    @classmethod
+    def decide(cls, evidence: Evidence) -> Self | None:
+        if evidence.signal != "attenuation" or evidence.settings.air == "none":
+            return None
+        order = np.argsort(evidence.geometry.angles_rad)
+        finite = [s[order] for s in evidence.sinograms.values() if np.isfinite(s).all()]
+        level = _proven_level(finite) if finite and min(finite[0].shape) >= 2 * _RUNS else None
+        if not level or not (evidence.is_from_electrons or abs(level) > _BEYOND_LINE_INTEGRALS):
+            return None
+        evidence.journal.record(
+            "Vacuum", f"is at {level:.6g} and was brought to 0; --air none leaves it"
+        )
+        return cls(level)
+
+    def apply(self, sinogram: np.ndarray, row: Row) -> np.ndarray:
+        sinogram -= np.float32(self.level)
+        return sinogram
+
+
+def _proven_level(sinograms: list[np.ndarray]) -> float | None:
+    """The level of the lowest edges. The views are in the order of their angles."""
+    # As (row, run of views, bin).
+    runs = np.array(
+        [[run.mean(axis=0, dtype=float) for run in np.array_split(s, _RUNS)] for s in sinograms]
+    )
+    bins = runs.shape[2]
+    band = max(2, int(_EDGE * bins))
+    # As (edge, run, bin from the outside in).
+    edges = np.concatenate([runs[..., : 2 * band], runs[..., ::-1][..., : 2 * band]])
+    levels = edges[..., :band].mean(axis=2)
+    # Second differences have six times the variance of the noise.
+    noise = np.median(np.abs(np.diff(edges, 2))) / 0.6745 / (6 * band) ** 0.5
+    contrast = np.percentile(runs, 99.5) - levels.min()
+    tolerance = 4 * noise + _NEGLIGIBLE * contrast
+    is_clear = levels <= np.quantile(levels, 0.1) + tolerance
+    level = float(np.median(levels[is_clear]))
+    lowest = np.lib.stride_tricks.sliding_window_view(runs.mean(axis=1), band, 1).mean(2).min()
+    is_an_offset = abs(level) > _NEGLIGIBLE * contrast + 4 * noise / is_clear.sum() ** 0.5
+    if not is_an_offset or lowest < level - 2 * tolerance or contrast < 10 * noise:
+        return None
+    is_always_clear = is_clear.all(axis=1)
+    if level < 0 or not is_always_clear.any():
+        return level if level < 0 else None
+    clear = edges[is_always_clear].mean(axis=0)
+    slope = abs(clear[:, band:].mean() - clear[:, :band].mean()) / band * bins / 2
+    change = np.ptp(clear[:, :band].mean(axis=1))
+    return level if max(slope, change) < _LEAST_CHANGE_OF_AN_OBJECT * level else None

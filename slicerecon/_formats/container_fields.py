@@ -1,0 +1,88 @@
+"""The flats and darks in a file of named arrays, and how long each frame was exposed."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from .._text import listed
+from .entries import Container, as_text, leaf
+from .field_names import PLAIN, flat_places, kind_of, words_of
+from .source import Source
+from .stack import Stack
+
+USUAL_NAMES = {
+    "flat": re.compile(r"data_white|(flat|white|bright)(_?fields?|s)?", re.IGNORECASE),
+    "dark": re.compile(r"data_dark|dark(_?fields?|s)?", re.IGNORECASE),
+}
+_EXPOSURES = ("count_time", "exposure_time")
+_FLAT_EXPOSURES = ("exposure_time_flat", "flat_exposure_time")
+
+
+def field_kind(name: str) -> str | None:
+    """Of an array such as `data_white_post` or `dark_field/data`."""
+    words = words_of(leaf(name.removesuffix("/data"))) - {"data"}
+    is_plain = all(kind_of({word}) or PLAIN.fullmatch(word) for word in words)
+    return kind_of(words) if is_plain else None
+
+
+def add_fields(source: Source, container: Container, name: str) -> None:
+    """`name` is the array that is read."""
+    for kind, pattern in USUAL_NAMES.items():
+        usual = [other for other in container.named(pattern.fullmatch, name) if other != name]
+        setattr(source, kind, source.arrays[usual[0]] if usual else None)
+        parts = _parts(container, name, kind, usual[:1])
+        if parts not in ([], usual[:1]):
+            stacks = [source.arrays[part].checked() for part in parts]
+            source.revise(**{kind: Stack.joined(f"{listed(parts)} in {container.name}", stacks)})
+            if kind == "flat":
+                counts = [stack.shape[0] if stack.ndim == 3 else 1 for stack in stacks]
+                source.flat_places = flat_places(
+                    [leaf(p.removesuffix("/data")) for p in parts], counts
+                )
+        lost = [link for link in container.dangling if pattern.fullmatch(leaf(link))]
+        if lost and not getattr(source, kind):
+            raise container.missing_file(lost[0])
+
+
+def _parts(container: Container, name: str, kind: str, usual: list[str]) -> list[str]:
+    """The arrays of one kind that hold frames of the scan's size, and lie together."""
+    entries, shape = container.entries, container.entries[name].stack.shape
+    found = {
+        entries[other].identity or other: other
+        for other in container.named(bool, name)[::-1]
+        if field_kind(other) == kind and other != name and entries[other].stack.ndim <= 3
+        if len(shape) == 3 and entries[other].stack.shape[-2:] == shape[-2:]
+    }
+    nearest = [other for other in container.named(bool, name) if other in found.values()]
+    if not nearest or (usual and usual[0] not in nearest):
+        return usual
+    group = _group((usual or nearest)[0])
+    return [other for other in nearest if _group(other) == group]
+
+
+def _group(name: str) -> str:
+    return name.removesuffix("/data").rpartition("/")[0]
+
+
+def add_exposures(source: Source, container: Container, name: str) -> None:
+    """NeXus has a time for each frame, and Data Exchange one for views and one for flats."""
+
+    def times(names: tuple[str, ...], lengths: list[int]) -> np.ndarray | None:
+        found = container.named(names.__contains__, name)
+        fitting = [other for other in found if container.entries[other].lengths == lengths]
+        return source.arrays[fitting[0]].read().astype(float).ravel() if fitting else None
+
+    if source.framed and (each := times(_EXPOSURES, list(source.data.shape[:1]))) is not None:
+        source.data = replace(source.data, exposures=each)
+    of_views, of_flats = times(_EXPOSURES, []), times(_FLAT_EXPOSURES, [])
+    # The APS stores a time for the flats even where it says that it did not use it.
+    is_unused = any(
+        leaf(other) == "different_flat_exposure"
+        and not entry.lengths
+        and as_text(entry.stack.read()).lower() == "same"
+        for other, entry in container.entries.items()
+    )
+    if source.flat and of_views is not None and of_flats is not None and not is_unused:
+        source.data = replace(source.data, exposures=of_views)
+        source.flat = replace(source.flat, exposures=of_flats)
