@@ -19,12 +19,12 @@ from .._listener import WARNING
 from .._solvers.noise import measure_noise
 from .._solvers.truncation import is_truncated
 from .mirroring import Estimate, has_blank_ends, mirror_center
+from .opposite_rays import fan_center
 
 _MOST_VIEWS = 400
 _FINE = 32
 # In bins. With a greater error, the detector's middle is the better guess.
 _VAGUE = 2.0
-_CLEARLY_LESS = 0.75
 # As a share of the detector.
 _UNEVEN_AIR = 1e-3
 # A shift by this share of the finest wavelength that stands above the noise hardly shows.
@@ -146,26 +146,6 @@ def _line_through(found: Mapping[int, Estimate]) -> tuple[float, Estimate, float
     return slope, Estimate(float(np.median(centers - slope * rows)), error), scatter
 
 
-def turns_backwards(sinograms: Sequence[np.ndarray], geometry: Geometry) -> bool:
-    """Whether a fan beam's opposite rays agree far better with the angles' signs changed."""
-    if not convergence(geometry) or not is_full_turn(geometry.angles_rad) or not sinograms:
-        return False
-    backwards = replace(geometry, angles_rad=[-angle for angle in geometry.angles_rad])
-    as_given, turned = (
-        np.median([_overlap_misfit(sinogram, tried) for sinogram in sinograms])
-        for tried in (geometry, backwards)
-    )
-    return bool(turned < _CLEARLY_LESS * as_given)
-
-
-def _overlap_misfit(sinogram: np.ndarray, geometry: Geometry) -> float:
-    center = (geometry.bins - 1) / 2
-    for _ in range(2):
-        mismatch = _mismatch(*np.split(_as_parallel(sinogram, geometry, center), 2))
-        center = int(np.argmin(mismatch)) / 2
-    return float(mismatch.min())
-
-
 def _robust_slope(x: np.ndarray, y: np.ndarray) -> float:
     """Siegel's repeated median. SciPy's would cost most of a second to import."""
     slopes = [np.delete(y - y[i], i) / np.delete(x - x[i], i) for i in range(len(x))]
@@ -194,12 +174,24 @@ def _estimator(geometry: Geometry) -> Callable[[np.ndarray], Estimate | None]:
     angles = np.array(geometry.angles_rad)
     if is_full_turn(geometry.angles_rad):
         return lambda sinogram: _by_overlap(sinogram, geometry)
+    if convergence(geometry):
+        return lambda sinogram: _of_a_short_fan(sinogram, geometry)
     gaps = angular_gaps(geometry.angles_rad, np.pi)[1]
     half_turn = gaps.max() < max(np.radians(12), 2.5 * np.median(gaps))
-    if half_turn and not convergence(geometry) and geometry.views >= 12:
+    if half_turn and geometry.views >= 12:
         symmetry = _Symmetry(angles)
         return lambda sinogram: _steadied(symmetry.estimate(sinogram), sinogram, angles)
     return lambda sinogram: _by_moments(sinogram, angles)
+
+
+def _of_a_short_fan(sinogram: np.ndarray, geometry: Geometry) -> Estimate | None:
+    """The centre of mass means nothing where part of the object is out of view."""
+    found = fan_center(sinogram, geometry)
+    if found and found.error < 0.5:
+        return found
+    if is_truncated(sinogram):
+        return None
+    return _by_moments(sinogram, np.array(geometry.angles_rad)) or found
 
 
 def _steadied(found: Estimate | None, sinogram: np.ndarray, angles: np.ndarray) -> Estimate | None:

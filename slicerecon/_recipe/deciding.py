@@ -14,8 +14,9 @@ from .._errors import SliceReconError
 from .._listener import Journal
 from .._settings import ReadingSettings, select
 from .._text import counted
-from .centering import contrast, find_axis, turns_backwards
+from .centering import contrast, find_axis
 from .centers import corrected_centers, found_centers, known_centers, record_known_centers
+from .direction import check_direction
 from .judging import judge_scan
 from .measurement import decide_measurement
 from .recipe import Measurement, Recipe
@@ -53,7 +54,7 @@ def decide(
     sinograms = _rows_with_contrast(found, measurement, evidence.sinograms, gather)
     if not found.is_as_it_is:
         sinograms = _without_strong_stripes(sinograms)
-        _turn_rightly(evidence, sinograms)
+    check_direction(evidence, sinograms, may_turn=not found.is_as_it_is)
     geometry = evidence.geometry.of_slice
 
     # Even a centre that is given is held to the data.
@@ -185,13 +186,3 @@ def _without_strong_stripes(sinograms: Sinograms) -> Sinograms:
     if stripes.stripe_strength(sinograms.values()) <= stripes.STRONG:
         return sinograms
     return {row: stripes.remove_stripes(sinogram) for row, sinogram in sinograms.items()}
-
-
-def _turn_rightly(evidence: Evidence, sinograms: Sinograms) -> None:
-    geometry = evidence.geometry
-    if turns_backwards(list(sinograms.values())[len(sinograms) // 2 :][:3], geometry.of_slice):
-        evidence.journal.warn(
-            "opposite rays agree only if the stage turns in the other direction, so the angles' "
-            "signs are changed"
-        )
-        evidence.geometry = geometry.with_angles(-np.array(geometry.angles_rad))

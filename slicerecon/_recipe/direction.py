@@ -1,0 +1,68 @@
+"""Whether the data bears out the direction in which a fan beam is said to turn."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from .._corrections.step import Evidence
+from .._geometry import Geometry, convergence
+from .opposite_rays import BLURS, Misfit, OppositeRays, has_opposite_rays
+
+# The rows nearest the middle are used, since a cone beam's opposite rays part in the others.
+_MOST_ROWS = 6
+# The other direction must fit better by this many standard errors.
+_SIGNIFICANT = 4
+# And leave no more than this share of the misfit beyond the noise. By chance, it can take up half
+# of what a sample that moves leaves.
+_MOST_LEFT = 0.25
+
+
+def check_direction(
+    evidence: Evidence, sinograms: Mapping[int, np.ndarray], may_turn: bool
+) -> None:
+    """Warns of a wrong direction and, if it `may_turn` the evidence's angles, mends it."""
+    geometry, middle = evidence.geometry, (evidence.height - 1) / 2
+    if evidence.settings.direction == "given":
+        return
+    rows = sorted(sinograms, key=lambda row: abs(row - middle))[:_MOST_ROWS]
+    if not turns_backwards([sinograms[row] for row in rows], geometry.of_slice):
+        return
+    remedy = "import the scan to have its angles' signs changed"
+    if may_turn:
+        evidence.geometry = geometry.with_angles(0.0 - np.array(geometry.angles_rad))
+        remedy = "the angles' signs are changed, and --direction given keeps them"
+    evidence.journal.warn(
+        f"opposite rays agree only if the stage turns in the other direction; {remedy}"
+    )
+
+
+def turns_backwards(sinograms: Sequence[np.ndarray], geometry: Geometry) -> bool:
+    """Whether changing the angles' signs removes most of the misfit that noise does not explain."""
+    if not convergence(geometry) or not has_opposite_rays(geometry):
+        return False
+    for blur in BLURS:
+        rows = [_misfits(OppositeRays.of(sinogram, geometry, blur)) for sinogram in sinograms]
+        if not any(rows):
+            continue
+        given, turned = (Misfit(*sums) for sums in np.sum([row for row in rows if row], axis=0))
+        # In units of the noise.
+        as_given, as_turned = (fit.squares / fit.noise for fit in (given, turned))
+        chance = math.sqrt(2 / given.independent + 2 / turned.independent)
+        better, worse = sorted((as_given, as_turned))
+        is_clear = worse > better * math.exp(_SIGNIFICANT * chance)
+        if is_clear and better - 1 <= _MOST_LEFT * max(worse - 1, 0):
+            # In a short scan the two make other pairs, and pairs that see only air prove nothing.
+            # So the misfit must fall against what the pairs show too, by the root of as much.
+            gain = given.squares * turned.content / (turned.squares * given.content + 1e-300)
+            return bool(as_turned < as_given and gain**2 * as_turned > as_given)
+    return False
+
+
+def _misfits(rays: OppositeRays) -> list[Misfit]:
+    """As given and turned, each with the better of the centres that the two suggest; or neither."""
+    centers = [found.center for sign in (1, -1) if (found := rays.center(sign))]
+    tried = [[rays.misfit(center, sign) for center in centers] for sign in (1, -1)]
+    if not centers or not all(fit.noise for fits in tried for fit in fits):
+        return []
+    return [min(fits, key=lambda fit: fit.squares / fit.noise) for fits in tried]

@@ -1,0 +1,215 @@
+"""The rays of a fan beam that were measured from both ends, in a short scan or a full turn.
+
+The ray at fan angle g in the view at a is met again at -g in the view at a + pi - 2 g. The two
+agree only with the right centre and the right direction of rotation, even if the object is wider
+than the detector.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+import scipy.fft
+import scipy.ndimage
+
+from .._geometry import Geometry, angular_gaps, fan_angles
+from .mirroring import Estimate
+
+# Larger sinograms are averaged down to these, which bounds the time and loses only noise.
+_MOST_VIEWS, _MOST_BINS = 1024, 768
+# In bins. The first suits sharp detail, and the second a faint object.
+BLURS = (1.5, 4.0)
+# From view to view, the usual point of an object moves by this share of the detector a radian.
+_USUAL_RADIUS = 0.25
+# Rays that share less than half their variance are no match.
+_WORST_MISMATCH = 0.5
+# A match on less than this share of the largest overlap may be chance.
+_LEAST_OVERLAP = 0.1
+# In bins: a centre from what moves is taken as it is if its error is below this.
+_PRECISE = 0.3
+# Of views, bins or independent pairs. Statistics mean little with fewer.
+_FEWEST = 12
+
+
+class Misfit(NamedTuple):
+    """Sums over the pairs of rays, each weighted by one over its noise."""
+
+    # Of the squares of their differences, and of their sums.
+    squares: float
+    content: float
+    # What noise alone would give for either.
+    noise: float
+    # How many of the pairs are independent, after the blur.
+    independent: float
+
+
+@dataclass(frozen=True)
+class OppositeRays:
+    """A sinogram with its views in the order of their angles, as it is and blurred."""
+
+    sharp: np.ndarray
+    values: np.ndarray
+    # Of the noise in the blurred values.
+    variances: np.ndarray
+    # Rising, and within one turn.
+    angles: np.ndarray
+    geometry: Geometry
+    # How many of the detector's bins make one of these, and the blur in views and in bins.
+    binning: int
+    blur: tuple[float, float]
+
+    @classmethod
+    def of(cls, sinogram: np.ndarray, geometry: Geometry, blur: float) -> Self:
+        order, gaps = angular_gaps(geometry.angles_rad, 2 * np.pi)
+        order = np.roll(order, -1 - int(np.argmax(gaps)))
+        angles = np.array(geometry.angles_rad)[order]
+        angles = angles[0] + (angles - angles[0] + 1e-9) % (2 * np.pi)
+        tall, wide = -(-len(angles) // _MOST_VIEWS), -(-geometry.bins // _MOST_BINS)
+        values, angles = _binned(_binned(sinogram[order], tall).T, wide).T, _binned(angles, tall)
+        motion = _USUAL_RADIUS * values.shape[1] * np.ptp(angles) / len(angles)
+        overlap = _overlap(geometry) / np.ptp(angles) * len(angles)
+        # Along the views: as much as the object moves by, and little beside the overlap.
+        blurs = (max(min(blur / motion, 4 * blur, overlap / 16), 0.7), blur)
+        across = scipy.ndimage.gaussian_filter1d(values, blur, axis=1, mode="nearest")
+        # Noise is independent from view to view, so second differences have 6 times its variance.
+        rough = np.pad(np.diff(across, 2, axis=0) ** 2 / 6, ((1, 1), (0, 0)), "edge")
+        variances = scipy.ndimage.uniform_filter(rough, 15) / (2 * math.sqrt(math.pi) * blurs[0])
+        reach = math.ceil(4 * blurs[0])
+        continued = np.pad(across, ((reach, reach), (0, 0)), "reflect", reflect_type="odd")
+        blurred = scipy.ndimage.gaussian_filter1d(continued, blurs[0], axis=0)[reach:-reach]
+        return cls(values, blurred, variances, angles, geometry, wide, blurs)
+
+    def center(self, sign: int = 1) -> Estimate | None:
+        """In the detector's bins, if the angles have this `sign`.
+
+        What changes from view to view is free of stripes and of the beam's shape, so it goes first.
+        """
+        moving = self._match(np.gradient(self.values, axis=0), sign)
+        if moving and moving.error < _PRECISE:
+            return moving
+        found = filter(None, (moving, self._match(self.values, sign)))
+        return min(found, key=lambda estimate: estimate.error, default=None)
+
+    def misfit(self, center: float, sign: int) -> Misfit:
+        """Of the pairs that this centre and this `sign` of the angles make."""
+        bins = self.values.shape[1]
+        mirror = 2 * (center - (self.binning - 1) / 2) / self.binning - np.arange(bins)
+        left = np.clip(np.floor(mirror).astype(int), 0, bins - 2)
+        share = mirror - left
+
+        def mirrored(half: np.ndarray) -> np.ndarray:
+            return np.asarray(half[:, left] * (1 - share) + half[:, left + 1] * share)
+
+        (one, other), seen = self._halves(self.sharp, center, sign)
+        is_pair = seen[0] & seen[1][:, left] & seen[1][:, left + 1] & (abs(share - 0.5) <= 0.5)
+        if not is_pair.any():
+            return Misfit(0, 0, 0, 0)
+        # Blurring only now keeps opposite rays equal, which blurring a fan's views does not.
+        gaps, sums = (self._detail(one + s * mirrored(other), is_pair) for s in (-1, 1))
+        one, other = self._halves(self.variances, center, sign)[0]
+        noise = (one + mirrored(other))[is_pair]
+        # The mean keeps rays through air, which may have no noise, from counting alone.
+        weights = 1 / (noise + self.variances.mean() + 1e-30)
+        squares, content = gaps**2 @ weights, sums**2 @ weights
+        return Misfit(squares, content, noise @ weights, self._among(len(gaps)))
+
+    def _detail(self, values: np.ndarray, is_pair: np.ndarray) -> np.ndarray:
+        """Blurred, and without what stripes add to a column or a drifting beam to a row."""
+        values = values * is_pair
+        for axis in (0, 1):
+            counts = np.maximum(is_pair.sum(axis, keepdims=True), 1)
+            values -= values.sum(axis, keepdims=True) / counts * is_pair
+        return np.asarray(scipy.ndimage.gaussian_filter(values, self.blur)[is_pair])
+
+    def _among(self, pairs: float) -> float:
+        return pairs / (2 * math.pi * math.prod(self.blur))
+
+    def _halves(self, values: np.ndarray, center: float, sign: int) -> tuple[np.ndarray, ...]:
+        """As (half turn, direction, bin): the views as parallel ones, and which rays were measured.
+
+        Changing the angles' signs comes to the same as changing those of the fan angles.
+        """
+        angles, bins = self.angles, values.shape[1]
+        tilts = sign * _binned(fan_angles(replace(self.geometry, center=center)), self.binning)
+        step = np.ptp(angles) / (len(angles) - 1)
+        directions = np.linspace(0, 2 * np.pi, 2 * math.ceil(np.pi / step), endpoint=False)
+        wanted = angles[0] + (directions[:, None] + tilts) % (2 * np.pi)
+        places = np.interp(wanted, angles, np.arange(len(angles)), right=len(angles))
+        # The blur is inexact at the ends of the scan, and at the edges of the detector.
+        views, edge = self.blur[0], 1.5 * self.blur[1]
+        seen = (places >= views) & (places <= len(angles) - 1 - views)
+        seen &= np.abs(np.arange(bins) - (bins - 1) / 2) <= (bins - 1) / 2 - edge
+        seen = seen.reshape(2, -1, bins)
+        is_used = seen.any(axis=2).all(axis=0)
+        places = places.reshape(2, -1, bins)[:, is_used]
+        before, columns = np.minimum(places.astype(int), len(angles) - 2), np.arange(bins)
+        first, second = values[before, columns], values[before + 1, columns]
+        return first + (places - before) * (second - first), seen[:, is_used]
+
+    def _match(self, values: np.ndarray, sign: int) -> Estimate | None:
+        """The fan angles depend a little on the centre, so it is found twice."""
+        center = (self.geometry.bins - 1) / 2
+        for _ in range(2):
+            mismatch, pairs = _mismatch(*self._halves(values, center, sign))
+            best = int(np.argmin(mismatch))
+            before, least, after = np.pad(mismatch, 1, constant_values=np.inf)[best : best + 3]
+            if not (least < np.inf and 0 < (bend := before - 2 * least + after) < np.inf):
+                return None
+            place = (best + (before - after) / (2 * bend)) / 2
+            center = place * self.binning + (self.binning - 1) / 2
+        independent = self._among(pairs[best])
+        if least > _WORST_MISMATCH or independent < _FEWEST:
+            return None
+        # The centres that fit as well, within chance, span about four standard errors.
+        rivals = np.flatnonzero(mismatch <= max(least, 0) * (1 + 3 * math.sqrt(2 / independent)))
+        spread = np.ptp([*rivals, best]) / 2 / 4
+        error = max(math.sqrt(max(least, 0) / bend / independent), spread)
+        return Estimate(float(center), float(error * self.binning))
+
+
+def has_opposite_rays(geometry: Geometry) -> bool:
+    """Whether the scan is long enough, and large enough, for some rays to be met twice."""
+    return _overlap(geometry) > 0 and min(geometry.views, geometry.bins) >= _FEWEST
+
+
+def _overlap(geometry: Geometry) -> float:
+    """In radians, of the views at either end of the scan that share rays with the other end."""
+    span = 2 * np.pi - angular_gaps(geometry.angles_rad, 2 * np.pi)[1].max()
+    return float(span + np.ptp(fan_angles(geometry)) - np.pi)
+
+
+def fan_center(sinogram: np.ndarray, geometry: Geometry) -> Estimate | None:
+    for blur in BLURS if has_opposite_rays(geometry) else ():
+        if found := OppositeRays.of(sinogram, geometry, blur).center():
+            return found
+    return None
+
+
+def _binned(values: np.ndarray, count: int) -> np.ndarray:
+    """Means of `count` along the first axis."""
+    kept = values[: len(values) // count * count]
+    return np.asarray(kept.reshape(-1, count, *values.shape[1:]).mean(axis=1, dtype=float))
+
+
+def _mismatch(halves: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each s, the variance of one[k] - other[s - k] over the sum of theirs; and their count."""
+    size = 2 * halves.shape[2] - 1
+    if not seen.any():
+        return np.full(size, np.inf), np.zeros(size)
+    length, values = scipy.fft.next_fast_len(size), (halves - halves[seen].mean()) * seen
+    spectra = scipy.fft.rfft([seen, values, values**2], length)
+
+    def total(one_power: int, other_power: int) -> np.ndarray:
+        products = (spectra[one_power, 0] * spectra[other_power, 1]).sum(axis=0)
+        return np.asarray(scipy.fft.irfft(products, length)[:size])
+
+    pairs = np.maximum(total(0, 0), 1)
+    sums = total(1, 0), total(0, 1)
+    spread = total(2, 0) + total(0, 2) - (sums[0] ** 2 + sums[1] ** 2) / pairs
+    shared = total(1, 1) - sums[0] * sums[1] / pairs
+    # An overlap that holds only air matches anything.
+    is_telling = (pairs > _LEAST_OVERLAP * pairs.max()) & (
+        spread > 1e-3 * pairs * values[seen].var()
+    )
+    return np.where(is_telling, 1 - 2 * shared / np.maximum(spread, 1e-300), np.inf), pairs
