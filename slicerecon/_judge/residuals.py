@@ -19,6 +19,8 @@ from .detail import SIDE, Mismatch, Views, at_angles, energy, fit_steps
 # The centre may be off by this many bins before opposite views are held to differ.
 _CENTER_SLACK = 0.5
 _BLOCKS = 12
+# A centre at the detector's edge leaves too few samples on both sides of it.
+_FEWEST_SAMPLES = 7
 # The share of a mismatch that a fan explains. A cone leaves more, since its rows slant.
 _OF_A_FAN = 0.4
 # Over this angle, in radians, an object's own mismatch changes from view to view.
@@ -60,7 +62,7 @@ def opposites(views: Views) -> Iterator[Mismatch]:
         return
     for scale in views.scales():
         detail = views.detail(scale, is_symmetric=True)
-        if detail.values.shape[2] < 7:
+        if detail.values.shape[2] < _FEWEST_SAMPLES:
             continue
         # Mirroring turns a slope over.
         mirrored, is_sound = -detail.values[..., ::-1], detail.is_sound
@@ -101,6 +103,8 @@ def unstated_fan(views: Views) -> float | None:
     if count < 2 * SIDE or not scales:
         return None
     detail = views.detail(scales[min(1, len(scales) - 1)], is_symmetric=True)
+    if detail.values.shape[2] < _FEWEST_SAMPLES:
+        return None
     mirrored = at_angles(-detail.values[..., ::-1], angles, angles[:count] + np.pi)
     difference = mirrored - detail.values[:, :count]
     rate = np.gradient(mirrored + detail.values[:, :count], angles[:count], axis=1) * detail.offsets
@@ -152,7 +156,8 @@ def mass_change(views: Views) -> tuple[int, float]:
     smooth, middles = (np.convolve(v, np.ones(count) / count, "valid") for v in (mass, angles))
     # The ends of half a turn are a few views short of that.
     later = np.flatnonzero(middles >= middles[0] + np.pi - (count + 2) * views.turn)
-    if not later.size or smooth.max() <= 0:
+    # A mass below zero means that the detector's edges are not air.
+    if not later.size or smooth.min() <= 0:
         return 0, 0.0
     change = np.abs(smooth[later] - np.interp(middles[later] - np.pi, middles, smooth))
     share = max(change.max() - 5 * noise, 0) / smooth.max()

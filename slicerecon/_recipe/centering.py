@@ -29,6 +29,10 @@ _VAGUE = 2.0
 _UNEVEN_AIR = 1e-3
 # A shift by this share of the finest wavelength that stands above the noise hardly shows.
 _UNSEEN_SHIFT = 0.1
+# In cycles a bin. Views without finer detail can be blank by their object's nature.
+_SMOOTH = 0.3
+# Over up to 120 degrees, all but this share of a wrong centre merely moves the image.
+_MOSTLY_A_MOVE = 0.19
 
 
 class RotationAxis(NamedTuple):
@@ -71,7 +75,9 @@ def find_axis(
         shown, angles = [sinograms[row] for row in useful], np.array(geometry.angles_rad)
         bandwidth = _usual_bandwidth(sinograms[max(useful, key=contrasts.__getitem__)], geometry)
         is_harmless = bool(best and best.error * bandwidth < _UNSEEN_SHIFT)
-        is_harmless |= not convergence(geometry) and has_blank_ends(shown, angles)
+        if not convergence(geometry):
+            is_harmless |= bandwidth < _SMOOTH and has_blank_ends(shown, angles)
+            is_harmless |= _beyond_a_move(angles) < _MOSTLY_A_MOVE
     topic = "Center" if sure else "Hint" if is_harmless else WARNING
     if best is None or best.error > _VAGUE:
         why = "the data does not settle it" if useful else "no slice shows an object"
@@ -128,6 +134,12 @@ def _usual_bandwidth(sinogram: np.ndarray, geometry: Geometry) -> float:
     usual = sharpness <= np.percentile(sharpness, 60)
     angles = np.array(geometry.angles_rad)[usual].tolist()
     return measure_noise(sinogram[usual].astype(np.float32), angles).bandwidth
+
+
+def _beyond_a_move(angles: np.ndarray) -> float:
+    """The share of a shift of every view that no move of the object could make."""
+    moves, shift = np.column_stack([np.cos(angles), np.sin(angles)]), np.ones(len(angles))
+    return float(np.sqrt(np.mean((shift - moves @ np.linalg.lstsq(moves, shift)[0]) ** 2)))
 
 
 def _line_through(found: Mapping[int, Estimate]) -> tuple[float, Estimate, float]:
