@@ -1,12 +1,17 @@
-"""Jobs whose client or worker is killed at random, each held to an undisturbed one."""
+"""Jobs that are killed, hung or damaged at random, each held to an undisturbed one."""
 
 import contextlib
+import io
 import shutil
 import subprocess
 import sys
 import time
+import traceback
 from collections import Counter
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import h5py
 import numpy as np
@@ -14,15 +19,22 @@ import psutil
 import xarray as xr
 
 import slicerecon
+from slicerecon._cli.main import main
+from slicerecon._formats import stack
 from slicerecon._store.progress import read_progress
+from slicerecon._tasks.ingest import Ingester, Stage
 
 from . import real_size
 from .common import parallel_beam, table, verdict
 
-KILLS = 200
+# A trial is a job that is seen to its end. Those with processes take ten times as long.
+TRIALS = {"damage": 240, "kills": 36, "hangs": 24}
+_MOST_A_JOB = 3
 # With small slabs, a small file is cut into as many tasks as a real one.
+_SLAB_BYTES, _FROZEN_SECONDS = 2**16, 3
 _PROGRAM = (
-    "from slicerecon._formats import stack; stack.SLAB_BYTES = 2**16; "
+    f"from slicerecon._formats import stack; stack.SLAB_BYTES = {_SLAB_BYTES}; "
+    f"from slicerecon._clusters import watchdog; watchdog.FROZEN_SECONDS = {_FROZEN_SECONDS}; "
     "from slicerecon._cli.main import console_script; console_script()"
 )
 JOBS = ((), ("--rings", "--roll", "1"))
@@ -78,12 +90,14 @@ def undisturbed(options: tuple[str, ...]) -> float:
     return time.monotonic() - began
 
 
-def disturbed(options: tuple[str, ...], seconds: float, random, most: int) -> Counter:
-    """Runs a job to its end through up to `most` kills, and counts them by victim and stage."""
-    kills, place = Counter(), "killed.zarr"
+def disturbed(
+    options: tuple[str, ...], seconds: float, random, most: int, hangs: bool = False
+) -> Counter:
+    """Runs a job to its end through up to `most` kills or hangs. Counts them by kind and stage."""
+    blows, place = Counter(), "killed.zarr"
     shutil.rmtree(place, ignore_errors=True)
     job = start(place, options)
-    while kills.total() < most:
+    while blows.total() < most:
         if random.random() < 0.85:
             wait_for_workers(job, place)
             time.sleep(random.uniform(0, 0.5 * seconds))
@@ -94,53 +108,194 @@ def disturbed(options: tuple[str, ...], seconds: float, random, most: int) -> Co
         with contextlib.suppress(psutil.NoSuchProcess):
             family = job.children(recursive=True)
             workers = [child for child in family if "spawn_main" in " ".join(child.cmdline())]
-            victim = random.choice(["client", "everything", *["worker"] * 2 * bool(workers)])
-            stage = stage_of(place)
-            if victim == "worker":
-                workers[random.integers(len(workers))].kill()
+            kinds = ["worker stopped", "worker paused"] if hangs else ["worker killed"] * 2
+            kinds = kinds * bool(workers) + ["client killed", "all killed"] * (not hangs)
+            if not kinds:
+                continue
+            kind, stage = str(random.choice(kinds)), stage_of(place)
+            if kind.startswith("worker"):
+                _strike(workers[random.integers(len(workers))], kind, random)
             else:
-                for process in [job, *family * (victim == "everything")]:
+                for process in [job, *family * (kind == "all killed")]:
                     with contextlib.suppress(psutil.NoSuchProcess):
                         process.kill()
                 job.wait()
                 job = start(place, options)
-            kills[str(victim), stage] += 1
-    said = job.communicate()[1]
-    assert job.returncode == 0, said
-    return kills
+            blows[kind, stage] += 1
+    said = job.communicate(timeout=600)[1]
+    assert job.returncode == 0 and "Traceback" not in said, said
+    return blows
 
 
-def differences() -> list[str]:
-    """The variables and files in which the two results differ."""
+def _strike(worker: psutil.Process, kind: str, random) -> None:
+    if kind == "worker killed":
+        worker.kill()
+        return
+    worker.suspend()
+    if kind == "worker paused":
+        # It wakes about when it is given up, a little before or after.
+        time.sleep(random.uniform(0.5, 1.5) * _FROZEN_SECONDS)
+        with contextlib.suppress(psutil.NoSuchProcess):
+            worker.resume()
+
+
+def differences(calm: str = "calm.zarr", other: str = "killed.zarr") -> list[str]:
+    """The variables, attributes and files of scans in which two stores differ."""
+    is_a_scan = Path(calm, "sinogram").exists()
 
     def values(place: str) -> xr.Dataset:
+        if is_a_scan:
+            return slicerecon.open_scan(place).compute()
         result = slicerecon.open_result(place)
+        del result.attrs["command"]
         return result.drop_vars(["seconds", "worker", "diagnostics_checksum"]).compute()
 
     def scan(place: str) -> set[tuple[Path, bytes]]:
-        files = (path for path in Path(place, "scan").rglob("*") if path.is_file())
+        paths = Path(place, "" if is_a_scan else "scan").rglob("*")
+        files = (path for path in paths if path.is_file() and "job" not in path.parts)
         return {(path.relative_to(place), path.read_bytes()) for path in files}
 
-    calm, killed = values("calm.zarr"), values("killed.zarr")
-    names = calm.variables.keys() | killed.variables.keys()
-    unequal = [n for n in names if not (n in calm and n in killed and calm[n].equals(killed[n]))]
-    files = {path for path, _ in scan("calm.zarr") ^ scan("killed.zarr")}
+    one, two = values(calm), values(other)
+    names = one.variables.keys() | two.variables.keys()
+    unequal = [n for n in names if not (n in one and n in two and one[n].identical(two[n]))]
+    unequal += [n for n in one.attrs | two.attrs if one.attrs.get(n) != two.attrs.get(n)]
+    files = {path for path, _ in scan(calm) ^ scan(other)}
     return sorted(map(str, [*unequal, *files]))
 
 
-def run() -> None:
-    random, kills, same = np.random.default_rng(0), Counter(), []
+def _flipped(content: bytes, random) -> bytes:
+    spoilt = bytearray(content)
+    spoilt[random.integers(len(spoilt))] ^= 1 << int(random.integers(8))
+    return bytes(spoilt)
+
+
+HARMS = {
+    "removed": lambda content, random: None,
+    "emptied": lambda content, random: b"",
+    "cut short": lambda content, random: content[: random.integers(len(content))],
+    "zeroed": lambda content, random: bytes(len(content)),
+    "one bit flipped": _flipped,
+}
+_FBP = ("--method", "fbp")
+# The command of each store that is damaged, and the stage of ingest at which it is interrupted.
+STORES = {
+    "result": (("submit", "raw.h5", "--max-iter", "3"), None),
+    "result, half read": (("submit", "raw.h5", *_FBP), "slices"),
+    "comparison": (("compare", "raw.h5", "--method", "ba-gmres", "--max-iter", "3"), None),
+    "scan": (("import", "raw.h5"), None),
+}
+
+
+def command(*words: str) -> tuple[int, str]:
+    """Runs in this process, so that a traceback is an exception. Returns the status and output."""
+    with (
+        mock.patch.object(stack, "SLAB_BYTES", _SLAB_BYTES),
+        contextlib.redirect_stdout(said := io.StringIO()),
+        contextlib.redirect_stderr(said),
+    ):
+        return main(words), said.getvalue()
+
+
+def prepare(store: str) -> None:
+    """Makes `calm.zarr` by an undisturbed run, and `sound.zarr`, of which copies are damaged."""
+    (words, last_stage), run_stage, seen = STORES[store], Ingester.run, Counter()
+
+    def interrupted(ingester: Ingester, stage: Stage) -> None:
+        seen[stage.kind] += 1
+        if seen[last_stage] == 3:
+            raise KeyboardInterrupt
+        run_stage(ingester, stage)
+
+    for place in ("calm.zarr", "sound.zarr"):
+        shutil.rmtree(place, ignore_errors=True)
+    assert command(*words, "-o", "calm.zarr")[0] == 0
+    if last_stage is None:
+        shutil.copytree("calm.zarr", "sound.zarr")
+        return
+    with (
+        mock.patch("slicerecon._jobs.scan_input._SMALL_INPUT", 0),
+        mock.patch("slicerecon._jobs.launch._workers_can_read", lambda *_: False),
+        mock.patch.object(Ingester, "run", interrupted),
+    ):
+        assert command(*words, "-o", "sound.zarr")[0] == 130
+
+
+def damaged(store: str, file: Path, harm: str, random) -> str:
+    """Harms one file of a copy, looks at that, and runs its command again. Returns how it ended."""
+    shutil.rmtree(place := "damaged.zarr", ignore_errors=True)
+    shutil.copytree("sound.zarr", place)
+    path, (words, last_stage) = Path(place, file), STORES[store]
+    content = HARMS[harm](path.read_bytes(), random)
+    path.unlink() if content is None else path.write_bytes(content)
+    said = command("status", place)[1]
+    if words[0] != "import" and last_stage is None:
+        status, warned = command("export", place, "all.nc", "--overwrite")
+        if not (status or "Warning: " in warned) or said.startswith("Complete"):
+            lost = [name for name in differences(other=place) if not name.startswith("scan/")]
+            assert not lost, f"{lost} went unseen: {said}{warned}"
+    status, said = command(*words, "-o", place)
+    # A scan whose lease or spare copy was lost lacks nothing, and is refused as any whole one is.
+    if status and not (store == "scan" and "exists; give --overwrite" in said):
+        assert "damaged" in said.splitlines()[-1], said
+        return "named error"
+    assert not (found := differences(other=place)), found
+    return "equal"
+
+
+def files_of(place: str) -> list[Path]:
+    return sorted(path.relative_to(place) for path in Path(place).rglob("*") if path.is_file())
+
+
+def _outcome(trial: Callable[[], str], name: str) -> str:
+    try:
+        outcome = trial()
+    except Exception:
+        outcome = "wrong"
+        traceback.print_exc()
+    print(f"{name}: {outcome}", file=sys.stderr, flush=True)
+    return outcome
+
+
+def _run_damage(random) -> Counter:
+    ends = Counter()
+    write_input(8)
+    for store in STORES:
+        prepare(store)
+        files = files_of("sound.zarr")
+        for _ in range(TRIALS["damage"] // len(STORES)):
+            file, harm = files[random.integers(len(files))], str(random.choice(list(HARMS)))
+            trial = partial(damaged, store, file, harm, random)
+            ends[f"A file of a {store}", _outcome(trial, f"{store}, {file} {harm}")] += 1
+    return ends
+
+
+def _run_processes(random, blows: Counter) -> Counter:
+    def trial(options: tuple[str, ...], seconds: float, hangs: bool) -> str:
+        while not (struck := disturbed(options, seconds, random, _MOST_A_JOB, hangs)):
+            pass
+        blows.update(struck)
+        assert not (found := differences()), found
+        return "equal"
+
+    ends = Counter()
     write_input(48)
-    for place, options in enumerate(JOBS, 1):
+    for options in JOBS:
         options = (*options, "--workers", "2")
         seconds = min(undisturbed(options) for _ in range(2))
-        while (left := KILLS * place // len(JOBS) - kills.total()) > 0:
-            kills += disturbed(options, seconds, random, left)
-            if found := differences():
-                print("Unequal:", *found, file=sys.stderr)
-            same.append(not found)
-            print(f"{kills.total()} kills, {sum(same)} of {len(same)} equal", file=sys.stderr)
+        for kind in ("kills", "hangs"):
+            for _ in range(TRIALS[kind] // len(JOBS)):
+                outcome = _outcome(partial(trial, options, seconds, kind == "hangs"), kind)
+                ends[kind.capitalize(), outcome] += 1
+    return ends
+
+
+def run() -> None:
+    random, blows = np.random.default_rng(0), Counter()
+    ends = _run_damage(random) + _run_processes(random, blows)
+    outcomes = ("equal", "named error", "wrong")
+    rows = [(k, *(ends[k, o] for o in outcomes)) for k in dict.fromkeys(k for k, _ in ends)]
+    is_right = not any(outcome == "wrong" for _, outcome in ends)
+    table(f"{ends.total()} trials: {verdict(is_right)}", ["Trial", *outcomes], rows)
     stages = ("Deciding", "Reading", "Importing", "Solving", "Ending")
-    rows = [(who, *(kills[who, s] for s in stages)) for who in ("client", "worker", "everything")]
-    title = f"{kills.total()} kills; {sum(same)} of {len(same)} results equal: {verdict(all(same))}"
-    table(title, ["Killed", *stages], rows)
+    rows = [(kind, *(blows[kind, s] for s in stages)) for kind in sorted({k for k, _ in blows})]
+    table(f"{blows.total()} kills and hangs within those", ["", *stages], rows)

@@ -8,7 +8,6 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
-from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
 
 import xarray as xr
@@ -26,7 +25,8 @@ from ._keywords import (
     SimulateOptions,
     showing_keywords,
 )
-from ._listener import Listener
+from ._listener import Listener, PythonWarnings
+from ._names import local_path
 from ._settings import SolverSettings, refuse_unknown, speaking_python
 from ._store.datasets import open_result, open_scan
 from ._store.progress import read_progress, read_warnings
@@ -142,9 +142,9 @@ def preview(
         refuse_unknown(options, ReconstructOptions.__annotations__, "preview")
         place = default_output(data) if isinstance(data, str | os.PathLike) else "result.zarr"
         request = make_request(
-            data, place, False, (asdict(settings) if settings else {}) | {**options}
+            data, place, False, (asdict(settings) if settings else {}) | {**options}, "preview"
         )
-        path = None if output is None else Path(output).expanduser()
+        path = None if output is None else local_path(output)
         page = make_preview(request, path, overwrite, listener)
     _be_strict(request, page._warnings)
     return page
@@ -195,16 +195,10 @@ def _be_strict(request: Request, found: Sequence[str]) -> None:
         raise SliceReconError(f"strict=True, and there is a warning: {'; and '.join(found)}")
 
 
-class _WarningsOnly(Listener):
-    def note(self, line: str) -> None:
-        if line.startswith("Warning: "):
-            warnings.warn(line.removeprefix("Warning: "), stacklevel=2)
-
-
 @contextmanager
 def _listener(quiet: bool) -> Iterator[Listener]:
     with Console() as console:
-        yield _WarningsOnly() if quiet else console
+        yield PythonWarnings() if quiet else console
 
 
 def _temporary() -> str:

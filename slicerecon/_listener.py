@@ -1,5 +1,6 @@
 """Whoever hears of a job's decisions and progress, and the journal that keeps the decisions."""
 
+import warnings
 from typing import NamedTuple
 
 WARNING = "Warning"
@@ -13,6 +14,14 @@ class Listener:
 
     def progress(self, stage: str, done: float, total: float) -> None:
         pass
+
+
+class PythonWarnings(Listener):
+    """Passes on the warnings alone, as Python's."""
+
+    def note(self, line: str) -> None:
+        if line.startswith(f"{WARNING}: "):
+            warnings.warn(line.removeprefix(f"{WARNING}: "), stacklevel=2)
 
 
 class Decision(NamedTuple):

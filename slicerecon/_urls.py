@@ -1,7 +1,7 @@
 """Stores in object storage. Other processes change them, and their names are no patterns."""
 
 import fsspec
-from zarr.storage import FsspecStore
+from zarr.storage import FsspecStore, LocalStore
 
 
 def is_url(place: object) -> bool:
@@ -24,7 +24,8 @@ class _LiteralStore(FsspecStore):
             await self.fs._rm_file(f"{self.path}/{key}")
 
 
-def zarr_store(place: str, writable: bool = False) -> FsspecStore | str:
+def zarr_store(place: str, writable: bool = False) -> FsspecStore | LocalStore:
     if not is_url(place):
-        return place
+        # As text, a path with `::` in it would be taken for a chain of URLs.
+        return LocalStore(place, read_only=not writable)
     return _LiteralStore.from_url(place, {"use_listings_cache": False}, read_only=not writable)

@@ -1,11 +1,10 @@
 """What each command does with its options, and what it prints."""
 
+import io
 import json
 import shlex
-import sys
 import time
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,9 +13,11 @@ from .._analysis.summary import summary
 from .._console import Console
 from .._errors import SliceReconError
 from .._listener import WARNING
+from .._names import for_a_shell, local_path
 from .._settings import ExportSettings
-from .._store.places import accessing, as_place, shown
-from .._store.progress import Progress, read_progress, read_warnings
+from .._store.losses import describe_damage
+from .._store.places import accessing, as_place, shown, write_file
+from .._store.progress import Progress, read_checked_progress, read_progress, read_warnings
 from .._text import counted, duration_text, printable
 from .._urls import is_url
 
@@ -48,10 +49,10 @@ def run_preview(options: Options) -> int:
     from .._report.preview import make_preview
 
     given, output, overwrite = (options.pop(name) for name in ("input", "output", "overwrite"))
-    request = make_request(given, default_output(given), False, options)
+    request = make_request(given, default_output(given), False, options, "preview")
     output = output or _page_beside(request.place, "preview")
     with Console() as console:
-        preview = make_preview(request, Path(output).expanduser(), overwrite, console)
+        preview = make_preview(request, local_path(output), overwrite, console)
         _say(f"Preview: {output}")
     return _exit_status(False, request.warning.strict, preview._warnings)
 
@@ -80,20 +81,24 @@ def run_simulate(options: Options) -> int:
 
 def run_status(options: Options) -> int:
     place = as_place(options["input"])
+    progress = read_checked_progress(place)
     with Console() as console:
-        while True:
-            began = time.monotonic()
-            progress = read_progress(place)
-            if not (options["watch"] and progress.state == "running"):
-                break
+        while options["watch"] and progress.state == "running":
             console.progress(*progress.stage)
-            time.sleep(max(0.5, 10 * (time.monotonic() - began)))
+            began = time.monotonic()
+            if (progress := read_progress(place)).state != "running":
+                progress = read_checked_progress(place)
+            else:
+                time.sleep(max(0.5, 10 * (time.monotonic() - began)))
     if options["json"]:
         print(json.dumps(progress.as_json()))
+    elif progress.damaged:
+        _say(f"Damaged: {describe_damage(place, progress.damaged)}")
     else:
         lines = [f"{WARNING}: {text}" for text in progress.warnings]
         _say(*lines, _headline(progress), *(() if progress.is_an_import else summary(place)))
-    has_failed = progress.counts["failed"] > 0 or (options["watch"] and progress.state == "stopped")
+    has_failed = bool(progress.counts["failed"] or progress.damaged)
+    has_failed |= options["watch"] and progress.state == "stopped"
     return _exit_status(has_failed, options.get("strict", False), progress.warnings)
 
 
@@ -103,7 +108,7 @@ def run_report(options: Options) -> int:
     place = as_place(options["input"])
     output = options["output"] or _page_beside(place, "report")
     with Console() as console:
-        write_report(place, Path(output).expanduser(), options["overwrite"], console)
+        write_report(place, local_path(output), options["overwrite"], console)
     _say(f"Report: {output}")
     return 0
 
@@ -114,13 +119,8 @@ def run_export(options: Options) -> int:
 
     given, output, overwrite = (options.pop(name) for name in ("input", "output", "overwrite"))
     settings = ExportSettings(**options)
-    result = open_result(given)
-    # Counted first, since a running job may finish a slice after its blank is written.
-    counts = read_progress(as_place(given)).counts
-    grey = export_as(result, output, overwrite, settings)
-    if missing := counts["pending"] + counts["failed"]:
-        blank = f"they are {'black' if grey else 'NaN'}"
-        print(f"Warning: no image yet for {counted(missing, 'slice')}; {blank}", file=sys.stderr)
+    with Console() as console:
+        grey = export_as(open_result(given), output, overwrite, settings, console)
     _say(*[f"Range: {grey}"] * bool(grey), f"Exported: {output}")
     return 0
 
@@ -133,20 +133,27 @@ def run_demo(options: Options) -> int:
     from .._phantoms import phantom
     from .._report.page import write_report
     from .._store.datasets import open_result
+    from .._store.new_files import writing
+    from .._store.protection import PAGE, PICTURE, refuse_replacing
 
-    folder = Path(options["output"] or "demo").expanduser()
+    folder = local_path(options["output"] or "demo")
     volume, place = folder / "phantom.npy", folder / "phantom.recon.zarr"
-    taken = [folder / name for name in ("phantom.png", "report.html") if (folder / name).exists()]
-    if taken and not place.exists() and not options["overwrite"]:
-        raise SliceReconError(f"{taken[0]} exists; give --overwrite to replace it")
-    if options["overwrite"] or not volume.exists():
-        with accessing(str(volume), "write"):
-            folder.mkdir(parents=True, exist_ok=True)
-            np.save(volume, phantom(128, 32))
+    pages = {folder / "phantom.png": PICTURE, folder / "report.html": PAGE}
+    np.save(content := io.BytesIO(), phantom(128, 32))
+    with accessing(str(folder), "write"):
+        for path, kind in pages.items():
+            refuse_replacing([path], kind, (), options["overwrite"] or place.exists())
+        if not volume.exists():
+            write_file(str(volume), [content.getvalue()])
+        elif volume.stat().st_size != content.tell():
+            raise SliceReconError(
+                f"{volume} is not the demo's, so it is left alone; choose another folder with -o"
+            )
     job = {"input": str(volume), "output": str(place), "overwrite": options["overwrite"]}
     status = run_submit(job | {"noise": 0.02, "prior": "tv", "nonnegative": True})
     result = open_result(place)
-    plot.orthogonal(result).savefig(folder / "phantom.png", dpi=110)
+    with writing(folder / "phantom.png", PICTURE, (), True) as file:
+        plot.orthogonal(result).savefig(file, format="png", dpi=110)
     write_report(as_place(place), folder / "report.html", True, Console())
     _say(f"Picture: {folder / 'phantom.png'}", f"Report: {folder / 'report.html'}")
     return status
@@ -173,7 +180,7 @@ def _page_beside(place: str, kind: str) -> str:
 
 
 def _how_to_follow(place: str) -> str:
-    return f"Follow it with: slicerecon status {shlex.quote(place)} --watch"
+    return f"Follow it with: slicerecon status {for_a_shell(shlex.quote(place))} --watch"
 
 
 def _headline(progress: Progress) -> str:

@@ -9,7 +9,7 @@ import threading
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from .._errors import JobError, SliceReconError
+from .._errors import JobError, SliceReconError, describe
 from .._text import printable
 from .parser import parse
 
@@ -39,6 +39,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except SliceReconError as error:
         print(f"Error: {printable(error._with_flags or error)}", file=sys.stderr)
         return 1 if isinstance(error, JobError) else 2
+    except MemoryError as error:
+        print(f"Error: memory ran out ({describe(error)})", file=sys.stderr)
+        return 1
     except KeyboardInterrupt:
         resumes = command in ("submit", "compare", "demo", "import", "simulate")
         advice = " Finished slices are kept, and the same command resumes." if resumes else ""

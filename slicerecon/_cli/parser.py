@@ -2,12 +2,14 @@
 
 import argparse
 import difflib
+import os
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import fields
 from typing import Any, NoReturn
 
 from .._errors import SliceReconError
+from .._names import as_argument
 from .._settings import (
     SWITCH,
     ClusterSettings,
@@ -41,6 +43,8 @@ def parse(arguments: Sequence[str]) -> dict[str, Any]:
     for word in arguments:
         if re.match(r"-[\d.]", word) and joined and re.fullmatch(r"--[a-z-]+", joined[-1]):
             joined[-1] += f"={word}"
+        elif _is_a_name(word):
+            joined.append(as_argument(word))
         else:
             joined.append(word)
     options, unknown = build_parser().parse_known_args(joined or ["--help"])
@@ -55,6 +59,13 @@ def parse(arguments: Sequence[str]) -> dict[str, Any]:
             + f"`slicerecon {options.command} --help` lists the flags"
         )
     return vars(options)
+
+
+def _is_a_name(word: str) -> bool:
+    """Whether a word such as `-x.h5` names a file. No flag has a dot or a slash in it."""
+    if not word.startswith("-") or word in ("-o", "-h") or re.fullmatch(r"--[a-z-]*(=.*)?", word):
+        return False
+    return os.path.lexists(word) or (not word.startswith("-o") and bool(re.search("[./]", word)))
 
 
 def build_parser() -> argparse.ArgumentParser:

@@ -13,6 +13,7 @@ from .._projectors.gpus import count_gpus
 from .._settings import ClusterSettings
 from .local import LocalPlan, local_cluster, share_of_memory
 from .remote import connect, is_external
+from .watchdog import TASK_PREFIX, evicting_hung
 
 T = TypeVar("T")
 
@@ -26,6 +27,8 @@ class Cluster:
         self._stack = contextlib.ExitStack()
         if self.is_external and client is None:
             client = self._stack.enter_context(connect(settings))
+        if client is not None:
+            self._stack.enter_context(evicting_hung(client, False, listener))
         self._client = client
 
     def __enter__(self) -> Self:
@@ -58,7 +61,7 @@ class Cluster:
         if self._client is None:
             assert plan is not None
             self._listener.note(str(plan))
-            self._client = self._stack.enter_context(local_cluster(plan))
+            self._client = self._stack.enter_context(local_cluster(plan, self._listener))
         return self._client
 
     def plan_for_reading(self, tasks: int) -> LocalPlan | None:
@@ -70,8 +73,13 @@ class Cluster:
         """Before the job is planned, so a local cluster is started for this alone."""
         with contextlib.ExitStack() as stack:
             plan = self.plan_for_reading(len(parts))
-            client = stack.enter_context(local_cluster(plan)) if plan else self.client(None)
+            client = (
+                stack.enter_context(local_cluster(plan, self._listener))
+                if plan
+                else self.client(None)
+            )
             try:
-                return list(client.gather(client.map(function, parts, pure=False)))
+                key = f"{TASK_PREFIX}sample"
+                return list(client.gather(client.map(function, parts, key=key, pure=False)))
             except KilledWorker as error:
                 raise JobError("workers keep dying on the input") from error

@@ -7,22 +7,27 @@ import multiprocessing.resource_tracker
 import os
 import signal
 import sys
+import time
 import types
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import dask
+import psutil
 import threadpoolctl
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 from distributed.system import MEMORY_LIMIT
 
 from .._errors import JobError, SliceReconError, describe
+from .._limits import memory_limit
+from .._listener import Listener
 from .._projectors.gpus import count_gpus
 from .._settings import ClusterSettings
 from .._tasks.memory import parse_limit
 from .._text import counted, size_text
+from .watchdog import evicting_hung, killing_frozen, worker_processes
 
 LOOPBACK: dict[str, Any] = {
     "host": "127.0.0.1",
@@ -35,7 +40,9 @@ LOOPBACK: dict[str, Any] = {
 # One block is read and one written while a third is solved.
 _GPU_THREADS = 3
 _MOST_STARTS = 3
-_CONFIG = {
+# A process that waits for a dead disk cannot even be killed, and is left behind after this.
+_CLOSING_SECONDS = 20
+_CONFIG: dict[str, Any] = {
     # Workers hold no data that they could spill, so pausing would only hang them.
     **{f"distributed.worker.memory.{name}": False for name in ("target", "spill", "pause")},
     "distributed.worker.profile.enabled": False,
@@ -45,6 +52,8 @@ _CONFIG = {
     # Dask's own value makes every vector a fresh mapping, at the cost of its page faults.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**28,
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+    # Dask would take a pause of the whole job, as by Ctrl-Z, for the death of every worker.
+    "distributed.scheduler.worker-ttl": None,
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
 }
@@ -87,21 +96,32 @@ def choose_device(device: str) -> Device:
 
 def share_of_memory(settings: ClusterSettings, workers: int) -> int:
     if settings.memory_limit is None:
-        return int(0.9 * MEMORY_LIMIT / workers)
-    return min(parse_limit(settings.memory_limit), MEMORY_LIMIT)
+        return min(int(0.9 * MEMORY_LIMIT / workers), memory_limit())
+    return min(parse_limit(settings.memory_limit), MEMORY_LIMIT, memory_limit())
 
 
 @contextlib.contextmanager
-def local_cluster(plan: LocalPlan) -> Iterator[Client]:
+def local_cluster(plan: LocalPlan, listener: Listener | None = None) -> Iterator[Client]:
+    others, listener = worker_processes(), listener or Listener()
+
+    def pids() -> set[int]:
+        return worker_processes() - others
+
     with contextlib.ExitStack() as stack:
         stack.enter_context(dask.config.set(_CONFIG))
         stack.enter_context(_isolated_from_caller())
         if plan.threads and plan.device != "cuda":
             stack.enter_context(threadpoolctl.threadpool_limits(1))
-        yield stack.enter_context(Client(_start(plan, stack), set_as_default=False))
+        stack.enter_context(killing_frozen(pids, listener))
+        cluster = _start(plan, stack, pids)
+        client = stack.enter_context(Client(cluster, set_as_default=False))
+        stack.enter_context(evicting_hung(client, True, listener))
+        yield client
 
 
-def _start(plan: LocalPlan, stack: contextlib.ExitStack) -> LocalCluster:
+def _start(
+    plan: LocalPlan, stack: contextlib.ExitStack, pids: Callable[[], set[int]]
+) -> LocalCluster:
     """Dask replaces a worker that dies, unless it dies while the cluster is starting."""
     kind = LocalCluster
     options = LOOPBACK | {"n_workers": plan.workers, "memory_limit": plan.memory}
@@ -117,7 +137,7 @@ def _start(plan: LocalPlan, stack: contextlib.ExitStack) -> LocalCluster:
             except (RuntimeError, OSError) as error:
                 cause: BaseException = error
             else:
-                stack.callback(_close, cluster)
+                stack.callback(_close, cluster, pids)
                 return cluster
     while cause.__cause__:
         cause = cause.__cause__
@@ -127,15 +147,26 @@ def _start(plan: LocalPlan, stack: contextlib.ExitStack) -> LocalCluster:
     ) from cause
 
 
-def _close(cluster: LocalCluster) -> None:
-    """Workers hold nothing of value, so they are not waited for."""
+def _close(cluster: LocalCluster, pids: Callable[[], set[int]]) -> None:
+    """Workers hold nothing of value, so they are killed.
+
+    One that holds gigabytes takes a while to go. Dask would talk to it meanwhile, and fail.
+    """
     with _deaf_to_interrupts():
         for nanny in cluster.workers.values():
             if getattr(nanny, "pid", None) and nanny.pid != os.getpid():
                 nanny.status = type(nanny.status).closing_gracefully
-                with contextlib.suppress(ProcessLookupError):
-                    os.kill(nanny.pid, signal.SIGTERM)
-        cluster.close()
+        deadline, has_processes = time.monotonic() + _CLOSING_SECONDS, bool(pids())
+        while has_processes and time.monotonic() < deadline:
+            for pid in (left := pids()):
+                with contextlib.suppress(psutil.Error):
+                    psutil.Process(pid).kill()
+            if not left and not cluster.scheduler.workers:
+                break
+            time.sleep(0.01)
+        # The job's outcome is in its store by now, and a lost connection changes nothing of it.
+        with contextlib.suppress(OSError):
+            cluster.close(_CLOSING_SECONDS)
 
 
 @contextlib.contextmanager

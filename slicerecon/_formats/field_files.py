@@ -2,11 +2,11 @@
 
 import os
 import re
-from pathlib import Path
 
 import numpy as np
 
 from .._errors import SliceReconError
+from .._names import local_path
 from .._text import listed
 from .._urls import is_url
 from .opening import open_source
@@ -80,7 +80,7 @@ def flats_nearby(given: object, source: Source) -> str:
     ]
     if not isinstance(given, str | os.PathLike) or is_url(given):
         return listed(found, 3)
-    path = Path(given).expanduser().absolute()
+    path = local_path(given).absolute()
     own = _NAMED_LIKE_FLATS.search(path.name)
     # A pattern's folder stands where a folder that is named would.
     folders = [path.parent, *[path.parent.parent] * (not path.exists())]

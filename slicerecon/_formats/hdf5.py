@@ -1,8 +1,10 @@
 """HDF5 in general, which takes in Data Exchange, NeXus and netCDF-4."""
 
 import contextlib
+import math
 from collections.abc import Iterator
-from functools import cache
+from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
 
 import h5py
@@ -12,6 +14,7 @@ from .._errors import SliceReconError
 from .._text import Attributes
 from .containers import from_container
 from .entries import Container, Entry, as_text
+from .input_files import patterns_of_name
 from .source import Source
 from .stack import Region, Stack, reading
 
@@ -71,13 +74,24 @@ def as_stack(name: str, dataset: h5py.Dataset) -> Stack:
             return np.asarray(dataset[region])
 
     seeks = not dataset.is_virtual and not dataset.id.get_create_plist().get_nfilters()
-    return Stack(name, stack.shape, stack.dtype, stack.chunks, fetch, seeks)
+    share = partial(_stored_share, dataset)
+    return replace(stack, fetch=fetch, seeks=seeks, files=check_once, stored_share=share)
 
 
-def _check_sources(name: str, dataset: h5py.Dataset, depth: int = 0) -> None:
-    """HDF5 would read the missing parts of a virtual dataset as blanks."""
+def _stored_share(dataset: h5py.Dataset) -> float:
+    if dataset.chunks is None:
+        return float(bool(dataset.is_virtual or dataset.external or dataset.id.get_storage_size()))
+    grid = (
+        math.ceil(size / chunk) for size, chunk in zip(dataset.shape, dataset.chunks, strict=True)
+    )
+    return float(dataset.id.get_num_chunks() / math.prod(grid))
+
+
+def _check_sources(name: str, dataset: h5py.Dataset, depth: int = 0) -> list[str]:
+    """Returns its files. HDF5 would read the missing parts of a virtual dataset as blanks."""
+    files = patterns_of_name(dataset.file.filename)
     if not dataset.is_virtual:
-        return
+        return files
     if depth > _DEEPEST:
         raise SliceReconError(f"{name} is a virtual dataset that is made of itself")
     holder = Path(dataset.file.filename)
@@ -92,7 +106,8 @@ def _check_sources(name: str, dataset: h5py.Dataset, depth: int = 0) -> None:
         with reading(f"{place}, a part of {name}"), open_file(place) as part:
             if not isinstance(found := part.get(inner), h5py.Dataset):
                 raise SliceReconError(f"{name} is made of {inner} in {place}, which is missing")
-            _check_sources(name, found, depth + 1)
+            files += _check_sources(name, found, depth + 1)
+    return sorted(set(files))
 
 
 def _needed_file(group: h5py.Group, name: str) -> str | None:

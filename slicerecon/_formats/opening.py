@@ -6,6 +6,7 @@ import os
 from pathlib import Path
 
 from .._errors import SliceReconError
+from .._names import local_path
 from .._urls import is_url
 from . import esrf, runs, scanners
 from .registry import DICOM, NAMES, PICTURES, format_of, run_format
@@ -38,7 +39,7 @@ def _read(given: object, dataset: str | None) -> Source:
         return _read_with("labelled", given, dataset)
     if is_url(given):
         return _read_with("zarr_store", given, dataset)
-    path = Path(given).expanduser()
+    path = local_path(given)
     if not path.exists():
         matches = [Path(name) for name in sorted(glob.glob(str(path))) if os.path.isfile(name)]
         if not matches:

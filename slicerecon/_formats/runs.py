@@ -13,6 +13,7 @@ from .._errors import SliceReconError
 from .._text import counted, listed, shape_text
 from .angle_files import read_angle_file
 from .field_names import MARKS, PLAIN, flat_places, kind_of, words_of
+from .input_files import patterns_of_run
 from .numbering import NUMBER, gaps, varying_numbers
 from .registry import PICTURES, run_format
 from .source import Source
@@ -157,7 +158,8 @@ def joined(files: tuple[Path, ...]) -> Stack:
                 f"{file} is {shape_text(stack.shape)} but {files[0].name} is {shape_text(size)}; "
                 f"move it away, or name the files with a pattern such as 'proj_*{file.suffix}'"
             )
-    return Stack.joined(f"{counted(len(files), 'file')} in {files[0].parent}", stacks)
+    stack = Stack.joined(f"{counted(len(files), 'file')} in {files[0].parent}", stacks)
+    return replace(stack, files=lambda: patterns_of_run(files))
 
 
 def _series(files: list[Path], folder: Path) -> list[Series]:

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .._errors import SliceReconError, describe
+from .._limits import memory_limit
 from .._text import shape_text, size_text
 
 Region = tuple[slice, ...]
@@ -76,6 +77,10 @@ class Stack:
     note: str = ""
     # The exposure time of each frame along the first axis, or one for all, if the file says.
     exposures: np.ndarray | None = None
+    # Patterns of the files that hold the values, where the input's name alone does not tell.
+    files: Callable[[], list[str]] = list
+    # The share of the chunks that the file holds, where it may leave some unwritten.
+    stored_share: Callable[[], float] = lambda: 1.0
 
     @classmethod
     def of(cls, name: str, array: Any, chunks: Sequence[int] | None = None) -> Stack:
@@ -172,6 +177,13 @@ class Stack:
         return self.read_region(tuple(part if k == axis else slice(None) for k in range(self.ndim)))
 
     def read_region(self, region: Region) -> np.ndarray:
+        if (
+            size := math.prod(_sizes(self.shape, region)) * self.dtype.itemsize
+        ) > memory_limit() / 2:
+            raise SliceReconError(
+                f"{self.name} claims {shape_text(self.shape)} values, and {size_text(size)} of "
+                "them do not fit in memory"
+            )
         with reading(self.name):
             return np.asarray(self.fetch(region))
 

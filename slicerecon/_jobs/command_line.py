@@ -1,8 +1,10 @@
 """A request, written as the command that makes it."""
 
 import os
+import re
 import shlex
 
+from .._names import as_argument
 from .._settings import FBP, Group, flag
 from .._store.places import shown
 from .._text import Attributes
@@ -14,7 +16,11 @@ _RULES = ("method", "param", "stop", "max_iter", "tau", "back", "prior", "weight
 def command_line(request: Request, names_defaults: bool = True) -> str:
     """The command line that repeats the job. Arrays given in Python appear as FILE."""
     words = ["slicerecon", "compare" if request.grid else "submit"]
-    words += [request.name if is_plain(request.given) else "FILE", "-o", shown(request.place)]
+    words += [
+        as_argument(request.name) if is_plain(request.given) else "FILE",
+        "-o",
+        shown(request.place),
+    ]
     groups: list[Group] = [request.solver, request.volume, request.reading, request.simulation]
     named: tuple[str, ...] = ("method", "filter") if request.solver.method == FBP else _RULES
     named = (*named, *["filter"] * bool(request.grid)) if names_defaults else ()
@@ -29,7 +35,11 @@ def command_line(request: Request, names_defaults: bool = True) -> str:
 def _as_flags(options: Attributes) -> list[str]:
     words = []
     for name, value in options.items():
-        words += [flag(name), *[str(value) if is_plain(value) else "FILE"] * (value is not True)]
+        text = str(value) if is_plain(value) else "FILE"
+        if text.startswith("-") and not re.match(r"-[\d.]", text):
+            words.append(f"{flag(name)}={text}")
+        else:
+            words += [flag(name), *[text] * (value is not True)]
     return words
 
 

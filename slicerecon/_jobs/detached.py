@@ -10,12 +10,13 @@ from .._errors import SliceReconError
 from .._listener import Listener
 from .._settings import ClusterSettings
 from .._store.destination import remove_half_written
+from .._text import printable
 from .launch import attend
 
 
 class _Log(Listener):
     def note(self, line: str) -> None:
-        print(line, flush=True)
+        print(printable(line), flush=True)
 
 
 def main() -> None:

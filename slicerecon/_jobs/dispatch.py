@@ -9,9 +9,11 @@ from dataclasses import dataclass, replace
 from distributed import Client, Future, KilledWorker, fire_and_forget
 
 from .._clusters.local import LocalPlan
+from .._clusters.watchdog import TASK_PREFIX
 from .._clusters.workers import ask
 from .._errors import JobError, describe
 from .._listener import Listener
+from .._store.fencing import SupersededError
 from .._store.progress import read_progress
 from .._tasks.equipment import UnfitWorkerError
 from .._tasks.ingest import Ingest, Stage, run_stage
@@ -90,7 +92,7 @@ class _Flight:
         self.futures[step] = self._client.submit(
             *call,
             *self.given[step],
-            key=f"slicerecon_{name}-{uuid.uuid4().hex}",
+            key=f"{TASK_PREFIX}{name}-{uuid.uuid4().hex}",
             priority=-self._ranks[step],
             retries=self._retries,
             workers=workers,
@@ -157,6 +159,10 @@ def _try_again(
         raise JobError(f"workers keep dying on {what}")
     if isinstance(error, KilledWorker):
         flight.send(step, careful=True)
+        return
+    if isinstance(error, SupersededError):
+        # By a worker that woke, and began what had been queued on it.
+        flight.send(step)
         return
     if isinstance(error, UnfitWorkerError):
         listener.note(f"Warning: {error}")

@@ -8,10 +8,10 @@ from .._errors import SliceReconError
 from .._listener import Listener
 from .._store import places, scans
 from .._store.destination import Destination
-from .._tasks.ingest import Ingest
 from .._tasks.job import WriteLock
 from .._text import counted
 from . import resume
+from .capacity import check_disk
 from .dispatch import Schedule
 from .launch import launch
 from .records import input_attributes, refuse_differences
@@ -25,11 +25,26 @@ def make_scan(request: Request, listener: Listener, client: Client | None = None
         Destination(place, listener) as destination,
         Cluster(request.cluster, client, listener) as cluster,
     ):
+        destination.refuse_other_kind(is_a_scan=True)
+        was_damaged = not request.overwrite and destination.restore_metadata()
         stored = destination.stored
-        if stored and not stored.get("unfinished") and not request.overwrite:
-            raise SliceReconError(f"{places.shown(place)} exists; give --overwrite to replace it")
         identity = None if request.overwrite else scans.read_identity(place)
-        given = open_input(request, identity or None, cluster, listener)
+        if stored and not stored.get("unfinished") and not request.overwrite:
+            with places.accessing(place):
+                is_whole = not identity or not resume.find_damage_to_scan(place)
+            if is_whole and was_damaged:
+                return
+            if is_whole:
+                raise SliceReconError(
+                    f"{places.shown(place)} exists; give --overwrite to replace it"
+                )
+        given = open_input(
+            request,
+            identity or None,
+            cluster,
+            listener,
+            lambda draft: check_disk(place, draft.recipe, True),
+        )
         if identity:
             refuse_differences(place, identity, input_attributes(request, given))
             resume.refuse_changed_input(given, place, place, listener)
@@ -37,13 +52,11 @@ def make_scan(request: Request, listener: Listener, client: Client | None = None
             _create(request, given, destination, cluster, listener)
         stages, ingested = given.stages_left(place), scans.read_ingested(place)
         schedule = Schedule(
-            ingest=Ingest(
-                place=place, token=destination.claim.token, scan=place, origin=given.origin
-            ),
+            ingest=given.ingest(place, destination.claim.token, place),
             stages=stages,
             local=cluster.plan_for_reading(len(stages) - 1),
             done=ingested.slices if ingested else 0,
-            is_disposable=not stored,
+            is_disposable=destination.was_empty,
         )
         launch(schedule, given, destination, cluster, listener)
 
@@ -55,25 +68,25 @@ def _create(
     cluster: Cluster,
     listener: Listener,
 ) -> None:
-    if destination.stored and cluster.is_external:
+    if not destination.was_empty and cluster.is_external:
         check_workers(
             cluster.client(None), WriteLock(place=request.place, token=None), (), listener
         )
     with destination.building() as building:
         given.create_scan(building, input_attributes(request, given))
         if given.is_small and not cluster.is_asked_for:
-            hidden = Ingest(place=building, token=None, scan=building, origin=None)
-            given.ingest_here(hidden, listener)
+            given.ingest_here(given.ingest(building, None, building), listener)
 
 
 def _reopened(destination: Destination, listener: Listener) -> bool:
-    """False if too little of the unfinished scan is left to go on with."""
+    """False if too little of the scan is left to go on with."""
     with places.accessing(destination.place, "write"):
         damage = resume.find_damage_to_scan(destination.place)
-        if damage.needs_a_new_scan:
-            return False
         destination.sign()
         resume.mend(damage, destination.place, listener)
+        if damage.needs_a_new_scan:
+            return False
+        destination.keep_spares()
     if done := scans.read_ingested(destination.place):
         total = counted(done.cuts.slices, "slice")
         listener.note(f"Resuming: {done.slices:,} of {total} are stored already")

@@ -1,6 +1,10 @@
 """Running a schedule to its end, or leaving it to run."""
 
+import contextlib
+import itertools
+import os
 import pickle
+import re
 import subprocess
 import sys
 import tempfile
@@ -21,6 +25,7 @@ from .dispatch import Schedule, see_through, send_off
 from .scan_input import ScanInput, note_repairs
 
 _KEPT = "Finished slices are kept, and running the same command again resumes"
+_OUR_LOG = re.compile(rb"\Z|Device: |Error: |Interrupted")
 
 
 def launch(
@@ -104,9 +109,20 @@ def _workers_can_read(schedule: Schedule, cluster: Cluster, listener: Listener) 
     return not why
 
 
+def _log_beside(place: str) -> Path:
+    """`PLACE.log`, unless that is another program's, as a Bruker scan's is."""
+    for log in (Path(f"{place}{f'.{k}' if k else ''}.log") for k in itertools.count()):
+        if not os.path.lexists(log):
+            break
+        with contextlib.suppress(OSError), log.open("rb") as file:
+            if _OUR_LOG.match(file.read(64)):
+                break
+    return log
+
+
 def _start_process(schedule: Schedule, claim: Claim, listener: Listener) -> None:
     listener.note(str(schedule.local))
-    log = Path(f"{claim.place}.log")
+    log = _log_beside(claim.place)
     if is_url(claim.place):
         log = Path(tempfile.mkdtemp(prefix="slicerecon-"), "job.log")
     with places.accessing(str(log), "write"), log.open("ab") as output:

@@ -26,6 +26,7 @@ from .scan_input import ScanInput
 # These may change from run to run. The fingerprint stands for the files among them.
 _FREE = (
     "input",
+    "input_files",
     "command",
     "decisions",
     "warnings",
@@ -65,9 +66,10 @@ def input_attributes(request: Request, given: ScanInput) -> Attributes:
     if isinstance(request.reading.center, tuple):
         reading["center"] = f"a list with the hash {digest(np.array(request.reading.center))[:8]}"
     identity = {"input": request.name, "input_fingerprint": given.fingerprint}
+    files = {"input_files": list(given.files) or None}
     rows, found = select(request.volume.slices, given.recipe.count), given.found
     scan = scan_attributes(found.geometry.binned(request.reading.bin), found.simulation)
-    return _flattened(reading | scan | {"slices": f"{rows.start}:{rows.stop}"} | identity)
+    return _flattened(reading | scan | {"slices": f"{rows.start}:{rows.stop}"} | identity | files)
 
 
 def job_attributes(job: Reconstruction) -> Attributes:

@@ -5,11 +5,12 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 from .._errors import SliceReconError
+from .._formats.input_files import patterns_of_name
 from .._geometry import FanGeometry, Geometry
+from .._names import local_path
 from .._settings import (
     FBP,
     METHODS,
@@ -23,7 +24,8 @@ from .._settings import (
     refuse_unknown,
 )
 from .._store.comparisons import GRID
-from .._store.places import as_place, check_output
+from .._store.places import accessing, as_place
+from .._store.protection import check_output
 from .._tasks.memory import parse_limit
 from .._urls import is_url
 
@@ -35,6 +37,7 @@ _GROUPS = (
     SimulationSettings,
     WarningSettings,
 )
+_FILES = ("flat", "dark", "angles", "plan")
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ class Request:
     grid: dict[str, list[Any]] | None = None
     # Given whole, in Python. It sets the image's grid too.
     geometry: Geometry | None = None
-    # `submit` stands for `compare` too.
+    # `submit` stands for `compare` and `preview` too.
     command: str = "submit"
 
     @property
@@ -60,6 +63,12 @@ class Request:
         if isinstance(self.given, str | os.PathLike):
             return os.fspath(self.given)
         return f"a Python {type(self.given).__name__}"
+
+    @property
+    def named_files(self) -> list[str]:
+        """Patterns of the input, and of the files that flags name."""
+        names = (getattr(self.volume if name == "plan" else self.reading, name) for name in _FILES)
+        return [pattern for name in (self.given, *names) for pattern in patterns_of_name(name)]
 
     @property
     def choices(self) -> list[SolverSettings]:
@@ -89,13 +98,18 @@ def make_request(
     if geometry is not None:
         options = _with_geometry(options, geometry)
     place = as_place(output)
-    check_output(place, given)
+    if command != "preview":
+        with accessing(place, "write"):
+            check_output(place, given, (options.get(name) for name in _FILES))
     grid = {name: _values(name, options.get(name)) for name in GRID} if compares else None
     single = {name: value for name, value in options.items() if name not in (grid or ())}
     groups: Any = [group._pick(single) for group in _GROUPS]
     request = Request(given, place, overwrite, *groups)
     request = replace(
-        request, grid=grid, geometry=geometry, command="submit" if compares else command
+        request,
+        grid=grid,
+        geometry=geometry,
+        command="submit" if command in ("compare", "preview") else command,
     )
     if request.cluster.memory_limit is not None:
         parse_limit(request.cluster.memory_limit)
@@ -114,11 +128,13 @@ def default_output(given: str | os.PathLike[str]) -> str:
     text = os.fspath(given).rstrip("/")
     if is_url(text):
         return f"{text.removesuffix('.zarr')}.recon.zarr"
-    path = Path(text).expanduser().absolute()
-    if not path.exists() and re.search(r"[*?\[]", text):
+    path = local_path(text).absolute()
+    if not os.path.exists(path) and re.search(r"[*?\[]", text):
         path = path.parent
     path = path.resolve() if path.name in ("", "..") else path
-    ending = r"\.zarr$" if path.is_dir() else r"(\.nii\.gz|\.[^.]*)$"
+    if not path.name:
+        raise SliceReconError(f"{text or '/'} has no name to give a result; choose one with -o")
+    ending = r"\.zarr$" if os.path.isdir(path) else r"(\.nii\.gz|\.[^.]*)$"
     return str(path.with_name(re.sub(ending, "", path.name, flags=re.IGNORECASE) + ".recon.zarr"))
 
 

@@ -1,5 +1,6 @@
 """Making or reopening the stores of a reconstruction, and listing the tasks that are left."""
 
+import tempfile
 from dataclasses import replace
 
 import numpy as np
@@ -10,14 +11,13 @@ from .._formats.versions import FORMAT
 from .._listener import Listener
 from .._settings import FBP
 from .._solvers.algorithm import AUTO_RULES
-from .._store import places, scans
+from .._store import metadata, places, scans
 from .._store.comparisons import GRID
 from .._store.destination import Destination, new_store
 from .._store.progress import read_statuses
-from .._store.results import Layout, block_size, create_result
-from .._tasks.ingest import Ingest
+from .._store.results import ARRAYS, Layout, block_size, create_result
 from .._tasks.job import Output, Task
-from .._text import Attributes, counted, spans_text
+from .._text import Attributes, counted, listed, spans_text
 from . import resume
 from .dispatch import Schedule
 from .reconstruction import Reconstruction
@@ -29,9 +29,9 @@ def job_to_resume(request: Request, stored: Attributes) -> Attributes | None:
     """The attributes of the result that is there, or None if a new one is to be made."""
     if request.overwrite or not stored or stored.get("unfinished"):
         return None
-    if ("compared_method" in stored) != bool(request.grid) or "input_fingerprint" not in stored:
+    if ("compared_method" in stored) != bool(request.grid):
         kind = "comparison" if "compared_method" in stored else "single result"
-        raise other_job(request.place, f"it is a {kind if 'command' in stored else 'scan'}")
+        raise other_job(request.place, f"it is a {kind}")
     return stored
 
 
@@ -39,7 +39,7 @@ def create(
     job: Reconstruction, destination: Destination, cluster: Cluster, listener: Listener
 ) -> Schedule:
     """Whatever is there is replaced only once every check has passed."""
-    given, local, replaces = job.input, job.local_plan(), bool(destination.stored)
+    given, local, replaces = job.input, job.local_plan(), not destination.was_empty
     if replaces and (local is None or local.device == "cuda"):
         trial = replace(job.for_workers(None), scan=job.scan if given.store else "")
         check_workers(cluster.client(local), trial, job.needs, listener)
@@ -49,14 +49,13 @@ def create(
         if given.store is None:
             given.create_scan(f"{building}/scan", {})
         if given.store is None and given.is_small and not cluster.is_asked_for:
-            hidden = Ingest(place=building, token=None, scan=f"{building}/scan", origin=None)
-            given.ingest_here(hidden, listener)
+            given.ingest_here(given.ingest(building, None, f"{building}/scan"), listener)
         scans.write_recipe(building, job.recipe)
         for output in job.outputs(building):
             _create_result(job, output, block)
         _describe_grid(job, building)
     blank = np.zeros((len(job.outputs()), len(job.recipe.rows)))
-    return replace(_schedule(job, destination, blank), is_disposable=not replaces)
+    return replace(_schedule(job, destination, blank, block), is_disposable=not replaces)
 
 
 def reopen(job: Reconstruction, destination: Destination, listener: Listener) -> Schedule:
@@ -71,8 +70,11 @@ def reopen(job: Reconstruction, destination: Destination, listener: Listener) ->
         if output in present:
             refuse_differences(output.place, attributes, output_attributes(job, output))
     job.local_plan()
-    blocks = _blocks(job)
     with places.accessing(place, "write"):
+        sizes = (block_size(output.place) for output in present)
+        blocks = _blocks(job, next(filter(None, sizes), job.block(1)))
+        for output in present:
+            _restore_without_a_spare(job, output, len(blocks[0]), listener)
         if not job.input.store:
             resume.refuse_changed_input(job.input, place, job.scan, listener)
         workers_job = job.for_workers(None)
@@ -80,13 +82,25 @@ def reopen(job: Reconstruction, destination: Destination, listener: Listener) ->
         if missing or damage or stored | _grid_attributes(job) != stored:
             destination.sign()
             _mend(job, damage, missing, len(blocks[0]), listener)
+        destination.keep_spares()
         statuses = read_statuses([output.place for output in outputs])
-        schedule = _schedule(job, destination, statuses)
+        schedule = _schedule(job, destination, statuses, len(blocks[0]))
         total = counted(statuses.size, "slice")
         listener.note(f"Resuming: {schedule.done:,} of {total} are done already")
         for output, ended in zip(outputs, statuses, strict=True):
             _note_newer_rules(job, output, ended, destination, listener)
     return schedule
+
+
+def _restore_without_a_spare(
+    job: Reconstruction, output: Output, block: int, listener: Listener
+) -> None:
+    """The metadata and coordinates of a result's arrays follow from its job."""
+    if not metadata.has_spare(output.place):
+        with tempfile.TemporaryDirectory(prefix="slicerecon-") as blank:
+            _create_result(job, replace(output, place=blank), block)
+            if restored := metadata.restore(output.place, blank):
+                listener.note(f"Damaged: {listed(restored)}, made again")
 
 
 def _mend(
@@ -129,6 +143,7 @@ def _note_newer_rules(
         if not (decisions := stored.get("decisions", "")).count("Newer rules: "):
             destination.sign()
             places.write_attributes(output.place, stored | {"decisions": f"{decisions}\n{line}"})
+            metadata.keep_spare(output.place, ARRAYS)
 
 
 def _create_result(job: Reconstruction, output: Output, block: int) -> None:
@@ -162,24 +177,28 @@ def _describe_grid(job: Reconstruction, place: str) -> None:
     if lists := _grid_attributes(job):
         attributes = {"slicerecon_format": FORMAT} | _common_attributes(job) | lists
         places.write_attributes(place, attributes)
+        metadata.keep_spare(place)
 
 
-def _blocks(job: Reconstruction) -> list[range]:
-    count, block = len(job.recipe.rows), block_size(job.outputs()[0].place)
+def _blocks(job: Reconstruction, block: int) -> list[range]:
+    count = len(job.recipe.rows)
     return [range(first, min(first + block, count)) for first in range(0, count, block)]
 
 
-def _schedule(job: Reconstruction, destination: Destination, statuses: np.ndarray) -> Schedule:
+def _schedule(
+    job: Reconstruction, destination: Destination, statuses: np.ndarray, block: int
+) -> Schedule:
     ended, token = dict(zip(job.outputs(), statuses, strict=True)), destination.claim.token
     groups, given = job.groups, job.input
-    tasks = [
-        Task(group, rows, job.recipe.centers[rows.start : rows.stop])
-        for rows in _blocks(job)
-        for group in groups
-        if not all(ended[output][rows.start : rows.stop].all() for output in group)
-    ]
+    tasks = []
+    for rows in _blocks(job, block):
+        part = slice(rows.start, rows.stop)
+        if left := [group for group in groups if not all(ended[o][part].all() for o in group)]:
+            stamp = given.stamp_of(job.recipe.rows[part])
+            tasks += [Task(group, rows, job.recipe.centers[part], stamp=stamp) for group in left]
+    given.stamp.check()
     return Schedule(
-        ingest=Ingest(place=destination.place, token=token, scan=job.scan, origin=given.origin),
+        ingest=given.ingest(destination.place, token, job.scan),
         stages=[] if given.store else given.stages_left(job.scan),
         local=job.local_plan(),
         done=int(np.count_nonzero(statuses)),

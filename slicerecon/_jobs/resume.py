@@ -15,7 +15,7 @@ import numpy as np
 from .._errors import JobError, SliceReconError, describe
 from .._listener import Listener
 from .._solvers.problem import Status
-from .._store import places, scans
+from .._store import arrays, metadata, places, scans
 from .._store.results import Block
 from .._store.scans import ScanReader
 from .._tasks.job import Job, Output
@@ -25,8 +25,6 @@ from .records import other_job
 from .scan_input import ScanInput
 
 _PAUSES = (0.1, 0.4, 1.5)
-# What Zarr's codecs and JSON raise over bytes that are wrong.
-_DAMAGE = (ValueError, RuntimeError, IndexError)
 
 
 class Fault(NamedTuple):
@@ -49,7 +47,9 @@ class Damage:
 
 def refuse_changed_input(given: ScanInput, place: str, scan: str, listener: Listener) -> None:
     """An input is known by its values, so one that was only copied or renamed passes."""
-    if given.has_changed(scan, listener):
+    with given.stamp.unchanged():
+        has_changed = given.has_changed(scan, listener)
+    if has_changed:
         raise other_job(place, "its input held other data")
 
 
@@ -75,6 +75,8 @@ def find_damage(
 
 
 def find_damage_to_scan(place: str) -> Damage:
+    if metadata.damaged_files(place):
+        return Damage(needs_a_new_scan=True)
     ingested = scans.read_ingested(place)
     if not (ingested or scans.is_finished(place)) or not _holds(
         lambda: bool(ScanReader.open(place))
@@ -83,8 +85,7 @@ def find_damage_to_scan(place: str) -> Damage:
     scan = ScanReader.open(place)
 
     def is_whole(block: range) -> bool:
-        # A missing chunk reads as NaN.
-        return _holds(lambda: not any(np.isnan(scan.record(row).sinogram).all() for row in block))
+        return _holds(lambda: all(map(scan.record, block)))
 
     count = scan.sinograms.shape[0]
     blocks = (
@@ -101,6 +102,8 @@ def mend(damage: Damage, scan: str, listener: Listener) -> None:
     """Set failed and damaged slices back to pending. A sound image stays until it is replaced."""
     for span in damage.spoilt_blocks:
         places.remove(scans.scratch(scan, "stored", span))
+    if damage.needs_a_new_scan:
+        listener.note("Damaged: the stored scan will be read again")
     damaged = 0
     for block, rows, spoilt in damage.faults:
         for row in rows:
@@ -122,7 +125,7 @@ def _holds(check: Callable[[], bool]) -> bool:
                 return True
         except Exception as error:
             cause = (error.__cause__ or error) if isinstance(error, SliceReconError) else error
-            if not isinstance(cause, (*_DAMAGE, FileNotFoundError)):
+            if not isinstance(cause, arrays.DAMAGE):
                 if pause is None:
                     raise JobError(
                         f"cannot check the earlier run ({describe(error)}); nothing was changed, "

@@ -1,8 +1,10 @@
 """A job's input: its recipe, decided now or kept from before, and how it reaches a scan store."""
 
 import contextlib
+import glob
 import math
-from collections.abc import Iterable, Sequence
+import os
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,6 +15,7 @@ from .._corrections.vacuum import Vacuum
 from .._errors import SliceReconError
 from .._formats import stack as stacks
 from .._formats.stack import Stack, reading
+from .._formats.stamps import Stamp
 from .._listener import Journal, Listener
 from .._recipe.deciding import decide
 from .._recipe.fingerprints import fingerprint, is_as_first_read
@@ -20,12 +23,16 @@ from .._recipe.recipe import Recipe
 from .._recipe.sample import Gather, rows_of_slab
 from .._recipe.survey import Survey, survey, with_flags
 from .._scan_geometry import ScanGeometry
-from .._store import arrays, places, scans
+from .._store import arrays, metadata, places, scans
 from .._store.comparisons import members
 from .._tasks.ingest import Ingest, Ingester, Stage, extras_of, plan_cuts, stages_left
 from .._tasks.origin import Origin, read_sample
 from .._text import Attributes
+from .._urls import is_url
+from .capacity import check_reading, draft_recipe
+from .files_read import files_of_values, other_files
 from .request import Request
+from .unfinished_inputs import refuse_unwritten, warn_of_writers
 
 # Up to these, the client ingests sooner than a cluster starts: bytes read, pixel-views simulated.
 _SMALL_INPUT, _SMALL_SIMULATION = 2**26, 5e9
@@ -41,6 +48,22 @@ class ScanInput:
     origin: Origin | None
     # A Zarr store from which workers can read these very sinograms, if there is one.
     store: str | None
+    # Of the files from which values are read, as they were before any was.
+    stamp: Stamp
+    # Patterns of those, of the other files that the job reads, and of what they were made from.
+    files: tuple[str, ...]
+
+    def stamp_of(self, rows: range) -> Stamp:
+        """Of the files that hold these rows of a store which workers read in place."""
+        if self.store is None or "slice" not in self.found.axes:
+            return Stamp()
+        place, axis = places.as_place(self.store), self.found.axes.index("slice")
+        with reading(place):
+            files = arrays.files_of_rows(place, "sinogram", axis, rows)
+        return Stamp.of(self.stamp.name, files if is_url(place) else map(glob.escape, files))
+
+    def ingest(self, place: str, token: str | None, scan: str) -> Ingest:
+        return Ingest(place=place, token=token, scan=scan, origin=self.origin, stamp=self.stamp)
 
     @property
     def is_small(self) -> bool:
@@ -73,12 +96,20 @@ class ScanInput:
         note_repairs(ingest.scan, listener)
 
     def has_changed(self, scan: str, listener: Listener) -> bool:
-        """Whether any value that went into this scan store is different now. It reads them all."""
-        if not (checksums := scans.read_checksums(scan)) or not scans.read_recipe(scan):
+        """Whether any value that went into this scan store is different now. It reads them all.
+
+        Scratch files that are damaged prove nothing, and are removed first.
+        """
+        if (
+            not metadata.is_ours(scan)
+            or metadata.damaged_files(scan)
+            or not scans.read_recipe(scan)
+        ):
             return False
-        ingester = Ingester(
-            Ingest(place=scan, token=None, scan=scan, origin=None), self.found.frames
-        )
+        ingester = Ingester(self.ingest(scan, None, scan), self.found.frames)
+        if scans.read_ingested(scan):
+            ingester.discard_damaged()
+        checksums = scans.read_checksums(scan)
         for done, (name, checksum) in enumerate(checksums.items(), 1):
             if ingester.checksum(Stage.named(name)) != checksum:
                 return True
@@ -103,24 +134,51 @@ def gatherer(origin: Origin | None, data: Stack, cluster: Cluster) -> Gather:
 
 
 def open_input(
-    request: Request, stored: Attributes | None, cluster: Cluster, listener: Listener
+    request: Request,
+    stored: Attributes | None,
+    cluster: Cluster,
+    listener: Listener,
+    check_sizes: Callable[[ScanInput], object],
 ) -> ScanInput:
-    """`stored` is what the output records of the job that began it, if that is to be resumed."""
+    """`stored` is what the output records of the job that began it, if that is to be resumed.
+
+    `check_sizes` is given a draft of a new job's input before any of its values is read.
+    """
     journal = Journal(listener)
+    if isinstance(request.given, str | os.PathLike):
+        metadata.refuse_damaged(places.as_place(request.given))
     is_old = is_as_first_read(stored)
     found = survey(
         request.given, request.reading, request.simulation, journal, request.command, is_old
     )
-    data = found.frames.data
+    data, patterns = found.frames.data, files_of_values(request, found)
+    with reading(request.name):
+        stamp = Stamp.of(request.name, patterns)
+        check_reading(found, request)
+        refuse_unwritten(found)
     # Workers read a slice at a time, so a chunk of many slices would be read over and over.
     is_by_slice = data.chunks[0] <= 16 or data.nbytes <= stacks.SLAB_BYTES // 8
     store = found.source.store if found.is_as_it_is and is_by_slice else None
-    origin = None if store else Origin.of(request.given, request.reading, found.axes, found.frames)
-    origin = origin and replace(origin, as_first_read=is_old)
+    files = tuple(dict.fromkeys([*patterns, *other_files(request)]))
+    given = ScanInput(found, draft_recipe(found, request), "", None, store, stamp, files)
     if stored is None:
-        seen, gather = fingerprint(found, bool(store)), gatherer(origin, data, cluster)
+        check_sizes(given)
+        warn_of_writers(found, stamp, journal)
+    with stamp.unchanged():
+        if not store:
+            origin = Origin.of(request.given, request.reading, found.axes, found.frames)
+            given = replace(given, origin=origin and replace(origin, as_first_read=is_old))
+        if stored is not None:
+            return _as_begun(given, request, stored, journal)
+        seen, gather = fingerprint(found, bool(store)), gatherer(given.origin, data, cluster)
         recipe = decide(found, request.reading, request.volume.slices, journal, gather)
-        return ScanInput(found, recipe, seen, origin, store)
+        return replace(given, recipe=recipe, fingerprint=seen)
+
+
+def _as_begun(
+    given: ScanInput, request: Request, stored: Attributes, journal: Journal
+) -> ScanInput:
+    """With the recipe of the job that is resumed."""
     with (
         places.accessing(request.place),
         reading(f"{places.shown(request.place)} (--overwrite starts afresh)"),
@@ -130,11 +188,12 @@ def open_input(
             np.empty(0) if kept else arrays.open_array(members(request.place)[-1], "center")[:]
         )
     if kept is None:
-        return ScanInput(*_without_a_recipe(found, request, stored, centers, store), origin, store)
-    seen = fingerprint(found, bool(store))
+        found, recipe, seen = _without_a_recipe(given.found, request, stored, centers, given.store)
+        return replace(given, found=found, recipe=recipe, fingerprint=seen)
+    seen = fingerprint(given.found, bool(given.store))
     for decision in kept.decisions if seen == stored.get("input_fingerprint", seen) else ():
         journal.record(*decision)
-    return ScanInput(found, kept, seen, origin, store)
+    return replace(given, recipe=kept, fingerprint=seen)
 
 
 def _without_a_recipe(

@@ -1,5 +1,7 @@
 """`submit` and `compare`, from a request to a result."""
 
+import math
+
 from distributed import Client
 
 from .._clusters.cluster import Cluster
@@ -8,11 +10,12 @@ from .._listener import Listener
 from .._projectors.astra_pair import load_astra
 from .._store.destination import Destination
 from . import result_stores
+from .capacity import check_disk
 from .launch import launch
 from .reconstruction import Reconstruction
 from .records import as_begun
 from .request import Request
-from .scan_input import open_input
+from .scan_input import ScanInput, open_input
 
 
 def submit(request: Request, listener: Listener, client: Client | None = None) -> None:
@@ -20,12 +23,23 @@ def submit(request: Request, listener: Listener, client: Client | None = None) -
         Destination(request.place, listener) as destination,
         Cluster(request.cluster, client, listener) as cluster,
     ):
+        destination.refuse_other_kind(is_a_scan=False)
+        if not request.overwrite:
+            destination.restore_metadata()
         stored = result_stores.job_to_resume(request, destination.stored)
         request = as_begun(request, stored) if stored else request
         device = None if cluster.is_external else choose_device(request.cluster.device)
         if device and request.cluster.projector == "astra":
             load_astra()
-        job = Reconstruction.of(request, open_input(request, stored, cluster, listener), device)
+
+        def check_sizes(draft: ScanInput) -> None:
+            job = Reconstruction.of(request, draft, device)
+            job.local_plan()
+            pixels = math.prod(job.shape) * len(job.outputs())
+            check_disk(request.place, draft.recipe, draft.store is None, pixels)
+
+        given = open_input(request, stored, cluster, listener, check_sizes)
+        job = Reconstruction.of(request, given, device)
         for decision in job.decisions:
             listener.note(str(decision))
         if stored:

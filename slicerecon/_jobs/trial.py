@@ -5,6 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -72,10 +73,12 @@ class _OutOfTime(BaseException):
 
 
 def try_job(request: Request, listener: Listener) -> Trial:
+    plan = partial(Reconstruction.of, request, device=choose_device("cpu"))
     with Cluster(ClusterSettings(workers=request.cluster.workers), None, listener) as cluster:
-        given = open_input(request, None, cluster, listener)
-        shown, seconds = _read(given, gatherer(given.origin, given.found.frames.data, cluster))
-    job = Reconstruction.of(request, given, choose_device("cpu"))
+        given = open_input(request, None, cluster, listener, lambda draft: plan(draft).local_plan())
+        with given.stamp.unchanged():
+            shown, seconds = _read(given, gatherer(given.origin, given.found.frames.data, cluster))
+    job = plan(given)
     for decision in job.decisions:
         listener.note(str(decision))
     sweep = _sweep(shown[0], job)

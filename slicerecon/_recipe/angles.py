@@ -4,7 +4,6 @@ import os
 import re
 from dataclasses import dataclass, replace
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from .._errors import SliceReconError
 from .._formats.angle_files import read_angle_file, unit_named
 from .._formats.source import Angles, Source
 from .._formats.stack import Stack, reading
+from .._names import local_path
 from .._settings import ReadingSettings
 from .._text import shape_text
 
@@ -62,7 +62,7 @@ def _given(given: object, source: Source) -> Angles:
     if not isinstance(given, str | os.PathLike):
         label = str(getattr(given, "attrs", {}).get("units", ""))
         return Angles(np.asarray(given), unit_named(label), "the list of angles")
-    path = Path(given).expanduser()
+    path = local_path(given)
     if not os.path.exists(path):
         if stack := source.arrays.get(str(given).strip("/")):
             return Angles(stack.read(), None, stack.name)

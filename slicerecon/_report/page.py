@@ -15,15 +15,18 @@ from .._analysis.findings import find
 from .._analysis.series import Run, runs_of
 from .._analysis.summary import overview
 from .._formats.stack import reading
-from .._listener import Listener
+from .._listener import Journal, Listener
+from .._names import for_a_shell
 from .._solvers.problem import Status
 from .._store.datasets import open_result
-from .._store.export import writing
+from .._store.export import warning_of_blanks
+from .._store.new_files import writing
+from .._store.protection import PAGE, inputs_of
 from .._text import spans_text
 from ..plot import across_slices
 from ..plot._pictures import grey_window
 from ..plot._style import styles
-from .pictures import jpeg, resource, template
+from .pictures import as_bytes, jpeg, resource, template
 
 # At most this many images, each with its curves, which together take this many bytes.
 _MOST_IMAGES = 4200
@@ -35,12 +38,18 @@ _DASHES = ("", "6 3", "2 3", "7 3 2 3", "7 2 2 2 2 2", "11 4")
 
 
 def write_report(place: str, path: Path, overwrite: bool, listener: Listener) -> None:
-    result, figures = open_result(place), read_figures(place)
-    with writing(path, overwrite) as partial, reading("the result"):
-        partial.write_text(_render(result, figures, listener), encoding="utf-8")
+    result, journal = open_result(place), Journal(listener)
+    with (
+        writing(path, PAGE, inputs_of(result.attrs, place), overwrite) as file,
+        warning_of_blanks(result, journal, "not shown") as damage,
+        reading("the result"),
+    ):
+        file.write(as_bytes(_render(result, read_figures(place), damage, listener)))
 
 
-def _render(result: xr.Dataset, figures: dict[str, Figures], listener: Listener) -> str:
+def _render(
+    result: xr.Dataset, figures: dict[str, Figures], damage: list[str], listener: Listener
+) -> str:
     runs = runs_of(result)
     findings = [(label, finding) for label, found in figures.items() for finding in find(found)]
     findings.sort(key=lambda entry: ("Failed", "Outliers", entry[1].kind).index(entry[1].kind))
@@ -57,10 +66,12 @@ def _render(result: xr.Dataset, figures: dict[str, Figures], listener: Listener)
     errors = [name for name in ("rre", "validation_error") if name in result]
     return template("report.html").render(
         name=result.attrs.get("input", "result"),
-        command=result.attrs.get("command", ""),
-        warnings=result.attrs["warnings"],
+        command=for_a_shell(result.attrs.get("command", "")),
+        warnings=[*damage, *result.attrs["warnings"]],
         settings={
-            n: value for n, value in result.attrs.items() if n not in ("command", "warnings")
+            n: value
+            for n, value in result.attrs.items()
+            if n not in ("command", "warnings", "input_files")
         },
         table=overview(figures),
         findings=[

@@ -20,6 +20,11 @@ def template(name: str) -> jinja2.Template:
     )
 
 
+def as_bytes(page: str) -> bytes:
+    """A file's name, which a page shows, need not be valid text."""
+    return page.encode(errors="replace")
+
+
 def jpeg(image: np.ndarray, window: tuple[float, float], side: int, allowance: int) -> str:
     """In Base64, of at most `side` pixels a side and `allowance` characters."""
     grey = np.nan_to_num(np.clip((image.astype(float) - window[0]) / (window[1] - window[0]), 0, 1))

@@ -2,6 +2,7 @@
 
 import contextlib
 import html
+import os
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -14,10 +15,12 @@ from .._jobs.forecast import forecast
 from .._jobs.request import Request
 from .._jobs.trial import Trial, try_job
 from .._listener import WARNING, Listener
-from .._store.export import writing
+from .._names import for_a_shell
+from .._store.new_files import writing
+from .._store.protection import PAGE
 from .._text import shape_text
 from ..plot._pictures import grey_window
-from .pictures import jpeg, template
+from .pictures import as_bytes, jpeg, template
 
 _SIDE, _DETAIL, _ALLOWANCE = 1024, 320, 600_000
 _MARK = b'<meta name="generator" content="slicerecon preview">'
@@ -46,21 +49,24 @@ def make_preview(
 ) -> Preview:
     """People try flag after flag, so an earlier preview at `path` is replaced unasked."""
     with contextlib.ExitStack() as stack:
-        partial = path and stack.enter_context(writing(path, overwrite or _is_a_preview(path)))
+        if path:
+            overwrite = overwrite or _is_a_preview(path)
+            file = stack.enter_context(writing(path, PAGE, request.named_files, overwrite))
         trial = try_job(request, listener)
         costs = forecast(trial)
         for name, text in costs.items():
             listener.note(f"{name}: {text}")
         page = _render(request, trial, costs)
-        if partial:
-            partial.write_text(page, encoding="utf-8")
+        if path:
+            file.write(page.encode())
     decisions = [*trial.job.recipe.decisions, *trial.job.decisions]
     return Preview(page, tuple(text for topic, text in decisions if topic == WARNING))
 
 
 def _is_a_preview(path: Path) -> bool:
-    with contextlib.suppress(OSError), path.open("rb") as file:
-        return _MARK in file.read(300)
+    if os.path.isfile(path):
+        with contextlib.suppress(OSError), path.open("rb") as file:
+            return _MARK in file.read(300)
     return False
 
 
@@ -82,7 +88,7 @@ def _render(request: Request, trial: Trial, costs: dict[str, str]) -> str:
         name=request.name,
         decisions=[*recipe.decisions, *trial.job.decisions],
         costs=costs,
-        command=command_line(request, names_defaults=False),
+        command=for_a_shell(command_line(request, names_defaults=False)),
         slices=slices,
         window=f"{window[0]:.3g} to {window[1]:.3g}",
         number=number,
@@ -90,8 +96,7 @@ def _render(request: Request, trial: Trial, costs: dict[str, str]) -> str:
         frames=_panels(frames),
         sinograms=_panels({f"Slice {number}, {how}": found for how, found in sinograms.items()}),
     )
-    # A file's name need not be valid text.
-    return page.encode(errors="replace").decode()
+    return as_bytes(page).decode()
 
 
 def _panels(arrays: dict[str, np.ndarray | None]) -> list[Panel]:

@@ -1,6 +1,8 @@
 """How every array of a store is laid out."""
 
+import math
 from collections.abc import Mapping
+from itertools import product
 from typing import Any, Literal
 
 import numpy as np
@@ -9,6 +11,11 @@ from numpy.typing import ArrayLike, DTypeLike
 from zarr.codecs import BloscCodec, Crc32cCodec
 
 from .._urls import zarr_store
+from .fencing import fenced_store
+from .places import exists
+
+# What Zarr's codecs and JSON raise over bytes that are wrong, or a file that is missing.
+DAMAGE = (ValueError, RuntimeError, IndexError, FileNotFoundError)
 
 
 def create(
@@ -48,7 +55,35 @@ def store(place: str, name: str, dimension: str, values: ArrayLike, **attributes
 
 
 def open_array(place: str, name: str, mode: Literal["r", "r+"] = "r") -> Any:
-    return zarr.open_array(store=zarr_store(f"{place}/{name}", writable=mode != "r"), mode=mode)
+    store = zarr_store if mode == "r" else fenced_store
+    return zarr.open_array(store=store(f"{place}/{name}"), mode=mode)
+
+
+def is_as_made(array: Any) -> bool:
+    """Whether an array has the chunks and codecs that `create` gives, which a copy need not."""
+    codecs = [type(codec) for codec in getattr(array, "compressors", ())]
+    is_by_row = array.chunks[1:] == array.shape[1:] and array.shards is None
+    return bool(is_by_row and codecs == [BloscCodec, Crc32cCodec] and np.isnan(array.fill_value))
+
+
+def chunk_place(place: str, array: Any, name: str, row: int) -> str:
+    """Of the chunk that holds a row."""
+    index = (row // array.chunks[0], *[0] * (array.ndim - 1))
+    return f"{place}/{name}/{array.metadata.encode_chunk_key(index)}"
+
+
+def files_of_rows(place: str, name: str, axis: int, rows: range) -> list[str]:
+    """The metadata of anybody's array, and the chunks that hold these places along `axis`."""
+    array = open_array(place, name)
+    steps = array.shards or array.chunks
+    grid = [range(math.ceil(size / step)) for size, step in zip(array.shape, steps, strict=True)]
+    grid[axis] = range(rows.start // steps[axis], math.ceil(rows.stop / steps[axis]))
+    keys = ["zarr.json", ".zarray", *map(array.metadata.encode_chunk_key, product(*grid))]
+    return [f"{place}/{name}/{key}" for key in keys]
+
+
+def has_chunk(place: str, array: Any, name: str, row: int) -> bool:
+    return exists(chunk_place(place, array, name, row))
 
 
 def write_plane(array: Any, row: int, plane: np.ndarray) -> None:

@@ -6,7 +6,6 @@ import os
 import re
 import time
 import uuid
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Self
@@ -14,16 +13,19 @@ from typing import Self
 from .._errors import SliceReconError
 from .._formats.versions import FORMAT
 from .._listener import Listener
+from .._text import listed
 from .._urls import is_url
-from . import places, results, scans
-from .lease import Claim, FolderLock, host
+from . import metadata, places, results, scans
+from .lease import Claim, FolderLock, host_tag
 from .places import PARTIAL, accessing, children, exists, read_attributes, shown
 
 _UNFINISHED = {"slicerecon_format": FORMAT, "unfinished": 1}
 _WHOLLY_OURS = {"zarr.json", "job", "recipe", "ingest", *results.ARRAYS, *scans.ARRAYS}
 _INNER_STORE = re.compile(r"scan|fbp\.zarr|(ab|ba)-(gkb|gmres)_.+_\w+\.zarr")
 # The names under which Zarr writes a chunk, and `places` a group, before they are renamed.
-_HALF_WRITTEN = re.compile(rf"\w+\.[0-9a-f]{{32}}\.partial|\{PARTIAL}[0-9a-f]{{8}}-zarr\.json")
+_HALF_WRITTEN = re.compile(
+    rf"\w+\.[0-9a-f]{{32}}\.partial|\{PARTIAL}[0-9a-f]{{8}}-(zarr\.json|\d+)"
+)
 _OLD = "-old"
 # Another host's lock cannot be seen, so its leftovers count as such only at these ages.
 _DAY, _MINUTE = 86_400, 60
@@ -36,9 +38,14 @@ class Destination:
         self.place, self._listener = place, listener
         with accessing(place):
             _clear_leftovers(place)
-            places.refuse_foreign(place)
+            if exists(place) and not metadata.is_ours(place):
+                raise SliceReconError(
+                    f"{shown(place)} exists and was not made by slicerecon, so it is left alone; "
+                    "choose another output with -o, or remove it yourself"
+                )
             self._claim = Claim(place, listener) if exists(place) else None
             self.stored = (read_attributes(place) or {}) if self._claim else {}
+        self.was_empty = self._claim is None
 
     def __enter__(self) -> Self:
         return self
@@ -56,6 +63,46 @@ class Destination:
         assert self._claim is not None
         return self._claim
 
+    def refuse_other_kind(self, is_a_scan: bool) -> None:
+        """A scan never takes the place of a result, nor a result that of a scan."""
+        with accessing(self.place):
+            names = set(children(self.place))
+        is_a_result = bool(names & {"reconstruction", "fbp.zarr"})
+        if is_a_result if is_a_scan else "sinogram" in names and not is_a_result:
+            kinds = "a result, not a scan" if is_a_scan else "a scan, not a result"
+            raise SliceReconError(
+                f"{shown(self.place)} is {kinds}, so it is left alone; choose another output "
+                "with -o, or remove it yourself"
+            )
+
+    def restore_metadata(self) -> bool:
+        """Before a job is resumed. Returns whether anything was damaged."""
+        if self.was_empty:
+            return False
+        with accessing(self.place, "write"):
+            restored = metadata.restore(self.place)
+            for name in _inner_stores(self.place):
+                restored += [f"{name}/{path}" for path in metadata.restore(f"{self.place}/{name}")]
+            lost = {metadata.ROOT, metadata.RECIPE}.intersection(metadata.damaged_files(self.place))
+            self.stored = read_attributes(self.place) or {}
+        if lost:
+            raise SliceReconError(
+                f"{shown(self.place)} is damaged in {listed(sorted(lost))}, so it is not known "
+                "what job made it; give --overwrite to start afresh"
+            )
+        if restored:
+            self._listener.note(f"Damaged: {listed(restored)}, restored from the spare copy")
+        return bool(restored)
+
+    def keep_spares(self) -> None:
+        """Copy the metadata of each store that has lost its spare, or is from before spares."""
+        # A finished store may have been made read-only since.
+        with contextlib.suppress(OSError):
+            for store in (self.place, *(f"{self.place}/{n}" for n in _inner_stores(self.place))):
+                if not metadata.has_spare(store):
+                    but = "ingest" if scans.is_finished(store) else ""
+                    metadata.keep_spare(store, (*results.ARRAYS, *scans.ARRAYS), but)
+
     def sign(self, done: int = 0) -> None:
         """Before anything is written."""
         with accessing(self.place, "write"):
@@ -69,6 +116,11 @@ class Destination:
     @contextlib.contextmanager
     def building(self) -> Iterator[str]:
         """Yields where to build the new store. One that another job has made meanwhile stays."""
+        if f"{os.getcwd()}/".startswith(f"{self.place}/"):
+            raise SliceReconError(
+                f"the output would take the place of {self.place}, which is or holds the working "
+                "folder; give -o NAME.zarr, or run the command from outside it"
+            )
         replaces = self._claim is not None
         with accessing(self.place, "write"):
             _refuse_foreign_arrays(self.place)
@@ -97,12 +149,14 @@ def new_store(place: str, replaces: bool = True) -> Iterator[str]:
     """
     with accessing(place, "write"):
         if is_url(place):
+            # The spare would bring the old root back.
+            places.remove(f"{place}/recipe")
             places.write_attributes(place, _UNFINISHED)
             remove_ours(place, but=("zarr.json", "job"))
             building = place
         else:
             _clear_leftovers(place)
-            building = f"{_hidden_stem(place)}{uuid.uuid4().hex[:8]}{_host_tag()}"
+            building = f"{_hidden_stem(place)}{uuid.uuid4().hex[:8]}{host_tag()}"
             Path(building).mkdir(parents=True)
         lock = FolderLock(building)
         try:
@@ -154,7 +208,11 @@ def _is_ours(name: str) -> bool:
 def _is_inner_store(place: str, name: str) -> bool:
     inner = f"{place}/{name}"
     is_named_so = bool(_INNER_STORE.fullmatch(name)) and not os.path.islink(inner)
-    return is_named_so and "slicerecon_format" in (read_attributes(inner) or {})
+    return is_named_so and metadata.is_ours(inner)
+
+
+def _inner_stores(place: str) -> list[str]:
+    return [name for name in children(place) if _is_inner_store(place, name)]
 
 
 def _foreign(place: str) -> list[str]:
@@ -182,10 +240,6 @@ def _hidden_stem(place: str) -> str:
     return str(Path(place).with_name(f".{Path(place).name}{PARTIAL}"))
 
 
-def _host_tag() -> str:
-    return f"@{zlib.crc32(host().encode()):08x}"
-
-
 def _clear_leftovers(place: str) -> None:
     """Undo or finish what killed runs left beside `place`."""
     stem = "" if is_url(place) or not Path(place).name else _hidden_stem(place)
@@ -195,7 +249,7 @@ def _clear_leftovers(place: str) -> None:
         with contextlib.suppress(FileNotFoundError), contextlib.closing(lock):
             if not ending or lock.is_busy:
                 continue
-            is_ours = lock.descriptor is not None and ending[1] in (None, _host_tag())
+            is_ours = lock.descriptor is not None and ending[1] in (None, host_tag())
             age = time.time() - os.stat(left).st_ctime
             if ending[2] and (is_ours or age > _MINUTE):
                 _settle(left, place)

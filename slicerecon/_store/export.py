@@ -1,22 +1,38 @@
 """Results as files for other programs."""
 
 import os
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
+from typing import BinaryIO
 
-import dask
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from .._errors import SliceReconError
 from .._formats.stack import reading
+from .._listener import Journal, Listener, PythonWarnings
+from .._names import local_path
 from .._settings import FBP, ExportSettings, speaking_python
 from .._solvers.problem import Status
+from .._text import counted
+from . import protection
 from .comparisons import GRID
-from .places import PARTIAL, accessing, new_file
-from .volumes import SLICE_NAME, Grey, choose_grey, write_nifti, write_tiff, write_tiffs
+from .losses import damaged_slices, describe_damage
+from .metadata import is_ours
+from .netcdf import write_netcdf
+from .new_files import filling, writing
+from .protection import inputs_of
+from .volumes import (
+    Grey,
+    choose_grey,
+    slice_names,
+    unlike_neighbour,
+    write_gzipped_nifti,
+    write_nifti,
+    write_tiff,
+    write_tiffs,
+)
 
 _INTERNAL = ("input_checksum", "diagnostics_checksum", "projected_remainder")
 
@@ -59,15 +75,19 @@ def export(
     are whole numbers that span one `range` of values, which the file states.
     """
     with speaking_python():
-        export_as(result, path, overwrite, ExportSettings(bits=bits, range=range))
+        export_as(result, path, overwrite, ExportSettings(bits=bits, range=range), PythonWarnings())
 
 
 def export_as(
-    result: xr.Dataset, path: str | os.PathLike[str], overwrite: bool, settings: ExportSettings
+    result: xr.Dataset,
+    path: str | os.PathLike[str],
+    overwrite: bool,
+    settings: ExportSettings,
+    listener: Listener,
 ) -> Grey | None:
-    target = Path(path).expanduser()
+    target = local_path(path)
     ending = next((end for end in (*_VOLUMES, *_TABLES) if target.name.lower().endswith(end)), "")
-    is_folder = os.fspath(path).endswith(("/", os.sep)) or (not ending and target.is_dir())
+    is_folder = os.fspath(path).endswith(("/", os.sep)) or (not ending and os.path.isdir(target))
     if not ending and not is_folder:
         endings = ", ".join([*_VOLUMES, *_TABLES])
         raise SliceReconError(
@@ -75,69 +95,78 @@ def export_as(
         )
     if not isinstance(result, xr.Dataset):
         raise SliceReconError(f"export takes a whole result, not a {type(result).__name__}")
-    if "slice" not in result.dims:
-        result = result.expand_dims("slice")
+    inputs, journal = inputs_of(result.attrs, result.encoding.get("source")), Journal(listener)
+    result = result if "slice" in result.dims else result.expand_dims("slice")
     if ending in _TABLES and not is_folder:
         if settings.bits:
             raise SliceReconError(f"--bits is for TIFF and NIfTI, not for {ending}")
-        with writing(target, overwrite) as partial:
-            _TABLES[ending](result, partial)
+        kind, write_table = _TABLES[ending]
+        with writing(target, kind, inputs, overwrite) as file, warning_of_blanks(result, journal):
+            write_table(result, file)
         return None
     if result["reconstruction"].ndim != 3:
         raise SliceReconError(
             "a comparison holds several volumes; export one of the .zarr stores in its folder, or "
             "all of it as .nc or .csv"
         )
-    with (_filling if is_folder else writing)(target, overwrite) as partial:
-        grey = choose_grey(result, settings)
-        (write_tiffs if is_folder else _VOLUMES[ending])(result, partial, grey)
+    blanks = warning_of_blanks(result, journal, "black" if settings.bits else "NaN")
+    if not is_folder:
+        kind, write_volume = _VOLUMES[ending]
+        with writing(target, kind, inputs, overwrite) as file, blanks:
+            write_volume(result, file, grey := choose_grey(result, settings))
+        return grey
+    names = slice_names(result)
+    with filling(target, names, protection.TIFF, inputs, overwrite) as partial, blanks:
+        write_tiffs(result, partial, grey := choose_grey(result, settings))
+    if other := unlike_neighbour(target, names):
+        journal.warn(
+            f"{target / other}, from an earlier export, differs from the new slices in its size, "
+            "type or range of greys; give both exports the same --bits and --range"
+        )
     return grey
 
 
 @contextmanager
-def writing(target: Path, overwrite: bool) -> Iterator[Path]:
-    if os.path.lexists(target) and not overwrite:
-        raise SliceReconError(f"{target} exists; give --overwrite to replace it")
-    with accessing(str(target), "write"):
-        target.parent.mkdir(parents=True, exist_ok=True)
-        with new_file(target) as partial:
-            yield partial
+def warning_of_blanks(
+    result: xr.Dataset, journal: Journal, blank: str = "NaN"
+) -> Iterator[list[str]]:
+    """Warns of the slices that lack an image, and yields what there is to say of damage.
+
+    If a damaged slice cannot be read, the error names it.
+    """
+    place, damaged = result.encoding.get("source", ""), []
+    if place and is_ours(place):
+        numbers = set(result["slice"].values.tolist())
+        damaged = [number for number in damaged_slices(place) if number in numbers]
+    damage = [describe_damage(place, damaged)] if damaged else []
+    try:
+        # Counted first, since a running job may finish a slice after its blank is written.
+        with reading("the status"):
+            statuses = np.asarray(result.get("status", ()))
+        yield damage
+    except SliceReconError as error:
+        if damage:
+            raise SliceReconError(f"cannot read all of the result: {damage[0]}") from error
+        raise
+    if damage:
+        journal.warn(f"{damage[0]}. Images that are lost are {blank}")
+    if missing := int(np.isin(statuses, (Status.PENDING, Status.FAILED)).sum()):
+        journal.warn(f"no image yet for {counted(missing, 'slice')}; they are {blank}")
 
 
-@contextmanager
-def _filling(folder: Path, overwrite: bool) -> Iterator[Path]:
-    """An earlier export's slices are replaced once all the new ones exist. Other files stay."""
-    with accessing(str(folder), "write"):
-        folder.mkdir(parents=True, exist_ok=True)
-        earlier = {file.name for file in folder.iterdir() if SLICE_NAME.fullmatch(file.name)}
-        if earlier and not overwrite:
-            raise SliceReconError(f"{folder / min(earlier)} exists; give --overwrite to replace it")
-        with tempfile.TemporaryDirectory(prefix=PARTIAL, dir=folder) as partial:
-            yield Path(partial)
-            written = set(os.listdir(partial))
-            for name in written:
-                os.replace(Path(partial, name), folder / name)
-        for name in earlier - written:
-            (folder / name).unlink()
-
-
-def _netcdf(result: xr.Dataset, path: Path) -> None:
-    result = result.drop_encoding()
-    for name, variable in result.data_vars.items():
-        if variable.dtype.kind in "OT":
-            result[name] = variable.compute().astype(object)
-    with dask.config.set(scheduler="synchronous"):
-        result.to_netcdf(path, engine="h5netcdf")
-
-
-def _csv(result: xr.Dataset, path: Path) -> None:
+def _csv(result: xr.Dataset, file: BinaryIO) -> None:
     def as_text(value: object) -> object:
         """A spreadsheet would run a cell that starts like a formula."""
         is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
         return f"'{value}" if is_formula or str(value).startswith(("\t", "\r")) else value
 
-    to_table(result).map(as_text).to_csv(path, index=False, encoding="utf-8")
+    to_table(result).map(as_text).to_csv(file, index=False, encoding="utf-8")
 
 
-_VOLUMES = {".tif": write_tiff, ".tiff": write_tiff, ".nii": write_nifti, ".nii.gz": write_nifti}
-_TABLES = {".nc": _netcdf, ".csv": _csv}
+_VOLUMES = {
+    ".tif": (protection.TIFF, write_tiff),
+    ".tiff": (protection.TIFF, write_tiff),
+    ".nii": (protection.NIFTI, write_nifti),
+    ".nii.gz": (protection.NIFTI, write_gzipped_nifti),
+}
+_TABLES = {".nc": (protection.NETCDF, write_netcdf), ".csv": (protection.TABLE, _csv)}

@@ -6,29 +6,42 @@ system, and elsewhere it shows in a heartbeat. So a killed job leaves nothing to
 """
 
 import contextlib
+import math
 import os
+import shlex
 import socket
 import threading
 import time
 import uuid
+import zlib
+from pathlib import Path
+from typing import Any
 
 import psutil
 
 from .._errors import JobError, SliceReconError
 from .._listener import Listener
+from .._names import for_a_shell
 from .._text import Attributes
 from .._urls import is_url
 from . import places
+from .fencing import fence_out_all
 from .places import read_attributes, shown, write_attributes
 
 BEAT_SECONDS = 3.0
 # After this long without a beat the owner is taken for dead, whatever the clocks say.
 _SILENCE = 5 * BEAT_SECONDS
 _LONG_AGO = 120.0
+_SIGNED: dict[str, Any] = {"turn": int, "host": str, "pid": int | None, "started": int | float}
 
 
 def read_lease(place: str) -> Attributes:
-    return read_attributes(f"{place}/job") or {}
+    """A damaged lease is none."""
+    lease = read_attributes(f"{place}/job") or {}
+    names = _SIGNED if "token" in lease else {"turn": _SIGNED["turn"]}
+    # The first release took no turns.
+    found = {"turn": 0} | lease
+    return lease if all(isinstance(found.get(n, ...), names[n]) for n in names) else {}
 
 
 def beat(place: str, token: str) -> None:
@@ -57,13 +70,14 @@ def _owner_is_alive(lease: Attributes) -> bool | None:
         return (
             abs(owner.create_time() - lease["born"]) < 2 and owner.status() != psutil.STATUS_ZOMBIE
         )
-    except psutil.Error:
+    except (psutil.Error, KeyError, TypeError, ValueError):
         return False
 
 
 def _last_beat(place: str, lease: Attributes) -> float:
     last = read_attributes(f"{place}/job/beat") or {}
-    return float(last["time"] if last.get("token") == lease["token"] else lease["started"])
+    is_of_lease = last.get("token") == lease["token"] and isinstance(last.get("time"), float)
+    return float(last["time"] if is_of_lease else lease["started"])
 
 
 def host() -> str:
@@ -73,10 +87,15 @@ def host() -> str:
     return socket.gethostname()
 
 
-class FolderLock:
-    """The kernel's lock on a folder, which ends with the process however that ends."""
+def host_tag() -> str:
+    """For the names of files that this host has half made."""
+    return f"@{zlib.crc32(host().encode()):08x}"
 
-    def __init__(self, place: str) -> None:
+
+class FolderLock:
+    """The kernel's lock on a folder or a file, which ends with the process however that ends."""
+
+    def __init__(self, place: str | Path) -> None:
         self.descriptor: int | None = None
         self.is_busy = False
         if is_url(place) or os.name != "posix":
@@ -126,9 +145,11 @@ class Claim:
     def sign(self, done: int, pid: int | None) -> None:
         """Take the lease for the process `pid`, or with None for tasks that beat by themselves."""
         owner = {"host": host(), "pid": pid, "born": pid and psutil.Process(pid).create_time()}
-        self._turn = self._turn or self._take_turn()
+        is_new, self._turn = not self._turn, self._turn or self._take_turn()
         lease = {"token": self.token, "started": time.time(), "done_before": done}
         write_attributes(f"{self.place}/job", lease | owner | {"turn": self._turn})
+        if is_new:
+            fence_out_all(self.place)
         if pid == os.getpid() and self._heart is None:
             self._heart = threading.Thread(target=self._keep_beating, daemon=True)
             self._heart.start()
@@ -144,7 +165,7 @@ class Claim:
             # Whoever made it has signed by now, or died before it could.
             made = read_attributes(f"{folder}/turn-{turn}") or {}
             is_locked_out = made.get("host") == host() and self.lock.descriptor is not None
-            deadline = made.get("time", time.time()) + _SILENCE * (not is_locked_out)
+            deadline = min(made.get("time", math.inf), time.time()) + _SILENCE * (not is_locked_out)
             while time.time() < deadline and read_lease(self.place) == self._seen:
                 time.sleep(0.1)
             if read_lease(self.place) != self._seen:
@@ -171,6 +192,7 @@ class Claim:
             except OSError:
                 # A full disk still lets a file be removed.
                 os.remove(f"{self.place}/job/zarr.json")
+            fence_out_all(self.place)
 
     def hand_over(self) -> None:
         """Leave the lease to whoever it was signed for."""
@@ -207,5 +229,6 @@ class Claim:
         who = f" (process {lease['pid']} on {lease['host'].split()[0]})" if lease.get("pid") else ""
         return SliceReconError(
             f"another job{who} is writing {shown(self.place)}; follow it with `slicerecon status "
-            f"{shown(self.place)} --watch`, or choose another output with -o"
+            f"{for_a_shell(shlex.quote(shown(self.place)))} --watch`, or choose another output "
+            "with -o"
         )

@@ -6,13 +6,12 @@ A file is its rows, each followed by a CRC-32. It has no header: the plan gives 
 import math
 import zlib
 from collections.abc import Iterable
-from pathlib import Path
 
 import numpy as np
 
 from .._errors import JobError
-from .._urls import file_system, is_url
-from . import places
+from .._urls import file_system
+from . import fencing, places
 
 
 def write_piece(place: str, rows: Iterable[np.ndarray], dtype: np.dtype) -> None:
@@ -24,12 +23,17 @@ def write_piece(place: str, rows: Iterable[np.ndarray], dtype: np.dtype) -> None
             yield values
             yield zlib.crc32(values).to_bytes(4, "little")
 
-    if is_url(place):
-        system, path = file_system(place)
-        system.pipe_file(path, b"".join(parts()))
-        return
-    with places.new_file(Path(place)) as partial, partial.open("wb") as file:
-        file.writelines(parts())
+    fencing.replace_file(place, parts())
+
+
+def is_damaged(place: str, rows: int) -> bool:
+    """Whether there is such a file, and it is not that many rows with their checksums."""
+    if (content := places.read_file(place)) is None:
+        return False
+    if len(content) % rows or len(content) // rows <= 4:
+        return True
+    lines = np.frombuffer(content, np.uint8).reshape(rows, -1)
+    return any(zlib.crc32(line[:-4].data) != int.from_bytes(line[-4:], "little") for line in lines)
 
 
 def read_piece(place: str, rows: range, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -41,5 +45,4 @@ def read_piece(place: str, rows: range, shape: tuple[int, ...], dtype: np.dtype)
         stored = np.frombuffer(content, [("values", dtype, shape), ("sum", "<u4")])
         if all(zlib.crc32(row["values"]) == row["sum"] for row in stored):
             return stored["values"]
-    places.remove(place)
-    raise JobError(f"the scratch file {places.shown(place)} was damaged, and must be made again")
+    raise JobError(f"the scratch file {places.shown(place)} is damaged")

@@ -4,29 +4,31 @@ import contextlib
 import json
 import os
 import shutil
+import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from .._errors import SliceReconError, describe
-from .._formats.opening import ZARR_FILES
+from .._names import as_argument, local_path
 from .._text import Attributes
 from .._urls import file_system, is_url
 
 PARTIAL = ".partial-"
-_FILE_ENDINGS = (".tif", ".tiff", ".nii", ".nii.gz", ".nc", ".csv", ".h5", ".npy", ".mat", ".png")
+# Enough for a server to finish a write of a few bytes.
+_RIVAL_SECONDS = 0.5
 
 
 def as_place(given: str | os.PathLike[str]) -> str:
     """A URL, or an absolute path, which means the same in every worker."""
     text = os.fspath(given).removeprefix("file://")
-    return text.rstrip("/") if is_url(text) else os.path.realpath(os.path.expanduser(text))
+    return text.rstrip("/") if is_url(text) else os.path.realpath(local_path(text))
 
 
 def shown(place: str) -> str:
     """A place as briefly as the user can type it."""
-    return place.removeprefix(os.path.join(os.getcwd(), ""))
+    return as_argument(place.removeprefix(os.path.join(os.getcwd(), "")))
 
 
 def exists(place: str) -> bool:
@@ -41,44 +43,71 @@ def exists(place: str) -> bool:
 def read_attributes(place: str) -> Attributes | None:
     """Of the Zarr 3 group at `place`, or None if there is none that can be read."""
     try:
-        if is_url(place):
-            system, path = file_system(place)
-            text = system.cat_file(f"{path}/zarr.json")
-        else:
-            text = Path(place, "zarr.json").read_bytes()
-        return dict(json.loads(text).get("attributes", {}))
-    except (FileNotFoundError, NotADirectoryError, ValueError, AttributeError):
+        return dict(json.loads(read_file(f"{place}/zarr.json") or "").get("attributes", {}))
+    except (ValueError, AttributeError, TypeError):
         return None
 
 
 def write_attributes(place: str, attributes: Attributes) -> None:
     """Make or replace a group's metadata in one step, and leave its members alone."""
-    text = _group_text(attributes)
+    write_file(f"{place}/zarr.json", [group_text(attributes)], makes_parents=False)
+
+
+def write_file(place: str, parts: Iterable[bytes | memoryview], makes_parents: bool = True) -> None:
+    """Make or replace a file in one step. Its own folder is made in any case."""
     if is_url(place):
         system, path = file_system(place)
-        system.pipe_file(f"{path}/zarr.json", text.encode())
+        system.pipe_file(path, b"".join(parts))
         return
-    Path(place).mkdir(exist_ok=True)
-    with new_file(Path(place, "zarr.json")) as partial:
-        partial.write_text(text)
+    target = Path(place)
+    target.parent.mkdir(parents=makes_parents, exist_ok=True)
+    partial = target.with_name(f"{PARTIAL}{uuid.uuid4().hex[:8]}-{target.name}")
+    try:
+        with partial.open("wb") as file:
+            file.writelines(parts)
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read_file(place: str) -> bytes | None:
+    """A whole file, or None if there is none."""
+    system, path = file_system(place)
+    try:
+        return bytes(system.cat_file(path)) if is_url(place) else Path(place).read_bytes()
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+        return None
 
 
 def create_once(place: str, attributes: Attributes) -> bool:
     """Make a group unless there is one. Of all who try at once, on any host, one gets True."""
-    system, path = file_system(place)
+    if is_url(place):
+        return _put_once(f"{place}/zarr.json", group_text(attributes | {"by": uuid.uuid4().hex}))
     try:
-        if is_url(place):
-            system.pipe_file(f"{path}/zarr.json", _group_text(attributes).encode(), mode="create")
-        else:
-            os.mkdir(place)
-            write_attributes(place, attributes)
+        os.mkdir(place)
     except FileExistsError:
         return False
+    write_attributes(place, attributes)
     return True
 
 
-def _group_text(attributes: Attributes) -> str:
-    return json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes}, indent=2)
+def _put_once(place: str, unique: bytes) -> bool:
+    """Servers word the refusal of a conditional write in many ways, so the object is asked."""
+    system, path = file_system(place)
+    if read_file(place) is None:
+        try:
+            system.pipe_file(path, unique, mode="create")
+        except OSError:
+            # A rival's write may be under way. If none appears, the server takes no conditions.
+            time.sleep(_RIVAL_SECONDS)
+            if read_file(place) is None:
+                system.pipe_file(path, unique)
+    return read_file(place) == unique
+
+
+def group_text(attributes: Attributes) -> bytes:
+    group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+    return json.dumps(group, indent=2).encode()
 
 
 def children(place: str) -> list[str]:
@@ -116,40 +145,3 @@ def accessing(place: str, action: str = "reach") -> Iterator[None]:
             raise
         cause = getattr(error, "strerror", None) or describe(error)
         raise SliceReconError(f"cannot {action} {shown(place)}: {cause}") from error
-
-
-def check_output(output: str, given: object) -> None:
-    """Refuse a file's name, and a place whose writing or removal would touch the input."""
-    if output.lower().endswith(_FILE_ENDINGS):
-        raise SliceReconError(
-            f"the output is a Zarr store, but {shown(output)} is named like a file; give -o "
-            "NAME.zarr, and make other formats from it with `slicerecon export`"
-        )
-    if isinstance(given, str | os.PathLike):
-        source = as_place(given)
-        holds_input = f"{source}/".startswith(f"{output}/")
-        in_a_store = any(Path(source, name).exists() for name in ZARR_FILES)
-        if holds_input or (output.startswith(f"{source}/") and (in_a_store or is_url(source))):
-            raise SliceReconError(
-                f"the output {shown(output)} and the input {shown(source)} are one, or one is "
-                "inside the other; choose another output with -o"
-            )
-
-
-def refuse_foreign(place: str) -> None:
-    if exists(place) and "slicerecon_format" not in (read_attributes(place) or {}):
-        raise SliceReconError(
-            f"{shown(place)} exists and was not made by slicerecon, so it is left alone; choose "
-            "another output with -o, or remove it yourself"
-        )
-
-
-@contextlib.contextmanager
-def new_file(path: Path) -> Iterator[Path]:
-    """Yields where to write a file that then replaces `path`. The name keeps its ending."""
-    partial = path.with_name(f"{PARTIAL}{uuid.uuid4().hex[:8]}-{path.name}")
-    try:
-        yield partial
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)

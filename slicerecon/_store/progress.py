@@ -1,19 +1,22 @@
 """How far a job is, read from its store."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._errors import SliceReconError
 from .._formats.stack import reading
 from .._formats.versions import stored_warnings
 from .._solvers.problem import Status
 from .._text import Attributes
 from . import arrays, lease
 from .comparisons import members
+from .losses import damaged_slices, describe_damage
+from .metadata import refuse_damaged
 from .places import accessing, children, read_attributes, shown
 from .results import check_result
-from .scans import Ingested, read_ingested, read_recipe
+from .scans import Ingested, is_finished, read_ingested, read_recipe
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,8 @@ class Progress:
     # Whether the job makes a scan, and solves nothing.
     is_an_import: bool = False
     warnings: tuple[str, ...] = ()
+    # The numbers of finished slices that have lost a chunk, if those were looked for.
+    damaged: tuple[int, ...] = ()
 
     @property
     def stage(self) -> tuple[str, int, int]:
@@ -47,6 +52,8 @@ class Progress:
 
     @property
     def state(self) -> str:
+        if self.damaged and not (self.running and self.counts["pending"]):
+            return "damaged"
         if self.counts["pending"]:
             return "running" if self.running else "stopped"
         return "failed" if self.counts["failed"] else "complete"
@@ -58,6 +65,7 @@ class Progress:
             "done": self.done,
             "pending": self.counts["pending"],
             "failed": self.counts["failed"],
+            "damaged": len(self.damaged),
             "counts": self.counts,
             "seconds_left": self.seconds_left,
             "stage": self.stage[0].lower(),
@@ -70,6 +78,21 @@ def read_statuses(stores: list[str]) -> np.ndarray:
     """As (store, slice)."""
     with reading(f"the status of {shown(stores[0])} (running the job again repairs it)"):
         return np.array([arrays.open_array(store, "status")[:] for store in stores])
+
+
+def read_checked_progress(place: str) -> Progress:
+    """With the slices that are damaged. Raises if the metadata or the coordinates are."""
+    with accessing(place):
+        is_whole = "sinogram" not in children(place) or is_finished(place)
+        if not is_whole and not lease.is_running(place):
+            refuse_damaged(place)
+    damaged = tuple(damaged_slices(place)) if is_whole else ()
+    try:
+        return replace(read_progress(place), damaged=damaged)
+    except SliceReconError:
+        if damaged:
+            raise SliceReconError(describe_damage(place, damaged)) from None
+        raise
 
 
 def read_progress(place: str) -> Progress:

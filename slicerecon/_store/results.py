@@ -3,6 +3,7 @@
 Diagnostics are chunked by block. A task owns its block, so no chunk has two writers.
 """
 
+import contextlib
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from .._errors import SliceReconError
 from .._formats.versions import FORMAT, check_format
 from .._solvers.problem import Status
 from .._units import ome_unit
-from . import arrays
+from . import arrays, metadata
 from .comparisons import GRID
 from .places import accessing, read_attributes, shown, write_attributes
 
@@ -100,6 +101,7 @@ def create_result(
     for name, values in rules.items():
         arrays.store(place, name, "slice", values)
     write_attributes(place, {"slicerecon_format": FORMAT, **attributes, "ome": _ome(attributes)})
+    metadata.keep_spare(place, ARRAYS)
 
 
 def _ome(attributes: Mapping[str, Any]) -> dict[str, Any]:
@@ -121,6 +123,8 @@ def check_result(place: str) -> dict[str, Any]:
     """A result's attributes, or an error that says what is there instead."""
     with accessing(place):
         attributes = read_attributes(place)
+    if "input_fingerprint" not in (attributes or {}):
+        metadata.refuse_damaged(place)
     if attributes is None:
         raise SliceReconError(f"there is no Zarr store of slicerecon's at {shown(place)}")
     check_format(attributes, shown(place))
@@ -130,8 +134,12 @@ def check_result(place: str) -> dict[str, Any]:
     return attributes
 
 
-def block_size(place: str) -> int:
-    return int(arrays.open_array(place, "status").chunks[0])
+def block_size(place: str) -> int | None:
+    """The slices in a chunk of the diagnostics; None if no array of them can be opened."""
+    for name in ("status", *_PER_SLICE):
+        with contextlib.suppress(*arrays.DAMAGE):
+            return int(arrays.open_array(place, name).chunks[0])
+    return None
 
 
 class Block:
@@ -140,13 +148,20 @@ class Block:
     def __init__(self, place: str, rows: range, has_truth: bool, validates: bool = False) -> None:
         self.rows, self._place = rows, place
         self._part = slice(rows.start, rows.stop)
-        names = [n for n in (*_PER_SLICE, *_PER_STEP) if _is_stored(n, has_truth, validates)]
-        self._arrays = {name: arrays.open_array(place, name, "r+") for name in (*names, "status")}
+        names = self.names(has_truth, validates)
+        self._arrays = {name: arrays.open_array(place, name, "r+") for name in names}
         self._unsaved = False
         self.values = {
             name: np.full((len(rows), *array.shape[1:]), array.fill_value, array.dtype)
             for name, array in self._arrays.items()
         }
+
+    @staticmethod
+    def names(has_truth: bool, validates: bool) -> list[str]:
+        """Of the diagnostics, in the order in which they are written."""
+        return [
+            n for n in (*_PER_SLICE, *_PER_STEP, "status") if _is_stored(n, has_truth, validates)
+        ]
 
     def load(self) -> None:
         """Raises if a chunk is damaged."""

@@ -1,20 +1,20 @@
 """The scan store, and the plan and marks by which an unfinished one resumes."""
 
 from collections import Counter
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from .._corrections.step import Repairs
 from .._formats import zarr_store
-from .._formats.stack import Stack, reading
+from .._formats.stack import Region, Stack, reading
 from .._formats.versions import FORMAT
 from .._recipe.axes import SCAN, arranged, scan_axes
 from .._recipe.recipe import Recipe, scan_attributes
 from .._text import Attributes, counted
 from .._version import __version__
-from . import arrays, places
+from . import arrays, fencing, metadata
 from .pieces import read_piece, write_piece
 from .places import children, read_attributes, write_attributes
 
@@ -109,6 +109,7 @@ def create_scan(
     arrays.store(place, "center", "slice", recipe.centers)
     write_recipe(place, recipe)
     write_attributes(f"{place}/ingest", {"cuts": asdict(cuts), "identity": identity})
+    metadata.keep_spare(place, ARRAYS)
 
 
 def is_finished(place: str) -> bool:
@@ -116,12 +117,15 @@ def is_finished(place: str) -> bool:
 
 
 def read_identity(place: str) -> Attributes | None:
-    return (read_attributes(f"{place}/ingest") or {}).get("identity")
+    return _read_plan(place).get("identity")
+
+
+def _read_plan(place: str) -> Attributes:
+    return read_attributes(f"{place}/ingest") or read_attributes(f"{place}/recipe/input") or {}
 
 
 def read_cuts(place: str) -> Cuts | None:
-    kept = read_attributes(f"{place}/ingest") or read_attributes(f"{place}/recipe/input")
-    cuts = (kept or {}).get("cuts")
+    cuts = _read_plan(place).get("cuts")
     return Cuts(**cuts | {"edges": tuple(cuts["edges"])}) if cuts else None
 
 
@@ -145,9 +149,13 @@ def mark_stored(place: str, block: range, repairs: Repairs) -> None:
     write_piece(scratch(place, "stored", block), counts, np.dtype("<i8"))
 
 
+def checksum_place(place: str, stage: str) -> str:
+    return f"{place}/ingest/read-{stage}"
+
+
 def note_checksum(place: str, stage: str, checksum: int) -> None:
     """Records what a stage of ingest read from the input, so that a change to it can be found."""
-    write_piece(f"{place}/ingest/read-{stage}", np.array([[checksum]]), np.dtype("<u4"))
+    write_piece(checksum_place(place, stage), np.array([[checksum]]), np.dtype("<u4"))
 
 
 def read_checksums(place: str) -> dict[str, int]:
@@ -183,11 +191,12 @@ def finish_scan(place: str, recipe: Recipe, cuts: Cuts) -> None:
         about["warnings"] = recipe.warnings
         if recipe.object_shape:
             about["simulated_shape"] = recipe.object_shape
-        checksums = {"cuts": asdict(cuts), "checksums": read_checksums(place)}
-        write_attributes(f"{place}/recipe/input", checksums)
+        plan = _read_plan(place) | {"checksums": read_checksums(place)}
+        fencing.write_attributes(f"{place}/recipe/input", plan)
         made = scan_attributes(recipe.geometry, recipe.simulation)
-        write_attributes(place, versions | made | about)
-    places.remove(f"{place}/ingest")
+        fencing.write_attributes(place, versions | made | about)
+    metadata.keep_spare(place, ARRAYS, but="ingest")
+    fencing.remove(f"{place}/ingest")
 
 
 class ScanWriter:
@@ -208,7 +217,9 @@ class ScanWriter:
     def close(self) -> None:
         for name in self._arrays.keys() & {"noise_norm", "open_beam"}:
             values = np.array([getattr(record, name) for record in self._records])
-            self._arrays[name][self._block.start : self._block.stop] = values
+            # Even if all are NaN, so that a chunk that is missing has been lost.
+            array = self._arrays[name].with_config({"write_empty_chunks": True})
+            array[self._block.start : self._block.stop] = values
 
 
 @dataclass(frozen=True)
@@ -225,9 +236,12 @@ class ScanReader:
         """Opens a scan store, whoever wrote it. One of ours may be unfinished."""
         with reading(place):
             if read_attributes(f"{place}/recipe") is not None:
-                names = children(place)
-                found = [_stack(place, name) if name in names else None for name in ARRAYS[1:4]]
-                return cls(_stack(place, "sinogram"), *found)
+                names, is_recent = children(place), metadata.has_spare(place)
+                found = [
+                    _stack(place, name, is_recent or name == "truth") if name in names else None
+                    for name in ARRAYS[1:4]
+                ]
+                return cls(_stack(place, "sinogram", True), *found)
             source = zarr_store.read(place, None)
         sinograms = arranged(source.data, scan_axes(source, None, None)[0], SCAN)
         return cls(sinograms, source.truth, source.noise_norm, source.open_beam)
@@ -248,9 +262,19 @@ def value_of(values: Stack | None, row: int) -> float:
     return float(flat.read(0, slice(row % flat.shape[0], row % flat.shape[0] + 1))[0])
 
 
-def _stack(place: str, name: str) -> Stack:
+def _stack(place: str, name: str, has_every_chunk: bool) -> Stack:
     array = arrays.open_array(place, name)
-    return Stack.of(f"{name} in {place}", array, array.chunks)
+
+    def fetch(region: Region) -> np.ndarray:
+        values, row = array[region], region[0].start or 0
+        is_blank = has_every_chunk and np.isnan(values.flat[0])
+        if is_blank and not arrays.has_chunk(place, array, name, row):
+            raise FileNotFoundError(
+                f"the chunk {arrays.chunk_place(place, array, name, row)} is missing"
+            )
+        return np.asarray(values)
+
+    return replace(Stack.of(f"{name} in {place}", array, array.chunks), fetch=fetch)
 
 
 def _plane(stack: Stack, row: int) -> np.ndarray:

@@ -1,11 +1,14 @@
 """A result's images as TIFF or NIfTI, written a slice at a time."""
 
+import gzip
 import importlib
+import os
 import re
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -16,7 +19,7 @@ from .._settings import ExportSettings
 from .._text import Attributes
 from .._units import in_millimetres, short_unit
 
-SLICE_NAME = re.compile(r"slice_-?\d{5,}\.tif")
+_SLICE_NAME = re.compile(r"slice_-?\d{5,}\.tif")
 # The default range is taken from so many values, in up to so many slices.
 _SAMPLE, _SAMPLE_SLICES, _CLIPPED_PERCENT = 2**23, 256, 0.01
 
@@ -76,18 +79,24 @@ def _voxel_size(result: xr.Dataset) -> list[float]:
     return sizes
 
 
-def write_tiff(result: xr.Dataset, path: Path, grey: Grey | None) -> None:
+def write_tiff(result: xr.Dataset, file: BinaryIO, grey: Grey | None) -> None:
     shape = tuple(result.sizes[name] for name in ("slice", "y", "x"))
     with warnings.catch_warnings():
         # Past 4 GB the file has one header for all its slices, which is how Fiji wants it.
         warnings.filterwarnings("ignore", ".*truncating ImageJ file")
         importlib.import_module("tifffile").imwrite(
-            path, _planes(result, grey), shape=shape, **_for_imagej(result, "ZYX", grey)
+            file, _planes(result, grey), shape=shape, **_for_imagej(result, "ZYX", grey)
         )
 
 
 def write_tiffs(result: xr.Dataset, folder: Path, grey: Grey | None) -> None:
     tifffile, options = importlib.import_module("tifffile"), _for_imagej(result, "YX", grey)
+    for name, plane in zip(slice_names(result), _planes(result, grey), strict=True):
+        tifffile.imwrite(folder / name, plane, **options)
+
+
+def slice_names(result: xr.Dataset) -> list[str]:
+    """Of the files in a folder of TIFFs."""
     numbers = result["slice"].values.astype(int)
     distinct, counts = np.unique(numbers, return_counts=True)
     if counts.max() > 1:
@@ -97,8 +106,23 @@ def write_tiffs(result: xr.Dataset, folder: Path, grey: Grey | None) -> None:
             "slices afresh with assign_coords, or export one .tif file"
         )
     digits = max(5, len(str(numbers.max())))
-    for number, plane in zip(numbers, _planes(result, grey), strict=True):
-        tifffile.imwrite(folder / f"slice_{number:0{digits}}.tif", plane, **options)
+    return [f"slice_{number:0{digits}}.tif" for number in numbers]
+
+
+def unlike_neighbour(folder: Path, names: list[str]) -> str | None:
+    """The name of another slice in the folder that would not stack with these, if there is one."""
+
+    def format_of(name: str) -> object:
+        with (
+            suppress(Exception),
+            importlib.import_module("tifffile").TiffFile(folder / name) as file,
+        ):
+            return file.pages[0].shape, file.pages[0].dtype, file.imagej_metadata.get("range")
+        return None
+
+    others = sorted(set(filter(_SLICE_NAME.fullmatch, os.listdir(folder))) - set(names))
+    ends = (*others[:1], *others[-1:])
+    return next((name for name in ends if format_of(name) != format_of(names[0])), None)
 
 
 def _for_imagej(result: xr.Dataset, axes: str, grey: Grey | None) -> Attributes:
@@ -113,7 +137,13 @@ def _for_imagej(result: xr.Dataset, axes: str, grey: Grey | None) -> Attributes:
     return {"dtype": _dtype(grey), "imagej": True, "resolution": resolution, "metadata": about}
 
 
-def write_nifti(result: xr.Dataset, path: Path, grey: Grey | None) -> None:
+def write_gzipped_nifti(result: xr.Dataset, file: BinaryIO, grey: Grey | None) -> None:
+    # Higher levels gain little on noisy floats, and take several times as long.
+    with gzip.GzipFile("", "wb", 1, file, mtime=0) as packed:
+        write_nifti(result, packed, grey)
+
+
+def write_nifti(result: xr.Dataset, file: BinaryIO | gzip.GzipFile, grey: Grey | None) -> None:
     nibabel = importlib.import_module("nibabel")
     shape = tuple(result.sizes[name] for name in ("x", "y", "slice"))
     millimetres = in_millimetres(result.attrs.get("length_unit"))
@@ -127,11 +157,10 @@ def write_nifti(result: xr.Dataset, path: Path, grey: Grey | None) -> None:
     header.set_qform(affine, code=int(result.attrs.get("affine_code", 2)))
     header.set_sform(affine, code=int(result.attrs.get("affine_code", 2)))
     header.set_xyzt_units("mm" if millimetres else "unknown")
-    with nibabel.openers.Opener(str(path), "wb") as file:
-        header.write_to(file)
-        file.write(bytes(header.get_data_offset() - file.tell()))
-        for plane in _planes(result, grey):
-            file.write(plane.tobytes())
+    header.write_to(file)
+    file.write(bytes(header.get_data_offset() - file.tell()))
+    for plane in _planes(result, grey):
+        file.write(plane.tobytes())
 
 
 def _affine(result: xr.Dataset, scale: float) -> np.ndarray:

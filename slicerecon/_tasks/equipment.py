@@ -5,6 +5,7 @@ import importlib
 import math
 import socket
 import threading
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
@@ -28,6 +29,9 @@ GPU_WIDTH = 32
 _GPU_TURN = threading.Lock()
 _SETTING_UP = threading.Lock()
 _GPU_SHARE = 0.85
+# The name of a worker's metric, and the clocks of the threads that it sums.
+TASK_CLOCK = "slicerecon_task_seconds"
+_CLOCKS: set[int] = set()
 
 
 class UnfitWorkerError(SliceReconError):
@@ -51,6 +55,20 @@ def refusing(worker: Worker | None = None) -> Iterator[str]:
         yield name
     except Exception as error:
         raise UnfitWorkerError(f"worker {name} refuses the job: {describe(error)}") from None
+
+
+@contextlib.contextmanager
+def clocked() -> Iterator[None]:
+    """Meanwhile the worker's heartbeat tells how long this thread has run on a processor."""
+    if not hasattr(time, "pthread_getcpuclockid"):
+        yield
+        return
+    get_worker().metrics[TASK_CLOCK] = lambda _: sum(map(time.clock_gettime, list(_CLOCKS)))
+    _CLOCKS.add(clock := time.pthread_getcpuclockid(threading.get_ident()))
+    try:
+        yield
+    finally:
+        _CLOCKS.discard(clock)
 
 
 def check_lock(lock: WriteLock) -> None:

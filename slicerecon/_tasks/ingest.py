@@ -19,12 +19,13 @@ from .._corrections.fields import Fields
 from .._corrections.step import Repairs
 from .._formats import stack as stacks
 from .._formats.stack import Stack
+from .._formats.stamps import Stamp
 from .._recipe.frames import Frames, mean_fields
 from .._recipe.recipe import Recipe
 from .._store import places, scans
-from .._store.pieces import read_piece, write_piece
+from .._store.pieces import is_damaged, read_piece, write_piece
 from .._store.scans import Cuts, Ingested, Record, ScanWriter, scratch
-from .equipment import check_lock, refusing
+from .equipment import check_lock, clocked, refusing
 from .job import WriteLock
 from .origin import Origin, close_input
 from .simulate import simulated
@@ -39,6 +40,7 @@ class Ingest(WriteLock):
     scan: str
     # None where only the client can read the input.
     origin: Origin | None
+    stamp: Stamp
 
 
 class Stage(NamedTuple):
@@ -98,10 +100,12 @@ def stages_left(recipe: Recipe, done: Ingested) -> list[Stage]:
 def run_stage(ingest: Ingest, stage: Stage, *_: None) -> None:
     """On a worker. The arguments that follow are the stages to wait for."""
     assert ingest.origin is not None
-    with refusing():
-        check_lock(ingest)
-        frames = ingest.origin.open()
-    Ingester(ingest, frames).run(stage)
+    with clocked():
+        with ingest.stamp.blamed(), refusing():
+            check_lock(ingest)
+            frames = ingest.origin.open()
+        with ingest.attempt(stage.name) as attempt:
+            Ingester(attempt, frames).run(stage)
     if stage.kind == "finish":
         close_input()
 
@@ -123,18 +127,33 @@ class Ingester:
             with self._ingest.writing():
                 scans.finish_scan(self._scan, self._recipe, self._cuts)
             return
-        kind = "stored" if stage.kind == "slices" else stage.kind
-        product = scratch(self._scan, kind, None if kind == "fields" else stage.span)
+        product = self._product(stage)
         if places.exists(product) or scans.is_finished(self._scan):
             return
         self._checksum = 0
         if stage.kind == "slices":
             self._store(stage.span)
             return
-        rows = self._mean_fields() if stage.kind == "fields" else self._part(stage.span)
+        with self._ingest.stamp.unchanged():
+            rows = self._mean_fields() if stage.kind == "fields" else self._part(stage.span)
         with self._ingest.writing():
             scans.note_checksum(self._scan, stage.name, self._checksum)
             write_piece(product, rows, rows.dtype)
+
+    def discard_damaged(self) -> None:
+        """Remove the scratch files that are damaged, so that their stages run again."""
+        rows = {"fields": self._data.shape[0], "slices": 1}
+        rows["part"] = len(self._recipe.rows if self._cuts.has_frames else self._all_rows)
+        for stage in stages_left(self._recipe, Ingested(self._cuts, False, [], []))[:-1]:
+            product, record = self._product(stage), scans.checksum_place(self._scan, stage.name)
+            if is_damaged(record, 1) or is_damaged(product, rows[stage.kind]):
+                places.remove(product)
+                places.remove(record)
+
+    def _product(self, stage: Stage) -> str:
+        """The scratch file that shows a stage to be done."""
+        kind = "stored" if stage.kind == "slices" else stage.kind
+        return scratch(self._scan, kind, None if kind == "fields" else stage.span)
 
     def checksum(self, stage: Stage) -> int:
         """Of what the stage would read from the input now."""
@@ -264,9 +283,10 @@ class Ingester:
     def _store(self, block: range) -> None:
         repairs: Repairs = Counter()
         writer = ScanWriter(self._scan, block)
-        for record in self._records(block, repairs):
-            with self._ingest.writing():
-                writer.add(record)
+        with self._ingest.stamp.unchanged():
+            for record in self._records(block, repairs):
+                with self._ingest.writing():
+                    writer.add(record)
         with self._ingest.writing():
             writer.close()
             if not self._cuts.parts:

@@ -5,13 +5,16 @@ import math
 import time
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 from .._errors import JobError
+from .._formats.stamps import Stamp
 from .._geometry import Geometry
 from .._settings import SolverSettings
 from .._solvers.algorithm import Algorithm
 from .._store import lease
+from .._store.fencing import Fence
 from .._version import __version__
 from .plans import Plan
 
@@ -42,10 +45,26 @@ class WriteLock:
     # With no client to do it, tasks show that the job is alive.
     unattended: bool = False
     version: str = __version__
+    # Of the attempt at a task that holds this lock.
+    fence: Fence | None = None
+
+    @contextlib.contextmanager
+    def attempt(self, task: str) -> Iterator[Self]:
+        """Yields the lock of a new attempt at a task. Earlier attempts can write no more."""
+        if self.token is None:
+            yield self
+            return
+        with contextlib.ExitStack() as stack:
+            with self.writing():
+                fence = stack.enter_context(Fence(self.place, task))
+            # The job may have ended, and taken away its fences, just before this one was made.
+            with self.writing():
+                fence.supersede_others()
+            yield replace(self, fence=fence)
 
     @contextlib.contextmanager
     def writing(self) -> Iterator[None]:
-        """Stops a task whose job has lost the lease."""
+        """Stops a task whose job has lost the lease, or that was given to another worker."""
         if self.token is None:
             yield
             return
@@ -54,7 +73,8 @@ class WriteLock:
             if self.unattended and time.monotonic() - _BEATEN[self.token] > lease.BEAT_SECONDS:
                 _BEATEN[self.token] = time.monotonic()
                 lease.beat(self.place, self.token)
-            yield
+            with self.fence.guarding() if self.fence else contextlib.nullcontext():
+                yield
         except OSError as error:
             raise JobError(f"cannot write {self.place}: {error.strerror or error}") from None
 
@@ -85,3 +105,9 @@ class Task:
     centers: tuple[float, ...]
     # After a worker has died on this block: one slice at a time, each blamed in advance.
     careful: bool = False
+    # Of the slices' sinograms, where the scan is the job's input.
+    stamp: Stamp = field(default_factory=Stamp)
+
+    @property
+    def name(self) -> str:
+        return f"solve-{self.rows.start}-{self.outputs[0].plan.default.method}"

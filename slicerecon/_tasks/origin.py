@@ -11,6 +11,7 @@ import numpy as np
 from .._errors import SliceReconError
 from .._formats.field_files import split_name
 from .._formats.opening import open_source
+from .._names import local_path
 from .._recipe.fingerprints import digest, thinned
 from .._recipe.frames import Frames, arrange
 from .._recipe.sample import rows_of_slab
@@ -73,7 +74,7 @@ def _absolute(name: str | os.PathLike[str]) -> str:
     file, array = split_name(text)
     if array:
         return f"{_absolute(file)}:/{array}"
-    path = os.path.expanduser(text)
+    path = str(local_path(text))
     if is_url(text) or text.lower() == "none":
         return text
     if os.path.exists(path):

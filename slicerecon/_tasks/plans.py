@@ -4,10 +4,10 @@ import os
 import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from pathlib import Path
 from typing import Any
 
 from .._errors import SliceReconError
+from .._names import local_path
 from .._settings import SPAN, SolverSettings, convert, refuse_unknown, select
 from .._text import read_text
 
@@ -61,7 +61,7 @@ def make_plan(given: Any, default: SolverSettings, count: int) -> Plan:
 
 def _entries(given: Any, where: str) -> Sequence[Any]:
     if isinstance(given, str | os.PathLike):
-        text = read_text(Path(given).expanduser(), "the plan")
+        text = read_text(local_path(given), "the plan")
         try:
             tables = tomllib.loads(text)
         except (ValueError, RecursionError) as error:

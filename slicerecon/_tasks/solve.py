@@ -14,8 +14,9 @@ from .._solvers.problem import Solution, Status
 from .._store import arrays
 from .._store.results import Block
 from .._store.scans import ScanReader
+from .._text import printable
 from .batches import Order, Outcome, Solver
-from .equipment import GPU_WIDTH, equip, gpu_room, taking_turns
+from .equipment import GPU_WIDTH, Capacity, clocked, equip, gpu_room, taking_turns
 from .grids import fit_to
 from .job import Job, Task
 from .scores import scores
@@ -31,7 +32,13 @@ def checksum(sinogram: np.ndarray) -> int:
 
 def solve_block(job: Job, task: Task, *_: None) -> None:
     """The arguments that follow are the stages of ingest to wait for."""
-    backend, capacity = equip(job)
+    with clocked():
+        backend, capacity = equip(job)
+        with job.attempt(task.name) as attempt:
+            _solve_block(attempt, task, backend, capacity)
+
+
+def _solve_block(job: Job, task: Task, backend: Backend, capacity: Capacity) -> None:
     with job.writing():
         writer = _BlockWriter(job, task, capacity.name)
     if backend.on_gpu and not task.careful:
@@ -100,7 +107,9 @@ class _BlockWriter:
             ]
             for row in task.rows
         }
-        self._scan = ScanReader.open(job.scan)
+        self._stamp = task.stamp
+        with task.stamp.unchanged():
+            self._scan = ScanReader.open(job.scan)
         self._centers = dict(zip(task.rows, task.centers, strict=True))
         self._orders: dict[int, Order] = {}
         self._due = time.monotonic() + _CHECK_SECONDS
@@ -121,6 +130,7 @@ class _BlockWriter:
                 self.write(Outcome(row, error, 0.0))
             else:
                 self._orders[row] = Order(record, self._centers[row], choices)
+        self._stamp.check()
         return self._orders
 
     def write(self, outcome: Outcome) -> None:
@@ -128,7 +138,7 @@ class _BlockWriter:
         row, outputs = outcome.row, self._wanted[outcome.row]
         common = {"worker": self._worker, "seconds": outcome.seconds / len(outputs)}
         if isinstance(outcome.solutions, Exception):
-            failure = {"status": Status.FAILED, "message": describe(outcome.solutions)}
+            failure = {"status": Status.FAILED, "message": printable(describe(outcome.solutions))}
             for output in outputs:
                 self._blocks[output].set(row, common | failure)
             return

@@ -123,9 +123,9 @@ def test_a_result_that_appears_while_a_job_prepares_is_left_alone(scan, cli, mon
     cli("submit", scan, "-o", "theirs.zarr")
     create = result_stores.create
 
-    def overtaken(self):
+    def overtaken(*arguments):
         os.rename("theirs.zarr", "r.zarr")
-        return create(self)
+        return create(*arguments)
 
     monkeypatch.setattr(result_stores, "create", overtaken)
     assert "another job" in cli("submit", scan, "-o", "r.zarr", "--param", 3, status=2).err

@@ -295,7 +295,7 @@ def test_nothing_is_overwritten_unasked(scan, cli, refused):
         "submit", scan, "-o", "r.zarr", "--slices", "1:"
     )
     assert "single result" in refused("compare", scan, "-o", "r.zarr")
-    assert "--overwrite" in refused("import", scan, "-o", "r.zarr")
+    assert "a result, not a scan" in refused("import", scan, "-o", "r.zarr", "--overwrite")
     refused("submit", scan, "-o", "r.zarr", "--overwrite", "--center", 99)
     assert "6 of 6 slices are done" in cli("submit", scan, "-o", "r.zarr").err
     assert contents("r.zarr") == before

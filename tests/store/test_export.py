@@ -118,8 +118,10 @@ def test_a_folder_has_a_tiff_for_each_slice_and_keeps_other_files(result, cli, r
     np.testing.assert_array_equal(planes, images("r.zarr"))
     Path("out/notes.txt").write_text("mine")
     assert "--overwrite" in refused("export", "r.zarr", "out/")
-    slicerecon.export(result.isel(slice=[2]), "out/", overwrite=True, bits=8)
-    assert sorted(path.name for path in Path("out").iterdir()) == ["notes.txt", "slice_00002.tif"]
+    with pytest.warns(UserWarning, match="slice_00000.tif, from an earlier export, differs"):
+        slicerecon.export(result.isel(slice=[2]), "out/", overwrite=True, bits=8)
+    assert Path("out/notes.txt").exists() and len(list(Path("out").iterdir())) == 4
+    assert [tifffile.imread(f"out/slice_0000{k}.tif").dtype for k in (1, 2)] == ["f4", "u1"]
     assert "--bits" in refused("export", "r.zarr", "a.tif", "--range", "0:1")
 
 

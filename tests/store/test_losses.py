@@ -13,7 +13,7 @@ from zarr.storage import LocalStore
 import slicerecon
 from slicerecon._clusters.local import LOOPBACK
 from slicerecon._listener import Listener
-from slicerecon._store import destination
+from slicerecon._store import lease
 from slicerecon._store.destination import Destination
 from tests.helpers import images
 
@@ -99,14 +99,14 @@ def test_an_error_of_the_file_system_is_no_damage(scan, cli, monkeypatch, failur
 def test_a_kill_between_the_two_renames_leaves_the_old_result(scan, cli):
     cli("submit", scan, "-o", "r.zarr")
     expected = images("r.zarr")
-    Path("r.zarr").rename(f".r.zarr.partial-0123abcd{destination._host_tag()}-old")
+    Path("r.zarr").rename(f".r.zarr.partial-0123abcd{lease.host_tag()}-old")
     assert "6 of 6 slices are done" in cli("submit", scan, "-o", "r.zarr").err
     np.testing.assert_array_equal(images("r.zarr"), expected)
 
 
 def test_another_hosts_work_is_no_leftover(scan, cli):
     ours, theirs = (
-        Path(f".r.zarr.partial-0123abcd{t}") for t in (destination._host_tag(), "@0" + 7 * "1")
+        Path(f".r.zarr.partial-0123abcd{t}") for t in (lease.host_tag(), "@0" + 7 * "1")
     )
     for folder in (ours, theirs):
         folder.mkdir()

@@ -1,0 +1,47 @@
+"""Which files a job reads, so that it can watch them and no later command writes over them."""
+
+import glob
+import os
+
+from .._formats.input_files import patterns_of_name, patterns_of_run
+from .._formats.opening import ZARR_FILES
+from .._formats.registry import DICOM, format_of, run_format
+from .._formats.runs import two_levels
+from .._formats.stack import reading
+from .._names import local_path
+from .._recipe.survey import Survey
+from .._store import scans
+from .request import Request
+
+
+def files_of_values(request: Request, found: Survey) -> list[str]:
+    """Patterns of the files that hold the projections, the flats and the darks."""
+    frames, patterns = found.frames, list[str]()
+    names = (request.given, request.reading.flat, request.reading.dark)
+    with reading(request.name):
+        for stack, name in zip((frames.data, frames.flats, frames.darks), names, strict=True):
+            if stack and (files := stack.files()):
+                patterns += files
+            elif stack and isinstance(name, str | os.PathLike):
+                patterns += _images_in(name) or patterns_of_name(name)
+    return patterns
+
+
+def _images_in(name: str | os.PathLike[str]) -> list[str]:
+    """Of a folder that is no store, which may hold the output as well."""
+    folder = local_path(name)
+    if not folder.is_dir() or any((folder / mark).exists() for mark in ZARR_FILES):
+        return []
+    return patterns_of_run(f for f in two_levels(folder) if run_format(f) or format_of(f) is DICOM)
+
+
+def other_files(request: Request) -> list[str]:
+    """Patterns of the files that the command names, and of those a scan store was made from."""
+    patterns = []
+    for pattern in request.named_files:
+        for place in glob.glob(pattern)[:1] or [pattern]:
+            if os.path.isfile(place):
+                patterns.append(pattern)
+            else:
+                patterns += (scans.read_identity(place) or {}).get("input_files", [])
+    return patterns

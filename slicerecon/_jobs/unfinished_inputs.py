@@ -1,0 +1,90 @@
+"""Signs in an input's files that an instrument, or a copy, has not finished writing them."""
+
+import contextlib
+import glob
+import os
+import stat
+import time
+
+import numpy as np
+
+from .._errors import SliceReconError
+from .._formats.input_files import matching_files
+from .._formats.stack import SLAB_BYTES
+from .._formats.stamps import Stamp
+from .._listener import Journal
+from .._recipe.survey import Survey
+from .._text import duration_text, shape_text
+
+# With less of its chunks than this, a scan has nothing to be made of.
+_LEAST_STORED = 0.1
+# A run has ended once no file has come for this many of its usual intervals.
+_INTERVALS = 3
+_LONGEST_WAIT = 30.0
+# From version 3 on, an HDF5 superblock has a byte whose bits say that a writer has the file open.
+_HDF5, _VERSION, _FLAGS, _WRITING = b"\x89HDF\r\n\x1a\n", 8, 11, 0b101
+
+
+def refuse_unwritten(found: Survey) -> None:
+    """Refuse arrays that their file claims but hardly holds. Small blank fields are common."""
+    frames = found.frames
+    large = [s for s in (frames.flats, frames.darks) if s and s.nbytes > SLAB_BYTES]
+    is_needed = not found.is_a_volume or not frames.data.stored_share()
+    for stack in [frames.data] * is_needed + large:
+        if (share := stack.stored_share()) < _LEAST_STORED:
+            raise SliceReconError(
+                f"{stack.name} claims {shape_text(stack.shape)} values, but the file holds "
+                f"{f'{share:.1%}' if share else 'none'} of them; it is damaged, or is still being "
+                "written"
+            )
+
+
+def warn_of_writers(found: Survey, stamp: Stamp, journal: Journal) -> None:
+    """A run of files whose next may be due is waited for, and the stamp then shows if it came."""
+    signs = [_writer(stamp), _hdf5_mark(stamp), _next_file_due(stamp, journal)]
+    if not found.is_a_volume and (share := found.frames.data.stored_share()) < 1:
+        signs.append(f"{100 - 100 * share:.2g}% of its chunks were never written")
+    if sign := next(filter(None, signs), ""):
+        journal.warn(
+            f"{stamp.name} may be unfinished, since {sign}; if it is still being written, wait, "
+            "and run again with --overwrite"
+        )
+
+
+def _writer(stamp: Stamp) -> str:
+    """Linux shows the files that this user's processes have open."""
+    files = set(map(os.path.realpath, matching_files(stamp.patterns)))
+    for link in glob.glob("/proc/[0-9]*/fd/*") if files else ():
+        with contextlib.suppress(OSError):
+            if os.readlink(link) in files and os.lstat(link).st_mode & stat.S_IWUSR:
+                return f"process {link.split('/')[2]} has it open for writing"
+    return ""
+
+
+def _hdf5_mark(stamp: Stamp) -> str:
+    for file in (file for pattern in stamp.patterns for file in glob.glob(pattern)[:1]):
+        with contextlib.suppress(OSError, IndexError), open(file, "rb") as opened:
+            head = opened.read(_FLAGS + 1)
+            if head.startswith(_HDF5) and head[_VERSION] >= 3 and head[_FLAGS] & _WRITING:
+                return "its writer has not closed it"
+    return ""
+
+
+def _next_file_due(stamp: Stamp, journal: Journal) -> str:
+    times = []
+    for file in max(map(glob.glob, stamp.patterns), key=len, default=[]):
+        with contextlib.suppress(OSError):
+            times.append(os.path.getmtime(file))
+    # Times in the future are those of another clock, and say nothing.
+    if len(times) < 3 or (age := time.time() - max(times)) < -1:
+        return ""
+    interval = float(np.median(np.diff(sorted(times))))
+    if (wait := _INTERVALS * interval - age) > _LONGEST_WAIT:
+        return (
+            f"its files came every {duration_text(interval)}, and the last "
+            f"{duration_text(max(age, 0))} ago"
+        )
+    if wait > 1:
+        journal.record("Waited", f"{duration_text(wait)}, to see whether more files come")
+    time.sleep(max(wait, 0))
+    return ""

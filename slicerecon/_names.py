@@ -1,0 +1,30 @@
+"""Names of files, as a user gives them and as a shell must be given them."""
+
+import os
+import re
+from pathlib import Path
+
+
+def local_path(name: str | os.PathLike[str]) -> Path:
+    """With `~` for a home folder, unless the name is a file's just as it stands."""
+    expanded = os.path.expanduser(name)
+    return Path(name if os.path.lexists(name) and not os.path.lexists(expanded) else expanded)
+
+
+def as_argument(name: str) -> str:
+    """A path that a command takes for neither a flag nor a home folder."""
+    is_misread = name.startswith("-") or (name.startswith("~") and os.path.lexists(name))
+    return f"./{name}" if is_misread else name
+
+
+def for_a_shell(command: str) -> str:
+    """A command from `shlex.join`, with the bytes that cannot be shown left for printf to make."""
+
+    def spelt(found: re.Match[str]) -> str:
+        if found[0].isprintable():
+            return found[0]
+        octal = "".join(f"\\{byte:03o}" for byte in os.fsencode(found[0]))
+        # Such characters are always within single quotes, which this leaves and enters again.
+        return f"""'"$(printf '{octal}')"'"""
+
+    return re.sub(r"[^\n -~]+", spelt, command)
