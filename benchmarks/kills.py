@@ -222,7 +222,7 @@ def prepare(store: str) -> None:
 
 def damaged(store: str, file: Path, harm: str, random) -> str:
     """Harms one file of a copy, looks at that, and runs its command again. Returns how it ended."""
-    shutil.rmtree(place := "damaged.zarr", ignore_errors=True)
+    shutil.rmtree(place := "copy.zarr", ignore_errors=True)
     shutil.copytree("sound.zarr", place)
     path, (words, last_stage) = Path(place, file), STORES[store]
     content = HARMS[harm](path.read_bytes(), random)
@@ -230,7 +230,7 @@ def damaged(store: str, file: Path, harm: str, random) -> str:
     said = command("status", place)[1]
     if words[0] != "import" and last_stage is None:
         status, warned = command("export", place, "all.nc", "--overwrite")
-        if not (status or "Warning: " in warned) or said.startswith("Complete"):
+        if not (status or "Warning: " in warned) or "Complete: " in said:
             lost = [name for name in differences(other=place) if not name.startswith("scan/")]
             assert not lost, f"{lost} went unseen: {said}{warned}"
     status, said = command(*words, "-o", place)
