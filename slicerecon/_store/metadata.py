@@ -90,9 +90,9 @@ def restore(place: str, blank: str | None = None) -> list[str]:
         if not (blank and path in (ROOT, RECIPE)) and _is_damaged(place, path, copy):
             places.write_file(f"{place}/{path}", [copy])
             restored.append(path)
-    # A lease is of no use once its job has ended.
+    # The lease changes, and so has no spare. What can be read of it stays.
     if children(f"{place}/job") and not _is_sound_node(read_file(f"{place}/job/{ROOT}")):
-        places.write_attributes(f"{place}/job", {})
+        places.write_attributes(f"{place}/job", read_attributes(f"{place}/job") or {})
     return restored
 
 
