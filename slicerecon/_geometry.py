@@ -10,6 +10,11 @@ import numpy as np
 
 from ._errors import SliceReconError
 
+# Images are divided by the pixel's size, and their squares must still fit in float32.
+_MOST_LENGTH = 1e18
+# Beyond this, float64 holds an angle to less than a ten-thousandth of a radian.
+_MOST_RADIANS = 1e12
+
 
 @dataclass(frozen=True, kw_only=True)
 class Geometry:
@@ -42,6 +47,16 @@ class Geometry:
             raise SliceReconError(
                 f"a geometry needs positive sizes, but has {self.bins} bins of {self.bin_size} "
                 f"and {self.shape} pixels of {self.pixel_size}"
+            )
+        if not all(1 / _MOST_LENGTH <= size <= _MOST_LENGTH for size in sizes[-2:]):
+            raise SliceReconError(
+                f"bins of {self.bin_size:g} and pixels of {self.pixel_size:g} are out of range; "
+                f"give --pixel-size in a unit in which both are from {1 / _MOST_LENGTH:g} to "
+                f"{_MOST_LENGTH:g}"
+            )
+        if (largest := np.abs(angles).max()) > _MOST_RADIANS:
+            raise SliceReconError(
+                f"an angle of {largest:g} radians is too large to give a direction"
             )
 
     @property

@@ -1,5 +1,6 @@
 """Whoever hears of a job's decisions and progress, and the journal that keeps the decisions."""
 
+import logging
 import warnings
 from typing import NamedTuple
 
@@ -22,6 +23,14 @@ class PythonWarnings(Listener):
     def note(self, line: str) -> None:
         if line.startswith(f"{WARNING}: "):
             warnings.warn(line.removeprefix(f"{WARNING}: "), stacklevel=2)
+
+
+def silence_libraries() -> None:
+    """For a process of our own, which words its errors itself.
+
+    Dask and its event loop log tracebacks of connections that close, even after a job has ended.
+    """
+    logging.disable(logging.ERROR)
 
 
 class Decision(NamedTuple):

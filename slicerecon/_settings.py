@@ -157,7 +157,9 @@ SWITCH = Kind("True or False", None, _switch)
 SPAN = Kind("a range such as 10:20, or one slice's number", "A:B", _span)
 _SPANS = Kind("numbers and ranges with commas between, such as 3,17,40:45", "LIST", _spans)
 _AUTO_OR_NONE = _one_of("auto", "none")
-_POSITIVE = _number("a positive number", lambda x: x > 0)
+# Beyond this a number, or its square, overflows in the arithmetic of a solve.
+_LARGEST = 1e30
+_POSITIVE = _number(f"a positive number up to {_LARGEST:g}", lambda x: 0 < x <= _LARGEST)
 _FRACTION = _number(
     "a fraction from 0 to 1, such as 0.05 for 5%", lambda x: 0 <= x <= 1, "FRACTION"
 )
@@ -214,7 +216,12 @@ class SolverSettings(Group):
     )
     param: str | float = _setting(
         "auto",
-        _one_of(*PARAMS, otherwise=_number("a number from 0 up", lambda x: x >= 0, "NUMBER")),
+        _one_of(
+            *PARAMS,
+            otherwise=_number(
+                f"a number from 0 up to {_LARGEST:g}", lambda x: 0 <= x <= _LARGEST, "NUMBER"
+            ),
+        ),
         "how each slice's regularization parameter is chosen",
     )
     stop: str = _setting("auto", _one_of(*STOPS), "how each slice's last step is chosen")

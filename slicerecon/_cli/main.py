@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from .._errors import JobError, SliceReconError, describe
+from .._listener import silence_libraries
 from .._text import printable
 from .parser import parse
 
@@ -19,6 +20,7 @@ _INTERRUPTS = (signal.SIGINT, signal.SIGTERM)
 def console_script() -> NoReturn:
     # Imports make a million objects that live on. Sweeping them, then and at exit, takes seconds.
     gc.set_threshold(200_000)
+    silence_libraries()
     status = main()
     gc.freeze()
     sys.exit(status)

@@ -90,7 +90,7 @@ def evicting_hung(client: Client, is_local: bool, listener: Listener) -> Iterato
     try:
         yield
     finally:
-        if client.status == "running":
+        if not is_local and client.status == "running":
             client.unsubscribe_topic(topic)
             client.log_event(topic, "")
 

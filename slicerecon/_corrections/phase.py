@@ -14,6 +14,8 @@ from .step import Evidence, FrameStep, Shape
 
 # The filter's kernel falls as exp(-distance / length).
 _REACH = 10
+# Such a filter leaves nothing but the mean of the widest frame.
+_LONGEST = 1_000_000
 # Planck's constant times the speed of light.
 _KEV_MM = 1.239842e-6
 
@@ -30,6 +32,11 @@ class PhaseRetrieval(FrameStep):
             length, how = _from_physics(evidence.settings.delta_beta, evidence)
         if not length:
             return None
+        if length > _LONGEST:
+            raise SliceReconError(
+                f"Paganin's filter would be {length:.3g} bins long, {how}; the limit is "
+                f"{_LONGEST:,}"
+            )
         evidence.journal.record("Phase", f"Paganin's filter, {length:.3g} bins long, {how}")
         return cls(length)
 

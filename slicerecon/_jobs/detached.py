@@ -7,7 +7,7 @@ import sys
 
 from .._clusters.cluster import Cluster
 from .._errors import SliceReconError
-from .._listener import Listener
+from .._listener import Listener, silence_libraries
 from .._settings import ClusterSettings
 from .._store.destination import remove_half_written
 from .._text import printable
@@ -21,6 +21,7 @@ class _Log(Listener):
 
 def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    silence_libraries()
     schedule, claim = pickle.load(sys.stdin.buffer)
     try:
         claim.sign(schedule.done, os.getpid())

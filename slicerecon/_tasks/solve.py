@@ -23,6 +23,7 @@ from .scores import scores
 
 _CHECK_SECONDS = 0.5
 _DIED = "the worker died while solving this slice, perhaps for lack of memory"
+_OVERFLOW = "the image's values are beyond float32; check --pixel-size and the data's scale"
 _BELOW_ZERO = "much of the data is below zero, so --nonnegative may erase faint parts"
 
 
@@ -137,6 +138,7 @@ class _BlockWriter:
         """Images go to the store now. Diagnostics, and with them the status, follow at `save`."""
         row, outputs = outcome.row, self._wanted[outcome.row]
         common = {"worker": self._worker, "seconds": outcome.seconds / len(outputs)}
+        outcome = _without_overflow(outcome, self._job.geometry.pixel_size)
         if isinstance(outcome.solutions, Exception):
             failure = {"status": Status.FAILED, "message": printable(describe(outcome.solutions))}
             for output in outputs:
@@ -177,6 +179,15 @@ class _BlockWriter:
         with self._job.writing():
             for block in self._blocks.values():
                 block.save()
+
+
+def _without_overflow(outcome: Outcome, pixel_size: float) -> Outcome:
+    """A failure in the place of images that float32 cannot hold per unit of length."""
+    solutions = () if isinstance(outcome.solutions, Exception) else outcome.solutions
+    most = float(np.finfo(np.float32).max) * pixel_size
+    if all(max(float(s.image.max()), -float(s.image.min())) < most for s in solutions):
+        return outcome
+    return outcome._replace(solutions=JobError(_OVERFLOW))
 
 
 def _lies_below_zero(sinogram: np.ndarray) -> bool:

@@ -3,6 +3,7 @@
 import errno
 import os
 import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from zarr.storage import LocalStore
 import slicerecon
 from slicerecon._clusters.local import LOOPBACK
 from slicerecon._listener import Listener
-from slicerecon._store import lease
+from slicerecon._store import lease, places
 from slicerecon._store.destination import Destination
 from tests.helpers import images
 
@@ -54,6 +55,60 @@ def test_of_two_jobs_that_make_one_output_at_once_one_is_refused(is_on_s3, reque
     for thread in threads:
         thread.join()
     assert outcomes.count("made") == outcomes.count("another job") == 1
+
+
+class OldMinio(BaseHTTPRequestHandler):
+    """Keeps objects in its server's `objects`, and answers a condition with its `refusal`."""
+
+    def do_GET(self):
+        if "?" in self.path:
+            return self.answer(200, body=b"<ListBucketResult/>")
+        found = self.server.objects.get(self.path)
+        return self.answer(404, "NoSuchKey") if found is None else self.answer(200, body=found)
+
+    do_HEAD = do_GET
+
+    def do_PUT(self):
+        body = self.rfile.read(int(self.headers["Content-Length"]))
+        if "If-None-Match" in self.headers:
+            # A rival gets in between this client's look and its write.
+            self.server.objects.update({self.path: b"{}"} if "raced" in self.path else {})
+            if self.path in self.server.objects or self.server.refusal[0] == 501:
+                return self.answer(*self.server.refusal)
+        self.server.objects[self.path] = body
+        return self.answer(200)
+
+    def answer(self, status, code="", body=b""):
+        body = f"<Error><Code>{code}</Code><Message>no</Message></Error>".encode() if code else body
+        self.send_response(status)
+        self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        self.wfile.write(body * (self.command != "HEAD"))
+
+    def log_message(self, *_):
+        pass
+
+
+@pytest.mark.parametrize(
+    "refusal",
+    [(412, "PreconditionFailed"), (409, "ConditionalRequestConflict"), (501, "NotImplemented")],
+)
+def test_a_name_is_made_once_however_a_server_words_its_refusal(refusal, monkeypatch):
+    s3fs = pytest.importorskip("s3fs")
+    with ThreadingHTTPServer(("127.0.0.1", 0), OldMinio) as server:
+        server.objects, server.refusal = {}, refusal
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        for name in ("NO_PROXY", "no_proxy"):
+            monkeypatch.setenv(name, "127.0.0.1")
+        endpoint = f"http://127.0.0.1:{server.server_port}"
+        system = s3fs.S3FileSystem(key="test", secret="test", endpoint_url=endpoint)
+        monkeypatch.setattr(places, "file_system", lambda url: (system, url.removeprefix("s3://")))
+        monkeypatch.setattr(places, "_RIVAL_SECONDS", 0)
+        try:
+            made = [places.create_once(f"s3://scans/{name}", {}) for name in ("a", "a", "raced")]
+        finally:
+            server.shutdown()
+    assert made == [True, False, False] and server.objects["/scans/raced/zarr.json"] == b"{}"
 
 
 def test_a_refused_job_replaces_nothing(scan, cli, refused):
