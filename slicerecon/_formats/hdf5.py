@@ -14,6 +14,7 @@ from .._errors import SliceReconError
 from .._text import Attributes
 from .containers import from_container
 from .entries import Container, Entry, as_text
+from .hdf5_handles import close_changed, note_use
 from .input_files import patterns_of_name
 from .source import Source
 from .stack import Region, Stack, reading
@@ -34,6 +35,7 @@ def read(path: Path, dataset: str | None) -> Source:
 
 
 def open_file(path: Path) -> h5py.File:
+    close_changed()
     try:
         # Without a cache, a part of an uncompressed chunk is read alone.
         return h5py.File(path, "r", rdcc_nbytes=0)
@@ -61,7 +63,11 @@ def walk(
 
 def as_stack(name: str, dataset: h5py.Dataset) -> Stack:
     stack = Stack.of(name, dataset, dataset.chunks)
-    check_once = cache(lambda: _check_sources(name, dataset))
+
+    @cache
+    def check_once() -> list[str]:
+        note_use(stack, dataset, files := _check_sources(name, dataset))
+        return files
 
     def fetch(region: Region) -> np.ndarray:
         check_once()
@@ -74,7 +80,7 @@ def as_stack(name: str, dataset: h5py.Dataset) -> Stack:
             return np.asarray(dataset[region])
 
     seeks = not dataset.is_virtual and not dataset.id.get_create_plist().get_nfilters()
-    share = partial(_stored_share, dataset)
+    share = cache(partial(_stored_share, dataset))
     return replace(stack, fetch=fetch, seeks=seeks, files=check_once, stored_share=share)
 
 

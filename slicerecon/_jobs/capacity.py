@@ -12,7 +12,7 @@ from .._recipe.sample import sample_rows
 from .._recipe.survey import Survey
 from .._settings import select
 from .._tasks.memory import parse_limit, usable_bytes
-from .._text import counted, shape_text, size_text
+from .._text import counted, size_text
 from .._urls import is_url
 from .request import Request
 
@@ -74,8 +74,8 @@ def check_reading(found: Survey, request: Request) -> None:
         if need > max(usable_bytes(room), 2**27):
             largest = max(stacks, key=lambda stack: stack.nbytes)
             raise SliceReconError(
-                f"{largest.name} claims {shape_text(largest.shape)} values, and reading them needs "
-                f"{size_text(need)} of memory, but {who} has "
+                f"{largest.name} claims {size_text(largest.nbytes)} of values, and reading them "
+                f"needs {size_text(need)} of memory, but {who} has "
                 f"{size_text(max(usable_bytes(room), 0))} to spare"
             )
 

@@ -12,7 +12,7 @@ from .._formats.versions import check_format
 from .._listener import WARNING
 from .._recipe.fingerprints import digest
 from .._recipe.recipe import scan_attributes
-from .._settings import FBP, flag, select
+from .._settings import FBP, Group, flag, select
 from .._solvers.algorithm import AUTO_RULES
 from .._store.places import shown
 from .._tasks.job import Output
@@ -116,9 +116,11 @@ def refuse_differences(place: str, stored: Attributes, wanted: Attributes) -> No
     if "simulation" in stored and "simulation" not in wanted:
         raise other_job(place, f"it took {stored.get('input')} for an image volume, not a scan")
     stored, wanted = _UNNAMED | _unfolded(stored), _UNNAMED | _unfolded(wanted)
+    # Any other attribute is a user's own.
+    settings = {name for group in Group.__subclasses__() for name in group._names()}
     names = [
         n
-        for n in {**wanted, **stored}
+        for n in {**wanted, **{name: None for name in stored if name in settings}}
         if n not in _FREE + _FILES and stored.get(n) != wanted.get(n)
     ]
     causes = [name for name in names if name not in (*_CONSEQUENCES, "input_fingerprint")]

@@ -14,15 +14,13 @@ from .._formats.stack import SLAB_BYTES
 from .._formats.stamps import Stamp
 from .._listener import Journal
 from .._recipe.survey import Survey
-from .._text import duration_text, shape_text
+from .._text import duration_text, size_text
 
 # With less of its chunks than this, a scan has nothing to be made of.
 _LEAST_STORED = 0.1
 # A run has ended once no file has come for this many of its usual intervals.
 _INTERVALS = 3
 _LONGEST_WAIT = 30.0
-# From version 3 on, an HDF5 superblock has a byte whose bits say that a writer has the file open.
-_HDF5, _VERSION, _FLAGS, _WRITING = b"\x89HDF\r\n\x1a\n", 8, 11, 0b101
 
 
 def refuse_unwritten(found: Survey) -> None:
@@ -33,7 +31,7 @@ def refuse_unwritten(found: Survey) -> None:
     for stack in [frames.data] * is_needed + large:
         if (share := stack.stored_share()) < _LEAST_STORED:
             raise SliceReconError(
-                f"{stack.name} claims {shape_text(stack.shape)} values, but the file holds "
+                f"{stack.name} claims {size_text(stack.nbytes)} of values, but the file holds "
                 f"{f'{share:.1%}' if share else 'none'} of them; it is damaged, or is still being "
                 "written"
             )
@@ -41,7 +39,7 @@ def refuse_unwritten(found: Survey) -> None:
 
 def warn_of_writers(found: Survey, stamp: Stamp, journal: Journal) -> None:
     """A run of files whose next may be due is waited for, and the stamp then shows if it came."""
-    signs = [_writer(stamp), _hdf5_mark(stamp), _next_file_due(stamp, journal)]
+    signs = [_writer(stamp), _next_file_due(stamp, journal)]
     if not found.is_a_volume and (share := found.frames.data.stored_share()) < 1:
         signs.append(f"{100 - 100 * share:.2g}% of its chunks were never written")
     if sign := next(filter(None, signs), ""):
@@ -58,15 +56,6 @@ def _writer(stamp: Stamp) -> str:
         with contextlib.suppress(OSError):
             if os.readlink(link) in files and os.lstat(link).st_mode & stat.S_IWUSR:
                 return f"process {link.split('/')[2]} has it open for writing"
-    return ""
-
-
-def _hdf5_mark(stamp: Stamp) -> str:
-    for file in (file for pattern in stamp.patterns for file in glob.glob(pattern)[:1]):
-        with contextlib.suppress(OSError, IndexError), open(file, "rb") as opened:
-            head = opened.read(_FLAGS + 1)
-            if head.startswith(_HDF5) and head[_VERSION] >= 3 and head[_FLAGS] & _WRITING:
-                return "its writer has not closed it"
     return ""
 
 

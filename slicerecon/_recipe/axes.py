@@ -65,7 +65,11 @@ def scan_axes(
         counts = {order: shape[long[order.index("angle")]] for order in orders}
         orders = [order for order in orders if counts[order] == len(angles.values)] or [usual]
     lengths = tuple(shape[axis] for axis in long)
-    if len(orders) > 1 and (order := _conserving(source.data.reshaped(lengths), orders)):
+    if (
+        len(orders) > 1
+        and _can_be_sampled(source.data)
+        and (order := _conserving(source.data.reshaped(lengths), orders))
+    ):
         return _placed(order, long, shape), "judged by the data"
     rivals = {order.index("angle") for order in orders}
     if angles is not None and len(rivals) > 1 and not source.framed and len(long) == 3:
@@ -141,6 +145,12 @@ def _odd_one(sizes: list[int]) -> int:
 def _placed(order: Sequence[str], axes: Sequence[int], shape: Sequence[int]) -> tuple[str, ...]:
     roles = dict(zip(axes, order, strict=True))
     return tuple(roles.get(axis, "") for axis in range(len(shape)))
+
+
+def _can_be_sampled(stack: Stack) -> bool:
+    """Whether the file holds what it claims, in planes no larger than any detector's."""
+    plane = stack.nbytes // stack.shape[stack.storage_axis]
+    return plane <= 2 * _SAMPLE_BYTES and stack.stored_share() >= 0.5
 
 
 def _conserving(stack: Stack, orders: Sequence[tuple[str, ...]]) -> tuple[str, ...] | None:

@@ -137,7 +137,7 @@ def test_a_file_that_is_open_for_writing():
             assert ("open for writing" in Read("a.npy", angles="0:180").notes) == is_warned_of
 
 
-def test_hdf5_that_its_writer_has_not_closed_or_filled():
+def test_hdf5_that_its_writer_has_not_closed_or_filled(refused):
     lines, degrees = sinograms(2, 40)
     with h5py.File("open.h5", "w", libver="latest") as file:
         file["exchange/theta"] = degrees
@@ -145,7 +145,7 @@ def test_hdf5_that_its_writer_has_not_closed_or_filled():
         data[:30] = lines.transpose(1, 0, 2)[:30]
         file.flush()
         shutil.copy("open.h5", "copied.h5")
-    assert "has not closed it" in Read("copied.h5", signal="attenuation").notes
+    assert "open for write" in refused("submit", "copied.h5")
     assert "25% of its chunks were never written" in Read("open.h5", signal="attenuation").notes
 
 
@@ -176,7 +176,6 @@ def test_huge_claims_are_refused_from_their_headers():
     write_claim("empty.h5", (900, 2000, 2000))
     write_claim("flats.h5", (20, 4, 64), flats=900_000)
     write_claim("angles.h5", (20, 4, 64), views=10**10)
-    zarr.create_array("wide.zarr", shape=(20, 4, 30_000), dtype="u2")
     expected = {
         "submit huge.h5": "of memory",
         "preview huge.h5": "of memory",
@@ -184,7 +183,6 @@ def test_huge_claims_are_refused_from_their_headers():
         "submit empty.h5": "holds none of them",
         "submit flats.h5": "claims 900,000 flats",
         "submit angles.h5": "do not fit in memory",
-        "submit wide.zarr --angles 0:180": "one slice of 30000 x 30000 pixels",
     }
     before = set(os.listdir())
     ran = subprocess.run([sys.executable, "-c", CAPPED, *expected], capture_output=True, text=True)
@@ -192,6 +190,13 @@ def test_huge_claims_are_refused_from_their_headers():
     assert ran.returncode == 0 and set(os.listdir()) == before, ran.stderr
     for error, cause in zip(errors, expected.values(), strict=True):
         assert cause in error
+
+
+def test_a_slice_that_cannot_be_solved_is_refused_before_the_sample_is_read(refused, monkeypatch):
+    zarr.create_array("wide.zarr", shape=(20, 4, 30_000), dtype="u2")
+    monkeypatch.setattr("slicerecon._jobs.scan_input.fingerprint", lambda *_: pytest.fail("read"))
+    flags = ("--angles", "0:180", "--axes", "angle,slice,detector", "--memory-limit", "2GB")
+    assert "one slice of 30000 x 30000 pixels" in refused("submit", "wide.zarr", *flags)
 
 
 def test_a_job_that_cannot_fit_on_its_disk_is_refused(refused, monkeypatch):

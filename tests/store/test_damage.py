@@ -12,6 +12,7 @@ import slicerecon
 from benchmarks import kills
 from slicerecon._store import losses, metadata
 from slicerecon._store.places import write_attributes
+from tests.helpers import images
 
 COMMAND = ("submit", "raw.h5", "--max-iter", "3", "-o", "r.zarr")
 CASES = {
@@ -107,7 +108,8 @@ def test_a_store_with_no_spare_copy_is_mended_from_its_job(result, cli, refused)
     (result / "notes.txt").write_text("mine")
     assert "damaged in zarr.json" in (said := refused(*COMMAND)) and "--overwrite" in said
     cli(*COMMAND, "--overwrite")
-    assert kills.differences(other="r.zarr") == [] and (result / "notes.txt").exists()
+    np.testing.assert_array_equal(images(result), images("calm.zarr"))
+    assert (result / "notes.txt").exists()
 
 
 def test_a_damaged_scan_store_is_no_input(scan, cli, refused):

@@ -60,6 +60,8 @@ def test_of_two_jobs_that_make_one_output_at_once_one_is_refused(is_on_s3, reque
 class OldMinio(BaseHTTPRequestHandler):
     """Keeps objects in its server's `objects`, and answers a condition with its `refusal`."""
 
+    protocol_version = "HTTP/1.1"
+
     def do_GET(self):
         if "?" in self.path:
             return self.answer(200, body=b"<ListBucketResult/>")

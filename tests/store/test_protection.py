@@ -88,7 +88,7 @@ def test_the_input_of_an_input_is_spared(cli, spares):
 
 def test_exported_slices_that_became_an_input_are_spared(here, cli, spares):
     cli("export", "r.zarr", "out/")
-    cli("submit", "out", "-o", "again.zarr", "--method", "fbp", "--views", 12)
+    cli("submit", "out", "-o", "again.zarr", "--method", "fbp", "--axes", "slice,y,x")
     assert "is an input" in spares("out/slice_00001.tif", "export", "again.zarr", "out/")
 
 
