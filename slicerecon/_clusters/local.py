@@ -9,7 +9,7 @@ import signal
 import sys
 import time
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -54,6 +54,8 @@ _CONFIG: dict[str, Any] = {
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
     # Dask would take a pause of the whole job, as by Ctrl-Z, for the death of every worker.
     "distributed.scheduler.worker-ttl": None,
+    # It would give up for good a worker whose replacement is slow to start.
+    "distributed.deploy.lost-worker-timeout": "720h",
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
 }
@@ -103,25 +105,20 @@ def share_of_memory(settings: ClusterSettings, workers: int) -> int:
 @contextlib.contextmanager
 def local_cluster(plan: LocalPlan, listener: Listener | None = None) -> Iterator[Client]:
     others, listener = worker_processes(), listener or Listener()
-
-    def pids() -> set[int]:
-        return worker_processes() - others
-
     with contextlib.ExitStack() as stack:
         stack.enter_context(dask.config.set(_CONFIG))
         stack.enter_context(_isolated_from_caller())
         if plan.threads and plan.device != "cuda":
             stack.enter_context(threadpoolctl.threadpool_limits(1))
-        stack.enter_context(killing_frozen(pids, listener))
-        cluster = _start(plan, stack, pids)
+        with killing_frozen(lambda: worker_processes() - others, listener):
+            cluster = _start(plan, stack)
+        stack.enter_context(killing_frozen(lambda: set(_nannies(cluster)), listener))
         client = stack.enter_context(Client(cluster, set_as_default=False))
         stack.enter_context(evicting_hung(client, True, listener))
         yield client
 
 
-def _start(
-    plan: LocalPlan, stack: contextlib.ExitStack, pids: Callable[[], set[int]]
-) -> LocalCluster:
+def _start(plan: LocalPlan, stack: contextlib.ExitStack) -> LocalCluster:
     """Dask replaces a worker that dies, unless it dies while the cluster is starting."""
     kind = LocalCluster
     options = LOOPBACK | {"n_workers": plan.workers, "memory_limit": plan.memory}
@@ -137,7 +134,7 @@ def _start(
             except (RuntimeError, OSError) as error:
                 cause: BaseException = error
             else:
-                stack.callback(_close, cluster, pids)
+                stack.callback(_close, cluster)
                 return cluster
     while cause.__cause__:
         cause = cause.__cause__
@@ -147,22 +144,26 @@ def _start(
     ) from cause
 
 
-def _close(cluster: LocalCluster, pids: Callable[[], set[int]]) -> None:
+def _nannies(cluster: LocalCluster) -> dict[int, Any]:
+    """What looks after each worker that is a process, by the id of that process."""
+    found = {getattr(nanny, "pid", None): nanny for nanny in list(cluster.workers.values())}
+    return {pid: nanny for pid, nanny in found.items() if pid and pid != os.getpid()}
+
+
+def _close(cluster: LocalCluster) -> None:
     """Workers hold nothing of value, so they are killed.
 
     One that holds gigabytes takes a while to go. Dask would talk to it meanwhile, and fail.
     """
     with _deaf_to_interrupts():
-        for nanny in cluster.workers.values():
-            if getattr(nanny, "pid", None) and nanny.pid != os.getpid():
-                nanny.status = type(nanny.status).closing_gracefully
-        deadline, has_processes = time.monotonic() + _CLOSING_SECONDS, bool(pids())
-        while has_processes and time.monotonic() < deadline:
-            for pid in (left := pids()):
-                with contextlib.suppress(psutil.Error):
-                    psutil.Process(pid).kill()
-            if not left and not cluster.scheduler.workers:
-                break
+        for pid, nanny in (killed := _nannies(cluster)).items():
+            nanny.status = type(nanny.status).closing_gracefully
+            with contextlib.suppress(psutil.Error):
+                psutil.Process(pid).kill()
+        deadline = time.monotonic() + _CLOSING_SECONDS
+        while time.monotonic() < deadline and any(
+            worker.pid in killed for worker in list(cluster.scheduler.workers.values())
+        ):
             time.sleep(0.01)
         # The job's outcome is in its store by now, and a lost connection changes nothing of it.
         with contextlib.suppress(OSError):

@@ -65,8 +65,9 @@ def killing_frozen(pids: Callable[[], set[int]], listener: Listener) -> Iterator
             signs = {}
             for pid in pids():
                 with contextlib.suppress(psutil.Error):
-                    process = psutil.Process(pid)
-                    signs[process] = (process.cpu_times()[:2], process.num_ctx_switches())
+                    # One that waits for a slow disk is given as long as a task is.
+                    if (process := psutil.Process(pid)).status() != psutil.STATUS_DISK_SLEEP:
+                        signs[process] = (process.cpu_times()[:2], process.num_ctx_switches())
             for process in stillness.look(signs, interval):
                 with contextlib.suppress(psutil.Error):
                     process.kill()

@@ -7,7 +7,7 @@ from .._clusters.workers import check_workers
 from .._errors import SliceReconError
 from .._listener import Listener
 from .._store import places, scans
-from .._store.destination import Destination
+from .._store.destination import Destination, how_to_start_afresh
 from .._tasks.job import WriteLock
 from .._text import counted
 from . import resume
@@ -32,12 +32,12 @@ def make_scan(request: Request, listener: Listener, client: Client | None = None
         if stored and not stored.get("unfinished") and not request.overwrite:
             with places.accessing(place):
                 is_whole = not identity or not resume.find_damage_to_scan(place)
+            if is_whole and identity:
+                destination.keep_spares()
             if is_whole and was_damaged:
                 return
             if is_whole:
-                raise SliceReconError(
-                    f"{places.shown(place)} exists; give --overwrite to replace it"
-                )
+                raise SliceReconError(f"{places.shown(place)} exists; {how_to_start_afresh(place)}")
         given = open_input(
             request,
             identity or None,

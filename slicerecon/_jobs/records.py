@@ -14,6 +14,7 @@ from .._recipe.fingerprints import digest
 from .._recipe.recipe import scan_attributes
 from .._settings import FBP, Group, flag, select
 from .._solvers.algorithm import AUTO_RULES
+from .._store.destination import how_to_start_afresh
 from .._store.places import shown
 from .._tasks.job import Output
 from .._text import Attributes
@@ -139,7 +140,7 @@ def refuse_differences(place: str, stored: Attributes, wanted: Attributes) -> No
 def other_job(place: str, difference: str) -> SliceReconError:
     return SliceReconError(
         f"{shown(place)} exists and comes from another job: {difference}. Repeat that job to "
-        "resume it, choose another output with -o, or give --overwrite to start afresh"
+        f"resume it, choose another output with -o, or {how_to_start_afresh(place)}"
     )
 
 

@@ -88,7 +88,7 @@ class Destination:
         if lost:
             raise SliceReconError(
                 f"{shown(self.place)} is damaged in {listed(sorted(lost))}, so it is not known "
-                "what job made it; give --overwrite to start afresh"
+                f"what job made it; {how_to_start_afresh(self.place)}"
             )
         if restored:
             self._listener.note(f"Damaged: {listed(restored)}, restored from the spare copy")
@@ -116,14 +116,13 @@ class Destination:
     @contextlib.contextmanager
     def building(self) -> Iterator[str]:
         """Yields where to build the new store. One that another job has made meanwhile stays."""
-        if f"{os.getcwd()}/".startswith(f"{self.place}/"):
-            raise SliceReconError(
-                f"the output would take the place of {self.place}, which is or holds the working "
-                "folder; give -o NAME.zarr, or run the command from outside it"
-            )
         replaces = self._claim is not None
         with accessing(self.place, "write"):
-            _refuse_foreign_arrays(self.place)
+            if obstacle := _obstacle(self.place):
+                raise SliceReconError(
+                    f"cannot make a new store at {shown(self.place)}; choose another output with "
+                    f"-o, or {obstacle}"
+                )
             if is_url(self.place) and not replaces:
                 if not places.create_once(self.place, _UNFINISHED):
                     raise _overtaken(self.place)
@@ -226,14 +225,21 @@ def _foreign(place: str) -> list[str]:
     return found
 
 
-def _refuse_foreign_arrays(place: str) -> None:
-    """Such an array cannot be kept, since its sizes may not fit the new dataset."""
+def how_to_start_afresh(place: str) -> str:
+    """Advice for an error, which names --overwrite only where that would be taken."""
+    with accessing(place):
+        return _obstacle(place) or "give --overwrite to start afresh"
+
+
+def _obstacle(place: str) -> str:
+    """What the user must do before the store can be replaced, if anything."""
+    if f"{os.getcwd()}/".startswith(f"{place}/"):
+        return "run the command from outside it, since it is or holds the working folder"
     for path in _foreign(place):
+        # Such an array cannot be kept, since its sizes may not fit the new dataset.
         if "c" in children(f"{place}/{path}") and read_attributes(f"{place}/{path}") is not None:
-            raise SliceReconError(
-                f"{shown(place)} holds the array {path}, which slicerecon did not make; move it "
-                "away, or choose another output with -o"
-            )
+            return f"first move away its array {path}, which slicerecon did not make"
+    return ""
 
 
 def _hidden_stem(place: str) -> str:

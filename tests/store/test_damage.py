@@ -31,7 +31,11 @@ CASES = {
         ("scan/ingest/zarr.json", "removed"),
     ],
     "comparison": [("zarr.json", "removed"), ("fbp.zarr/zarr.json", "emptied")],
-    "scan": [("sinogram/c/1/0/0", "removed"), ("center/c/0", "removed")],
+    "scan": [
+        ("sinogram/c/1/0/0", "removed"),
+        ("center/c/0", "removed"),
+        ("recipe/spare/zarr.json", "emptied"),
+    ],
 }
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import tifffile
 import xarray as xr
+import zarr
 
 import slicerecon
 from slicerecon._jobs.launch import _log_beside
@@ -123,6 +124,13 @@ def test_a_store_spares_scans_results_and_inputs(here, scan, spares):
     assert "the input" in spares(scan / "zarr.json", "import", "raw.tif", *fields, "-o", scan)
     with pytest.raises(slicerecon.SliceReconError, match="the input"):
         slicerecon.import_scan(slicerecon.open_scan(scan), scan, overwrite=True)
+
+
+def test_overwriting_is_not_advised_where_a_users_array_would_stop_it(here, scan, refused):
+    zarr.create_array("r.zarr/mask", data=np.ones(4))
+    for flags in ((), ("--overwrite",)):
+        message = refused("submit", scan, "-o", "r.zarr", *flags)
+        assert "move away its array mask" in message and "--overwrite" not in message
 
 
 def test_the_demo_spares_a_users_volume(spares):
