@@ -27,8 +27,8 @@ from slicerecon._tasks.ingest import Ingester, Stage
 from . import real_size
 from .common import parallel_beam, table, verdict
 
-# A trial is a job that is seen to its end. Those with processes take ten times as long.
-TRIALS = {"damage": 240, "kills": 36, "hangs": 24}
+# A trial is a job that is seen to its end. Those with processes take twenty times as long.
+TRIALS = {"damage": 268, "kills": 16, "hangs": 16}
 _MOST_A_JOB = 3
 # With small slabs, a small file is cut into as many tasks as a real one.
 _SLAB_BYTES, _FROZEN_SECONDS = 2**16, 3
