@@ -53,19 +53,13 @@ class Stamp:
             )
 
     @contextlib.contextmanager
-    def blamed(self) -> Iterator[None]:
-        """If the files have changed, that is raised in the place of any other error."""
+    def unchanged(self) -> Iterator[None]:
+        """Raises afterwards if the files have changed, in the place of any other error."""
         try:
             yield
         except Exception:
             self.check()
             raise
-
-    @contextlib.contextmanager
-    def unchanged(self) -> Iterator[None]:
-        """What is read meanwhile may be kept only if this ends without an error."""
-        with self.blamed():
-            yield
         self.check()
 
 

@@ -165,6 +165,8 @@ def _try_again(
         flight.send(step)
         return
     if isinstance(error, UnfitWorkerError):
+        # No worker can open an input that has been cut short.
+        schedule.ingest.stamp.check()
         listener.note(f"Warning: {error}")
         answers = ask(client, schedule.lock if isinstance(step, Task) else schedule.ingest)
         if fit := [address for address, answer in answers.items() if not isinstance(answer, str)]:

@@ -101,7 +101,7 @@ def run_stage(ingest: Ingest, stage: Stage, *_: None) -> None:
     """On a worker. The arguments that follow are the stages to wait for."""
     assert ingest.origin is not None
     with clocked():
-        with ingest.stamp.blamed(), refusing():
+        with refusing():
             check_lock(ingest)
             frames = ingest.origin.open()
         with ingest.attempt(stage.name) as attempt:
