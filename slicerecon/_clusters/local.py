@@ -153,7 +153,7 @@ def _nannies(cluster: LocalCluster) -> dict[int, Any]:
 def _close(cluster: LocalCluster) -> None:
     """Workers hold nothing of value, so they are killed.
 
-    One that holds gigabytes takes a while to go. Dask would talk to it meanwhile, and fail.
+    The scheduler is given time to see them go, lest it talk to them as it closes.
     """
     with _deaf_to_interrupts():
         for pid, nanny in (killed := _nannies(cluster)).items():

@@ -116,21 +116,25 @@ def test_a_worker_that_wakes_in_the_middle_of_a_write_changes_nothing(expected, 
     np.testing.assert_array_equal(status[:], before)
 
 
-DYING_SLOWLY = """
-import asyncio, signal, sys
-if "--multiprocessing-fork" in sys.argv:
-    signal.signal(signal.SIGTERM, signal.SIG_IGN)
-    from distributed import Worker
-    get_metrics = Worker.get_metrics
-    async def late(self):
-        await asyncio.sleep(0.4 * (self.status.name == "running"))
-        return await get_metrics(self)
-    Worker.get_metrics = late
+CLOSING_BADLY = """
+import logging
+from distributed import LocalCluster
+from distributed.comm import CommClosedError
+close = LocalCluster.close
+def badly(self, *arguments):
+    close(self, *arguments)
+    try:
+        raise CommClosedError("Stream is closed")
+    except CommClosedError:
+        logging.getLogger("distributed.batched").exception("Batched Comm Closed")
+        raise
+LocalCluster.close = badly
 """
 
 
-def test_a_worker_that_is_slow_to_end_prints_nothing(scan, capfd, tmp_path, monkeypatch):
-    Path("sitecustomize.py").write_text(DYING_SLOWLY)
-    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
-    slicerecon.reconstruct(scan, method="fbp", workers=1, quiet=True)
-    assert capfd.readouterr().err == "" and not watchdog.worker_processes()
+def test_a_connection_that_fails_as_the_cluster_closes_is_not_shown(scan, start, tmp_path):
+    Path("sitecustomize.py").write_text(CLOSING_BADLY)
+    path = os.pathsep.join(filter(None, [str(tmp_path), os.environ.get("PYTHONPATH")]))
+    job = start("slicerecon", "submit", scan, *FBP, env=os.environ | {"PYTHONPATH": path})
+    out, err = job.communicate(timeout=120)
+    assert job.returncode == 0 and "Result: " in out and "CommClosedError" not in err, err
