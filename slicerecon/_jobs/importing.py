@@ -29,15 +29,10 @@ def make_scan(request: Request, listener: Listener, client: Client | None = None
         was_damaged = not request.overwrite and destination.restore_metadata()
         stored = destination.stored
         identity = None if request.overwrite else scans.read_identity(place)
-        if stored and not stored.get("unfinished") and not request.overwrite:
-            with places.accessing(place):
-                is_whole = not identity or not resume.find_damage_to_scan(place)
-            if is_whole and identity:
-                destination.keep_spares()
-            if is_whole and was_damaged:
-                return
-            if is_whole:
-                raise SliceReconError(f"{places.shown(place)} exists; {how_to_start_afresh(place)}")
+        is_kept = stored and not stored.get("unfinished") and not request.overwrite
+        # The command that made a finished scan may still mend it.
+        if is_kept and not (identity and (was_damaged or _has_lost_chunks(destination))):
+            raise SliceReconError(f"{places.shown(place)} exists; {how_to_start_afresh(place)}")
         given = open_input(
             request,
             identity or None,
@@ -59,6 +54,15 @@ def make_scan(request: Request, listener: Listener, client: Client | None = None
             is_disposable=destination.was_empty,
         )
         launch(schedule, given, destination, cluster, listener)
+
+
+def _has_lost_chunks(destination: Destination) -> bool:
+    """A scan that has lost none gets its spare copy back, if that is gone."""
+    with places.accessing(destination.place):
+        if resume.find_damage_to_scan(destination.place):
+            return True
+    destination.keep_spares()
+    return False
 
 
 def _create(

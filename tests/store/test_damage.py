@@ -123,6 +123,12 @@ def test_a_damaged_scan_store_is_no_input(scan, cli, refused):
     assert "damaged in center/c/0" in refused("submit", scan, "-o", "other.zarr")
 
 
+def test_mending_a_scan_is_no_success_for_another_input(scan, refused):
+    (scan / "center/c/0").unlink()
+    np.save("other.npy", slicerecon.phantom(16, 2))
+    assert "another job" in refused("simulate", "other.npy", "-o", scan)
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 def test_a_users_edits_and_copies_are_no_damage(result, cli):
     zarr.open_group(result, mode="r+").attrs["sample"] = "sandstone"
