@@ -17,7 +17,7 @@ from slicerecon._store.fencing import SupersededError
 from slicerecon._store.lease import Claim, read_lease
 from slicerecon._tasks.job import WriteLock
 from tests.helpers import images
-from tests.jobs.processes import wait_until
+from tests.jobs.processes import path_with, wait_until
 
 FBP = ("--method", "fbp")
 # What the first worker to solve does before its first slice. Later ones are slow, but sound.
@@ -43,7 +43,7 @@ def hook(tmp_path, monkeypatch):
     def write(first, later="pass"):
         text = HOOK.format(folder=str(tmp_path), first=first, later=later)
         Path("sitecustomize.py").write_text(text)
-        monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
+        monkeypatch.setenv("PYTHONPATH", path_with(tmp_path))
 
     return write
 
@@ -134,7 +134,8 @@ LocalCluster.close = badly
 
 def test_a_connection_that_fails_as_the_cluster_closes_is_not_shown(scan, start, tmp_path):
     Path("sitecustomize.py").write_text(CLOSING_BADLY)
-    path = os.pathsep.join(filter(None, [str(tmp_path), os.environ.get("PYTHONPATH")]))
-    job = start("slicerecon", "submit", scan, *FBP, env=os.environ | {"PYTHONPATH": path})
+    job = start(
+        "slicerecon", "submit", scan, *FBP, env=os.environ | {"PYTHONPATH": path_with(tmp_path)}
+    )
     out, err = job.communicate(timeout=120)
     assert job.returncode == 0 and "Result: " in out and "CommClosedError" not in err, err

@@ -1,6 +1,7 @@
 """Real processes for the tests of faults and clusters, all on loopback."""
 
 import contextlib
+import os
 import subprocess
 import sys
 import time
@@ -28,6 +29,11 @@ def done_in(place):
     with contextlib.suppress(slicerecon.SliceReconError):
         return read_progress(str(place)).done
     return 0
+
+
+def path_with(folder):
+    """For PYTHONPATH, which may already name the tree that is tested."""
+    return os.pathsep.join(filter(None, [str(folder), os.environ.get("PYTHONPATH")]))
 
 
 def alive(processes):

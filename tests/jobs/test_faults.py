@@ -19,7 +19,7 @@ from slicerecon._listener import Listener
 from slicerecon._store import lease
 from slicerecon._store.places import write_attributes
 from tests.helpers import images, outcomes
-from tests.jobs.processes import SLOW, alive, done_in, wait_until
+from tests.jobs.processes import SLOW, alive, done_in, path_with, wait_until
 
 
 @pytest.fixture
@@ -226,7 +226,7 @@ if "--multiprocessing-fork" in sys.argv:
 def test_a_slice_that_kills_its_workers_fails_alone(start, scan, tmp_path):
     Path("sitecustomize.py").write_text(CRASHING)
     environment = os.environ | {
-        "PYTHONPATH": str(tmp_path),
+        "PYTHONPATH": path_with(tmp_path),
         "DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "0",
     }
     job = start("slicerecon", "submit", scan, "-o", "r.zarr", "--workers", 1, env=environment)
@@ -254,7 +254,7 @@ if "--multiprocessing-fork" in sys.argv:
 def test_a_worker_that_dies_mid_write_leaves_no_file(start, scan, tmp_path, options):
     Path("sitecustomize.py").write_text(DYING_MID_WRITE)
     command = ("submit", scan, "-o", "r.zarr", "--workers", 1, *options)
-    job = start("slicerecon", *command, env=os.environ | {"PYTHONPATH": tmp_path})
+    job = start("slicerecon", *command, env=os.environ | {"PYTHONPATH": path_with(tmp_path)})
     job.communicate(timeout=120)
     wait_until(lambda: not lease.is_running("r.zarr"))
     assert outcomes(slicerecon.open_result("r.zarr")) == ["discrepancy"] * 6
@@ -289,7 +289,9 @@ if "--multiprocessing-fork" in sys.argv:
 
 def test_a_worker_that_dies_while_starting_is_replaced(start, command, long_job, tmp_path):
     Path("sitecustomize.py").write_text(DYING_AT_START % 1)
-    job = start("slicerecon", *command, "--workers", 2, env=os.environ | {"PYTHONPATH": tmp_path})
+    job = start(
+        "slicerecon", *command, "--workers", 2, env=os.environ | {"PYTHONPATH": path_with(tmp_path)}
+    )
     _, err = job.communicate(timeout=120)
     assert Path("death0").exists() and job.returncode == 0 and "Traceback" not in err, err
     np.testing.assert_array_equal(images("r.zarr"), long_job[1])
@@ -298,7 +300,9 @@ def test_a_worker_that_dies_while_starting_is_replaced(start, command, long_job,
 def test_workers_that_never_start_end_the_job_with_a_message(start, scan, cli, tmp_path):
     Path("sitecustomize.py").write_text(DYING_AT_START % 100)
     command = ("submit", scan, "-o", "r.zarr")
-    job = start("slicerecon", *command, "--workers", 1, env=os.environ | {"PYTHONPATH": tmp_path})
+    job = start(
+        "slicerecon", *command, "--workers", 1, env=os.environ | {"PYTHONPATH": path_with(tmp_path)}
+    )
     _, err = job.communicate(timeout=120)
     assert job.returncode == 1 and "Traceback" not in err
     assert err.splitlines()[-1].startswith("Error: the workers failed to start 3 times")

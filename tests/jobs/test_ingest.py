@@ -17,6 +17,7 @@ from slicerecon._recipe.recipe import Recipe
 from slicerecon._store.scans import read_recipe
 from slicerecon._tasks.ingest import Ingester
 from tests.helpers import images
+from tests.jobs.processes import path_with
 
 
 @pytest.fixture
@@ -123,7 +124,7 @@ def test_the_client_reads_a_sample_that_kills_workers(raw, cli, monkeypatch, tmp
     cli("import", raw, "-o", "calm.zarr")
     monkeypatch.setattr("slicerecon._recipe.sample._is_cheap_by_row", lambda *_: False)
     Path("sitecustomize.py").write_text(DYING_ON_THE_SAMPLE)
-    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    monkeypatch.setenv("PYTHONPATH", path_with(tmp_path))
     with dask.config.set({"distributed.scheduler.allowed-failures": 0}):
         cli("import", raw, "-o", "s.zarr", "--workers", 1)
     assert Path("died").exists() and stored("s.zarr") == stored("calm.zarr")
