@@ -163,7 +163,8 @@ class Stack:
         seeks = all(part.seeks for part in parts)
         times = [np.resize(p.exposures, p.shape[0]) for p in parts if p.exposures is not None]
         exposures = np.concatenate(times) if len(times) == len(parts) else None
-        return cls(name, shape, dtype, (1, *frame), fetch, seeks, parts[0].note, exposures)
+        joined = cls(name, shape, dtype, (1, *frame), fetch, seeks, parts[0].note, exposures)
+        return replace(joined, files=lambda: [file for part in parts for file in part.files()])
 
     @property
     def ndim(self) -> int:
@@ -177,9 +178,8 @@ class Stack:
         return self.read_region(tuple(part if k == axis else slice(None) for k in range(self.ndim)))
 
     def read_region(self, region: Region) -> np.ndarray:
-        if (
-            size := math.prod(_sizes(self.shape, region)) * self.dtype.itemsize
-        ) > memory_limit() / 2:
+        size = math.prod(_sizes(self.shape, region)) * self.dtype.itemsize
+        if size > memory_limit() / 2:
             raise SliceReconError(
                 f"{self.name} claims {shape_text(self.shape)} values, and {size_text(size)} of "
                 "them do not fit in memory"

@@ -78,7 +78,7 @@ def write_virtual():
     ids=["hdf5", "virtual", "frames"],
 )
 def test_a_change_stops_the_job_and_none_of_it_is_kept(cli, monkeypatch, write, change):
-    monkeypatch.setattr(stack, "SLAB_BYTES", 2**13)
+    monkeypatch.setattr(stack, "SLAB_BYTES", 2**15)
     kills.write_input(4)
     given, file = write()
     sound = Path(file).read_bytes()
@@ -182,7 +182,7 @@ def test_huge_claims_are_refused_from_their_headers():
         "import huge.h5 -o s.zarr": "of memory",
         "submit empty.h5": "holds none of them",
         "submit flats.h5": "claims 900,000 flats",
-        "submit angles.h5": "do not fit in memory",
+        "submit angles.h5": "claims 10000000000 values",
     }
     before = set(os.listdir())
     ran = subprocess.run([sys.executable, "-c", CAPPED, *expected], capture_output=True, text=True)
@@ -190,6 +190,12 @@ def test_huge_claims_are_refused_from_their_headers():
     assert ran.returncode == 0 and set(os.listdir()) == before, ran.stderr
     for error, cause in zip(errors, expected.values(), strict=True):
         assert cause in error
+
+
+def test_no_read_is_begun_that_memory_cannot_hold():
+    claimed = stack.Stack("it", (10**6,) * 2, np.dtype("f8"), (1, 1), lambda _: pytest.fail("read"))
+    with pytest.raises(slicerecon.SliceReconError, match="TB of them do not fit in memory"):
+        claimed.read()
 
 
 def test_a_slice_that_cannot_be_solved_is_refused_before_the_sample_is_read(refused, monkeypatch):
