@@ -28,7 +28,7 @@ from slicerecon._tasks.grids import fit_to
 from .common import table, verdict
 from .generated import DARK, KINDS, Scan
 
-FIRST_SEED = 0 if os.environ.get("HALF") == "settle" else 2_000_000
+FIRST_SEED = 0 if os.environ.get("HALF") == "settle" else 3_000_000
 # Images are compared at this resolution, in pixels, since the default blurs what noise hides.
 BLUR = 2.0
 

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import scipy.ndimage
 
-from .fields import transmission
+from .fields import Fields, open_beam, transmission
 from .step import Evidence, Row, SinogramStep
 
 
@@ -13,13 +14,17 @@ from .step import Evidence, Row, SinogramStep
 class Logarithm(SinogramStep):
     # When each mean flat was taken, counted in the views that are kept.
     flat_times: tuple[float, ...] = ()
+    # Whether a shadow with no counts stays dark. Otherwise it is filled in, as dead pixels are.
+    keeps_opaque: bool = False
 
     @classmethod
     def decide(cls, evidence: Evidence) -> Self | None:
-        return None if evidence.signal == "attenuation" else cls(evidence.flat_times)
+        return None if evidence.signal == "attenuation" else cls(evidence.flat_times, True)
 
     def apply(self, sinogram: np.ndarray, row: Row) -> np.ndarray:
         ratio = transmission(sinogram, row.fields, self._weights(row.first_view, len(sinogram)))
+        if self.keeps_opaque and (is_dark := ratio <= 0).any():
+            ratio[_opaque(is_dark, ratio > 0, row.fields)] = _least(ratio, row.fields)
         with np.errstate(all="ignore"):
             return np.negative(np.log(ratio, out=ratio), out=ratio)
 
@@ -29,3 +34,18 @@ class Logarithm(SinogramStep):
             return None
         views, times = first_view + np.arange(count), self.flat_times
         return np.array([np.interp(views, times, one) for one in np.eye(len(times))], np.float32).T
+
+
+def _opaque(is_dark: np.ndarray, is_lit: np.ndarray, fields: Fields) -> np.ndarray:
+    """The dark rays that an object stopped: its shadow lasts, over pixels that can measure."""
+    can_measure = is_lit.any(axis=0) | (fields.flats is not None)
+    is_dark = is_dark & can_measure & is_lit.any(axis=1, keepdims=True)
+    # A dead line of pixels is narrower, and a lost part of a frame is briefer.
+    cores = scipy.ndimage.binary_erosion(is_dark, np.ones((2, 3), bool))
+    return np.asarray(scipy.ndimage.binary_propagation(cores, np.ones((3, 3), bool), is_dark))
+
+
+def _least(ratio: np.ndarray, fields: Fields) -> float:
+    """The least transmission that was measured, or that of half a count if it is less."""
+    beam, least = open_beam(fields), float(np.min(ratio, where=ratio > 0, initial=np.inf))
+    return min(least, 0.5 / (1.0 if beam is None else max(float(np.nanmedian(beam)), 1.0)))

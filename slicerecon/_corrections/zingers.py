@@ -78,7 +78,9 @@ class Zingers(SinogramStep):
         masses = [_at(filled, view[:, None] + k, places) @ window for k in range(-3, 4)]
         # The views on either side show how smoothly that mass changes anyway.
         bends = np.abs(np.diff(masses, 2, axis=0)) / 2
-        is_smooth = (bends[2] < added / 2) & (bends[[0, 4]].max(axis=0) < 0.7 * added)
+        rough = np.median(np.abs(np.diff(_at(filled, view[:, None], places), 2)), axis=1)
+        chance = np.minimum(rough / 0.6745 * np.sqrt(window @ window / 4), added / 4)
+        is_smooth = (bends[2] < added / 2 + chance) & (bends[[0, 4]].max(axis=0) < 0.7 * added)
         # A crack leaves a fainter dip in the next views. The first and last have one side only.
         beside = _at(filled, view[:, None], place[:, None] + [-4, -3, 3, 4]).mean(axis=1)
         is_smooth &= beside - filled[view, place] < added / 4

@@ -148,16 +148,22 @@ def mass_change(views: Views) -> tuple[int, float]:
 
     Only what is beyond noise counts. The object must lie within the detector.
     """
-    values, angles = views.values.sum(axis=0, dtype=float), views.angles
-    band, count = max(values.shape[1] // 32, 2), max(len(angles) // 40, 2)
+    values = views.values.sum(axis=0, dtype=float)
+    band, total = max(values.shape[1] // 32, 2), values.sum(axis=1)
     air = np.hstack([values[:, :band], values[:, -band:]]).mean(axis=1)
-    mass = values.sum(axis=1) - air * values.shape[1]
+    # The edges tell of the beam, unless a shadow passes them. A true change shows either way.
+    changes = (_change_of(mass, views) for mass in (total - air * values.shape[1], total))
+    return min(changes, key=lambda change: change[1])
+
+
+def _change_of(mass: np.ndarray, views: Views) -> tuple[int, float]:
+    angles = views.angles
+    count = max(len(angles) // 40, 2)
     noise = np.median(np.abs(np.diff(mass, 2))) / 0.6745 / 6**0.5 * np.sqrt(2 / count)
     smooth, middles = (np.convolve(v, np.ones(count) / count, "valid") for v in (mass, angles))
     # The ends of half a turn are a few views short of that.
     later = np.flatnonzero(middles >= middles[0] + np.pi - (count + 2) * views.turn)
-    # A mass below zero means that the detector's edges are not air.
-    if not later.size or smooth.min() <= 0:
+    if not later.size or smooth.max() <= 0:
         return 0, 0.0
     change = np.abs(smooth[later] - np.interp(middles[later] - np.pi, middles, smooth))
     share = max(change.max() - 5 * noise, 0) / smooth.max()

@@ -42,6 +42,8 @@ def judge(
     if not len(sinograms) or geometry.views < _FEWEST_VIEWS or geometry.bins < _FEWEST_BINS:
         return Decision(WARNING, "")
     values, angles = np.array(sinograms, np.float32), np.unwrap(geometry.angles_rad)
+    # Squares of values in an odd unit would overflow.
+    values /= max(float(np.abs(values).max()) / 1e3, 1)
     is_cut = [is_truncated(sinogram) for sinogram in values]
     direction = np.sign(angles[-1] - angles[0])
     if not (direction * np.diff(angles) > 0).all():
@@ -80,6 +82,9 @@ def _of_a_fault(
     (still, is_plain), swung = standstill(views), _of_the_swing(swing)
     if swing and _shakes(swing):
         return swung
+    # A full turn sees all twice. If it agrees with itself, the object made these signs.
+    if is_enough and is_mirrored and not apart and np.ptp(parallel.angles) > 1.9 * np.pi:
+        is_plain, jump = False, jump if jump and jump[1] < 2 * _OPPOSITE else None
     # A stage that catches up with its angles ends its standstill with a jump.
     is_borne_out = (
         abs(SIDE + jump[0] - still.stop) * views.turn < _STALL / 2 if jump else apart or swung

@@ -124,3 +124,18 @@ def test_each_dense_thing_keeps_its_value(dense, options):
     for core in cores:
         inside = ellipses.image([core], geometry) == 1
         assert image[0][inside].mean() == pytest.approx(truth[inside].mean(), rel=0.2)
+
+
+@pytest.mark.parametrize("swing", [0, 15])
+@pytest.mark.parametrize("has_flat", [True, False])
+def test_a_shadow_with_no_counts_stays_dark(swing, has_flat):
+    across = np.arange(64) - 31.5 - swing * np.cos(np.radians(np.arange(0, 180, 2)))[:, None]
+    is_opaque = np.abs(across) < 4
+    counts = np.random.default_rng(0).poisson(2000.0 * ~is_opaque)[None]
+    counts[..., 3] = 0
+    flat = {"flat": np.full((1, 1, 64), 2000)} if has_flat else {}
+    (found,) = Read(counts, center=31.5, signal="counts", **flat, **SCAN).sinograms
+    assert np.abs(found[:, 3]).max() < 0.2
+    # With no flat, bins that never count anything may as well be dead.
+    if swing or has_flat:
+        assert found[is_opaque].min() > np.log(2000) - 0.1

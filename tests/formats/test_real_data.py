@@ -1,3 +1,5 @@
+import re
+
 import h5py
 import nibabel
 import numpy as np
@@ -144,5 +146,7 @@ def test_zeiss_containers(data):
 @pytest.mark.parametrize("span", [180, 360])
 def test_the_neutron_scan_is_steadied_and_known_for_half_a_turn(data, span):
     found = Read(data / "cil/imat.fits", angles=f"0:{span}")
-    assert ("covered 180 degrees" in found.notes) == (span == 360)
+    # Its exact span is not known.
+    covered = [int(text) for text in re.findall(r"covered (\d+) degrees", found.notes)]
+    assert covered == pytest.approx([180] * (span == 360), abs=3)
     assert found.sinograms[0, :, 20:70].mean(axis=1).std() < 0.02

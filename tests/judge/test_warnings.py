@@ -152,6 +152,7 @@ def test_counts_with_no_flats_are_warned_of_where_flats_are_near(cli):
         ("pin_tiff", {"angles": "-88.2:91.8", "endpoint": True, "slices": "0:1"}),
         ("bones_png", {"angles": "0:240", "slices": "0:1"}),
         ("cil/rock.nxs", {}),
+        ("nanotube.npy", {"angles": "-50:50", "endpoint": True}),
         ("cil/imat.fits", {"angles": "0:180"}),
         ("cil/gel_72.nxs", {}),
         ("htc2022/htc2022_tb_full.mat", {}),

@@ -138,7 +138,7 @@ def _operator(name):
     return lambda self, *others: _wrapped("ndarray", name, getattr(self._values, name))(*others)
 
 
-for _name in ("add", "sub", "mul", "truediv", "floordiv", "pow", "matmul", "and"):
+for _name in ("add", "sub", "mul", "truediv", "floordiv", "pow", "matmul", "and", "or"):
     for _form in ("", "r", "i"):
         setattr(DeviceArray, f"__{_form}{_name}__", _operator(f"__{_form}{_name}__"))
 for _name in "getitem setitem neg invert float bool len lt le gt ge eq".split():  # noqa: SIM905

@@ -147,7 +147,7 @@ def test_a_slice_crosses_once_each_way(emulated, options):
     geometry = ParallelGeometry(angles_rad=half_turn(320), bins=400)
     data = 3 + np.random.default_rng(0).random((320, 400), "f")
     problem = replace(blob_problem()[0], data=data, shape=(400, 400), truth=None, geometry=geometry)
-    problem = replace(problem, angles_rad=geometry.angles_rad, margin=50, is_fourier=True)
+    problem = replace(problem, is_truncated=True, is_fourier=True)
     backend = open_backend("cuda", "fourier")
     for _ in range(2):
         emulation.forget()
