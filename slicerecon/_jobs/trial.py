@@ -27,6 +27,7 @@ from .._tasks.batches import Order, Solver
 from .._tasks.grids import fit_to
 from .._tasks.simulate import simulated
 from .._text import counted
+from .quick_cuts import QuickCuts
 from .reconstruction import Reconstruction
 from .request import Request
 from .scan_input import ScanInput, gatherer, open_input
@@ -65,6 +66,7 @@ class Trial:
     # The middle slice by FBP, for each centre in the file's own bins.
     sweep: dict[float, np.ndarray]
     seconds_to_correct: float
+    cuts: QuickCuts
     patience: float = _SECONDS
 
 
@@ -76,9 +78,9 @@ def try_job(request: Request, listener: Listener) -> Trial:
     plan = partial(Reconstruction.of, request, device=choose_device("cpu"))
     with Cluster(ClusterSettings(workers=request.cluster.workers), None, listener) as cluster:
         given = open_input(request, None, cluster, listener, lambda draft: plan(draft).local_plan())
+        job, gather = plan(given), gatherer(given.origin, given.found.frames.data, cluster)
         with given.stamp.unchanged():
-            shown, seconds = _read(given, gatherer(given.origin, given.found.frames.data, cluster))
-    job = plan(given)
+            shown, seconds = _read(given, gather, cuts := QuickCuts(job))
     for decision in job.decisions:
         listener.note(str(decision))
     sweep = _sweep(shown[0], job)
@@ -91,21 +93,24 @@ def try_job(request: Request, listener: Listener) -> Trial:
             (given.found.frames.flats, next(iter(given.recipe.measurement.flats), ())),
         )
     )
-    return Trial(job, projection, flat, slices, sweep, seconds)
+    return Trial(job, projection, flat, slices, sweep, seconds, cuts)
 
 
-def _read(given: ScanInput, gather: Gather) -> tuple[list[Shown], float]:
+def _read(given: ScanInput, gather: Gather, cuts: QuickCuts) -> tuple[list[Shown], float]:
     """And the seconds that correcting takes for each slice."""
     recipe, frames = given.recipe, given.found.frames
     measurement, (height, _, bins) = recipe.measurement, frames.data.shape
     titles: dict[int, str] = {}
     for title, share in _HEIGHTS.items():
         titles.setdefault(recipe.rows[int(share * len(recipe.rows))], title)
+    titles |= {row: "" for row in cuts.rows if row not in titles}
     spans = {row: range(row, row + 1) for row in titles}
     needed = {row: rows_for(measurement.steps, s, (height, bins)) for row, s in spans.items()}
     sample = Sample.of(frames, sorted(set().union(*needed.values())), gather)
     shown, seconds = [], math.inf
     for row, title in titles.items():
+        if not title and cuts.is_out_of_time:
+            break
         began, first = time.perf_counter(), sample.rows.index(needed[row].start)
         part = slice(first, first + len(needed[row]))
         raw, noise = sample.data[part], value_of(frames.noise_norm, row)
@@ -121,10 +126,13 @@ def _read(given: ScanInput, gather: Gather) -> tuple[list[Shown], float]:
             (beam,) = measurement.open_beams(fields.of_rows(own), 1, recipe.geometry.bins)
             if frames.open_beam:
                 beam = frames.open_beam.read(0, slice(row, row + 1))[0]
-            shown.append(Shown(title, row, raw[own.start], Record(sinogram, noise, None, beam)))
+            record = Record(sinogram, noise, None, beam)
+            # A view would keep all the rows of the cuts in memory.
+            shown.append(Shown(title, row, raw[own.start].copy(), record))
         # In the job, neighbouring slices share their rows.
         sharing = len(needed[row]) / tall
         seconds = min(seconds, (time.perf_counter() - began) / min(sharing, 4))
+        cuts.add(row, (shown[-1] if title else shown.pop()).record.sinogram)
     return shown, seconds
 
 

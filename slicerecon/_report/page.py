@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import io
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from .._analysis.findings import find
 from .._analysis.series import Run, runs_of
 from .._analysis.summary import overview
 from .._formats.stack import reading
+from .._jobs.quick_cuts import FEWEST_SLICES
 from .._listener import Journal, Listener
 from .._names import for_a_shell
 from .._solvers.problem import Status
@@ -26,11 +28,13 @@ from .._text import spans_text
 from ..plot import across_slices
 from ..plot._pictures import grey_window
 from ..plot._style import styles
+from .cuts import Cut, Lines, draw_cuts, lines_of
 from .pictures import as_bytes, jpeg, resource, template
 
 # At most this many images, each with its curves, which together take this many bytes.
 _MOST_IMAGES = 4200
 _IMAGE_BYTES = 8_000_000
+_CUT_BYTES = 1_500_000
 _CURVE_POINTS = 220_000
 _LARGEST_SIDE = 512
 _MOST_FINDINGS, _MOST_LINKS, _LONGEST_TEXT = 100, 30, 300
@@ -57,7 +61,8 @@ def _render(
     flagged = [number for _, finding in findings for number in finding.slices]
     rows = _rows_to_show(labels, flagged, _MOST_IMAGES // (len(runs) + ("truth" in result)))
     shown = {labels[row] for row in rows}
-    slices, window = _slices(result, runs, [figures[run.label] for run in runs], rows, listener)
+    of_runs = [figures[run.label] for run in runs]
+    slices, lines, window = _slices(result, runs, of_runs, rows, listener)
     script = resource("report.js")
     legend = [
         {"label": run.label, "colour": style["color"], "dash": _DASHES[run.variant % len(_DASHES)]}
@@ -87,6 +92,7 @@ def _render(
         ],
         more_findings=max(0, len(findings) - _MOST_FINDINGS),
         total=len(labels),
+        cuts=_cuts(result, runs, of_runs, lines, window) if len(labels) >= FEWEST_SLICES else [],
         window=f"{window[0]:.3g} to {window[1]:.3g}",
         unit=result["reconstruction"].attrs.get("long_name", ""),
         charts=[_chart(result, name) for name in (*(errors or ["residual_norm"]), "iterations")],
@@ -114,7 +120,8 @@ def _slices(
     figures: list[Figures],
     rows: list[int],
     listener: Listener,
-) -> tuple[list[dict[str, Any]], tuple[float, float]]:
+) -> tuple[list[dict[str, Any]], Sequence[Lines], tuple[float, float]]:
+    """And each volume's lines for the cuts: a chunk is a whole slice, so one pass serves both."""
     volumes = [run.data["reconstruction"] for run in runs]
     volumes += [result["truth"]] if "truth" in result else []
     reference = volumes[-1 if "truth" in result else 0]
@@ -123,6 +130,7 @@ def _slices(
     points = min(200, _CURVE_POINTS // (len(rows) * len(runs)))
     names = [name for name in ("rre", "residual", "regularization") if f"{name}_history" in result]
     step, slices = int(np.clip(2**26 // (reference[0].nbytes * len(volumes)), 1, 256)), []
+    lines: list[dict[int, list[np.ndarray]]] = [{} for _ in volumes]
     for start in range(0, len(rows), step):
         part = rows[start : start + step]
         images = [volume[part].compute(scheduler="synchronous").values for volume in volumes]
@@ -131,6 +139,8 @@ def _slices(
         ]
         for place, row in enumerate(part):
             pictures = [_picture(volume[place], window, allowance) for volume in images]
+            for found, volume in zip(lines, images, strict=True):
+                found[row] = lines_of(volume[place])
             entries = [
                 _figures(run, row) | _curves({n: c[place] for n, c in found.items()}, points)
                 for run, found in zip(figures, curves, strict=True)
@@ -139,7 +149,28 @@ def _slices(
                 {"number": int(result["slice"][row]), "images": pictures, "runs": entries}
             )
         listener.progress("Drawing", len(slices), len(rows))
-    return slices, window
+    return slices, lines, window
+
+
+def _cuts(
+    result: xr.Dataset,
+    runs: list[Run],
+    figures: list[Figures],
+    lines: Sequence[Lines],
+    window: tuple[float, float],
+) -> list[Cut]:
+    labels, allowance = result["slice"].values.tolist(), _CUT_BYTES // (2 * len(lines))
+    extent = np.multiply(runs[0].data["reconstruction"].shape, result.attrs.get("voxel_size", 1))
+    statuses = [np.asarray(found["status"]) for found in figures]
+    # The truth, if there is one, comes last. It is stored as the first run solves its slices.
+    volumes = zip(
+        [*(r.label for r in runs), "truth"], lines, [*statuses, statuses[0]], strict=False
+    )
+    return [
+        cut
+        for name, found, status in volumes
+        for cut in draw_cuts(name, found, labels, status, extent.tolist(), window, allowance)
+    ]
 
 
 def _figures(figures: Figures, row: int) -> dict[str, Any]:

@@ -15,7 +15,7 @@ def resource(name: str) -> str:
 
 def template(name: str) -> jinja2.Template:
     """It escapes all that it is given."""
-    return jinja2.Environment(autoescape=True).from_string(
+    return jinja2.Environment(autoescape=True, loader=jinja2.FunctionLoader(resource)).from_string(
         resource(name), {"style": resource("pages.css")}
     )
 

@@ -12,6 +12,8 @@ import scipy.ndimage
 
 from .._jobs.command_line import command_line
 from .._jobs.forecast import forecast
+from .._jobs.quick_cuts import FEWEST_SLICES
+from .._jobs.records import job_attributes
 from .._jobs.request import Request
 from .._jobs.trial import Trial, try_job
 from .._listener import WARNING, Listener
@@ -20,6 +22,7 @@ from .._store.new_files import writing
 from .._store.protection import PAGE
 from .._text import shape_text
 from ..plot._pictures import grey_window
+from .cuts import Cut, draw_cuts
 from .pictures import as_bytes, jpeg, template
 
 _SIDE, _DETAIL, _ALLOWANCE = 1024, 320, 600_000
@@ -91,12 +94,24 @@ def _render(request: Request, trial: Trial, costs: dict[str, str]) -> str:
         command=for_a_shell(command_line(request, names_defaults=False)),
         slices=slices,
         window=f"{window[0]:.3g} to {window[1]:.3g}",
+        has_height=len(recipe.labels) >= FEWEST_SLICES,
+        cuts=_cuts(trial, window),
+        cut_slices=len(trial.cuts.lines),
+        total=len(recipe.labels),
         number=number,
         sweep=_sweep(trial),
         frames=_panels(frames),
         sinograms=_panels({f"Slice {number}, {how}": found for how, found in sinograms.items()}),
     )
     return as_bytes(page).decode()
+
+
+def _cuts(trial: Trial, window: tuple[float, float]) -> list[Cut]:
+    labels, lines = trial.job.recipe.labels, trial.cuts.lines
+    if not lines:
+        return []
+    extent = np.multiply((len(labels), *trial.cuts.shape), job_attributes(trial.job)["voxel_size"])
+    return draw_cuts("Quick FBP", lines, labels, None, extent.tolist(), window, _ALLOWANCE)
 
 
 def _panels(arrays: dict[str, np.ndarray | None]) -> list[Panel]:

@@ -1,0 +1,93 @@
+"""A preview's two vertical cuts, by filtered back projection of only their lines of pixels."""
+
+import math
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from .._corrections.chain import rows_for
+from .._formats import stack as stacks
+from .._geometry import Geometry
+from .._solvers.fbp import WINDOWS, fbp
+from .._solvers.truncation import is_truncated, margin_for
+from .reconstruction import Reconstruction
+
+# Fewer slices make no picture.
+FEWEST_SLICES = 3
+# A page shows a cut no finer than this.
+_MOST_ROWS, _MOST_BINS = 256, 512
+# For correcting and back projecting: a third of what the preview allows its solves.
+_SECONDS = 4.0
+
+
+class QuickCuts:
+    """Collects the lines of `rows`, from their corrected sinograms."""
+
+    def __init__(self, job: Reconstruction) -> None:
+        self._job, self._deadline = job, math.inf
+        self.rows = _coarse_to_fine(_affordable_rows(job))
+        # In the job's pixels. A larger image would only be padded.
+        self.shape = tuple(map(min, job.shape, job.geometry.shape))
+        # Along x and along y, for each place among the job's slices. NaN where a slice fails.
+        self.lines: dict[int, list[np.ndarray]] = {}
+
+    @property
+    def is_out_of_time(self) -> bool:
+        return len(self.lines) >= FEWEST_SLICES and time.monotonic() > self._deadline
+
+    def add(self, row: int, sinogram: np.ndarray) -> None:
+        """A row that is not one of `rows` is ignored."""
+        if row in self.rows:
+            place = row - self._job.recipe.first
+            center = self._job.recipe.centers[place]
+            geometry = replace(self._job.geometry, center=center, shape=self.shape)
+            self.lines[place] = middle_lines(sinogram, geometry)
+            # The clock starts after the first row, which may have compiled the kernel.
+            self._deadline = min(self._deadline, time.monotonic() + _SECONDS)
+
+
+def middle_lines(sinogram: np.ndarray, geometry: Geometry) -> list[np.ndarray]:
+    """The image's row and its column through the axis, per unit of length."""
+    factor = math.ceil(geometry.bins / _MOST_BINS)
+    height, width = (max(1, round(size / factor)) for size in geometry.shape)
+    if not np.isfinite(sinogram).all():
+        return [np.full(size, np.nan, np.float32) for size in (width, height)]
+    bins = geometry.bins // factor
+    binned = sum(sinogram[:, k : bins * factor : factor] for k in range(factor)) / factor
+    coarse = replace(
+        geometry,
+        bins=bins,
+        shape=(1, 1),
+        center=(geometry.center + 0.5) / factor - 0.5,
+        bin_size=geometry.bin_size * factor,
+        pixel_size=geometry.pixel_size * factor,
+    )
+    margin = margin_for(coarse) * is_truncated(np.asarray(binned), coarse)
+    return [
+        fbp(binned, replace(coarse, shape=shape), margin, WINDOWS["hann"]).ravel()
+        / coarse.pixel_size
+        for shape in ((1, width), (height, 1))
+    ]
+
+
+def _affordable_rows(job: Reconstruction) -> range:
+    """Evenly spread, and as many as fit in two slabs with the rows that their corrections need."""
+    data, rows = job.input.found.frames.data, job.recipe.rows
+    height, _, bins = data.shape
+    room = 2 * stacks.SLAB_BYTES // (data.nbytes // height)
+    for most in range(min(_MOST_ROWS, len(rows), room), FEWEST_SLICES - 1, -1):
+        step = math.ceil(len(rows) / most)
+        spread = rows[(len(rows) - 1) % step // 2 :: step]
+        needed = (
+            rows_for(job.recipe.measurement.steps, range(row, row + 1), (height, bins))
+            for row in spread
+        )
+        if len(spread) >= FEWEST_SLICES and len(set().union(*needed)) <= room:
+            return spread
+    return range(0)
+
+
+def _coarse_to_fine(rows: range) -> list[int]:
+    """In bit-reversed order, so that they span the height wherever time runs out."""
+    return sorted(rows, key=lambda row: f"{rows.index(row):032b}"[::-1])
