@@ -24,9 +24,10 @@ NAMES = (
     "scaling",
     "quality",
     "priors",
+    "helsinki",
     "paper",
 )
-NEED_DATA = ("quality", "priors")
+NEED_DATA = ("quality", "priors", "helsinki")
 
 
 def main() -> None:

@@ -79,6 +79,8 @@ class _Job(ImportOptions, SimulateOptions, total=False):
     back: str
     prior: str
     nonnegative: bool
+    upper: float | None
+    support: Place | None
     weights: str
     metal: str
     start: str

@@ -18,6 +18,7 @@ from ._errors import SliceReconError
 
 METHODS = ("ba-gkb", "ab-gkb", "ba-gmres", "ab-gmres")
 FBP = "fbp"
+DISC = "disc"
 PARAMS = ("auto", "gcv", "wgcv", "lcurve", "dp", "none")
 STOPS = ("auto", "dp", "rns", "ncp", "none")
 # Histories take a column for every step allowed.
@@ -110,6 +111,12 @@ def _switch(value: Any) -> bool:
 
 def _text(metavar: str) -> Kind:
     return Kind("text or a path", metavar, os.fspath)
+
+
+def _file_name(value: Any) -> str:
+    if not isinstance(name := os.fspath(value), str) or not name:
+        raise ValueError
+    return name
 
 
 def _anything(metavar: str) -> Kind:
@@ -244,6 +251,16 @@ class SolverSettings(Group):
         "huber keeps edges and texture; tv suits flat regions",
     )
     nonnegative: bool = _setting(False, SWITCH, "constrain the image to values from 0 up")
+    upper: float | None = _setting(
+        None,
+        Kind(_POSITIVE.needs, "VALUE", _POSITIVE.convert),
+        "the image's greatest value, per unit of length",
+    )
+    support: str | os.PathLike[str] | None = _setting(
+        None,
+        _one_of(DISC, otherwise=Kind("the name of a file that holds a mask", "FILE", _file_name)),
+        "where the image may be other than 0: a disc fitted to the shadow, or a mask",
+    )
     weights: str = _setting(
         "auto",
         _one_of("auto", "none", "poisson"),
@@ -272,11 +289,13 @@ class SolverSettings(Group):
         if is_split(self) and self.param in ("gcv", "wgcv", "lcurve"):
             raise SliceReconError(
                 f"--param {self.param} is defined for the linear problem only; with --prior tv, "
-                "--prior huber or --nonnegative, give auto, dp, none or a number"
+                "--prior huber, --nonnegative, --upper or --support, give auto, dp, none or a "
+                "number"
             )
         if self.method == FBP and is_split(self):
             raise SliceReconError(
-                "--method fbp takes no --prior or --nonnegative; those need a Krylov method"
+                "--method fbp takes no --prior or --nonnegative, nor --upper or --support; those "
+                "need a Krylov method"
             )
 
 
@@ -287,7 +306,8 @@ def process_of(method: str) -> str:
 
 def is_split(settings: SolverSettings) -> bool:
     """Whether the problem is not linear, so that it is solved by operator splitting."""
-    return settings.prior != "tikhonov" or settings.nonnegative
+    is_bounded = settings.nonnegative or settings.upper is not None or settings.support is not None
+    return settings.prior != "tikhonov" or is_bounded
 
 
 @dataclass(frozen=True, kw_only=True)

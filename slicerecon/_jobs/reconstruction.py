@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from .._clusters.local import Device, LocalPlan, share_of_memory
 from .._errors import SliceReconError
@@ -13,6 +14,7 @@ from .._projectors.direct.cpu import WIDTHS
 from .._recipe.recipe import Recipe
 from .._settings import FBP, SolverSettings
 from .._solvers.algorithm import Algorithm, resolve, unused_flags
+from .._solvers.support import Mask
 from .._store import places
 from .._store.comparisons import GRID, member_name
 from .._tasks.equipment import GPU_WIDTH
@@ -21,6 +23,7 @@ from .._tasks.job import Job, Output
 from .._tasks.memory import Needs, parse_limit, plan_batches, usable_bytes
 from .._tasks.plans import Plan, make_plan
 from .._tasks.validation import check_views
+from .masks import read_masks
 from .request import Request
 from .scan_input import ScanInput
 
@@ -101,7 +104,12 @@ class Reconstruction:
         """The one place where a job's `auto` settings are resolved."""
         frames, recipe = self.input.found.frames, self.recipe
         has_counts = bool(frames.open_beam) or recipe.measurement.signal == "counts"
-        return resolve(settings, has_counts=has_counts, is_pixelated=bool(recipe.object_shape))
+        is_pixelated, mask = bool(recipe.object_shape), self._masks.get(settings.support)
+        return resolve(settings, has_counts=has_counts, is_pixelated=is_pixelated, mask=mask)
+
+    @cached_property
+    def _masks(self) -> dict[object, Mask]:
+        return read_masks(self.plans, self.shape)
 
     def _output(self, place: str, plan: Plan, keeps_truth: bool) -> Output:
         algorithms = tuple((settings, self.algorithm(settings)) for settings in plan.all_settings)

@@ -20,6 +20,7 @@ from .._tasks.job import Output
 from .._text import Attributes
 from .._version import __version__
 from .command_line import command_line, is_plain
+from .masks import masks_fingerprint
 from .reconstruction import Reconstruction
 from .request import Request
 from .scan_input import ScanInput
@@ -40,6 +41,7 @@ _FREE = (
 )
 _FILES = ("angles", "flat", "dark", "endpoint", "angle_units")
 _CONSEQUENCES = ("image_shape", "image_pixel_size", "voxel_size")
+_MASKS = "support_fingerprint"
 _SWITCHES = ("nonnegative", "rings", "validate")
 _LIBRARIES = ("numpy", "scipy", "numba", "dask", "zarr", "xarray")
 # What a result means that does not name these settings.
@@ -109,6 +111,7 @@ def output_attributes(job: Reconstruction, output: Output) -> Attributes:
         settings = {name: settings[name] for name in used}
     settings["algorithm"] = "; ".join(dict.fromkeys(str(found) for _, found in output.algorithms))
     settings["plan"] = json.dumps(plan.as_json()) if plan.ranges else None
+    settings[_MASKS] = masks_fingerprint(output)
     return job_attributes(job) | _flattened(settings)
 
 
@@ -122,7 +125,7 @@ def refuse_differences(place: str, stored: Attributes, wanted: Attributes) -> No
     names = [
         n
         for n in {**wanted, **{name: None for name in stored if name in settings}}
-        if n not in _FREE + _FILES and stored.get(n) != wanted.get(n)
+        if n not in (*_FREE, *_FILES, _MASKS) and stored.get(n) != wanted.get(n)
     ]
     causes = [name for name in names if name not in (*_CONSEQUENCES, "input_fingerprint")]
     differences = [
@@ -133,6 +136,8 @@ def refuse_differences(place: str, stored: Attributes, wanted: Attributes) -> No
     ]
     if "input_fingerprint" in names:
         differences.insert(0, f"its input, {stored.get('input')}, held other data or angles")
+    if not differences and stored.get(_MASKS) != wanted.get(_MASKS):
+        differences.append("the mask that --support names held other pixels")
     if differences:
         raise other_job(place, "; ".join(differences))
 

@@ -12,6 +12,7 @@ from .._formats.input_files import patterns_of_name
 from .._geometry import FanGeometry, Geometry
 from .._names import local_path
 from .._settings import (
+    DISC,
     FBP,
     METHODS,
     ClusterSettings,
@@ -68,7 +69,8 @@ class Request:
     def named_files(self) -> list[str]:
         """Patterns of the input, and of the files that flags name."""
         names = (getattr(self.volume if name == "plan" else self.reading, name) for name in _FILES)
-        return [pattern for name in (self.given, *names) for pattern in patterns_of_name(name)]
+        files = (self.given, *names, _mask_file(self.solver.support))
+        return [pattern for name in files for pattern in patterns_of_name(name)]
 
     @property
     def choices(self) -> list[SolverSettings]:
@@ -100,7 +102,8 @@ def make_request(
     place = as_place(output)
     if command != "preview":
         with accessing(place, "write"):
-            check_output(place, given, (options.get(name) for name in _FILES))
+            files = [*map(options.get, _FILES), _mask_file(options.get("support"))]
+            check_output(place, given, files)
     grid = {name: _values(name, options.get(name)) for name in GRID} if compares else None
     single = {name: value for name, value in options.items() if name not in (grid or ())}
     groups: Any = [group._pick(single) for group in _GROUPS]
@@ -136,6 +139,10 @@ def default_output(given: str | os.PathLike[str]) -> str:
         raise SliceReconError(f"{text or '/'} has no name to give a result; choose one with -o")
     ending = r"\.zarr$" if os.path.isdir(path) else r"(\.nii\.gz|\.[^.]*)$"
     return str(path.with_name(re.sub(ending, "", path.name, flags=re.IGNORECASE) + ".recon.zarr"))
+
+
+def _mask_file(support: object) -> object:
+    return None if isinstance(support, str) and support == DISC else support
 
 
 def _with_geometry(options: Mapping[str, Any], geometry: Geometry) -> dict[str, Any]:

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 from .._settings import FBP, SolverSettings, flag, is_split
+from .support import Mask
 
 # Raised whenever an `auto` rule changes its images, so that a resumed job can say so.
-AUTO_RULES = 2
+AUTO_RULES = 3
 _OF_ITERATIONS = ("param", "stop", "max_iter", "rns_tol", "back", "weights", "metal", "start")
 
 
@@ -16,6 +17,10 @@ class Algorithm:
     method: str
     prior: str
     nonnegative: bool
+    upper: float | None
+    support: str | None
+    # What the file holds that `support` names.
+    mask: Mask | None
     max_iter: int
     tau: float
     rns_tol: float
@@ -44,7 +49,8 @@ class Algorithm:
     @property
     def is_split(self) -> bool:
         """Whether the problem is not linear, so that it is solved by operator splitting."""
-        return self.prior != "tikhonov" or self.nonnegative
+        is_bounded = self.nonnegative or self.upper is not None or self.support is not None
+        return self.prior != "tikhonov" or is_bounded
 
     @property
     def is_automatic(self) -> bool:
@@ -73,6 +79,7 @@ def resolve(
     has_geometry: bool = True,
     has_counts: bool = False,
     is_pixelated: bool = False,
+    mask: Mask | None = None,
 ) -> Algorithm:
     """It rests on what kind of scan this is, and never on a truth or a given noise level."""
     is_automatic = settings.param == settings.stop == "auto" and settings.method != FBP
@@ -102,6 +109,9 @@ def resolve(
         method=settings.method,
         prior=settings.prior,
         nonnegative=settings.nonnegative,
+        upper=settings.upper,
+        support=None if settings.support is None else str(settings.support),
+        mask=mask,
         max_iter=settings.max_iter,
         tau=settings.tau,
         rns_tol=settings.rns_tol,

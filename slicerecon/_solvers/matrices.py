@@ -46,6 +46,8 @@ def solve(
     if FBP in (settings.method, settings.start):
         name = "method" if settings.method == FBP else "start"
         raise SliceReconError(f'{name}="fbp" needs a geometry, not matrices; use reconstruct')
+    if settings.support is not None:
+        raise SliceReconError("--support needs a geometry, not matrices; use reconstruct")
     forward = _as_operator("A", A)
     back = forward.T if B is None else _as_operator("B", B)
     (m, n), data = forward.shape, _as_real("b", b)

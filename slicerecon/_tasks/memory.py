@@ -67,6 +67,7 @@ class Needs:
             a_slice = n + 2 * m
         elif first.is_split:
             a_slice = (10 + 2 * (first.prior != "tikhonov") + 2 * first.method.startswith("ba")) * n
+            a_slice += n * (first.support is not None)
             a_slice += (9 if first.method.endswith("gkb") else 8) * m
         else:
             keeps_data = any(c.stop == "ncp" or c.weights != "none" for c in self.choices)

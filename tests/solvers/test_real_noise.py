@@ -15,6 +15,7 @@ from benchmarks.detectors import blur, counted
 from slicerecon import ParallelGeometry
 from slicerecon._projectors.arrays import Arrays, at_once
 from slicerecon._solvers.noise import measure_noise
+from slicerecon._solvers.priors.bounds import Bounds
 from slicerecon._solvers.priors.penalties import TotalVariation
 from slicerecon._solvers.problem import Problem
 from tests.helpers import METHODS, half_turn, relative, solve_one
@@ -118,7 +119,7 @@ def test_hubers_proximal_map_equals_scipys_minimiser():
         huber = np.where(length < threshold, length**2 / (2 * threshold), length - threshold / 2)
         return np.sum((x - noisy) ** 2) / 2 + weight * huber.sum()
 
-    prior = TotalVariation(Arrays(float), noisy.shape, nonnegative=False)
+    prior = TotalVariation(Arrays(float), noisy.shape, Bounds())
     prior.threshold = threshold
     *_, found = (at_once(prior.nearest(noisy.ravel(), weight, 1.0)) for _ in range(50))
     assert relative(found, scipy.optimize.minimize(cost, noisy.ravel(), tol=1e-10).x) < 1e-4

@@ -1,1 +1,1 @@
-"""Total variation, Huber's prior and non-negativity."""
+"""Total variation, Huber's prior and bounds on the image."""

@@ -2,27 +2,29 @@
 
 // ---- A step of tv_kernel.py's ascent. ----
 //
-// A dual field is (down, right), and a slice's constants are (rate, decay, reach, least, lowest).
+// A dual field is (down, right), and a slice's constants are (rate, decay, reach, least, lowest,
+// highest, whether it has a support).
 
 __device__ inline float primal_at(
-    const float *v, const float *dual, int at, int size, int width, float lowest
+    const float *v, const float *dual, const float *inside, int at, int size, int width, const float *c
 ) {
     float above = at >= width ? dual[at - width] : 0.0f, left = at % width ? dual[size + at - 1] : 0.0f;
-    return fmaxf(v[at] + dual[at] + dual[size + at] - above - left, lowest);
+    if (c[6] != 0.0f && inside[at] == 0.0f) return 0.0f;
+    return fminf(fmaxf(v[at] + dual[at] + dual[size + at] - above - left, c[4]), c[5]);
 }
 
 extern "C" __global__ void ascend(
     const long long *values, const long long *duals, const long long *results,
-    const float *constants, int size, int width
+    const long long *supports, const float *constants, int size, int width
 ) {
     int at = blockIdx.x * blockDim.x + threadIdx.x;
     if (at >= size) return;
     const float *v = (const float *)values[blockIdx.y], *dual = (const float *)duals[blockIdx.y];
-    const float *c = constants + 5 * blockIdx.y;
-    float here = primal_at(v, dual, at, size, width, c[4]);
+    const float *inside = (const float *)supports[blockIdx.y], *c = constants + 7 * blockIdx.y;
+    float here = primal_at(v, dual, inside, at, size, width, c);
     // The last row and column have no gradient.
-    float below = at + width < size ? primal_at(v, dual, at + width, size, width, c[4]) : here;
-    float beside = (at + 1) % width ? primal_at(v, dual, at + 1, size, width, c[4]) : here;
+    float below = at + width < size ? primal_at(v, dual, inside, at + width, size, width, c) : here;
+    float beside = (at + 1) % width ? primal_at(v, dual, inside, at + 1, size, width, c) : here;
     float a = (dual[at] + c[0] * (below - here)) * c[1];
     float b = (dual[size + at] + c[0] * (beside - here)) * c[1];
     float shrink = c[2] / fmaxf(sqrtf(a * a + b * b), c[3]);
@@ -33,13 +35,13 @@ extern "C" __global__ void ascend(
 
 extern "C" __global__ void primal(
     const long long *values, const long long *duals, const long long *images,
-    const float *constants, int size, int width
+    const long long *supports, const float *constants, int size, int width
 ) {
     int at = blockIdx.x * blockDim.x + threadIdx.x;
     if (at >= size) return;
     const float *v = (const float *)values[blockIdx.y], *dual = (const float *)duals[blockIdx.y];
-    float lowest = constants[5 * blockIdx.y + 4];
-    ((float *)images[blockIdx.y])[at] = primal_at(v, dual, at, size, width, lowest);
+    const float *inside = (const float *)supports[blockIdx.y], *c = constants + 7 * blockIdx.y;
+    ((float *)images[blockIdx.y])[at] = primal_at(v, dual, inside, at, size, width, c);
 }
 
 // ---- A filter of an image's cosine terms, through its FFT, after Makhoul (1980). ----

@@ -5,24 +5,31 @@ import numpy as np
 from ..._projectors.arrays import Arrays
 from ..._projectors.cuda_arrays import CudaArrays
 from ..._projectors.pair import Steps, Vector
+from .bounds import Bounds
 from .cuda import CudaAscent
 from .tv_kernel import ascend
 
 _SAMPLES = 20_000
+# Huber's threshold is this multiple of the image's typical gradient, in each of these rounds.
+_THRESHOLD, _THRESHOLD_ROUNDS = 1.5, range(3, 13)
 
 
 class Ridge:
-    """lambda^2 |x|^2 / 2, over images with no negative value."""
+    """lambda^2 |x|^2 / 2, over images within the bounds."""
 
-    def __init__(self, arrays: Arrays) -> None:
-        self._arrays = arrays
+    def __init__(self, arrays: Arrays, bounds: Bounds) -> None:
+        self._arrays, self._bounds = arrays, bounds
 
     def nearest(self, v: Vector, lam: float, rho: float) -> Steps[Vector]:
-        return self._arrays.together(_clipped, v, float(rho / (rho + lam**2)))
+        lowest, highest, inside = self._bounds
+        given = (v, float(rho / (rho + lam**2)), lowest, highest, 1.0 if inside is None else inside)
+        return self._arrays.together(_clipped, *given)
 
 
-def _clipped(arrays: Arrays, images: Vector, factors: Vector) -> Vector:
-    return arrays.xp.maximum(images, 0) * factors
+def _clipped(
+    arrays: Arrays, images: Vector, factors: Vector, lowest: Vector, highest: Vector, inside: Vector
+) -> Vector:
+    return arrays.xp.minimum(arrays.xp.maximum(images, lowest) * factors, highest) * inside
 
 
 class TotalVariation:
@@ -36,8 +43,11 @@ class TotalVariation:
     # Below 1/4, at which the ascent stops being stable.
     RATE = 0.24
 
-    def __init__(self, arrays: Arrays, shape: tuple[int, ...], nonnegative: bool) -> None:
-        self._arrays, self._width, self._nonnegative = arrays, shape[-1], nonnegative
+    def __init__(
+        self, arrays: Arrays, shape: tuple[int, ...], bounds: Bounds, is_huber: bool = False
+    ) -> None:
+        self._arrays, self._width, self._bounds = arrays, shape[-1], bounds
+        self._is_huber = is_huber
         self.threshold = 0.0
         size = shape[0] * shape[1] if len(shape) == 2 else shape[0]
         self._dual = arrays.xp.zeros((2, size), dtype=arrays.dtype)
@@ -45,13 +55,23 @@ class TotalVariation:
     def nearest(self, v: Vector, lam: float, rho: float) -> Steps[Vector]:
         arrays, reach = self._arrays, lam / rho
         decay = reach / (reach + self.RATE * self.threshold) if reach > 0 else 0.0
-        lowest = 0.0 if self._nonnegative else -np.inf
-        constants = np.array([self.RATE, decay, reach, max(reach, 1e-30), lowest], arrays.dtype)
+        lowest, highest, inside = self._bounds
+        limits = (lowest, highest, inside is not None)
+        constants = np.array([self.RATE, decay, reach, max(reach, 1e-30), *limits], arrays.dtype)
         if isinstance(arrays, CudaArrays):
             ascent = CudaAscent(arrays, v.size, self._width, self.STEPS)
-            return (yield ascent, (v, self._dual, constants))
+            # With no support, the kernel reads nothing at the address that stands in for it.
+            return (yield ascent, (v, self._dual, v if inside is None else inside, constants))
         down, right, image = (array.reshape(-1, self._width) for array in (*self._dual, v))
-        return ascend(image, down, right, self.STEPS, constants).reshape(-1)
+        rows = (np.ones(self._width, v.dtype) if inside is None else inside).reshape(
+            -1, self._width
+        )
+        return ascend(image, down, right, rows, self.STEPS, constants).reshape(-1)
+
+    def adapt(self, rounds: int, image: Vector) -> Steps[None]:
+        """Fits Huber's threshold to the image, in the early rounds."""
+        if self._is_huber and rounds in _THRESHOLD_ROUNDS:
+            self.threshold = _THRESHOLD * (yield from self.typical_gradient(image))
 
     def typical_gradient(self, image: Vector) -> Steps[float]:
         """The median length within the object. It is next to 0 unless the object has texture."""

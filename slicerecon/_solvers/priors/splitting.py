@@ -1,4 +1,4 @@
-"""Total variation and non-negativity: min |A x - b|^2 / 2 + penalty(x), by ADMM.
+"""Total variation and bounds: min |A x - b|^2 / 2 + penalty(x), by ADMM.
 
 Each round moves x towards the solution of the stacked problem
 
@@ -22,7 +22,9 @@ from ..krylov.space import KrylovSpace
 from ..monitor import Kept, Monitor
 from ..problem import Status
 from ..slices import Slice
+from .bounds import Bounds, bounds_of
 from .penalties import Ridge, TotalVariation
+from .primal_dual import has_wedge, primal_dual
 from .response import Response, measure_response
 
 # GKB works with the square of the stacked problem's condition number.
@@ -35,27 +37,29 @@ _SETTLED = 2e-3
 _RHO, _RHO_STOPPING_EARLY = (3.0, 1.5), (10.0, 30.0)
 # The frequency that stands in where noise leads at all of them. 0 would take hundreds of rounds.
 _NO_SIGNAL_FREQUENCY = 0.06
-# Huber's threshold is this multiple of the image's typical gradient, in each of these rounds.
-_THRESHOLD, _THRESHOLD_ROUNDS = 1.5, range(3, 13)
 
 
 def split(slice_: Slice, monitors: Sequence[Monitor]) -> Steps[None]:
     response = yield from measure_response(slice_.arrays, slice_.problem.shape)
+    bounds = bounds_of(slice_, monitors[0].algorithm)
     for monitor in monitors:
-        yield from _rounds(slice_, monitor, response)
+        yield from _rounds(slice_, monitor, response, bounds)
 
 
-def _rounds(slice_: Slice, monitor: Monitor, response: Response) -> Steps[None]:
+def _rounds(slice_: Slice, monitor: Monitor, response: Response, bounds: Bounds) -> Steps[None]:
     arrays, algorithm = slice_.arrays, monitor.algorithm
-    penalty: TotalVariation | Ridge = Ridge(arrays)
+    penalty: TotalVariation | Ridge = Ridge(arrays, bounds)
     if algorithm.prior != "tikhonov":
-        penalty = TotalVariation(arrays, slice_.problem.shape, algorithm.nonnegative)
+        penalty = TotalVariation(arrays, slice_.problem.shape, bounds, algorithm.prior == "huber")
     # Under the constraint alone, the automatic rules regularise by stopping early.
     early = algorithm.prior == "tikhonov" and algorithm.is_automatic
     rho = (_RHO_STOPPING_EARLY if early else _RHO)[algorithm.start == "fbp"]
     rho *= response.at(slice_.noise.bandwidth or (0.0 if early else _NO_SIGNAL_FREQUENCY))
     relaxation = 1.0 if early else _RELAXATION
     lam = 0.0 if early else _first_weight(slice_, monitor, response, rho)
+    is_limited = slice_.problem.geometry is not None and has_wedge(slice_.geometry.angles_rad)
+    if is_limited and algorithm.is_automatic and isinstance(penalty, TotalVariation) and lam > 0:
+        return (yield from primal_dual(slice_, monitor, response, penalty, lam))
     steered = algorithm.param in ("dp", "target")
     lowest, highest = lam / 30, lam * 30
     # An empty slice has no size to measure changes by, so that of the noise in its image stands in.
@@ -82,10 +86,10 @@ def _rounds(slice_: Slice, monitor: Monitor, response: Response) -> Steps[None]:
         if (yield from monitor.observe(norm, lam, errors[0] if errors else math.nan, misfit)):
             monitor.kept = Kept(monitor.history.steps, z)
         if converges and change <= _SETTLED * max(size, faintest):
-            monitor.status = Status.CONVERGED
-        if algorithm.prior == "huber" and monitor.history.steps in _THRESHOLD_ROUNDS:
-            assert isinstance(penalty, TotalVariation)
-            penalty.threshold = _THRESHOLD * (yield from penalty.typical_gradient(z))
+            # With missing angles, these rounds slow down long before they reach the minimum.
+            monitor.status = Status.STAGNATION if is_limited else Status.CONVERGED
+        if isinstance(penalty, TotalVariation):
+            yield from penalty.adapt(monitor.history.steps, z)
         if steered and monitor.history.steps >= 3 and norm > 0:
             # The image follows a new weight with some delay, so the corrections must die away.
             gain = 40 / (monitor.history.steps + 2)

@@ -7,10 +7,19 @@ from ..._projectors.jit import inlined, kernel
 
 @kernel
 def ascend(
-    v: np.ndarray, down: np.ndarray, right: np.ndarray, steps: int, constants: np.ndarray
+    v: np.ndarray,
+    down: np.ndarray,
+    right: np.ndarray,
+    inside: np.ndarray,
+    steps: int,
+    constants: np.ndarray,
 ) -> np.ndarray:
-    """Update the dual field, and return the image. Each step is a row behind the last."""
-    rate, decay, reach, least, lowest = constants
+    """Update the dual field, and return the image. Each step is a row behind the last.
+
+    `inside` is the support, or a single row of ones.
+    """
+    rate, decay, reach, least, lowest, highest, _ = constants
+    limits, last = (lowest, highest), len(inside) - 1
     rows, width = v.shape
     image, recent = np.empty_like(v), np.empty((steps, 2, width + 1), v.dtype)
     zeros = np.zeros(width, v.dtype)
@@ -19,9 +28,10 @@ def ascend(
             row = front - step
             here, below = recent[step, row % 2], recent[step, 1 - row % 2]
             if row == 0:
-                _primal(here, v[0], down[0], right[0], zeros, lowest, rate)
+                _primal(here, v[0], down[0], right[0], zeros, inside[0], limits, rate)
             if row + 1 < rows:
-                _primal(below, v[row + 1], down[row + 1], right[row + 1], down[row], lowest, rate)
+                to, within = row + 1, inside[min(row + 1, last)]
+                _primal(below, v[to], down[to], right[to], down[row], within, limits, rate)
             else:
                 below = here
             here[width] = here[width - 1]
@@ -34,7 +44,8 @@ def ascend(
         if front >= steps:
             row = front - steps
             above = down[row - 1] if row else zeros
-            _primal(image[row], v[row], down[row], right[row], above, lowest, rate / rate)
+            within = inside[min(row, last)]
+            _primal(image[row], v[row], down[row], right[row], above, within, limits, rate / rate)
     return image
 
 
@@ -45,11 +56,14 @@ def _primal(
     down: np.ndarray,
     right: np.ndarray,
     above: np.ndarray,
-    lowest: float,
+    inside: np.ndarray,
+    limits: tuple[float, float],
     factor: float,
 ) -> None:
-    """A row of v plus the dual's divergence."""
-    out[0] = max(v[0] + down[0] + right[0] - above[0], lowest) * factor
+    """A row of v plus the dual's divergence, within the bounds."""
+    lowest, highest = limits
+    out[0] = min(max(v[0] + down[0] + right[0] - above[0], lowest), highest) * factor * inside[0]
     for left in range(len(v) - 1):
         at = left + 1
-        out[at] = max(v[at] + down[at] + right[at] - above[at] - right[left], lowest) * factor
+        value = v[at] + down[at] + right[at] - above[at] - right[left]
+        out[at] = min(max(value, lowest), highest) * factor * inside[at]
