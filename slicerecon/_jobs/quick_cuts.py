@@ -9,7 +9,7 @@ import numpy as np
 from .._corrections.chain import rows_for
 from .._formats import stack as stacks
 from .._geometry import Geometry
-from .._solvers.fbp import WINDOWS, fbp
+from .._solvers.fbp import WINDOWS, fbp_at
 from .._solvers.truncation import is_truncated, margin_for
 from .reconstruction import Reconstruction
 
@@ -43,32 +43,30 @@ class QuickCuts:
             center = self._job.recipe.centers[place]
             geometry = replace(self._job.geometry, center=center, shape=self.shape)
             self.lines[place] = middle_lines(sinogram, geometry)
-            # The clock starts after the first row, which may have compiled the kernel.
             self._deadline = min(self._deadline, time.monotonic() + _SECONDS)
 
 
 def middle_lines(sinogram: np.ndarray, geometry: Geometry) -> list[np.ndarray]:
     """The image's row and its column through the axis, per unit of length."""
     factor = math.ceil(geometry.bins / _MOST_BINS)
-    height, width = (max(1, round(size / factor)) for size in geometry.shape)
+    height, width = (max(1, size // factor) for size in geometry.shape)
     if not np.isfinite(sinogram).all():
         return [np.full(size, np.nan, np.float32) for size in (width, height)]
     bins = geometry.bins // factor
-    binned = sum(sinogram[:, k : bins * factor : factor] for k in range(factor)) / factor
+    binned = np.mean([sinogram[:, k : bins * factor : factor] for k in range(factor)], axis=0)
     coarse = replace(
         geometry,
         bins=bins,
-        shape=(1, 1),
+        shape=(height, width),
         center=(geometry.center + 0.5) / factor - 0.5,
         bin_size=geometry.bin_size * factor,
         pixel_size=geometry.pixel_size * factor,
     )
-    margin = margin_for(coarse) * is_truncated(np.asarray(binned), coarse)
-    return [
-        fbp(binned, replace(coarse, shape=shape), margin, WINDOWS["hann"]).ravel()
-        / coarse.pixel_size
-        for shape in ((1, width), (height, 1))
-    ]
+    margin = margin_for(coarse) * is_truncated(binned, coarse)
+    x = np.concatenate([np.arange(width) - (width - 1) / 2, np.zeros(height)])
+    y = np.concatenate([np.zeros(width), (height - 1) / 2 - np.arange(height)])
+    values = fbp_at(x, y, binned, coarse, margin, WINDOWS["hann"])
+    return np.split(values / coarse.pixel_size, [width])
 
 
 def _affordable_rows(job: Reconstruction) -> range:

@@ -45,13 +45,7 @@ def fbp(
 
     Each view is first continued for `margin` bins, falling from its edge values to zero.
     """
-    if isinstance(geometry, FanGeometry):
-        sinogram, geometry = _rebin(arrays, sinogram, geometry)
-    offset_scan = is_offset_scan(geometry)
-    if offset_scan:
-        sinogram = sinogram * arrays.to_device(redundancy(geometry))
-    weights = view_weights(geometry.angles_rad, 2 * np.pi if offset_scan else np.pi)
-    weights = weights * np.pi / geometry.views
+    sinogram, geometry, weights = _as_parallel(arrays, sinogram, geometry)
     if fourier:
         sinogram, geometry = _continued(arrays, sinogram, geometry, margin, margin)
         plan = make_plan(geometry, filtered=True)
@@ -59,15 +53,26 @@ def fbp(
         folded = np.minimum(np.arange(plan.terms), plan.period - np.arange(plan.terms))
         pair = parallel_pair(arrays, plan, gains[folded], weights)
         return pair(Operator.BACK, [sinogram])[0].reshape(geometry.shape)
-    # The filtered views reach as far as the image's corners.
-    reach = np.hypot(*geometry.shape) / 2 * bins_per_pixel(geometry)
-    extra = max(margin, int(reach - min(geometry.center, geometry.bins - 1 - geometry.center)) + 2)
-    sinogram, geometry = _continued(arrays, sinogram, geometry, margin, extra)
-    length = padded_length(geometry.bins)
-    gains = arrays.to_device(ram_lak(length) * window(np.fft.rfftfreq(length)))
-    filtered = at_once(view_filter(arrays, geometry.bins, gains)(sinogram.ravel()))
-    filtered = filtered.reshape(sinogram.shape) * arrays.to_device(weights[:, None])
+    filtered, geometry = _filtered(arrays, sinogram, geometry, weights, margin, window)
     return direct_pair(arrays, geometry)(Operator.BACK, [filtered])[0].reshape(geometry.shape)
+
+
+def fbp_at(
+    x: np.ndarray,
+    y: np.ndarray,
+    sinogram: np.ndarray,
+    geometry: Geometry,
+    margin: int,
+    window: Window,
+) -> np.ndarray:
+    """As `fbp`, at only some points of the image, in pixels from the axis. It needs no pair."""
+    sinogram, geometry, weights = _as_parallel(HOST, sinogram, geometry)
+    filtered, geometry = _filtered(HOST, sinogram, geometry, weights, margin, window)
+    scale, bins, values = bins_per_pixel(geometry), np.arange(geometry.bins), np.zeros(len(x))
+    for angle, view in zip(geometry.angles_rad, filtered, strict=True):
+        offsets = x * (scale * np.cos(angle)) + y * (scale * np.sin(angle))
+        values += np.interp(geometry.center + offsets, bins, view)
+    return scale * values
 
 
 def smooth_image(
@@ -87,6 +92,39 @@ def smooth_image(
         return np.exp(-np.minimum((spread * frequencies) ** 2 / 2, 30))
 
     return fbp(sinogram, geometry, margin, blur, True, arrays)
+
+
+def _as_parallel(
+    arrays: Arrays, sinogram: Vector, geometry: Geometry
+) -> tuple[Vector, Geometry, np.ndarray]:
+    """The scan as a parallel beam, and the weight of each view."""
+    if isinstance(geometry, FanGeometry):
+        sinogram, geometry = _rebin(arrays, sinogram, geometry)
+    offset_scan = is_offset_scan(geometry)
+    if offset_scan:
+        sinogram = sinogram * arrays.to_device(redundancy(geometry))
+    weights = view_weights(geometry.angles_rad, 2 * np.pi if offset_scan else np.pi)
+    weights = weights * np.pi / geometry.views
+    return sinogram, geometry, weights
+
+
+def _filtered(
+    arrays: Arrays,
+    sinogram: Vector,
+    geometry: Geometry,
+    weights: np.ndarray,
+    margin: int,
+    window: Window,
+) -> tuple[Vector, Geometry]:
+    # The filtered views reach as far as the image's corners.
+    reach = np.hypot(*geometry.shape) / 2 * bins_per_pixel(geometry)
+    extra = max(margin, int(reach - min(geometry.center, geometry.bins - 1 - geometry.center)) + 2)
+    sinogram, geometry = _continued(arrays, sinogram, geometry, margin, extra)
+    length = padded_length(geometry.bins)
+    gains = arrays.to_device(ram_lak(length) * window(np.fft.rfftfreq(length)))
+    filtered = at_once(view_filter(arrays, geometry.bins, gains)(sinogram.ravel()))
+    filtered = filtered.reshape(sinogram.shape) * arrays.to_device(weights[:, None])
+    return filtered, geometry
 
 
 def _continued(
