@@ -25,10 +25,13 @@ BINNING, EVERY = 4, 2
 ACRYLIC = 0.0345
 TV = {"prior": "tv", "nonnegative": True, "max_iter": 500}
 BOUNDED = TV | {"support": "disc", "upper": ACRYLIC}
+# Of 1, 4, 1/4 and 1/16, the last two did best on the arcs from 0, and 1/4 takes fewer steps.
+SHARPER = BOUNDED | {"tau": 0.25}
 CHOICES = {
     "The defaults": {},
     "`--prior tv --nonnegative`": TV,
     "And `--support disc --upper 0.0345`": BOUNDED,
+    "And `--tau 0.25`": SHARPER,
 }
 
 
@@ -75,11 +78,24 @@ def run() -> None:
             scores, solutions = measure(degrees, options)
             mean = np.mean(scores)
             rows[-1].append(f"{mean:.3f} ({min(scores):.3f})")
-            if options is BOUNDED:
+            if "upper" in options:
                 steps = [found.iterations for found in solutions]
                 ended = sum(found.status is Status.CONVERGED for found in solutions)
                 figures = (f"{min(steps)} to {max(steps)}", f"{ended} of {len(steps)}")
-                checks.append([degrees, *figures, f"{mean:.3f}", target, verdict(mean >= target)])
+                checks.append(
+                    [
+                        options.get("tau", 1),
+                        degrees,
+                        *figures,
+                        f"{mean:.3f}",
+                        target,
+                        verdict(mean >= target),
+                    ]
+                )
     title = f"Matthews' correlation: the mean (and the worst) of arcs from {STARTS} degrees"
     table(title, ["", *(f"{degrees} degrees" for degrees in TARGETS)], rows)
-    table("With both bounds", ["Degrees", "Steps", "Converged", "Mean", "Target", ""], checks)
+    table(
+        "With both bounds",
+        ["`--tau`", "Degrees", "Steps", "Converged", "Mean", "Target", ""],
+        checks,
+    )

@@ -51,9 +51,9 @@ def fit_disc(sinogram: np.ndarray, geometry: Geometry, deviation: float) -> np.n
     normals, offsets = np.asarray(geometry.angles_rad)[views] - fan, along * np.cos(fan)
     tangents = np.column_stack([np.cos(normals), np.sin(normals), sides])
     (x, y, radius), *_ = np.linalg.lstsq(tangents, offsets)
-    # An object that is not round reaches beyond the fit. A lone view that does is an outlier.
+    # An object that is not round reaches beyond the fit. A view or two that do are outliers.
     beyond = sides * (offsets - tangents @ (x, y, radius))
-    radius += scipy.ndimage.median_filter(beyond, 3, mode="mirror").max()
+    radius += scipy.ndimage.median_filter(beyond, 5, mode="mirror").max()
     down, across = (np.arange(length) - (length - 1) / 2 for length in geometry.shape)
     return np.asarray(np.hypot(across - x, down[:, None] + y) <= radius)
 
@@ -71,11 +71,9 @@ def _edges(
     for side in (-1, 1):
         first = shaded[:, ::-side].argmax(axis=1)
         views = np.flatnonzero(first)
-        inner, outer = (smooth[:, ::-side][views, first[views] - back] for back in (0, 1))
-        depth = first[views] - (inner - level) / (inner - outer)
-        found.append(
-            (views, np.full(views.size, side), (geometry.bins - 1) * (side > 0) - side * depth)
-        )
+        depth = _depth_of_edges(smooth[views, ::-side], first[views])
+        columns = depth if side < 0 else geometry.bins - 1 - depth
+        found.append((views, np.full(views.size, side), columns))
     seen = sum(2 * views.size >= geometry.views for views, _, _ in found)
     if seen < (1 if is_offset_scan(geometry) else 2):
         raise SliceReconError(
@@ -84,3 +82,11 @@ def _edges(
         )
     views, sides, columns = map(np.concatenate, zip(*found, strict=True))
     return views, sides, columns
+
+
+def _depth_of_edges(views: np.ndarray, first: np.ndarray) -> np.ndarray:
+    """Within a bin of the `first` that is shaded. Behind a curved edge, b^2 rises in a line."""
+    at = np.minimum(first[:, None] + (1, 2), views.shape[1] - 1)
+    near, far = np.square(np.take_along_axis(views, at, axis=1), dtype=float).T
+    back = np.divide(near, far - near, out=np.full_like(near, np.inf), where=far > near)
+    return np.asarray(first + np.clip(1 - back, -1, 0.5))

@@ -227,3 +227,18 @@ def test_more_dot_products_than_one_launch_takes(emulated):
     rows = np.random.default_rng(0).standard_normal((1100, 7), "f")
     found = at_once(arrays.dots((arrays.to_device(rows), arrays.to_device(rows[0]))))
     np.testing.assert_allclose(found, rows.astype(float) @ rows[0], atol=1e-5)
+
+
+@pytest.mark.parametrize("prior", ["tikhonov", "huber"])
+def test_bounds_and_missing_angles_on_the_device(gpu, prior):
+    geometry = ParallelGeometry(angles_rad=half_turn(48)[:20], bins=24)
+    problems = [blob_problem(seed=seed, geometry=geometry)[0] for seed in (0, 1)]
+    upper = 0.25 * float(problems[0].truth.max())
+    options = {"prior": prior, "upper": upper, "support": "disc", "max_iter": 6}
+    on_device, on_host = (
+        solve_batch(problems, geometry, open_backend(device, "native"), **options)
+        for device in ("cuda", "cpu")
+    )
+    for found, expected in zip(on_device, on_host, strict=True):
+        assert found.image.max() == np.float32(upper) and found.image[0, 0] == 0
+        assert relative(found.image, expected.image) < 2e-3

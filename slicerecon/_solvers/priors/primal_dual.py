@@ -25,8 +25,10 @@ from .response import Response
 
 # A narrower wedge is filled in by ADMM's own rounds.
 _NARROWEST_WEDGE = math.radians(15)
-# t lambda, which is how far the prior can move a pixel in a round, over the image's typical value.
-_REACH = 0.15
+# t over the geometric mean of the steps that suit the prior and the data. It took the fewest
+# rounds on generated discs with holes, over 40 to 110 degrees and with 0.5% to 4% of noise.
+_STEP = 0.3
+# At 1.7, long steps set the inexact proximal map swinging.
 _RELAXATION = 1.5
 # The power method approaches the largest eigenvalue from below.
 _POWER_STEPS, _MARGIN = 10, 1.2
@@ -48,7 +50,7 @@ def primal_dual(
     arrays, size = slice_.arrays, math.prod(slice_.problem.shape)
     # Of an object that fills the field, and would cast a shadow as strong as this one.
     typical = slice_.norm / math.sqrt(slice_.data.size * size)
-    step = _REACH * typical / lam
+    step = _STEP * math.sqrt(typical / lam / response.diagonal)
     precondition = yield from _preconditioner(slice_, response, step)
 
     x = arrays.xp.zeros(size, dtype=arrays.dtype) if slice_.start is None else slice_.start
