@@ -29,7 +29,7 @@ BOUNDED = TV | {"support": "disc", "upper": ACRYLIC}
 SHARPER = BOUNDED | {"tau": 0.25}
 CHOICES = {
     "The defaults": {},
-    "`--prior tv --nonnegative`": TV,
+    "`--prior tv --nonnegative --max-iter 500`": TV,
     "And `--support disc --upper 0.0345`": BOUNDED,
     "And `--tau 0.25`": SHARPER,
 }

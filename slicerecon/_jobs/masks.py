@@ -40,7 +40,8 @@ def _read_mask(name: str, shape: tuple[int, int]) -> Mask:
     if not np.isfinite(values).all() or len(np.unique(values[values != 0])) > 1:
         raise SliceReconError(
             f"the mask {name} must hold 0 outside the support and one other number within it, "
-            f"but has {len(np.unique(values))} values from {float(values.min()):g} to {float(values.max()):g}"
+            f"but has {len(np.unique(values))} values from {float(values.min()):g} to "
+            f"{float(values.max()):g}"
         )
     if not values.any():
         raise SliceReconError(
