@@ -28,7 +28,8 @@ class QuickCuts:
         self._job, self._deadline = job, math.inf
         self.rows = _coarse_to_fine(_affordable_rows(job))
         # In the job's pixels. A larger image would only be padded.
-        self.shape = tuple(map(min, job.shape, job.geometry.shape))
+        height, width = map(min, job.shape, job.geometry.shape)
+        self.shape = (height, width)
         # Along x and along y, for each place among the job's slices. NaN where a slice fails.
         self.lines: dict[int, list[np.ndarray]] = {}
 

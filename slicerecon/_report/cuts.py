@@ -63,8 +63,8 @@ def draw_cuts(
     is_blank[list(lines)] = [not np.isfinite(np.concatenate(pair)).all() for pair in lines.values()]
     missing = {"failed": is_blank}
     if statuses is not None:
-        missing = {"failed": statuses == Status.FAILED, "unsolved": statuses == Status.PENDING}
-        missing["lost"] = is_blank & ~missing["failed"] & ~missing["unsolved"]
+        missing = {"failed": statuses == Status.FAILED, "pending": statuses == Status.PENDING}
+        missing["lost"] = is_blank & ~missing["failed"] & ~missing["pending"]
     gaps = [_gap(kind, mask, labels) for kind, mask in missing.items() if mask.any()]
     known = np.array([place for place in sorted(lines) if not is_blank[place]])
     cuts = []
@@ -98,7 +98,7 @@ def _gap(kind: str, mask: np.ndarray, labels: Sequence[int]) -> Gap:
     marked = np.logical_or.reduceat(mask, np.arange(count) * len(mask) // count)
     edges = 100 / count * np.flatnonzero(np.diff(marked, prepend=False, append=False))
     bands = [(top, bottom - top) for top, bottom in edges.reshape(-1, 2).tolist()]
-    return Gap(kind, spans_text([labels[place] for place in np.flatnonzero(mask)]), bands)
+    return Gap(kind, spans_text([labels[place] for place in np.flatnonzero(mask).tolist()]), bands)
 
 
 def _ticks(labels: Sequence[int], aspect: float) -> list[tuple[int, float]]:

@@ -82,9 +82,7 @@ def test_gaps_are_marked_even_in_slices_that_are_not_shown(report_of, monkeypatc
     page = report_of(volume, statuses)
     figure = cuts_in(page, (20, 8))[1][0]
     assert '"failed" style="top: 20.0%; height: 5.0%"' in figure and "Failed: 104<" in figure
-    assert (
-        '"unsolved" style="top: 75.0%; height: 25.0%"' in figure and "Unsolved: 115-119<" in figure
-    )
+    assert '"pending" style="top: 75.0%; height: 25.0%"' in figure and "Pending: 115-119<" in figure
     assert re.search(r"drawn from \d of the 20 slices", page)
 
 
