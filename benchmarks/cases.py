@@ -1,7 +1,7 @@
 """The quality benchmark's cases. No sinogram is made by the projector that reconstructs it."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import nibabel
 import numpy as np
@@ -19,7 +19,7 @@ SIZE = 256
 KINDS = ("mri", "ct", "blobs", "foam")
 VIEWS = (30, 90, 180, 360)
 NOISES = (0.005, 0.01, 0.03, 0.08, 0.2)
-# Constants are settled on the first half. The halves share no image and no noise.
+# Constants are settled on the first half. The halves share no object and no noise.
 HALVES = ("settle", "report")
 
 
@@ -74,18 +74,28 @@ def make_object(
     if kind in ("blobs", "foam"):
         shapes = getattr(ellipses, kind)(SIZE / 2, variant)
         return ellipses.image(shapes, geometry), ellipses.sinogram(shapes, geometry, 4)
-    fine = _mri(variant) if kind == "mri" else _ct(variant)
+    fine = _SLICES[kind][variant % 2](variant)
     (wide,) = Simulator(fine.shape, SimulationSettings(views=geometry.views)).project([fine])
     truth = fine.reshape(SIZE, 2, SIZE, 2).mean(axis=(1, 3))
     return truth, wide.reshape(-1, SIZE, 2).mean(axis=2) / 2
 
 
-def _mri(variant: int) -> np.ndarray:
-    image = nibabel.load(DATA / "brain_mni152.nii.gz").dataobj[:, :, 45 + 12 * variant].T
-    image = np.pad(image.astype(np.float32), [(11, 12), (29, 30)])
-    return scipy.ndimage.zoom(image, 2, order=3).clip(0) / 255
+def _of_a_volume(name: str, first: int, step: int, variant: int) -> np.ndarray:
+    image = nibabel.load(DATA / name).dataobj[:, :, first + step * variant].T.astype(np.float32)
+    margins = [((SIZE - length) // 2, (SIZE - length + 1) // 2) for length in image.shape]
+    return scipy.ndimage.zoom(np.pad(image, margins), 2, order=3).clip(0) / 255
 
 
-def _ct(variant: int) -> np.ndarray:
+def _of_the_head_ct(variant: int) -> np.ndarray:
     units = pydicom.dcmread(DATA / "head_ct_dicom" / f"{3 + 3 * variant:02}.dcm").pixel_array
     return (1 + units.astype(np.float32) / 1000).clip(0)
+
+
+# For each half, at twice the size.
+_SLICES = {
+    "mri": (
+        partial(_of_a_volume, "brain_mni152.nii.gz", 45, 12),
+        partial(_of_a_volume, "head_pd.nii.gz", 8, 5),
+    ),
+    "ct": (_of_the_head_ct, partial(_of_a_volume, "iguana.nii.gz", 25, 14)),
+}

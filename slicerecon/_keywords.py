@@ -84,6 +84,7 @@ class _Job(ImportOptions, SimulateOptions, total=False):
     weights: str
     metal: str
     start: str
+    tuning: str
     truncation: str
     filter: str
     size: int | None

@@ -274,13 +274,19 @@ class SolverSettings(Group):
         _one_of("auto", "zero", "fbp"),
         "the first image; auto is fbp under the auto rules, and zero under others",
     )
+    tuning: str = _setting(
+        "auto",
+        _one_of("auto", "volume", "slice"),
+        "whether the auto rules aim at one resolution and prior for all slices; auto does for a "
+        "measured scan whose neighbouring slices are alike",
+    )
     truncation: str = _setting(
         "auto", _AUTO_OR_NONE, "solve an object that is wider than the detector on a larger grid"
     )
     filter: str = _setting(
         "ramp",
         _one_of("ramp", "shepp-logan", "hann", "auto"),
-        "the filter of fbp; auto is fitted to each slice's noise",
+        "the filter of fbp; auto is fitted to the signal and the noise",
     )
 
     @speaking_python()

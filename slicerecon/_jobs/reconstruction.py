@@ -15,6 +15,7 @@ from .._recipe.recipe import Recipe
 from .._settings import FBP, SolverSettings
 from .._solvers.algorithm import Algorithm, resolve, unused_flags
 from .._solvers.support import Mask
+from .._solvers.wiener import Wiener
 from .._store import places
 from .._store.comparisons import GRID, member_name
 from .._tasks.equipment import GPU_WIDTH
@@ -81,6 +82,8 @@ class Reconstruction:
         """What `auto` stands for, and which flags have no effect. The recipe has the rest."""
         found = [algorithm for output in self.outputs() for _, algorithm in output.algorithms]
         lines = [Decision("Solver", text) for text in dict.fromkeys(map(str, found))]
+        sizes = dict.fromkeys(filter(None, map(self.resolution, found)))
+        lines += [Decision("Resolution", f"{size:.1f} pixels, in all slices") for size in sizes]
         unused = unused_flags(self.request.solver) if len(found) == 1 else ""
         return lines + [Decision(WARNING, unused)] * bool(unused)
 
@@ -105,7 +108,24 @@ class Reconstruction:
         frames, recipe = self.input.found.frames, self.recipe
         has_counts = bool(frames.open_beam) or recipe.measurement.signal == "counts"
         is_pixelated, mask = bool(recipe.object_shape), self._masks.get(settings.support)
-        return resolve(settings, has_counts=has_counts, is_pixelated=is_pixelated, mask=mask)
+        is_even = settings.tuning == "volume" or (
+            settings.tuning == "auto" and recipe.is_one_volume
+        )
+        # A plan's range with a noise level of its own has no share in the volume's.
+        is_even &= settings.noise_level == self.request.solver.noise_level
+        tuning = recipe.tuning if is_even else None
+        return resolve(
+            settings, has_counts=has_counts, is_pixelated=is_pixelated, mask=mask, tuning=tuning
+        )
+
+    def resolution(self, algorithm: Algorithm) -> float | None:
+        """In pixels, where all slices share one. Under a prior, edges are sharper."""
+        if not algorithm.tuning:
+            return None
+        noise = algorithm.tuning.as_noise(self.geometry.views, self.geometry.bins)
+        return round(
+            Wiener(self.geometry, noise, algorithm.tau, algorithm.is_pixelated).resolution, 2
+        )
 
     @cached_property
     def _masks(self) -> dict[object, Mask]:

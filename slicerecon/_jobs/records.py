@@ -34,6 +34,7 @@ _FREE = (
     "warnings",
     "algorithm",
     "auto_rules",
+    "resolution",
     "versions",
     "slicerecon_version",
     "slicerecon_format",
@@ -46,7 +47,7 @@ _SWITCHES = ("nonnegative", "rings", "validate")
 _LIBRARIES = ("numpy", "scipy", "numba", "dask", "zarr", "xarray")
 # What a result means that does not name these settings.
 _UNNAMED = {"weights": "none", "filter": "ramp"} | dict.fromkeys(
-    ("metal", "start", "truncation"), "auto"
+    ("metal", "start", "truncation", "tuning"), "auto"
 )
 
 
@@ -107,10 +108,11 @@ def output_attributes(job: Reconstruction, output: Output) -> Attributes:
     plan, settings = output.plan, asdict(output.plan.default)
     if plan.default.method == FBP and not plan.ranges:
         used = ["method", "filter", "truncation"]
-        used += ["tau", "noise_level"] * (plan.default.filter == "auto")
+        used += ["tau", "noise_level", "tuning"] * (plan.default.filter == "auto")
         settings = {name: settings[name] for name in used}
     settings["algorithm"] = "; ".join(dict.fromkeys(str(found) for _, found in output.algorithms))
     settings["plan"] = json.dumps(plan.as_json()) if plan.ranges else None
+    settings["resolution"] = job.resolution(output.algorithms[0][1])
     settings[_MASKS] = masks_fingerprint(output)
     return job_attributes(job) | _flattened(settings)
 

@@ -82,7 +82,7 @@ class Request:
     @property
     def baseline(self) -> SolverSettings:
         """The filtered back projection that every comparison includes."""
-        shared = ("filter", "max_iter", "tau", "noise_level", "truncation")
+        shared = ("filter", "max_iter", "tau", "noise_level", "truncation", "tuning")
         return SolverSettings(method=FBP, **{name: getattr(self.solver, name) for name in shared})
 
 

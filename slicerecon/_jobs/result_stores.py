@@ -164,7 +164,9 @@ def _create_result(job: Reconstruction, output: Output, block: int) -> None:
 
 def _common_attributes(job: Reconstruction) -> Attributes:
     shared = output_attributes(job, job.outputs()[-1]).items()
-    return job_attributes(job) | {n: value for n, value in shared if n not in (*GRID, "algorithm")}
+    return job_attributes(job) | {
+        n: value for n, value in shared if n not in (*GRID, "algorithm", "resolution")
+    }
 
 
 def _grid_attributes(job: Reconstruction) -> dict[str, str]:

@@ -23,15 +23,18 @@ from .._recipe.recipe import Recipe
 from .._recipe.sample import Gather, rows_of_slab
 from .._recipe.survey import Survey, survey, with_flags
 from .._scan_geometry import ScanGeometry
+from .._solvers.algorithm import resolve
 from .._store import arrays, metadata, places, scans
 from .._store.comparisons import members
 from .._tasks.ingest import Ingest, Ingester, Stage, extras_of, plan_cuts, stages_left
 from .._tasks.origin import Origin, read_sample
+from .._tasks.plans import make_plan
 from .._text import Attributes
 from .._urls import is_url
 from .capacity import check_reading, draft_recipe
 from .files_read import files_of_values, other_files
 from .request import Request
+from .tuning import tune
 from .unfinished_inputs import refuse_unwritten, warn_of_writers
 
 # Up to these, the client ingests sooner than a cluster starts: bytes read, pixel-views simulated.
@@ -123,12 +126,21 @@ def note_repairs(scan: str, listener: Listener) -> None:
 
 
 def gatherer(origin: Origin | None, data: Stack, cluster: Cluster) -> Gather:
-    def gather(rows: Sequence[int], parts: Sequence[slice]) -> Iterable[np.ndarray]:
+    latest: dict[tuple[int, ...], list[np.ndarray]] = {}
+
+    def read(rows: Sequence[int], parts: Sequence[slice]) -> Iterable[np.ndarray]:
         if origin and (cluster.threads or not cluster.is_external):
             # Its workers may not see the input, or may die of reading it.
             with contextlib.suppress(SliceReconError):
                 return cluster.map(partial(read_sample, origin, rows), parts)
         return map(partial(rows_of_slab, data, rows), parts)
+
+    def gather(rows: Sequence[int], parts: Sequence[slice]) -> Iterable[np.ndarray]:
+        # The recipe and the tuning mostly ask for the same rows.
+        if tuple(rows) not in latest:
+            latest.clear()
+            latest[tuple(rows)] = list(read(rows, parts))
+        return latest[tuple(rows)]
 
     return gather
 
@@ -172,6 +184,12 @@ def open_input(
             return _as_begun(given, request, stored, journal)
         seen, gather = fingerprint(found, bool(store)), gatherer(given.origin, data, cluster)
         recipe = decide(found, request.reading, request.volume.slices, journal, gather)
+        if request.command != "import":
+            plan = make_plan(request.volume.plan, request.solver, recipe.count)
+            choices = plan.all_settings
+            if request.grid or any(resolve(choice).has_auto_parts for choice in choices):
+                tuning, is_one = tune(found.frames, recipe, choices, gather)
+                recipe = replace(recipe, tuning=tuning, is_one_volume=is_one)
         return replace(given, recipe=recipe, fingerprint=seen)
 
 

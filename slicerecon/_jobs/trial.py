@@ -1,8 +1,6 @@
 """A job tried on three slices, in this process, for a preview. Nothing is stored."""
 
 import math
-import time
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,22 +10,21 @@ import numpy as np
 
 from .._clusters.cluster import Cluster
 from .._clusters.local import choose_device
-from .._corrections.chain import Strip, correct, rows_for
 from .._errors import describe
 from .._listener import Listener
 from .._projectors.backends import open_backend
 from .._projectors.jit import clock_without_compiling
-from .._recipe.sample import Gather, Sample
+from .._recipe.sample import Gather
 from .._settings import FBP, ClusterSettings, SolverSettings
 from .._solvers.fbp import WINDOWS, fbp
 from .._solvers.problem import Status
 from .._solvers.truncation import is_truncated, margin_for
-from .._store.scans import Record, value_of
+from .._store.scans import Record
 from .._tasks.batches import Order, Solver
 from .._tasks.grids import fit_to
-from .._tasks.simulate import simulated
 from .._text import counted
 from .quick_cuts import QuickCuts
+from .reading import read_slices
 from .reconstruction import Reconstruction
 from .request import Request
 from .scan_input import ScanInput, gatherer, open_input
@@ -98,42 +95,19 @@ def try_job(request: Request, listener: Listener) -> Trial:
 
 def _read(given: ScanInput, gather: Gather, cuts: QuickCuts) -> tuple[list[Shown], float]:
     """And the seconds that correcting takes for each slice."""
-    recipe, frames = given.recipe, given.found.frames
-    measurement, (height, _, bins) = recipe.measurement, frames.data.shape
-    titles: dict[int, str] = {}
+    recipe, titles = given.recipe, dict[int, str]()
     for title, share in _HEIGHTS.items():
         titles.setdefault(recipe.rows[int(share * len(recipe.rows))], title)
-    titles |= {row: "" for row in cuts.rows if row not in titles}
-    spans = {row: range(row, row + 1) for row in titles}
-    needed = {row: rows_for(measurement.steps, s, (height, bins)) for row, s in spans.items()}
-    sample = Sample.of(frames, sorted(set().union(*needed.values())), gather)
-    shown, seconds = [], math.inf
-    for row, title in titles.items():
-        if not title and cuts.is_out_of_time:
+    rows = [*titles, *(row for row in cuts.rows if row not in titles)]
+    shown, least = [], math.inf
+    for row, raw, record, seconds in read_slices(given.found.frames, recipe, rows, gather):
+        if row in titles:
+            shown.append(Shown(titles[row], row, raw, record))
+        least = min(least, seconds)
+        cuts.add(row, record.sinogram)
+        if len(shown) == len(titles) and cuts.is_out_of_time:
             break
-        began, first = time.perf_counter(), sample.rows.index(needed[row].start)
-        part = slice(first, first + len(needed[row]))
-        raw, noise = sample.data[part], value_of(frames.noise_norm, row)
-        tall = measurement.binning[0]
-        if recipe.to_simulate:
-            (record,) = simulated(raw, spans[row], recipe.to_simulate, Counter())
-            shown.append(Shown(title, row, None, record._replace(truth=None)))
-        else:
-            fields = sample.of_rows(part).fields(measurement)
-            strip = Strip(raw[:, list(measurement.views)], needed[row], height, fields)
-            (sinogram,) = correct(measurement.steps, strip, spans[row], Counter())
-            own = slice(row * tall - needed[row].start, None)
-            (beam,) = measurement.open_beams(fields.of_rows(own), 1, recipe.geometry.bins)
-            if frames.open_beam:
-                beam = frames.open_beam.read(0, slice(row, row + 1))[0]
-            record = Record(sinogram, noise, None, beam)
-            # A view would keep all the rows of the cuts in memory.
-            shown.append(Shown(title, row, raw[own.start].copy(), record))
-        # In the job, neighbouring slices share their rows.
-        sharing = len(needed[row]) / tall
-        seconds = min(seconds, (time.perf_counter() - began) / min(sharing, 4))
-        cuts.add(row, (shown[-1] if title else shown.pop()).record.sinogram)
-    return shown, seconds
+    return shown, least
 
 
 def _sweep(shown: Shown, job: Reconstruction) -> dict[float, np.ndarray]:

@@ -15,6 +15,7 @@ from .._formats.versions import stored_simulation
 from .._listener import WARNING, Decision
 from .._scan_geometry import ScanGeometry
 from .._settings import SimulationSettings
+from .._solvers.tuning import Tuning
 from .._text import Attributes, frozen
 from .migration import upgraded
 
@@ -71,6 +72,9 @@ class Recipe:
     measurement: Measurement = field(default_factory=Measurement)
     # As `--center` counts them: before any crop, roll or binning. A simulation has none.
     input_centers: tuple[float, ...] = ()
+    # Of all the input, where a job asks for it, and whether `--tuning auto` takes it.
+    tuning: Tuning | None = None
+    is_one_volume: bool = False
 
     @property
     def rows(self) -> range:
@@ -102,6 +106,8 @@ class Recipe:
         values["geometry"] = geometry.with_attributes(stated)
         values["measurement"] = Measurement(**measurement)
         values["decisions"] = tuple(Decision(*decision) for decision in values["decisions"])
+        if values.get("tuning"):
+            values["tuning"] = Tuning(**frozen(values["tuning"]))
         return cls(**values, simulation=stored_simulation(stated))
 
 

@@ -53,7 +53,7 @@ class Sample:
 
 def sample_rows(data: Stack) -> list[int]:
     count, views, bins = data.shape
-    return _spread(
+    return spread(
         count, int(np.clip(_SAMPLE_BYTES // (8 * views * bins), _FEWEST_ROWS, _MOST_ROWS))
     )
 
@@ -76,8 +76,8 @@ def rows_of_slab(stack: Stack, rows: Sequence[int], part: slice) -> np.ndarray:
 def rows_with_an_object(data: Stack, most: int) -> list[int]:
     """Found in a few views, for an object too short for the sample to meet."""
     count, views, _ = data.shape
-    rows = _spread(count, _WIDEST_SEARCH)
-    few = read_rows(data.taken(_spread(views, _SEARCH_VIEWS), axis=1), rows).astype(float)
+    rows = spread(count, _WIDEST_SEARCH)
+    few = read_rows(data.taken(spread(views, _SEARCH_VIEWS), axis=1), rows).astype(float)
     # What changes with the angle is no pattern of the detector's.
     scores = np.array([contrast(sinogram - sinogram.mean(axis=0)) for sinogram in few])
     return sorted(rows[place] for place in np.argsort(-scores)[:most] if scores[place])
@@ -87,5 +87,5 @@ def _is_cheap_by_row(stack: Stack, rows: int) -> bool:
     return (stack.seeks and stack.storage_axis == 1) or rows * stack.least_slab(0) <= stack.nbytes
 
 
-def _spread(count: int, most: int) -> list[int]:
+def spread(count: int, most: int) -> list[int]:
     return [int(index) for index in np.unique((np.arange(most) + 0.5) * count // most)]

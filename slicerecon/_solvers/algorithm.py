@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from .._settings import FBP, SolverSettings, flag, is_split
 from .support import Mask
+from .tuning import Tuning
 
 # Raised whenever an `auto` rule changes its images, so that a resumed job can say so.
 AUTO_RULES = 3
@@ -45,6 +46,8 @@ class Algorithm:
     # Whether the object is made of the grid's own pixels, as in a simulation. Then it has no
     # detail that is finer than they are, and the projector's blur is the data's too.
     is_pixelated: bool
+    # The volume's, or None where each slice is tuned by itself.
+    tuning: Tuning | None
 
     @property
     def is_split(self) -> bool:
@@ -66,6 +69,7 @@ class Algorithm:
     def __str__(self) -> str:
         names = ["filter"] if self.method == FBP else _PRINTED
         parts = [f"{name} {getattr(self, name)}" for name in (*names, "truncation")]
+        parts += [f"tuning {'volume' if self.tuning else 'slice'}"] * self.has_auto_parts
         return ", ".join([self.method, *parts])
 
 
@@ -80,6 +84,7 @@ def resolve(
     has_counts: bool = False,
     is_pixelated: bool = False,
     mask: Mask | None = None,
+    tuning: Tuning | None = None,
 ) -> Algorithm:
     """It rests on what kind of scan this is, and never on a truth or a given noise level."""
     is_automatic = settings.param == settings.stop == "auto" and settings.method != FBP
@@ -105,6 +110,8 @@ def resolve(
         # Under the constraint alone, stopping early regularises far better than any lambda does.
         stops_early = is_linear or (settings.prior == "tikhonov" and is_automatic)
         stop = "settled" if param == "wiener" else "target" if stops_early else "converged"
+    is_tuned = param in ("wiener", "noise") and is_automatic
+    is_tuned |= settings.method == FBP and settings.filter == "auto"
     return Algorithm(
         method=settings.method,
         prior=settings.prior,
@@ -126,13 +133,14 @@ def resolve(
         truncation="widened" if settings.truncation == "auto" and not is_pixelated else "none",
         guesses_outside=settings.start != "zero",
         is_pixelated=is_pixelated,
+        tuning=tuning if is_tuned else None,
     )
 
 
 def unused_flags(settings: SolverSettings) -> str:
     """A line on the flags that were given and have no effect, or nothing."""
     if settings.method == FBP:
-        unused = [*_OF_ITERATIONS, *["tau", "noise_level"] * (settings.filter != "auto")]
+        unused = [*_OF_ITERATIONS, *["tau", "noise_level", "tuning"] * (settings.filter != "auto")]
         why = "--method fbp"
     else:
         unused, why = ["rns_tol"] * (settings.stop != "rns"), f"--stop {settings.stop}"

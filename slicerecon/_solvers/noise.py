@@ -46,9 +46,13 @@ class Bands(NamedTuple):
     noise: np.ndarray
 
     @property
+    def chance(self) -> np.ndarray:
+        """The most power that noise has by chance."""
+        return np.asarray(self.noise * (1 + 2 * np.sqrt(2 / self.sizes)))
+
+    @property
     def signal(self) -> np.ndarray:
-        """The power beyond what noise could have by chance."""
-        return np.maximum(self.power - self.noise * (1 + 2 * np.sqrt(2 / self.sizes)), 0)
+        return np.maximum(self.power - self.chance, 0)
 
 
 class Noise(NamedTuple):
@@ -124,8 +128,7 @@ def measure_noise(
     variances = np.repeat(shape, widths) * norm**2 / sinogram.size
     by_frequency = arrays.to_host(xp.square(spectrum).mean(axis=0))
     bands = Bands(
-        (starts + (widths - 1) / 2) / (2 * bins),
-        views * widths,
+        *band_layout(views, bins),
         np.add.reduceat(by_frequency.astype(float), starts) / widths,
         variances[starts],
     )
@@ -148,6 +151,13 @@ def measure_noise(
         is_sure=not is_estimated or in_wedge > 0,
         understated=max(estimate / norm, 1.0) ** 2 if norm else 1.0,
     )
+
+
+def band_layout(views: int, bins: int) -> tuple[np.ndarray, np.ndarray]:
+    """The frequencies and sizes of a sinogram's bands."""
+    starts = _band_starts(bins)
+    widths = np.diff(starts, append=bins)
+    return (starts + (widths - 1) / 2) / (2 * bins), views * widths
 
 
 def _band_starts(bins: int) -> np.ndarray:

@@ -97,7 +97,8 @@ class Slice:
 
     @property
     def wiener(self) -> Wiener:
-        return Wiener(self.geometry, self.noise, self._algorithm.tau, self._algorithm.is_pixelated)
+        tau, is_pixelated = self._algorithm.tau, self._algorithm.is_pixelated
+        return Wiener(self.geometry, self.noise, tau, is_pixelated, self.typical)
 
     @property
     def margin(self) -> int:
@@ -143,11 +144,18 @@ class Slice:
 
     def _weigh(self, roots: Vector | None) -> None:
         """`roots` are the square roots of the rays' weights."""
-        self.roots, self.noise, data = roots, self.plain_noise, self.measured
+        self.roots, self.noise, data, factor = roots, self.plain_noise, self.measured, 1.0
         if self._depths and roots is not None:
-            self.noise, data = self.noise.scaled(self._depths.noise_factor(roots)), data * roots
+            factor, data = self._depths.noise_factor(roots), data * roots
+            self.noise = self.noise.scaled(factor)
         self.data = data.reshape(-1)
         self.norm = self._norm(self.data)
+        # What the resolution and a prior's weight follow: the volume, or else this slice.
+        self.typical, self.typical_norm = self.noise, self.norm
+        if tuning := self._algorithm.tuning:
+            self.typical = tuning.as_noise(*self.problem.data.shape).scaled(factor / self.scale)
+            kept = 1.0 if roots is None else self.norm / self._norm(self.measured)
+            self.typical_norm = kept * tuning.data_norm / self.scale
 
     @cached_property
     def _outside(self) -> Vector | None:

@@ -31,8 +31,14 @@ _UNREAL_BLUR = 0.8
 
 class Wiener:
     def __init__(
-        self, geometry: Geometry, noise: Noise, tau: float = 1.0, is_pixelated: bool = False
+        self,
+        geometry: Geometry,
+        noise: Noise,
+        tau: float = 1.0,
+        is_pixelated: bool = False,
+        typical: Noise | None = None,
     ) -> None:
+        """The goal is that of a volume's `typical` slice, if there is one."""
         self._geometry, bands = geometry, noise.bands
         self.frequencies = bands.frequencies
         gaps, shares = view_gaps(geometry.angles_rad, np.pi)
@@ -47,7 +53,9 @@ class Wiener:
 
         signal, unwanted = bands.signal, tau**2 * bands.noise / averaged
         in_pixels = self.frequencies * bins_per_pixel(geometry)
-        self.goal = (signal + 1e-300) / (signal + unwanted + 1e-300)
+        aimed_at = (typical or noise).bands
+        wanted = aimed_at.signal + 1e-300
+        self.goal = wanted / (wanted + tau**2 * aimed_at.noise / averaged)
         self.goal *= np.clip((0.7 - in_pixels) / 0.2, 0, 1)
         if not is_pixelated:
             self.goal *= np.sinc(_UNREAL_BLUR * in_pixels) ** 2
@@ -60,6 +68,16 @@ class Wiener:
         detail = np.maximum(signal - (noise.understated - 1) * bands.noise, 0)
         lost = bands.sizes @ (tau**2 * bands.noise + detail * (1 - self.goal) ** 2)
         self.expected_residual = math.sqrt(lost + noise.aliasing**2)
+
+    @property
+    def resolution(self) -> float:
+        """In pixels: half the wavelength at which the goal falls to a half, and at least one."""
+        below = np.flatnonzero(self.goal < 0.5)
+        if not below.size or not below[0]:
+            return float(max(self._geometry.shape)) if below.size else 1.0
+        across = slice(below[0] - 1, below[0] + 1)
+        frequency = np.interp(-0.5, -self.goal[across], self.frequencies[across])
+        return max(0.5 / float(frequency) / bins_per_pixel(self._geometry), 1.0)
 
     def direct_gains(self) -> np.ndarray:
         """For a plain ramp, which also turns the gaps between views into streaks."""

@@ -26,6 +26,7 @@ from .bounds import Bounds, bounds_of
 from .penalties import Ridge, TotalVariation
 from .primal_dual import has_wedge, primal_dual
 from .response import Response, measure_response
+from .weight import first_weight
 
 # GKB works with the square of the stacked problem's condition number.
 _INNER_STEPS = {"gkb": 2, "gmres": 1}
@@ -54,9 +55,9 @@ def _rounds(slice_: Slice, monitor: Monitor, response: Response, bounds: Bounds)
     # Under the constraint alone, the automatic rules regularise by stopping early.
     early = algorithm.prior == "tikhonov" and algorithm.is_automatic
     rho = (_RHO_STOPPING_EARLY if early else _RHO)[algorithm.start == "fbp"]
-    rho *= response.at(slice_.noise.bandwidth or (0.0 if early else _NO_SIGNAL_FREQUENCY))
+    rho *= response.at(slice_.typical.bandwidth or (0.0 if early else _NO_SIGNAL_FREQUENCY))
     relaxation = 1.0 if early else _RELAXATION
-    lam = 0.0 if early else _first_weight(slice_, monitor, response, rho)
+    lam = 0.0 if early else first_weight(slice_, algorithm, response, rho)
     is_limited = slice_.problem.geometry is not None and has_wedge(slice_.geometry.angles_rad)
     if is_limited and algorithm.is_automatic and isinstance(penalty, TotalVariation) and lam > 0:
         return (yield from primal_dual(slice_, monitor, response, penalty, lam))
@@ -95,25 +96,6 @@ def _rounds(slice_: Slice, monitor: Monitor, response: Response, bounds: Bounds)
             gain = 40 / (monitor.history.steps + 2)
             lam *= float(np.clip(monitor.target / norm, 0.8, 1.25)) ** gain
             lam = min(max(lam, lowest), highest)
-
-
-def _first_weight(slice_: Slice, monitor: Monitor, response: Response, rho: float) -> float:
-    algorithm = monitor.algorithm
-    if algorithm.param == "none":
-        return 0.0
-    if not isinstance(algorithm.param, str):
-        return algorithm.param / slice_.scale if algorithm.prior != "tikhonov" else algorithm.param
-    if algorithm.prior == "tikhonov":
-        return math.sqrt(0.1 * rho) if slice_.noise.norm else 0.0
-    deviation = slice_.noise.norm / math.sqrt(slice_.data.size)
-    if algorithm.is_automatic and slice_.problem.geometry:
-        # Of white noise that would disturb the image as much as the real noise does.
-        deviation = slice_.wiener.deviation
-    unwanted = math.hypot(deviation * math.sqrt(slice_.data.size), slice_.noise.aliasing)
-    deviation = unwanted / math.sqrt(slice_.data.size)
-    # A multiple of the noise that B puts into a pixel, fitted on the quality benchmark.
-    multiple = 1.7 * (unwanted / slice_.norm / 0.03) ** 0.1
-    return multiple * algorithm.tau * deviation * math.sqrt(response.diagonal)
 
 
 def _corrected(arrays: Arrays, method: str, x: Vector, target: Vector) -> Steps[Vector]:

@@ -1,0 +1,39 @@
+"""The weight of a prior, or where a rule steers it, its first value."""
+
+import math
+
+import numpy as np
+
+from ..algorithm import Algorithm
+from ..slices import Slice
+from .response import Response
+
+
+def first_weight(slice_: Slice, algorithm: Algorithm, response: Response, rho: float) -> float:
+    if algorithm.param == "none":
+        return 0.0
+    if not isinstance(algorithm.param, str):
+        return algorithm.param / slice_.scale if algorithm.prior != "tikhonov" else algorithm.param
+    if algorithm.prior == "tikhonov":
+        return math.sqrt(0.1 * rho) if slice_.noise.norm else 0.0
+    deviation, for_detail = slice_.noise.norm / math.sqrt(slice_.data.size), 1.0
+    if algorithm.is_automatic and slice_.problem.geometry:
+        # Of white noise that would disturb the image as much as the real noise does.
+        deviation, for_detail = slice_.wiener.deviation, _for_detail(slice_)
+    unwanted = math.hypot(deviation * math.sqrt(slice_.data.size), slice_.typical.aliasing)
+    deviation = unwanted / math.sqrt(slice_.data.size)
+    # A multiple of the noise that B puts into a pixel, fitted on the quality benchmark.
+    multiple = 1.7 * (unwanted / slice_.typical_norm / 0.03) ** 0.1 * for_detail
+    return multiple * algorithm.tau * deviation * math.sqrt(response.diagonal)
+
+
+def _for_detail(slice_: Slice) -> float:
+    """The more detail stands above the noise, the more a prior has to lose.
+
+    Detail that is finer than the pixels calls for more weight again.
+    """
+    typical, (views, bins) = slice_.typical, slice_.problem.data.shape
+    # The values in which signal outweighs noise, for each pixel.
+    detail = (typical.signal_share + 0.003) * views / bins
+    aliased = typical.aliasing / (math.hypot(typical.norm, typical.aliasing) + 1e-300)
+    return float(np.clip(0.29 * detail**-0.28 * math.exp(0.9 * aliased), 0.3, 1.2))

@@ -1,0 +1,45 @@
+"""A volume's typical signal and noise, from which all its slices take one resolution and prior."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from .noise import Bands, Noise, band_layout
+
+# No slice counts for more than this percentile of the sample, so a few dense ones decide nothing.
+_MOST = 75
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tuning:
+    """In the data's unit. Fields without a comment are those of `Noise`."""
+
+    # In each of the noise's bands.
+    signal: tuple[float, ...]
+    variances: tuple[float, ...]
+    norm: float
+    signal_share: float
+    bandwidth: float
+    aliasing: float
+    # The norm of a slice's data.
+    data_norm: float
+
+    @classmethod
+    def of(cls, noises: Sequence[Noise], data_norms: Sequence[float]) -> Self:
+        signals = np.array([noise.bands.signal for noise in noises])
+        ceilings = np.percentile(signals, _MOST, axis=0, method="lower")
+        names = ("norm", "signal_share", "bandwidth", "aliasing")
+        return cls(
+            signal=tuple(np.minimum(signals, ceilings).mean(axis=0).tolist()),
+            variances=tuple(np.median([noise.bands.noise for noise in noises], axis=0).tolist()),
+            data_norm=float(np.median(data_norms)),
+            **{name: float(np.median([getattr(n, name) for n in noises])) for name in names},
+        )
+
+    def as_noise(self, views: int, bins: int) -> Noise:
+        variances = np.array(self.variances)
+        bands = Bands(*band_layout(views, bins), variances, variances)
+        bands = bands._replace(power=bands.chance + self.signal)
+        return Noise(self.norm, self.signal_share, self.bandwidth, self.aliasing, bands, True)
