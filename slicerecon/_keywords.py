@@ -84,6 +84,7 @@ class _Job(ImportOptions, SimulateOptions, total=False):
     weights: str
     metal: str
     start: str
+    across_slices: bool
     tuning: str
     truncation: str
     filter: str

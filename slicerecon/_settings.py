@@ -274,6 +274,9 @@ class SolverSettings(Group):
         _one_of("auto", "zero", "fbp"),
         "the first image; auto is fbp under the auto rules, and zero under others",
     )
+    across_slices: bool = _setting(
+        False, SWITCH, "regularise along the axis too, with the neighbouring slices"
+    )
     tuning: str = _setting(
         "auto",
         _one_of("auto", "volume", "slice"),

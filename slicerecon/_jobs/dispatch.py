@@ -60,9 +60,10 @@ class Schedule:
             yield _ALL_PARTS, parts
         before, waiting = [_ALL_PARTS] if parts else fields, list(blocks)
         for task in self.tasks:
-            while waiting and waiting[0].span.start < task.rows.stop:
+            assert self.job is not None
+            rows = self.job.rows_read(task.rows)
+            while waiting and waiting[0].span.start < rows.stop:
                 yield waiting.pop(0), before
-            rows = task.rows
             yield task, [b for b in blocks if b.span.start < rows.stop and rows.start < b.span.stop]
         yield from ((stage, before) for stage in waiting)
         yield from ((stage, blocks) for stage in finish)

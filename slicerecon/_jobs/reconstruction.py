@@ -12,8 +12,9 @@ from .._listener import WARNING, Decision
 from .._projectors.backends import choose_projector
 from .._projectors.direct.cpu import WIDTHS
 from .._recipe.recipe import Recipe
-from .._settings import FBP, SolverSettings
+from .._settings import FBP, SolverSettings, select
 from .._solvers.algorithm import Algorithm, resolve, unused_flags
+from .._solvers.coupling import HALO, RUN
 from .._solvers.support import Mask
 from .._solvers.wiener import Wiener
 from .._store import places
@@ -32,6 +33,11 @@ from .scan_input import ScanInput
 _SMALL_JOB = 2e8
 # Below this many for a slice, time goes to Python, and threads only fight over its lock.
 _SMALL_SLICE = 1e6
+# In pixels. Noise that limits the resolution to this is worth fighting along the axis too.
+_COARSE = 1.8
+_ACROSS = (
+    "noise limits the resolution, and neighbouring slices are alike; --across-slices uses them"
+)
 
 
 @dataclass(frozen=True)
@@ -67,9 +73,15 @@ class Reconstruction:
         request = replace(request, cluster=replace(request.cluster, projector=projector))
         return cls(request, scan_input, geometry, shape, plans, device)
 
-    @property
+    @cached_property
     def recipe(self) -> Recipe:
-        return self.input.recipe
+        """Of the slices that are solved. The input's has their halo too."""
+        recipe = self.input.recipe
+        return (
+            recipe.narrowed(select(self.request.volume.slices, recipe.count))
+            if recipe.couplings
+            else recipe
+        )
 
     @property
     def scan(self) -> str:
@@ -84,6 +96,9 @@ class Reconstruction:
         lines = [Decision("Solver", text) for text in dict.fromkeys(map(str, found))]
         sizes = dict.fromkeys(filter(None, map(self.resolution, found)))
         lines += [Decision("Resolution", f"{size:.1f} pixels, in all slices") for size in sizes]
+        is_coarse = self.recipe.count >= RUN and max(sizes, default=0) > _COARSE
+        if is_coarse and self.recipe.is_one_volume and not self.recipe.couplings:
+            lines.append(Decision("Hint", _ACROSS))
         unused = unused_flags(self.request.solver) if len(found) == 1 else ""
         return lines + [Decision(WARNING, unused)] * bool(unused)
 
@@ -113,9 +128,16 @@ class Reconstruction:
         )
         # A plan's range with a noise level of its own has no share in the volume's.
         is_even &= settings.noise_level == self.request.solver.noise_level
-        tuning = recipe.tuning if is_even else None
+        fitting = (c for c in recipe.couplings if c.keeps_edges == (settings.prior != "tikhonov"))
+        coupling = next(fitting, None) if settings.across_slices else None
+        tuning = (coupling or recipe).tuning if is_even else None
         return resolve(
-            settings, has_counts=has_counts, is_pixelated=is_pixelated, mask=mask, tuning=tuning
+            settings,
+            has_counts=has_counts,
+            is_pixelated=is_pixelated,
+            mask=mask,
+            tuning=tuning,
+            coupling=coupling,
         )
 
     def resolution(self, algorithm: Algorithm) -> float | None:
@@ -137,11 +159,15 @@ class Reconstruction:
 
     def for_workers(self, token: str | None) -> Job:
         rows, limit = self.recipe.rows, self.request.cluster.memory_limit
+        stored = self.input.recipe.rows
+        first = 0 if self.input.store else stored.start
         return Job(
             place=self.request.place,
             token=token,
             scan=self.scan,
-            scan_rows=rows if self.input.store else range(len(rows)),
+            scan_rows=range(rows.start - first, rows.stop - first),
+            readable_rows=range(stored.start - first, stored.stop - first),
+            halo=HALO * bool(self.recipe.couplings),
             input_rows=rows,
             geometry=self.geometry,
             shape=self.shape,

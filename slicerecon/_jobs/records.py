@@ -43,7 +43,7 @@ _FREE = (
 _FILES = ("angles", "flat", "dark", "endpoint", "angle_units")
 _CONSEQUENCES = ("image_shape", "image_pixel_size", "voxel_size")
 _MASKS = "support_fingerprint"
-_SWITCHES = ("nonnegative", "rings", "validate")
+_SWITCHES = ("nonnegative", "rings", "validate", "across_slices")
 _LIBRARIES = ("numpy", "scipy", "numba", "dask", "zarr", "xarray")
 # What a result means that does not name these settings.
 _UNNAMED = {"weights": "none", "filter": "ramp"} | dict.fromkeys(
@@ -107,10 +107,11 @@ def job_attributes(job: Reconstruction) -> Attributes:
 def output_attributes(job: Reconstruction, output: Output) -> Attributes:
     plan, settings = output.plan, asdict(output.plan.default)
     if plan.default.method == FBP and not plan.ranges:
-        used = ["method", "filter", "truncation"]
+        used = ["method", "filter", "truncation", "across_slices"]
         used += ["tau", "noise_level", "tuning"] * (plan.default.filter == "auto")
         settings = {name: settings[name] for name in used}
     settings["algorithm"] = "; ".join(dict.fromkeys(str(found) for _, found in output.algorithms))
+    settings["across_slices"] = settings["across_slices"] or None
     settings["plan"] = json.dumps(plan.as_json()) if plan.ranges else None
     settings["resolution"] = job.resolution(output.algorithms[0][1])
     settings[_MASKS] = masks_fingerprint(output)

@@ -50,7 +50,7 @@ def create(
             given.create_scan(f"{building}/scan", {})
         if given.store is None and given.is_small and not cluster.is_asked_for:
             given.ingest_here(given.ingest(building, None, f"{building}/scan"), listener)
-        scans.write_recipe(building, job.recipe)
+        scans.write_recipe(building, given.recipe)
         for output in job.outputs(building):
             _create_result(job, output, block)
         _describe_grid(job, building)
@@ -191,12 +191,12 @@ def _schedule(
     job: Reconstruction, destination: Destination, statuses: np.ndarray, block: int
 ) -> Schedule:
     ended, token = dict(zip(job.outputs(), statuses, strict=True)), destination.claim.token
-    groups, given = job.groups, job.input
+    groups, given, for_workers = job.groups, job.input, job.for_workers(token)
     tasks = []
     for rows in _blocks(job, block):
         part = slice(rows.start, rows.stop)
         if left := [group for group in groups if not all(ended[o][part].all() for o in group)]:
-            stamp = given.stamp_of(job.recipe.rows[part])
+            stamp = given.stamp_of(for_workers.rows_read(rows))
             tasks += [Task(group, rows, job.recipe.centers[part], stamp=stamp) for group in left]
     given.stamp.check()
     return Schedule(
@@ -204,7 +204,7 @@ def _schedule(
         stages=[] if given.store else given.stages_left(job.scan),
         local=job.local_plan(),
         done=int(np.count_nonzero(statuses)),
-        job=job.for_workers(token),
+        job=for_workers,
         tasks=tasks,
         needs=job.needs,
     )

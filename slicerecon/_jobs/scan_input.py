@@ -23,7 +23,8 @@ from .._recipe.recipe import Recipe
 from .._recipe.sample import Gather, rows_of_slab
 from .._recipe.survey import Survey, survey, with_flags
 from .._scan_geometry import ScanGeometry
-from .._solvers.algorithm import resolve
+from .._settings import select
+from .._solvers.coupling import HALO
 from .._store import arrays, metadata, places, scans
 from .._store.comparisons import members
 from .._tasks.ingest import Ingest, Ingester, Stage, extras_of, plan_cuts, stages_left
@@ -34,7 +35,7 @@ from .._urls import is_url
 from .capacity import check_reading, draft_recipe
 from .files_read import files_of_values, other_files
 from .request import Request
-from .tuning import tune
+from .tuning import tuned
 from .unfinished_inputs import refuse_unwritten, warn_of_writers
 
 # Up to these, the client ingests sooner than a cluster starts: bytes read, pixel-views simulated.
@@ -183,13 +184,14 @@ def open_input(
         if stored is not None:
             return _as_begun(given, request, stored, journal)
         seen, gather = fingerprint(found, bool(store)), gatherer(given.origin, data, cluster)
-        recipe = decide(found, request.reading, request.volume.slices, journal, gather)
-        if request.command != "import":
-            plan = make_plan(request.volume.plan, request.solver, recipe.count)
-            choices = plan.all_settings
-            if request.grid or any(resolve(choice).has_auto_parts for choice in choices):
-                tuning, is_one = tune(found.frames, recipe, choices, gather)
-                recipe = replace(recipe, tuning=tuning, is_one_volume=is_one)
+        span, count = request.volume.slices, given.recipe.count
+        choices = make_plan(request.volume.plan, request.solver, count).all_settings
+        if any(choice.across_slices for choice in choices):
+            wanted = select(span, count)
+            span = f"{max(wanted.start - HALO, 0)}:{wanted.stop + HALO}"
+        recipe = decide(found, request.reading, span, journal, gather)
+        if request.command not in ("import", "simulate"):
+            recipe = tuned(recipe, found.frames, choices, bool(request.grid), gather)
         return replace(given, recipe=recipe, fingerprint=seen)
 
 

@@ -16,18 +16,20 @@ from .._projectors.backends import open_backend
 from .._projectors.jit import clock_without_compiling
 from .._recipe.sample import Gather
 from .._settings import FBP, ClusterSettings, SolverSettings
+from .._solvers.coupling import HALO
 from .._solvers.fbp import WINDOWS, fbp
 from .._solvers.problem import Status
 from .._solvers.truncation import is_truncated, margin_for
 from .._store.scans import Record
 from .._tasks.batches import Order, Solver
 from .._tasks.grids import fit_to
+from .._tasks.neighbours import Neighbours
 from .._text import counted
 from .quick_cuts import QuickCuts
 from .reading import read_slices
 from .reconstruction import Reconstruction
 from .request import Request
-from .scan_input import ScanInput, gatherer, open_input
+from .scan_input import gatherer, open_input
 
 # The very first and last slices seldom hold anything.
 _HEIGHTS = {"Middle": 0.5, "Top": 0.1, "Bottom": 0.9}
@@ -77,7 +79,7 @@ def try_job(request: Request, listener: Listener) -> Trial:
         given = open_input(request, None, cluster, listener, lambda draft: plan(draft).local_plan())
         job, gather = plan(given), gatherer(given.origin, given.found.frames.data, cluster)
         with given.stamp.unchanged():
-            shown, seconds = _read(given, gather, cuts := QuickCuts(job))
+            shown, seconds = _read(job, gather, cuts := QuickCuts(job))
     for decision in job.decisions:
         listener.note(str(decision))
     sweep = _sweep(shown[0], job)
@@ -93,20 +95,30 @@ def try_job(request: Request, listener: Listener) -> Trial:
     return Trial(job, projection, flat, slices, sweep, seconds, cuts)
 
 
-def _read(given: ScanInput, gather: Gather, cuts: QuickCuts) -> tuple[list[Shown], float]:
+def _read(job: Reconstruction, gather: Gather, cuts: QuickCuts) -> tuple[list[Shown], float]:
     """And the seconds that correcting takes for each slice."""
-    recipe, titles = given.recipe, dict[int, str]()
+    given, recipe, titles = job.input, job.recipe, dict[int, str]()
     for title, share in _HEIGHTS.items():
         titles.setdefault(recipe.rows[int(share * len(recipe.rows))], title)
-    rows = [*titles, *(row for row in cuts.rows if row not in titles)]
-    shown, least = [], math.inf
+    near = {row + lag for row in titles for lag in range(-HALO, HALO + 1) if recipe.couplings}
+    near = near.intersection(given.recipe.rows).difference(titles)
+    rows = [*sorted(near), *titles]
+    rows += [row for row in cuts.rows if row not in rows]
+    shown, least, sinograms = [], math.inf, {}
     for row, raw, record, seconds in read_slices(given.found.frames, recipe, rows, gather):
         if row in titles:
             shown.append(Shown(titles[row], row, raw, record))
         least = min(least, seconds)
+        if row in near or row in titles:
+            sinograms[row] = record.sinogram
         cuts.add(row, record.sinogram)
         if len(shown) == len(titles) and cuts.is_out_of_time:
             break
+    neighbours = Neighbours(sinograms.__getitem__, given.recipe.rows)
+    for place, (_, row, _, record) in enumerate(shown):
+        if coupling := job.algorithm(job.plans[0].of(row)).coupling:
+            record = record._replace(coupled=neighbours.coupled(row, coupling))
+            shown[place] = shown[place]._replace(record=record)
     return shown, least
 
 

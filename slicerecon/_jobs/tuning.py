@@ -1,77 +1,118 @@
-"""A volume's tuning, from a sample of the whole input that is the same whatever is wanted of it."""
+"""A volume's tuning and coupling, from a sample of the whole input, whatever is wanted of it."""
 
 import contextlib
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import scipy.ndimage
 
 from .._errors import SliceReconError
+from .._geometry import Geometry
 from .._projectors.arrays import HOST
 from .._recipe.centering import contrast
 from .._recipe.frames import Frames
 from .._recipe.recipe import Recipe
 from .._recipe.sample import Gather, read_rows, rows_with_an_object, sample_rows, spread
 from .._settings import SolverSettings
-from .._solvers.algorithm import resolve
-from .._solvers.problem import Problem
+from .._solvers.algorithm import Algorithm, resolve
+from .._solvers.coupling import HALO, RUN, Coupling, spectrum
 from .._solvers.slices import Slice
 from .._solvers.truncation import is_truncated
 from .._solvers.tuning import Tuning
 from .._store.scans import Record
+from .._tasks.batches import problem_of
 from .reading import detector_rows, read_slices
 
 # Of the input, where each slice is made from many of the detector's rows.
-_MOST_BYTES = 2**28
+_MOST_BYTES, _MOST_RUNS = 2**28, 4
 # A slice with less contrast than this share of the sample's greatest counts as empty.
 _FAINT = 0.05
 # Neighbours are alike if they differ by less than this share of what distant slices do.
 _ALIKE, _VIEWS_COMPARED = 0.4, 12
 
 
-def tune(
-    frames: Frames, recipe: Recipe, choices: Sequence[SolverSettings], gather: Gather
-) -> tuple[Tuning | None, bool]:
-    """And whether `auto` takes it. None where nothing asks for it, or no slice shows an object.
-
-    The first of `choices` has the job's noise level.
-    """
-    asked = {choice.tuning for choice in choices}
-    may_be_a_volume = recipe.simulation is None and recipe.count > 1 and "auto" in asked
-    is_a_volume = may_be_a_volume and _are_neighbours_alike(frames, recipe)
-    if not is_a_volume and "volume" not in asked:
-        return None, False
+def tuned(
+    recipe: Recipe,
+    frames: Frames,
+    choices: Sequence[SolverSettings],
+    is_compared: bool,
+    gather: Gather,
+) -> Recipe:
+    """With what these settings need to know of the volume. The first has the job's noise level."""
+    asked = {c.tuning for c in choices if is_compared or resolve(c).has_auto_parts}
+    may_be_one = recipe.simulation is None and recipe.count > 1 and "auto" in asked
+    is_one = may_be_one and _are_neighbours_alike(frames, recipe)
+    kinds = sorted({choice.prior != "tikhonov" for choice in choices if choice.across_slices})
+    if not (is_one or "volume" in asked or kinds):
+        return recipe
     has_counts = bool(frames.open_beam) or recipe.measurement.signal == "counts"
-    algorithm = resolve(
-        SolverSettings(noise_level=choices[0].noise_level),
-        has_counts=has_counts,
-        is_pixelated=bool(recipe.object_shape),
-    )
-    noises, norms, geometry = [], [], recipe.geometry.of_slice
-    for sinogram, noise_norm, _, beam in _slices_with_an_object(frames, recipe, gather):
-        known, is_cut = noise_norm if 0 <= noise_norm < np.inf else None, is_truncated(sinogram)
-        problem = Problem(sinogram, geometry.shape, geometry, known, None, beam, is_cut)
-        slice_ = Slice(problem, sinogram, algorithm, HOST)
+    settings = SolverSettings(noise_level=choices[0].noise_level)
+    algorithm = resolve(settings, has_counts=has_counts, is_pixelated=bool(recipe.object_shape))
+    sample, geometry = _slices_with_an_object(frames, recipe, gather), recipe.geometry.of_slice
+    runs, couplings = _runs(frames, recipe, list(sample), gather) if kinds else [], []
+    for keeps_edges in kinds:
+        coupling = Coupling.of([[r.sinogram for r in run] for run in runs], geometry, keeps_edges)
+        middles = [_middle_of(run, coupling) for run in runs]
+        tuning = _tuning_of(middles, geometry, replace(algorithm, coupling=coupling))
+        couplings.append(replace(coupling, tuning=tuning))
+    tuning = _tuning_of(list(sample.values()), geometry, algorithm)
+    return replace(recipe, tuning=tuning, is_one_volume=is_one, couplings=tuple(couplings))
+
+
+def _tuning_of(
+    records: Sequence[Record], geometry: Geometry, algorithm: Algorithm
+) -> Tuning | None:
+    noises, norms = [], []
+    for record in records:
+        problem = problem_of(
+            record, geometry, is_truncated(record.sinogram), False, algorithm.coupling
+        )
+        slice_ = Slice(problem, problem.data, algorithm, HOST)
         noises.append(slice_.plain_noise.scaled(slice_.scale))
-        norms.append(float(np.linalg.norm(sinogram.astype(float))))
-    tuning = Tuning.of(noises, norms) if noises else None
-    return tuning, is_a_volume
+        norms.append(float(np.linalg.norm(problem.data.astype(float))))
+    return Tuning.of(noises, norms) if noises else None
 
 
-def _slices_with_an_object(frames: Frames, recipe: Recipe, gather: Gather) -> list[Record]:
+def _runs(frames: Frames, recipe: Recipe, rows: list[int], gather: Gather) -> list[list[Record]]:
+    """Of neighbouring slices, around some of these."""
+    length, geometry = min(RUN, recipe.count), recipe.geometry.of_slice
+    most = int(np.clip(_MOST_BYTES // (8 * RUN * geometry.views * geometry.bins), 1, _MOST_RUNS))
+    middles = [rows[place] for place in spread(len(rows), most)] if rows else []
+    firsts = sorted({int(np.clip(row - HALO, 0, recipe.count - length)) for row in middles})
+    found = _read(
+        frames, recipe, sorted({first + k for first in firsts for k in range(length)}), gather
+    )
+    runs = [[found[first + k] for k in range(length) if first + k in found] for first in firsts]
+    return [run for run in runs if len(run) == length and run[length // 2].sinogram.any()]
+
+
+def _middle_of(run: list[Record], coupling: Coupling) -> Record:
+    middle = len(run) // 2
+    places = range(middle - HALO, middle + HALO + 1)
+    spectra = [spectrum(run[k].sinogram) if 0 <= k < len(run) else None for k in places]
+    return run[middle]._replace(coupled=coupling.apply(spectra))
+
+
+def _read(frames: Frames, recipe: Recipe, rows: list[int], gather: Gather) -> dict[int, Record]:
+    """Those that can be read, and are finite. Workers will report the others."""
+    found: dict[int, Record] = {}
+    for part in [[row] for row in rows] if frames.data.storage_axis == 0 else filter(None, [rows]):
+        with contextlib.suppress(SliceReconError):
+            found |= {read.row: read.record for read in read_slices(frames, recipe, part, gather)}
+    return {row: record for row, record in found.items() if np.isfinite(record.sinogram).all()}
+
+
+def _slices_with_an_object(frames: Frames, recipe: Recipe, gather: Gather) -> dict[int, Record]:
     data, tall = frames.data, recipe.measurement.binning[0]
     strip = len(detector_rows(frames, recipe, recipe.count // 2)) * data.nbytes // data.shape[0]
     most = int(np.clip(_MOST_BYTES // strip, 1, len(sample_rows(data))))
     found: dict[int, tuple[float, Record]] = {}
 
     def read(rows: list[int]) -> None:
-        # Workers will report the slices that cannot be read, and solve the rest.
-        for part in [[row] for row in rows] if data.storage_axis == 0 else [rows]:
-            with contextlib.suppress(SliceReconError):
-                for row, _, record, _ in read_slices(frames, recipe, part, gather):
-                    some = record.sinogram[:: len(record.sinogram) // 200 + 1]
-                    if np.isfinite(record.sinogram).all() and (shown := contrast(some)):
-                        found[row] = shown, record
+        for row, record in _read(frames, recipe, rows, gather).items():
+            if shown := contrast(record.sinogram[:: len(record.sinogram) // 200 + 1]):
+                found[row] = shown, record
 
     read(spread(recipe.count, most))
     if len(found) < min(3, most) and recipe.count > most and not recipe.to_simulate:
@@ -80,7 +121,7 @@ def _slices_with_an_object(frames: Frames, recipe: Recipe, gather: Gather) -> li
             if others - set(found):
                 read(sorted(others - set(found)))
     least = _FAINT * max((shown for shown, _ in found.values()), default=0)
-    return [record for _, (shown, record) in sorted(found.items()) if shown > least]
+    return {row: record for row, (shown, record) in sorted(found.items()) if shown > least}
 
 
 def _are_neighbours_alike(frames: Frames, recipe: Recipe) -> bool:

@@ -135,7 +135,7 @@ class Detail:
     def sharpness(self) -> np.ndarray:
         """The energy that a shift of one bin adds to each view. Noise is left out."""
         found = energy(self.gradient * self.is_sound)
-        smooth = scipy.ndimage.uniform_filter1d(found, 2 * SIDE, mode="nearest")
+        smooth = scipy.ndimage.uniform_filter1d(found, 2 * SIDE, mode="nearest").clip(0)
         # Views that show next to nothing can tell of no displacement.
         floor = 0.1 * smooth + 0.1 * np.median(smooth) + 1e-30
         return np.asarray(np.maximum(smooth - _noise(self.gradient * self.is_sound), floor))

@@ -2,7 +2,7 @@
 
 import json
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from .._formats.versions import stored_simulation
 from .._listener import WARNING, Decision
 from .._scan_geometry import ScanGeometry
 from .._settings import SimulationSettings
+from .._solvers.coupling import Coupling
 from .._solvers.tuning import Tuning
 from .._text import Attributes, frozen
 from .migration import upgraded
@@ -75,10 +76,19 @@ class Recipe:
     # Of all the input, where a job asks for it, and whether `--tuning auto` takes it.
     tuning: Tuning | None = None
     is_one_volume: bool = False
+    couplings: tuple[Coupling, ...] = ()
 
     @property
     def rows(self) -> range:
         return range(self.first, self.first + len(self.labels))
+
+    def narrowed(self, rows: range) -> "Recipe":
+        """For these of its slices."""
+        part = slice(rows.start - self.first, rows.stop - self.first)
+        each: Attributes = {
+            n: getattr(self, n)[part] for n in ("labels", "centers", "input_centers")
+        }
+        return replace(self, first=rows.start, **each)
 
     @property
     def to_simulate(self) -> SimulationSettings | None:
@@ -106,9 +116,16 @@ class Recipe:
         values["geometry"] = geometry.with_attributes(stated)
         values["measurement"] = Measurement(**measurement)
         values["decisions"] = tuple(Decision(*decision) for decision in values["decisions"])
-        if values.get("tuning"):
-            values["tuning"] = Tuning(**frozen(values["tuning"]))
+        values["tuning"] = _tuning(values.get("tuning"))
+        values["couplings"] = tuple(
+            Coupling(tuple(map(tuple, c["taps"])), c["keeps_edges"], _tuning(c["tuning"]))
+            for c in values.get("couplings", ())
+        )
         return cls(**values, simulation=stored_simulation(stated))
+
+
+def _tuning(stored: Attributes | None) -> Tuning | None:
+    return Tuning(**frozen(stored)) if stored else None
 
 
 def scan_attributes(geometry: ScanGeometry, simulation: SimulationSettings | None) -> Attributes:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from .._settings import FBP, SolverSettings, flag, is_split
+from .coupling import Coupling
 from .support import Mask
 from .tuning import Tuning
 
@@ -48,6 +49,8 @@ class Algorithm:
     is_pixelated: bool
     # The volume's, or None where each slice is tuned by itself.
     tuning: Tuning | None
+    # The filter along the axis, under `across_slices`.
+    coupling: Coupling | None
 
     @property
     def is_split(self) -> bool:
@@ -70,7 +73,7 @@ class Algorithm:
         names = ["filter"] if self.method == FBP else _PRINTED
         parts = [f"{name} {getattr(self, name)}" for name in (*names, "truncation")]
         parts += [f"tuning {'volume' if self.tuning else 'slice'}"] * self.has_auto_parts
-        return ", ".join([self.method, *parts])
+        return ", ".join([self.method, *parts, *["across slices"] * bool(self.coupling)])
 
 
 _AUTO_STOPS = ("settled", "target", "converged")
@@ -85,6 +88,7 @@ def resolve(
     is_pixelated: bool = False,
     mask: Mask | None = None,
     tuning: Tuning | None = None,
+    coupling: Coupling | None = None,
 ) -> Algorithm:
     """It rests on what kind of scan this is, and never on a truth or a given noise level."""
     is_automatic = settings.param == settings.stop == "auto" and settings.method != FBP
@@ -134,6 +138,7 @@ def resolve(
         guesses_outside=settings.start != "zero",
         is_pixelated=is_pixelated,
         tuning=tuning if is_tuned else None,
+        coupling=coupling,
     )
 
 

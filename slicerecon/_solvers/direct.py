@@ -32,6 +32,8 @@ def direct(problem: Problem, algorithm: Algorithm, arrays: Arrays) -> Steps[Solu
         window = WINDOWS[algorithm.filter]
     margin = margin_for(geometry) * problem.is_truncated
     image = fbp(sinogram, geometry, margin, window, problem.is_fourier, arrays)
+    if problem.uncoupled is not None:
+        sinogram = arrays.to_device(problem.uncoupled)
     misfit = yield from arrays.add(
         (yield Operator.FORWARD, image.reshape(-1)), (-1, sinogram.reshape(-1))
     )

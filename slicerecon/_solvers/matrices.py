@@ -48,6 +48,8 @@ def solve(
         raise SliceReconError(f'{name}="fbp" needs a geometry, not matrices; use reconstruct')
     if settings.support is not None:
         raise SliceReconError("--support needs a geometry, not matrices; use reconstruct")
+    if settings.across_slices:
+        raise SliceReconError("--across-slices needs a volume, not one slice; use reconstruct")
     forward = _as_operator("A", A)
     back = forward.T if B is None else _as_operator("B", B)
     (m, n), data = forward.shape, _as_real("b", b)

@@ -87,7 +87,7 @@ class Monitor:
         if image is None:
             image = arrays.xp.zeros(math.prod(slice_.problem.shape), dtype=arrays.dtype)
         projected = yield Operator.FORWARD, image
-        residual = yield from arrays.mix((1, slice_.measured.reshape(-1)), (-1, projected))
+        residual = yield from arrays.mix((1, slice_.own_data().reshape(-1)), (-1, projected))
         del projected
         residual_norm, *errors = yield from arrays.norms(
             residual, *(yield from slice_.error(image))

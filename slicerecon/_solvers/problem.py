@@ -45,6 +45,8 @@ class Problem:
     is_truncated: bool = False
     # Which kind of pair filtered back projection is to use.
     is_fourier: bool = False
+    # The slice's own sinogram, where `data` was filtered along the axis.
+    uncoupled: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

@@ -52,6 +52,9 @@ class Slice:
         known = None if problem.noise_norm is None else problem.noise_norm / self.scale
         if algorithm.noise_level is not None:
             known = algorithm.noise_level * self._norm(self.measured)
+        # A noise that is given is the slice's own, of which the filter along the axis leaves less.
+        if known is not None and algorithm.coupling and problem.uncoupled is not None:
+            known *= algorithm.coupling.noise_gain(sinogram.shape[1])
         # Starved rays would drown the noise of the others.
         calm = self.measured if shadow is None else bridge(arrays, self.measured, shadow)
         geometry = problem.geometry
@@ -108,6 +111,13 @@ class Slice:
     @property
     def scale(self) -> float:
         return math.ldexp(1.0, self.exponent)
+
+    def own_data(self) -> Vector:
+        """What was measured of this slice, on the device and scaled."""
+        own, xp = self.problem.uncoupled, self.arrays.xp
+        return (
+            self.measured if own is None else xp.ldexp(self.arrays.to_device(own), -self.exponent)
+        )
 
     def residual(self, image: Vector | None) -> Steps[Vector]:
         """Weighted, where it runs within `weighted`."""

@@ -29,6 +29,19 @@ _FORWARD_BLUR = 0.9
 _UNREAL_BLUR = 0.8
 
 
+def averaging(geometry: Geometry, frequencies: np.ndarray) -> np.ndarray:
+    """By how much the noise's variance averages out, where neighbouring views overlap."""
+    shares = view_gaps(geometry.angles_rad, np.pi)[1]
+    views = np.maximum(_overlap(geometry) / np.maximum(frequencies, 1e-9), 1)
+    return np.asarray(views / shares.mean())
+
+
+def _overlap(geometry: Geometry) -> float:
+    """The frequency above which neighbouring views no longer overlap."""
+    gaps, shares = view_gaps(geometry.angles_rad, np.pi)
+    return float(shares.sum() / (gaps.sum() * (max(geometry.shape) * bins_per_pixel(geometry))))
+
+
 class Wiener:
     def __init__(
         self,
@@ -43,10 +56,7 @@ class Wiener:
         self.frequencies = bands.frequencies
         gaps, shares = view_gaps(geometry.angles_rad, np.pi)
         width = max(geometry.shape) * bins_per_pixel(geometry)
-        # Above this frequency neighbouring views no longer overlap.
-        self.overlap = shares.sum() / (gaps.sum() * width)
-        # Where they do, their noise averages out.
-        averaged = np.maximum(self.overlap / np.maximum(self.frequencies, 1e-9), 1) / shares.mean()
+        self.overlap, averaged = _overlap(geometry), averaging(geometry, self.frequencies)
         if max(np.ptp(gaps) / gaps.mean(), np.ptp(shares)) < 1e-3:
             gaps, shares = gaps[:1], shares[:1]
         self._gaps, self._ceilings = gaps[:, None], shares[:, None] / width

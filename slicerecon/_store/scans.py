@@ -35,6 +35,8 @@ class Record(NamedTuple):
     truth: np.ndarray | None = None
     # The counts in each bin with no object in the beam, where they are known.
     open_beam: np.ndarray | None = None
+    # The sinogram, filtered along the axis with its neighbours. It is never stored.
+    coupled: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

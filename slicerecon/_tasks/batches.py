@@ -15,6 +15,7 @@ from .._projectors.backends import Backend
 from .._projectors.pair import Operator, Steps
 from .._settings import FBP
 from .._solvers.algorithm import Algorithm
+from .._solvers.coupling import Coupling
 from .._solvers.direct import direct
 from .._solvers.problem import Problem, Solution
 from .._solvers.solver import TooDeepError, solve_slice
@@ -113,7 +114,7 @@ class Solver:
             return
 
         def steps(record: Record, depth: int, restart: bool) -> Steps[list[Solution]]:
-            problem = _problem(record, geometry, wide, backend.is_fourier)
+            problem = problem_of(record, geometry, wide, backend.is_fourier, choices[0].coupling)
             if choices[0].method == FBP:
                 return [(yield from direct(problem, choices[0], arrays))]
             return (yield from solve_slice(problem, choices, arrays, depth, restart))
@@ -158,13 +159,15 @@ class Solver:
                 self.backend.arrays.release()
 
 
-def _problem(record: Record, geometry: Geometry, is_wide: bool, is_fourier: bool) -> Problem:
-    truth = record.truth
+def problem_of(
+    record: Record, geometry: Geometry, is_wide: bool, is_fourier: bool, coupling: Coupling | None
+) -> Problem:
+    truth, coupled = record.truth, record.coupled if coupling else None
     if truth is not None:
         truth = fit_to(truth, geometry.shape)
         truth = truth if geometry.pixel_size == 1 else truth * np.float32(geometry.pixel_size)
     return Problem(
-        record.sinogram,
+        record.sinogram if coupled is None else coupled,
         geometry.shape,
         geometry,
         record.noise_norm if 0 <= record.noise_norm < np.inf else None,
@@ -172,4 +175,5 @@ def _problem(record: Record, geometry: Geometry, is_wide: bool, is_fourier: bool
         record.open_beam,
         is_wide,
         is_fourier,
+        None if coupled is None else record.sinogram,
     )

@@ -85,6 +85,9 @@ class Job(WriteLock):
     # Where the result's slices are in that scan, and in the input that plans count by.
     scan_rows: range
     input_rows: range
+    # The scan's rows that may be read, and how many on either side of a slice are.
+    readable_rows: range
+    halo: int
     # Its grid is the one solved on, and its centre is replaced by each slice's own.
     geometry: Geometry
     shape: tuple[int, int]
@@ -93,6 +96,13 @@ class Job(WriteLock):
     projector: str
     memory_limit: int | None
     validates: bool
+
+    def rows_read(self, rows: range) -> range:
+        """Of the scan, for these of the result's slices."""
+        own, readable = self.scan_rows[rows.start : rows.stop], self.readable_rows
+        return range(
+            max(own.start - self.halo, readable.start), min(own.stop + self.halo, readable.stop)
+        )
 
 
 @dataclass(frozen=True)

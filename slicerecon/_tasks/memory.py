@@ -15,6 +15,7 @@ from .._projectors.direct.cuda import LANES
 from .._projectors.fourier.pair import working_floats
 from .._settings import FBP
 from .._solvers.algorithm import Algorithm
+from .._solvers.coupling import RUN
 from .._solvers.krylov.basis import BLOCK
 from .._solvers.krylov.wiener_rules import MOST_WIENER_STEPS
 from .._solvers.solver import DEEPEST
@@ -74,12 +75,13 @@ class Needs:
             a_step = n + m if first.method.startswith("ba") else m + m * keeps_data
             a_slice = BLOCK * math.ceil(size.depth / BLOCK) * (a_step + truth) + 2 * n + 4 * m
         a_slice += 2 * truth + n * len(self.choices)
+        a_slice += 2 * m * bool(first.coupling)
         if self.on_gpu:
             # The whole batch goes through a projection or a filter at once.
             a_slice += (self._pair_floats if self.is_fourier else 2 * (n + m)) + _FILTER_ROOM * m
             return 4 * (size.width * a_slice + LANES * (n + m))
         pair = self._pair_floats if self.is_fourier else lanes_for(size.width) * (n + m)
-        return 4 * (size.width * a_slice + pair + 4 * m)
+        return 4 * (size.width * a_slice + pair + (4 + RUN * bool(first.coupling)) * m)
 
 
 def usable_bytes(limit: float) -> float:

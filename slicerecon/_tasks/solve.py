@@ -19,6 +19,7 @@ from .batches import Order, Outcome, Solver
 from .equipment import GPU_WIDTH, Capacity, clocked, equip, gpu_room, taking_turns
 from .grids import fit_to
 from .job import Job, Task
+from .neighbours import Neighbours
 from .scores import scores
 
 _CHECK_SECONDS = 0.5
@@ -111,6 +112,7 @@ class _BlockWriter:
         self._stamp = task.stamp
         with task.stamp.unchanged():
             self._scan = ScanReader.open(job.scan)
+        self._neighbours = Neighbours(self._scan.sinogram, job.readable_rows)
         self._centers = dict(zip(task.rows, task.centers, strict=True))
         self._orders: dict[int, Order] = {}
         self._due = time.monotonic() + _CHECK_SECONDS
@@ -127,6 +129,9 @@ class _BlockWriter:
             )
             try:
                 record = self._scan.record(self._job.scan_rows[row])
+                if coupling := choices[0].coupling:
+                    coupled = self._neighbours.coupled(self._job.scan_rows[row], coupling)
+                    record = record._replace(coupled=coupled)
             except Exception as error:
                 self.write(Outcome(row, error, 0.0))
             else:

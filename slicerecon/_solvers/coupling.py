@@ -1,0 +1,106 @@
+"""Regularising along the axis: a filter across neighbouring sinograms, at each detector frequency.
+
+Wiener's gain W(f, k), at f across the detector and k along the axis, is W(f, 0) H(f, k). The
+solver of each slice brings the first factor, and this filter is the second. So slices stay slices,
+and none depends on how the volume is cut into tasks.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import scipy.fft
+
+from .._geometry import Geometry, bins_per_pixel
+from .noise import band_layout, measure_noise
+from .truncation import is_truncated
+from .tuning import Tuning
+from .wiener import averaging
+
+# The neighbours on either side that go into a slice.
+HALO = 4
+RUN = 2 * HALO + 1
+# However alike the sample's slices are, the object is taken to end once in this many.
+_ENDS = 64
+# The filter aims at this share of the noise. A prior that keeps edges removes the rest better.
+_FOR_LINEAR, _FOR_EDGES = 0.85, 0.35
+
+
+@dataclass(frozen=True)
+class Coupling:
+    # For a slice itself and each neighbour in turn, the weight in each of the noise's bands.
+    taps: tuple[tuple[float, ...], ...]
+    # Whether it is meant for Huber's prior or total variation.
+    keeps_edges: bool
+    # Of the slices as this filter leaves them.
+    tuning: Tuning | None = None
+
+    @classmethod
+    def of(
+        cls, runs: Sequence[Sequence[np.ndarray]], geometry: Geometry, keeps_edges: bool
+    ) -> Self:
+        """From runs of neighbouring sinograms, all of one length."""
+        found, alone = [], cls(((1.0,) * len(band_layout(1, geometry.bins)[0]),), keeps_edges)
+        if not runs or len(runs[0]) < 2:
+            return alone
+        for run in runs:
+            given = (geometry.angles_rad, None, bins_per_pixel(geometry))
+            is_cut = is_truncated(run[len(run) // 2])
+            planes = scipy.fft.dct(np.array(run), norm="ortho", axis=0)
+            bands = [measure_noise(plane, *given, is_truncated=is_cut).bands for plane in planes]
+            found.append([[band.signal, band.noise] for band in bands])
+        # Each as (frequency along the axis, band).
+        signal, noise = np.mean(found, axis=0).transpose(1, 0, 2)
+        along = np.pi * np.arange(len(signal)) / len(signal)
+        of_an_end = signal.mean(axis=0) / (_ENDS * 4 * np.sin(along[1:, None] / 2) ** 2)
+        signal[1:] = np.maximum(signal[1:], of_an_end)
+        unwanted = (
+            (_FOR_EDGES if keeps_edges else _FOR_LINEAR) ** 2
+            * noise
+            / averaging(geometry, bands[0].frequencies)
+        )
+        gains = signal / (signal + unwanted + 1e-300)
+        # Where no signal is seen at all, the last band that has some stands in.
+        seen = np.flatnonzero(gains[0] > 0.1)
+        if not seen.size:
+            return alone
+        gains = gains[:, seen[(np.searchsorted(seen, range(gains.shape[1]), "right") - 1).clip(0)]]
+        gains = np.minimum(gains / gains[0], 1)
+        # A gain of 1 at k = 0 keeps each mean, and a gain of 1 at all k leaves the slices alone.
+        lags = np.arange(1, min(HALO, len(signal) - 1) + 1)
+        terms = 2 * (np.cos(along[:, None] * lags) - 1)
+        others = np.linalg.lstsq(terms, gains - 1)[0]
+        taps = np.vstack([1 - 2 * others.sum(axis=0), others])
+        return cls(tuple(map(tuple, taps.tolist())), keeps_edges)
+
+    def _by_term(self, bins: int) -> np.ndarray:
+        middles, frequencies = band_layout(1, bins)[0], np.arange(bins) / (2 * bins)
+        return np.array([np.interp(frequencies, middles, tap) for tap in self.taps], np.float32)
+
+    def noise_gain(self, bins: int) -> float:
+        """What the filter makes of the norm of white noise."""
+        squares = np.square(self._by_term(bins)).mean(axis=1)
+        return float(np.sqrt(2 * squares.sum() - squares[0]))
+
+    def apply(self, spectra: Sequence[np.ndarray | None]) -> np.ndarray:
+        """The middle one's sinogram, from the `spectrum` of each of a `RUN` of slices.
+
+        A neighbour that is missing is replaced by the one opposite, or else by the slice itself.
+        """
+        own = spectra[HALO]
+        assert own is not None
+        taps = self._by_term(own.shape[1])
+        total = own * taps[0]
+        for lag, tap in enumerate(taps[1:], 1):
+            known = [s for s in (spectra[HALO - lag], spectra[HALO + lag]) if s is not None] or [
+                own
+            ]
+            total += (known[0] + known[-1]) * tap
+        return np.asarray(scipy.fft.idct(total, norm="ortho", axis=1, overwrite_x=True))
+
+
+def spectrum(sinogram: np.ndarray) -> np.ndarray | None:
+    """None of a sinogram that is not fit to be a neighbour."""
+    is_fit = np.isfinite(sinogram).all() and sinogram.any()
+    return scipy.fft.dct(sinogram, norm="ortho", axis=1) if is_fit else None
