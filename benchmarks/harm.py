@@ -12,6 +12,7 @@ import scipy.ndimage
 
 from slicerecon import SolverSettings
 from slicerecon._corrections.chain import Strip, correct
+from slicerecon._jobs.tuning import tuned
 from slicerecon._listener import Journal, Listener
 from slicerecon._projectors.backends import choose_projector, open_backend
 from slicerecon._recipe.deciding import decide
@@ -28,7 +29,7 @@ from slicerecon._tasks.grids import fit_to
 from .common import table, verdict
 from .generated import DARK, KINDS, Scan
 
-FIRST_SEED = 0 if os.environ.get("HALF") == "settle" else 3_000_000
+FIRST_SEED = 0 if os.environ.get("HALF") == "settle" else 4_000_000
 # Images are compared at this resolution, in pixels, since the default blurs what noise hides.
 BLUR = 2.0
 
@@ -48,6 +49,7 @@ def read(scan: Scan, **options) -> Read:
     )
     found = survey(data, settings, SimulationSettings(), journal)
     recipe = decide(found, settings, None, journal)
+    recipe = tuned(recipe, found.frames, [SolverSettings()], False, None)
     measurement, rows = recipe.measurement, range(scan.rows)
     fields = Sample.of(found.frames, list(rows), None).fields(measurement)
     strip = Strip(data[:, list(measurement.views)], rows, scan.rows, fields)
@@ -59,7 +61,9 @@ def read(scan: Scan, **options) -> Read:
 def solve(recipe: Recipe, record: Record, center: float, **options) -> np.ndarray:
     geometry = recipe.geometry.of_slice
     backend = open_backend("cpu", choose_projector("auto", geometry))
-    order = Order(record, center, (resolve(SolverSettings(**options), has_counts=True),))
+    tuning = recipe.tuning if recipe.is_one_volume else None
+    algorithm = resolve(SolverSettings(**options), has_counts=True, tuning=tuning)
+    order = Order(record, center, (algorithm,))
     (outcome,) = Solver(backend, geometry, geometry.shape, 1e10, 1, lambda: None).solve({0: order})
     return fit_to(outcome.solutions[0].image, geometry.shape)
 

@@ -37,7 +37,7 @@ def tuned(
     frames: Frames,
     choices: Sequence[SolverSettings],
     is_compared: bool,
-    gather: Gather,
+    gather: Gather | None,
 ) -> Recipe:
     """With what these settings need to know of the volume. The first has the job's noise level."""
     asked = {c.tuning for c in choices if is_compared or resolve(c).has_auto_parts}
@@ -74,7 +74,9 @@ def _tuning_of(
     return Tuning.of(noises, norms) if noises else None
 
 
-def _runs(frames: Frames, recipe: Recipe, rows: list[int], gather: Gather) -> list[list[Record]]:
+def _runs(
+    frames: Frames, recipe: Recipe, rows: list[int], gather: Gather | None
+) -> list[list[Record]]:
     """Of neighbouring slices, around some of these."""
     length, geometry = min(RUN, recipe.count), recipe.geometry.of_slice
     most = int(np.clip(_MOST_BYTES // (8 * RUN * geometry.views * geometry.bins), 1, _MOST_RUNS))
@@ -94,7 +96,9 @@ def _middle_of(run: list[Record], coupling: Coupling) -> Record:
     return run[middle]._replace(coupled=coupling.apply(spectra))
 
 
-def _read(frames: Frames, recipe: Recipe, rows: list[int], gather: Gather) -> dict[int, Record]:
+def _read(
+    frames: Frames, recipe: Recipe, rows: list[int], gather: Gather | None
+) -> dict[int, Record]:
     """Those that can be read, and are finite. Workers will report the others."""
     found: dict[int, Record] = {}
     for part in [[row] for row in rows] if frames.data.storage_axis == 0 else filter(None, [rows]):
@@ -103,7 +107,9 @@ def _read(frames: Frames, recipe: Recipe, rows: list[int], gather: Gather) -> di
     return {row: record for row, record in found.items() if np.isfinite(record.sinogram).all()}
 
 
-def _slices_with_an_object(frames: Frames, recipe: Recipe, gather: Gather) -> dict[int, Record]:
+def _slices_with_an_object(
+    frames: Frames, recipe: Recipe, gather: Gather | None
+) -> dict[int, Record]:
     data, tall = frames.data, recipe.measurement.binning[0]
     strip = len(detector_rows(frames, recipe, recipe.count // 2)) * data.nbytes // data.shape[0]
     most = int(np.clip(_MOST_BYTES // strip, 1, len(sample_rows(data))))

@@ -25,6 +25,7 @@ _OF_THE_SCALE = 0.15
 _STALL = np.radians(12)
 # In widths of the detector. A source that is farther away gives as good as a parallel beam.
 _FARTHEST_SOURCE = 50
+_OTHER_SPAN = 0.1
 _FEWEST_VIEWS, _FEWEST_BINS = 24, 24
 
 
@@ -74,16 +75,15 @@ def _of_a_fault(
     is_enough = len(parallel.angles) >= _FEWEST_VIEWS
 
     jump = _worst(residuals.jumps(views), _JUMP, _FOR_A_JUMP)
-    apart, swing = None, None
-    if is_enough and is_mirrored:
-        apart = _worst(map(_over_runs, residuals.opposites(parallel)), _OPPOSITE, SIGNIFICANT)
+    opposites = list(residuals.opposites(parallel)) if is_enough and is_mirrored else []
+    apart, swing = _worst(map(_over_runs, opposites), _OPPOSITE, SIGNIFICANT), None
     if is_enough and not all(is_cut):
         swing = residuals.swing(parallel.values[np.logical_not(is_cut)], parallel.angles)
     (still, is_plain), swung = standstill(views), _of_the_swing(swing)
     if swing and _shakes(swing):
         return swung
     # A full turn sees all twice. If it agrees with itself, the object made these signs.
-    if is_enough and is_mirrored and not apart and np.ptp(parallel.angles) > 1.9 * np.pi:
+    if opposites and not apart and np.ptp(parallel.angles) > 1.9 * np.pi:
         is_plain, jump = False, jump if jump and jump[1] < 2 * _OPPOSITE else None
     # A stage that catches up with its angles ends its standstill with a jump.
     is_borne_out = (
@@ -97,8 +97,11 @@ def _of_a_fault(
         )
     if jump:
         return _of_a_jump(views, SIDE + jump[0], jump[1], numbers)
-    is_amiss = is_enough and (apart or swung or not (is_mirrored or views.is_truncated))
-    if is_amiss and (span := _true_span(parallel, swing if swung else None, views)):
+    is_amiss = apart or swung or not is_mirrored
+    span = _true_span(parallel, swing if swung else None, views) if is_enough and is_amiss else None
+    # With no other sign, the part of an object that is in view must tell of a large error.
+    is_faint = views.is_truncated and not (apart or swung)
+    if span and not (is_faint and abs(np.radians(span) / np.ptp(views.angles) - 1) < _OTHER_SPAN):
         return (
             f"views {numbers[0]}-{numbers[-1]} move as if the scan covered {span:.0f} degrees; "
             "check --angles, or else the sample drifted"

@@ -25,8 +25,8 @@ _MOST_VIEWS = 400
 _FINE = 32
 # In bins. With a greater error, the detector's middle is the better guess.
 _VAGUE = 2.0
-# As a share of the detector.
-_UNEVEN_AIR = 1e-3
+# As shares of the detector.
+_UNEVEN_AIR, _ASTRAY = 1e-3, 0.07
 # A shift by this share of the finest wavelength that stands above the noise hardly shows.
 _UNSEEN_SHIFT = 0.1
 # In cycles a bin. Views without finer detail can be blank by their object's nature.
@@ -77,7 +77,9 @@ def find_axis(
         is_harmless = bool(best and best.error * bandwidth < _UNSEEN_SHIFT)
         if not convergence(geometry):
             is_harmless |= bandwidth < _SMOOTH and has_blank_ends(shown, angles)
-            is_harmless |= _beyond_a_move(angles) < _MOSTLY_A_MOVE
+        # A vague centre far from the middle is more likely the mark of a fault.
+        is_harmless &= best is None or abs(best.center - middle) < _ASTRAY * geometry.bins
+        is_harmless |= not convergence(geometry) and _beyond_a_move(angles) < _MOSTLY_A_MOVE
     topic = "Center" if sure else "Hint" if is_harmless else WARNING
     if best is None or best.error > _VAGUE:
         why = "the data does not settle it" if useful else "no slice shows an object"
