@@ -25,9 +25,10 @@ NAMES = (
     "quality",
     "priors",
     "helsinki",
+    "volumes",
     "paper",
 )
-NEED_DATA = ("quality", "priors", "helsinki")
+NEED_DATA = ("quality", "priors", "helsinki", "volumes")
 
 
 def main() -> None:

@@ -20,8 +20,10 @@ from slicerecon._geometry import Geometry
 from slicerecon._projectors.arrays import Arrays
 from slicerecon._projectors.direct.cpu import CpuPair
 from slicerecon._projectors.fourier.pair import fourier_pair, suits_fourier
-from slicerecon._projectors.pair import Pair
+from slicerecon._projectors.pair import Pair, Steps
+from slicerecon._settings import FBP
 from slicerecon._solvers.algorithm import resolve
+from slicerecon._solvers.direct import direct
 from slicerecon._solvers.problem import Problem
 from slicerecon._solvers.solver import solve_slice
 from slicerecon._solvers.steps import run_together
@@ -119,7 +121,13 @@ def solve_all(
         )
         for sinogram in sinograms
     ]
-    waiting = enumerate(solve_slice(problem, choices, arrays) for problem in problems)
+
+    def steps(problem: Problem) -> Steps[list[Solution]]:
+        if choices[0].method == FBP:
+            return [(yield from direct(problem, choices[0], arrays))]
+        return (yield from solve_slice(problem, choices, arrays))
+
+    waiting = enumerate(map(steps, problems))
     width = 16 if isinstance(pair, CpuPair) else 1
     ended = {solve.key: solve for solve in run_together(pair, waiting, width)}
     if errors := [solve.error for solve in ended.values() if solve.error]:

@@ -28,6 +28,7 @@ BOUNDED = TV | {"support": "disc", "upper": ACRYLIC}
 # Of 1, 4, 1/4 and 1/16, the last two did best on the arcs from 0, and 1/4 takes fewer steps.
 SHARPER = BOUNDED | {"tau": 0.25}
 CHOICES = {
+    "`--method fbp --filter auto`": {"method": "fbp", "filter": "auto"},
     "The defaults": {},
     "`--prior tv --nonnegative --max-iter 500`": TV,
     "And `--support disc --upper 0.0345`": BOUNDED,

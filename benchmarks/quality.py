@@ -29,6 +29,7 @@ NONNEGATIVE = {"method": "ba-gmres", "nonnegative": True}
 CHOICES = {
     "The defaults": {},
     "`--method ba-gmres`": {"method": "ba-gmres"},
+    "`--method fbp --filter auto`": {"method": "fbp", "filter": "auto"},
     "`--nonnegative`": NONNEGATIVE,
     "`--prior huber --nonnegative`": NONNEGATIVE | {"prior": "huber"},
     "`--prior tv --nonnegative`": NONNEGATIVE | {"prior": "tv"},

@@ -20,7 +20,7 @@ from .._listener import Journal, Listener
 from .._recipe.deciding import decide
 from .._recipe.fingerprints import fingerprint, is_as_first_read
 from .._recipe.recipe import Recipe
-from .._recipe.sample import Gather, rows_of_slab
+from .._recipe.sample import Gather, keeping_the_sample, rows_of_slab
 from .._recipe.survey import Survey, survey, with_flags
 from .._scan_geometry import ScanGeometry
 from .._settings import select
@@ -127,21 +127,12 @@ def note_repairs(scan: str, listener: Listener) -> None:
 
 
 def gatherer(origin: Origin | None, data: Stack, cluster: Cluster) -> Gather:
-    latest: dict[tuple[int, ...], list[np.ndarray]] = {}
-
-    def read(rows: Sequence[int], parts: Sequence[slice]) -> Iterable[np.ndarray]:
+    def gather(rows: Sequence[int], parts: Sequence[slice]) -> Iterable[np.ndarray]:
         if origin and (cluster.threads or not cluster.is_external):
             # Its workers may not see the input, or may die of reading it.
             with contextlib.suppress(SliceReconError):
                 return cluster.map(partial(read_sample, origin, rows), parts)
         return map(partial(rows_of_slab, data, rows), parts)
-
-    def gather(rows: Sequence[int], parts: Sequence[slice]) -> Iterable[np.ndarray]:
-        # The recipe and the tuning mostly ask for the same rows.
-        if tuple(rows) not in latest:
-            latest.clear()
-            latest[tuple(rows)] = list(read(rows, parts))
-        return latest[tuple(rows)]
 
     return gather
 
@@ -189,9 +180,10 @@ def open_input(
         if any(choice.across_slices for choice in choices):
             wanted = select(span, count)
             span = f"{max(wanted.start - HALO, 0)}:{wanted.stop + HALO}"
-        recipe = decide(found, request.reading, span, journal, gather)
-        if request.command not in ("import", "simulate"):
-            recipe = tuned(recipe, found.frames, choices, bool(request.grid), gather)
+        with keeping_the_sample():
+            recipe = decide(found, request.reading, span, journal, gather)
+            if request.command not in ("import", "simulate"):
+                recipe = tuned(recipe, found.frames, choices, bool(request.grid), gather)
         return replace(given, recipe=recipe, fingerprint=seen)
 
 

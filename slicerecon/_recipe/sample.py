@@ -1,6 +1,8 @@
 """The few detector rows on which decisions rest. They are the same whichever slices are wanted."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,10 +32,16 @@ class Sample:
 
     @classmethod
     def of(cls, frames: Frames, rows: list[int], gather: Gather | None) -> "Sample":
+        kept = _KEPT.get()
+        if kept and kept[0].rows == rows:
+            return kept[0]
         flats, darks = (
             read_rows(part, rows) if part else None for part in (frames.flats, frames.darks)
         )
-        return cls(rows, read_rows(frames.data, rows, gather), flats, darks)
+        sample = cls(rows, read_rows(frames.data, rows, gather), flats, darks)
+        if kept is not None and rows == sample_rows(frames.data):
+            kept.append(sample)
+        return sample
 
     def of_rows(self, part: slice) -> "Sample":
         flats, darks = (
@@ -49,6 +57,19 @@ class Sample:
         """Of all the frames, unrepaired, and with one flat field for the whole scan."""
         fields, rows = self.fields(measurement).steady(), enumerate(self.data)
         return np.array([transmission(raw, fields.of_rows(row), None) for row, raw in rows])
+
+
+_KEPT: ContextVar[list[Sample] | None] = ContextVar("kept", default=None)
+
+
+@contextmanager
+def keeping_the_sample() -> Iterator[None]:
+    """Within it, one input's `sample_rows` are read only once, however many decisions use them."""
+    token = _KEPT.set([])
+    try:
+        yield
+    finally:
+        _KEPT.reset(token)
 
 
 def sample_rows(data: Stack) -> list[int]:

@@ -86,17 +86,15 @@ class Coupling:
     def apply(self, spectra: Sequence[np.ndarray | None]) -> np.ndarray:
         """The middle one's sinogram, from the `spectrum` of each of a `RUN` of slices.
 
-        A neighbour that is missing is replaced by the one opposite, or else by the slice itself.
+        The slice itself stands in for a neighbour that is missing.
         """
         own = spectra[HALO]
         assert own is not None
         taps = self._by_term(own.shape[1])
         total = own * taps[0]
         for lag, tap in enumerate(taps[1:], 1):
-            known = [s for s in (spectra[HALO - lag], spectra[HALO + lag]) if s is not None] or [
-                own
-            ]
-            total += (known[0] + known[-1]) * tap
+            for neighbour in (spectra[HALO - lag], spectra[HALO + lag]):
+                total += (own if neighbour is None else neighbour) * tap
         return np.asarray(scipy.fft.idct(total, norm="ortho", axis=1, overwrite_x=True))
 
 

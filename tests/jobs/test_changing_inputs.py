@@ -167,7 +167,8 @@ resource.setrlimit(resource.RLIMIT_AS, (2 * 10**9,) * 2)
 from slicerecon._cli.main import main
 for line in sys.argv[1:]:
     assert main(line.split()) == 2, line
-assert resource.getrusage(resource.RUSAGE_SELF).ru_maxrss < 700_000
+# The peak that getrusage gives starts from that of the parent process.
+assert int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) < 700_000
 """
 
 

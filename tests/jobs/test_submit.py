@@ -131,7 +131,10 @@ def test_a_wrong_center_is_remarked_on(cli):
 def test_slices_keep_their_numbers_through_xarray(scan):
     bare = slicerecon.open_scan(scan)[["sinogram"]].drop_attrs(deep=False)
     bare = bare.assign_coords(slice=np.arange(10, 16))
-    whole, one = (slicerecon.reconstruct(part, center=15.5) for part in (bare, bare.sel(slice=12)))
+    whole, one = (
+        slicerecon.reconstruct(part, center=15.5, tuning="slice")
+        for part in (bare, bare.sel(slice=12))
+    )
     assert whole["slice"].values.tolist() == list(range(10, 16)) and one["slice"].values == [12]
     np.testing.assert_array_equal(one["reconstruction"][0], whole["reconstruction"][2])
 
