@@ -66,7 +66,8 @@ class Coupling:
         if not seen.size:
             return alone
         gains = gains[:, seen[(np.searchsorted(seen, range(gains.shape[1]), "right") - 1).clip(0)]]
-        gains = np.minimum(gains / gains[0], 1)
+        # Noise that rose again at the finest detail would be taken for signal.
+        gains = np.minimum.accumulate(np.minimum(gains / gains[0], 1), axis=1)
         # A gain of 1 at k = 0 keeps each mean, and a gain of 1 at all k leaves the slices alone.
         lags = np.arange(1, min(HALO, len(signal) - 1) + 1)
         terms = 2 * (np.cos(along[:, None] * lags) - 1)
