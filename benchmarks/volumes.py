@@ -1,4 +1,4 @@
-"""Whole volumes: what --across-slices gains, and what it costs.
+"""Whole volumes: what --across-slices gains, and what choosing a tuning costs.
 
 Set HALF=settle for the objects on which constants may be tuned.
 """
@@ -12,10 +12,15 @@ import numpy as np
 import scipy.ndimage
 
 import slicerecon
-from slicerecon._settings import SimulationSettings
+from slicerecon._jobs.tuning import tuned
+from slicerecon._listener import Journal, Listener
+from slicerecon._recipe.deciding import decide
+from slicerecon._recipe.survey import survey
+from slicerecon._settings import ReadingSettings, SimulationSettings, SolverSettings
 from slicerecon._tasks.simulate import Simulator
 
-from .common import DATA, table, verdict
+from . import ellipses
+from .common import DATA, parallel_beam, solve_all, table, verdict
 
 IS_SETTLING = os.environ.get("HALF") == "settle"
 SIZE, SLICES, VIEWS, DEPTH = 128, 24, 90, 1.5
@@ -85,7 +90,7 @@ def solved(sinograms: np.ndarray, **options) -> tuple[np.ndarray, float]:
     return result["reconstruction"].values, time.process_time() - began
 
 
-def run() -> None:
+def across_slices() -> None:
     ratios, seconds, names = {name: [] for name in CHOICES}, np.zeros((len(CHOICES), 2)), []
     for title, fine in objects():
         truth, sinograms = scanned(fine, 2000)
@@ -104,3 +109,49 @@ def run() -> None:
         is_met = all(np.less_equal(found, most)) and together <= 1.3 * alone
         rows.append([name, *(f"{r:.2f}" for r in (*found, together / alone)), verdict(is_met)])
     table("With --across-slices over without", ["", *names, "Time", "Targets"], rows)
+
+
+def against_svmbir() -> None:
+    import svmbir
+
+    angles, rows = -np.pi * np.arange(VIEWS) / VIEWS - np.pi / 2, []
+    for title, fine in list(objects())[1:-1]:
+        truth, sinograms = scanned(fine, 2000)
+        ours = solved(sinograms, across_slices=True, **CHOICES["`--prior huber --nonnegative`"])[0]
+        given = {"num_threads": 1, "verbose": 0, "svmbir_lib_path": "cache"}
+        theirs = svmbir.recon(sinograms.transpose(1, 0, 2), angles, **given)
+        ratio = np.linalg.norm(ours - truth) / np.linalg.norm(theirs - truth)
+        rows.append([title, f"{ratio:.2f}", verdict(ratio <= 0.9)])
+    table("Huber across slices, over svmbir on the whole volume", ["", "Error", "Target 0.9"], rows)
+
+
+def cost_of_tuning() -> None:
+    geometry, random = parallel_beam(2048, 1500), np.random.default_rng(0)
+    clean = ellipses.sinogram(ellipses.blobs(1024, 0), geometry)
+    means = 3000 * np.exp(-DEPTH * clean / clean.max())
+    counts = np.array([random.poisson(means) for _ in range(12)], np.uint16)
+    layout = {"axes": "slice,angle,detector", "angles": "0:180", "center": 1023.5}
+    settings, journal = (
+        ReadingSettings(flat=np.full((12, 1, 2048), 3000), **layout),
+        Journal(Listener()),
+    )
+    found = survey(counts, settings, SimulationSettings(), journal)
+    recipe, sinogram = decide(found, settings, None, journal), np.log(3000 / counts[0], dtype="f")
+
+    def seconds(action, *arguments) -> float:
+        began = time.process_time()
+        action(*arguments)
+        return time.process_time() - began
+
+    a_slice, rows = min(seconds(solve_all, [sinogram], geometry) for _ in range(2)), []
+    for is_across in (False, True):
+        choices = [SolverSettings(across_slices=is_across)]
+        cost = seconds(tuned, recipe, found.frames, choices, False, None) / a_slice
+        rows.append(["`--across-slices`" * is_across, f"{cost:.1f}", verdict(cost <= 16)])
+    table("Choosing the tuning at real size, in default solves", ["", "Cost", "Target 16"], rows)
+
+
+def run() -> None:
+    across_slices()
+    against_svmbir()
+    cost_of_tuning()
