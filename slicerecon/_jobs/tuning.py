@@ -63,15 +63,16 @@ def tuned(
 def _tuning_of(
     records: Sequence[Record], geometry: Geometry, algorithm: Algorithm
 ) -> Tuning | None:
-    noises, norms = [], []
+    noises, norms, starved = [], [], 0
     for record in records:
         problem = problem_of(
             record, geometry, is_truncated(record.sinogram), False, algorithm.coupling
         )
         slice_ = Slice(problem, problem.data, algorithm, HOST)
         noises.append(slice_.plain_noise.scaled(slice_.scale))
+        starved += slice_.is_starved
         norms.append(float(np.linalg.norm(problem.data.astype(float))))
-    return Tuning.of(noises, norms) if noises else None
+    return Tuning.of(noises, norms, 2 * starved > len(noises)) if noises else None
 
 
 def _runs(

@@ -49,6 +49,7 @@ class Slice:
         if algorithm.weights != "none":
             self._depths = Depths(arrays, sinogram, problem.open_beam, algorithm.is_split)
             shadow = self._depths.shadow
+        self.is_starved = algorithm.tuning.is_starved if algorithm.tuning else shadow is not None
         known = None if problem.noise_norm is None else problem.noise_norm / self.scale
         if algorithm.noise_level is not None:
             known = algorithm.noise_level * self._norm(self.measured)

@@ -25,15 +25,18 @@ class Tuning:
     aliasing: float
     # The norm of a slice's data.
     data_norm: float
+    # Whether something dense starves rays in most slices.
+    is_starved: bool
 
     @classmethod
-    def of(cls, noises: Sequence[Noise], data_norms: Sequence[float]) -> Self:
+    def of(cls, noises: Sequence[Noise], data_norms: Sequence[float], is_starved: bool) -> Self:
         signals = np.array([noise.bands.signal for noise in noises])
         ceilings = np.percentile(signals, _MOST, axis=0, method="lower")
         names = ("norm", "signal_share", "bandwidth", "aliasing")
         return cls(
             signal=tuple(np.minimum(signals, ceilings).mean(axis=0).tolist()),
             variances=tuple(np.median([noise.bands.noise for noise in noises], axis=0).tolist()),
+            is_starved=is_starved,
             data_norm=float(np.median(data_norms)),
             **{name: float(np.median([getattr(n, name) for n in noises])) for name in names},
         )

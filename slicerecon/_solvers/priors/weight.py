@@ -32,6 +32,9 @@ def _for_detail(slice_: Slice) -> float:
 
     Detail that is finer than the pixels calls for more weight again.
     """
+    if slice_.is_starved:
+        # The spectrum is then the metal's, and tells nothing of the rest.
+        return 1.0
     typical, (views, bins) = slice_.typical, slice_.problem.data.shape
     # The values in which signal outweighs noise, for each pixel.
     detail = (typical.signal_share + 0.003) * views / bins
