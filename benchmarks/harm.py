@@ -29,7 +29,7 @@ from slicerecon._tasks.grids import fit_to
 from .common import table, verdict
 from .generated import DARK, KINDS, Scan
 
-FIRST_SEED = 0 if os.environ.get("HALF") == "settle" else 4_000_000
+FIRST_SEED = 0 if os.environ.get("HALF") == "settle" else 5_000_000
 # Images are compared at this resolution, in pixels, since the default blurs what noise hides.
 BLUR = 2.0
 

@@ -83,11 +83,14 @@ def _of_a_fault(
     if swing and _shakes(swing):
         return swung
     # A full turn sees all twice. If it agrees with itself, the object made these signs.
-    if opposites and not apart and np.ptp(parallel.angles) > 1.9 * np.pi:
+    is_keen = any(found.limit < 2 * _OPPOSITE for found in opposites)
+    if is_keen and not apart and np.ptp(parallel.angles) > 1.9 * np.pi:
         is_plain, jump = False, jump if jump and jump[1] < 2 * _OPPOSITE else None
     # A stage that catches up with its angles ends its standstill with a jump.
     is_borne_out = (
-        abs(SIDE + jump[0] - still.stop) * views.turn < _STALL / 2 if jump else apart or swung
+        abs(SIDE + jump[0] - still.stop) * views.turn < _STALL / 2
+        if jump
+        else apart or swung or not is_mirrored
     )
     if len(still) * views.turn >= _STALL and (is_borne_out or (is_plain and not jump)):
         first, last = numbers[still[0]], numbers[still[-1]]
@@ -206,7 +209,10 @@ def _of_the_swing(swing: residuals.Swing | None) -> str:
             f"all views are displaced at random by about {swing.quick:.1f} bins, as if the stage "
             "shook or the angles were in another order; check --angles, or blur it with --bin"
         )
-    if swing and swing.slow > max(_SWING, 2 * swing.slow_doubt):
+    # A large swing needs less proof.
+    if swing and swing.slow > max(
+        _SWING, (1.4 if swing.slow > 3 * _SWING else 2) * swing.slow_doubt
+    ):
         return (
             f"over all views, the centre of mass strays by {swing.slow:.1f} bins from the path of "
             "a still object. The sample may have moved or the angles are wrong; check --angles"
