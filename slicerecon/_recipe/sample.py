@@ -33,14 +33,14 @@ class Sample:
     @classmethod
     def of(cls, frames: Frames, rows: list[int], gather: Gather | None) -> "Sample":
         kept = _KEPT.get()
-        if kept and kept[0].rows == rows:
-            return kept[0]
+        if kept and kept[0][0] is frames and kept[0][1].rows == rows:
+            return kept[0][1]
         flats, darks = (
             read_rows(part, rows) if part else None for part in (frames.flats, frames.darks)
         )
         sample = cls(rows, read_rows(frames.data, rows, gather), flats, darks)
-        if kept is not None and rows == sample_rows(frames.data):
-            kept.append(sample)
+        if kept == [] and rows == sample_rows(frames.data):
+            kept.append((frames, sample))
         return sample
 
     def of_rows(self, part: slice) -> "Sample":
@@ -59,7 +59,7 @@ class Sample:
         return np.array([transmission(raw, fields.of_rows(row), None) for row, raw in rows])
 
 
-_KEPT: ContextVar[list[Sample] | None] = ContextVar("kept", default=None)
+_KEPT: ContextVar[list[tuple[Frames, Sample]] | None] = ContextVar("kept", default=None)
 
 
 @contextmanager
