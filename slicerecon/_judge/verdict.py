@@ -88,9 +88,7 @@ def _of_a_fault(
         is_plain, jump = False, jump if jump and jump[1] < 2 * _OPPOSITE else None
     # A stage that catches up with its angles ends its standstill with a jump.
     is_borne_out = (
-        abs(SIDE + jump[0] - still.stop) * views.turn < _STALL / 2
-        if jump
-        else apart or swung or not is_mirrored
+        abs(SIDE + jump[0] - still.stop) * views.turn < _STALL / 2 if jump else apart or swung
     )
     if len(still) * views.turn >= _STALL and (is_borne_out or (is_plain and not jump)):
         first, last = numbers[still[0]], numbers[still[-1]]
