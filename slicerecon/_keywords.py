@@ -10,7 +10,7 @@ from typing import TypedDict, TypeVar, get_args
 from numpy.typing import ArrayLike
 
 from ._geometry import FanGeometry, ParallelGeometry
-from ._settings import Group
+from ._settings import Group, SolverSettings
 
 Place = str | os.PathLike[str]
 Span = str | int | slice | range | tuple[int | None, int | None]
@@ -111,7 +111,8 @@ def showing_keywords(function: F) -> F:
     signature = inspect.signature(function)
     *named, options = signature.parameters.values()
     (table,) = get_args(options.annotation)
-    declared = {item.name: item for group in Group.__subclasses__() for item in fields(group)}
+    groups = sorted(Group.__subclasses__(), key=lambda group: group is not SolverSettings)
+    declared = {item.name: item for group in groups for item in fields(group)}
     added, lines = [], []
     for name, item in declared.items():
         if kind := table.__annotations__.get(name):

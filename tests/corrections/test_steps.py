@@ -33,13 +33,13 @@ class RowDifference(FrameStep):
         above = [max(row - 1, 0) - rows.start for row in wanted]
         return strip[wanted.start - rows.start :] - self.factor * strip[above]
 """
-LINE = '    difference: float = _setting(1.0, _POSITIVE, "a test", "difference")\n'
+LINE = '    difference: float = setting(1.0, POSITIVE, "a test", "difference")\n'
 
 
 def test_a_new_correction_is_one_file_and_one_line(tmp_path):
     shutil.copytree(Path(slicerecon.__file__).parent, "slicerecon")
     Path("slicerecon/_corrections/difference.py").write_text(STEP)
-    declarations, before = Path("slicerecon/_settings.py"), "    air: str = _setting("
+    declarations, before = Path("slicerecon/_settings/reading.py"), "    air: str = setting("
     declarations.write_text(declarations.read_text().replace(before, LINE + before))
     lines = sinograms(9)[0]
     np.save("a.npy", lines)

@@ -1,0 +1,48 @@
+"""Every setting, declared once. Flags, Python keywords and stored attributes follow from these.
+
+Nothing heavy is imported here, so that `--help` is instant.
+"""
+
+from .cluster import ClusterSettings
+from .export import ExportSettings
+from .group import Group, convert, flag, refuse_unknown, speaking_python
+from .job import VolumeSettings, WarningSettings
+from .kinds import SPAN, SWITCH, select
+from .reading import ReadingSettings, SimulationSettings
+from .solver import (
+    DISC,
+    FBP,
+    METHODS,
+    MOST_STEPS,
+    PARAMS,
+    STOPS,
+    SolverSettings,
+    is_split,
+    process_of,
+)
+
+__all__ = [
+    "DISC",
+    "FBP",
+    "METHODS",
+    "MOST_STEPS",
+    "PARAMS",
+    "SPAN",
+    "STOPS",
+    "SWITCH",
+    "ClusterSettings",
+    "ExportSettings",
+    "Group",
+    "ReadingSettings",
+    "SimulationSettings",
+    "SolverSettings",
+    "VolumeSettings",
+    "WarningSettings",
+    "convert",
+    "flag",
+    "is_split",
+    "process_of",
+    "refuse_unknown",
+    "select",
+    "speaking_python",
+]

@@ -1,0 +1,33 @@
+"""Which part of a volume a job reconstructs, and what a warning does to it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from .group import Group, setting
+from .kinds import (
+    SPAN,
+    SWITCH,
+    anything,
+    whole,
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class VolumeSettings(Group):
+    size: int | None = setting(
+        None, whole(1, 32_768), "crop or extend the image to N x N pixels of the same size"
+    )
+    slices: str | None = setting(None, SPAN, "only slices A up to but not including B")
+    plan: Any = setting(None, anything("FILE.toml"), "give ranges of slices their own settings")
+    validate: bool = setting(
+        False, SWITCH, "leave out every eighth view, and store how well the image predicts them"
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class WarningSettings(Group):
+    strict: bool = setting(
+        False, SWITCH, "end with exit status 3, or in Python an error, if there is a warning"
+    )

@@ -1,0 +1,130 @@
+"""The kinds of value that settings take, each with its check and its one stored form."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from .._errors import SliceReconError
+
+
+@dataclass(frozen=True)
+class Kind:
+    """The values that a setting takes. `convert` raises ValueError or TypeError on any other."""
+
+    needs: str
+    metavar: str | None
+    convert: Callable[[Any], Any]
+
+
+def number(
+    needs: str, fits: Callable[[float], bool], metavar: str = "X", kind: type = float
+) -> Kind:
+    def convert(value: Any) -> Any:
+        found = float(value)
+        if isinstance(value, bool) or not math.isfinite(found) or not fits(found):
+            raise ValueError
+        if kind(found) != found:
+            raise ValueError
+        return kind(found)
+
+    return Kind(needs, metavar, convert)
+
+
+def whole(least: int, most: int) -> Kind:
+    return number(f"a whole number from {least} to {most}", lambda n: least <= n <= most, "N", int)
+
+
+def one_of(*words: str, otherwise: Kind | None = None) -> Kind:
+    def convert(value: Any) -> Any:
+        if isinstance(value, str) and value.strip().lower() in words:
+            return value.strip().lower()
+        if otherwise is None:
+            raise ValueError
+        return otherwise.convert(value)
+
+    needs = ", ".join(words) + (f" or {otherwise.needs}" if otherwise else "")
+    metavar = "|".join([*words, otherwise.metavar or ""] if otherwise else words)
+    return Kind(f"one of {needs}", metavar, convert)
+
+
+def _switch(value: Any) -> bool:
+    if value not in (True, False):
+        raise ValueError
+    return bool(value)
+
+
+def text(metavar: str) -> Kind:
+    return Kind("text or a path", metavar, os.fspath)
+
+
+def file_name(value: Any) -> str:
+    if not isinstance(name := os.fspath(value), str) or not name:
+        raise ValueError
+    return name
+
+
+def anything(metavar: str) -> Kind:
+    return Kind("", metavar, lambda value: value)
+
+
+def _span(value: Any) -> str:
+    if isinstance(value, slice | range):
+        if value.step not in (None, 1):
+            raise ValueError
+        value = (value.start, value.stop)
+    parts = list(value) if isinstance(value, tuple | list) else str(value).split(":")
+    ends = [None if str(part).strip() in ("", "None") else int(str(part)) for part in parts]
+    if len(ends) == 1 and ends[0] is not None and not isinstance(value, tuple | list):
+        ends.append(ends[0] + 1 or None)
+    start, stop = ends
+    return f"{'' if start is None else start}:{'' if stop is None else stop}"
+
+
+def _spans(value: Any) -> str:
+    is_list = hasattr(value, "__iter__") and not isinstance(value, str)
+    return ",".join(map(_span, value if is_list else str(value).strip(" ,").split(",")))
+
+
+def axis_names(value: Any) -> str:
+    names = value.split(",") if isinstance(value, str) else value
+    return ",".join(str(name).strip().lower() for name in names)
+
+
+def columns(value: Any) -> float | tuple[float, ...]:
+    """One number or, from Python, one for each slice."""
+    column = number("", lambda x: True).convert
+    is_list = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+    return tuple(map(column, value)) if is_list else float(column(value))
+
+
+def interval(value: Any) -> tuple[float, float]:
+    low, high = map(float, value.split(":") if isinstance(value, str) else value)
+    if not 0 < high - low < math.inf:
+        raise ValueError
+    return low, high
+
+
+SWITCH = Kind("True or False", None, _switch)
+SPAN = Kind("a range such as 10:20, or one slice's number", "A:B", _span)
+SPANS = Kind("numbers and ranges with commas between, such as 3,17,40:45", "LIST", _spans)
+AUTO_OR_NONE = one_of("auto", "none")
+# Beyond this a number, or its square, overflows in the arithmetic of a solve.
+LARGEST = 1e30
+POSITIVE = number(f"a positive number up to {LARGEST:g}", lambda x: 0 < x <= LARGEST)
+FRACTION = number("a fraction from 0 to 1, such as 0.05 for 5%", lambda x: 0 <= x <= 1, "FRACTION")
+
+
+def select(span: str | None, count: int, name: str = "slices", things: str = "slices") -> range:
+    """Those of `count` things that a span names. Negative ends count from the last."""
+    start, stop = (int(end) if end else None for end in (span or ":").split(":"))
+    chosen = range(count)[start:stop]
+    if not chosen:
+        raise SliceReconError(
+            f"{name} {span} names none of the {count} {things}, which count from 0 to {count - 1} "
+            "by their place in the input"
+        )
+    return chosen

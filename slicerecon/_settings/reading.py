@@ -1,0 +1,123 @@
+"""How a scan is read and corrected, or simulated from an image volume."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from .._errors import SliceReconError
+from .group import Group, setting
+from .kinds import (
+    AUTO_OR_NONE,
+    FRACTION,
+    POSITIVE,
+    SPAN,
+    SPANS,
+    SWITCH,
+    Kind,
+    anything,
+    axis_names,
+    columns,
+    number,
+    one_of,
+    text,
+    whole,
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadingSettings(Group):
+    """How an input is read. Corrections are applied in the order of their settings."""
+
+    angles: Any = setting(
+        None, anything("START:STOP|FILE"), "the views' angles: an even spread, or a list in a file"
+    )
+    endpoint: bool = setting(False, SWITCH, "the last view is at STOP, not a step before it")
+    angle_units: str | None = setting(None, one_of("deg", "rad"), "the unit of the angles")
+    axes: str | None = setting(
+        None,
+        Kind("a list of axis names", "NAMES", axis_names),
+        "the array's axes, such as angle,slice,detector or y,x,slice",
+    )
+    dataset: str | None = setting(None, text("NAME"), "the array to read, in a file of several")
+    flat: Any = setting(
+        None,
+        anything("FILE|NAME"),
+        "the flat fields (beam on, no object), a file that has some, or none",
+    )
+    dark: Any = setting(None, anything("FILE|NAME"), "the dark fields (beam off), likewise")
+    signal: str = setting(
+        "auto",
+        one_of("auto", "counts", "transmission", "attenuation"),
+        "what the values are",
+        "logarithm",
+    )
+    exposure: str = setting(
+        "auto", AUTO_OR_NONE, "allow for the exposure times that the file states", "exposure"
+    )
+    center: str | float | Sequence[float] | None = setting(
+        None,
+        one_of("auto", otherwise=Kind("a number", "COLUMN", columns)),
+        "the bin under the rotation axis, from 0 (default: the stored value, else auto)",
+    )
+    skip_views: str | None = setting(
+        None, SPANS, "projections to leave out, counted from 0, such as 3,17,40:45"
+    )
+    repair: str = setting(
+        "auto",
+        AUTO_OR_NONE,
+        "leave out bad frames, and fill in zingers and stuck pixels",
+        "pixels",
+        "zingers",
+    )
+    crop: str | None = setting(None, SPAN, "only bins A up to but not including B")
+    roll: str | float | None = setting(
+        None,
+        one_of(
+            "auto", otherwise=number("degrees from -45 to 45", lambda x: abs(x) <= 45, "DEGREES")
+        ),
+        "set upright an axis that leans clockwise by this much in the frames",
+        "roll",
+    )
+    phase: float | None = setting(
+        None,
+        number("a positive length", lambda x: x > 0, "BINS"),
+        "Paganin's filter, by its length",
+        "phase",
+    )
+    delta_beta: float | None = setting(None, POSITIVE, "Paganin's filter, by the ratio delta/beta")
+    energy: float | None = setting(None, POSITIVE, "for --delta-beta, in keV (default: the file's)")
+    distance: float | None = setting(
+        None, POSITIVE, "for --delta-beta: sample to detector, in mm (default: the file's)"
+    )
+    bin: int = setting(1, whole(1, 64), "average N x N detector pixels", "binning")
+    air: str = setting(
+        "auto", AUTO_OR_NONE, "level air, a vacuum and a drifting beam", "air", "vacuum"
+    )
+    rings: bool = setting(False, SWITCH, "remove the stripes that become rings", "stripes")
+    pixel_size: float | None = setting(None, POSITIVE, "the width of a detector bin")
+    geometry: str | None = setting(None, one_of("parallel", "fan"), "the beam's shape")
+    source_origin: float | None = setting(None, POSITIVE, "fan beam: source to rotation axis")
+    source_detector: float | None = setting(None, POSITIVE, "fan beam: source to detector")
+    direction: str = setting(
+        "auto",
+        one_of("auto", "given"),
+        "fan beam: auto changes the angles' signs if the data shows that they turn the wrong way",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.phase and self.delta_beta:
+            raise SliceReconError("--phase and --delta-beta both set Paganin's filter; give one")
+        if (self.energy or self.distance) and not self.delta_beta:
+            raise SliceReconError("--energy and --distance go with --delta-beta")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SimulationSettings(Group):
+    views: int = setting(180, whole(1, 100_000), "views, spread evenly over 180 degrees")
+    noise: float = setting(0.06, FRACTION, "|noise| / |clean data| of each slice")
+    seed: int = setting(0, whole(0, 2**32 - 1), "the seed of the noise")
+    noise_model: str = setting("gaussian", one_of("gaussian", "poisson"), "the kind of noise")
+    oversample: int = setting(1, whole(1, 8), "project on a grid this many times finer")

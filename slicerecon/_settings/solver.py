@@ -1,0 +1,134 @@
+"""How a slice is solved."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+
+from .._errors import SliceReconError
+from .group import Group, setting, speaking_python
+from .kinds import (
+    AUTO_OR_NONE,
+    FRACTION,
+    LARGEST,
+    POSITIVE,
+    SWITCH,
+    Kind,
+    file_name,
+    number,
+    one_of,
+    whole,
+)
+
+METHODS = ("ba-gkb", "ab-gkb", "ba-gmres", "ab-gmres")
+FBP = "fbp"
+DISC = "disc"
+PARAMS = ("auto", "gcv", "wgcv", "lcurve", "dp", "none")
+STOPS = ("auto", "dp", "rns", "ncp", "none")
+# Histories take a column for every step allowed.
+MOST_STEPS = 100_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class SolverSettings(Group):
+    """How a slice is solved. Each field is the flag of the same name; see docs/reference.md."""
+
+    method: str = setting(
+        "ba-gkb", one_of(*METHODS, FBP), "a hybrid Krylov method, or filtered back projection"
+    )
+    param: str | float = setting(
+        "auto",
+        one_of(
+            *PARAMS,
+            otherwise=number(
+                f"a number from 0 up to {LARGEST:g}", lambda x: 0 <= x <= LARGEST, "NUMBER"
+            ),
+        ),
+        "how each slice's regularization parameter is chosen",
+    )
+    stop: str = setting("auto", one_of(*STOPS), "how each slice's last step is chosen")
+    max_iter: int = setting(150, whole(1, MOST_STEPS), "the most steps for a slice")
+    tau: float = setting(1.0, POSITIVE, "dp and auto aim at this multiple of the noise")
+    rns_tol: float = setting(
+        1e-2, POSITIVE, "rns stops when the residual changes by less than this fraction"
+    )
+    noise_level: float | None = setting(
+        None, FRACTION, "|noise| / |data| of each slice (default: the scan's, else estimated)"
+    )
+    back: str = setting(
+        "auto",
+        one_of("auto", "pixel", "matched", "filtered"),
+        "the back projector; auto is filtered under the auto rules, and pixel under others",
+    )
+    prior: str = setting(
+        "tikhonov",
+        one_of("tikhonov", "huber", "tv"),
+        "huber keeps edges and texture; tv suits flat regions",
+    )
+    nonnegative: bool = setting(False, SWITCH, "constrain the image to values from 0 up")
+    upper: float | None = setting(
+        None,
+        Kind(POSITIVE.needs, "VALUE", POSITIVE.convert),
+        "the image's greatest value, per unit of length",
+    )
+    support: str | os.PathLike[str] | None = setting(
+        None,
+        one_of(DISC, otherwise=Kind("the name of a file that holds a mask", "FILE", file_name)),
+        "where the image may be other than 0: a disc fitted to the shadow, or a mask",
+    )
+    weights: str = setting(
+        "auto",
+        one_of("auto", "none", "poisson"),
+        "trust rays by their counts; auto does where some are starved, under the auto rules",
+    )
+    metal: str = setting(
+        "auto", AUTO_OR_NONE, "bridge the shadows of dense things, under the auto rules"
+    )
+    start: str = setting(
+        "auto",
+        one_of("auto", "zero", "fbp"),
+        "the first image; auto is fbp under the auto rules, and zero under others",
+    )
+    across_slices: bool = setting(
+        False, SWITCH, "regularise along the axis too, with the neighbouring slices"
+    )
+    tuning: str = setting(
+        "auto",
+        one_of("auto", "volume", "slice"),
+        "whether the auto rules aim at one resolution and prior for all slices; auto does for a "
+        "measured scan whose neighbouring slices are alike",
+    )
+    truncation: str = setting(
+        "auto", AUTO_OR_NONE, "solve an object that is wider than the detector on a larger grid"
+    )
+    filter: str = setting(
+        "ramp",
+        one_of("ramp", "shepp-logan", "hann", "auto"),
+        "the filter of fbp; auto is fitted to the signal and the noise",
+    )
+
+    @speaking_python()
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if is_split(self) and self.param in ("gcv", "wgcv", "lcurve"):
+            raise SliceReconError(
+                f"--param {self.param} is defined for the linear problem only; with --prior tv, "
+                "--prior huber, --nonnegative, --upper or --support, give auto, dp, none or a "
+                "number"
+            )
+        if self.method == FBP and is_split(self):
+            raise SliceReconError(
+                "--method fbp takes no --prior or --nonnegative, nor --upper or --support; those "
+                "need a Krylov method"
+            )
+
+
+def process_of(method: str) -> str:
+    """`gkb` or `gmres`, of a Krylov method."""
+    return method.partition("-")[2]
+
+
+def is_split(settings: SolverSettings) -> bool:
+    """Whether the problem is not linear, so that it is solved by operator splitting."""
+    is_bounded = settings.nonnegative or settings.upper is not None or settings.support is not None
+    return settings.prior != "tikhonov" or is_bounded
