@@ -89,6 +89,7 @@ class _Job(ImportOptions, SimulateOptions, total=False):
     truncation: str
     filter: str
     size: int | None
+    region: str | tuple[Span, Span] | None
     validate: bool
     detach: bool
 

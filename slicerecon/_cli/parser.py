@@ -124,7 +124,7 @@ def build_parser() -> argparse.ArgumentParser:
     compare = command("compare", text, "INPUT", _INPUT, "FOLDER")
     for job in (submit, preview, compare):
         _add(job, "solver", SolverSettings, lists=job is compare)
-        shared = ["size", "slices", "validate"]
+        shared = ["size", "slices", "region", "validate"]
         _add(job, "volume", VolumeSettings, only=shared if job is compare else ())
         _add(job, "cluster", ClusterSettings)
         _add(job, "reading", ReadingSettings)

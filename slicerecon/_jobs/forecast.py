@@ -18,7 +18,7 @@ def forecast(trial: Trial) -> dict[str, str]:
     job, recipe, local = trial.job, trial.job.recipe, trial.job.local_plan()
     assert local is not None
     slices, sinogram = len(recipe.rows), 4 * job.geometry.bins * job.geometry.views
-    images = 4 * math.prod(job.shape) * (2 if recipe.truth_shape else 1) * slices
+    images = 4 * math.prod(job.region.shape) * (2 if recipe.truth_shape else 1) * slices
     scan = 0 if job.input.store else sinogram * slices
     frames = job.input.found.frames
     cuts, scratch = plan_cuts(frames, recipe), 0

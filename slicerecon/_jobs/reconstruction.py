@@ -12,7 +12,7 @@ from .._listener import WARNING, Decision
 from .._projectors.backends import choose_projector
 from .._projectors.direct.cpu import WIDTHS
 from .._recipe.recipe import Recipe
-from .._settings import FBP, SolverSettings, select
+from .._settings import FBP, SolverSettings, select, select_region
 from .._solvers.algorithm import Algorithm, resolve, unused_flags
 from .._solvers.coupling import HALO, RUN
 from .._solvers.support import Mask
@@ -20,7 +20,7 @@ from .._solvers.wiener import Wiener
 from .._store import places
 from .._store.comparisons import GRID, member_name
 from .._tasks.equipment import GPU_WIDTH
-from .._tasks.grids import solving_grid
+from .._tasks.grids import Region, solving_grid
 from .._tasks.job import Job, Output
 from .._tasks.memory import Needs, parse_limit, plan_batches, usable_bytes
 from .._tasks.plans import Plan, make_plan
@@ -82,6 +82,10 @@ class Reconstruction:
             if recipe.couplings
             else recipe
         )
+
+    @property
+    def region(self) -> Region:
+        return Region(self.shape, *select_region(self.request.volume.region, self.shape))
 
     @property
     def scan(self) -> str:
@@ -170,7 +174,7 @@ class Reconstruction:
             halo=HALO * bool(self.recipe.couplings),
             input_rows=rows,
             geometry=self.geometry,
-            shape=self.shape,
+            region=self.region,
             has_truth=bool(self.recipe.truth_shape),
             device=self.device_name,
             projector=self.request.cluster.projector,

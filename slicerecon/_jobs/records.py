@@ -88,11 +88,12 @@ def job_attributes(job: Reconstruction) -> Attributes:
         | input_attributes(request, job.input)
         | {
             "size": request.volume.size,
+            "region": request.volume.region,
             "validate": request.volume.validate or None,
             "projector": request.cluster.projector,
             "views": geometry.views,
             "bins": geometry.bins,
-            "image_shape": list(job.shape),
+            "image_shape": list(job.region.shape),
             "image_pixel_size": geometry.pixel_size,
             "decisions": "\n".join(map(str, decisions)),
             "warnings": [text for topic, text in decisions if topic == WARNING],

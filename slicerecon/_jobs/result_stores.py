@@ -151,12 +151,13 @@ def _create_result(job: Reconstruction, output: Output, block: int) -> None:
     layout = Layout(
         np.array(recipe.labels),
         np.array(recipe.input_centers or recipe.centers),
-        job.shape,
+        job.region.shape,
         job.geometry.pixel_size,
         max(settings.max_iter for settings in plan.all_settings),
         block,
         bool(recipe.truth_shape),
         job.request.volume.validate,
+        job.region.middle,
     )
     rules = {n: [str(getattr(plan.of(row), n)) for row in recipe.rows] for n in GRID if plan.ranges}
     create_result(output.place, layout, output_attributes(job, output), rules, output.keeps_truth)

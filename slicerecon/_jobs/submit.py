@@ -35,7 +35,7 @@ def submit(request: Request, listener: Listener, client: Client | None = None) -
         def check_sizes(draft: ScanInput) -> None:
             job = Reconstruction.of(request, draft, device)
             job.local_plan()
-            pixels = math.prod(job.shape) * len(job.outputs())
+            pixels = math.prod(job.region.shape) * len(job.outputs())
             check_disk(request.place, draft.recipe, draft.store is None, pixels)
 
         given = open_input(request, stored, cluster, listener, check_sizes)

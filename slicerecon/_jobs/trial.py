@@ -22,7 +22,6 @@ from .._solvers.problem import Status
 from .._solvers.truncation import is_truncated, margin_for
 from .._store.scans import Record
 from .._tasks.batches import Order, Solver
-from .._tasks.grids import fit_to
 from .._tasks.neighbours import Neighbours
 from .._text import counted
 from .quick_cuts import QuickCuts
@@ -182,5 +181,5 @@ def _solve(
     if solution.status is not Status.DIRECT:
         how += f", {counted(solution.iterations, 'step')}"
     how = "; ".join(filter(None, [how, outcome.remark, *solution._remarks]))
-    image = fit_to(solution.image, job.shape) / job.geometry.pixel_size
+    image = job.region.cut(solution.image) / job.geometry.pixel_size
     return Solved(image, how, clock() - began)

@@ -7,7 +7,7 @@ from .cluster import ClusterSettings
 from .export import ExportSettings
 from .group import Group, convert, flag, refuse_unknown, speaking_python
 from .job import VolumeSettings, WarningSettings
-from .kinds import SPAN, SWITCH, select
+from .kinds import REGION, SPAN, SWITCH, select, select_region
 from .reading import ReadingSettings, SimulationSettings
 from .solver import (
     DISC,
@@ -27,6 +27,7 @@ __all__ = [
     "METHODS",
     "MOST_STEPS",
     "PARAMS",
+    "REGION",
     "SPAN",
     "STOPS",
     "SWITCH",
@@ -44,5 +45,6 @@ __all__ = [
     "process_of",
     "refuse_unknown",
     "select",
+    "select_region",
     "speaking_python",
 ]

@@ -7,6 +7,7 @@ from typing import Any
 
 from .group import Group, setting
 from .kinds import (
+    REGION,
     SPAN,
     SWITCH,
     anything,
@@ -20,6 +21,7 @@ class VolumeSettings(Group):
         None, whole(1, 32_768), "crop or extend the image to N x N pixels of the same size"
     )
     slices: str | None = setting(None, SPAN, "only slices A up to but not including B")
+    region: Any = setting(None, REGION, "only these rows and columns of each image")
     plan: Any = setting(None, anything("FILE.toml"), "give ranges of slices their own settings")
     validate: bool = setting(
         False, SWITCH, "leave out every eighth view, and store how well the image predicts them"

@@ -89,6 +89,11 @@ def _spans(value: Any) -> str:
     return ",".join(map(_span, value if is_list else str(value).strip(" ,").split(",")))
 
 
+def _region(value: Any) -> str:
+    rows, columns = value.split(",") if isinstance(value, str) else value
+    return f"{_span(rows)},{_span(columns)}"
+
+
 def axis_names(value: Any) -> str:
     names = value.split(",") if isinstance(value, str) else value
     return ",".join(str(name).strip().lower() for name in names)
@@ -111,6 +116,7 @@ def interval(value: Any) -> tuple[float, float]:
 SWITCH = Kind("True or False", None, _switch)
 SPAN = Kind("a range such as 10:20, or one slice's number", "A:B", _span)
 SPANS = Kind("numbers and ranges with commas between, such as 3,17,40:45", "LIST", _spans)
+REGION = Kind("rows and columns, such as 100:200,300:400", "Y0:Y1,X0:X1", _region)
 AUTO_OR_NONE = one_of("auto", "none")
 # Beyond this a number, or its square, overflows in the arithmetic of a solve.
 LARGEST = 1e30
@@ -128,3 +134,18 @@ def select(span: str | None, count: int, name: str = "slices", things: str = "sl
             "by their place in the input"
         )
     return chosen
+
+
+def select_region(region: str | None, shape: tuple[int, int]) -> tuple[range, range]:
+    """The rows and columns that a region names, of an image of this shape."""
+    spans = [span.split(":") for span in (region or ":,:").split(",")]
+    rows, columns = (
+        range(size)[slice(*(int(end) if end else None for end in span))]
+        for size, span in zip(shape, spans, strict=True)
+    )
+    if not rows or not columns:
+        raise SliceReconError(
+            f"--region {region} holds no pixel of the image, which has {shape[0]} rows and "
+            f"{shape[1]} columns, counted from 0"
+        )
+    return rows, columns

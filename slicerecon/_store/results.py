@@ -59,6 +59,8 @@ class Layout:
     block: int
     has_truth: bool
     validates: bool = False
+    # The images' middle as x and y, in pixels from the axis.
+    middle: tuple[float, float] = (0.0, 0.0)
 
 
 def _is_stored(name: str, has_truth: bool, validates: bool) -> bool:
@@ -96,8 +98,10 @@ def create_result(
     arrays.store(place, "center", "slice", layout.centers, long_name="center (bins)")
     arrays.store(place, "slice", "slice", layout.labels)
     arrays.store(place, "iteration", "iteration", np.arange(1, layout.steps + 1))
-    arrays.store(place, "y", "y", ((rows - 1) / 2 - np.arange(rows)) * layout.pixel_size)
-    arrays.store(place, "x", "x", (np.arange(columns) - (columns - 1) / 2) * layout.pixel_size)
+    x = (layout.middle[0] + np.arange(columns) - (columns - 1) / 2) * layout.pixel_size
+    y = (layout.middle[1] + (rows - 1) / 2 - np.arange(rows)) * layout.pixel_size
+    arrays.store(place, "y", "y", y)
+    arrays.store(place, "x", "x", x)
     for name, values in rules.items():
         arrays.store(place, name, "slice", values)
     write_attributes(place, {"slicerecon_format": FORMAT, **attributes, "ome": _ome(attributes)})

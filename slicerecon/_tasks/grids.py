@@ -4,7 +4,7 @@ Whatever absorbs outside the grid would be heaped on its rim, so the grid is nev
 is it enlarged without need, since pixels that few rays meet would take a share of the object.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,31 @@ def fit_to(image: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
         elif extra < 0:
             image = image[(slice(None),) * axis + (slice(-extra, size - extra),)]
     return image
+
+
+@dataclass(frozen=True)
+class Region:
+    """The rows and columns that are stored, of an image of `whole` pixels about the axis."""
+
+    whole: tuple[int, int]
+    rows: range
+    columns: range
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows), len(self.columns)
+
+    @property
+    def middle(self) -> tuple[float, float]:
+        """Its x and y, in pixels from the axis."""
+        rows, columns = self.whole
+        x = (self.columns.start + self.columns.stop - columns) / 2
+        return x, (rows - self.rows.start - self.rows.stop) / 2
+
+    def cut(self, image: np.ndarray) -> np.ndarray:
+        """From an image on any grid about the axis."""
+        rows, columns = self.rows, self.columns
+        return fit_to(image, self.whole)[rows.start : rows.stop, columns.start : columns.stop]
 
 
 def widened(geometry: Geometry, wanted: tuple[int, int]) -> Geometry:

@@ -16,6 +16,7 @@ from .._solvers.algorithm import Algorithm
 from .._store import lease
 from .._store.fencing import Fence
 from .._version import __version__
+from .grids import Region
 from .plans import Plan
 
 # When this process last beat for each token.
@@ -90,12 +91,17 @@ class Job(WriteLock):
     halo: int
     # Its grid is the one solved on, and its centre is replaced by each slice's own.
     geometry: Geometry
-    shape: tuple[int, int]
+    region: Region
     has_truth: bool
     device: str
     projector: str
     memory_limit: int | None
     validates: bool
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Of the whole image."""
+        return self.region.whole
 
     def rows_read(self, rows: range) -> range:
         """Of the scan, for these of the result's slices."""

@@ -17,7 +17,6 @@ from .._store.scans import ScanReader
 from .._text import printable
 from .batches import Order, Outcome, Solver
 from .equipment import GPU_WIDTH, Capacity, clocked, equip, gpu_room, taking_turns
-from .grids import fit_to
 from .job import Job, Task
 from .neighbours import Neighbours
 from .scores import scores
@@ -150,10 +149,10 @@ class _BlockWriter:
                 self._blocks[output].set(row, common | failure)
             return
         record, _, choices = self._orders[row]
-        truth = None if record.truth is None else fit_to(record.truth, self._job.shape)
+        truth = None if record.truth is None else self._job.region.cut(record.truth)
         common["input_checksum"] = checksum(record.sinogram)
         for index, (output, solution) in enumerate(zip(outputs, outcome.solutions, strict=True)):
-            block, image = self._blocks[output], fit_to(solution.image, self._job.shape)
+            block, image = self._blocks[output], self._job.region.cut(solution.image)
             if (pixel_size := self._job.geometry.pixel_size) != 1:
                 image = image / np.float32(pixel_size)
             with self._job.writing():
