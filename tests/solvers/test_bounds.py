@@ -15,7 +15,7 @@ from slicerecon._projectors.pair import Operator
 from slicerecon._solvers.algorithm import resolve
 from slicerecon._solvers.priors.bounds import Bounds
 from slicerecon._solvers.priors.penalties import TotalVariation
-from slicerecon._solvers.priors.primal_dual import has_wedge
+from slicerecon._solvers.priors.wedge import has_wedge
 from slicerecon._solvers.problem import Problem
 from slicerecon._solvers.solver import solve_slice
 from slicerecon._solvers.steps import run_alone
@@ -37,15 +37,23 @@ def holed_disc(size=24):
     return Problem(data, geometry.shape, geometry), geometry
 
 
-def least_total_variation(A, b, shape, lam, limits):
-    """By L-BFGS-B, with the gradient's length rounded off at 0."""
+def least_total_variation(A, b, shape, lam, limits, seen=0.0, unseen=1.0):
+    """By L-BFGS-B, with the gradient's length rounded off at 0.
+
+    Its part at right angles to the direction `seen` is multiplied by `unseen`.
+    """
+    cos, sin = np.cos(seen), np.sin(seen)
 
     def objective(x):
         image, misfit = x.reshape(shape), A @ x - b
         down = np.diff(image, axis=0, append=image[-1:])
         right = np.diff(image, axis=1, append=image[:, -1:])
-        lengths = np.sqrt(down**2 + right**2 + 1e-3**2)
-        pull = np.diff(down / lengths, axis=0, prepend=0) + np.diff(right / lengths, prepend=0)
+        along, across = cos * right - sin * down, unseen * (cos * down + sin * right)
+        lengths = np.sqrt(along**2 + across**2 + 1e-3**2)
+        down = (unseen * cos * across - sin * along) / lengths
+        right = (unseen * sin * across + cos * along) / lengths
+        down[-1] = right[:, -1] = 0
+        pull = np.diff(down, axis=0, prepend=0) + np.diff(right, prepend=0)
         return misfit @ misfit / 2 + lam * lengths.sum(), A.T @ misfit - lam * pull.ravel()
 
     options = {"maxiter": 3000, "ftol": 1e-13}
@@ -59,7 +67,8 @@ def test_with_missing_angles_converged_means_at_the_minimum(upper):
     options = {"prior": "tv", "nonnegative": True, "upper": upper}
     found = solve_one(problem, geometry, max_iter=400, **options)
     A, b = scipy.sparse.csr_array(dense(geometry, Operator.FORWARD)), problem.data.ravel()
-    best = least_total_variation(A, b, problem.shape, found.regularization, [(0, upper)] * 24**2)
+    limits = [(0, upper)] * 24**2
+    best = least_total_variation(A, b, (24, 24), found.regularization, limits, ARC.mean(), 0.4)
     assert found.status is Status.CONVERGED and relative(found.image, best) < 0.02
     assert solve_one(problem, geometry, max_iter=20, **options).status is Status.MAX_ITERATIONS
 

@@ -49,6 +49,8 @@ class TotalVariation:
         self._arrays, self._width, self._bounds = arrays, shape[-1], bounds
         self._is_huber = is_huber
         self.threshold = 0.0
+        # A gradient g has the length sqrt(g^T metric g).
+        self.metric = np.eye(2)
         size = shape[0] * shape[1] if len(shape) == 2 else shape[0]
         self._dual = arrays.xp.zeros((2, size), dtype=arrays.dtype)
 
@@ -57,7 +59,12 @@ class TotalVariation:
         decay = reach / (reach + self.RATE * self.threshold) if reach > 0 else 0.0
         lowest, highest, inside = self._bounds
         limits = (lowest, highest, inside is not None)
-        constants = np.array([self.RATE, decay, reach, max(reach, 1e-30), *limits], arrays.dtype)
+        forms = (
+            np.array([self.metric, np.linalg.inv(self.metric)]).reshape(2, 4)[:, [0, 1, 3]].ravel()
+        )
+        constants = np.array(
+            [self.RATE, decay, reach, max(reach, 1e-30), *limits, *forms], arrays.dtype
+        )
         if isinstance(arrays, CudaArrays):
             ascent = CudaAscent(arrays, v.size, self._width, self.STEPS)
             # With no support, the kernel reads nothing at the address that stands in for it.

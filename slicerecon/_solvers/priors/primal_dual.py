@@ -10,11 +10,10 @@ and then (x, y) moves past (z, y'). It converges if H (I + t A A^T) has no eigen
 """
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
-from ..._geometry import angular_gaps, bins_per_pixel
+from ..._geometry import bins_per_pixel
 from ..._projectors.filters import Filter, padded_length, view_filter
 from ..._projectors.pair import Operator, Steps
 from ..monitor import Kept, Monitor
@@ -23,8 +22,6 @@ from ..slices import Slice
 from .penalties import TotalVariation
 from .response import Response
 
-# A narrower wedge is filled in by ADMM's own rounds.
-_NARROWEST_WEDGE = math.radians(15)
 # t over the geometric mean of the steps that suit the prior and the data. It took the fewest
 # rounds on generated discs with holes, over 40 to 110 degrees and with 0.5% to 4% of noise.
 _STEP = 0.3
@@ -35,13 +32,6 @@ _POWER_STEPS, _MARGIN = 10, 1.2
 # The image has converged when as many rounds again, at this pace, would change it by this fraction.
 _REMAINING = 0.02
 _FEWEST_ROUNDS = 20
-
-
-def has_wedge(angles: Sequence[float]) -> bool:
-    """Whether one or two ranges of directions are missing, and not just views far apart."""
-    gaps = np.sort(angular_gaps(angles, np.pi)[1])
-    gaps = gaps[gaps > 1e-6]
-    return len(gaps) > 2 and bool(gaps[-1] > max(_NARROWEST_WEDGE, 4 * gaps[-3]))
 
 
 def primal_dual(

@@ -24,8 +24,9 @@ from ..problem import Status
 from ..slices import Slice
 from .bounds import Bounds, bounds_of
 from .penalties import Ridge, TotalVariation
-from .primal_dual import has_wedge, primal_dual
+from .primal_dual import primal_dual
 from .response import Response, measure_response
+from .wedge import gradient_metric, has_wedge, weight_factor
 from .weight import first_weight
 
 # GKB works with the square of the stacked problem's condition number.
@@ -60,6 +61,9 @@ def _rounds(slice_: Slice, monitor: Monitor, response: Response, bounds: Bounds)
     lam = 0.0 if early else first_weight(slice_, algorithm, response, rho)
     is_limited = slice_.problem.geometry is not None and has_wedge(slice_.geometry.angles_rad)
     if is_limited and algorithm.is_automatic and isinstance(penalty, TotalVariation) and lam > 0:
+        angles = slice_.geometry.angles_rad
+        penalty.metric = gradient_metric(angles)
+        lam *= weight_factor(angles, slice_.typical.norm / slice_.typical_norm)
         return (yield from primal_dual(slice_, monitor, response, penalty, lam))
     steered = algorithm.param in ("dp", "target")
     lowest, highest = lam / 30, lam * 30

@@ -18,7 +18,9 @@ def ascend(
 
     `inside` is the support, or a single row of ones.
     """
-    rate, decay, reach, least, lowest, highest, _ = constants
+    rate, decay, reach, least, lowest, highest = constants[:6]
+    # The metric M, and its inverse, which measures the dual field.
+    m_aa, m_ab, m_bb, n_aa, n_ab, n_bb = constants[7:]
     limits, last = (lowest, highest), len(inside) - 1
     rows, width = v.shape
     image, recent = np.empty_like(v), np.empty((steps, 2, width + 1), v.dtype)
@@ -37,10 +39,16 @@ def ascend(
             here[width] = here[width - 1]
             downs, rights = down[row], right[row]
             for at in range(width):
-                a = (downs[at] + (below[at] - here[at])) * decay
-                b = (rights[at] + (here[at + 1] - here[at])) * decay
-                shrink = reach / max(np.sqrt(a * a + b * b), least)
+                fall, rise = below[at] - here[at], here[at + 1] - here[at]
+                a = (downs[at] + (m_aa * fall + m_ab * rise)) * decay
+                b = (rights[at] + (m_ab * fall + m_bb * rise)) * decay
+                square = n_aa * a * a + n_bb * b * b + (n_ab + n_ab) * a * b
+                shrink = reach / max(np.sqrt(square), least)
                 downs[at], rights[at] = a * shrink, b * shrink
+            # Nothing flows over the border.
+            rights[width - 1] = 0
+            if row + 1 == rows:
+                downs[:] = 0
         if front >= steps:
             row = front - steps
             above = down[row - 1] if row else zeros

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ..._projectors.filters import view_gaps
 from ..algorithm import Algorithm
 from ..slices import Slice
 from .response import Response
@@ -30,13 +31,18 @@ def first_weight(slice_: Slice, algorithm: Algorithm, response: Response, rho: f
 def _for_detail(slice_: Slice) -> float:
     """The more detail stands above the noise, the more a prior has to lose.
 
-    Detail that is finer than the pixels calls for more weight again.
+    Detail that is finer than the pixels calls for more weight again, above all where few views
+    turn it into streaks. The constants were fitted on the settling half of the quality benchmark
+    and on two photographs.
     """
     if slice_.is_starved:
         # The spectrum is then the metal's, and tells nothing of the rest.
         return 1.0
     typical, (views, bins) = slice_.typical, slice_.problem.data.shape
+    # Views that crowd into an arc are as dense as more of them over half a turn.
+    views *= max(np.pi / view_gaps(slice_.geometry.angles_rad, np.pi)[0].sum(), 1)
     # The values in which signal outweighs noise, for each pixel.
     detail = (typical.signal_share + 0.003) * views / bins
     aliased = typical.aliasing / (math.hypot(typical.norm, typical.aliasing) + 1e-300)
-    return float(np.clip(0.29 * detail**-0.28 * math.exp(0.9 * aliased), 0.3, 1.2))
+    factor = 0.445 * detail**-0.21 * math.exp(aliased * (0.68 - 0.37 * math.log(views / bins)))
+    return float(np.clip(factor, 0.3, 1.6))
