@@ -16,8 +16,8 @@ from slicerecon._projectors.arrays import Arrays
 from slicerecon._projectors.direct.cpu import CpuPair
 from slicerecon._settings import METHODS
 from slicerecon._solvers.fbp import fbp
-from slicerecon._solvers.krylov.parameters import search_grid
 from slicerecon._solvers.krylov.space import KrylovSpace
+from slicerecon._solvers.rules.search import search_grid
 from slicerecon._solvers.steps import run_together
 
 from .cases import VIEWS, Case, cases

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from ._phantoms import phantom
     from ._settings import SolverSettings
     from ._solvers.matrices import solve
+    from ._solvers.operators import mismatch, projectors
     from ._solvers.problem import Solution, Status
     from ._store.datasets import open_result, open_scan
     from ._store.export import export, to_table
@@ -32,11 +33,13 @@ __all__ = [
     "compare",
     "export",
     "import_scan",
+    "mismatch",
     "open_result",
     "open_scan",
     "phantom",
     "plot",
     "preview",
+    "projectors",
     "reconstruct",
     "simulate",
     "solve",
@@ -48,6 +51,7 @@ _HOMES = {
     "._errors": ("SliceReconError",),
     "._geometry": ("FanGeometry", "ParallelGeometry"),
     "._solvers.matrices": ("solve",),
+    "._solvers.operators": ("mismatch", "projectors"),
     "._solvers.problem": ("Solution", "Status"),
     "._phantoms": ("phantom",),
     "._settings": ("SolverSettings",),

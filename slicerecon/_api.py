@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING, Unpack
 
 import xarray as xr
 
+from ._analysis.figures import read_figures
+from ._analysis.summary import ranking_lines
 from ._console import Console
 from ._errors import SliceReconError
 from ._jobs.importing import make_scan
@@ -76,9 +78,10 @@ def compare(
     quiet: bool = False,
     **options: Unpack[CompareOptions],
 ) -> xr.Dataset:
-    """As `reconstruct`, but `method`, `param` and `stop` are lists and become dimensions.
+    """As `reconstruct`, but any solver setting takes a list, and becomes a dimension.
 
-    `method` defaults to all four, and FBP is added as a baseline. `output` is a folder, by
+    So does `projector`. Functions go by their names, or by their keys in a mapping. `method`
+    defaults to all four, and `fbp` and `fbp-auto` are added as baselines. `output` is a folder, by
     default a temporary one.
     """
     return _run(data, output, settings, client, overwrite, quiet, options, "compare")
@@ -178,10 +181,13 @@ def _run(
 ) -> xr.Dataset:
     if output is None and options.get("detach"):
         raise SliceReconError("a detached job needs an output that outlasts this process")
-    options = (asdict(settings) if settings else {}) | dict(options)
+    options = (settings._changed() if settings else {}) | dict(options)
     with speaking_python(), _listener(quiet) as listener:
         request = make_request(data, output or _temporary(), overwrite, options, command)
         submit(request, listener, client)
+        if request.grid and not request.cluster.detach:
+            for line in ranking_lines(read_figures(request.place)):
+                listener.note(line)
     progress = read_progress(request.place)
     if not request.cluster.detach and (failed := progress.counts["failed"]):
         warnings.warn(f"{counted(failed, 'slice')} failed; `message` says why", stacklevel=3)

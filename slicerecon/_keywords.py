@@ -5,7 +5,7 @@ import os
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
-from typing import TypedDict, TypeVar, get_args
+from typing import Any, TypeAlias, TypedDict, TypeVar, get_args
 
 from numpy.typing import ArrayLike
 
@@ -14,6 +14,10 @@ from ._settings import Group, SolverSettings
 
 Place = str | os.PathLike[str]
 Span = str | int | slice | range | tuple[int | None, int | None]
+Function = Callable[..., Any]
+T = TypeVar("T")
+Listed: TypeAlias = Sequence[T] | T
+Named: TypeAlias = Mapping[str, T] | Sequence[T] | T
 F = TypeVar("F", bound=Callable[..., object])
 
 
@@ -26,7 +30,6 @@ class _Input(TypedDict, total=False):
 
 class _Cluster(TypedDict, total=False):
     device: str
-    projector: str
     workers: int | None
     memory_limit: str | int | None
     scheduler: str | None
@@ -36,7 +39,7 @@ class _Cluster(TypedDict, total=False):
     tls_key: Place | None
 
 
-class SimulateOptions(_Input, _Cluster, total=False):
+class _Simulation(_Input, _Cluster, total=False):
     views: int
     noise: float
     seed: int
@@ -44,7 +47,7 @@ class SimulateOptions(_Input, _Cluster, total=False):
     oversample: int
 
 
-class ImportOptions(_Input, _Cluster, total=False):
+class _Reading(_Input, _Cluster, total=False):
     angles: Place | ArrayLike | None
     endpoint: bool
     angle_units: str | None
@@ -71,13 +74,32 @@ class ImportOptions(_Input, _Cluster, total=False):
     direction: str
 
 
-class _Job(ImportOptions, SimulateOptions, total=False):
+class SimulateOptions(_Simulation, total=False):
+    projector: str
+
+
+class ImportOptions(_Reading, total=False):
+    projector: str
+
+
+class _Job(_Reading, _Simulation, total=False):
+    correction: Function | None
+    size: int | None
+    region: str | tuple[Span, Span] | None
+    validate: bool
+    detach: bool
+
+
+class ReconstructOptions(_Job, total=False):
+    method: str
+    param: str | float | Function
+    stop: str | Function
     max_iter: int
     tau: float
     rns_tol: float
     noise_level: float | None
     back: str
-    prior: str
+    prior: str | Function
     nonnegative: bool
     upper: float | None
     support: Place | None
@@ -88,23 +110,31 @@ class _Job(ImportOptions, SimulateOptions, total=False):
     tuning: str
     truncation: str
     filter: str
-    size: int | None
-    region: str | tuple[Span, Span] | None
-    validate: bool
-    detach: bool
-
-
-class ReconstructOptions(_Job, total=False):
-    method: str
-    param: str | float
-    stop: str
+    projector: str | Function
     plan: Place | Mapping[str, object] | Sequence[Mapping[str, object]] | None
 
 
 class CompareOptions(_Job, total=False):
-    method: str | Sequence[str]
-    param: str | float | Sequence[str | float]
-    stop: str | Sequence[str]
+    method: Listed[str]
+    param: Named[str | float | Function]
+    stop: Named[str | Function]
+    max_iter: Listed[int]
+    tau: Listed[float]
+    rns_tol: Listed[float]
+    noise_level: Listed[float | None]
+    back: Listed[str]
+    prior: Named[str | Function]
+    nonnegative: Listed[bool]
+    upper: Listed[float | None]
+    support: Listed[Place | None]
+    weights: Listed[str]
+    metal: Listed[str]
+    start: Listed[str]
+    across_slices: Listed[bool]
+    tuning: Listed[str]
+    truncation: Listed[str]
+    filter: Listed[str]
+    projector: Named[str | Function]
 
 
 def showing_keywords(function: F) -> F:

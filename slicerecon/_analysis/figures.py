@@ -1,17 +1,16 @@
 """The per-slice diagnostics of each run, read straight from the stores."""
 
-from collections.abc import Mapping
-from itertools import product
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from .._formats.stack import reading
 from .._settings import FBP
 from .._store import arrays
-from .._store.comparisons import grid_axes, member_name
+from .._store.comparisons import USED, Cell, cells, grid_axes, label, member_name, relevant
 from .._store.places import read_attributes, shown
 from .._store.results import check_result
 
-# Arrays over slices, and the run's `param`, `stop` and `back`.
+# Arrays over slices, and the run's `param`, `stop` and `back`, as given and as used.
 Figures = dict[str, Any]
 
 _ALWAYS = ("slice", "status", "message", "iterations", "regularization", "seconds")
@@ -19,12 +18,12 @@ _NORMS = ("residual_norm", "noise_norm")
 _SCORES = ("rre", "psnr", "ssim")
 
 
-def run_label(method: str, rules: Mapping[str, str]) -> str:
-    """`rules` are those that tell the run from others of its method."""
-    if method == FBP:
-        return "FBP"
-    name = method.upper() if "-" in method else method
-    return ", ".join([name, *(f"{axis} {value}" for axis, value in rules.items())])
+def run_label(cell: Cell, axes: Mapping[str, Sequence[Any]]) -> str:
+    """The method, and the settings that tell the run from others of its method."""
+    method = str(cell["method"])
+    varied = {n: v for n, v in relevant(cell).items() if n != "method" and len(axes[n]) > 1}
+    name = method.upper() if "-" in method or method == FBP else method
+    return ", ".join([name, *(f"{axis} {label(value)}" for axis, value in varied.items())])
 
 
 def read_figures(place: str) -> dict[str, Figures]:
@@ -32,12 +31,10 @@ def read_figures(place: str) -> dict[str, Figures]:
     attributes = read_attributes(place) or {}
     if "compared_method" not in attributes:
         name = "as planned" if "plan" in attributes else check_result(place)["method"]
-        return {run_label(name, {}): _read(place)}
-    axes, stores = grid_axes(attributes), {}
-    for method, param, stop in product(*axes.values()):
-        rules = {n: rule for n, rule in (("param", param), ("stop", stop)) if len(axes[n]) > 1}
-        stores[run_label(method, rules)] = f"{place}/{member_name(method, param, stop)}"
-    return {label: _read(store) for label, store in stores.items()}
+        return {run_label({"method": name}, {}): _read(place)}
+    axes = grid_axes(attributes)
+    stores = {run_label(cell, axes): f"{place}/{member_name(cell)}" for cell in cells(axes)}
+    return {name: _read(store) for name, store in stores.items()}
 
 
 def _read(place: str) -> Figures:
@@ -46,4 +43,4 @@ def _read(place: str) -> Figures:
     names += ("validation_error",) * bool(attributes.get("validate"))
     with reading(f"{shown(place)} (running its job again repairs it)"):
         figures = {name: arrays.open_array(place, name)[:] for name in names}
-    return figures | {name: attributes.get(name) for name in ("param", "stop", "back")}
+    return figures | {name: attributes.get(name) for name in ("param", "stop", "back", *USED)}

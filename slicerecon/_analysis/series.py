@@ -1,29 +1,31 @@
 """A result or a comparison as a list of runs, each a dataset over slices."""
 
 from collections.abc import Mapping
-from itertools import product
 from typing import NamedTuple
 
 import xarray as xr
 
 from .._errors import SliceReconError
-from .._settings import FBP
-from .._store.comparisons import GRID
+from .._solvers.problem import Solution
+from .._store.comparisons import cells
+from .._store.solutions import as_result
 from .figures import run_label
 
-Results = xr.Dataset | Mapping[str, xr.Dataset]
+Results = xr.Dataset | Solution | Mapping[str, xr.Dataset | Solution]
 
 
 class Run(NamedTuple):
     label: str
     data: xr.Dataset
     method: str
-    # Counts the choices of rules, which tell apart the runs of one method.
+    # Counts the runs of one method.
     variant: int
 
 
 def runs_of(results: Results) -> list[Run]:
     """A mapping's results go by its keys."""
+    if isinstance(results, Solution):
+        results = as_result(results)
     if not isinstance(results, Mapping):
         raise SliceReconError(
             f"a result is needed, not a {type(results).__name__}; open_result opens one"
@@ -44,19 +46,16 @@ def runs_of(results: Results) -> list[Run]:
         raise SliceReconError("this dataset is no result: it has no `status`")
     if "slice" not in results.dims:
         results = results.expand_dims("slice")
-    axes = {name: results[name].values.tolist() for name in GRID if name in results.dims}
-    found = []
-    for method in axes.pop("method", [None]):
-        part = results if method is None else results.sel({"method": method})
+    dimensions = [str(name) for name in results["status"].dims if name != "slice"]
+    axes = {name: results[name].values.tolist() for name in dimensions}
+    found: dict[str, Run] = {}
+    for cell in cells(axes):
+        part = results.sel(cell)
         name = (
             str(part["method"].item()) if "method" in part.coords else part.attrs.get("method", "")
         )
         name = "as planned" if "plan" in part.attrs else name
-        cells = list(product(*axes.values()))[: 1 if name == FBP else None]
-        for variant, cell in enumerate(cells):
-            chosen = dict(zip(axes, cell, strict=True))
-            label = run_label(
-                name, {axis: value for axis, value in chosen.items() if len(axes[axis]) > 1}
-            )
-            found.append(Run(label, part.sel(chosen), name, variant))
-    return found
+        variant = sum(run.method == name for run in found.values())
+        label = run_label({"method": name} | cell, axes)
+        found.setdefault(label, Run(label, part, name, variant))
+    return list(found.values())

@@ -5,9 +5,11 @@ from collections import Counter
 import numpy as np
 
 from .._solvers.problem import Status
+from .._store.comparisons import USED
 from .._text import counted, spans_text
 from .figures import Figures, read_figures
 from .findings import find
+from .ranking import rank
 
 _MOST_FINDINGS = 8
 _TITLES = {
@@ -44,11 +46,22 @@ def overview(runs: dict[str, Figures]) -> list[list[str]]:
             label,
             *(f"{np.median(found[label][c]):.3g}" if c in found[label] else "" for c in columns),
             f"{np.nansum(figures['seconds']):.1f}",
+            *(figures.get(name) or "" for name in USED),
             outcomes(figures),
         ]
         for label, figures in runs.items()
     ]
-    return [["Run", *columns, "Seconds", "Slices"], *rows]
+    return [["Run", *columns, "Seconds", "Start", "B", "Slices"], *rows]
+
+
+def ranking_lines(runs: dict[str, Figures]) -> list[str]:
+    headline, table = rank(runs)
+    return [headline, *_aligned(table)]
+
+
+def _aligned(table: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
 
 
 def summary(place: str) -> list[str]:
@@ -65,9 +78,7 @@ def summary(place: str) -> list[str]:
         remarks = Counter(figures["message"][figures["status"] != Status.FAILED].tolist())
         lines += [f"Note on {counted(n, 'slice')}: {text}" for text, n in remarks.items() if text]
     else:
-        table = overview(runs)
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+        lines = [*ranking_lines(runs), "", *_aligned(overview(runs))]
     found = [(label, finding) for label, figures in runs.items() for finding in find(figures)]
     found.sort(key=lambda entry: entry[1].kind != "Failed")
     for label, (kind, slices, text) in found[:_MOST_FINDINGS]:

@@ -6,6 +6,7 @@ import shlex
 
 from .._names import as_argument
 from .._settings import FBP, Group, flag
+from .._store.comparisons import label
 from .._store.places import shown
 from .._text import Attributes
 from .request import Request
@@ -14,7 +15,7 @@ _RULES = ("method", "param", "stop", "max_iter", "tau", "back", "prior", "weight
 
 
 def command_line(request: Request, names_defaults: bool = True) -> str:
-    """The command line that repeats the job. Arrays given in Python appear as FILE."""
+    """The command line that repeats the job. Python's arrays appear as FILE, functions by name."""
     words = ["slicerecon", "compare" if request.grid else "submit"]
     words += [
         as_argument(request.name) if is_plain(request.given) else "FILE",
@@ -27,15 +28,15 @@ def command_line(request: Request, names_defaults: bool = True) -> str:
     options = {name: getattr(request.solver, name) for name in named}
     for group in groups if names_defaults else [*groups, request.cluster]:
         options |= group._changed()
-    options |= {name: ",".join(map(str, values)) for name, values in (request.grid or {}).items()}
-    options |= {"projector": request.cluster.projector} if names_defaults else {}
+    options |= {"projector": request.pair or request.cluster.projector} if names_defaults else {}
+    options |= {name: ",".join(map(label, values)) for name, values in (request.grid or {}).items()}
     return shlex.join(words + _as_flags(options))
 
 
 def _as_flags(options: Attributes) -> list[str]:
     words = []
     for name, value in options.items():
-        text = str(value) if is_plain(value) else "FILE"
+        text = str(value) if is_plain(value) or callable(value) else "FILE"
         if text.startswith("-") and not re.match(r"-[\d.]", text):
             words.append(f"{flag(name)}={text}")
         else:

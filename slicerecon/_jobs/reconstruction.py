@@ -7,6 +7,7 @@ from functools import cached_property
 
 from .._clusters.local import Device, LocalPlan, share_of_memory
 from .._errors import SliceReconError
+from .._functions import UserFunction
 from .._geometry import Geometry, field_width
 from .._listener import WARNING, Decision
 from .._projectors.backends import choose_projector
@@ -18,7 +19,7 @@ from .._solvers.coupling import HALO, RUN
 from .._solvers.support import Mask
 from .._solvers.wiener import Wiener
 from .._store import places
-from .._store.comparisons import GRID, member_name
+from .._store.comparisons import BASELINES
 from .._tasks.equipment import GPU_WIDTH
 from .._tasks.grids import Region, solving_grid
 from .._tasks.job import Job, Output
@@ -35,6 +36,12 @@ _SMALL_JOB = 2e8
 _SMALL_SLICE = 1e6
 # In pixels. Noise that limits the resolution to this is worth fighting along the axis too.
 _COARSE = 1.8
+# A sweep would print a screenful.
+_MOST_LINES = 10
+_UNFAIR = (
+    "with both rules on auto, a run also starts from FBP and filters B; --start zero --back pixel "
+    "compares the rules alone"
+)
 _ACROSS = (
     "noise limits the resolution, and neighbouring slices are alike; --across-slices uses them"
 )
@@ -48,6 +55,7 @@ class Reconstruction:
     # The grid solved on, and the shape of the images returned.
     geometry: Geometry
     shape: tuple[int, int]
+    # One for each of the request's runs.
     plans: tuple[Plan, ...]
     # None where a running cluster does the work.
     device: Device | None
@@ -97,14 +105,27 @@ class Reconstruction:
     def decisions(self) -> list[Decision]:
         """What `auto` stands for, and which flags have no effect. The recipe has the rest."""
         found = [algorithm for output in self.outputs() for _, algorithm in output.algorithms]
-        lines = [Decision("Solver", text) for text in dict.fromkeys(map(str, found))]
+        solvers = list(dict.fromkeys(map(str, found)))
+        lines = [Decision("Solver", text) for text in solvers[:_MOST_LINES]]
+        if len(solvers) > _MOST_LINES:
+            lines.append(
+                Decision("Solver", f"{len(solvers) - _MOST_LINES} more, each in its store")
+            )
         sizes = dict.fromkeys(filter(None, map(self.resolution, found)))
         lines += [Decision("Resolution", f"{size:.1f} pixels, in all slices") for size in sizes]
         is_coarse = self.recipe.count >= RUN and max(sizes, default=0) > _COARSE
         if is_coarse and self.recipe.is_one_volume and not self.recipe.couplings:
             lines.append(Decision("Hint", _ACROSS))
+        if len({(one.start, one.back) for one in self._by_rules_alone(found)}) > 1:
+            lines.append(Decision("Hint", _UNFAIR))
         unused = unused_flags(self.request.solver) if len(found) == 1 else ""
         return lines + [Decision(WARNING, unused)] * bool(unused)
+
+    def _by_rules_alone(self, found: list[Algorithm]) -> list[Algorithm]:
+        """The runs that a user would take to differ in their rules and nothing else."""
+        varied = {name for name, values in (self.request.grid or {}).items() if len(values) > 1}
+        is_of_rules = varied & {"param", "stop"} and not varied & {"start", "back"}
+        return [algorithm for algorithm in found if algorithm.method != FBP and is_of_rules]
 
     @property
     def device_name(self) -> str:
@@ -113,16 +134,14 @@ class Reconstruction:
     def outputs(self, place: str | None = None) -> list[Output]:
         """The result stores, by default where the request wants them."""
         place = place or self.request.place
-        if self.request.grid is None:
-            return [self._output(place, self.plans[0], True)]
-        baseline = Plan(self.request.baseline)
-        outputs = [self._output(f"{place}/{member_name(FBP, '', '')}", baseline, True)]
-        for plan in self.plans:
-            name = member_name(*(getattr(plan.default, n) for n in GRID))
-            outputs.append(self._output(f"{place}/{name}", plan, False))
+        outputs: list[Output] = []
+        for run, plan in zip(self.request.runs, self.plans, strict=True):
+            algorithms = tuple((one, self.algorithm(one, run.pair)) for one in plan.all_settings)
+            store = f"{place}/{run.name}" if run.name else place
+            outputs.append(Output(store, plan, not outputs, algorithms))
         return outputs
 
-    def algorithm(self, settings: SolverSettings) -> Algorithm:
+    def algorithm(self, settings: SolverSettings, pair: UserFunction | None = None) -> Algorithm:
         """The one place where a job's `auto` settings are resolved."""
         frames, recipe = self.input.found.frames, self.recipe
         has_counts = bool(frames.open_beam) or recipe.measurement.signal == "counts"
@@ -132,6 +151,7 @@ class Reconstruction:
         )
         # A plan's range with a noise level of its own has no share in the volume's.
         is_even &= settings.noise_level == self.request.solver.noise_level
+        is_even &= "noise_level" not in self.request.axes
         fitting = (c for c in recipe.couplings if c.keeps_edges == (settings.prior != "tikhonov"))
         coupling = next(fitting, None) if settings.across_slices else None
         tuning = (coupling or recipe).tuning if is_even else None
@@ -142,6 +162,7 @@ class Reconstruction:
             mask=mask,
             tuning=tuning,
             coupling=coupling,
+            pair=None if settings.method == FBP else pair,
         )
 
     def resolution(self, algorithm: Algorithm) -> float | None:
@@ -156,10 +177,6 @@ class Reconstruction:
     @cached_property
     def _masks(self) -> dict[object, Mask]:
         return read_masks(self.plans, self.shape)
-
-    def _output(self, place: str, plan: Plan, keeps_truth: bool) -> Output:
-        algorithms = tuple((settings, self.algorithm(settings)) for settings in plan.all_settings)
-        return Output(place, plan, keeps_truth, algorithms)
 
     def for_workers(self, token: str | None) -> Job:
         rows, limit = self.recipe.rows, self.request.cluster.memory_limit
@@ -180,25 +197,31 @@ class Reconstruction:
             projector=self.request.cluster.projector,
             memory_limit=None if limit is None else parse_limit(limit),
             validates=self.request.volume.validate,
+            correction=self.request.python.correction,
         )
 
-    @property
+    @cached_property
     def groups(self) -> list[tuple[Output, ...]]:
         """Outputs that share a solve, the slowest kinds first."""
         groups = defaultdict(list)
         for output in reversed(self.outputs()):
-            groups[output.plan.default.method].append(output)
-        order = sorted(groups, key=lambda method: (not method.endswith("gkb"), method == FBP))
-        return [tuple(groups[method]) for method in order]
+            settings, algorithm = output.algorithms[0]
+            # A user's rule that fails must take no other run with it.
+            if not algorithm.needs_images:
+                settings = replace(settings, param="auto", stop="auto")
+            groups[settings, algorithm.pair].append(output)
+        order = sorted(
+            groups, key=lambda key: (not key[0].method.endswith("gkb"), key[0].method == FBP)
+        )
+        return [tuple(groups[key]) for key in order]
 
     @property
     def needs(self) -> list[Needs]:
-        shared = [[output.plan.default for output in group] for group in self.groups]
-        shared += [[settings] for plan in self.plans for _, settings in plan.ranges]
+        shared = [[output.algorithms[0][1] for output in group] for group in self.groups]
+        shared += [[found] for output in self.outputs() for _, found in output.algorithms[1:]]
         has_truth, projector = bool(self.recipe.truth_shape), self.request.cluster.projector
         return [
-            Needs(self.geometry, [*map(self.algorithm, choices)], has_truth, projector == "fourier")
-            for choices in shared
+            Needs(self.geometry, choices, has_truth, projector == "fourier") for choices in shared
         ]
 
     @property
@@ -210,7 +233,7 @@ class Reconstruction:
 
     def block(self, workers: int, on_gpus: bool = False) -> int:
         """The slices of a task."""
-        shares = math.ceil(max(workers, 1) / len({plan.default.method for plan in self.plans}))
+        shares = math.ceil(max(workers, 1) / max(len(self.groups) - len(BASELINES), 1))
         widest = GPU_WIDTH if on_gpus or self.device_name == "cuda" else WIDTHS[-1]
         return min(widest, math.ceil(len(self.recipe.rows) / shares))
 

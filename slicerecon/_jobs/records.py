@@ -9,11 +9,13 @@ import numpy as np
 
 from .._errors import SliceReconError
 from .._formats.versions import check_format
+from .._functions import UserFunction
 from .._listener import WARNING
 from .._recipe.fingerprints import digest
 from .._recipe.recipe import scan_attributes
-from .._settings import FBP, Group, flag, select
+from .._settings import FBP, PROJECTORS, Group, flag, select
 from .._solvers.algorithm import AUTO_RULES
+from .._store.comparisons import USED
 from .._store.destination import how_to_start_afresh
 from .._store.places import shown
 from .._tasks.job import Output
@@ -21,6 +23,7 @@ from .._text import Attributes
 from .._version import __version__
 from .command_line import command_line, is_plain
 from .masks import masks_fingerprint
+from .own_parts import functions_text
 from .reconstruction import Reconstruction
 from .request import Request
 from .scan_input import ScanInput
@@ -33,6 +36,7 @@ _FREE = (
     "decisions",
     "warnings",
     "algorithm",
+    *USED,
     "auto_rules",
     "resolution",
     "versions",
@@ -42,7 +46,7 @@ _FREE = (
 )
 _FILES = ("angles", "flat", "dark", "endpoint", "angle_units")
 _CONSEQUENCES = ("image_shape", "image_pixel_size", "voxel_size")
-_MASKS = "support_fingerprint"
+_MASKS, _FUNCTIONS = "support_fingerprint", "functions"
 _SWITCHES = ("nonnegative", "rings", "validate", "across_slices")
 _LIBRARIES = ("numpy", "scipy", "numba", "dask", "zarr", "xarray")
 # What a result means that does not name these settings.
@@ -54,7 +58,7 @@ _UNNAMED = {"weights": "none", "filter": "ramp"} | dict.fromkeys(
 def as_begun(request: Request, stored: Attributes) -> Request:
     """With what it leaves to the defaults set as the stored job had it."""
     cluster, solver = request.cluster, request.solver
-    if cluster.projector == "auto" and "projector" in stored:
+    if cluster.projector == "auto" and stored.get("projector") in PROJECTORS:
         cluster = replace(cluster, projector=stored["projector"])
     if "back" in stored and "weights" not in stored:
         if solver.back == "auto" and stored["back"] == "pixel":
@@ -91,6 +95,7 @@ def job_attributes(job: Reconstruction) -> Attributes:
             "region": request.volume.region,
             "validate": request.volume.validate or None,
             "projector": request.cluster.projector,
+            "correction": request.python.correction,
             "views": geometry.views,
             "bins": geometry.bins,
             "image_shape": list(job.region.shape),
@@ -113,8 +118,13 @@ def output_attributes(job: Reconstruction, output: Output) -> Attributes:
         settings = {name: settings[name] for name in used}
     settings["algorithm"] = "; ".join(dict.fromkeys(str(found) for _, found in output.algorithms))
     settings["across_slices"] = settings["across_slices"] or None
-    settings["plan"] = json.dumps(plan.as_json()) if plan.ranges else None
+    settings["plan"] = json.dumps(plan.as_json(), default=str) if plan.ranges else None
     settings["resolution"] = job.resolution(output.algorithms[0][1])
+    first = output.algorithms[0][1]
+    if first.method != FBP:
+        settings |= dict(zip(USED, (first.start, first.back_used), strict=True))
+    settings |= {"projector": first.pair} if first.pair else {}
+    settings[_FUNCTIONS] = functions_text(job, output)
     settings[_MASKS] = masks_fingerprint(output)
     return job_attributes(job) | _flattened(settings)
 
@@ -129,7 +139,7 @@ def refuse_differences(place: str, stored: Attributes, wanted: Attributes) -> No
     names = [
         n
         for n in {**wanted, **{name: None for name in stored if name in settings}}
-        if n not in (*_FREE, *_FILES, _MASKS) and stored.get(n) != wanted.get(n)
+        if n not in (*_FREE, *_FILES, _MASKS, _FUNCTIONS) and stored.get(n) != wanted.get(n)
     ]
     causes = [name for name in names if name not in (*_CONSEQUENCES, "input_fingerprint")]
     differences = [
@@ -142,6 +152,10 @@ def refuse_differences(place: str, stored: Attributes, wanted: Attributes) -> No
         differences.insert(0, f"its input, {stored.get('input')}, held other data or angles")
     if not differences and stored.get(_MASKS) != wanted.get(_MASKS):
         differences.append("the mask that --support names held other pixels")
+    if not differences and stored.get(_FUNCTIONS) != wanted.get(_FUNCTIONS):
+        before, now = (set(side.get(_FUNCTIONS, "").split("; ")) for side in (stored, wanted))
+        setting, _, name = max(now ^ before).rpartition(" ")[0].partition(" ")
+        differences.append(f"the {setting} function {name} had other code, or used other values")
     if differences:
         raise other_job(place, "; ".join(differences))
 
@@ -169,6 +183,8 @@ def _flattened(values: Attributes) -> Attributes:
     return {
         name: int(value)
         if isinstance(value, bool)
+        else str(value)
+        if isinstance(value, UserFunction)
         else os.fspath(value)
         if isinstance(value, os.PathLike)
         else value

@@ -4,31 +4,33 @@ import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from itertools import product
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 from .._errors import SliceReconError
 from .._formats.input_files import patterns_of_name
+from .._functions import UserFunction
 from .._geometry import FanGeometry, Geometry
 from .._names import local_path
 from .._settings import (
     DISC,
     FBP,
-    METHODS,
     ClusterSettings,
+    PythonSettings,
     ReadingSettings,
     SimulationSettings,
     SolverSettings,
     VolumeSettings,
     WarningSettings,
-    flag,
+    as_pair,
     refuse_unknown,
 )
-from .._store.comparisons import GRID
+from .._store.comparisons import BASELINES, FBP_AUTO, cells, member_name, relevant
 from .._store.places import accessing, as_place
 from .._store.protection import check_output
 from .._tasks.memory import parse_limit
 from .._urls import is_url
+from .grid import make_grid
 
 _GROUPS = (
     SolverSettings,
@@ -37,8 +39,18 @@ _GROUPS = (
     ReadingSettings,
     SimulationSettings,
     WarningSettings,
+    PythonSettings,
 )
+# A baseline takes these where the comparison has one value of them.
+_OF_BASELINES = ("filter", "max_iter", "tau", "noise_level", "truncation", "tuning")
 _FILES = ("flat", "dark", "angles", "plan")
+
+
+class Run(NamedTuple):
+    # Of its store, within a comparison's folder.
+    name: str
+    settings: SolverSettings
+    pair: UserFunction | None
 
 
 @dataclass(frozen=True)
@@ -52,12 +64,15 @@ class Request:
     reading: ReadingSettings
     simulation: SimulationSettings
     warning: WarningSettings
-    # For a comparison: the values of `method`, `param` and `stop`.
+    python: PythonSettings
+    # For a comparison: the values of each setting that it varies.
     grid: dict[str, list[Any]] | None = None
     # Given whole, in Python. It sets the image's grid too.
     geometry: Geometry | None = None
     # `submit` stands for `compare` and `preview` too.
     command: str = "submit"
+    # Makes a user's own pair, which then serves all but filtered back projection.
+    pair: UserFunction | None = None
 
     @property
     def name(self) -> str:
@@ -69,21 +84,35 @@ class Request:
     def named_files(self) -> list[str]:
         """Patterns of the input, and of the files that flags name."""
         names = (getattr(self.volume if name == "plan" else self.reading, name) for name in _FILES)
-        files = (self.given, *names, _mask_file(self.solver.support))
+        files = (self.given, *names, *(_mask_file(choice.support) for choice in self.choices))
         return [pattern for name in files for pattern in patterns_of_name(name)]
+
+    @cached_property
+    def runs(self) -> list[Run]:
+        """The one result's, or those of a comparison, with plain FBP first."""
+        if self.grid is None:
+            return [Run("", self.solver, self.pair)]
+        named = {member_name(cell): relevant(cell) for cell in cells(self.axes)}
+        runs = [self._run(name, cell) for name, cell in named.items()]
+        return sorted(runs, key=lambda run: run.settings.method != FBP)
+
+    @property
+    def axes(self) -> dict[str, list[Any]]:
+        """A comparison's grid, with the baselines among its methods."""
+        return self.grid | {"method": [*self.grid["method"], *BASELINES]} if self.grid else {}
 
     @property
     def choices(self) -> list[SolverSettings]:
-        if self.grid is None:
-            return [self.solver]
-        cells = product(*self.grid.values())
-        return [replace(self.solver, **dict(zip(GRID, cell, strict=True))) for cell in cells]
+        return [run.settings for run in self.runs]
 
-    @property
-    def baseline(self) -> SolverSettings:
-        """The filtered back projection that every comparison includes."""
-        shared = ("filter", "max_iter", "tau", "noise_level", "truncation", "tuning")
-        return SolverSettings(method=FBP, **{name: getattr(self.solver, name) for name in shared})
+    def _run(self, name: str, cell: dict[str, Any]) -> Run:
+        if cell["method"] in BASELINES:
+            shared = {setting: getattr(self.solver, setting) for setting in _OF_BASELINES}
+            fitted = {"filter": "auto", "across_slices": self.solver.across_slices}
+            own = fitted if cell["method"] == FBP_AUTO else cell
+            return Run(name, SolverSettings._pick(shared | own | {"method": FBP}), None)
+        pair = cell.pop("projector", self.pair)
+        return Run(name, replace(self.solver, **cell), None if isinstance(pair, str) else pair)
 
 
 def make_request(
@@ -99,19 +128,23 @@ def make_request(
     geometry = options.get("geometry") if isinstance(options.get("geometry"), Geometry) else None
     if geometry is not None:
         options = _with_geometry(options, geometry)
-    place = as_place(output)
+    place, grid = as_place(output), make_grid(options) if compares else None
     if command != "preview":
         with accessing(place, "write"):
-            files = [*map(options.get, _FILES), _mask_file(options.get("support"))]
+            masks = (grid or {}).get("support", [options.get("support")])
+            files = [*map(options.get, _FILES), *map(_mask_file, masks)]
             check_output(place, given, files)
-    grid = {name: _values(name, options.get(name)) for name in GRID} if compares else None
     single = {name: value for name, value in options.items() if name not in (grid or ())}
+    pairs = (grid or {}).get("projector") or [as_pair(options.get("projector") or "auto")]
+    single["projector"] = next((name for name in pairs if isinstance(name, str)), "auto")
+    pair = None if "projector" in (grid or ()) or isinstance(pairs[0], str) else pairs[0]
     groups: Any = [group._pick(single) for group in _GROUPS]
     request = Request(given, place, overwrite, *groups)
     request = replace(
         request,
         grid=grid,
         geometry=geometry,
+        pair=pair,
         command="submit" if command in ("compare", "preview") else command,
     )
     if request.cluster.memory_limit is not None:
@@ -121,6 +154,8 @@ def make_request(
     if grid and request.volume.plan is not None:
         raise SliceReconError("--plan is for submit; compare tries every choice on every slice")
     solver = request.solver
+    if pair and solver.method == FBP:
+        raise SliceReconError(f"--method fbp has its own back projector, and no use for {pair}")
     if solver.filter != "ramp" and not (grid or request.volume.plan or solver.method == FBP):
         raise SliceReconError(f"--filter is for --method fbp, but the method is {solver.method}")
     return request
@@ -157,22 +192,3 @@ def _with_geometry(options: Mapping[str, Any], geometry: Geometry) -> dict[str, 
         **implied,
         "geometry": "fan" if isinstance(geometry, FanGeometry) else "parallel",
     }
-
-
-def _values(name: str, given: Any) -> list[Any]:
-    if given is None:
-        return list(METHODS) if name == "method" else ["auto"]
-    listed = (
-        given.split(",")
-        if isinstance(given, str)
-        else given
-        if hasattr(given, "__iter__")
-        else [given]
-    )
-    # FBP is in every comparison anyway.
-    wanted = [value for value in listed if str(value).strip().lower() not in (FBP, "")]
-    if not wanted:
-        raise SliceReconError(f"{flag(name)} needs at least one value besides {FBP}")
-    return list(
-        dict.fromkeys(getattr(SolverSettings._pick({name: value}), name) for value in wanted)
-    )

@@ -9,10 +9,9 @@ from .._clusters.cluster import Cluster
 from .._clusters.workers import check_workers
 from .._formats.versions import FORMAT
 from .._listener import Listener
-from .._settings import FBP
 from .._solvers.algorithm import AUTO_RULES
 from .._store import metadata, places, scans
-from .._store.comparisons import GRID
+from .._store.comparisons import GRID, USED, grid_axes, label
 from .._store.destination import Destination, new_store
 from .._store.progress import read_statuses
 from .._store.results import ARRAYS, Layout, block_size, create_result
@@ -61,8 +60,17 @@ def create(
 def reopen(job: Reconstruction, destination: Destination, listener: Listener) -> Schedule:
     place, stored, outputs = destination.place, destination.stored, job.outputs()
     if job.request.grid:
-        rest = {name: value for name, value in stored.items() if not name.startswith("compared_")}
-        refuse_differences(place, rest, _common_attributes(job))
+        # What either varies is checked in each of the stores.
+        varied = {*grid_axes(stored), *job.request.grid}
+        shared = (
+            {
+                n: value
+                for n, value in side.items()
+                if n not in varied and not n.startswith("compared_")
+            }
+            for side in (stored, _common_attributes(job))
+        )
+        refuse_differences(place, *shared)
     present, missing = list[Output](), list[Output]()
     for output in outputs:
         attributes = places.read_attributes(output.place) or {"unfinished": 1}
@@ -79,7 +87,7 @@ def reopen(job: Reconstruction, destination: Destination, listener: Listener) ->
             resume.refuse_changed_input(job.input, place, job.scan, listener)
         workers_job = job.for_workers(None)
         damage = resume.find_damage(workers_job, present, blocks, not job.input.store, listener)
-        if missing or damage or stored | _grid_attributes(job) != stored:
+        if missing or damage or grid_axes(stored) != grid_axes(_grid_attributes(job)):
             destination.sign()
             _mend(job, damage, missing, len(blocks[0]), listener)
         destination.keep_spares()
@@ -164,16 +172,13 @@ def _create_result(job: Reconstruction, output: Output, block: int) -> None:
 
 
 def _common_attributes(job: Reconstruction) -> Attributes:
+    own = (*job.request.axes, *USED, "algorithm", "resolution", "functions", "support_fingerprint")
     shared = output_attributes(job, job.outputs()[-1]).items()
-    return job_attributes(job) | {
-        n: value for n, value in shared if n not in (*GRID, "algorithm", "resolution")
-    }
+    return job_attributes(job) | {name: value for name, value in shared if name not in own}
 
 
 def _grid_attributes(job: Reconstruction) -> dict[str, str]:
-    grid = job.request.grid or {}
-    axes = grid | {"method": [*grid["method"], FBP]} if grid else {}
-    return {f"compared_{name}": ",".join(map(str, values)) for name, values in axes.items()}
+    return {f"compared_{n}": ",".join(map(label, values)) for n, values in job.request.axes.items()}
 
 
 def _describe_grid(job: Reconstruction, place: str) -> None:

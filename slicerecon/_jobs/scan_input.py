@@ -177,6 +177,7 @@ def open_input(
         seen, gather = fingerprint(found, bool(store)), gatherer(given.origin, data, cluster)
         span, count = request.volume.slices, given.recipe.count
         choices = make_plan(request.volume.plan, request.solver, count).all_settings
+        choices += request.choices
         if any(choice.across_slices for choice in choices):
             wanted = select(span, count)
             span = f"{max(wanted.start - HALO, 0)}:{wanted.stop + HALO}"

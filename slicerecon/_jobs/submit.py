@@ -12,6 +12,7 @@ from .._store.destination import Destination
 from . import result_stores
 from .capacity import check_disk
 from .launch import launch
+from .own_parts import check_own_parts
 from .reconstruction import Reconstruction
 from .records import as_begun
 from .request import Request
@@ -40,6 +41,7 @@ def submit(request: Request, listener: Listener, client: Client | None = None) -
 
         given = open_input(request, stored, cluster, listener, check_sizes)
         job = Reconstruction.of(request, given, device)
+        check_own_parts(job, cluster)
         for decision in job.decisions:
             listener.note(str(decision))
         if stored:

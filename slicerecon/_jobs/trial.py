@@ -1,7 +1,6 @@
 """A job tried on three slices, in this process, for a preview. Nothing is stored."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -13,7 +12,7 @@ from .._clusters.local import choose_device
 from .._errors import describe
 from .._listener import Listener
 from .._projectors.backends import open_backend
-from .._projectors.jit import clock_without_compiling
+from .._projectors.jit import clock
 from .._recipe.sample import Gather
 from .._settings import FBP, ClusterSettings, SolverSettings
 from .._solvers.coupling import HALO
@@ -22,8 +21,10 @@ from .._solvers.problem import Status
 from .._solvers.truncation import is_truncated, margin_for
 from .._store.scans import Record
 from .._tasks.batches import Order, Solver
+from .._tasks.correcting import corrected
 from .._tasks.neighbours import Neighbours
 from .._text import counted
+from .own_parts import check_own_parts
 from .quick_cuts import QuickCuts
 from .reading import read_slices
 from .reconstruction import Reconstruction
@@ -35,7 +36,6 @@ _HEIGHTS = {"Middle": 0.5, "Top": 0.1, "Bottom": 0.9}
 # For all solves. What does not fit is shown by FBP.
 _SECONDS = 12.0
 _SHIFTS = (-8, -4, -2, -1, 0, 1, 2, 4, 8)
-Clock = Callable[[], float]
 
 
 class Shown(NamedTuple):
@@ -79,11 +79,11 @@ def try_job(request: Request, listener: Listener) -> Trial:
         job, gather = plan(given), gatherer(given.origin, given.found.frames.data, cluster)
         with given.stamp.unchanged():
             shown, seconds = _read(job, gather, cuts := QuickCuts(job))
+    check_own_parts(job, None)
     for decision in job.decisions:
         listener.note(str(decision))
     sweep = _sweep(shown[0], job)
-    with clock_without_compiling() as clock:
-        slices = _solve_all(shown, job, clock)
+    slices = _solve_all(shown, job)
     projection, flat = (
         stack.read(1, slice(views[0], views[0] + 1))[:, 0] if stack and views else None
         for stack, views in (
@@ -105,6 +105,7 @@ def _read(job: Reconstruction, gather: Gather, cuts: QuickCuts) -> tuple[list[Sh
     rows += [row for row in cuts.rows if row not in rows]
     shown, least, sinograms = [], math.inf, {}
     for row, raw, record, seconds in read_slices(given.found.frames, recipe, rows, gather):
+        record = corrected(record, job.request.python.correction, job.geometry)
         if row in titles:
             shown.append(Shown(titles[row], row, raw, record))
         least = min(least, seconds)
@@ -136,16 +137,16 @@ def _sweep(shown: Shown, job: Reconstruction) -> dict[float, np.ndarray]:
     return images
 
 
-def _solve_all(shown: list[Shown], job: Reconstruction, clock: Clock) -> list[tuple[Shown, Solved]]:
+def _solve_all(shown: list[Shown], job: Reconstruction) -> list[tuple[Shown, Solved]]:
     # The first solve makes tables that the others share, which the forecast must not count.
-    _solve(shown[0], job, SolverSettings(method=FBP), clock)
+    _solve(shown[0], job, SolverSettings(method=FBP))
     deadline, slices = clock() + _SECONDS, list[tuple[Shown, Solved]]()
     for slice_ in shown:
         solved = None
         if not slices or clock() + slices[0][1].seconds < deadline:
-            solved = _solve(slice_, job, job.plans[0].of(slice_.row), clock, deadline)
+            solved = _solve(slice_, job, job.plans[0].of(slice_.row), deadline)
         if solved is None:
-            quick = _solve(slice_, job, SolverSettings(method=FBP, filter="auto"), clock)
+            quick = _solve(slice_, job, SolverSettings(method=FBP, filter="auto"))
             assert quick is not None
             solved = Solved(quick.image, f"{quick.how}, to save time", math.inf)
         slices.append((slice_, solved))
@@ -156,7 +157,6 @@ def _solve(
     shown: Shown,
     job: Reconstruction,
     settings: SolverSettings,
-    clock: Clock,
     deadline: float = math.inf,
 ) -> Solved | None:
     """None if it does not end by the deadline."""
@@ -168,7 +168,7 @@ def _solve(
     backend = open_backend("cpu", job.request.cluster.projector)
     solver = Solver(backend, job.geometry, job.shape, job.room, 1, tick)
     center = job.recipe.centers[shown.row - job.recipe.first]
-    order = Order(shown.record, center, (job.algorithm(settings),))
+    order = Order(shown.record, center, (job.algorithm(settings, job.request.pair),))
     began = clock()
     try:
         (outcome,) = solver.solve({shown.row: order})

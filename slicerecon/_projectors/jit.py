@@ -1,10 +1,10 @@
 """How every CPU kernel is compiled."""
 
-import contextlib
 import os
 import tempfile
+import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -31,12 +31,27 @@ def inlined(function: Callable[..., Any]) -> Any:
     return numba.njit(forceinline=True, error_model="numpy")(function)
 
 
-@contextlib.contextmanager
-def clock_without_compiling() -> Iterator[Callable[[], float]]:
-    """Yields a clock, in seconds, that stands still while kernels are compiled or loaded."""
-    timer = event.TimingListener()
-    with event.install_listener("numba:compiler_lock", timer):
-        yield lambda: time.monotonic() - (timer.duration if timer.done else 0.0)
+class _Compiling(event.Listener, threading.local):
+    """The seconds in which this thread has compiled or loaded kernels, or waited for another to."""
+
+    seconds, depth = 0.0, 0
+
+    def on_start(self, _: event.Event) -> None:
+        self.seconds -= time.perf_counter() * (self.depth == 0)
+        self.depth += 1
+
+    def on_end(self, _: event.Event) -> None:
+        self.depth -= 1
+        self.seconds += time.perf_counter() * (self.depth == 0)
+
+
+_COMPILING = _Compiling()
+event.register("numba:compiler_lock", _COMPILING)
+
+
+def clock() -> float:
+    """In seconds. It stands still while kernels are compiled or loaded."""
+    return time.perf_counter() - _COMPILING.seconds
 
 
 def _use_private_cache() -> bool:

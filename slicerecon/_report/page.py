@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from .._analysis.figures import Figures, read_figures
 from .._analysis.findings import find
+from .._analysis.ranking import rank
 from .._analysis.series import Run, runs_of
 from .._analysis.summary import overview
 from .._formats.stack import reading
@@ -79,6 +80,7 @@ def _render(
             if n not in ("command", "warnings", "input_files")
         },
         table=overview(figures),
+        ranking=rank(figures) if len(runs) > 1 else None,
         findings=[
             {
                 "kind": finding.kind,

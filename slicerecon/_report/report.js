@@ -92,7 +92,7 @@ function show() {
   images.style.setProperty("--least", slice.images.length > 6 ? "120px" : slice.images.length > 2 ? "220px" : "280px");
   images.replaceChildren(...slice.images.map(picture));
   document.getElementById("figures").replaceChildren(...figures(slice.runs));
-  const names = Object.keys(TITLES).filter((name) => name in slice.runs[0].curves);
+  const names = Object.keys(TITLES).filter((name) => slice.runs.some((run) => run.curves[name]?.length));
   document.getElementById("curves").replaceChildren(...names.map((name) => chart(name, slice.runs)));
 }
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._errors import SliceReconError
+from .._functions import UserFunction
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,26 @@ def one_of(*words: str, otherwise: Kind | None = None) -> Kind:
     needs = ", ".join(words) + (f" or {otherwise.needs}" if otherwise else "")
     metavar = "|".join([*words, otherwise.metavar or ""] if otherwise else words)
     return Kind(f"one of {needs}", metavar, convert)
+
+
+def or_function(setting: str, kind: Kind) -> Kind:
+    """In Python, the setting also takes a user's own function."""
+
+    def convert(value: Any) -> Any:
+        if isinstance(value, UserFunction) and value.setting == setting:
+            return value
+        if not callable(value):
+            return kind.convert(value)
+        function = UserFunction(setting, value)
+        # Stores and tables must not take it for the built-in one.
+        is_taken = function.name.lower() in (kind.metavar or "").split("|")
+        return function.renamed(f"own_{function.name}") if is_taken else function
+
+    return Kind(kind.needs, kind.metavar, convert)
+
+
+def _nothing(_: Any) -> None:
+    raise ValueError
 
 
 def _switch(value: Any) -> bool:
@@ -113,6 +134,7 @@ def interval(value: Any) -> tuple[float, float]:
     return low, high
 
 
+FUNCTION = Kind("a function", None, _nothing)
 SWITCH = Kind("True or False", None, _switch)
 SPAN = Kind("a range such as 10:20, or one slice's number", "A:B", _span)
 SPANS = Kind("numbers and ranges with commas between, such as 3,17,40:45", "LIST", _spans)

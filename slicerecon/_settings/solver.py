@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from .._errors import SliceReconError
-from .group import Group, setting, speaking_python
+from .group import Group, convert, setting, speaking_python
 from .kinds import (
     AUTO_OR_NONE,
     FRACTION,
+    FUNCTION,
     LARGEST,
     POSITIVE,
     SWITCH,
@@ -17,6 +20,7 @@ from .kinds import (
     file_name,
     number,
     one_of,
+    or_function,
     whole,
 )
 
@@ -25,6 +29,9 @@ FBP = "fbp"
 DISC = "disc"
 PARAMS = ("auto", "gcv", "wgcv", "lcurve", "dp", "none")
 STOPS = ("auto", "dp", "rns", "ncp", "none")
+PRIORS = ("tikhonov", "huber", "tv")
+_LAMBDA = number(f"a number from 0 up to {LARGEST:g}", lambda x: 0 <= x <= LARGEST, "NUMBER")
+PROJECTORS = ("auto", "native", "fourier", "astra")
 # Histories take a column for every step allowed.
 MOST_STEPS = 100_000
 
@@ -36,17 +43,14 @@ class SolverSettings(Group):
     method: str = setting(
         "ba-gkb", one_of(*METHODS, FBP), "a hybrid Krylov method, or filtered back projection"
     )
-    param: str | float = setting(
+    param: str | float | Callable[..., Any] = setting(
         "auto",
-        one_of(
-            *PARAMS,
-            otherwise=number(
-                f"a number from 0 up to {LARGEST:g}", lambda x: 0 <= x <= LARGEST, "NUMBER"
-            ),
-        ),
+        or_function("param", one_of(*PARAMS, otherwise=_LAMBDA)),
         "how each slice's regularization parameter is chosen",
     )
-    stop: str = setting("auto", one_of(*STOPS), "how each slice's last step is chosen")
+    stop: str | Callable[..., Any] = setting(
+        "auto", or_function("stop", one_of(*STOPS)), "how each slice's last step is chosen"
+    )
     max_iter: int = setting(150, whole(1, MOST_STEPS), "the most steps for a slice")
     tau: float = setting(1.0, POSITIVE, "dp and auto aim at this multiple of the noise")
     rns_tol: float = setting(
@@ -60,9 +64,9 @@ class SolverSettings(Group):
         one_of("auto", "pixel", "matched", "filtered"),
         "the back projector; auto is filtered under the auto rules, and pixel under others",
     )
-    prior: str = setting(
+    prior: str | Callable[..., Any] = setting(
         "tikhonov",
-        one_of("tikhonov", "huber", "tv"),
+        or_function("prior", one_of(*PRIORS)),
         "huber keeps edges and texture; tv suits flat regions",
     )
     nonnegative: bool = setting(False, SWITCH, "constrain the image to values from 0 up")
@@ -121,6 +125,22 @@ class SolverSettings(Group):
                 "--method fbp takes no --prior or --nonnegative, nor --upper or --support; those "
                 "need a Krylov method"
             )
+
+
+@dataclass(frozen=True, kw_only=True)
+class PythonSettings(Group):
+    """What only Python can give."""
+
+    correction: Any = setting(
+        None,
+        or_function("correction", FUNCTION),
+        "gives each sinogram corrected, after the built-in corrections",
+    )
+
+
+def as_pair(value: Any) -> Any:
+    """A built-in pair's name, or the `UserFunction` that makes a user's own."""
+    return convert("projector", or_function("projector", one_of(*PROJECTORS)), value)
 
 
 def process_of(method: str) -> str:

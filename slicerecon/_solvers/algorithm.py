@@ -1,7 +1,9 @@
 """The solver's settings with every `auto` resolved. A solver is put together from this alone."""
 
 from dataclasses import dataclass
+from typing import Any
 
+from .._functions import UserFunction
 from .._settings import FBP, SolverSettings, flag, is_split
 from .coupling import Coupling
 from .support import Mask
@@ -17,7 +19,7 @@ class Algorithm:
     """Fields without a comment are the settings of the same names."""
 
     method: str
-    prior: str
+    prior: str | UserFunction
     nonnegative: bool
     upper: float | None
     support: str | None
@@ -30,16 +32,16 @@ class Algorithm:
     filter: str
     # zero or fbp.
     start: str
-    # pixel, matched or filtered.
+    # pixel, matched or filtered. Of a user's own pair, pixel is its B.
     back: str
     # none, poisson, or starved: by the counts, in the slices that have starved rays.
     weights: str
     # none, or bridged: in the slices in which something dense starves its rays.
     metal: str
     # An explicit rule; or wiener, target or noise, which docs/methods.md describes.
-    param: str | float
+    param: str | float | UserFunction
     # An explicit rule; or settled, target or converged.
-    stop: str
+    stop: str | UserFunction
     # none, or widened: a slice that reaches past the detector is solved on a larger grid.
     truncation: str
     # Whether such a slice starts from a blurred guess at what the detector does not see.
@@ -51,6 +53,21 @@ class Algorithm:
     tuning: Tuning | None
     # The filter along the axis, under `across_slices`.
     coupling: Coupling | None
+    # Makes a user's own pair.
+    pair: UserFunction | None = None
+    keeps_iterates: bool = False
+
+    @property
+    def needs_images(self) -> bool:
+        """Whether each step's image must be at hand."""
+        rules = (self.param, self.stop)
+        return self.keeps_iterates or any(isinstance(rule, UserFunction) for rule in rules)
+
+    @property
+    def back_used(self) -> str:
+        if not self.pair or self.back == "matched":
+            return self.back
+        return f"{self.pair}{' filtered' * (self.back == 'filtered')}"
 
     @property
     def is_split(self) -> bool:
@@ -71,12 +88,15 @@ class Algorithm:
 
     def __str__(self) -> str:
         names = ["filter"] if self.method == FBP else _PRINTED
-        parts = [f"{name} {getattr(self, name)}" for name in (*names, "truncation")]
+        parts = [
+            f"{name} {getattr(self, _SHOWN.get(name, name))}" for name in (*names, "truncation")
+        ]
         parts += [f"tuning {'volume' if self.tuning else 'slice'}"] * self.has_auto_parts
         return ", ".join([self.method, *parts, *["across slices"] * bool(self.coupling)])
 
 
 _AUTO_STOPS = ("settled", "target", "converged")
+_SHOWN = {"back": "back_used"}
 _PRINTED = ["start", "back", "weights", "metal", "param", "stop"]
 
 
@@ -89,11 +109,15 @@ def resolve(
     mask: Mask | None = None,
     tuning: Tuning | None = None,
     coupling: Coupling | None = None,
+    pair: UserFunction | None = None,
 ) -> Algorithm:
     """It rests on what kind of scan this is, and never on a truth or a given noise level."""
     is_automatic = settings.param == settings.stop == "auto" and settings.method != FBP
     is_linear, start = not is_split(settings), settings.start
-    may_filter = is_automatic and has_geometry and settings.back in ("auto", "filtered")
+    # The filter is designed for the built-in pairs, and the start has their orientation.
+    may_filter = (
+        is_automatic and has_geometry and not pair and settings.back in ("auto", "filtered")
+    )
     if start == "auto":
         start = "fbp" if may_filter else "zero"
     # Wiener's gains are reached from a start that comes near them.
@@ -106,7 +130,8 @@ def resolve(
         weights = "starved" if is_automatic and has_counts else "none"
     # The steps would bring the streaks back, unless the bridged rays count for less.
     bridges = settings.metal == "auto" and is_automatic and start == "fbp" and weights != "none"
-    param, stop = settings.param, settings.stop
+    rules: Any = settings.prior, settings.param, settings.stop
+    prior, param, stop = rules
     if param == "auto":
         has_formula = settings.prior != "tikhonov" and stop != "dp"
         param = "wiener" if by_spectrum and is_linear else "noise" if has_formula else "target"
@@ -116,9 +141,10 @@ def resolve(
         stop = "settled" if param == "wiener" else "target" if stops_early else "converged"
     is_tuned = param in ("wiener", "noise") and is_automatic
     is_tuned |= settings.method == FBP and settings.filter == "auto"
+    may_widen = settings.truncation == "auto" and not is_pixelated and not pair
     return Algorithm(
         method=settings.method,
-        prior=settings.prior,
+        prior=prior,
         nonnegative=settings.nonnegative,
         upper=settings.upper,
         support=None if settings.support is None else str(settings.support),
@@ -134,11 +160,12 @@ def resolve(
         metal="bridged" if bridges else "none",
         param=param,
         stop=stop,
-        truncation="widened" if settings.truncation == "auto" and not is_pixelated else "none",
+        truncation="widened" if may_widen else "none",
         guesses_outside=settings.start != "zero",
         is_pixelated=is_pixelated,
         tuning=tuning if is_tuned else None,
         coupling=coupling,
+        pair=pair,
     )
 
 

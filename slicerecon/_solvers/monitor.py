@@ -1,31 +1,25 @@
 """The convergence monitor of one choice of rules: its target, history and the step it keeps."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from .._functions import UserFunction
 from .._projectors.pair import Operator, Steps, Vector
-from .._settings import process_of
 from .algorithm import Algorithm
-from .krylov.parameters import ParameterRule
 from .krylov.projected import Spectrum
-from .krylov.stopping import (
-    Automatic,
-    Discrepancy,
-    History,
-    ResidualStagnation,
-    StoppingRule,
-    Whiteness,
-    colour,
-)
+from .krylov.space import KrylovSpace
 from .problem import Solution, Status
+from .rules import ParameterRule, StoppingRule, parameter_rule, stopping_rule
+from .rules.ncp import colour
+from .rules.step import Aims, History, Step
 from .slices import Slice
+from .steps import elapsed
 
 # The best image fits the noise in about this much of the signal's degrees of freedom.
 _FITTED = 0.7
-# How long after the target is met the image goes on improving, as a multiple of the steps so far.
-_SETTLING = {"gkb": 1.25, "gmres": 2.5}
 # A residual this small beside the data is rounding error, in units of the machine's epsilon.
 _ROUNDING = 100
 
@@ -40,6 +34,7 @@ class Kept:
     image: Vector | None = None
     u: np.ndarray | None = None
     spectrum: Spectrum | None = None
+    matrix: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
 
 
 class Monitor:
@@ -48,37 +43,78 @@ class Monitor:
         self.history = History()
         self.kept = Kept(image=slice_.start)
         self.status: Status | None = None
-        self.target = algorithm.tau * slice_.noise.norm
+        target = algorithm.tau * slice_.noise.norm
         if algorithm.param in ("wiener", "target", "noise"):
             unfitted = slice_.noise.norm * math.sqrt(1 - _FITTED * slice_.noise.signal_share)
-            self.target = algorithm.tau * math.hypot(unfitted, slice_.noise.aliasing)
+            target = algorithm.tau * math.hypot(unfitted, slice_.noise.aliasing)
         self.rounding = _ROUNDING * float(np.finfo(slice_.arrays.dtype).eps) * slice_.norm
-        self.reachable_target = max(self.target, self.rounding)
-        self.stopping = self._stopping_rule()
-        # Where it is None, lambda follows from `algorithm.param` and the target.
-        self.parameter_rule: ParameterRule | None = None
+        self.aims = Aims(slice_.noise.norm, target, max(target, self.rounding))
+        # The loops that these belong to bring them.
+        param = "none" if algorithm.param in ("wiener", "noise") else algorithm.param
+        stop = "none" if algorithm.stop in ("settled", "converged") else algorithm.stop
+        self.choose_lambda: ParameterRule = parameter_rule(param)
+        self.should_stop: StoppingRule = stopping_rule(stop)
+        # What this choice would have taken alone.
+        self.seconds = 0.0
+        self._iterates: list[np.ndarray] = []
         self.doubt = TOO_FEW_VIEWS if algorithm.is_automatic and not slice_.noise.is_sure else ""
         # |b - A x| at each step, where the rules go by a weighted residual.
         self._unweighted: list[float] = []
 
     @property
     def needs_residual(self) -> bool:
-        return isinstance(self.stopping, Whiteness) or self.slice.roots is not None
+        return self.algorithm.stop == "ncp" or self.slice.roots is not None
+
+    def step(
+        self,
+        number: int,
+        image: Callable[[float | None], Vector],
+        space: KrylovSpace | None = None,
+        notes: list[object] | None = None,
+    ) -> Step:
+        """What the rules see. `image` gives that of a lambda, or of the latest."""
+        return Step(
+            number=number,
+            _algorithm=self.algorithm,
+            _history=self.history,
+            _aims=self.aims,
+            _scale=self.slice.scale,
+            _space=space,
+            _image=lambda lam: self.slice.as_result(image(lam)),
+            _notes=[] if notes is None else notes,
+        )
 
     def observe(
-        self, residual_norm: float, lam: float, error: float, residual: Vector | None
+        self, step: Step, residual_norm: float, lam: float, error: float, residual: Vector | None
     ) -> Steps[bool]:
         """Record a step and ask the stopping rule. Returns whether to keep this step."""
         self.history.record(residual_norm, lam, error / self.slice.truth_norm)
         if self.slice.roots is not None:
             self._unweighted.append((yield from self.slice.unweighted_norm(residual)))
-        if isinstance(self.stopping, Whiteness):
+        if self.algorithm.stop == "ncp":
             bins = self.slice.problem.data.shape[1]
             self.history.colours.append((yield from colour(self.slice.arrays, residual, bins)))
-        self.status = self.stopping.check(self.history)
+        if self.algorithm.keeps_iterates:
+            self._iterates.append(step.image())
+        self.status = self.should_stop(step)
         if self.status is None and self.history.steps >= self.algorithm.max_iter:
             self.status = Status.MAX_ITERATIONS
-        return self.stopping.keeps_latest
+        return self.history.keeps_latest
+
+    def observe_image(
+        self, image: Vector, residual_norm: float, lam: float, error: float, residual: Vector
+    ) -> Steps[None]:
+        """As `observe`, for a round that has its image at hand."""
+        step = self.step(self.history.steps + 1, lambda _: image)
+        if (yield from self.observe(step, residual_norm, lam, error, residual)):
+            self.kept = Kept(step.number, image)
+
+    @property
+    def lambda_unit(self) -> float:
+        """A denoiser's strength has the image's unit, a weight the data's, and Tikhonov's none."""
+        if isinstance(self.algorithm.prior, UserFunction):
+            return self.slice.image_unit
+        return self.slice.scale if self.algorithm.prior != "tikhonov" else 1.0
 
     def solution(self) -> Steps[Solution]:
         """The kept image, with its residual and error measured afresh."""
@@ -97,9 +133,8 @@ class Monitor:
             image = np.ldexp(arrays.to_host(image), slice_.exponent).reshape(slice_.problem.shape)
         if not np.isfinite(image).all():
             raise FloatingPointError(f"the image's values overflow {arrays.dtype}")
-        # A weight of total variation has the unit of the data. Tikhonov's lambda has none.
-        unit = slice_.scale if self.algorithm.prior != "tikhonov" else 1.0
-        lambdas = unit * np.array(history.lambdas[:steps])
+        lambdas = self.lambda_unit * np.array(history.lambdas[:steps])
+        iterates = np.reshape(self._iterates[:steps], (-1, *slice_.problem.shape))
         spectrum = self.kept.spectrum
         return Solution(
             image=image,
@@ -113,25 +148,22 @@ class Monitor:
             * np.array((self._unweighted or history.residuals)[:steps]),
             regularization_history=lambdas,
             rre_history=np.array(history.errors[:steps]),
+            H=self.kept.matrix,
+            iterates=iterates if self.algorithm.keeps_iterates else None,
             _spectrum=spectrum and Spectrum(spectrum.s, slice_.scale * spectrum.c),
             _remarks=(*slice_.remarks, *filter(None, [self.doubt])),
         )
 
-    def _stopping_rule(self) -> StoppingRule:
-        slice_, algorithm = self.slice, self.algorithm
-        if algorithm.stop == "dp":
-            return Discrepancy(algorithm.tau * slice_.noise.norm)
-        if algorithm.stop == "rns":
-            return ResidualStagnation(algorithm.rns_tol)
-        if algorithm.stop == "ncp":
-            return Whiteness()
-        # The last two come with the rules that need them.
-        if algorithm.stop in ("none", "settled", "converged"):
-            return StoppingRule()
-        process = process_of(algorithm.method)
-        # Unless lambda holds the residual at its target, later steps only add noise. A filtered
-        # GKB step is so long that the first to meet the target is already the best.
-        is_long = (process, algorithm.back) == ("gkb", "filtered")
-        holds = algorithm.param in ("target", "dp") and not is_long and not algorithm.is_split
-        settling = _SETTLING[process] if holds else 1.0
-        return Automatic(self.reachable_target, settling)
+
+class Stopwatch:
+    """Gives each choice the time that it would take alone, though choices share their work."""
+
+    def __init__(self) -> None:
+        self._last = 0.0
+
+    def charge(self, monitors: Iterable[Monitor]) -> Steps[None]:
+        """The time since the last call was spent for these."""
+        now = yield from elapsed()
+        for monitor in monitors:
+            monitor.seconds += now - self._last
+        self._last = now

@@ -22,6 +22,7 @@ class Status(IntEnum):
     FAILED = 7
     CONVERGED = 8
     DIRECT = 9
+    OWN_RULE = 10
 
     def __str__(self) -> str:
         return self.name.lower()
@@ -51,7 +52,11 @@ class Problem:
 
 @dataclass(frozen=True)
 class Solution:
-    """An image and its diagnostics. Histories have an entry for each step up to `iterations`."""
+    """An image and its diagnostics. Histories have an entry for each step up to `iterations`.
+
+    `H` is the last step's (k + 1) x k projected matrix, which a prior or a bound does not have.
+    `iterates` are each step's image, if they were asked for.
+    """
 
     image: np.ndarray
     status: Status
@@ -63,6 +68,17 @@ class Solution:
     residual_history: np.ndarray = field(default_factory=lambda: np.empty(0), repr=False)
     regularization_history: np.ndarray = field(default_factory=lambda: np.empty(0), repr=False)
     rre_history: np.ndarray = field(default_factory=lambda: np.empty(0), repr=False)
+    seconds: float = np.nan
+    H: np.ndarray = field(default_factory=lambda: np.empty((0, 0)), repr=False)
+    iterates: np.ndarray | None = field(default=None, repr=False)
+    # For plots of a solve that has no store.
+    _method: str = field(default="", repr=False)
+    _truth: np.ndarray | None = field(default=None, repr=False)
     _spectrum: Spectrum | None = field(default=None, repr=False)
     # What was done to this slice unasked, and why the automatic rules may have chosen badly.
     _remarks: tuple[str, ...] = field(default=(), repr=False)
+
+    @property
+    def singular_values(self) -> np.ndarray:
+        """Of `H`, falling."""
+        return self._spectrum.s if self._spectrum else np.empty(0)

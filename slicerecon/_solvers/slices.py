@@ -113,6 +113,17 @@ class Slice:
     def scale(self) -> float:
         return math.ldexp(1.0, self.exponent)
 
+    @property
+    def image_unit(self) -> float:
+        """A result's values over those of the images here."""
+        return self.scale / (self.problem.geometry.pixel_size if self.problem.geometry else 1)
+
+    def as_result(self, image: Vector) -> np.ndarray:
+        """A copy on the host, in a result's shape and unit."""
+        return self.image_unit * self.arrays.to_host(image).reshape(self.problem.shape).astype(
+            float
+        )
+
     def own_data(self) -> Vector:
         """What was measured of this slice, on the device and scaled."""
         own, xp = self.problem.uncoupled, self.arrays.xp

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,8 +13,9 @@ from .._projectors.pair import Steps
 from .adapters import filtered, matched, through
 from .algorithm import Algorithm
 from .krylov.hybrid import hybrid
-from .krylov.wiener_rules import follow_wiener
-from .monitor import Monitor
+from .krylov.wiener_steps import follow_wiener
+from .monitor import Monitor, Stopwatch
+from .own_parts import instead
 from .priors.splitting import split
 from .problem import Problem, Solution, Status
 from .slices import Slice
@@ -53,28 +55,46 @@ def solve_slice(
     for a in choices:
         groups[a.start, a.back, a.weights, a.metal, a.param == "wiener"].append(a)
     sinogram, solutions = arrays.to_device(problem.data), dict[Algorithm, Solution]()
+    watch = Stopwatch()
     for group in groups.values():
-        slice_ = Slice(problem, sinogram, group[0], arrays)
-        yield from slice_.prepare()
-        monitors = [Monitor(slice_, algorithm) for algorithm in group]
-        steps = slice_.weighted(_iterate(slice_, monitors, depth, restart))
-        yield from through(matched, steps) if group[0].back == "matched" else steps
-        if any(monitor.status is None for monitor in monitors):
-            raise TooDeepError
-        for monitor in monitors:
-            solutions[monitor.algorithm] = yield from monitor.solution()
+        steps = _solve_alike(
+            Slice(problem, sinogram, group[0], arrays), group, watch, depth, restart
+        )
+        if group[0].pair and problem.geometry:
+            steps = through(instead(group[0].pair, problem.geometry, arrays), steps)
+        solutions |= yield from steps
     return [solutions[algorithm] for algorithm in choices]
 
 
-def _iterate(slice_: Slice, monitors: Sequence[Monitor], depth: int, restart: bool) -> Steps[None]:
+def _solve_alike(
+    slice_: Slice, choices: Sequence[Algorithm], watch: Stopwatch, depth: int, restart: bool
+) -> Steps[dict[Algorithm, Solution]]:
+    yield from slice_.prepare()
+    monitors = [Monitor(slice_, algorithm) for algorithm in choices]
+    yield from watch.charge(monitors)
+    steps = slice_.weighted(_iterate(slice_, monitors, watch, depth, restart))
+    yield from through(matched, steps) if choices[0].back == "matched" else steps
+    if any(monitor.status is None for monitor in monitors):
+        raise TooDeepError
+    solutions = {}
+    for monitor in monitors:
+        solution = yield from monitor.solution()
+        yield from watch.charge([monitor])
+        solutions[monitor.algorithm] = replace(solution, seconds=monitor.seconds)
+    return solutions
+
+
+def _iterate(
+    slice_: Slice, monitors: Sequence[Monitor], watch: Stopwatch, depth: int, restart: bool
+) -> Steps[None]:
     common, arrays, geometry = monitors[0].algorithm, slice_.arrays, slice_.geometry
     if common.is_split:
-        return split(slice_, monitors)
+        return split(slice_, monitors, watch)
     if common.param == "wiener":
-        return follow_wiener(slice_, monitors, depth, restart)
-    steps = hybrid(slice_, monitors, slice_.start, depth, restart)
+        return follow_wiener(slice_, monitors, watch, depth, restart)
+    steps = hybrid(slice_, monitors, watch, slice_.start, depth, restart)
     angles, bins = geometry.angles_rad, geometry.bins
-    if common.method.endswith("gkb") and slice_.problem.geometry:
+    if common.method.endswith("gkb") and slice_.problem.geometry and not common.pair:
         steps = through(filtered(symmetry_breaker(arrays, angles, bins)), steps)
     if common.back == "filtered":
         cutoff = _CUTOFFS[common.method] * slice_.noise.bandwidth

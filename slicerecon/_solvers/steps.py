@@ -5,7 +5,6 @@ vector, and is sent the result. So a slice's arithmetic cannot depend on its bat
 On a GPU it yields its vector work in the same way.
 """
 
-import time
 import traceback
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -13,7 +12,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._projectors.cuda_arrays import Waiting
+from .._projectors.jit import clock
 from .._projectors.pair import Operation, Operator, Pair, Request, Steps, T
+
+
+def elapsed() -> Steps[float]:
+    """The seconds of this solve so far, with its share of its batch's work."""
+    return (yield elapsed, None)  # type: ignore[misc]
 
 
 @dataclass
@@ -28,17 +33,20 @@ class Solve:
     seconds: float = 0.0
 
     def resume(self, answer: Any) -> None:
-        start = time.perf_counter()
+        start = clock()
         self.request = None
         try:
-            self.request = self.steps.send(answer)
+            request = self.steps.send(answer)
+            while request[0] is elapsed:
+                request = self.steps.send(self.seconds + clock() - start)
+            self.request = request
         except StopIteration as end:
             self.result = end.value
         except Exception as error:
             # The traceback would keep the solve's vectors alive.
             self.error = error
             traceback.clear_frames(error.__traceback__)
-        self.seconds += time.perf_counter() - start
+        self.seconds += clock() - start
 
 
 def run_together(
@@ -76,9 +84,9 @@ def _serve(pair: Pair, batch: list[Solve]) -> None:
     chosen = min(demand, key=lambda wanted: (_cost(wanted), -demand[wanted]))
     served = [solve for solve, wanted, _ in requests if wanted == chosen]
     given = [argument for _, wanted, argument in requests if wanted == chosen]
-    start = time.perf_counter()
+    start = clock()
     answers = list(pair(chosen, given) if isinstance(chosen, Operator) else chosen(given))
-    share = (time.perf_counter() - start) / len(served)
+    share = (clock() - start) / len(served)
     del requests, given
     for solve in served:
         solve.seconds += share

@@ -1,7 +1,7 @@
 """Stores as lazy xarray datasets. Workers need none of this, and are spared importing xarray."""
 
+import contextlib
 import os
-from itertools import product
 
 import numpy as np
 import xarray as xr
@@ -12,7 +12,7 @@ from .._formats.versions import check_format, stored_warnings
 from .._recipe.axes import SCAN
 from .._settings import FBP
 from .._urls import zarr_store
-from .comparisons import GRID, grid_axes, member_name, members
+from .comparisons import USED, cells, grid_axes, member_name, members
 from .metadata import refuse_damaged
 from .places import as_place, read_attributes, shown
 from .results import check_result
@@ -30,20 +30,36 @@ def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
     for store in stores:
         refuse_damaged(store)
     opened = {store.rpartition("/")[2]: _open_single(store) for store in stores}
-    axes, first = grid_axes(attributes), opened[member_name(FBP, "", "")]
-    # FBP has no rules, so its one result stands in every cell of its row.
-    cells = [opened[member_name(*choice)] for choice in product(*axes.values())]
-    gathered = Comparison(coords={**first.coords, **axes}, attrs=attributes)
+    axes = grid_axes(attributes)
+    first = next(member for member in opened.values() if member.attrs["method"] == FBP)
+    longest = max(opened.values(), key=lambda member: member.sizes["iteration"])["iteration"]
+    found = [
+        opened[member_name(cell)].reindex(iteration=longest, copy=False) for cell in cells(axes)
+    ]
+    sizes = tuple(map(len, axes.values()))
+    used = {
+        n: (tuple(axes), np.reshape([one.attrs.get(n, "") for one in found], sizes)) for n in USED
+    }
+    labels = {name: _coordinate(name, values) for name, values in axes.items()}
+    gathered = Comparison(coords={**found[0].coords, **labels, **used}, attrs=attributes)
     gathered.attrs["warnings"] = stored_warnings(attributes)
     for name, variable in first.data_vars.items():
         if name in ("truth", "center"):
             gathered[name] = variable
         else:
-            values = np.stack([cell[name].data for cell in cells])
-            shape = (*map(len, axes.values()), *variable.shape)
-            gathered[name] = ((*GRID, *variable.dims), values.reshape(shape), variable.attrs)
+            values = np.stack([one[name].data for one in found])
+            values = values.reshape((*sizes, *values.shape[1:]))
+            gathered[name] = ((*axes, *variable.dims), values, variable.attrs)
     gathered.encoding["source"] = place
     return gathered
+
+
+def _coordinate(name: str, labels: list[str]) -> list[str] | list[float]:
+    """Numbers, where a dimension has nothing else. Those of `param` stand among rules' names."""
+    with contextlib.suppress(ValueError):
+        if name in ("max_iter", "tau", "rns_tol", "noise_level", "upper"):
+            return [int(text) if name == "max_iter" else float(text) for text in labels]
+    return labels
 
 
 def open_scan(path: str | os.PathLike[str]) -> xr.Dataset:

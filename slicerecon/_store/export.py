@@ -1,7 +1,7 @@
 """Results as files for other programs."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import BinaryIO
 
@@ -13,16 +13,17 @@ from .._errors import SliceReconError
 from .._formats.stack import reading
 from .._listener import Journal, Listener, PythonWarnings
 from .._names import local_path
-from .._settings import FBP, ExportSettings, speaking_python
-from .._solvers.problem import Status
+from .._settings import ExportSettings, SolverSettings, speaking_python
+from .._solvers.problem import Solution, Status
 from .._text import counted
 from . import protection
-from .comparisons import GRID
+from .comparisons import GRID, grid_axes, relevant
 from .losses import damaged_slices, describe_damage
 from .metadata import is_ours
 from .netcdf import write_netcdf
 from .new_files import filling, writing
 from .protection import inputs_of
+from .solutions import as_result
 from .volumes import (
     Grey,
     choose_grey,
@@ -37,13 +38,23 @@ from .volumes import (
 _INTERNAL = ("input_checksum", "diagnostics_checksum", "projected_remainder")
 
 
-def to_table(result: xr.Dataset) -> pd.DataFrame:
-    """The diagnostics with a row for each slice and, in a comparison, each choice of rules."""
-    index = [name for name in (*GRID, "slice") if name in result.dims]
+def to_table(result: xr.Dataset | Solution | Mapping[str, xr.Dataset | Solution]) -> pd.DataFrame:
+    """The diagnostics with a row for each slice and, in a comparison, each run.
+
+    A `Solution` is one slice. The names of a mapping of results become the column `run`.
+    """
+    if isinstance(result, Solution):
+        result = as_result(result)
+    if not isinstance(result, xr.Dataset):
+        tables = {name: to_table(one) for name, one in result.items()}
+        return pd.concat(tables, names=["run", None]).reset_index(0).reset_index(drop=True)
+    axes = [name for name in (*GRID, *grid_axes(result.attrs)) if name in result.variables]
+    axes = [*dict.fromkeys([*axes, *(str(n) for n in result["status"].dims if n != "slice")])]
+    index = [name for name in (*axes, "slice") if name in result.dims]
     names = [
         n for n, v in result.data_vars.items() if set(v.dims) <= set(index) and n not in _INTERNAL
     ]
-    first = ["method", "param", "stop", "slice", "status", "iterations", "rre", "psnr", "ssim"]
+    first = [*axes, "slice", "status", "iterations", "rre", "psnr", "ssim"]
     first.append("validation_error")
     with reading("the diagnostics"):
         figures = result[names].compute(scheduler="synchronous")
@@ -54,9 +65,13 @@ def to_table(result: xr.Dataset) -> pd.DataFrame:
         .reset_index()
     )
     table["status"] = [str(Status(code)) for code in table["status"]]
-    if "method" in table:
-        table.loc[table["method"] == FBP, [name for name in GRID[1:] if name in table]] = ""
-    keys = [name for name in (*GRID, "slice") if name in table]
+    for name in axes if "method" in table else ():
+        unused = [name not in relevant({"method": method, name: ""}) for method in table["method"]]
+        if name in (*SolverSettings._names(), "projector") and any(unused):
+            table[name] = table[name].mask(
+                unused, "" if table[name].dtype.kind not in "if" else np.nan
+            )
+    keys = [name for name in (*axes, "slice") if name in table]
     order = [name for name in first if name in table] + sorted(set(table) - set(first))
     return table.drop_duplicates(keys)[order].reset_index(drop=True)
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._errors import SliceReconError
 from .._formats.versions import FORMAT, check_format
-from .._solvers.problem import Status
+from .._solvers.problem import Solution, Status
 from .._units import ome_unit
 from . import arrays, metadata
 from .comparisons import GRID
@@ -65,6 +65,22 @@ class Layout:
 
 def _is_stored(name: str, has_truth: bool, validates: bool) -> bool:
     return validates if name == "validation_error" else has_truth or name not in _NEED_TRUTH
+
+
+def long_name(name: str) -> str:
+    """Of a diagnostic, or nothing if none has this name."""
+    return _PER_SLICE[name][1] if name in _PER_SLICE else _PER_STEP.get(name, "")
+
+
+def diagnostics_of(solution: Solution) -> dict[str, Any]:
+    """By the names of their arrays. A solve that kept no time leaves that to its caller."""
+    figures = {name: value for name, value in vars(solution).items() if name in ARRAYS}
+    if np.isnan(solution.seconds):
+        del figures["seconds"]
+    if spectrum := solution._spectrum:
+        figures |= {"projected_singular_values": spectrum.s, "projected_data": spectrum.c[:-1]}
+        figures["projected_remainder"] = spectrum.c[-1]
+    return figures
 
 
 def create_result(

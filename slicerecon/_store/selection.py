@@ -9,7 +9,22 @@ from typing import Any
 
 import xarray as xr
 
+from .._functions import UserFunction
+from .comparisons import label
+
+_OF_ONE_RUN = {"slice", "y", "x", "iteration"}
 _LOOKUPS = (None, "nearest", "pad", "ffill", "backfill", "bfill")
+
+
+def _as_labels(value: Any) -> Any:
+    """Numbers, switches and functions share a dimension with words, so they are held as text."""
+    if isinstance(value, list):
+        return list(map(_as_labels, value))
+    if isinstance(value, bool | None):
+        return label(value)
+    if callable(value):
+        return UserFunction("", value).name
+    return str(float(value)) if isinstance(value, int | float) else value
 
 
 class _SelectsMethod:
@@ -26,9 +41,9 @@ class _SelectsMethod:
         labels = {**(indexers or {}), **labels}
         if not (isinstance(method, str | None) and method in _LOOKUPS):
             labels["method"], method = method, None
-        # Numbers share the `param` axis with the names of rules, so they are held as text.
-        if isinstance(labels.get("param"), int | float):
-            labels["param"] = str(float(labels["param"]))
+        for name, value in labels.items():
+            if name in self.dims and name in self.coords and self[name].dtype.kind == "U":
+                labels[name] = _as_labels(value)
         return super().sel(labels, method, tolerance, drop)  # type: ignore[misc]
 
 
@@ -41,5 +56,5 @@ class Comparison(_SelectsMethod, xr.Dataset):
 
     def __getitem__(self, key: Any) -> Any:
         found = super().__getitem__(key)
-        has_methods = isinstance(found, xr.DataArray) and "method" in found.dims
-        return ComparisonArray(found) if has_methods else found
+        has_runs = isinstance(found, xr.DataArray) and not set(found.dims) <= _OF_ONE_RUN
+        return ComparisonArray(found) if has_runs else found

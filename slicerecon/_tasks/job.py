@@ -2,7 +2,9 @@
 
 import contextlib
 import math
+import os
 import time
+import zlib
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -10,6 +12,7 @@ from typing import Self
 
 from .._errors import JobError
 from .._formats.stamps import Stamp
+from .._functions import UserFunction
 from .._geometry import Geometry
 from .._settings import SolverSettings
 from .._solvers.algorithm import Algorithm
@@ -97,6 +100,7 @@ class Job(WriteLock):
     projector: str
     memory_limit: int | None
     validates: bool
+    correction: UserFunction | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -126,4 +130,5 @@ class Task:
 
     @property
     def name(self) -> str:
-        return f"solve-{self.rows.start}-{self.outputs[0].plan.default.method}"
+        store = os.fsencode(self.outputs[0].place.rpartition("/")[2])
+        return f"solve-{self.rows.start}-{zlib.crc32(store):08x}"

@@ -17,7 +17,7 @@ from .._settings import FBP
 from .._solvers.algorithm import Algorithm
 from .._solvers.coupling import RUN
 from .._solvers.krylov.basis import BLOCK
-from .._solvers.krylov.wiener_rules import MOST_WIENER_STEPS
+from .._solvers.krylov.wiener_steps import MOST_WIENER_STEPS
 from .._solvers.solver import DEEPEST
 from .._text import size_text
 
@@ -73,6 +73,7 @@ class Needs:
         else:
             keeps_data = any(c.stop == "ncp" or c.weights != "none" for c in self.choices)
             a_step = n + m if first.method.startswith("ba") else m + m * keeps_data
+            a_step += n * (first.method.startswith("ab") and first.needs_images)
             a_slice = BLOCK * math.ceil(size.depth / BLOCK) * (a_step + truth) + 2 * n + 4 * m
         a_slice += 2 * truth + n * len(self.choices)
         a_slice += 2 * m * bool(first.coupling)

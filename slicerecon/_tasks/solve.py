@@ -4,18 +4,18 @@ import time
 import zlib
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
 
 import numpy as np
 
 from .._errors import JobError, describe
 from .._projectors.backends import Backend
-from .._solvers.problem import Solution, Status
+from .._solvers.problem import Status
 from .._store import arrays
-from .._store.results import Block
+from .._store.results import Block, diagnostics_of
 from .._store.scans import ScanReader
 from .._text import printable
 from .batches import Order, Outcome, Solver
+from .correcting import corrected, corrected_sinogram
 from .equipment import GPU_WIDTH, Capacity, clocked, equip, gpu_room, taking_turns
 from .job import Job, Task
 from .neighbours import Neighbours
@@ -111,7 +111,11 @@ class _BlockWriter:
         self._stamp = task.stamp
         with task.stamp.unchanged():
             self._scan = ScanReader.open(job.scan)
-        self._neighbours = Neighbours(self._scan.sinogram, job.readable_rows)
+        self._neighbours = Neighbours(
+            lambda row: corrected_sinogram(self._scan.sinogram(row), job.correction),
+            job.readable_rows,
+        )
+        self._checksums: dict[int, int] = {}
         self._centers = dict(zip(task.rows, task.centers, strict=True))
         self._orders: dict[int, Order] = {}
         self._due = time.monotonic() + _CHECK_SECONDS
@@ -128,6 +132,8 @@ class _BlockWriter:
             )
             try:
                 record = self._scan.record(self._job.scan_rows[row])
+                self._checksums[row] = checksum(record.sinogram)
+                record = corrected(record, self._job.correction, self._job.geometry)
                 if coupling := choices[0].coupling:
                     coupled = self._neighbours.coupled(self._job.scan_rows[row], coupling)
                     record = record._replace(coupled=coupled)
@@ -150,7 +156,7 @@ class _BlockWriter:
             return
         record, _, choices = self._orders[row]
         truth = None if record.truth is None else self._job.region.cut(record.truth)
-        common["input_checksum"] = checksum(record.sinogram)
+        common["input_checksum"] = self._checksums[row]
         for index, (output, solution) in enumerate(zip(outputs, outcome.solutions, strict=True)):
             block, image = self._blocks[output], self._job.region.cut(solution.image)
             if (pixel_size := self._job.geometry.pixel_size) != 1:
@@ -162,7 +168,9 @@ class _BlockWriter:
             remarks = [outcome.remark, *solution._remarks]
             if choices[index].nonnegative and _lies_below_zero(record.sinogram):
                 remarks.append(_BELOW_ZERO)
-            figures = common | _figures(solution) | {"message": "; ".join(filter(None, remarks))}
+            figures = (
+                common | diagnostics_of(solution) | {"message": "; ".join(filter(None, remarks))}
+            )
             if outcome.validation_errors:
                 figures["validation_error"] = outcome.validation_errors[index]
             block.set(row, figures | ({} if truth is None else scores(image, truth)))
@@ -199,11 +207,3 @@ def _lies_below_zero(sinogram: np.ndarray) -> bool:
     profile = sinogram.mean(axis=0, dtype=float)
     noise = np.median(np.abs(np.diff(profile))) if len(profile) > 1 else 0
     return bool(np.percentile(profile, 20) < -3 * noise - 0.1 * max(profile.max(), 0))
-
-
-def _figures(solution: Solution) -> dict[str, Any]:
-    figures = {name: value for name, value in vars(solution).items() if name != "image"}
-    if spectrum := solution._spectrum:
-        figures |= {"projected_singular_values": spectrum.s, "projected_data": spectrum.c[:-1]}
-        figures["projected_remainder"] = spectrum.c[-1]
-    return figures

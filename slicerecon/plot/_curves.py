@@ -11,9 +11,10 @@ from matplotlib.ticker import LogFormatter, MaxNLocator
 
 from .._analysis.series import Results, runs_of
 from .._errors import SliceReconError
-from .._solvers.krylov.parameters import search_grid
 from .._solvers.krylov.projected import Spectrum
 from .._solvers.problem import Status
+from .._solvers.rules.search import search_grid
+from .._store.comparisons import BASELINES
 from ._style import at_slice, read, styles
 
 _HISTORIES = {
@@ -33,13 +34,13 @@ def history(
             f"quantity is {quantity!r} but must be one of {', '.join(_HISTORIES)}"
         )
     runs, number = at_slice(results, slice)
-    ax, drawn = _axes(ax), []
+    ax, drawn = new_axes(ax), []
     for run, style in zip(runs, styles(runs), strict=True):
         values = read(run.data, f"{quantity}_history")
         if (values := values[np.isfinite(values)]).size:
             ax.plot(np.arange(1, len(values) + 1), values, markevery=[len(values) - 1], **style)
             drawn.append(values)
-        elif quantity == "rre" and run.method == "fbp":
+        elif quantity == "rre" and run.method in BASELINES:
             style.update(marker="", linewidth=1)
             ax.axhline(float(read(run.data, "rre")), **style)
     noise = max((float(read(run.data, "noise_norm")) for run in runs[:1]), default=0)
@@ -53,7 +54,7 @@ def history(
         ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(values[values > 0].min())))
         ax.set_ylim(top=2 * values.max())
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    return _finish(ax, "step", _HISTORIES[quantity], f"Slice {number}")
+    return finish(ax, "step", _HISTORIES[quantity], f"Slice {number}")
 
 
 def convergence(results: Results, slice: int | None = None) -> Figure:
@@ -81,44 +82,62 @@ def convergence(results: Results, slice: int | None = None) -> Figure:
 
 def across_slices(results: Results, name: str = "iterations", ax: Axes | None = None) -> Axes:
     """Any per-slice diagnostic, such as `rre`, `validation_error` or `seconds`, by run."""
-    runs, ax = runs_of(results), _axes(ax)
+    runs, ax, drawn = runs_of(results), new_axes(ax), {}
     for run, style in zip(runs, styles(runs), strict=True):
         values, status = read(run.data, name), read(run.data, "status")
         if values.ndim != 1 or values.dtype.kind not in "uif":
             raise SliceReconError(f"`{name}` is not one number for each slice")
         if name != "status":
             values = np.where(np.isin(status, [Status.PENDING, Status.FAILED]), np.nan, values)
-        if run.method != "fbp" or len(runs) == 1 or name not in ("iterations", "regularization"):
+        if (
+            run.method not in BASELINES
+            or len(runs) == 1
+            or name not in ("iterations", "regularization")
+        ):
             every = max(1, len(values) // 24)
             ax.plot(run.data["slice"].values, values, markersize=4, markevery=every, **style)
+            drawn[run.label] = values
+    if name in ("rre", "validation_error"):
+        _leave_off_plain_fbp(ax, drawn)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     if name == "status":
         ax.set_yticks(list(Status), [str(status) for status in Status])
     elif name == "regularization" and ax.dataLim.ymin > 0:
         _log_scale(ax, "y")
-    return _finish(ax, "slice", runs[0].data[name].attrs.get("long_name", name), "")
+    return finish(ax, "slice", runs[0].data[name].attrs.get("long_name", name), "")
+
+
+def _leave_off_plain_fbp(ax: Axes, errors: dict[str, np.ndarray]) -> None:
+    """Where its error is so great that the others' would look alike."""
+    plain = errors.pop("FBP", np.empty(0))
+    others = np.concatenate([[], *errors.values()])
+    plain, others = plain[np.isfinite(plain)], others[np.isfinite(others)]
+    if plain.size and others.size and np.median(plain) - others.max() > np.ptp(others) > 0:
+        ax.set_ylim(others.min() - 0.05 * np.ptp(others), others.max() + 0.05 * np.ptp(others))
+        (line,) = (line for line in ax.lines if line.get_label() == "FBP")
+        line.set_label(f"FBP, off the scale at {np.median(plain):.2g}")
 
 
 def lcurve(results: Results, slice: int | None = None, ax: Axes | None = None) -> Axes:
     """The L-curve of the last step's projected problem, with the lambda chosen marked."""
-    ax = _axes(ax)
+    ax = new_axes(ax)
     for spectrum, lambdas, style in _spectra(results, slice):
         ax.plot(np.sqrt(spectrum.misfit(lambdas)), np.sqrt(spectrum.size(lambdas)), **style)
     _log_scale(ax, "x")
     _log_scale(ax, "y")
     title = f"L-curve of slice {at_slice(results, slice)[1]}"
-    return _finish(ax, r"projected residual $\|Hu - \beta e_1\|$", r"solution norm $\|u\|$", title)
+    return finish(ax, r"projected residual $\|Hu - \beta e_1\|$", r"solution norm $\|u\|$", title)
 
 
 def gcv(results: Results, slice: int | None = None, ax: Axes | None = None) -> Axes:
     """The GCV function of the last step's projected problem, with the lambda chosen marked."""
-    ax = _axes(ax)
+    ax = new_axes(ax)
     for spectrum, lambdas, style in _spectra(results, slice):
         ax.plot(lambdas, spectrum.gcv(lambdas), **style)
     _log_scale(ax, "x")
     _log_scale(ax, "y")
     title = f"GCV function of slice {at_slice(results, slice)[1]}"
-    return _finish(ax, _HISTORIES["regularization"], r"$R\,/\,(k + 1 - T)^2$", title)
+    return finish(ax, _HISTORIES["regularization"], r"$R\,/\,(k + 1 - T)^2$", title)
 
 
 def _spectra(
@@ -154,7 +173,7 @@ def _spectra(
         )
 
 
-def _axes(ax: Axes | None) -> Axes:
+def new_axes(ax: Axes | None) -> Axes:
     return ax or plt.subplots(figsize=(7, 4.2), layout="constrained")[1]
 
 
@@ -172,7 +191,7 @@ class _PlainMinor(LogFormatter):
         return f"{x:g}" if super().__call__(x, pos) else ""
 
 
-def _finish(ax: Axes, xlabel: str, ylabel: str, title: str) -> Axes:
+def finish(ax: Axes, xlabel: str, ylabel: str, title: str) -> Axes:
     ax.set(xlabel=xlabel, ylabel=ylabel, title=title)
     ax.grid(alpha=0.25)
     if (count := len(ax.get_legend_handles_labels()[0])) > _MOST_IN_AXES:

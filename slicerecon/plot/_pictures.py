@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from .._analysis.series import Results, runs_of
 from .._errors import SliceReconError
+from .._settings import FBP
 from ._style import at_slice, plain, read
 
 _COLUMNS = 6
@@ -32,17 +33,21 @@ def images(results: Results, slice: int | None = None) -> Figure:
     ):
         truth = None
     panels = [
-        (plain(run.label).replace(", ", "\n", 1), read(run.data, "reconstruction")) for run in runs
+        (plain(run.label).replace(", ", "\n"), read(run.data, "reconstruction")) for run in runs
     ]
     low, high = grey_window([image for _, image in panels] if truth is None else [truth])
     errors = [] if truth is None else [image - truth for _, image in panels]
-    reach = grey_window([np.abs(error) for error in errors])[1] if errors else 0
+    # The typical run sets the scale, so that a poor one does not wash out the others.
+    reaches = [grey_window([np.abs(error)])[1] for error in errors]
+    better = [r for r, run in zip(reaches, runs, strict=False) if run.method != FBP]
+    reach = float(np.median(better or reaches or [0]))
     panels = panels if truth is None else [("truth", truth), *panels]
 
     columns, layers = min(len(panels), _COLUMNS), 1 if truth is None else 2
     rows = layers * -(-len(panels) // columns)
     side = 2.3 if columns > 3 else 3.4 if truth is not None or columns > 1 else 5.5
-    size = (side * columns + 1.2, (side + 0.35) * rows + 0.4)
+    lines = max(title.count("\n") + 1 for title, _ in panels)
+    size = (side * columns + 1.2, (side + 0.2 + 0.15 * lines) * rows + 0.4)
     figure, axes = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
     for ax in axes.flat:
         ax.set_axis_off()
@@ -58,7 +63,7 @@ def images(results: Results, slice: int | None = None) -> Figure:
             axes[row + 1, column].set_title(f"error, RRE {rre:.3f}", fontsize="small")
     figure.colorbar(grey, ax=axes[0], label=_unit(runs[0].data), shrink=0.85)
     if errors:
-        figure.colorbar(error, ax=axes[1], label="image - truth", shrink=0.85)
+        figure.colorbar(error, ax=axes[1], label="image - truth", shrink=0.85, extend="both")
     figure.suptitle(f"Slice {number}")
     return figure
 

@@ -5,31 +5,49 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.colors import to_hex, to_rgb
 
 from .._analysis.series import Results, Run, runs_of
 from .._errors import SliceReconError
-from .._settings import METHODS
+from .._settings import FBP, METHODS
+from .._store.comparisons import FBP_AUTO
 
-# Okabe and Ito's palette, which colour-blind readers can tell apart. Markers back it up.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#555555", "#E69F00", "#56B4E9")
-_MARKERS = "osD^vP*"
+# Okabe and Ito's palette and two of Tol's colours, which colour-blind readers can tell apart.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#882255", "#999933")
+_GREYS = {FBP: "#999999", FBP_AUTO: "#222222"}
+_MARKERS = "osD^vP*X<>ph"
 _LINES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)))
-_KNOWN = (*METHODS, "fbp")
 
 
 def styles(runs: Sequence[Run]) -> list[dict[str, Any]]:
-    """A method has the same colour in every plot. Its rules differ by the line."""
-    methods = list(dict.fromkeys(run.method for run in runs))
-    order = list(_KNOWN) if set(methods) <= set(_KNOWN) else methods
-    return [
-        {
-            "color": _COLOURS[order.index(run.method) % len(_COLOURS)],
-            "marker": _MARKERS[order.index(run.method) % len(_MARKERS)],
-            "linestyle": _LINES[run.variant % len(_LINES)],
-            "label": plain(run.label),
-        }
-        for run in runs
-    ]
+    """Where each method has one run, it has the same colour in every plot. Baselines are grey.
+
+    Otherwise each run has a colour of its own or, if they are too many, a shade of its method's.
+    """
+    solved = [run.label for run in runs if run.method not in _GREYS]
+    methods = list(dict.fromkeys(run.method for run in runs if run.method not in _GREYS))
+    has_variants = len(solved) > len(methods)
+    order = list(METHODS) if set(methods) <= set(METHODS) else methods
+    variants, found = max(run.variant for run in runs) + 1, []
+    for run in runs:
+        if run.method in _GREYS:
+            colour, marker = _GREYS[run.method], "x" if run.method == FBP else "+"
+        else:
+            is_own = has_variants and len(solved) <= len(_COLOURS)
+            place = solved.index(run.label) if is_own else order.index(run.method)
+            colour = _COLOURS[place % len(_COLOURS)]
+            colour = colour if is_own else _shade(colour, run.variant / variants)
+            marker = _MARKERS[(run.variant if has_variants else place) % len(_MARKERS)]
+        line = _LINES[run.variant % len(_LINES)]
+        found.append(
+            {"color": colour, "marker": marker, "linestyle": line, "label": plain(run.label)}
+        )
+    return found
+
+
+def _shade(colour: str, darkness: float) -> str:
+    red, green, blue = np.multiply(to_rgb(colour), 1 - 0.7 * darkness)
+    return to_hex((red, green, blue))
 
 
 def plain(text: str) -> str:

@@ -5,6 +5,7 @@ import xarray as xr
 import slicerecon
 from slicerecon import Status
 from slicerecon._analysis.findings import find
+from slicerecon._analysis.ranking import rank
 from slicerecon._projectors.direct.cpu import CpuPair
 from slicerecon._projectors.pair import Operator
 from tests.helpers import METHODS, noisy, outcomes, sinograms
@@ -13,7 +14,11 @@ from tests.helpers import METHODS, noisy, outcomes, sinograms
 def test_one_lazy_dataset_whose_cells_equal_single_runs(compared):
     grid = slicerecon.open_result(compared)
     assert grid["reconstruction"].dims == ("method", "param", "stop", "slice", "y", "x")
-    assert grid["reconstruction"].chunks and grid["method"].values.tolist() == [*METHODS, "fbp"]
+    assert grid["reconstruction"].chunks and grid["method"].values.tolist() == [
+        *METHODS,
+        "fbp",
+        "fbp-auto",
+    ]
     for cell in (
         {"method": "ab-gkb", "param": "gcv", "stop": "rns"},
         {"method": "ba-gmres", "param": "auto", "stop": "dp"},
@@ -48,7 +53,7 @@ def test_sel_takes_method_for_the_dimension_and_keeps_its_own_meaning(compared):
 def test_the_tidy_table(compared):
     grid = slicerecon.open_result(compared)
     table = slicerecon.to_table(grid)
-    assert len(table) == (16 + 1) * 5 and list(table)[:5] == [
+    assert len(table) == (16 + 2) * 5 and list(table)[:5] == [
         "method",
         "param",
         "stop",
@@ -83,12 +88,12 @@ def test_a_comparison_resumes_and_grows(scan, cli, refused):
     assert "BA-GKB" in cli(*command, "ba-gkb").out
     before = slicerecon.open_result("grid")["seconds"].sel(method="ba-gkb", param="auto").values
     ran = cli(*command, "ba-gkb,ab-gmres", "--param", "auto,0.5")
-    assert "Resuming: 12 of 30" in ran.err and "AB-GMRES, param 0.5" in ran.out
+    assert "Resuming: 18 of 36" in ran.err and "AB-GMRES, param 0.5" in ran.out
     grid = slicerecon.open_result("grid")
     np.testing.assert_array_equal(grid["seconds"].sel(method="ba-gkb", param="auto"), before)
     assert (grid["regularization"].sel(method="ab-gmres", param=0.5) == 0.5).all()
     assert (grid["regularization"].sel(method="ab-gmres", param="0.5") == 0.5).all()
-    assert "Complete: 30 of 30" in cli("status", "grid").out
+    assert "Complete: 36 of 36" in cli("status", "grid").out
     assert "--back was auto" in refused(*command, "ba-gkb", "--back", "matched")
     assert "one of ba-gkb" in refused(*command, "ba-gkb,sirt")
     assert "several volumes" in refused("export", "grid", "a.tif")
@@ -110,3 +115,63 @@ def test_trends_and_steps_are_no_outliers(values):
     assert not find(
         figures | dict.fromkeys(["residual_norm", "noise_norm", "iterations", "rre"], values)
     )
+
+
+def test_any_setting_is_a_dimension_and_a_comparison_can_gain_one(scan, cli):
+    command = ("compare", scan, "-o", "grid", "--method", "ba-gmres", "--slices", "2:4")
+    cli(*command)
+    lists = ("--tau", "0.5,1", "--prior", "tikhonov,tv", "--max-iter", "150,4")
+    assert "Resuming: 6 of 20" in cli(*command, *lists).err
+    grid = slicerecon.open_result("grid")
+    assert grid["rre"].dims == ("method", "param", "stop", "max_iter", "tau", "prior", "slice")
+    cell = {"method": "ba-gmres", "tau": 0.5, "prior": "tv", "max_iter": 4}
+    alone = slicerecon.reconstruct(scan, slices="2:4", quiet=True, **cell)
+    np.testing.assert_array_equal(
+        grid.sel(cell).squeeze()["reconstruction"], alone["reconstruction"]
+    )
+    control = slicerecon.reconstruct(scan, "c.zarr", slices="2:4", method="fbp", filter="auto")
+    np.testing.assert_array_equal(
+        grid.sel(cell | {"method": "fbp-auto"}).squeeze().rre, control.rre
+    )
+    assert len(slicerecon.to_table(grid)) == 20
+
+
+def test_switches_and_absent_values_are_dimensions_too(scan):
+    lists = {"nonnegative": [False, True], "noise_level": [None, 0.2]}
+    grid = slicerecon.compare(scan, method="ba-gmres", slices=2, quiet=True, **lists).sel(
+        method="ba-gmres"
+    )
+    assert grid["reconstruction"].sel(nonnegative=True).min() == 0 > grid["reconstruction"].min()
+    assert (
+        grid["noise_norm"].sel(noise_level=0.2) > 5 * grid["noise_norm"].sel(noise_level=None)
+    ).all()
+
+
+def test_each_cell_says_how_it_began_and_has_its_own_time(scan, capsys):
+    settings = slicerecon.SolverSettings(max_iter=60)
+    grid = slicerecon.compare(scan, settings=settings, stop=["auto", "dp", "none"], slices=2)
+    assert grid["method"].values.tolist()[:4] == list(METHODS)
+    runs = grid.sel(method="ab-gmres", param="auto")
+    assert runs["start_used"].values.tolist() == ["fbp", "zero", "zero"]
+    assert runs["back_used"].values.tolist() == ["filtered", "pixel", "pixel"]
+    assert 0 < runs["seconds"].sel(stop="dp") < runs["seconds"].sel(stop="none")
+    assert "--start zero --back pixel compares the rules alone" in capsys.readouterr().err
+
+
+def test_the_ranking_counts_wins_and_failures():
+    def run(errors, seconds):
+        status = np.where(np.isnan(errors), Status.FAILED, Status.DISCREPANCY)
+        return {"rre": np.array(errors), "status": status, "seconds": np.full(3, seconds)}
+
+    runs = {
+        "FBP-AUTO": run([4, 4, 1], 1),
+        "quick": run([3, 3, np.nan], 2),
+        "good": run([2, 2, 2], 8),
+    }
+    headline, table = rank(runs)
+    assert table[1:] == [
+        ["good", "2", "1.000", "2.000", "0.500", "8"],
+        ["quick", "0", "1.500", "failed", "0.750", "2"],
+        ["FBP-AUTO", "1", "2.000", "2.000", "1.000", "1"],
+    ]
+    assert "good wins on 2 of 3 slices; quick has 1.500 times its error, in 0.25 times" in headline

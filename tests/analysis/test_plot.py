@@ -42,8 +42,8 @@ def test_histories_mark_the_stopping_point(grid, quantity):
 
 def test_every_run_can_be_told_apart(grid):
     lines = plot.across_slices(grid, "ssim").lines
-    assert len({(curve.get_color(), curve.get_linestyle()) for curve in lines}) == len(lines) == 17
-    np.testing.assert_array_equal(lines[-1].get_ydata(), grid["ssim"].sel(method="fbp")[0, 0])
+    assert len({(curve.get_color(), curve.get_linestyle()) for curve in lines}) == len(lines) == 18
+    np.testing.assert_array_equal(lines[-2].get_ydata(), grid["ssim"].sel(method="fbp")[0, 0])
 
 
 def test_gcv_and_lcurve_mark_the_lambda_chosen(grid):
@@ -64,7 +64,7 @@ def test_images_share_their_scales(grid):
     figure = plot.images(grid.sel(param="auto", stop="dp"), 0)
     shown = [ax.images[0] for ax in figure.axes if ax.images]
     assert (
-        len(shown) == 11
+        len(shown) == 13
         and len({(image.get_cmap().name, image.get_clim()) for image in shown}) == 2
     )
     np.testing.assert_allclose(shown[6].get_array(), shown[1].get_array() - shown[0].get_array())

@@ -97,7 +97,7 @@ def test_the_forecast_leaves_out_the_time_of_compiling(monkeypatch):
         now[0] += 1
         return solve(self, orders)
 
-    monkeypatch.setattr(jit, "time", types.SimpleNamespace(monotonic=lambda: now[0]))
+    monkeypatch.setattr(jit, "time", types.SimpleNamespace(perf_counter=lambda: now[0]))
     monkeypatch.setattr(numba.core.event, "timer", lambda: now[0])
     monkeypatch.setattr(trial.Solver, "solve", slow_to_compile)
     request = make_request(slicerecon.phantom(32, 5), "r.zarr", False, {})

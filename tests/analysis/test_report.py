@@ -41,7 +41,7 @@ def test_a_comparisons_report_in_a_browser(compared, cli):
             method="ab-gkb", param="gcv", stop="rns", slice=4
         )
     )
-    assert "images: 18\ncurves: 48\nfetched: 0\n" in seen and "\nSlice 4\n" in seen
+    assert "images: 19\ncurves: 48\nfetched: 0\n" in seen and "\nSlice 4\n" in seen
     assert re.search(rf"AB-GKB, param gcv, stop rns\t.*\t{rre:.4g}\t", seen)
     assert "slicerecon compare" in seen and "--param gcv,auto" in seen
 

@@ -14,7 +14,7 @@ from slicerecon._projectors.backends import open_backend
 from slicerecon._projectors.pair import Operator
 from slicerecon._solvers.algorithm import resolve
 from slicerecon._solvers.priors.bounds import Bounds
-from slicerecon._solvers.priors.penalties import TotalVariation
+from slicerecon._solvers.priors.tv import TotalVariation
 from slicerecon._solvers.priors.wedge import has_wedge
 from slicerecon._solvers.problem import Problem
 from slicerecon._solvers.solver import solve_slice

@@ -16,7 +16,7 @@ from slicerecon import ParallelGeometry
 from slicerecon._projectors.arrays import Arrays, at_once
 from slicerecon._solvers.noise import measure_noise
 from slicerecon._solvers.priors.bounds import Bounds
-from slicerecon._solvers.priors.penalties import TotalVariation
+from slicerecon._solvers.priors.tv import TotalVariation
 from slicerecon._solvers.problem import Problem
 from tests.helpers import METHODS, half_turn, relative, solve_one
 

@@ -7,11 +7,15 @@ from slicerecon import Status
 from slicerecon._projectors.arrays import Arrays
 from slicerecon._projectors.direct.cpu import CpuPair
 from slicerecon._settings import SimulationSettings
-from slicerecon._solvers.krylov import parameters
 from slicerecon._solvers.krylov.projected import Projected
 from slicerecon._solvers.krylov.space import KrylovSpace
-from slicerecon._solvers.krylov.stopping import Automatic, History
 from slicerecon._solvers.noise import measure_noise
+from slicerecon._solvers.rules.gcv import gcv
+from slicerecon._solvers.rules.lcurve import lcurve
+from slicerecon._solvers.rules.search import search_grid
+from slicerecon._solvers.rules.step import History
+from slicerecon._solvers.rules.target import met_or_out_of_reach
+from slicerecon._solvers.rules.wgcv import weighted_gcv
 from slicerecon._solvers.steps import run_alone
 from slicerecon._tasks.simulate import add_noise
 from tests.helpers import METHODS, blob_problem, project, sinograms, solve_one
@@ -50,16 +54,16 @@ def brute_force(H, beta, count=1500):
 def test_gcv_against_brute_force(method, scale):
     H, beta = small_problem(method, 25, scale)
     lambdas, misfit, _, trace = brute_force(H, beta)
-    found = parameters.gcv(Projected(H, beta).spectrum)
+    found = gcv(Projected(H, beta).spectrum)
     assert found == pytest.approx(lambdas[np.argmin(misfit / (26 - trace) ** 2)], rel=0.02)
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_wgcv_against_brute_force(method):
     H, beta = small_problem(method, 20)
-    rule, weights = parameters.WeightedGcv(), []
+    notes, weights = [], []
     for k in range(1, 21):
-        found = rule(Projected(H[: k + 1, :k], beta).spectrum)
+        found = weighted_gcv(Projected(H[: k + 1, :k], beta).spectrum, notes)
         # The weight is the one for which the function is level at the least singular value.
         U, s, _ = np.linalg.svd(H[: k + 1, :k])
         f = s**2 / (s**2 + (s[-1] * np.array([[1 - 1e-6], [1 + 1e-6]])) ** 2)
@@ -88,7 +92,7 @@ def test_lcurve_against_brute_force(noise, scale):
     np.testing.assert_allclose(
         spectrum.curvature(lambdas[sound]), curvature[sound], rtol=0.02, atol=0.02
     )
-    assert parameters.lcurve(spectrum) == pytest.approx(lambdas[np.argmax(curvature)], rel=0.03)
+    assert lcurve(spectrum) == pytest.approx(lambdas[np.argmax(curvature)], rel=0.03)
 
 
 @pytest.mark.parametrize("method", ["ab-gkb", "ba-gkb"])
@@ -102,8 +106,8 @@ def test_the_bidiagonal_shortcut_equals_the_svd(method):
 
 
 def test_lcurve_is_zero_with_no_corner():
-    assert parameters.lcurve(Projected(*small_problem("ab-gkb", 10)).spectrum) == 0
-    assert parameters.lcurve(Projected(np.array([[1.0], [0.3]]), 1.0).spectrum) == 0
+    assert lcurve(Projected(*small_problem("ab-gkb", 10)).spectrum) == 0
+    assert lcurve(Projected(np.array([[1.0], [0.3]]), 1.0).spectrum) == 0
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -159,9 +163,7 @@ def test_ncp_returns_the_whitest_residual(method):
 def test_auto_is_near_the_best_and_does_not_run_away(method, views, level):
     problem, geometry = blob_problem(96, views, level, seed=20)
     least = min(
-        space.error_norm(
-            space.projected.solve(parameters.search_grid(space.projected.spectrum))
-        ).min()
+        space.error_norm(space.projected.solve(search_grid(space.projected.spectrum))).min()
         for space in grown(method, 100, problem, geometry)
     )
     for back in ("auto", "pixel"):
@@ -192,10 +194,10 @@ def test_auto_does_not_fit_what_pixels_cannot_render(method):
 
 def test_auto_is_not_misled_by_a_plateau():
     residuals = [*(100 / np.arange(1, 21)), *[5.0] * 5, *(5 * 0.8 ** np.arange(1, 20))]
-    rule, history = Automatic(1.0, 1.0), History()
+    history = History()
     for residual in residuals:
         history.record(residual, 0, 0)
-        if status := rule.check(history):
+        if status := met_or_out_of_reach(history, 1.0, 1.0):
             break
     assert status is Status.DISCREPANCY
 

@@ -5,17 +5,19 @@ Rules do not change the space, so several monitors can follow one.
 
 from collections.abc import Sequence
 
+from ..._projectors.arrays import at_once
 from ..._projectors.pair import Steps, Vector
-from ..monitor import Kept, Monitor
+from ..monitor import Kept, Monitor, Stopwatch
 from ..problem import Status
+from ..rules.step import Step
 from ..slices import Slice
-from .parameters import parameter_rule
 from .space import KrylovSpace
 
 
 def hybrid(
     slice_: Slice,
     monitors: Sequence[Monitor],
+    watch: Stopwatch,
     start: Vector | None,
     depth: int,
     restart: bool,
@@ -25,15 +27,16 @@ def hybrid(
 
     `residual` is that of `start`, if it is at hand.
     """
-    latest = yield from _cycle(slice_, monitors, start, depth, residual)
+    latest = yield from _cycle(slice_, monitors, watch, start, depth, residual)
     for monitor in monitors:
         while restart and monitor.status is None:
-            latest |= yield from _cycle(slice_, [monitor], latest.pop(monitor), depth)
+            latest |= yield from _cycle(slice_, [monitor], watch, latest.pop(monitor), depth)
 
 
 def _cycle(
     slice_: Slice,
     monitors: Sequence[Monitor],
+    watch: Stopwatch,
     start: Vector | None,
     depth: int,
     residual: Vector | None = None,
@@ -48,28 +51,41 @@ def _cycle(
         (yield from slice_.residual(start)) if residual is None else residual,
         truth,
         keep_residuals=any(monitor.needs_residual for monitor in monitors) or None,
+        keep_images=any(monitor.algorithm.needs_images for monitor in monitors),
     )
     yield from space.start()
-    keys = {monitor: (monitor.algorithm.param, monitor.target) for monitor in monitors}
-    rules = {key: monitor.parameter_rule or parameter_rule(*key) for monitor, key in keys.items()}
-    going, latest = list(monitors), {}
-    while going and space.process.steps < depth and (yield from space.extend()):
-        steps = {}
-        for key in {keys[monitor] for monitor in going}:
-            lam = rules[key](space)
-            u = space.projected.solve(lam)  # u = argmin |H u - beta e_1|^2 + lambda^2 |u|^2
-            steps[key] = u, (float(space.residual_norm(lam)), lam, float(space.error_norm(u)))
-        for monitor in going:
-            u, figures = steps[keys[monitor]]
-            latest[monitor] = u
-            residual_of_u = (yield from space.residual(u)) if monitor.needs_residual else None
-            if (yield from monitor.observe(*figures, residual_of_u)):
-                monitor.kept = Kept(monitor.history.steps, u=u, spectrum=space.projected.spectrum)
-        going = [monitor for monitor in going if monitor.status is None]
 
     def image(u: Vector) -> Steps[Vector]:
         change = yield from space.image(u)
         return change if start is None else (yield from arrays.add(change, (1, start)))
+
+    def seen_by(monitor: Monitor) -> Step:
+        def image_of(lam: float | None) -> Vector:
+            latest = monitor.history.lambdas[-1] if monitor.history.steps else 0.0
+            return at_once(image(space.projected.solve(latest if lam is None else lam)))
+
+        return monitor.step(monitor.history.steps + 1, image_of, space, notes[keys[monitor]])
+
+    # Monitors with one rule for lambda share its answer.
+    keys = {monitor: (monitor.algorithm.param, monitor.aims.target) for monitor in monitors}
+    notes: dict[object, list[object]] = {key: [] for key in keys.values()}
+    going, latest = list(monitors), {}
+    while going and space.process.steps < depth and (yield from space.extend()):
+        spectrum = space.projected.spectrum
+        yield from watch.charge(going)
+        for key in dict.fromkeys(keys[monitor] for monitor in going):
+            alike = [monitor for monitor in going if keys[monitor] == key]
+            lam = alike[0].choose_lambda(seen_by(alike[0]))
+            u = space.projected.solve(lam)  # u = argmin |H u - beta e_1|^2 + lambda^2 |u|^2
+            figures = (float(space.residual_norm(lam)), lam, float(space.error_norm(u)))
+            yield from watch.charge(alike)
+            for monitor in alike:
+                latest[monitor], step = u, seen_by(monitor)
+                residual_of_u = (yield from space.residual(u)) if monitor.needs_residual else None
+                if (yield from monitor.observe(step, *figures, residual_of_u)):
+                    monitor.kept = Kept(step.number, None, u, spectrum, space.process.matrix)
+                yield from watch.charge([monitor])
+        going = [monitor for monitor in going if monitor.status is None]
 
     images = {}
     for monitor in monitors:
@@ -81,4 +97,5 @@ def _cycle(
         elif monitor.status is None:
             is_latest = kept.step == monitor.history.steps
             images[monitor] = kept.image if is_latest else (yield from image(latest[monitor]))
+        yield from watch.charge([monitor])
     return images

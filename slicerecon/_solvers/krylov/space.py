@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._projectors.arrays import Arrays
 from ..._projectors.pair import Operator, Steps, Vector
-from .basis import Fit
+from .basis import Basis, Fit
 from .processes import Arnoldi, GolubKahan, Process
 from .projected import Projected
 
@@ -31,19 +31,24 @@ class KrylovSpace:
         data: Vector,
         truth: Vector | None = None,
         keep_residuals: bool | None = None,
+        keep_images: bool = False,
     ) -> None:
-        """By default, residuals are kept where their norms need them."""
+        """By default, residuals are kept where their norms need them.
+
+        With `keep_images`, an image costs AB no projection either.
+        """
         side, process = method.split("-")
         self._arrays, self._data = arrays, data
         self._process_type = Arnoldi if process == "gmres" else GolubKahan
         self._ab = side == "ab"
         keeps = not self._ab if keep_residuals is None else keep_residuals
         self._data_fit = Fit(arrays, data) if keeps else None
+        self._images = Basis(arrays) if keep_images and self._ab else None
         self._truth_fit = None if truth is None else Fit(arrays, truth)
 
     def start(self) -> Steps[None]:
         start = self._data if self._ab else (yield Operator.BACK, self._data)
-        actions = _actions(self._arrays, self._ab, self._data_fit, self._truth_fit)
+        actions = _actions(self._arrays, self._ab, self._data_fit, self._truth_fit, self._images)
         beta = yield from self._arrays.norm(start)
         self.process = self._process_type(self._arrays, start, beta, *actions)
 
@@ -73,17 +78,21 @@ class KrylovSpace:
         return np.array(np.nan) if self._truth_fit is None else self._truth_fit.distance(u)
 
     def image(self, u: np.ndarray) -> Steps[Vector]:
+        if self._images is not None:
+            return (yield from self._images.combine(u))
         combined = yield from self.process.basis.combine(u)
         return (yield Operator.BACK, combined) if self._ab else combined
 
 
 def _actions(
-    arrays: Arrays, ab: bool, data_fit: Fit | None, truth_fit: Fit | None
+    arrays: Arrays, ab: bool, data_fit: Fit | None, truth_fit: Fit | None, images: Basis | None
 ) -> tuple[Callable[[Vector], Steps[Vector]], Callable[[Vector], Steps[Vector]]]:
     """M and M^T. They hold no reference to the space, so its memory is freed when it is dropped."""
 
     def apply(q: Vector) -> Steps[Vector]:
         image = (yield Operator.BACK, q) if ab else q
+        if images is not None:
+            yield from images.append(image)
         sinogram = yield Operator.FORWARD, image
         news = ((truth_fit, image), (data_fit, sinogram))
         yield from Fit.extend(arrays, [(fit, direction) for fit, direction in news if fit])

@@ -1,1 +1,1 @@
-"""Total variation, Huber's prior and bounds on the image."""
+"""Priors and bounds on the image. Each prior is a proximal map, which `splitting.py` calls."""

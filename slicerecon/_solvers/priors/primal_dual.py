@@ -16,11 +16,11 @@ import numpy as np
 from ..._geometry import bins_per_pixel
 from ..._projectors.filters import Filter, padded_length, view_filter
 from ..._projectors.pair import Operator, Steps
-from ..monitor import Kept, Monitor
+from ..monitor import Monitor
 from ..problem import Status
 from ..slices import Slice
-from .penalties import TotalVariation
 from .response import Response
+from .tv import TotalVariation
 
 # t over the geometric mean of the steps that suit the prior and the data. It took the fewest
 # rounds on generated discs with holes, over 40 to 110 degrees and with 0.5% to 4% of noise.
@@ -61,8 +61,7 @@ def primal_dual(
             residual, z, difference, *(yield from slice_.error(z))
         )
         del before, difference
-        if (yield from monitor.observe(norm, lam, errors[0] if errors else math.nan, residual)):
-            monitor.kept = Kept(monitor.history.steps, z)
+        yield from monitor.observe_image(z, norm, lam, errors[0] if errors else math.nan, residual)
         rounds = monitor.history.steps
         # An empty slice has no size of its own to measure changes by.
         length = max(length, typical * math.sqrt(size))

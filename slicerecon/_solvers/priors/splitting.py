@@ -14,18 +14,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..._functions import UserFunction
 from ..._projectors.arrays import Arrays, Sum
 from ..._projectors.pair import Operator, Steps, Vector
 from ..._settings import process_of
 from ..adapters import Adapter, through
 from ..krylov.space import KrylovSpace
-from ..monitor import Kept, Monitor
+from ..monitor import Monitor, Stopwatch
 from ..problem import Status
 from ..slices import Slice
 from .bounds import Bounds, bounds_of
-from .penalties import Ridge, TotalVariation
+from .denoiser import Denoiser
+from .penalty import Penalty, penalty_type
 from .primal_dual import primal_dual
 from .response import Response, measure_response
+from .tv import TotalVariation
 from .wedge import gradient_metric, has_wedge, weight_factor
 from .weight import first_weight
 
@@ -34,6 +37,8 @@ _INNER_STEPS = {"gkb": 2, "gmres": 1}
 _RELAXATION = 1.6
 # The image has converged when a round changes it by less than this fraction.
 _SETTLED = 2e-3
+# With a denoiser, the rounds end when so many have not lowered the change by a tenth.
+_PATIENCE = 6
 # rho, as a multiple of the gain of B A at the frequency where noise overtakes signal. The second
 # of each pair is for a start from a first image, which is already near the end.
 _RHO, _RHO_STOPPING_EARLY = (3.0, 1.5), (10.0, 30.0)
@@ -41,32 +46,40 @@ _RHO, _RHO_STOPPING_EARLY = (3.0, 1.5), (10.0, 30.0)
 _NO_SIGNAL_FREQUENCY = 0.06
 
 
-def split(slice_: Slice, monitors: Sequence[Monitor]) -> Steps[None]:
+def split(slice_: Slice, monitors: Sequence[Monitor], watch: Stopwatch) -> Steps[None]:
     response = yield from measure_response(slice_.arrays, slice_.problem.shape)
     bounds = bounds_of(slice_, monitors[0].algorithm)
+    yield from watch.charge(monitors)
     for monitor in monitors:
         yield from _rounds(slice_, monitor, response, bounds)
+        yield from watch.charge([monitor])
 
 
 def _rounds(slice_: Slice, monitor: Monitor, response: Response, bounds: Bounds) -> Steps[None]:
     arrays, algorithm = slice_.arrays, monitor.algorithm
-    penalty: TotalVariation | Ridge = Ridge(arrays, bounds)
-    if algorithm.prior != "tikhonov":
-        penalty = TotalVariation(arrays, slice_.problem.shape, bounds, algorithm.prior == "huber")
+    penalty: Penalty
+    if isinstance(algorithm.prior, UserFunction):
+        penalty = Denoiser(slice_, bounds, algorithm.prior)
+    else:
+        penalty = penalty_type(algorithm.prior)(arrays, slice_.problem.shape, bounds)
     # Under the constraint alone, the automatic rules regularise by stopping early.
     early = algorithm.prior == "tikhonov" and algorithm.is_automatic
     rho = (_RHO_STOPPING_EARLY if early else _RHO)[algorithm.start == "fbp"]
     rho *= response.at(slice_.typical.bandwidth or (0.0 if early else _NO_SIGNAL_FREQUENCY))
-    relaxation = 1.0 if early else _RELAXATION
-    lam = 0.0 if early else first_weight(slice_, algorithm, response, rho)
+    relaxation = 1.0 if early or isinstance(penalty, Denoiser) else _RELAXATION
+    lam = 0.0 if early else first_weight(monitor, response, rho)
     is_limited = slice_.problem.geometry is not None and has_wedge(slice_.geometry.angles_rad)
-    if is_limited and algorithm.is_automatic and isinstance(penalty, TotalVariation) and lam > 0:
+    # A user's own pair may have no transpose, and other directions.
+    is_ours = algorithm.is_automatic and not algorithm.pair
+    if is_limited and is_ours and isinstance(penalty, TotalVariation) and lam > 0:
         angles = slice_.geometry.angles_rad
         penalty.metric = gradient_metric(angles)
         lam *= weight_factor(angles, slice_.typical.norm / slice_.typical_norm)
         return (yield from primal_dual(slice_, monitor, response, penalty, lam))
     steered = algorithm.param in ("dp", "target")
     lowest, highest = lam / 30, lam * 30
+    # Denoisers differ in what they make of a strength. One that lets the noise be fitted gets more.
+    is_raised = isinstance(penalty, Denoiser) and algorithm.param == "noise"
     # An empty slice has no size to measure changes by, so that of the noise in its image stands in.
     faintest = slice_.noise.norm / math.sqrt(rho) if algorithm.param == "noise" else 0.0
     converges = algorithm.stop == "converged"
@@ -74,7 +87,10 @@ def _rounds(slice_: Slice, monitor: Monitor, response: Response, bounds: Bounds)
 
     w = arrays.xp.zeros(math.prod(slice_.problem.shape), dtype=arrays.dtype)
     x = z = w.copy() if slice_.start is None else slice_.start
+    changes: list[float] = []
     while monitor.status is None:
+        if isinstance(algorithm.param, UserFunction):
+            lam = _own_weight(monitor, z)
         misfit = yield from slice_.residual(x)
         pull = yield from arrays.mix((1, z), (-1, w), (-1, x))
         target = yield from _joined(arrays, misfit, math.sqrt(rho), pull)
@@ -88,18 +104,33 @@ def _rounds(slice_: Slice, monitor: Monitor, response: Response, bounds: Bounds)
         norm, size, change, *errors = yield from arrays.norms(
             misfit, z, (yield from arrays.mix((1, z), (-1, before))), *(yield from slice_.error(z))
         )
-        if (yield from monitor.observe(norm, lam, errors[0] if errors else math.nan, misfit)):
-            monitor.kept = Kept(monitor.history.steps, z)
+        yield from monitor.observe_image(z, norm, lam, errors[0] if errors else math.nan, misfit)
+        changes.append(change)
         if converges and change <= _SETTLED * max(size, faintest):
             # With missing angles, these rounds slow down long before they reach the minimum.
             monitor.status = Status.STAGNATION if is_limited else Status.CONVERGED
-        if isinstance(penalty, TotalVariation):
-            yield from penalty.adapt(monitor.history.steps, z)
-        if steered and monitor.history.steps >= 3 and norm > 0:
+        elif converges and isinstance(penalty, Denoiser) and _has_stalled(changes):
+            monitor.status = Status.STAGNATION
+        yield from penalty.adapt(monitor.history.steps, z)
+        if (
+            (steered or (is_raised and norm < monitor.aims.target))
+            and monitor.history.steps >= 3
+            and norm > 0
+        ):
             # The image follows a new weight with some delay, so the corrections must die away.
             gain = 40 / (monitor.history.steps + 2)
-            lam *= float(np.clip(monitor.target / norm, 0.8, 1.25)) ** gain
+            lam *= float(np.clip(monitor.aims.target / norm, 0.8, 1.25)) ** gain
             lam = min(max(lam, lowest), highest)
+
+
+def _own_weight(monitor: Monitor, image: Vector) -> float:
+    step = monitor.step(monitor.history.steps + 1, lambda _: image)
+    return monitor.choose_lambda(step) / monitor.lambda_unit
+
+
+def _has_stalled(changes: Sequence[float]) -> bool:
+    """A denoiser need not be a proximal map, and then the rounds may never come to rest."""
+    return len(changes) > _PATIENCE and min(changes[-_PATIENCE:]) > 0.9 * min(changes[:-_PATIENCE])
 
 
 def _corrected(arrays: Arrays, method: str, x: Vector, target: Vector) -> Steps[Vector]:

@@ -4,17 +4,23 @@ import math
 
 import numpy as np
 
+from ..._functions import UserFunction
 from ..._projectors.filters import view_gaps
-from ..algorithm import Algorithm
+from ..monitor import Monitor
 from ..slices import Slice
 from .response import Response
 
+# A denoiser's strength over the step by which total variation would shrink a gradient. From 1 to
+# 1.25 suited non-local means, cosine thresholding and total variation alike.
+_STRENGTH = 1.15
 
-def first_weight(slice_: Slice, algorithm: Algorithm, response: Response, rho: float) -> float:
-    if algorithm.param == "none":
+
+def first_weight(monitor: Monitor, response: Response, rho: float) -> float:
+    slice_, algorithm = monitor.slice, monitor.algorithm
+    if algorithm.param == "none" or isinstance(algorithm.param, UserFunction):
         return 0.0
     if not isinstance(algorithm.param, str):
-        return algorithm.param / slice_.scale if algorithm.prior != "tikhonov" else algorithm.param
+        return algorithm.param / monitor.lambda_unit
     if algorithm.prior == "tikhonov":
         return math.sqrt(0.1 * rho) if slice_.noise.norm else 0.0
     deviation, for_detail = slice_.noise.norm / math.sqrt(slice_.data.size), 1.0
@@ -25,7 +31,8 @@ def first_weight(slice_: Slice, algorithm: Algorithm, response: Response, rho: f
     deviation = unwanted / math.sqrt(slice_.data.size)
     # A multiple of the noise that B puts into a pixel, fitted on the quality benchmark.
     multiple = 1.7 * (unwanted / slice_.typical_norm / 0.03) ** 0.1 * for_detail
-    return multiple * algorithm.tau * deviation * math.sqrt(response.diagonal)
+    weight = multiple * algorithm.tau * deviation * math.sqrt(response.diagonal)
+    return _STRENGTH * weight / rho if isinstance(algorithm.prior, UserFunction) else weight
 
 
 def _for_detail(slice_: Slice) -> float:

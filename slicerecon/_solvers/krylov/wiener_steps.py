@@ -14,14 +14,13 @@ import numpy as np
 from ..._projectors.pair import Steps
 from ..._settings import process_of
 from ..adapters import filtered, through
-from ..monitor import Monitor
+from ..monitor import Monitor, Stopwatch
 from ..problem import Status
+from ..rules import ParameterRule
+from ..rules.step import Step
 from ..slices import Slice
 from ..wiener import Wiener
 from .hybrid import hybrid
-from .parameters import ParameterRule
-from .space import KrylovSpace
-from .stopping import History, StoppingRule
 
 # The steps in which a process gives every frequency its gain.
 _LEAST_STEPS = {"gkb": 5, "gmres": 3}
@@ -37,7 +36,7 @@ MOST_WIENER_STEPS = 20
 
 
 def follow_wiener(
-    slice_: Slice, monitors: Sequence[Monitor], depth: int, restart: bool
+    slice_: Slice, monitors: Sequence[Monitor], watch: Stopwatch, depth: int, restart: bool
 ) -> Steps[None]:
     """The hybrid loop, with a filter of B and both rules designed for Wiener's gains."""
     wiener, algorithm = slice_.wiener, monitors[0].algorithm
@@ -49,9 +48,9 @@ def follow_wiener(
     knee = max(_KNEE * min(fit, 1) ** 2, _LOWEST_KNEE)
     response, least = wiener.response(knee), _LEAST_STEPS[process_of(algorithm.method)]
     for monitor in monitors:
-        monitor.parameter_rule = _nearest_gain(wiener, start_gains, response, knee)
-        monitor.stopping = Settled(least, max(wiener.expected_residual, monitor.rounding))
-    steps = hybrid(slice_, monitors, slice_.start, depth, restart, residual)
+        monitor.choose_lambda = _nearest_gain(wiener, start_gains, response, knee)
+        monitor.should_stop = Settled(least, max(wiener.expected_residual, monitor.rounding))
+    steps = hybrid(slice_, monitors, watch, slice_.start, depth, restart, residual)
     del residual
     yield from through(filtered(wiener.filter(slice_.arrays, response, _CEILING)), steps)
 
@@ -61,7 +60,8 @@ def _nearest_gain(
 ) -> ParameterRule:
     lambdas = knee * np.geomspace(0.5, 8, 100)
 
-    def choose(space: KrylovSpace) -> float:
+    def choose(step: Step) -> float:
+        space = step._krylov
         reached = space.projected.solve(lambdas) @ space.process.polynomials(response)
         gains = start_gains + (1 - start_gains) * response * reached
         return float(lambdas[np.argmin((gains - wiener.goal) ** 2 @ wiener.energies)])
@@ -70,13 +70,14 @@ def _nearest_gain(
 
 
 @dataclass
-class Settled(StoppingRule):
+class Settled:
     """Stops when the gains have had `least` steps, and the residual has all but ceased to fall."""
 
     least: int
     expected_residual: float
 
-    def check(self, history: History) -> Status | None:
+    def __call__(self, step: Step) -> Status | None:
+        history = step._history
         if history.steps < self.least:
             return None
         earlier, now = history.residuals[-3], history.residuals[-1]

@@ -1,0 +1,46 @@
+"""A user's own functions in a job: checked before it begins, and named in its stores."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+from .._clusters.cluster import Cluster
+from .._functions import UserFunction
+from .._geometry import Geometry
+from .._solvers.algorithm import Algorithm
+from .._solvers.own_parts import check_pair
+from .._tasks.job import Output
+from .reconstruction import Reconstruction
+
+
+def check_own_parts(job: Reconstruction, cluster: Cluster | None) -> None:
+    """Refuses a function that cannot be sent, and a pair that does not fit."""
+    kinds: dict[object, Algorithm] = {}
+    for output in job.outputs():
+        for function in _functions(job, output):
+            _ = function.pickled
+        kinds |= {(a.pair, a.method, a.back): a for _, a in output.algorithms if a.pair}
+    geometry = replace(job.geometry, center=job.recipe.centers[0])
+    check = partial(_check_pairs, list(kinds.values()), geometry)
+    # The workers of a running cluster may have libraries and devices that the client lacks.
+    if kinds and cluster and cluster.is_external:
+        cluster.map(check, [slice(None)] if cluster.threads else [])
+    else:
+        check(slice(None))
+
+
+def _check_pairs(algorithms: list[Algorithm], geometry: Geometry, _: slice) -> None:
+    for algorithm in algorithms:
+        check_pair(algorithm, geometry)
+
+
+def functions_text(job: Reconstruction, output: Output) -> str | None:
+    """Each function's setting, name and fingerprint, by which a resumed job knows it again."""
+    lines = (f"{one.setting} {one.name} {one.fingerprint}" for one in _functions(job, output))
+    return "; ".join(dict.fromkeys(lines)) or None
+
+
+def _functions(job: Reconstruction, output: Output) -> Iterator[UserFunction]:
+    for _, one in output.algorithms:
+        parts = (one.pair, one.prior, one.param, one.stop, job.request.python.correction)
+        yield from (part for part in parts if isinstance(part, UserFunction))

@@ -1,0 +1,38 @@
+"""Huber's prior: total variation that counts small gradients by their squares, to keep texture."""
+
+import numpy as np
+
+from ..._projectors.arrays import Arrays
+from ..._projectors.pair import Steps, Vector
+from .tv import TotalVariation
+
+# Enough pixels to give a median to 1%.
+_SAMPLES = 20_000
+# The threshold is this multiple of the image's typical gradient, in each of these rounds. Both were
+# settled on the quality benchmark.
+_THRESHOLD, _THRESHOLD_ROUNDS = 1.5, range(3, 13)
+
+
+class Huber(TotalVariation):
+    def adapt(self, rounds: int, image: Vector) -> Steps[None]:
+        """Fits the threshold to the image, in the early rounds."""
+        if rounds in _THRESHOLD_ROUNDS:
+            self.threshold = _THRESHOLD * (yield from self.typical_gradient(image))
+
+    def typical_gradient(self, image: Vector) -> Steps[float]:
+        """The median length within the object. It is next to 0 unless the object has texture."""
+        if self._width == 1 or image.size <= self._width + 1:
+            return 0.0
+        samples = yield from self._arrays.together(_sample, image, self._width)
+        here, below, beside = yield from self._arrays.fetch(samples)
+        inside = np.abs(here) > 0.5 * np.abs(here).mean()
+        lengths = np.hypot(below - here, beside - here)[inside]
+        return float(np.median(lengths)) if lengths.size else 0.0
+
+
+def _sample(arrays: Arrays, images: Vector, width: int) -> Vector:
+    """Pixels from all over, and their two neighbours."""
+    size = images.shape[1]
+    at = np.arange(0, size - width - 1, size // _SAMPLES | 1)
+    at = at[at % width < width - 1]
+    return arrays.xp.take(images, arrays.xp.asarray(at + np.array([[0], [width], [1]])), axis=1)

@@ -1,0 +1,11 @@
+"""Tikhonov's penalty, where bounds keep the problem from being linear."""
+
+from ..._projectors.pair import Steps, Vector
+from .penalty import Penalty
+
+
+class Ridge(Penalty):
+    """lambda^2 |x|^2 / 2."""
+
+    def nearest(self, v: Vector, lam: float, rho: float) -> Steps[Vector]:
+        return self._bounded(v, float(rho / (rho + lam**2)))

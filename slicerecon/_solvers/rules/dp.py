@@ -1,0 +1,28 @@
+"""Morozov's discrepancy principle, for lambda and for the last step."""
+
+import numpy as np
+
+from ..problem import Status
+from .search import ZOOM_POINTS, ZOOMS, search_grid, spread
+from .step import Step
+
+
+def should_stop(step: Step) -> Status | None:
+    is_met = step._history.residuals[-1] <= step._algorithm.tau * step._aims.noise
+    return Status.DISCREPANCY if is_met else None
+
+
+def choose_lambda(step: Step) -> float:
+    """The largest lambda whose true residual is at most `target`, or 0 while none is."""
+    residual_norm, target = step._krylov.residual_norm, step._aims.target
+    grid = search_grid(step._spectrum)
+    # For BA the true residual need not rise with lambda, so this is a search and no bisection.
+    for zoom in range(ZOOMS + 2):
+        within = np.flatnonzero(residual_norm(grid) <= target * (1 - 1e-9))
+        if not within.size:
+            return float(grid[0]) if zoom else 0.0
+        found = float(grid[within[-1]])
+        if within[-1] == len(grid) - 1:
+            break
+        grid = spread(np.log10(found), np.log10(grid[within[-1] + 1]), ZOOM_POINTS)
+    return found
