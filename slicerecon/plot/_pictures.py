@@ -13,7 +13,8 @@ from .._errors import SliceReconError
 from .._settings import FBP
 from ._style import at_slice, plain, read
 
-_COLUMNS = 6
+# The truth, four methods and two baselines.
+_COLUMNS = 7
 
 
 def grey_window(images: Sequence[np.ndarray]) -> tuple[float, float]:
