@@ -207,7 +207,7 @@ class Reconstruction:
         for output in reversed(self.outputs()):
             settings, algorithm = output.algorithms[0]
             # A user's rule that fails must take no other run with it.
-            if not algorithm.needs_images:
+            if not algorithm.has_own_rules:
                 settings = replace(settings, param="auto", stop="auto")
             groups[settings, algorithm.pair].append(output)
         order = sorted(

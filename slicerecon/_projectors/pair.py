@@ -36,6 +36,10 @@ class Pair(Protocol):
         """Return new vectors, each independent of its batch mates. The batch is not changed."""
 
 
+class Projection:
+    """Marks an `Operation` that is a projection, by another pair than the batch's."""
+
+
 # Vector work that a device does for many slices at once: an answer for each one's argument.
 Operation = Callable[[Sequence[Any]], Sequence[Any]]
 Request = tuple[Operator | Operation, Any]

@@ -10,7 +10,7 @@ from .support import Mask
 from .tuning import Tuning
 
 # Raised whenever an `auto` rule changes its images, so that a resumed job can say so.
-AUTO_RULES = 3
+AUTO_RULES = 4
 _OF_ITERATIONS = ("param", "stop", "max_iter", "rns_tol", "back", "weights", "metal", "start")
 
 
@@ -58,10 +58,13 @@ class Algorithm:
     keeps_iterates: bool = False
 
     @property
+    def has_own_rules(self) -> bool:
+        return isinstance(self.param, UserFunction) or isinstance(self.stop, UserFunction)
+
+    @property
     def needs_images(self) -> bool:
         """Whether each step's image must be at hand."""
-        rules = (self.param, self.stop)
-        return self.keeps_iterates or any(isinstance(rule, UserFunction) for rule in rules)
+        return self.keeps_iterates or self.has_own_rules or self.stop == "settled"
 
     @property
     def back_used(self) -> str:

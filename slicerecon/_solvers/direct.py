@@ -26,12 +26,12 @@ def direct(problem: Problem, algorithm: Algorithm, arrays: Arrays) -> Steps[Solu
     is_sure, sinogram = True, arrays.to_device(data)
     if algorithm.filter == "auto":
         slice_ = Slice(problem, sinogram, algorithm, arrays)
-        wiener, is_sure = slice_.wiener, slice_.noise.is_sure
-        window, noise_norm = wiener.window(wiener.direct_gains()), slice_.scale * slice_.noise.norm
+        is_sure, noise_norm = slice_.noise.is_sure, slice_.scale * slice_.noise.norm
+        image = slice_.wiener_image(slice_.sinogram, slice_.margin).reshape(-1)
+        image = arrays.xp.ldexp(slice_.on_full_grid(image), slice_.exponent).reshape(problem.shape)
     else:
-        window = WINDOWS[algorithm.filter]
-    margin = margin_for(geometry) * problem.is_truncated
-    image = fbp(sinogram, geometry, margin, window, problem.is_fourier, arrays)
+        margin, window = margin_for(geometry) * problem.is_truncated, WINDOWS[algorithm.filter]
+        image = fbp(sinogram, geometry, margin, window, problem.is_fourier, arrays)
     if problem.uncoupled is not None:
         sinogram = arrays.to_device(problem.uncoupled)
     misfit = yield from arrays.add(

@@ -88,6 +88,7 @@ class Monitor:
         self, step: Step, residual_norm: float, lam: float, error: float, residual: Vector | None
     ) -> Steps[bool]:
         """Record a step and ask the stopping rule. Returns whether to keep this step."""
+        residual_norm = math.hypot(residual_norm, self.slice.outside_band)
         self.history.record(residual_norm, lam, error / self.slice.truth_norm)
         if self.slice.roots is not None:
             self._unweighted.append((yield from self.slice.unweighted_norm(residual)))
@@ -122,6 +123,7 @@ class Monitor:
         image = self.kept.image
         if image is None:
             image = arrays.xp.zeros(math.prod(slice_.problem.shape), dtype=arrays.dtype)
+        image = slice_.on_full_grid(image)
         projected = yield Operator.FORWARD, image
         residual = yield from arrays.mix((1, slice_.own_data().reshape(-1)), (-1, projected))
         del projected

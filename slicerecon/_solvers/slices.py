@@ -12,9 +12,11 @@ from .._projectors.pair import Operator, Steps, T, Vector
 from .._settings import FBP
 from .adapters import through, weighted
 from .algorithm import Algorithm
+from .band import Band
 from .fbp import fbp, smooth_image
 from .metal import bridge, reduce_metal
 from .noise import measure_noise
+from .priors.wedge import has_wedge
 from .problem import Problem
 from .truncation import margin_for
 from .weights import Depths
@@ -23,6 +25,10 @@ from .wiener import Wiener
 # Rays through something dense have the roots of their weights multiplied by this, under a linear
 # method. That makes streaks of the trace's edges, however well they were measured.
 _IN_THE_TRACE = 0.3
+# A band ends at a multiple of the frequency above which Wiener's gain stays under a limit: (limit,
+# multiple). A prior recovers edges from fainter signal. On the quality benchmark's settling half,
+# these change no error by 1%.
+_OF_LINEAR, _OF_EDGES = (0.03, 1.1), (0.03, 1.5)
 WEIGHTED = "starved rays count for less; --weights none counts all alike"
 BRIDGED = "the shadows of dense things are bridged; --metal none leaves them"
 
@@ -65,6 +71,14 @@ class Slice:
         noise = measure_noise(calm, angles, known, density, arrays, is_wide)
         self.plain_noise = noise._replace(aliasing=0.0) if algorithm.is_pixelated else noise
         self._weigh(self._count_roots())
+        # With a band, `data`, `start` and all that is projected are within it.
+        self.band = self._choose_band()
+        # The sinogram on that grid, and the norm of the data that it leaves out.
+        self.sinogram, self.outside_band = self.measured, 0.0
+        if self.band:
+            self.sinogram = self.band.of_sinogram(self.measured)
+            self.data = self.sinogram.reshape(-1)
+            self.outside_band = math.sqrt(max(self.norm**2 - self._norm(self.data) ** 2, 0))
 
     def prepare(self) -> Steps[None]:
         """Makes the start. Bridging metal changes the weights too."""
@@ -72,7 +86,7 @@ class Slice:
         if algorithm.start != "fbp":
             self.start = self._outside if algorithm.guesses_outside else None
             return
-        self.start = yield from self._filtered_back_projection(self.measured)
+        self.start = yield from self._filtered_back_projection(self.sinogram)
         if algorithm.metal == "none" or not self._depths or self._depths.shadow is None:
             return
         found = yield from reduce_metal(
@@ -100,6 +114,11 @@ class Slice:
         )
 
     @property
+    def grid(self) -> Geometry:
+        """The geometry on which the steps are taken."""
+        return self.band.coarse if self.band else self.geometry
+
+    @property
     def wiener(self) -> Wiener:
         tau, is_pixelated = self._algorithm.tau, self._algorithm.is_pixelated
         return Wiener(self.geometry, self.noise, tau, is_pixelated, self.typical)
@@ -107,7 +126,7 @@ class Slice:
     @property
     def margin(self) -> int:
         """How far beyond the detector, in bins, the object's shadow is taken to reach."""
-        return margin_for(self.geometry) if self.problem.is_truncated else 0
+        return margin_for(self.grid) if self.problem.is_truncated else 0
 
     @property
     def scale(self) -> float:
@@ -150,11 +169,41 @@ class Slice:
             return steps
         return through(weighted(weigher(self.arrays, self.roots.shape[1], self.roots)), steps)
 
+    def in_band(self, steps: Steps[T]) -> Steps[T]:
+        """`steps` on the band's pair, if there is a band."""
+        return through(self.band.project, steps) if self.band else steps
+
+    def on_full_grid(self, image: Vector) -> Vector:
+        is_full = image.size == math.prod(self.problem.shape)
+        return self.band.widened(image) if self.band and not is_full else image
+
+    def wiener_image(self, sinogram: Vector, margin: int) -> Vector:
+        """By filtered back projection under Wiener's filter, on the grid of the steps."""
+        window = (wiener := self.wiener).window(wiener.direct_gains())
+        window = self.band.window(window) if self.band else window
+        return fbp(sinogram, self.grid, margin, window, self.problem.is_fourier, self.arrays)
+
     def error(self, image: Vector) -> Steps[list[Vector]]:
         """The image less the truth, if there is one."""
         if self.truth is None:
             return []
         return [(yield from self.arrays.mix((1, image), (-1, self.truth)))]
+
+    def _choose_band(self) -> Band | None:
+        """Only the `auto` rules know which frequencies they want. Weights would mix them."""
+        algorithm, geometry = self._algorithm, self.problem.geometry
+        is_by_spectrum = algorithm.param == "wiener" or algorithm.method == FBP
+        has_prior = algorithm.prior in ("tv", "huber") and algorithm.is_automatic
+        if not geometry or not self.problem.is_fourier or self.roots is not None or algorithm.pair:
+            return None
+        if has_prior and algorithm.start == "fbp" and not has_wedge(geometry.angles_rad):
+            # A sharp thing that lies in few slices has signal beyond the volume's band.
+            (most_gain, room), wiener = _OF_EDGES, Wiener(geometry, self.noise, algorithm.tau)
+        elif is_by_spectrum:
+            (most_gain, room), wiener = _OF_LINEAR, self.wiener
+        else:
+            return None
+        return Band.up_to(room * wiener.band_edge(most_gain), geometry, self.arrays)
 
     def _count_roots(self) -> Vector | None:
         depths, weights = self._depths, self._algorithm.weights
@@ -184,16 +233,16 @@ class Slice:
         """A blurred guess at what the detector does not see, which the data cannot settle."""
         if not self.margin:
             return None
-        given = (self.measured, self.geometry, self.margin, self.problem.is_fourier, self.arrays)
-        return smooth_image(*given).reshape(-1)
+        given = (self.sinogram, self.grid, self.margin, self.problem.is_fourier, self.arrays)
+        image = smooth_image(*given).reshape(-1)
+        return image * math.sqrt(self.band.bin_share) if self.band else image
 
     def _filtered_back_projection(self, sinogram: Vector) -> Steps[Vector]:
         """Under Wiener's filter, within the field that every view sees."""
-        arrays, geometry, wiener, outside = self.arrays, self.geometry, self.wiener, self._outside
+        arrays, geometry, outside = self.arrays, self.grid, self._outside
         if outside is not None:
             sinogram = sinogram - (yield Operator.FORWARD, outside).reshape(sinogram.shape)
-        window = wiener.window(wiener.direct_gains())
-        image = fbp(sinogram, geometry, 0, window, self.problem.is_fourier, arrays).reshape(-1)
+        image = self.wiener_image(sinogram, 0).reshape(-1)
         y, x = (arrays.to_device(np.square(np.arange(n) - (n - 1) / 2)) for n in geometry.shape)
         image *= (x < float(field_radius(geometry)) ** 2 - y[:, None]).reshape(-1)
         return image if outside is None else outside + image

@@ -53,7 +53,7 @@ def solve_slice(
     # Those that differ in nothing but their rules share a Krylov space.
     groups = defaultdict(list)
     for a in choices:
-        groups[a.start, a.back, a.weights, a.metal, a.param == "wiener"].append(a)
+        groups[a.start, a.back, a.weights, a.metal, a.param == "wiener", a.is_automatic].append(a)
     sinogram, solutions = arrays.to_device(problem.data), dict[Algorithm, Solution]()
     watch = Stopwatch()
     for group in groups.values():
@@ -69,11 +69,11 @@ def solve_slice(
 def _solve_alike(
     slice_: Slice, choices: Sequence[Algorithm], watch: Stopwatch, depth: int, restart: bool
 ) -> Steps[dict[Algorithm, Solution]]:
-    yield from slice_.prepare()
+    yield from slice_.in_band(slice_.prepare())
     monitors = [Monitor(slice_, algorithm) for algorithm in choices]
     yield from watch.charge(monitors)
     steps = slice_.weighted(_iterate(slice_, monitors, watch, depth, restart))
-    yield from through(matched, steps) if choices[0].back == "matched" else steps
+    yield from slice_.in_band(through(matched, steps) if choices[0].back == "matched" else steps)
     if any(monitor.status is None for monitor in monitors):
         raise TooDeepError
     solutions = {}

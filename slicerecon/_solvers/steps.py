@@ -13,7 +13,7 @@ from typing import Any
 
 from .._projectors.cuda_arrays import Waiting
 from .._projectors.jit import clock
-from .._projectors.pair import Operation, Operator, Pair, Request, Steps, T
+from .._projectors.pair import Operation, Operator, Pair, Projection, Request, Steps, T
 
 
 def elapsed() -> Steps[float]:
@@ -94,7 +94,7 @@ def _serve(pair: Pair, batch: list[Solve]) -> None:
 
 
 def _cost(wanted: Operator | Operation) -> int:
-    return 2 if isinstance(wanted, Operator) else isinstance(wanted, Waiting)
+    return 2 if isinstance(wanted, Operator | Projection) else isinstance(wanted, Waiting)
 
 
 def run_alone(pair: Pair, steps: Steps[T]) -> T:

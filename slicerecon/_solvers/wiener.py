@@ -72,6 +72,7 @@ class Wiener:
         # The image's energy in each band, for a gain of 1.
         areas = bands.sizes * np.minimum(self.frequencies, self.overlap)
         self.energies = areas * (signal + unwanted)
+        self._errors = areas * unwanted * self.goal
         # The white noise that would disturb this image as much as the real noise does.
         passed = areas * self.goal**2 + 1e-300
         self.deviation = math.sqrt(passed @ bands.noise / passed.sum())
@@ -88,6 +89,16 @@ class Wiener:
         across = slice(below[0] - 1, below[0] + 1)
         frequency = np.interp(-0.5, -self.goal[across], self.frequencies[across])
         return max(0.5 / float(frequency) / bins_per_pixel(self._geometry), 1.0)
+
+    @property
+    def expected_error(self) -> float:
+        """Of the image, relative to its norm. Detail that noise hides altogether adds to it."""
+        return math.sqrt(self._errors.sum() / (self.energies @ self.goal**2 + 1e-300))
+
+    def band_edge(self, most_gain: float) -> float:
+        """The frequency above which the goal stays under `most_gain`, and so may be taken for 0."""
+        above = np.flatnonzero(self.goal >= most_gain)
+        return float(np.append(self.frequencies, 0.5)[above[-1] + 1 if above.size else 0])
 
     def direct_gains(self) -> np.ndarray:
         """For a plain ramp, which also turns the gaps between views into streaks."""
@@ -106,17 +117,27 @@ class Wiener:
             / (np.sinc(f) * np.sinc(np.minimum(shadow * f, 0.5))) ** 2
         )
 
-    def filter(self, arrays: Arrays, gains: np.ndarray, ceiling: float = np.inf) -> Filter:
-        """A symmetric F. With a `ceiling`, that is the most that B F A makes of a lone view."""
-        bins = self._geometry.bins
+    def filter(
+        self,
+        arrays: Arrays,
+        gains: np.ndarray,
+        ceiling: float = np.inf,
+        grid: Geometry | None = None,
+    ) -> Filter:
+        """A symmetric F. With a `ceiling`, that is the most that B F A makes of a lone view.
+
+        `grid` is that of a band, whose fewer bins F is to take.
+        """
+        grid = grid or self._geometry
+        bins, share = grid.bins, grid.bins / self._geometry.bins
         length = padded_length(bins)
-        window = self.window(gains)(np.fft.rfftfreq(length))
-        parts = (self._gaps, ram_lak(length), ceiling * self._ceilings, window)
+        window = self.window(gains)(share * np.fft.rfftfreq(length))
+        parts = (self._gaps, share * ram_lak(length), ceiling * self._ceilings, window)
         gaps, ramp, ceilings, window = map(arrays.to_device, parts)
         plain = view_filter(arrays, bins, arrays.xp.minimum(gaps * ramp, ceilings) * window)
         if not is_offset_scan(self._geometry):
             return plain
-        weigh = weigher(arrays, bins, arrays.to_device(np.sqrt(redundancy(self._geometry))[None]))
+        weigh = weigher(arrays, bins, arrays.to_device(np.sqrt(redundancy(grid))[None]))
 
         def apply(sinogram: Vector) -> Steps[Vector]:
             return (yield from weigh((yield from plain((yield from weigh(sinogram))))))

@@ -13,8 +13,8 @@ from .fan import Cover
 from .plan import PIECES, TAPS, FourierPlan, window_pieces
 
 _SOURCE = Path(__file__).with_name("kernels.cu")
-# A solve, its first image and its validation may each have points of their own.
-_KEPT_SORTS = 3
+# A solve, its first image and its validation may each have points of their own, in a few bands.
+_KEPT_SORTS = 6
 
 
 class _Padding(NamedTuple):

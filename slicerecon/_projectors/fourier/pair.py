@@ -1,6 +1,7 @@
 """The Fourier pair of any geometry."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,14 +22,22 @@ def suits_fourier(geometry: Geometry) -> bool:
     return max(geometry.shape) >= _LEAST_WIDTH
 
 
-def fourier_pair(geometry: Geometry, arrays: Arrays = HOST) -> Pair:
+def fourier_pair(
+    geometry: Geometry, arrays: Arrays = HOST, blurs: tuple[float, float] = (1, 1), gain: float = 1
+) -> Pair:
+    """`blurs` multiply the widths over which A and B interpolate, and `gain` all four operators."""
+
+    def blurred(plan: FourierPlan) -> FourierPlan:
+        return replace(plan, blurs=(blurs[0] * plan.blurs[0], blurs[1] * plan.blurs[1]))
+
     if isinstance(geometry, FanGeometry):
         cover = make_cover(geometry)
+        cover = cover._replace(plan=blurred(cover.plan), gains=gain * cover.gains)
         return (
             CudaFanPair(arrays, cover) if isinstance(arrays, CudaArrays) else FanFourierPair(cover)
         )
-    plan = make_plan(geometry)
-    return parallel_pair(arrays, plan, np.ones(plan.terms), np.ones(geometry.views))
+    plan = blurred(make_plan(geometry))
+    return parallel_pair(arrays, plan, np.full(plan.terms, float(gain)), np.ones(geometry.views))
 
 
 def parallel_pair(

@@ -83,12 +83,16 @@ def spectrum_floats(geometry: Geometry) -> int:
 
 
 def _spectrum_for(plan: FourierPlan) -> _Spectrum:
-    """Each thread keeps its latest, since fresh pages would cost as much as a projection."""
-    if getattr(_RECENT, "spectrum", None) is None or _RECENT.spectrum.shape != plan.shape:
-        _RECENT.spectrum = None
-        _RECENT.spectrum = _Spectrum(plan)
-    spectrum: _Spectrum = _RECENT.spectrum
-    return spectrum
+    """Each thread keeps its latest two, since fresh pages would cost as much as a projection.
+
+    A solve within a band uses one for that and one for the full grid.
+    """
+    kept: dict[tuple[int, int], _Spectrum] = vars(_RECENT).setdefault("spectra", {})
+    spectrum = kept.pop(plan.shape, None)
+    if spectrum is None and len(kept) > 1:
+        del kept[next(iter(kept))]
+    kept[plan.shape] = spectrum or _Spectrum(plan)
+    return kept[plan.shape]
 
 
 def _sizes(plan: FourierPlan) -> tuple[int, int, int]:

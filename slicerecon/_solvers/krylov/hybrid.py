@@ -3,6 +3,7 @@
 Rules do not change the space, so several monitors can follow one.
 """
 
+import math
 from collections.abc import Sequence
 
 from ..._projectors.arrays import at_once
@@ -43,6 +44,10 @@ def _cycle(
 ) -> Steps[dict[Monitor, Vector]]:
     """Up to `depth` steps from `start`. Returns the latest image of each monitor that goes on."""
     arrays, truth = slice_.arrays, slice_.truth
+    beyond = 0.0
+    if truth is not None and slice_.band:
+        truth = slice_.band.of_image(truth)
+        beyond = math.sqrt(max(slice_.truth_norm**2 - (yield from arrays.norm(truth)) ** 2, 0))
     if truth is not None and start is not None:
         truth = yield from arrays.mix((1, truth), (-1, start))
     space = KrylovSpace(
@@ -69,7 +74,7 @@ def _cycle(
     # Monitors with one rule for lambda share its answer.
     keys = {monitor: (monitor.algorithm.param, monitor.aims.target) for monitor in monitors}
     notes: dict[object, list[object]] = {key: [] for key in keys.values()}
-    going, latest = list(monitors), {}
+    going, latest = list(monitors), dict[Monitor, Vector]()
     while going and space.process.steps < depth and (yield from space.extend()):
         spectrum = space.projected.spectrum
         yield from watch.charge(going)
@@ -77,9 +82,16 @@ def _cycle(
             alike = [monitor for monitor in going if keys[monitor] == key]
             lam = alike[0].choose_lambda(seen_by(alike[0]))
             u = space.projected.solve(lam)  # u = argmin |H u - beta e_1|^2 + lambda^2 |u|^2
-            figures = (float(space.residual_norm(lam)), lam, float(space.error_norm(u)))
+            figures = (
+                float(space.residual_norm(lam)),
+                lam,
+                math.hypot(space.error_norm(u), beyond),
+            )
             yield from watch.charge(alike)
             for monitor in alike:
+                if monitor.algorithm.stop == "settled":
+                    change = yield from space.change(latest.get(monitor, u[:0]), u)
+                    monitor.history.changes.append(change)
                 latest[monitor], step = u, seen_by(monitor)
                 residual_of_u = (yield from space.residual(u)) if monitor.needs_residual else None
                 if (yield from monitor.observe(step, *figures, residual_of_u)):

@@ -77,6 +77,13 @@ class KrylovSpace:
     def error_norm(self, u: np.ndarray) -> np.ndarray:
         return np.array(np.nan) if self._truth_fit is None else self._truth_fit.distance(u)
 
+    def change(self, before: np.ndarray, u: np.ndarray) -> Steps[float]:
+        """The distance between two images. `before` is of an earlier step."""
+        difference = u - np.pad(before, (0, len(u) - len(before)))
+        if not self._ab:
+            return float(np.linalg.norm(difference))
+        return (yield from self._arrays.norm((yield from self.image(difference))))
+
     def image(self, u: np.ndarray) -> Steps[Vector]:
         if self._images is not None:
             return (yield from self._images.combine(u))

@@ -6,13 +6,13 @@ and lambda is the one whose gain is nearest the goal. That does not look at the 
 that no image explains cannot drive the solver into the noise.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..._projectors.pair import Steps
-from ..._settings import process_of
 from ..adapters import filtered, through
 from ..monitor import Monitor, Stopwatch
 from ..problem import Status
@@ -22,10 +22,14 @@ from ..slices import Slice
 from ..wiener import Wiener
 from .hybrid import hybrid
 
-# The steps in which a process gives every frequency its gain.
-_LEAST_STEPS = {"gkb": 5, "gmres": 3}
-# Later ones are taken while two of them lower the residual by this share.
-_FALL = 0.02
+# A step that changes the image by less than this share of its expected error is the last. On the
+# settling half of the quality benchmark and on arcs and fans, more steps gain under 1%.
+_UNCHANGED = 0.13
+# GMRES may stall for a step. So a change counts as at least the one before, over this.
+_STALL = 5
+# Data that no image explains keeps the image moving. So from this step on, a solve also ends when
+# two steps lower the residual by less than this share.
+_PATIENCE, _FALL = 5, 0.02
 # The lambda that the filter is designed for, where the first image fits well and where not.
 _KNEE, _LOWEST_KNEE = 0.4, 0.05
 # The most that B F A may make of a lone view, whose streak is otherwise its largest eigenvalue.
@@ -39,20 +43,26 @@ def follow_wiener(
     slice_: Slice, monitors: Sequence[Monitor], watch: Stopwatch, depth: int, restart: bool
 ) -> Steps[None]:
     """The hybrid loop, with a filter of B and both rules designed for Wiener's gains."""
-    wiener, algorithm = slice_.wiener, monitors[0].algorithm
+    wiener = slice_.wiener
     start_gains = wiener.direct_gains()
     residual = yield from slice_.residual(slice_.start)
     # A poor first image calls for a small lambda, which lets more steps mend it.
-    misfit = yield from slice_.arrays.norm(residual)
+    within, size = yield from slice_.arrays.norms(residual, slice_.start)
+    misfit = math.hypot(within, slice_.outside_band)
     fit = _EXPLAINED * wiener.expected_residual / (misfit + 1e-300)
     knee = max(_KNEE * min(fit, 1) ** 2, _LOWEST_KNEE)
-    response, least = wiener.response(knee), _LEAST_STEPS[process_of(algorithm.method)]
+    response = wiener.response(knee)
     for monitor in monitors:
         monitor.choose_lambda = _nearest_gain(wiener, start_gains, response, knee)
-        monitor.should_stop = Settled(least, max(wiener.expected_residual, monitor.rounding))
+        monitor.should_stop = Settled(
+            _UNCHANGED * wiener.expected_error * size,
+            max(wiener.expected_residual, monitor.rounding),
+        )
     steps = hybrid(slice_, monitors, watch, slice_.start, depth, restart, residual)
     del residual
-    yield from through(filtered(wiener.filter(slice_.arrays, response, _CEILING)), steps)
+    yield from through(
+        filtered(wiener.filter(slice_.arrays, response, _CEILING, slice_.grid)), steps
+    )
 
 
 def _nearest_gain(
@@ -71,17 +81,17 @@ def _nearest_gain(
 
 @dataclass
 class Settled:
-    """Stops when the gains have had `least` steps, and the residual has all but ceased to fall."""
+    """Stops when a step no longer changes the image."""
 
-    least: int
+    negligible: float
     expected_residual: float
 
     def __call__(self, step: Step) -> Status | None:
-        history = step._history
-        if history.steps < self.least:
-            return None
-        earlier, now = history.residuals[-3], history.residuals[-1]
-        if history.steps < MOST_WIENER_STEPS and now < (1 - _FALL) * earlier:
+        residuals, now = step._history.residuals, step._history.residuals[-1]
+        is_flat = step.number >= _PATIENCE and now >= (1 - _FALL) * residuals[-3]
+        changes = step._history.changes[-2:]
+        is_unchanged = max(changes[-1], changes[0] / _STALL) <= self.negligible
+        if not (is_unchanged or is_flat or step.number >= MOST_WIENER_STEPS):
             return None
         is_explained = now <= _EXPLAINED * self.expected_residual
         return Status.DISCREPANCY if is_explained else Status.STAGNATION

@@ -20,6 +20,8 @@ class Response:
     diagonal: float
     frequencies: np.ndarray
     gains: np.ndarray
+    # Of the full grid's width, where `shape` is that of a band. Frequencies are the full grid's.
+    share: float = 1.0
 
     def at(self, frequency: float) -> float:
         return float(np.interp(frequency, self.frequencies, self.gains))
@@ -27,7 +29,9 @@ class Response:
     def inverse(self, shift: float) -> Callable[[Vector], Steps[Vector]]:
         """A symmetric operator near the inverse of B A + shift I."""
         arrays, xp = self.arrays, self.arrays.xp
-        radius = _radius(arrays, [np.arange(length) / (2 * length) for length in self.shape])
+        radius = _radius(
+            arrays, [self.share * np.arange(length) / (2 * length) for length in self.shape]
+        )
         gains = xp.interp(radius, xp.asarray(self.frequencies), xp.asarray(self.gains))
         factors = (1 / (gains + shift)).astype(arrays.dtype)
 
@@ -41,7 +45,7 @@ class Response:
         return apply
 
 
-def measure_response(arrays: Arrays, shape: tuple[int, ...]) -> Steps[Response]:
+def measure_response(arrays: Arrays, shape: tuple[int, ...], share: float = 1) -> Steps[Response]:
     xp, middle = arrays.xp, tuple(length // 2 for length in shape)
     point = xp.zeros(shape, dtype=arrays.dtype)
     point[middle] = 1
@@ -58,7 +62,11 @@ def measure_response(arrays: Arrays, shape: tuple[int, ...]) -> Steps[Response]:
     totals, squares = (arrays.to_host(xp.bincount(ring, part)) for part in (gain, gain**2))
     found = np.flatnonzero(totals)
     diagonal = abs(float(blur[middle])) or math.sqrt(float(xp.square(blur).sum()))
-    return Response(arrays, shape, diagonal, found / max(rings, 1), squares[found] / totals[found])
+    # The diagonal is the mean gain. That falls as the pair's blur, sinc^4, over the frequency.
+    blurs = [np.mean(np.sinc(np.linspace(0, 0.5 * part, 64)) ** 4) for part in (1, share)]
+    diagonal *= share * float(blurs[0] / blurs[1])
+    frequencies = share * found / max(rings, 1)
+    return Response(arrays, shape, diagonal, frequencies, squares[found] / totals[found], share)
 
 
 def _radius(arrays: Arrays, axes: list[np.ndarray]) -> Vector:

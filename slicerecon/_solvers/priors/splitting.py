@@ -1,13 +1,4 @@
-"""Total variation and bounds: min |A x - b|^2 / 2 + penalty(x), by ADMM.
-
-Each round moves x towards the solution of the stacked problem
-
-    [A; sqrt(rho) I] x = [b; sqrt(rho) (z - w)]
-
-by a step of the chosen Krylov method. The back projector there is P [B, sqrt(rho) I], with P
-near the inverse of B A + rho I: just another unmatched pair. Then z is the penalty's proximal
-map of x + w, and w gathers what is left between x and z. The image returned is z.
-"""
+"""A solve under a prior or bounds: the choice of rho and the weight, the rounds, and their end."""
 
 import math
 from collections.abc import Sequence
@@ -15,14 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._functions import UserFunction
-from ..._projectors.arrays import Arrays, Sum
-from ..._projectors.pair import Operator, Steps, Vector
-from ..._settings import process_of
-from ..adapters import Adapter, through
-from ..krylov.space import KrylovSpace
+from ..._projectors.pair import Steps, Vector
 from ..monitor import Monitor, Stopwatch
 from ..problem import Status
 from ..slices import Slice
+from .admm import Rounds, RoundsInBand
 from .bounds import Bounds, bounds_of
 from .denoiser import Denoiser
 from .penalty import Penalty, penalty_type
@@ -32,8 +20,6 @@ from .tv import TotalVariation
 from .wedge import gradient_metric, has_wedge, weight_factor
 from .weight import first_weight
 
-# GKB works with the square of the stacked problem's condition number.
-_INNER_STEPS = {"gkb": 2, "gmres": 1}
 _RELAXATION = 1.6
 # The image has converged when a round changes it by less than this fraction.
 _SETTLED = 2e-3
@@ -47,7 +33,10 @@ _NO_SIGNAL_FREQUENCY = 0.06
 
 
 def split(slice_: Slice, monitors: Sequence[Monitor], watch: Stopwatch) -> Steps[None]:
-    response = yield from measure_response(slice_.arrays, slice_.problem.shape)
+    shape = slice_.band.coarse.shape if slice_.band else slice_.problem.shape
+    response = yield from measure_response(
+        slice_.arrays, shape, slice_.band.pixel_share if slice_.band else 1
+    )
     bounds = bounds_of(slice_, monitors[0].algorithm)
     yield from watch.charge(monitors)
     for monitor in monitors:
@@ -83,24 +72,16 @@ def _rounds(slice_: Slice, monitor: Monitor, response: Response, bounds: Bounds)
     # An empty slice has no size to measure changes by, so that of the noise in its image stands in.
     faintest = slice_.noise.norm / math.sqrt(rho) if algorithm.param == "noise" else 0.0
     converges = algorithm.stop == "converged"
-    pair = _stacked(slice_, response, rho)
-
-    w = arrays.xp.zeros(math.prod(slice_.problem.shape), dtype=arrays.dtype)
-    x = z = w.copy() if slice_.start is None else slice_.start
+    rounds = (RoundsInBand if slice_.band else Rounds)(
+        slice_, algorithm.method, response, rho, relaxation
+    )
+    z = rounds.z
     changes: list[float] = []
     while monitor.status is None:
         if isinstance(algorithm.param, UserFunction):
             lam = _own_weight(monitor, z)
-        misfit = yield from slice_.residual(x)
-        pull = yield from arrays.mix((1, z), (-1, w), (-1, x))
-        target = yield from _joined(arrays, misfit, math.sqrt(rho), pull)
-        del pull
-        x = yield from through(pair, _corrected(arrays, algorithm.method, x, target))
-        yield from arrays.add(w, (1, (yield from arrays.mix((relaxation, x), (1 - relaxation, z)))))
-        before, z = z, (yield from penalty.nearest(w, lam, rho))
-        yield from arrays.add(w, (-1, z))
-
-        misfit = yield from slice_.residual(z)
+        before, misfit = z, (yield from rounds.advance(penalty, lam))
+        z = rounds.z
         norm, size, change, *errors = yield from arrays.norms(
             misfit, z, (yield from arrays.mix((1, z), (-1, before))), *(yield from slice_.error(z))
         )
@@ -131,38 +112,3 @@ def _own_weight(monitor: Monitor, image: Vector) -> float:
 def _has_stalled(changes: Sequence[float]) -> bool:
     """A denoiser need not be a proximal map, and then the rounds may never come to rest."""
     return len(changes) > _PATIENCE and min(changes[-_PATIENCE:]) > 0.9 * min(changes[:-_PATIENCE])
-
-
-def _corrected(arrays: Arrays, method: str, x: Vector, target: Vector) -> Steps[Vector]:
-    space = KrylovSpace(arrays, method, target, keep_residuals=False)
-    yield from space.start()
-    while space.process.steps < _INNER_STEPS[process_of(method)] and (yield from space.extend()):
-        pass
-    if not space.process.steps:
-        return x
-    return (yield from arrays.add((yield from space.image(space.projected.solve(0.0))), (1, x)))
-
-
-def _joined(arrays: Arrays, sinogram: Vector, root: float, image: Vector) -> Steps[Vector]:
-    """The sinogram, followed by `root` times the image."""
-    joined, cut = arrays.empty(sinogram.size + image.size), sinogram.size
-    yield from arrays.combine(
-        Sum(joined[:cut], [1], [sinogram]), Sum(joined[cut:], [root], [image])
-    )
-    return joined
-
-
-def _stacked(slice_: Slice, response: Response, rho: float) -> Adapter:
-    precondition, root, split_at = response.inverse(rho), math.sqrt(rho), slice_.data.size
-    arrays = slice_.arrays
-
-    def apply(operator: Operator, vector: Vector) -> Steps[Vector]:
-        if operator.makes_sinogram:
-            image = (yield from precondition(vector)) if operator is Operator.BACK_T else vector
-            return (yield from _joined(arrays, (yield operator, image), root, image))
-        image = yield from arrays.add(
-            (yield operator, vector[:split_at]), (root, vector[split_at:])
-        )
-        return (yield from precondition(image)) if operator is Operator.BACK else image
-
-    return apply

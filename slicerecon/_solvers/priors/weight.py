@@ -23,12 +23,12 @@ def first_weight(monitor: Monitor, response: Response, rho: float) -> float:
         return algorithm.param / monitor.lambda_unit
     if algorithm.prior == "tikhonov":
         return math.sqrt(0.1 * rho) if slice_.noise.norm else 0.0
-    deviation, for_detail = slice_.noise.norm / math.sqrt(slice_.data.size), 1.0
+    deviation, for_detail = slice_.noise.norm / math.sqrt(slice_.measured.size), 1.0
     if algorithm.is_automatic and slice_.problem.geometry:
         # Of white noise that would disturb the image as much as the real noise does.
         deviation, for_detail = slice_.wiener.deviation, _for_detail(slice_)
-    unwanted = math.hypot(deviation * math.sqrt(slice_.data.size), slice_.typical.aliasing)
-    deviation = unwanted / math.sqrt(slice_.data.size)
+    unwanted = math.hypot(deviation * math.sqrt(slice_.measured.size), slice_.typical.aliasing)
+    deviation = unwanted / math.sqrt(slice_.measured.size)
     # A multiple of the noise that B puts into a pixel, fitted on the quality benchmark.
     multiple = 1.7 * (unwanted / slice_.typical_norm / 0.03) ** 0.1 * for_detail
     weight = multiple * algorithm.tau * deviation * math.sqrt(response.diagonal)

@@ -21,6 +21,8 @@ class History:
     errors: list[float] = field(default_factory=list)
     # How far each residual is from white noise, where a rule asks for that.
     colours: list[float] = field(default_factory=list)
+    # The norm of what each step changed in the image, likewise.
+    changes: list[float] = field(default_factory=list)
     # Whether the latest step is the one to return, if no later one is. A stopping rule may deny it.
     keeps_latest: bool = True
 
