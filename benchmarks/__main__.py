@@ -20,6 +20,8 @@ NAMES = (
     "faults",
     "kernels",
     "gpu",
+    "node",
+    "resume",
     "jobs",
     "scaling",
     "quality",
