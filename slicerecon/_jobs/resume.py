@@ -3,6 +3,8 @@
 Only what was read, and is wrong, is damage. What cannot be read stops the job, and nothing changes.
 """
 
+import contextlib
+import math
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -16,15 +18,19 @@ from .._errors import JobError, SliceReconError, describe
 from .._listener import Listener
 from .._solvers.problem import Status
 from .._store import arrays, metadata, places, scans
+from .._store.chunks import Chunks
 from .._store.results import Block
 from .._store.scans import ScanReader
 from .._tasks.job import Job, Output
 from .._tasks.solve import checksum
 from .._text import counted
+from .._urls import is_url
 from .records import other_job
 from .scan_input import ScanInput
 
 _PAUSES = (0.1, 0.4, 1.5)
+# In values. From here up, a chunk takes longer to decode than Python takes to ask for it.
+_LARGE_SLICE = 2**15
 
 
 class Fault(NamedTuple):
@@ -63,7 +69,7 @@ def find_damage(
     """Changes nothing. Raises if a scan that is not the job's has changed."""
     damage = find_damage_to_scan(job.scan) if has_its_scan else Damage()
     scan = None if has_its_scan else ScanReader.open(job.scan)
-    with ThreadPoolExecutor(4) as pool:
+    with _pool(job.place, math.prod(job.region.shape)) as pool:
         try:
             checked = pool.map(partial(_check, job, scan, outputs), blocks)
             for rows, faults in zip(blocks, checked, strict=True):
@@ -84,18 +90,40 @@ def find_damage_to_scan(place: str) -> Damage:
         return Damage(needs_a_new_scan=True)
     scan = ScanReader.open(place)
 
+    names = {"sinogram", "truth", "noise_norm", "open_beam"} & set(places.children(place))
+
     def is_whole(block: range) -> bool:
-        return _holds(lambda: all(map(scan.record, block)))
+        return _is_plainly_whole(place, names, block) or _holds(
+            lambda: all(map(scan.record, block))
+        )
 
     count = scan.sinograms.shape[0]
     blocks = (
         ingested.blocks if ingested else [range(k, min(k + 16, count)) for k in range(0, count, 16)]
     )
-    with ThreadPoolExecutor(4) as pool:
+    with _pool(place, math.prod(scan.sinograms.shape[1:])) as pool:
         spoilt = [
             b for b, holds in zip(blocks, pool.map(is_whole, blocks), strict=True) if not holds
         ]
     return Damage(spoilt_blocks=spoilt) if ingested else Damage(needs_a_new_scan=bool(spoilt))
+
+
+def _is_plainly_whole(place: str, names: set[str], rows: range) -> bool:
+    """Whether these arrays' chunks are all there and sound, which is quick to see."""
+    with contextlib.suppress(Exception):
+        for array in (Chunks(f"{place}/{name}") for name in names):
+            step = array.chunks[0]
+            for first in range(rows.start - rows.start % step, rows.stop, step):
+                is_blank = np.isnan(array.plane(first).flat[0])
+                if is_blank and not places.exists(array.file(first // step)):
+                    return False
+        return True
+    return False
+
+
+def _pool(place: str, values: int) -> ThreadPoolExecutor:
+    """For slices of so many values. Over small local files, threads only fight for Python's lock."""
+    return ThreadPoolExecutor(4 if is_url(place) or values >= _LARGE_SLICE else 1)
 
 
 def mend(damage: Damage, scan: str, listener: Listener) -> None:
@@ -111,7 +139,7 @@ def mend(damage: Damage, scan: str, listener: Listener) -> None:
             block.set(row, {})
         block.save()
         for row in spoilt:
-            block.images[row] = np.nan
+            block.images.write(row, block.images.blank(1), keeps_blanks=False)
     if damaged:
         listener.note(f"Damaged: {counted(damaged, 'slice')} of the result will be solved again")
 
@@ -146,10 +174,9 @@ def _check(
     for output in outputs:
         fault = _check_output(job, output, rows)
         faults += [fault] if fault.rows else []
-        for row in rows if scan else ():
-            if row not in fault.rows and fault.block.status(row) is not Status.PENDING:
-                assert scan is not None
-                _refuse_other_input(job, scan, fault.block, row)
+        solved = [r for r in rows if r not in fault.rows and fault.block.status(r)]
+        if scan and solved:
+            _refuse_other_input(job, scan, fault.block, solved)
     return faults
 
 
@@ -161,24 +188,32 @@ def _check_output(job: Job, output: Output, rows: range) -> Fault:
 
     def is_intact() -> bool:
         block.load()
-        return all(map(block.is_intact, ended()))
+        return not block.spoilt(ended())
 
     def is_whole(row: int) -> bool:
-        has_truth = not (job.has_truth and output.keeps_truth and np.isnan(block.truths[row]).all())
-        return has_truth and bool(np.isfinite(block.images[row]).all())
+        if job.has_truth and output.keeps_truth and np.isnan(block.truths.plane(row)).all():
+            return False
+        return bool(np.isfinite(block.images.plane(row)).all())
 
-    suspects = [] if _holds(is_intact) else [r for r in rows if not block.is_intact(r)]
+    suspects = [] if _holds(is_intact) else block.spoilt(rows)
     failed = [row for row in ended() if block.status(row) is Status.FAILED]
     checked = sorted({*ended(), *suspects} - set(failed))
     spoilt = [row for row in checked if not _holds(partial(is_whole, row))]
     return Fault(block, sorted({*suspects, *failed, *spoilt}), spoilt)
 
 
-def _refuse_other_input(job: Job, scan: ScanReader, block: Block, row: int) -> None:
-    try:
-        found = checksum(scan.sinogram(job.scan_rows[row]))
-    except SliceReconError:
-        # The image was made before this part of the input was spoilt.
+def _refuse_other_input(job: Job, scan: ScanReader, block: Block, rows: list[int]) -> None:
+    # The chunks are nearly always the sinograms as they are, and far quicker to read.
+    with contextlib.suppress(Exception):
+        stored = Chunks(f"{job.scan}/sinogram")
+        if stored.chunks[0] == 1 and stored.shape == scan.sinograms.shape and not is_url(job.scan):
+            found = {row: checksum(stored.plane(job.scan_rows[row])) for row in rows}
+            rows = [row for row in rows if found[row] != block.get("input_checksum", row)]
+    for row in rows:
+        # The image may have been made before this part of the input was spoilt.
+        with contextlib.suppress(SliceReconError):
+            if checksum(scan.sinogram(job.scan_rows[row])) != block.get("input_checksum", row):
+                break
+    else:
         return
-    if found != block.get("input_checksum", row):
-        raise other_job(job.place, f"slice {job.input_rows[row]} of its input held other data")
+    raise other_job(job.place, f"slice {job.input_rows[row]} of its input held other data")

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from zarr.codecs import BloscCodec, Crc32cCodec
 
 from .._urls import zarr_store
+from .chunks import Chunks
 from .fencing import fenced_store
 from .places import exists
 
@@ -87,5 +88,5 @@ def has_chunk(place: str, array: Any, name: str, row: int) -> bool:
 
 
 def write_plane(array: Any, row: int, plane: np.ndarray) -> None:
-    """As a whole chunk, which Zarr then neither copies nor searches for blanks."""
-    array.with_config({"write_empty_chunks": True})[row : row + 1] = plane[None]
+    """Into an array that `open_array` has opened for writing."""
+    Chunks(array.store.place).write(row, plane[None])

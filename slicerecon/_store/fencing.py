@@ -23,7 +23,7 @@ from zarr.storage import WrapperStore
 from .._errors import JobError
 from .._text import Attributes
 from .._urls import is_url, zarr_store
-from . import places
+from . import places, uncached
 
 _PREFIX = "attempt-"
 # A look that is younger than this still holds: no worker is given up so soon.
@@ -100,16 +100,25 @@ def _take_away(folder: str) -> None:
     places.remove(folder)
 
 
-def replace_file(place: str, parts: Iterable[bytes | memoryview]) -> None:
-    """Make or replace a file from pieces of bytes. It appears whole, or not at all."""
+def replace_file(
+    place: str, parts: Iterable[bytes | memoryview], is_read_once: bool = False
+) -> None:
+    """Make or replace a file from pieces of bytes. It appears whole, or not at all.
+
+    A file that `is_read_once` at most is not worth its place in the page cache.
+    """
     fence = _CURRENT.get()
     if fence and is_url(place):
         fence.check()
     if fence is None or is_url(place):
         places.write_file(place, parts)
         return
-    with (partial := fence.new_name()).open("wb") as file:
-        file.writelines(parts)
+    partial = fence.new_name()
+    if is_read_once:
+        uncached.write(partial, list(parts))
+    else:
+        with partial.open("wb") as file:
+            file.writelines(parts)
     try:
         Path(place).parent.mkdir(parents=True, exist_ok=True)
         os.replace(partial, place)

@@ -11,6 +11,7 @@ from .._formats.versions import stored_warnings
 from .._solvers.problem import Status
 from .._text import Attributes
 from . import arrays, lease
+from .chunks import Chunks
 from .comparisons import members
 from .losses import damaged_slices, describe_damage
 from .metadata import refuse_damaged
@@ -77,7 +78,11 @@ class Progress:
 def read_statuses(stores: list[str]) -> np.ndarray:
     """As (store, slice)."""
     with reading(f"the status of {shown(stores[0])} (running the job again repairs it)"):
-        return np.array([arrays.open_array(store, "status")[:] for store in stores])
+        return np.array([_whole(Chunks(f"{store}/status")) for store in stores])
+
+
+def _whole(array: Chunks) -> np.ndarray:
+    return array.read(range(array.shape[0]))
 
 
 def read_checked_progress(place: str) -> Progress:

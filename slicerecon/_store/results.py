@@ -5,7 +5,7 @@ Diagnostics are chunked by block. A task owns its block, so no chunk has two wri
 
 import contextlib
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,6 +17,7 @@ from .._formats.versions import FORMAT, check_format
 from .._solvers.problem import Status
 from .._units import ome_unit
 from . import arrays, metadata
+from .chunks import Chunks
 from .comparisons import GRID
 from .places import accessing, read_attributes, shown, write_attributes
 
@@ -151,14 +152,10 @@ class Block:
 
     def __init__(self, place: str, rows: range, has_truth: bool, validates: bool = False) -> None:
         self.rows, self._place = rows, place
-        self._part = slice(rows.start, rows.stop)
         names = self.names(has_truth, validates)
-        self._arrays = {name: arrays.open_array(place, name, "r+") for name in names}
+        self._arrays = {name: Chunks(f"{place}/{name}") for name in names}
         self._unsaved = False
-        self.values = {
-            name: np.full((len(rows), *array.shape[1:]), array.fill_value, array.dtype)
-            for name, array in self._arrays.items()
-        }
+        self.values = {name: array.blank(len(rows)) for name, array in self._arrays.items()}
 
     @staticmethod
     def names(has_truth: bool, validates: bool) -> list[str]:
@@ -169,9 +166,8 @@ class Block:
 
     def load(self) -> None:
         """Raises if a chunk is damaged."""
-        status = self._arrays["status"][self._part]
-        if status.any():
-            self.values = {name: array[self._part] for name, array in self._arrays.items()}
+        if self._arrays["status"].read(self.rows).any():
+            self.values = {name: array.read(self.rows) for name, array in self._arrays.items()}
 
     def status(self, row: int) -> Status:
         return Status(self.values["status"][row - self.rows.start])
@@ -187,31 +183,38 @@ class Block:
                 values[row - self.rows.start, : len(figures[name])] = figures[name]
             elif name in figures:
                 values[row - self.rows.start] = figures[name]
-        self.values["diagnostics_checksum"][row - self.rows.start] = self._checksum(row)
+        self.values["diagnostics_checksum"][row - self.rows.start] = self._checksums([row])[0]
         self._unsaved = True
 
     def is_intact(self, row: int) -> bool:
-        """A chunk that is missing altogether reads as blanks, which this finds."""
-        return bool(self.get("diagnostics_checksum", row) == self._checksum(row))
+        return not self.spoilt([row])
 
-    def _checksum(self, row: int) -> int:
-        total = 0
+    def spoilt(self, rows: Sequence[int]) -> list[int]:
+        """Those whose checksums are wrong, as they are where a missing chunk reads as blanks."""
+        found = zip(rows, self._checksums(rows), strict=True)
+        return [row for row, total in found if total != self.get("diagnostics_checksum", row)]
+
+    def _checksums(self, rows: Sequence[int]) -> list[int]:
+        places, totals = np.array(rows, int) - self.rows.start, [0] * len(rows)
         for name in sorted(self.values.keys() - {"diagnostics_checksum"}):
-            value = self.get(name, row)
-            if not isinstance(value, str):
-                value = np.where(np.isnan(value), np.nan, value).astype("<f8")
-            total = zlib.crc32(value.encode() if isinstance(value, str) else value.tobytes(), total)
-        return total
+            values = self.values[name][places]
+            if values.dtype.kind in "fiu":
+                values = np.where(np.isnan(values), np.nan, values).astype("<f8")
+                parts = list(values[:, None])
+            else:
+                parts = [text.encode() for text in values]
+            totals = list(map(zlib.crc32, parts, totals))
+        return totals
 
     def save(self) -> None:
         for name, array in self._arrays.items() if self._unsaved else ():
-            array[self._part] = self.values[name]
+            array.write(self.rows.start, self.values[name], keeps_blanks=False)
         self._unsaved = False
 
     @cached_property
-    def images(self) -> Any:
-        return arrays.open_array(self._place, "reconstruction", "r+")
+    def images(self) -> Chunks:
+        return Chunks(f"{self._place}/reconstruction")
 
     @cached_property
-    def truths(self) -> Any:
-        return arrays.open_array(self._place, "truth", "r+")
+    def truths(self) -> Chunks:
+        return Chunks(f"{self._place}/truth")

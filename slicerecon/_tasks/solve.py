@@ -1,17 +1,16 @@
 """A worker's task: read a block of slices, solve them, write them. It is safe to repeat."""
 
 import time
-import zlib
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
+import imagecodecs
 import numpy as np
 
 from .._errors import JobError, describe
 from .._projectors.backends import Backend
 from .._solvers.problem import Solution, Status
-from .._store import arrays
 from .._store.results import Block
 from .._store.scans import ScanReader
 from .._text import printable
@@ -28,7 +27,8 @@ _BELOW_ZERO = "much of the data is below zero, so --nonnegative may erase faint 
 
 
 def checksum(sinogram: np.ndarray) -> int:
-    return zlib.crc32(sinogram.astype("<f4", copy=False).data)
+    """The CRC-32 of zlib, which libdeflate computes three times as fast."""
+    return int(imagecodecs.deflate_crc32(np.ascontiguousarray(sinogram, "<f4").data))
 
 
 def solve_block(job: Job, task: Task, *_: None) -> None:
@@ -156,9 +156,9 @@ class _BlockWriter:
             if (pixel_size := self._job.geometry.pixel_size) != 1:
                 image = image / np.float32(pixel_size)
             with self._job.writing():
-                arrays.write_plane(block.images, row, image)
+                block.images.write(row, image[None])
                 if truth is not None and output.keeps_truth:
-                    arrays.write_plane(block.truths, row, truth)
+                    block.truths.write(row, truth[None])
             remarks = [outcome.remark, *solution._remarks]
             if choices[index].nonnegative and _lies_below_zero(record.sinogram):
                 remarks.append(_BELOW_ZERO)
