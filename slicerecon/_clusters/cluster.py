@@ -9,11 +9,11 @@ from distributed import Client, KilledWorker
 
 from .._errors import JobError
 from .._listener import Listener
-from .._projectors.gpus import count_gpus
 from .._settings import ClusterSettings
 from .local import LocalPlan, local_cluster, share_of_memory
 from .remote import connect, is_external
 from .watchdog import TASK_PREFIX, evicting_hung
+from .workers import count_gpu_workers
 
 T = TypeVar("T")
 
@@ -52,10 +52,9 @@ class Cluster:
         return sum(self._client.nthreads().values()) if self._client else 0
 
     @property
-    def has_gpus(self) -> bool:
-        """Whether any worker that has joined a running cluster has one."""
-        answers = self.client(None).run(count_gpus, on_error="ignore")
-        return any(count for count, _ in answers.values())
+    def gpus(self) -> int:
+        """How many of the workers that have joined a running cluster solve on a GPU."""
+        return count_gpu_workers(self.client(None))
 
     def client(self, plan: LocalPlan | None) -> Client:
         if self._client is None:

@@ -3,6 +3,7 @@
 import contextlib
 import importlib.util
 import logging
+import math
 import multiprocessing.resource_tracker
 import os
 import signal
@@ -25,8 +26,10 @@ from .._limits import memory_limit
 from .._listener import Listener
 from .._projectors.gpus import count_gpus
 from .._settings import ClusterSettings
+from .._tasks.equipment import INGEST
 from .._tasks.memory import parse_limit
 from .._text import counted, size_text
+from .free_gpus import choose_gpus
 from .watchdog import evicting_hung, killing_frozen, worker_processes
 
 LOOPBACK: dict[str, Any] = {
@@ -39,6 +42,10 @@ LOOPBACK: dict[str, Any] = {
 }
 # One block is read and one written while a third is solved.
 _GPU_THREADS = 3
+# Ingest has a task for about so many slices of real size, and a worker takes about so many bytes.
+_INGEST_SLICES, _READER_BYTES = 16, 10**9
+# Those by which Dask-CUDA ties a worker to a GPU.
+_CUDA_OPTIONS = ("preload", "preload_argv", "data")
 _MOST_STARTS = 3
 # A process that waits for a dead disk cannot even be killed, and is left behind after this.
 _CLOSING_SECONDS = 20
@@ -70,11 +77,14 @@ class LocalPlan:
     memory: int
     # Threads start at once, which suits a small job. Processes share no interpreter lock.
     threads: bool = False
+    # Further workers beside those of the GPUs, which only ingest.
+    readers: int = 0
 
     def __str__(self) -> str:
         who = counted(self.workers, "GPU worker" if self.device == "cuda" else "worker")
         memory = size_text(self.memory) + " each" * (self.workers > 1)
-        return f"Device: {self.device} ({self.why}); {who} with {memory}"
+        readers = f", and {self.readers} to ingest" * bool(self.readers)
+        return f"Device: {self.device} ({self.why}); {who} with {memory}{readers}"
 
 
 class Device(NamedTuple):
@@ -102,6 +112,12 @@ def share_of_memory(settings: ClusterSettings, workers: int) -> int:
     return min(parse_limit(settings.memory_limit), MEMORY_LIMIT, memory_limit())
 
 
+def readers_for(slices: int) -> int:
+    """One for each core, as far as there are tasks for them, and half of the memory holds them."""
+    tasks = max(math.ceil(slices / _INGEST_SLICES), 4)
+    return max(1, min(CPU_COUNT, tasks, memory_limit() // 2 // _READER_BYTES))
+
+
 @contextlib.contextmanager
 def local_cluster(plan: LocalPlan, listener: Listener | None = None) -> Iterator[Client]:
     others, listener = worker_processes(), listener or Listener()
@@ -111,30 +127,33 @@ def local_cluster(plan: LocalPlan, listener: Listener | None = None) -> Iterator
         if plan.threads and plan.device != "cuda":
             stack.enter_context(threadpoolctl.threadpool_limits(1))
         with killing_frozen(lambda: worker_processes() - others, listener):
-            cluster = _start(plan, stack)
+            cluster = _start(plan, stack, listener)
         stack.enter_context(killing_frozen(lambda: set(_nannies(cluster)), listener))
         client = stack.enter_context(Client(cluster, set_as_default=False))
         stack.enter_context(evicting_hung(client, True, listener))
         yield client
 
 
-def _start(plan: LocalPlan, stack: contextlib.ExitStack) -> LocalCluster:
+def _start(plan: LocalPlan, stack: contextlib.ExitStack, listener: Listener) -> LocalCluster:
     """Dask replaces a worker that dies, unless it dies while the cluster is starting."""
     kind = LocalCluster
     options = LOOPBACK | {"n_workers": plan.workers, "memory_limit": plan.memory}
     if plan.device == "cuda":
         kind = importlib.import_module("dask_cuda").LocalCUDACluster
         options["threads_per_worker"] = _GPU_THREADS
+        if gpus := choose_gpus(plan.workers, listener):
+            options |= {"CUDA_VISIBLE_DEVICES": gpus, "n_workers": len(gpus)}
     elif plan.threads:
         options["processes"] = False
     for _ in range(_MOST_STARTS):
-        with _deaf_to_interrupts():
+        with _deaf_to_interrupts(), contextlib.ExitStack() as started:
             try:
-                cluster = kind(**options)
+                started.callback(_close, cluster := kind(**options))
+                _add_readers(cluster, plan.readers)
             except (RuntimeError, OSError) as error:
                 cause: BaseException = error
             else:
-                stack.callback(_close, cluster)
+                stack.push(started.pop_all())
                 return cluster
     while cause.__cause__:
         cause = cause.__cause__
@@ -142,6 +161,17 @@ def _start(plan: LocalPlan, stack: contextlib.ExitStack) -> LocalCluster:
         f"the workers failed to start {_MOST_STARTS} times ({describe(cause)}); "
         "if memory or processes are short, give fewer --workers"
     ) from cause
+
+
+def _add_readers(cluster: LocalCluster, count: int) -> None:
+    """Processes of their own, since threads would hold up those that drive the GPUs."""
+    given = cluster.new_spec["options"]
+    options = {name: value for name, value in given.items() if name not in _CUDA_OPTIONS}
+    options |= {"nthreads": 1, "resources": {INGEST: 1}}
+    for index in range(count):
+        cluster.worker_spec[f"{INGEST}-{index}"] = cluster.new_spec | {"options": options}
+    if count:
+        cluster.sync(cluster._correct_state)
 
 
 def _nannies(cluster: LocalCluster) -> dict[int, Any]:
@@ -176,6 +206,7 @@ def _isolated_from_caller() -> Iterator[None]:
     main = sys.modules["__main__"]
     sys.modules["__main__"] = types.ModuleType("__main__")
     names = [*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED"]
+    names.append("RAPIDS_NO_INITIALIZE")
     try:
         with _environment(**{name: os.environ.get(name) for name in names}):
             yield

@@ -4,24 +4,44 @@ import asyncio
 import time
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from distributed import Client, Worker
 
 from .._errors import SliceReconError, describe
 from .._listener import Listener
+from .._projectors.gpus import count_gpus
 from .._store.lease import read_lease
 from .._store.places import accessing
 from .._store.scans import ScanReader
-from .._tasks.equipment import Capacity, UnfitWorkerError, check_lock, equip, refusing
+from .._tasks.equipment import (
+    INGEST,
+    BusyGpuError,
+    Capacity,
+    UnfitWorkerError,
+    check_lock,
+    equip,
+    refusing,
+)
 from .._tasks.ingest import Ingest
 from .._tasks.job import Job, WriteLock
-from .._tasks.memory import Needs, plan_batches
+from .._tasks.memory import Needs, NoRoomError, plan_batches
 from .._tasks.origin import close_input
 from .._text import counted
 
-# What a worker has for solving; None if it is only to ingest; or why it is unfit.
-Answer = Capacity | None | str
+
+@dataclass(frozen=True)
+class LeftOut:
+    """The answer of a worker whose GPU is busy or full. It can still ingest."""
+
+    why: str
+
+    def __str__(self) -> str:
+        return self.why
+
+
+# What a worker has for solving; None if it is only to ingest; or why it is left out, or unfit.
+Answer = Capacity | None | LeftOut | str
 
 
 def wait_for_a_worker(client: Client, listener: Listener) -> None:
@@ -34,18 +54,48 @@ def wait_for_a_worker(client: Client, listener: Listener) -> None:
 def check_workers(
     client: Client, lock: WriteLock, needs: Sequence[Needs], listener: Listener
 ) -> list[Capacity]:
-    """Refuse at once if a worker is unfit or too small."""
+    """Refuse at once if a worker is unfit or too small, or if every GPU is busy or full."""
     wait_for_a_worker(client, listener)
-    answers = ask(client, lock).values()
-    if refusals := [answer for answer in answers if isinstance(answer, str)]:
-        raise SliceReconError(refusals[0])
+    answers = ask_about_job(client, lock, needs).values()
     capacities = [answer for answer in answers if isinstance(answer, Capacity)]
-    for capacity in capacities:
-        for need in needs:
-            plan_batches(
-                replace(need, on_gpu=capacity.device == "cuda"), capacity.room, capacity.widest
-            )
+    left_out = [answer.why for answer in answers if isinstance(answer, LeftOut)]
+    refusals = [answer for answer in answers if isinstance(answer, str)]
+    if refusals or (left_out and not capacities):
+        raise SliceReconError([*refusals, *left_out][0])
+    # A job is checked once more when it holds its store.
+    for why in left_out if lock.token else ():
+        listener.note(f"Left out: {why}")
     return capacities
+
+
+def ask_about_job(
+    client: Client, lock: WriteLock, needs: Sequence[Needs], workers: list[str] | None = None
+) -> dict[str, Answer]:
+    """As `ask`. A worker with too little memory is unfit, but a GPU with too little left out."""
+    answers = ask(client, lock, workers)
+    for address, answer in answers.items():
+        if isinstance(answer, Capacity):
+            on_gpu = answer.device == "cuda"
+            try:
+                for need in needs:
+                    plan_batches(replace(need, on_gpu=on_gpu), answer.room, answer.widest)
+            except NoRoomError as error:
+                answers[address] = (
+                    LeftOut(f"worker {answer.name}: {error}") if on_gpu else str(error)
+                )
+    return answers
+
+
+def count_gpu_workers(client: Client) -> int:
+    return sum(found is True for found in client.run(_has_a_gpu, on_error="ignore").values())
+
+
+def _has_a_gpu(dask_worker: Worker) -> bool:
+    return not _only_ingests(dask_worker) and count_gpus()[0] > 0
+
+
+def _only_ingests(worker: Worker) -> bool:
+    return INGEST in worker.state.total_resources
 
 
 def describe_workers(capacities: Sequence[Capacity]) -> str:
@@ -54,9 +104,9 @@ def describe_workers(capacities: Sequence[Capacity]) -> str:
     return f"Device: each worker uses what it has; the cluster has {found}"
 
 
-def ask(client: Client, lock: WriteLock) -> dict[str, Answer]:
+def ask(client: Client, lock: WriteLock, workers: list[str] | None = None) -> dict[str, Answer]:
     """By address. An ingest with an origin asks whether they can read it, too."""
-    answers = client.run(_answer, lock, on_error="return")
+    answers = client.run(_answer, lock, workers=workers, on_error="return")
     return {
         address: f"worker {address} cannot run slicerecon {lock.version}: {describe(answer)}"
         if isinstance(answer, Exception)
@@ -70,6 +120,8 @@ def ask(client: Client, lock: WriteLock) -> dict[str, Answer]:
 async def _answer(lock: WriteLock, dask_worker: Worker) -> Answer:
     try:
         return await asyncio.to_thread(_look, lock, dask_worker)
+    except BusyGpuError as error:
+        return LeftOut(str(error))
     except UnfitWorkerError as error:
         return str(error)
 
@@ -84,4 +136,6 @@ def _look(lock: WriteLock, worker: Worker) -> Capacity | None:
             close_input()
         if isinstance(lock, Job) and lock.scan:
             ScanReader.open(lock.scan)
-    return equip(lock, worker)[1] if isinstance(lock, Job) else None
+    if isinstance(lock, Job) and (lock.device == "cpu" or not _only_ingests(worker)):
+        return equip(lock, worker)[1]
+    return None

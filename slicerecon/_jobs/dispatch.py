@@ -1,21 +1,26 @@
 """Handing tasks to a cluster, and seeing them through its failures."""
 
+import contextlib
+import heapq
+import queue
 import time
 import uuid
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from distributed import Client, Future, KilledWorker, fire_and_forget
 
 from .._clusters.local import LocalPlan
+from .._clusters.roster import Roster
 from .._clusters.watchdog import TASK_PREFIX
-from .._clusters.workers import ask
+from .._clusters.workers import LeftOut, ask, ask_about_job
 from .._errors import JobError, describe
 from .._listener import Listener
 from .._store.fencing import SupersededError
 from .._store.progress import read_progress
-from .._tasks.equipment import UnfitWorkerError
+from .._tasks.equipment import BusyGpuError, Capacity, UnfitWorkerError
 from .._tasks.ingest import Ingest, Stage, run_stage
 from .._tasks.job import Job, Task, WriteLock
 from .._tasks.memory import Needs
@@ -23,6 +28,8 @@ from .._tasks.solve import solve_block
 
 _POLL_SECONDS = 0.25
 _MOST_ATTEMPTS = 8
+# After so many workers have gone while they had a task, the task is suspected.
+_LOSSES_BY_CHANCE = 2
 # Stands for all the parts, so that each block waits for one task and not for hundreds.
 _ALL_PARTS = Stage("all parts")
 Step = Stage | Task
@@ -69,41 +76,34 @@ class Schedule:
         yield from ((stage, blocks) for stage in finish)
 
 
-class _Flight:
-    """The futures of a schedule's steps."""
-
-    def __init__(self, client: Client, schedule: Schedule, retries: int = 0) -> None:
-        self._client, self._schedule, self._retries = client, schedule, retries
-        self.waits_for = dict(schedule.steps())
-        self._ranks = {step: rank for rank, step in enumerate(self.waits_for)}
-        self.futures: dict[Step, Future] = {}
-        # The futures that each step was last made to wait for.
-        self.given: dict[Step, list[Future]] = {}
-        for step in self.waits_for:
-            self.send(step)
-
-    def send(self, step: Step, careful: bool = False, workers: list[str] | None = None) -> None:
-        call: tuple[object, ...] = (_nothing,)
-        if isinstance(step, Task):
-            call = (solve_block, self._schedule.job, replace(step, careful=careful))
-        elif step != _ALL_PARTS:
-            call = (run_stage, self._schedule.ingest, step)
-        self.given[step] = [self.futures[earlier] for earlier in self.waits_for[step]]
-        name = "solve" if isinstance(step, Task) else step.kind.replace(" ", "_")
-        self.futures[step] = self._client.submit(
-            *call,
-            *self.given[step],
-            key=f"{TASK_PREFIX}{name}-{uuid.uuid4().hex}",
-            priority=-self._ranks[step],
-            retries=self._retries,
-            workers=workers,
-        )
+def _submit(
+    client: Client,
+    schedule: Schedule,
+    step: Step,
+    *after: Future,
+    careful: bool = False,
+    **options: Any,
+) -> Future:
+    call: tuple[object, ...] = (_nothing,)
+    if isinstance(step, Task):
+        call = (solve_block, schedule.job, replace(step, careful=careful))
+    elif step != _ALL_PARTS:
+        call = (run_stage, schedule.ingest, step)
+    name = "solve" if isinstance(step, Task) else step.kind.replace(" ", "_")
+    return client.submit(*call, *after, key=f"{TASK_PREFIX}{name}-{uuid.uuid4().hex}", **options)
 
 
 def send_off(client: Client, schedule: Schedule) -> None:
+    """Leave all the steps with the scheduler, which goes on when the client has gone."""
     job = schedule.job and replace(schedule.job, unattended=True)
     alone = replace(schedule, job=job, ingest=replace(schedule.ingest, unattended=True))
-    fire_and_forget(list(_Flight(client, alone, retries=3).futures.values()))
+    for_solving, for_ingest = _restrictions(client, schedule)
+    futures: dict[Step, Future] = {}
+    for rank, (step, earlier) in enumerate(alone.steps()):
+        where = for_solving if isinstance(step, Task) else for_ingest
+        after = (futures[stage] for stage in earlier)
+        futures[step] = _submit(client, alone, step, *after, priority=-rank, retries=3, **where)
+    fire_and_forget(list(futures.values()))
     # A round trip on the same stream, so that the scheduler has them before the client goes.
     client.set_metadata(["slicerecon", "latest"], schedule.ingest.token)
     deadline = time.monotonic() + 10
@@ -111,69 +111,177 @@ def send_off(client: Client, schedule: Schedule) -> None:
         time.sleep(0.02)
 
 
+def _restrictions(client: Client, schedule: Schedule) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Where solves and ingest may run. Among workers that are named, Dask shares tasks evenly."""
+    if schedule.job is None or schedule.job.device == "cpu":
+        return {}, {}
+    answers = ask_about_job(client, schedule.job, schedule.needs)
+    solvers = {address: a.gpu for address, a in answers.items() if isinstance(a, Capacity)}
+    others = [address for address in answers if address not in solvers]
+    for_solving = {"workers": list(solvers), "allow_other_workers": not others}
+    return (
+        for_solving if any(solvers.values()) or (solvers and others) else {},
+        {"workers": others, "allow_other_workers": True} if others else {},
+    )
+
+
+class _Flight:
+    """The steps of a job that is attended. Each is sent once those that it waits for have ended."""
+
+    def __init__(
+        self, client: Client, schedule: Schedule, roster: Roster | None, listener: Listener
+    ) -> None:
+        self._client, self._schedule, self._roster = client, schedule, roster
+        self._listener = listener
+        # A step goes by its rank, which is its place in the schedule.
+        waits_for = dict(schedule.steps())
+        self._steps, self.left = list(waits_for), len(waits_for)
+        ranks = {step: rank for rank, step in enumerate(self._steps)}
+        self._unmet = [len(earlier) for earlier in waits_for.values()]
+        self._followers = defaultdict[int, list[int]](list)
+        for rank, earlier in enumerate(waits_for.values()):
+            for stage in earlier:
+                self._followers[ranks[stage]].append(rank)
+        # Heaps of the steps that can be sent, by whether they solve.
+        self._ready: dict[bool, list[int]] = {True: [], False: []}
+        # Each with its step, and the worker that it was dealt to.
+        self._sent: dict[Future, tuple[int, str | None]] = {}
+        self._ended = queue.SimpleQueue[Future]()
+        self._attempts, self._losses = Counter[int](), Counter[int]()
+        # The steps that are to be careful, and the workers for those that another has refused.
+        self._suspects: set[int] = set()
+        self._fit: dict[int, list[str]] = {}
+        for rank in (rank for rank, unmet in enumerate(self._unmet) if not unmet):
+            self._enqueue(rank)
+
+    def send(self) -> None:
+        """Whatever is ready and has a worker, in the schedule's order."""
+        roster = self._roster if self._roster and self._roster.deals else None
+        kinds = [solves for solves, ranks in self._ready.items() if ranks]
+        while kinds:
+            solves = min(kinds, key=lambda kind: self._ready[kind][0])
+            worker = roster.take(solves) if roster else None
+            if roster and not worker:
+                roster.check(solves)
+                kinds.remove(solves)
+                continue
+            rank = heapq.heappop(self._ready[solves])
+            future = _submit(
+                self._client,
+                self._schedule,
+                self._steps[rank],
+                careful=rank in self._suspects,
+                priority=-rank,
+                workers=[worker] if worker else self._fit.get(rank),
+            )
+            self._sent[future] = rank, worker
+            future.add_done_callback(self._ended.put)
+            kinds = [kind for kind in kinds if self._ready[kind]]
+
+    def wait(self, seconds: float) -> None:
+        """Until some steps have ended, or for so long. Raises if the job cannot go on."""
+        ended = []
+        with contextlib.suppress(queue.Empty):
+            ended.append(self._ended.get(timeout=seconds))
+            while True:
+                ended.append(self._ended.get_nowait())
+        if self._client.status != "running":
+            raise JobError("the connection to the scheduler was lost")
+        for future in filter(self._sent.__contains__, ended):
+            rank, worker = self._forget(future)
+            if future.cancelled():
+                raise JobError("the scheduler cancelled the job's tasks, or has stopped")
+            if future.status == "error":
+                self._try_again(rank, worker, future.exception())
+            else:
+                self._finish(rank)
+
+    def recall_from_the_lost(self) -> None:
+        """Dask keeps a task that was dealt to a worker for that one, even when it has gone."""
+        for future, (rank, worker) in list(self._sent.items()):
+            if self._roster and worker and not future.done() and not self._roster.has(worker):
+                self._forget(future)
+                future.release()
+                self._losses[rank] += 1
+                if self._losses[rank] > _LOSSES_BY_CHANCE:
+                    self._try_again(rank, worker, KilledWorker(future.key, worker, 0))
+                else:
+                    self._enqueue(rank)
+
+    def cancel(self) -> None:
+        if self._sent and self._client.status == "running":
+            self._client.cancel(list(self._sent))
+
+    def _enqueue(self, rank: int) -> None:
+        heapq.heappush(self._ready[isinstance(self._steps[rank], Task)], rank)
+
+    def _forget(self, future: Future) -> tuple[int, str | None]:
+        rank, worker = self._sent.pop(future)
+        if self._roster and worker:
+            self._roster.release(worker)
+        return rank, worker
+
+    def _finish(self, rank: int) -> None:
+        self.left -= 1
+        for follower in self._followers[rank]:
+            self._unmet[follower] -= 1
+            if not self._unmet[follower]:
+                self._enqueue(follower)
+
+    def _try_again(self, rank: int, worker: str | None, error: Exception) -> None:
+        """Raises if that is of no use."""
+        step, schedule = self._steps[rank], self._schedule
+        self._attempts[rank] += 1
+        if isinstance(error, UnfitWorkerError) and self._attempts[rank] <= _MOST_ATTEMPTS:
+            # No worker can open an input that has been cut short.
+            schedule.ingest.stamp.check()
+            self._avoid(rank, worker, error)
+        # A step is superseded by a worker that woke, and began what had been queued on it.
+        elif not isinstance(error, KilledWorker | SupersededError):
+            raise JobError(describe(error)) from error
+        elif self._attempts[rank] > _MOST_ATTEMPTS:
+            what = (
+                f"the slices from {step.rows.start} on" if isinstance(step, Task) else "the input"
+            )
+            raise JobError(f"workers keep dying on {what}")
+        elif isinstance(error, KilledWorker):
+            self._suspects.add(rank)
+        self._enqueue(rank)
+
+    def _avoid(self, rank: int, worker: str | None, error: UnfitWorkerError) -> None:
+        """Keep a step from the worker that has refused it."""
+        solves, why = isinstance(self._steps[rank], Task), describe(error)
+        if self._roster and worker:
+            self._roster.bar(
+                worker, LeftOut(why) if isinstance(error, BusyGpuError) else why, solves
+            )
+            return
+        self._listener.note(f"Warning: {error}")
+        answers = ask(self._client, self._schedule.lock if solves else self._schedule.ingest)
+        self._fit[rank] = [
+            a for a, answer in answers.items() if not isinstance(answer, LeftOut | str)
+        ]
+        if not self._fit[rank]:
+            raise JobError(why) from error
+
+
 def see_through(client: Client, schedule: Schedule, listener: Listener) -> None:
-    flight, attempts = _Flight(client, schedule), Counter[Step]()
-    running, next_look, began = list(flight.futures), 0.0, time.monotonic()
-    try:
-        while running:
+    with contextlib.ExitStack() as stack:
+        job, roster = schedule.job, None
+        if job and job.device != "cpu":
+            roster = stack.enter_context(Roster(client, job, schedule.needs, listener))
+        flight, next_look = _Flight(client, schedule, roster, listener), 0.0
+        stack.callback(flight.cancel)
+        while flight.left:
+            flight.send()
             if (start := time.monotonic()) >= next_look:
                 listener.progress(*read_progress(schedule.ingest.place).stage)
+                # This process shares its cores with the workers, so a slow store is asked seldom.
                 next_look = start + max(_POLL_SECONDS, 100 * (time.monotonic() - start))
-            # This process shares its cores with the workers, so a long job is asked less often.
-            time.sleep(min(0.02 + 0.01 * (start - began), _POLL_SECONDS) + 1e-4 * len(running))
-            if client.status != "running":
-                raise JobError("the connection to the scheduler was lost")
-            # A step that had ended is run again if its worker dies, and may then fail.
-            for step, future in list(flight.futures.items()):
-                if future.status in ("error", "cancelled"):
-                    _try_again(client, schedule, flight, step, attempts, listener)
-            running = [
-                step for step, future in flight.futures.items() if future.status != "finished"
-            ]
+            flight.wait(_POLL_SECONDS)
+            if roster:
+                flight.recall_from_the_lost()
         listener.progress(*read_progress(schedule.ingest.place).stage)
-    finally:
-        if running and client.status == "running":
-            client.cancel(list(flight.futures.values()))
-
-
-def _try_again(
-    client: Client,
-    schedule: Schedule,
-    flight: _Flight,
-    step: Step,
-    attempts: Counter[Step],
-    listener: Listener,
-) -> None:
-    """Raises if that is of no use."""
-    future = flight.futures[step]
-    if future.cancelled():
-        raise JobError("the scheduler cancelled the job's tasks, or has stopped")
-    # A step fails with whatever it waited for, which is dealt with first.
-    if any(earlier.status == "error" for earlier in flight.given[step]):
-        if all(flight.futures[earlier].status != "error" for earlier in flight.waits_for[step]):
-            flight.send(step)
-        return
-    error = future.exception()
-    attempts[step] += 1
-    if attempts[step] > _MOST_ATTEMPTS:
-        what = f"the slices from {step.rows.start} on" if isinstance(step, Task) else "the input"
-        raise JobError(f"workers keep dying on {what}")
-    if isinstance(error, KilledWorker):
-        flight.send(step, careful=True)
-        return
-    if isinstance(error, SupersededError):
-        # By a worker that woke, and began what had been queued on it.
-        flight.send(step)
-        return
-    if isinstance(error, UnfitWorkerError):
-        # No worker can open an input that has been cut short.
-        schedule.ingest.stamp.check()
-        listener.note(f"Warning: {error}")
-        answers = ask(client, schedule.lock if isinstance(step, Task) else schedule.ingest)
-        if fit := [address for address, answer in answers.items() if not isinstance(answer, str)]:
-            flight.send(step, workers=fit)
-            return
-    raise JobError(describe(error)) from error
 
 
 def _nothing(*_: None) -> None:

@@ -5,7 +5,7 @@ from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from .._clusters.local import Device, LocalPlan, share_of_memory
+from .._clusters.local import Device, LocalPlan, readers_for, share_of_memory
 from .._errors import SliceReconError
 from .._geometry import Geometry, field_width
 from .._listener import WARNING, Decision
@@ -19,7 +19,7 @@ from .._solvers.support import Mask
 from .._solvers.wiener import Wiener
 from .._store import places
 from .._store.comparisons import GRID, member_name
-from .._tasks.equipment import GPU_WIDTH
+from .._tasks.equipment import gpu_block
 from .._tasks.grids import Region, solving_grid
 from .._tasks.job import Job, Output
 from .._tasks.memory import Needs, parse_limit, plan_batches, usable_bytes
@@ -211,8 +211,9 @@ class Reconstruction:
     def block(self, workers: int, on_gpus: bool = False) -> int:
         """The slices of a task."""
         shares = math.ceil(max(workers, 1) / len({plan.default.method for plan in self.plans}))
-        widest = GPU_WIDTH if on_gpus or self.device_name == "cuda" else WIDTHS[-1]
-        return min(widest, math.ceil(len(self.recipe.rows) / shares))
+        if on_gpus or self.device_name == "cuda":
+            return gpu_block(len(self.recipe.rows), shares, math.prod(self.geometry.shape))
+        return min(WIDTHS[-1], math.ceil(len(self.recipe.rows) / shares))
 
     def local_plan(self) -> LocalPlan | None:
         """As many workers as there are cores or GPUs, and memory for."""
@@ -240,4 +241,6 @@ class Reconstruction:
                     raise
             else:
                 break
+        if device == "cuda" and not (self.input.store or self.input.is_small):
+            local = replace(local, readers=readers_for(len(self.input.recipe.rows)))
         return local

@@ -43,8 +43,8 @@ def create(
     if replaces and (local is None or local.device == "cuda"):
         trial = replace(job.for_workers(None), scan=job.scan if given.store else "")
         check_workers(cluster.client(local), trial, job.needs, listener)
-    on_gpus = job.device_name == "auto" and cluster.has_gpus
-    block = job.block(local.workers if local else cluster.threads, on_gpus)
+    gpus = cluster.gpus if not local and job.device_name != "cpu" else 0
+    block = job.block(local.workers if local else gpus or cluster.threads, gpus > 0)
     with destination.building() as building:
         if given.store is None:
             given.create_scan(f"{building}/scan", {})

@@ -122,7 +122,7 @@ def _is_plainly_whole(place: str, names: set[str], rows: range) -> bool:
 
 
 def _pool(place: str, values: int) -> ThreadPoolExecutor:
-    """For slices of so many values. Over small local files, threads only fight for Python's lock."""
+    """For slices of so many values. Over small files, threads only fight for Python's lock."""
     return ThreadPoolExecutor(4 if is_url(place) or values >= _LARGE_SLICE else 1)
 
 

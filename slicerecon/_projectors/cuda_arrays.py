@@ -16,6 +16,8 @@ _THREADS = 256
 _PARTS, _FEW_PARTS = 8192, 32
 # Dot products in one launch. Their partial sums take 64 MB.
 _MOST_DOTS = 1024
+# Values in a transfer from which the host's copy takes longer than the wait for the device.
+LEAST_PINNED = 2**18
 _VECTORS = Path(__file__).with_name("vectors.cu")
 
 
@@ -52,7 +54,32 @@ class CudaArrays(Arrays):
         return self.table([_address(vector) for vector in vectors], np.int64)
 
     def to_host(self, vector: Vector) -> np.ndarray:
-        return self.xp.asnumpy(vector)
+        if vector.size < LEAST_PINNED:
+            return self.xp.asnumpy(vector)
+        return self.xp.asnumpy(vector, out=self._page_locked(vector.shape, vector.dtype))
+
+    def pinned(self, values: np.ndarray) -> np.ndarray:
+        """The values in host memory from which the device can take them by itself."""
+        if values.size < LEAST_PINNED:
+            return values
+        (copy := self._page_locked(values.shape, values.dtype))[...] = values
+        return copy
+
+    def reserve_downloads(self, count: int, size: int) -> None:
+        """Locking pages is slow, so CuPy's pool gets those for `count` vectors in advance."""
+        held = [
+            self._page_locked((size,), self.dtype) for _ in range(count * (size >= LEAST_PINNED))
+        ]
+        held.clear()
+
+    def _page_locked(self, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+        size = math.prod(shape)
+        try:
+            memory = self.xp.cuda.alloc_pinned_memory(size * dtype.itemsize)
+        except (RuntimeError, MemoryError):
+            # The system may allow only so many locked pages.
+            return np.empty(shape, dtype)
+        return np.frombuffer(memory, dtype, size).reshape(shape)
 
     def run_sums(self, table: Vector, starts: np.ndarray, axis: int) -> Vector:
         rows, columns = table.shape
@@ -76,6 +103,9 @@ class CudaArrays(Arrays):
         """The driver takes what CuPy's pool keeps for reuse to be in use."""
         pooled = self.xp.get_default_memory_pool().free_bytes()
         return int(self.xp.cuda.runtime.memGetInfo()[0] + pooled)
+
+    def total_bytes(self) -> int:
+        return int(self.xp.cuda.runtime.memGetInfo()[1])
 
     def used_bytes(self) -> int:
         return int(self.xp.get_default_memory_pool().used_bytes())

@@ -64,6 +64,12 @@ def claim_gpu() -> int:
     raise AssertionError
 
 
+def gpu_name() -> str:
+    """Of the GPU that this process has taken. It is the same in all workers that share it."""
+    runtime = importlib.import_module("cupy").cuda.runtime
+    return f"{socket.gethostname()}/{runtime.deviceGetPCIBusId(claim_gpu())}"
+
+
 def _claim(name: str) -> bool:
     """An abstract socket's name is held by one process, until it ends. Nothing listens there."""
     holder = socket.socket(socket.AF_UNIX)

@@ -11,16 +11,15 @@ from .fbp import WINDOWS, fbp
 from .monitor import TOO_FEW_VIEWS
 from .problem import Problem, Solution, Status
 from .slices import Slice
-from .solver import check_data
+from .solver import is_blank
 from .truncation import margin_for
 
 
 def direct(problem: Problem, algorithm: Algorithm, arrays: Arrays) -> Steps[Solution]:
     data, geometry = problem.data, problem.geometry
     assert geometry is not None
-    check_data(data)
     noise_norm = math.nan if problem.noise_norm is None else problem.noise_norm
-    if not data.any():
+    if is_blank(problem):
         blank = np.zeros(problem.shape, np.float32)
         return Solution(blank, Status.EMPTY, residual_norm=0.0, noise_norm=noise_norm)
     is_sure, sinogram = True, arrays.to_device(data)

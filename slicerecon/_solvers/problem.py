@@ -47,6 +47,8 @@ class Problem:
     is_fourier: bool = False
     # The slice's own sinogram, where `data` was filtered along the axis.
     uncoupled: np.ndarray | None = None
+    # Whether the data is known to be finite, and not all zero.
+    is_checked: bool = False
 
 
 @dataclass(frozen=True)

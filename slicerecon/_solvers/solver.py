@@ -34,6 +34,13 @@ def check_data(data: np.ndarray) -> None:
         raise SliceReconError(f"{broken} of the sinogram's {data.size} values are NaN or infinite")
 
 
+def is_blank(problem: Problem) -> bool:
+    """Whether the data is all zero. Raises unless it is finite."""
+    if not problem.is_checked:
+        check_data(problem.data)
+    return not (problem.is_checked or problem.data.any())
+
+
 def solve_slice(
     problem: Problem,
     choices: Sequence[Algorithm],
@@ -42,8 +49,7 @@ def solve_slice(
     restart: bool = True,
 ) -> Steps[list[Solution]]:
     """A solution for each of `choices`, whose settings differ only in `param` and `stop`."""
-    check_data(problem.data)
-    if not problem.data.any():
+    if is_blank(problem):
         image = np.zeros(problem.shape, arrays.dtype)
         error = 1.0 if problem.truth is not None and problem.truth.any() else np.nan
         return [Solution(image, Status.EMPTY, 0, 0.0, 0.0, 0.0, error)] * len(choices)

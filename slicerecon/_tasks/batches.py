@@ -24,7 +24,7 @@ from .._solvers.truncation import is_truncated
 from .._store.scans import Record
 from . import validation
 from .grids import fit_to, widened
-from .memory import Needs, is_out_of_memory, plan_batches
+from .memory import Needs, NoRoomError, is_out_of_memory, plan_batches
 
 _WIDE = (
     "solved on a larger grid, since something absorbs at the detector's edge; --truncation none "
@@ -40,6 +40,8 @@ class Order(NamedTuple):
     center: float
     # Those that share one solve.
     choices: tuple[Algorithm, ...]
+    # What `needs_width` says, if that has been asked already.
+    is_wide: bool | None = None
 
 
 class Outcome(NamedTuple):
@@ -61,13 +63,14 @@ class Solver:
     widest: int
     tick: Callable[[], None]
     validates: bool = False
+    # Whether all the data is known to be finite, and no slice of it blank.
+    is_checked: bool = False
 
     def solve(self, orders: Mapping[int, Order]) -> Iterator[Outcome]:
         groups = defaultdict(list)
-        for row, (record, center, choices) in orders.items():
-            geometry = replace(self.geometry, center=center)
-            wide = choices[0].truncation == "widened" and is_truncated(record.sinogram, geometry)
-            groups[geometry, wide, choices].append(row)
+        for row, order in orders.items():
+            wide = needs_width(order, self.geometry) if order.is_wide is None else order.is_wide
+            groups[replace(self.geometry, center=order.center), wide, order.choices].append(row)
         for (geometry, wide, choices), rows in groups.items():
             records = {row: orders[row].record for row in rows}
             geometry = widened(geometry, self.shape) if wide else geometry
@@ -115,6 +118,7 @@ class Solver:
 
         def steps(record: Record, depth: int, restart: bool) -> Steps[list[Solution]]:
             problem = problem_of(record, geometry, wide, backend.is_fourier, choices[0].coupling)
+            problem = replace(problem, is_checked=self.is_checked)
             if choices[0].method == FBP:
                 return [(yield from direct(problem, choices[0], arrays))]
             return (yield from solve_slice(problem, choices, arrays, depth, restart))
@@ -153,10 +157,19 @@ class Solver:
                 traceback.clear_frames(error.__traceback__)
                 if width == 1:
                     row = next(iter(starts))
-                    yield Solve(row, starts.pop(row)(), error=SliceReconError(_NO_MEMORY))
+                    yield Solve(row, starts.pop(row)(), error=NoRoomError(_NO_MEMORY))
                 width = max(width // 2, 1)
             if starts:
                 self.backend.arrays.release()
+
+
+def needs_width(order: Order, geometry: Geometry) -> bool:
+    """Whether the slice is solved on the larger grid."""
+    may_widen, geometry = (
+        order.choices[0].truncation == "widened",
+        replace(geometry, center=order.center),
+    )
+    return may_widen and is_truncated(order.record.sinogram, geometry)
 
 
 def problem_of(

@@ -18,14 +18,22 @@ from .._projectors.astra_pair import load_astra
 from .._projectors.backends import Backend, open_backend, self_check
 from .._projectors.cuda_arrays import CudaArrays
 from .._projectors.direct.cpu import WIDTHS
-from .._projectors.gpus import claim_gpu, count_gpus, missing_toolkit
+from .._projectors.gpus import claim_gpu, count_gpus, gpu_name, missing_toolkit
 from .._store.places import read_attributes
 from .._version import __version__
 from .job import Job, WriteLock
-from .memory import usable_bytes
+from .memory import is_out_of_memory, usable_bytes
 
 # Enough slices to share the cost of a launch.
 GPU_WIDTH = 32
+# In pixels. A batch of fewer leaves a large GPU waiting for its launches.
+_FULL_BATCH = 2**24
+# With so many tasks on a GPU, most of their reading and writing is hidden by the others' solves.
+_OVERLAPPING = 4
+# A worker with this Dask resource only ingests, unless the job is for CPUs.
+INGEST = "ingest"
+# What CUDA says of a GPU that another process has to itself.
+_TAKEN = ("DevicesUnavailable", "DEVICE_UNAVAILABLE")
 _GPU_TURN = threading.Lock()
 _SETTING_UP = threading.Lock()
 _GPU_SHARE = 0.85
@@ -38,6 +46,10 @@ class UnfitWorkerError(SliceReconError):
     """This worker must not take the job, though others may."""
 
 
+class BusyGpuError(UnfitWorkerError):
+    """Other programs have this worker's GPU or its memory, for now."""
+
+
 @dataclass(frozen=True)
 class Capacity:
     name: str
@@ -45,6 +57,15 @@ class Capacity:
     # The bytes that one batch may take, and the most slices in it.
     room: float
     widest: int
+    # The same for all workers that share a GPU.
+    gpu: str = ""
+
+
+def gpu_block(slices: int, gpus: int, pixels: int) -> int:
+    """The slices of a task, such that each GPU gets as many tasks as any other."""
+    share = math.ceil(slices / gpus)
+    turns = max(math.ceil(share / GPU_WIDTH), min(_OVERLAPPING, share * pixels // _FULL_BATCH))
+    return math.ceil(share / turns)
 
 
 @contextlib.contextmanager
@@ -54,7 +75,8 @@ def refusing(worker: Worker | None = None) -> Iterator[str]:
     try:
         yield name
     except Exception as error:
-        raise UnfitWorkerError(f"worker {name} refuses the job: {describe(error)}") from None
+        kind = BusyGpuError if isinstance(error, BusyGpuError) else UnfitWorkerError
+        raise kind(f"worker {name} refuses the job: {describe(error)}") from None
 
 
 @contextlib.contextmanager
@@ -84,11 +106,16 @@ def equip(job: Job, worker: Worker | None = None) -> tuple[Backend, Capacity]:
     worker = worker or get_worker()
     with refusing(worker) as name:
         check_lock(job)
-        backend = _backend(job.device, job.projector)
-    if isinstance(backend.arrays, CudaArrays):
-        # The batch of another thread will have ended by this one's turn.
-        room = gpu_room(job, backend, backend.arrays.used_bytes())
-        return backend, Capacity(name, "cuda", room, GPU_WIDTH)
+        try:
+            backend = _backend(job.device, job.projector)
+            if backend.on_gpu:
+                # The batch of another thread will have ended by this one's turn.
+                room = gpu_room(job, backend, gpu_of(backend).used_bytes())
+                return backend, Capacity(name, "cuda", room, GPU_WIDTH, gpu_name())
+        except Exception as error:
+            if is_out_of_memory(error) or any(sign in str(error) for sign in _TAKEN):
+                raise BusyGpuError(f"its GPU is busy or full ({describe(error)})") from None
+            raise
     limits = (job.memory_limit, worker.memory_manager.memory_limit, MEMORY_LIMIT)
     room = usable_bytes(min(filter(None, limits))) / worker.state.nthreads
     return backend, Capacity(name, "cpu", room, WIDTHS[-1])
@@ -107,10 +134,22 @@ def taking_turns(backend: Backend) -> Iterator[None]:
             backend.arrays.drop_fft_plans()
 
 
+def gpu_of(backend: Backend) -> CudaArrays:
+    assert isinstance(backend.arrays, CudaArrays)
+    return backend.arrays
+
+
 def gpu_room(job: Job, backend: Backend, freed: int = 0) -> float:
     """What a batch may take as things are now, since other programs come and go."""
-    assert isinstance(backend.arrays, CudaArrays)
-    return min(_GPU_SHARE * (backend.arrays.free_bytes() + freed), job.memory_limit or math.inf)
+    return min(_GPU_SHARE * (gpu_of(backend).free_bytes() + freed), job.memory_limit or math.inf)
+
+
+def refuse_if_crowded(backend: Backend, error: Exception) -> None:
+    """A slice is not to blame for a lack of memory while other programs have most of it."""
+    gpu = gpu_of(backend)
+    if gpu.free_bytes() + gpu.used_bytes() < gpu.total_bytes() / 2:
+        with refusing():
+            raise BusyGpuError(f"other programs have filled its GPU ({describe(error)})")
 
 
 def _backend(device: str, projector: str) -> Backend:

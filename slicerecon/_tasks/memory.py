@@ -31,6 +31,10 @@ _TYPICAL_STEPS = 32
 _FILTER_ROOM = 8
 
 
+class NoRoomError(SliceReconError):
+    """Even one slice alone does not fit in memory."""
+
+
 class BatchSize(NamedTuple):
     """`width` slices at a time, each with room for `depth` steps."""
 
@@ -107,7 +111,7 @@ def plan_batches(needs: Needs, room: float, widest: int) -> list[BatchSize]:
             sizes.append(BatchSize(width, depth))
     least = needs.bytes(BatchSize(1, min(needs.steps, _SHALLOWEST)))
     rows, columns = needs.geometry.shape
-    raise SliceReconError(
+    raise NoRoomError(
         f"one slice of {rows} x {columns} pixels and {needs.geometry.views} views needs "
         f"{size_text(least)} of memory, but a worker has {size_text(max(room, 0))} to spare; give "
         f"--memory-limit {math.ceil((least / _USABLE + BASE_BYTES) / 1e8) / 10}GB or more, or use "
@@ -117,7 +121,14 @@ def plan_batches(needs: Needs, room: float, widest: int) -> list[BatchSize]:
 
 def is_out_of_memory(error: Exception) -> bool:
     """CuPy's pool raises a MemoryError, but cuFFT and CUDA have errors of their own."""
-    names = ("CUFFT_ALLOC_FAILED", "STATUS_ALLOC_FAILED", "ErrorMemoryAllocation", "OUT_OF_MEMORY")
+    names: tuple[str, ...] = (
+        "CUFFT_ALLOC_FAILED",
+        "STATUS_ALLOC_FAILED",
+        "ErrorMemoryAllocation",
+        "OUT_OF_MEMORY",
+    )
+    # cuFFT gives this one when it cannot allocate while it plans.
+    names += ("CUFFT_INTERNAL_ERROR",)
     return isinstance(error, MemoryError) or any(name in str(error) for name in names)
 
 

@@ -1,5 +1,6 @@
 """A worker's task: read a block of slices, solve them, write them. It is safe to repeat."""
 
+import math
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -14,9 +15,19 @@ from .._solvers.problem import Solution, Status
 from .._store.results import Block
 from .._store.scans import ScanReader
 from .._text import printable
-from .batches import Order, Outcome, Solver
-from .equipment import GPU_WIDTH, Capacity, clocked, equip, gpu_room, taking_turns
+from .batches import Order, Outcome, Solver, needs_width
+from .equipment import (
+    GPU_WIDTH,
+    Capacity,
+    clocked,
+    equip,
+    gpu_of,
+    gpu_room,
+    refuse_if_crowded,
+    taking_turns,
+)
 from .job import Job, Task
+from .memory import NoRoomError
 from .neighbours import Neighbours
 from .scores import scores
 
@@ -28,7 +39,8 @@ _BELOW_ZERO = "much of the data is below zero, so --nonnegative may erase faint 
 
 def checksum(sinogram: np.ndarray) -> int:
     """The CRC-32 of zlib, which libdeflate computes three times as fast."""
-    return int(imagecodecs.deflate_crc32(np.ascontiguousarray(sinogram, "<f4").data))
+    values: Any = np.ascontiguousarray(sinogram, "<f4").data
+    return int(imagecodecs.deflate_crc32(values))
 
 
 def solve_block(job: Job, task: Task, *_: None) -> None:
@@ -67,6 +79,9 @@ def _solve_in_turn(writer: "_BlockWriter", solver: Solver, rows: list[int], care
 def _solve_on_gpu(job: Job, writer: "_BlockWriter", backend: Backend) -> None:
     """The GPU is held only while it solves. Another thread writes each slice as it ends."""
     orders = writer.read(writer.pending_rows())
+    orders |= {row: _staged(order, job, backend) for row, order in orders.items()}
+    is_checked = not job.validates and all(map(_is_sound, orders.values()))
+    gpu_of(backend).reserve_downloads(len(orders), math.prod(job.geometry.shape))
     with ThreadPoolExecutor(1) as thread:
         errands: list[Future[None]] = []
 
@@ -81,12 +96,30 @@ def _solve_on_gpu(job: Job, writer: "_BlockWriter", backend: Backend) -> None:
 
         with taking_turns(backend):
             limits = (gpu_room(job, backend), GPU_WIDTH)
-            solver = Solver(backend, job.geometry, job.shape, *limits, tick, job.validates)
+            solver = Solver(
+                backend, job.geometry, job.shape, *limits, tick, job.validates, is_checked
+            )
             for outcome in solver.solve(orders):
+                if isinstance(outcome.solutions, NoRoomError):
+                    refuse_if_crowded(backend, outcome.solutions)
                 hand_over(writer.write, outcome)
                 hand_over(writer.tick)
         for errand in errands:
             errand.result()
+
+
+def _staged(order: Order, job: Job, backend: Backend) -> Order:
+    """With the host's share of its solve done, so that the GPU need not wait for that."""
+    record, name = order.record, "sinogram" if order.record.coupled is None else "coupled"
+    pinned: dict[str, Any] = {name: gpu_of(backend).pinned(getattr(record, name))}
+    return order._replace(
+        record=record._replace(**pinned), is_wide=needs_width(order, job.geometry)
+    )
+
+
+def _is_sound(order: Order) -> bool:
+    data = order.record.sinogram if order.record.coupled is None else order.record.coupled
+    return bool(np.isfinite(data).all() and data.any())
 
 
 class _BlockWriter:
@@ -148,7 +181,7 @@ class _BlockWriter:
             for output in outputs:
                 self._blocks[output].set(row, common | failure)
             return
-        record, _, choices = self._orders[row]
+        record, choices = self._orders[row].record, self._orders[row].choices
         truth = None if record.truth is None else self._job.region.cut(record.truth)
         common["input_checksum"] = checksum(record.sinogram)
         for index, (output, solution) in enumerate(zip(outputs, outcome.solutions, strict=True)):

@@ -230,10 +230,11 @@ class _Device(contextlib.nullcontext):
         CURRENT.index = self.enter_result
 
 
-def _to_host(array):
-    USED.add(("cupy", "asnumpy", frozenset()))
+def _to_host(array, **keywords):
+    USED.add(("cupy", "asnumpy", frozenset(keywords)))
     TO_HOST.append(array._values.size)
-    return array._values.copy()
+    np.copyto(out := keywords.get("out", np.empty_like(array._values)), array._values, "no")
+    return out
 
 
 def _to_device(values):
@@ -261,7 +262,9 @@ def modules():
         getDeviceProperties=lambda index: about,
         driverGetVersion=lambda: 12080,
     )
-    cupy.cuda = _Recorded("cupy.cuda", runtime=runtime, Device=_Device)
+    cupy.cuda = _Recorded(
+        "cupy.cuda", runtime=runtime, Device=_Device, alloc_pinned_memory=bytearray
+    )
     pool = _Recorded(
         "cupy.cuda.MemoryPool",
         free_bytes=lambda: MACHINE.pooled,

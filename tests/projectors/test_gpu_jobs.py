@@ -110,7 +110,7 @@ def test_slices_are_read_and_written_while_others_are_solved(cli, dask_cuda, mon
 
 @pytest.mark.parametrize(("device", "block"), [("auto", 32), ("cpu", 16)])
 def test_a_running_cluster_with_a_gpu_gets_wide_batches(emulated, device, block):
-    slicerecon.simulate(slicerecon.phantom(16, 40), "scan.zarr", views=12, quiet=True)
+    slicerecon.simulate(slicerecon.phantom(16, 64), "scan.zarr", views=12, quiet=True)
     options = {"method": "fbp", "device": device, "quiet": True}
     with clusters.local_cluster(clusters.LocalPlan("cpu", "", 1, 2**32, threads=True)) as client:
         slicerecon.reconstruct("scan.zarr", "out.zarr", client=client, **options)
