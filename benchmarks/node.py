@@ -16,6 +16,7 @@ from distributed import Client, LocalCluster, Worker, get_worker
 
 import slicerecon
 from slicerecon._clusters import local, workers
+from slicerecon._clusters.roster import Roster
 from slicerecon._jobs import dispatch, launch
 from slicerecon._jobs.dispatch import Schedule
 from slicerecon._listener import Listener
@@ -126,19 +127,20 @@ def cluster_of(gpus: int) -> Iterator[Client]:
 
 def simulated(client: Client, schedule: Schedule, times: Times) -> tuple[float, Counter]:
     """Seconds from the first task's sending to the job's end, and the tasks of each GPU."""
-    sleeper, sent, submit = Sleeper(times), [], client.submit
+    sleeper, dealt, take = Sleeper(times), [], Roster.take
 
-    def noted(function, *arguments, **options):
-        sent.append((time.perf_counter(), function == sleeper.solve and options["workers"][0]))
-        return submit(function, *arguments, **options)
+    def noted(roster, solves):
+        dealt.append((time.perf_counter(), solves, address := take(roster, solves)))
+        return address
 
     with (
         mock.patch.multiple(dispatch, solve_block=sleeper.solve, run_stage=sleeper.ingest),
         mock.patch.object(workers, "_answer", answer),
-        mock.patch.object(client, "submit", noted),
+        mock.patch.object(Roster, "take", noted),
     ):
         dispatch.see_through(client, schedule, Listener())
-    return time.perf_counter() - sent[0][0], Counter(worker for _, worker in sent if worker)
+    seconds = time.perf_counter() - dealt[0][0]
+    return seconds, Counter(address for _, solves, address in dealt if solves and address)
 
 
 def run() -> None:

@@ -2,14 +2,18 @@
 
 import contextlib
 import heapq
+import operator
 import queue
 import time
 import uuid
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice
 from typing import Any
 
+import dask
 from distributed import Client, Future, KilledWorker, fire_and_forget
 
 from .._clusters.local import LocalPlan
@@ -27,6 +31,8 @@ from .._tasks.memory import Needs
 from .._tasks.solve import solve_block
 
 _POLL_SECONDS = 0.25
+# Tasks in one message. The first of them need not wait for thousands to be taken in.
+_AT_ONCE = 64
 _MOST_ATTEMPTS = 8
 # After so many workers have gone while they had a task, the task is suspected.
 _LOSSES_BY_CHANCE = 2
@@ -76,21 +82,17 @@ class Schedule:
         yield from ((stage, blocks) for stage in finish)
 
 
-def _submit(
-    client: Client,
-    schedule: Schedule,
-    step: Step,
-    *after: Future,
-    careful: bool = False,
-    **options: Any,
-) -> Future:
-    call: tuple[object, ...] = (_nothing,)
+def _call(schedule: Schedule, step: Step, careful: bool = False) -> Callable[..., None]:
+    """Its arguments are the steps to wait for."""
     if isinstance(step, Task):
-        call = (solve_block, schedule.job, replace(step, careful=careful))
-    elif step != _ALL_PARTS:
-        call = (run_stage, schedule.ingest, step)
+        assert schedule.job is not None
+        return partial(solve_block, schedule.job, replace(step, careful=careful))
+    return _nothing if step == _ALL_PARTS else partial(run_stage, schedule.ingest, step)
+
+
+def _new_key(step: Step) -> str:
     name = "solve" if isinstance(step, Task) else step.kind.replace(" ", "_")
-    return client.submit(*call, *after, key=f"{TASK_PREFIX}{name}-{uuid.uuid4().hex}", **options)
+    return f"{TASK_PREFIX}{name}-{uuid.uuid4().hex}"
 
 
 def send_off(client: Client, schedule: Schedule) -> None:
@@ -101,8 +103,14 @@ def send_off(client: Client, schedule: Schedule) -> None:
     futures: dict[Step, Future] = {}
     for rank, (step, earlier) in enumerate(alone.steps()):
         where = for_solving if isinstance(step, Task) else for_ingest
-        after = (futures[stage] for stage in earlier)
-        futures[step] = _submit(client, alone, step, *after, priority=-rank, retries=3, **where)
+        futures[step] = client.submit(
+            _call(alone, step),
+            *(futures[stage] for stage in earlier),
+            key=_new_key(step),
+            priority=-rank,
+            retries=3,
+            **where,
+        )
     fire_and_forget(list(futures.values()))
     # A round trip on the same stream, so that the scheduler has them before the client goes.
     client.set_metadata(["slicerecon", "latest"], schedule.ingest.token)
@@ -155,7 +163,23 @@ class _Flight:
             self._enqueue(rank)
 
     def send(self) -> None:
-        """Whatever is ready and has a worker, in the schedule's order."""
+        """Whatever is ready and has a worker. Dask takes many tasks for little more than one."""
+        dealt = self._deal()
+        while batch := {_new_key(self._steps[r]): (r, w) for r, w in islice(dealt, _AT_ONCE)}:
+            calls = [
+                _call(self._schedule, self._steps[r], r in self._suspects)
+                for r, _ in batch.values()
+            ]
+            places = {key: [w] if w else self._fit.get(r, []) for key, (r, w) in batch.items()}
+            priorities = {key: -rank for key, (rank, _) in batch.items()}
+            with dask.annotate(workers=places.get, priority=priorities.get):
+                futures = self._client.map(operator.call, calls, key=list(batch), pure=False)
+            for future in futures:
+                self._sent[future] = batch[future.key]
+                future.add_done_callback(self._ended.put)
+
+    def _deal(self) -> Iterator[tuple[int, str | None]]:
+        """Steps in the schedule's order, each with its worker unless Dask is to choose."""
         roster = self._roster if self._roster and self._roster.deals else None
         kinds = [solves for solves, ranks in self._ready.items() if ranks]
         while kinds:
@@ -165,17 +189,7 @@ class _Flight:
                 roster.check(solves)
                 kinds.remove(solves)
                 continue
-            rank = heapq.heappop(self._ready[solves])
-            future = _submit(
-                self._client,
-                self._schedule,
-                self._steps[rank],
-                careful=rank in self._suspects,
-                priority=-rank,
-                workers=[worker] if worker else self._fit.get(rank),
-            )
-            self._sent[future] = rank, worker
-            future.add_done_callback(self._ended.put)
+            yield heapq.heappop(self._ready[solves]), worker
             kinds = [kind for kind in kinds if self._ready[kind]]
 
     def wait(self, seconds: float) -> None:
@@ -199,7 +213,7 @@ class _Flight:
     def recall_from_the_lost(self) -> None:
         """Dask keeps a task that was dealt to a worker for that one, even when it has gone."""
         for future, (rank, worker) in list(self._sent.items()):
-            if self._roster and worker and not future.done() and not self._roster.has(worker):
+            if self._roster and worker and not self._roster.has(worker) and not future.done():
                 self._forget(future)
                 future.release()
                 self._losses[rank] += 1

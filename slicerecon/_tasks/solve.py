@@ -112,9 +112,8 @@ def _staged(order: Order, job: Job, backend: Backend) -> Order:
     """With the host's share of its solve done, so that the GPU need not wait for that."""
     record, name = order.record, "sinogram" if order.record.coupled is None else "coupled"
     pinned: dict[str, Any] = {name: gpu_of(backend).pinned(getattr(record, name))}
-    return order._replace(
-        record=record._replace(**pinned), is_wide=needs_width(order, job.geometry)
-    )
+    order = order._replace(record=record._replace(**pinned))
+    return order._replace(is_wide=needs_width(order, job.geometry))
 
 
 def _is_sound(order: Order) -> bool:

@@ -1,23 +1,26 @@
 """Whole jobs and `doctor` on an emulated GPU, and on real ones where there are any."""
 
+import contextlib
 import inspect
 import os
 import subprocess
 import sys
 import threading
+from collections import Counter
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import slicerecon
 from slicerecon import SliceReconError
 from slicerecon._clusters import checkup
 from slicerecon._clusters import local as clusters
-from slicerecon._projectors import gpus
+from slicerecon._projectors import cuda_arrays, gpus
 from slicerecon._projectors.backends import open_backend
 from slicerecon._projectors.cuda_arrays import CudaArrays
 from slicerecon._store.results import block_size
-from slicerecon._tasks import solve
+from slicerecon._tasks import batches, equipment, solve
 from tests.helpers import images, outcomes, relative
 from tests.projectors import emulation
 
@@ -75,6 +78,83 @@ def test_free_memory_counts_the_pool_and_is_read_for_each_job(scan, cli, dask_cu
     assert "a worker has" in cli("submit", scan, "-o", "out.zarr", status=2).err
     emulated.pooled = 2**30
     cli("submit", scan, "-o", "out.zarr")
+
+
+def test_cuffts_internal_error_halves_the_batch(scan, cli, dask_cuda, monkeypatch):
+    run_together, widths = batches.run_together, []
+
+    def cramped(pair, waiting, width, tick):
+        widths.append(width)
+        if width > 2:
+            raise RuntimeError("CUFFT_INTERNAL_ERROR")
+        return run_together(pair, waiting, width, tick)
+
+    monkeypatch.setattr(batches, "run_together", cramped)
+    cli("submit", scan, "--method", "fbp", "--truncation", "none")
+    assert widths == [6, 3, 1]
+
+
+@pytest.mark.parametrize("fault", ["cudaErrorDevicesUnavailable", "cudaErrorMemoryAllocation"])
+def test_a_worker_whose_gpu_is_busy_or_full_is_left_out(scan, emulated, monkeypatch, capsys, fault):
+    backend = equipment._backend
+
+    def of_worker(*arguments):
+        if sys._getframe(1).f_locals["worker"].name == 0:
+            raise RuntimeError(fault)
+        return backend(*arguments)
+
+    monkeypatch.setattr(equipment, "_backend", of_worker)
+    with clusters.local_cluster(clusters.LocalPlan("cpu", "", 2, 2**32, threads=True)) as client:
+        result = slicerecon.reconstruct(scan, "out.zarr", client=client, method="fbp")
+    assert capsys.readouterr().err.count(":0 refuses the job: its GPU is busy or full") == 1
+    assert all(name.endswith(":1") for name in result["worker"].values)
+
+
+def test_a_gpu_that_others_fill_during_a_job_fails_no_slice(
+    scan, cli, dask_cuda, emulated, monkeypatch
+):
+    read = solve._BlockWriter.read
+
+    def crowded_read(self, rows):
+        emulated.free = 1000
+        return read(self, rows)
+
+    monkeypatch.setattr(solve._BlockWriter, "read", crowded_read)
+    assert "have filled its GPU" in cli("submit", scan, "-o", "r.zarr", status=1).err
+    assert not slicerecon.open_result("r.zarr")["status"].values.any()
+
+
+@pytest.mark.parametrize("method", ["fbp", "ba-gkb"])
+def test_the_host_only_hands_a_sinogram_over_while_it_has_the_gpu(
+    cli, dask_cuda, monkeypatch, method
+):
+    slicerecon.simulate(slicerecon.phantom(32, 2), "scan.zarr", views=24, noise=0.03, quiet=True)
+    held, used, locked = threading.local(), Counter(), CudaArrays._page_locked
+    turn = solve.taking_turns
+
+    class Watched(np.ndarray):
+        def __array_ufunc__(self, function, how, *arguments, **options):
+            used[getattr(held, "gpu", False)] += 1
+            return getattr(function, how)(*map(np.asarray, arguments), **options)
+
+    @contextlib.contextmanager
+    def noted_turn(backend):
+        with turn(backend):
+            held.gpu = True
+            yield
+            held.gpu = False
+
+    def watched(self, shape, dtype):
+        return locked(self, shape, dtype).view(Watched if shape[0] == 24 else np.ndarray)
+
+    monkeypatch.setattr(cuda_arrays, "LEAST_PINNED", 24 * 32)
+    monkeypatch.setattr(CudaArrays, "_page_locked", watched)
+    monkeypatch.setattr(solve, "taking_turns", noted_turn)
+    command = ("submit", "scan.zarr", "--method", method)
+    cli(*command, "-o", "gpu.zarr")
+    assert used[False] and not used[True]
+    cli(*command, "-o", "cpu.zarr", "--device", "cpu")
+    assert relative(images("gpu.zarr"), images("cpu.zarr")) < 2e-3
 
 
 def test_slices_are_read_and_written_while_others_are_solved(cli, dask_cuda, monkeypatch):
