@@ -30,6 +30,11 @@ def direct(problem: Problem, algorithm: Algorithm, arrays: Arrays) -> Steps[Solu
         image = arrays.xp.ldexp(slice_.on_full_grid(image), slice_.exponent).reshape(problem.shape)
     else:
         margin, window = margin_for(geometry) * problem.is_truncated, WINDOWS[algorithm.filter]
+        if problem.part and problem.is_fourier and _is_small(problem.part, problem.shape):
+            (rows, columns), whole = problem.part, np.zeros(problem.shape, np.float32)
+            image = fbp(sinogram, geometry, margin, window, True, arrays, problem.part)
+            whole[rows.start : rows.stop, columns.start : columns.stop] = arrays.to_host(image)
+            return Solution(whole, Status.DIRECT, noise_norm=noise_norm)
         image = fbp(sinogram, geometry, margin, window, problem.is_fourier, arrays)
     if problem.uncoupled is not None:
         sinogram = arrays.to_device(problem.uncoupled)
@@ -43,3 +48,8 @@ def direct(problem: Problem, algorithm: Algorithm, arrays: Arrays) -> Steps[Solu
         noise_norm=noise_norm,
         _remarks=() if is_sure else (TOO_FEW_VIEWS,),
     )
+
+
+def _is_small(part: tuple[range, range], shape: tuple[int, ...]) -> bool:
+    """Whether the time saved is worth the residual, which only a whole image has."""
+    return 0 < len(part[0]) * len(part[1]) <= math.prod(shape) / 2

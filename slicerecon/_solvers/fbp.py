@@ -40,19 +40,21 @@ def fbp(
     window: Window = np.ones_like,
     fourier: bool = False,
     arrays: Arrays = HOST,
+    part: tuple[range, range] | None = None,
 ) -> Vector:
     """The image, per pixel, on the sinogram's device.
 
-    Each view is first continued for `margin` bins, falling from its edge values to zero.
+    Each view is first continued for `margin` bins, falling from its edge values to zero. The
+    Fourier pair can make just the rows and columns of a `part`.
     """
     sinogram, geometry, weights = _as_parallel(arrays, sinogram, geometry)
     if fourier:
         sinogram, geometry = _continued(arrays, sinogram, geometry, margin, margin)
-        plan = make_plan(geometry, filtered=True)
+        plan = make_plan(geometry, filtered=True, part=part)
         gains = ram_lak(plan.period) * window(np.fft.rfftfreq(plan.period))
         folded = np.minimum(np.arange(plan.terms), plan.period - np.arange(plan.terms))
         pair = parallel_pair(arrays, plan, gains[folded], weights)
-        return pair(Operator.BACK, [sinogram])[0].reshape(geometry.shape)
+        return pair(Operator.BACK, [sinogram])[0].reshape(plan.shape)
     filtered, geometry = _filtered(arrays, sinogram, geometry, weights, margin, window)
     return direct_pair(arrays, geometry)(Operator.BACK, [filtered])[0].reshape(geometry.shape)
 

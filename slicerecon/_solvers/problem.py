@@ -48,6 +48,8 @@ class Problem:
     is_fourier: bool = False
     # The slice's own sinogram, where `data` was filtered along the axis.
     uncoupled: np.ndarray | None = None
+    # The rows and columns that are wanted, if not all. A solver may leave the others 0.
+    part: tuple[range, range] | None = None
     # Whether the data is known to be finite, and not all zero.
     is_checked: bool = False
 

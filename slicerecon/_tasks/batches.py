@@ -23,7 +23,7 @@ from .._solvers.steps import Solve, run_together
 from .._solvers.truncation import is_truncated
 from .._store.scans import Record
 from . import validation
-from .grids import fit_to, widened
+from .grids import Region, fit_to, widened
 from .memory import Needs, NoRoomError, is_out_of_memory, plan_batches
 
 _WIDE = (
@@ -65,6 +65,8 @@ class Solver:
     validates: bool = False
     # Whether all the data is known to be finite, and no slice of it blank.
     is_checked: bool = False
+    # What is stored of those images, where nothing needs the rest.
+    region: Region | None = None
 
     def solve(self, orders: Mapping[int, Order]) -> Iterator[Outcome]:
         groups = defaultdict(list)
@@ -116,9 +118,11 @@ class Solver:
             yield from (Outcome(row, error, 0.0) for row in records)
             return
 
+        part = self.region.on_grid(geometry.shape) if self.region and not self.validates else None
+
         def steps(record: Record, depth: int, restart: bool) -> Steps[list[Solution]]:
             problem = problem_of(record, geometry, wide, backend.is_fourier, choices[0].coupling)
-            problem = replace(problem, is_checked=self.is_checked)
+            problem = replace(problem, is_checked=self.is_checked, part=part)
             if choices[0].method == FBP:
                 return [(yield from direct(problem, choices[0], arrays))]
             return (yield from solve_slice(problem, choices, arrays, depth, restart))

@@ -57,6 +57,16 @@ class Region:
         x = (self.columns.start + self.columns.stop - columns) / 2
         return x, (rows - self.rows.start - self.rows.stop) / 2
 
+    def on_grid(self, shape: tuple[int, int]) -> tuple[range, range]:
+        """Its rows and columns within another grid about the axis."""
+        rows, columns = (
+            range(
+                max(span.start + (size - whole) // 2, 0), min(span.stop + (size - whole) // 2, size)
+            )
+            for span, size, whole in zip((self.rows, self.columns), shape, self.whole, strict=True)
+        )
+        return rows, columns
+
     def cut(self, image: np.ndarray) -> np.ndarray:
         """From an image on any grid about the axis."""
         rows, columns = self.rows, self.columns

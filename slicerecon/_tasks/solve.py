@@ -59,7 +59,9 @@ def _solve_block(job: Job, task: Task, backend: Backend, capacity: Capacity) -> 
         _solve_on_gpu(job, writer, backend)
     else:
         limits = (capacity.room, capacity.widest)
-        solver = Solver(backend, job.geometry, job.shape, *limits, writer.tick, job.validates)
+        solver = Solver(
+            backend, job.geometry, job.shape, *limits, writer.tick, job.validates, region=job.region
+        )
         pending, singly = writer.pending_rows(), task.careful or backend.is_fourier
         with taking_turns(backend):
             for rows in [[row] for row in pending] if singly else [pending]:
@@ -98,7 +100,14 @@ def _solve_on_gpu(job: Job, writer: "_BlockWriter", backend: Backend) -> None:
         with taking_turns(backend):
             limits = (gpu_room(job, backend), GPU_WIDTH)
             solver = Solver(
-                backend, job.geometry, job.shape, *limits, tick, job.validates, is_checked
+                backend,
+                job.geometry,
+                job.shape,
+                *limits,
+                tick,
+                job.validates,
+                is_checked,
+                job.region,
             )
             for outcome in solver.solve(orders):
                 if isinstance(outcome.solutions, NoRoomError):

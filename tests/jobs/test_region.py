@@ -27,3 +27,15 @@ def test_another_region_is_another_job(scan, cli):
     cli("submit", scan, "--region", "0:8,0:8", "--method", "fbp")
     again = cli("submit", scan, "--region", "8:16,0:8", "--method", "fbp", status=2)
     assert "--region was 0:8,0:8" in again.err
+
+
+@pytest.mark.parametrize(
+    ("size", "region"), [(None, "3:17,20:"), (20, "1:2,4:15"), (41, "0:9,30:")]
+)
+def test_fbp_makes_only_the_region(scan, size, region):
+    options = {"method": "fbp", "projector": "fourier", "size": size, "slices": 3, "quiet": True}
+    whole = slicerecon.reconstruct(scan, "whole.zarr", **options)["reconstruction"]
+    part = slicerecon.reconstruct(scan, "part.zarr", region=region, **options)
+    expected = whole.sel(y=part["y"], x=part["x"])
+    np.testing.assert_allclose(part["reconstruction"], expected, atol=1e-3 * float(whole.max()))
+    assert np.isnan(part["residual_norm"]).all()

@@ -64,7 +64,8 @@ def test_the_formula_holds_to_a_quarter(options, width, views, has_truth):
 
 @pytest.mark.parametrize("options", [{}, {"method": "ba-gmres"}, {"prior": "huber"}], ids=str)
 def test_the_formula_holds_on_the_fourier_pair(options):
-    problem, geometry = blob_problem(400, 300, 0.05)
+    # So sharp a scan keeps the whole band, for which the formula must make room.
+    problem, geometry = blob_problem(400, 300, 0.003)
     run = (replace(problem, truth=None), geometry, SolverSettings(**options), 1, 1e12, "fourier")
     list(solve(*run))
     tracemalloc.start()

@@ -55,18 +55,25 @@ class FourierPlan:
         return _corrections(self.shape[1], self.grid[1], TAPS[1])
 
 
-def make_plan(geometry: Geometry, filtered: bool = False) -> FourierPlan:
-    """For a parallel beam. A `filtered` view has tails, which need twice the room."""
+def make_plan(
+    geometry: Geometry, filtered: bool = False, part: tuple[range, range] | None = None
+) -> FourierPlan:
+    """For a parallel beam. A `filtered` view has tails, which need twice the room.
+
+    With a `part`, the images are only those rows and columns of the geometry's.
+    """
     rows, columns = geometry.shape
     shadow = bins_per_pixel(geometry)
     far_edge = max(geometry.center, geometry.bins - 1 - geometry.center)
     reach = far_edge + math.hypot(rows + 2, columns + 2) / 2 * shadow + _CLEARANCE
     period = fast_length(max(reach * (2 if filtered else 1), geometry.bins))
     cos, sin = np.cos(geometry.angles_rad), np.sin(geometry.angles_rad)
-    # Where the pixel at the grid's origin lies: half a pixel off the axis, at even sizes.
-    x, y = columns // 2 - (columns - 1) / 2, (rows - 1) / 2 - rows // 2
+    down, along = part or (range(rows), range(columns))
+    # Where the pixel at the grid's origin lies: half a pixel off the middle, at even sizes.
+    x, y = along[len(along) // 2] - (columns - 1) / 2, (rows - 1) / 2 - down[len(down) // 2]
+    rows, columns = len(down), len(along)
     return FourierPlan(
-        shape=geometry.shape,
+        shape=(rows, columns),
         grid=(fast_length(_OVERSAMPLING[0] * rows), fast_length(_OVERSAMPLING[1] * columns)),
         bins=geometry.bins,
         period=period,

@@ -13,6 +13,8 @@ from .response import Response
 # A denoiser's strength over the step by which total variation would shrink a gradient. From 1 to
 # 1.25 suited non-local means, cosine thresholding and total variation alike.
 _STRENGTH = 1.15
+# The filter along the axis has blurred already. Of 0.5 to 1, this suited a rock and a brain.
+_COUPLED = 0.8
 
 
 def first_weight(monitor: Monitor, response: Response, rho: float) -> float:
@@ -31,6 +33,7 @@ def first_weight(monitor: Monitor, response: Response, rho: float) -> float:
     deviation = unwanted / math.sqrt(slice_.measured.size)
     # A multiple of the noise that B puts into a pixel, fitted on the quality benchmark.
     multiple = 1.7 * (unwanted / slice_.typical_norm / 0.03) ** 0.1 * for_detail
+    multiple *= _COUPLED if algorithm.coupling and algorithm.is_automatic else 1
     weight = multiple * algorithm.tau * deviation * math.sqrt(response.diagonal)
     return _STRENGTH * weight / rho if isinstance(algorithm.prior, UserFunction) else weight
 
