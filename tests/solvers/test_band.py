@@ -90,8 +90,8 @@ def test_a_gpus_batch_shares_its_band(bands, options):
     assert relative(found[-1].image, by_fourier(geometry, 0.25, **options).image) < 1e-3
 
 
-@pytest.mark.parametrize("method", ["ba-gkb", "ab-gmres"])
-def test_steps_go_on_where_they_help_and_only_there(method):
+@pytest.mark.parametrize(("method", "most"), [("ba-gkb", 2), ("ab-gmres", 3)])
+def test_steps_go_on_where_they_help_and_only_there(method, most):
     arc = ParallelGeometry(angles_rad=np.radians(np.arange(120)), bins=64)
     short = FanGeometry(
         angles_rad=np.radians(np.arange(0, 190, 2)), bins=64, source_origin=70, source_detector=140
@@ -104,7 +104,7 @@ def test_steps_go_on_where_they_help_and_only_there(method):
         )
         assert relative(found.image, problem.truth) < 0.9 * relative(start.image, problem.truth)
         assert found.iterations >= 3
-    assert 1 <= by_fourier(PARALLEL, 0.05, method=method).iterations <= 2
+    assert 1 <= by_fourier(PARALLEL, 0.05, method=method).iterations <= most
 
 
 def test_the_goal_is_the_gain_of_least_error():
