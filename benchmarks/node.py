@@ -23,6 +23,7 @@ from slicerecon._listener import Listener
 from slicerecon._tasks.equipment import GPU_WIDTH, INGEST, Capacity, gpu_block
 from slicerecon._tasks.ingest import Stage
 
+from . import command
 from .common import table, verdict
 from .real_size import BINS, GEOMETRY
 
@@ -41,7 +42,7 @@ class Times(NamedTuple):
     ingest: float = 0.0
 
 
-# The GPU's alone; and with about those of the host, as the benchmark `command` finds them.
+# The GPU's alone; and with about those of the host, as a profile of `command` shows them.
 BARE, WHOLE = Times(), Times(read=0.006, write=0.012, ingest=0.025)
 
 
@@ -171,6 +172,7 @@ def run() -> None:
     header = ["GPUs", "Slices", "Tasks a GPU", "Ideal", "Share of the ideal throughput"]
     header += ["With slower GPUs", "With ingest, reading and writing"]
     table(f"Simulated GPUs that take {1e3 * BARE.gpu:.0f} ms a slice", header, rows)
+    command.run()
 
 
 def _gpu_addresses(client: Client) -> list[str]:

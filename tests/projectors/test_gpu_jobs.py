@@ -128,7 +128,7 @@ def test_a_gpu_that_others_fill_during_a_job_fails_no_slice(
 def test_the_host_only_hands_a_sinogram_over_while_it_has_the_gpu(
     cli, dask_cuda, monkeypatch, method
 ):
-    slicerecon.simulate(slicerecon.phantom(32, 2), "scan.zarr", views=24, noise=0.03, quiet=True)
+    slicerecon.simulate(slicerecon.phantom(32, 2), "scan.zarr", views=37, noise=0.03, quiet=True)
     held, used, locked = threading.local(), Counter(), CudaArrays._page_locked
     turn = solve.taking_turns
 
@@ -145,9 +145,9 @@ def test_the_host_only_hands_a_sinogram_over_while_it_has_the_gpu(
             held.gpu = False
 
     def watched(self, shape, dtype):
-        return locked(self, shape, dtype).view(Watched if shape[0] == 24 else np.ndarray)
+        return locked(self, shape, dtype).view(Watched if shape[0] == 37 else np.ndarray)
 
-    monkeypatch.setattr(cuda_arrays, "LEAST_PINNED", 24 * 32)
+    monkeypatch.setattr(cuda_arrays, "LEAST_PINNED", 37 * 32)
     monkeypatch.setattr(CudaArrays, "_page_locked", watched)
     monkeypatch.setattr(solve, "taking_turns", noted_turn)
     command = ("submit", "scan.zarr", "--method", method)
