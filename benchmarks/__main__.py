@@ -22,6 +22,8 @@ NAMES = (
     "gpu",
     "jobs",
     "scaling",
+    "many",
+    "pyramid",
     "quality",
     "priors",
     "helsinki",

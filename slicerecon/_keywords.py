@@ -97,6 +97,8 @@ class ReconstructOptions(_Job, total=False):
     method: str
     param: str | float
     stop: str
+    split: float | None
+    discard_scan: bool
     plan: Place | Mapping[str, object] | Sequence[Mapping[str, object]] | None
 
 
