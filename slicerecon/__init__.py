@@ -11,7 +11,7 @@ from ._version import __version__
 
 if TYPE_CHECKING:
     from . import plot
-    from ._api import compare, import_scan, preview, reconstruct, simulate
+    from ._api import compare, export, import_scan, preview, reconstruct, simulate
     from ._errors import SliceReconError
     from ._geometry import FanGeometry, ParallelGeometry
     from ._phantoms import phantom
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from ._solvers.matrices import solve
     from ._solvers.problem import Solution, Status
     from ._store.datasets import open_result, open_scan
-    from ._store.export import export, to_table
+    from ._store.export import to_table
 
 __all__ = [
     "FanGeometry",
@@ -44,7 +44,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "._api": ("compare", "import_scan", "preview", "reconstruct", "simulate"),
+    "._api": ("compare", "export", "import_scan", "preview", "reconstruct", "simulate"),
     "._errors": ("SliceReconError",),
     "._geometry": ("FanGeometry", "ParallelGeometry"),
     "._solvers.matrices": ("solve",),
@@ -52,7 +52,7 @@ _HOMES = {
     "._phantoms": ("phantom",),
     "._settings": ("SolverSettings",),
     "._store.datasets": ("open_result", "open_scan"),
-    "._store.export": ("export", "to_table"),
+    "._store.export": ("to_table",),
 }
 
 

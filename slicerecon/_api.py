@@ -8,34 +8,48 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Unpack
+from typing import TYPE_CHECKING, Any, TypeAlias, Unpack, cast
 
 import xarray as xr
 
+from ._clusters.cluster import Cluster
 from ._console import Console
-from ._errors import SliceReconError
+from ._errors import JobError, SliceReconError
+from ._jobs.exporting import export_many, export_one
 from ._jobs.importing import make_scan
+from ._jobs.many import submit_many, submit_one
+from ._jobs.many_inputs import inputs_of_many, make_requests
 from ._jobs.request import Request, default_output, make_request
-from ._jobs.submit import submit
 from ._keywords import (
     CompareOptions,
     ImportOptions,
     Place,
     ReconstructOptions,
     SimulateOptions,
+    Span,
     showing_keywords,
 )
 from ._listener import Listener, PythonWarnings
 from ._names import local_path
-from ._settings import SolverSettings, refuse_unknown, speaking_python
+from ._settings import (
+    ClusterSettings,
+    ExportSettings,
+    SolverSettings,
+    refuse_unknown,
+    speaking_python,
+)
 from ._store.datasets import open_result, open_scan
-from ._store.progress import read_progress, read_warnings
+from ._store.progress import read_warnings
+from ._store.standing import read_standing
 from ._text import counted
 
 if TYPE_CHECKING:
     from distributed import Client
 
     from ._report.preview import Preview
+
+# A dataset or, for many inputs, a dict of them. Checkers let `Any` pass for the second.
+Datasets: TypeAlias = xr.Dataset | Any
 
 
 @showing_keywords
@@ -48,7 +62,7 @@ def reconstruct(
     overwrite: bool = False,
     quiet: bool = False,
     **options: Unpack[ReconstructOptions],
-) -> xr.Dataset:
+) -> Datasets:
     """Reconstruct every slice, and return the result store as a lazy dataset.
 
     `data` is a path, an xarray object, or an array with `angles=`. With no angles it is an image
@@ -59,7 +73,13 @@ def reconstruct(
     `output` defaults to NAME.recon.zarr beside a path, and otherwise to a temporary store that
     lasts until Python exits. The same call again resumes. Without `client`, a local Dask cluster
     is started and stopped. `quiet` leaves out notices and progress.
+
+    A list of paths gives a dict of results by name, and `output` is then their folder. A scan that
+    fails is warned of, and is not in the dict. A time series has a `time` dimension.
     """
+    if inputs := inputs_of_many(data, output):
+        given = (asdict(settings) if settings else {}) | {**options}
+        return _run_many(inputs, output, client, overwrite, quiet, given, "submit")
     if output is None and isinstance(data, str | os.PathLike):
         output = default_output(data)
     return _run(data, output, settings, client, overwrite, quiet, options, "submit")
@@ -112,13 +132,17 @@ def import_scan(
     overwrite: bool = False,
     quiet: bool = False,
     **options: Unpack[ImportOptions],
-) -> xr.Dataset:
+) -> Datasets:
     """Read and correct a scan, as `slicerecon import` does. Returns the store as a lazy dataset.
 
-    `output` defaults to a temporary store. The same call again resumes.
+    `output` defaults to a temporary store. The same call again resumes. A list of paths gives a
+    dict of scans by name, as in `reconstruct`.
     """
     with speaking_python():
         refuse_unknown(options, ImportOptions.__annotations__, "import_scan")
+        if inputs := inputs_of_many(data, output):
+            folder = output or _temporary()
+            return _run_many(inputs, folder, client, overwrite, quiet, options, "import")
         return _store_scan(data, output, client, overwrite, quiet, options, "import")
 
 
@@ -148,6 +172,73 @@ def preview(
         page = make_preview(request, path, overwrite, listener)
     _be_strict(request, page._warnings)
     return page
+
+
+def export(
+    result: xr.Dataset | Mapping[str, xr.Dataset],
+    path: Place,
+    overwrite: bool = False,
+    *,
+    bits: int | None = None,
+    range: tuple[float, float] | None = None,
+    slices: Span | None = None,
+    region: str | tuple[Span, Span] | None = None,
+    bin: int = 1,
+    ome: str | None = None,
+    client: "Client | None" = None,
+    workers: int | None = None,
+    memory_limit: str | int | None = None,
+) -> None:
+    """Write a result as OME-Zarr, TIFF, NIfTI or netCDF, or its diagnostics as CSV, by the ending.
+
+    A `path` that ends in `/` is a folder with a TIFF for each slice. With `bits`, 8 or 16, images
+    are whole numbers that span one `range` of values, which the file states. `slices` go by their
+    numbers, `region` is rows and columns, and `bin` averages so many voxels along each axis.
+
+    A dict of results goes to a folder, with one range for all: `views.tif` gives `views/NAME.tif`.
+    A large pyramid, of `ome` version 0.5 or 0.4, is written by local `workers` or by a `client`'s.
+    """
+    listener = PythonWarnings()
+    with speaking_python():
+        settings = ExportSettings(
+            bits=bits, range=range, slices=slices, region=region, bin=bin, ome=ome
+        )
+        local = ClusterSettings(workers=workers, memory_limit=memory_limit)
+        with Cluster(local, client, listener) as cluster:
+            if isinstance(result, xr.Dataset) or not isinstance(result, Mapping):
+                export_one(result, path, overwrite, settings, cluster, listener)
+                return
+            exported = export_many(cast(Any, result), path, overwrite, settings, cluster, listener)
+        if exported.failures:
+            raise SliceReconError("; and ".join(exported.failures))
+
+
+def _run_many(
+    inputs: Sequence[str],
+    output: Place | None,
+    client: "Client | None",
+    overwrite: bool,
+    quiet: bool,
+    options: Mapping[str, object],
+    command: str,
+) -> dict[str, xr.Dataset]:
+    """A job that is left running has only the stores that are begun."""
+    with speaking_python(), _listener(quiet) as listener:
+        requests = make_requests(inputs, output, overwrite, options, command, listener)
+        scans = submit_many(requests, listener, client)
+        failures = [f"{scan.name}: {scan.error}" for scan in scans if scan.errors]
+        if len(failures) == len(scans):
+            raise JobError(f"no scan has a result. {'; and '.join(failures)}")
+    standings = [read_standing(scan.request.place) for scan in scans if not scan.errors]
+    failures += [f"{s.name}: {counted(s.failed, 'slice')} failed" for s in standings if s.failed]
+    for failure in failures:
+        warnings.warn(failure, stacklevel=3)
+    _be_strict(
+        requests[0], failures + [f"{s.name}: {text}" for s in standings for text in s.warnings]
+    )
+    if command == "import":
+        return {s.name: open_scan(s.place) for s in standings if s.state == "complete"}
+    return {s.name: open_result(s.place) for s in standings if s.total}
 
 
 def _store_scan(
@@ -181,11 +272,11 @@ def _run(
     options = (asdict(settings) if settings else {}) | dict(options)
     with speaking_python(), _listener(quiet) as listener:
         request = make_request(data, output or _temporary(), overwrite, options, command)
-        submit(request, listener, client)
-    progress = read_progress(request.place)
-    if not request.cluster.detach and (failed := progress.counts["failed"]):
+        submit_one(request, listener, client)
+    standing = read_standing(request.place)
+    if not request.cluster.detach and (failed := standing.failed):
         warnings.warn(f"{counted(failed, 'slice')} failed; `message` says why", stacklevel=3)
-    _be_strict(request, progress.warnings)
+    _be_strict(request, standing.warnings)
     return open_result(request.place)
 
 

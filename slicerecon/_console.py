@@ -48,7 +48,8 @@ class Console(Listener):
             self.end_stage()
             self._stage, self._began, self._printed, self._first = stage, now, now, done
         is_of_input = stage in ("Reading", "Rereading")
-        text = f"{done / total:.0%}" if is_of_input else f"{done:,.0f}/{total:,.0f} slices"
+        things = stage.lower() if stage in ("Scans", "Steps") else "slices"
+        text = f"{done / total:.0%}" if is_of_input else f"{int(done):,}/{int(total):,} {things}"
         text += f", {duration_text(now - self._began)}"
         if self._first < done < total:
             left = (now - self._began) / (done - self._first) * (total - done)
@@ -62,9 +63,11 @@ class Console(Listener):
     def _draw(self, done: float, total: float, text: str) -> None:
         if self._bar is None:
             from rich.console import Console as Terminal
-            from rich.progress import BarColumn, Progress
+            from rich.progress import BarColumn, Progress, TextColumn
 
-            columns = (self._stage, BarColumn(), "{task.description}")
+            # A stage may bear a scan's name, which must not be read as markup or a format.
+            name = printable(self._stage).replace("{", "{{").replace("}", "}}")
+            columns = (TextColumn(name, markup=False), BarColumn(), "{task.description}")
             self._bar = Progress(*columns, console=Terminal(stderr=True), redirect_stdout=False)
             self._bar.add_task(text, total=total)
             self._bar.start()
@@ -78,4 +81,4 @@ class Console(Listener):
 
 def _print(line: str) -> None:
     # A bar redirects the stream, so that lines appear above it.
-    print(printable(line), file=sys.stderr, flush=True)
+    print(f"{printable(line)}\n", end="", file=sys.stderr, flush=True)

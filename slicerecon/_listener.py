@@ -25,6 +25,19 @@ class PythonWarnings(Listener):
             warnings.warn(line.removeprefix(f"{WARNING}: "), stacklevel=2)
 
 
+class Named(Listener):
+    """Passes on what is said of one scan among many, with the scan's name after the topic."""
+
+    def __init__(self, name: str, listener: Listener) -> None:
+        self._name, self._listener = name, listener
+
+    def note(self, line: str) -> None:
+        self._listener.note(line.replace(": ", f": {self._name}: ", 1))
+
+    def progress(self, stage: str, done: float, total: float) -> None:
+        self._listener.progress(f"{stage} {self._name}", done, total)
+
+
 def silence_libraries() -> None:
     """For a process of our own, which words its errors itself.
 

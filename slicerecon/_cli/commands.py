@@ -2,10 +2,7 @@
 
 import io
 import json
-import shlex
 import time
-from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -13,35 +10,41 @@ from .._analysis.summary import summary
 from .._console import Console
 from .._errors import SliceReconError
 from .._listener import WARNING
-from .._names import for_a_shell, local_path
-from .._settings import ExportSettings
+from .._names import local_path
+from .._settings import ClusterSettings, ExportSettings
+from .._store.folders import outputs_in
 from .._store.losses import describe_damage
 from .._store.places import accessing, as_place, shown, write_file
 from .._store.progress import Progress, read_checked_progress, read_progress, read_warnings
-from .._text import counted, duration_text, printable
+from .._store.series import step_places
+from .._store.standing import read_standing
+from .._text import counted, duration_text
 from .._urls import is_url
-
-Options = dict[str, Any]
+from . import folders
+from .printing import Options, exit_status, how_to_follow, say
 
 
 def run_submit(options: Options, command: str = "submit") -> int:
+    from .._jobs.many import submit_one
+    from .._jobs.many_inputs import inputs_of_many
     from .._jobs.request import default_output, make_request
-    from .._jobs.submit import submit
 
     began = time.monotonic()
     given, output, overwrite = (options.pop(name) for name in ("input", "output", "overwrite"))
+    if command == "submit" and (inputs := inputs_of_many(given, output)):
+        return folders.run_many(inputs, output, overwrite, options, command)
     request = make_request(given, output or default_output(given), overwrite, options, command)
     with Console() as console:
-        submit(request, console)
+        submit_one(request, console)
         console.end_stage()
-        place, progress = shown(request.place), read_progress(request.place)
+        place, standing = shown(request.place), read_standing(request.place)
         if request.cluster.detach:
-            _say(f"Result: {place}", _how_to_follow(place))
+            say(f"Result: {place}", how_to_follow(place))
         else:
-            _say(*summary(request.place))
-            _say(f"Result: {place} ({duration_text(time.monotonic() - began)})")
-    has_failed = progress.state != "complete" and not request.cluster.detach
-    return _exit_status(has_failed, request.warning.strict, progress.warnings)
+            say(*(folders.summary(standing) if standing.steps else summary(request.place)))
+            say(f"Result: {place} ({duration_text(time.monotonic() - began)})")
+    has_failed = standing.state != "complete" and not request.cluster.detach
+    return exit_status(has_failed, request.warning.strict, standing.warnings)
 
 
 def run_preview(options: Options) -> int:
@@ -53,8 +56,8 @@ def run_preview(options: Options) -> int:
     output = output or _page_beside(request.place, "preview")
     with Console() as console:
         preview = make_preview(request, local_path(output), overwrite, console)
-        _say(f"Preview: {output}")
-    return _exit_status(False, request.warning.strict, preview._warnings)
+        say(f"Preview: {output}")
+    return exit_status(False, request.warning.strict, preview._warnings)
 
 
 def run_compare(options: Options) -> int:
@@ -63,16 +66,19 @@ def run_compare(options: Options) -> int:
 
 def run_import(options: Options, command: str = "import") -> int:
     from .._jobs.importing import make_scan
+    from .._jobs.many_inputs import inputs_of_many
     from .._jobs.request import make_request
 
     given, output, overwrite = (options.pop(name) for name in ("input", "output", "overwrite"))
+    if command == "import" and (inputs := inputs_of_many(given, output)):
+        return folders.run_many(inputs, output, overwrite, options, command)
     request = make_request(given, output, overwrite, options, command)
     with Console() as console:
         make_scan(request, console)
         console.end_stage()
         place = shown(request.place)
-        _say(f"Scan: {place}", *[_how_to_follow(place)] * request.cluster.detach)
-    return _exit_status(False, request.warning.strict, read_warnings(request.place))
+        say(f"Scan: {place}", *[how_to_follow(place)] * request.cluster.detach)
+    return exit_status(False, request.warning.strict, read_warnings(request.place))
 
 
 def run_simulate(options: Options) -> int:
@@ -81,6 +87,8 @@ def run_simulate(options: Options) -> int:
 
 def run_status(options: Options) -> int:
     place = as_place(options["input"])
+    if step_places(place) or outputs_in(place):
+        return folders.run_status(place, options)
     progress = read_checked_progress(place)
     with Console() as console:
         while options["watch"] and progress.state == "running":
@@ -93,35 +101,40 @@ def run_status(options: Options) -> int:
     if options["json"]:
         print(json.dumps(progress.as_json()))
     elif progress.damaged:
-        _say(f"Damaged: {describe_damage(place, progress.damaged)}")
+        say(f"Damaged: {describe_damage(place, progress.damaged)}")
     else:
         lines = [f"{WARNING}: {text}" for text in progress.warnings]
-        _say(*lines, _headline(progress), *(() if progress.is_an_import else summary(place)))
+        say(*lines, _headline(progress), *(() if progress.is_an_import else summary(place)))
     has_failed = bool(progress.counts["failed"] or progress.damaged)
     has_failed |= options["watch"] and progress.state == "stopped"
-    return _exit_status(has_failed, options.get("strict", False), progress.warnings)
+    return exit_status(has_failed, options.get("strict", False), progress.warnings)
 
 
 def run_report(options: Options) -> int:
+    from .._report.overview import write_overview
     from .._report.page import write_report
 
     place = as_place(options["input"])
     output = options["output"] or _page_beside(place, "report")
+    write = write_overview if step_places(place) or outputs_in(place) else write_report
     with Console() as console:
-        write_report(place, local_path(output), options["overwrite"], console)
-    _say(f"Report: {output}")
+        write(place, local_path(output), options["overwrite"], console)
+    say(f"Report: {output}")
     return 0
 
 
 def run_export(options: Options) -> int:
+    from .._clusters.cluster import Cluster
+    from .._jobs.exporting import export_one
     from .._store.datasets import open_result
-    from .._store.export import export_as
 
     given, output, overwrite = (options.pop(name) for name in ("input", "output", "overwrite"))
-    settings = ExportSettings(**options)
-    with Console() as console:
-        grey = export_as(open_result(given), output, overwrite, settings, console)
-    _say(*[f"Range: {grey}"] * bool(grey), f"Exported: {output}")
+    settings, workers = ExportSettings._pick(options), ClusterSettings._pick(options)
+    if outputs_in(as_place(given)):
+        return folders.run_export(given, output, overwrite, settings, workers)
+    with Console() as console, Cluster(workers, None, console) as cluster:
+        grey = export_one(open_result(given), output, overwrite, settings, cluster, console)
+    say(*[f"Range: {grey}"] * bool(grey), f"Exported: {output}")
     return 0
 
 
@@ -155,7 +168,7 @@ def run_demo(options: Options) -> int:
     with writing(folder / "phantom.png", PICTURE, (), True) as file:
         plot.orthogonal(result).savefig(file, format="png", dpi=110)
     write_report(as_place(place), folder / "report.html", True, Console())
-    _say(f"Picture: {folder / 'phantom.png'}", f"Report: {folder / 'report.html'}")
+    say(f"Picture: {folder / 'phantom.png'}", f"Report: {folder / 'report.html'}")
     return status
 
 
@@ -164,23 +177,15 @@ def run_doctor(options: Options) -> int:
 
     healthy = True
     for line, is_fine in examine():
-        _say(line)
+        say(line)
         healthy &= is_fine
     return int(not healthy)
-
-
-def _exit_status(has_failed: bool, is_strict: bool, warnings: Sequence[str]) -> int:
-    return 1 if has_failed else 3 if is_strict and warnings else 0
 
 
 def _page_beside(place: str, kind: str) -> str:
     """`a.recon.zarr` gives `a.KIND.html`; in the working folder, if the store is remote."""
     store = place.rpartition("/")[2] if is_url(place) else shown(place)
     return f"{store.removesuffix('.zarr').removesuffix('.recon')}.{kind}.html"
-
-
-def _how_to_follow(place: str) -> str:
-    return f"Follow it with: slicerecon status {for_a_shell(shlex.quote(place))} --watch"
 
 
 def _headline(progress: Progress) -> str:
@@ -195,7 +200,3 @@ def _headline(progress: Progress) -> str:
     if progress.state == "running" and progress.seconds_left is not None:
         return f"{line}, about {duration_text(progress.seconds_left)} left"
     return line
-
-
-def _say(*lines: str) -> None:
-    print(*map(printable, lines), sep="\n", flush=True)

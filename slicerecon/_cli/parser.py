@@ -2,10 +2,12 @@
 
 import argparse
 import difflib
+import glob
 import os
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import fields
+from functools import partial
 from typing import Any, NoReturn
 
 from .._errors import SliceReconError
@@ -30,6 +32,39 @@ _LISTS = {
     "param": "parameter rules or numbers, separated by commas (default: auto)",
     "stop": "stopping rules, separated by commas (default: auto)",
 }
+_ONE_INPUT = "this command takes one input, and a pattern of frames goes in quotes; "
+# What most people need, in the order of asking. A job's help starts with these.
+_USUAL = ("angles", "center", "rings", "slices", "bin", "prior", "workers")
+_LAYOUT = (
+    "endpoint",
+    "angle_units",
+    "axes",
+    "dataset",
+    "flat",
+    "dark",
+    "signal",
+    "skip_views",
+    "crop",
+)
+_GEOMETRY = (
+    "pixel_size",
+    "geometry",
+    "source_origin",
+    "source_detector",
+    "direction",
+    "roll",
+    "middle_row",
+    "shifts",
+)
+_EXPORT_WORKERS = (
+    "workers",
+    "memory_limit",
+    "scheduler",
+    "scheduler_file",
+    "tls_ca_file",
+    "tls_cert",
+    "tls_key",
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -48,6 +83,8 @@ def parse(arguments: Sequence[str]) -> dict[str, Any]:
         else:
             joined.append(word)
     options, unknown = build_parser().parse_known_args(joined or ["--help"])
+    if options.command in ("submit", "import"):
+        _gather_inputs(options, unknown)
     if unknown:
         groups = Group.__subclasses__()
         flags = ["--output", "--overwrite", *(flag(n) for group in groups for n in group._names())]
@@ -56,9 +93,22 @@ def parse(arguments: Sequence[str]) -> dict[str, Any]:
         raise SliceReconError(
             f"unrecognized arguments: {' '.join(unknown)}; "
             + "".join(f"did you mean {name}? " for name in close)
+            + _ONE_INPUT * (len(unknown) > 1 and all(map(os.path.lexists, unknown)))
             + f"`slicerecon {options.command} --help` lists the flags"
         )
     return vars(options)
+
+
+def _gather_inputs(options: argparse.Namespace, unknown: list[str]) -> None:
+    """Makes `input` one name or a list of several, which may stand among the flags."""
+    if all(os.path.lexists(word) or "://" in word for word in unknown):
+        options.input += unknown
+        unknown.clear()
+    *others, last = options.input
+    is_new = last.rstrip("/").endswith(".zarr") and "://" not in last and not glob.glob(last)
+    if len(others) == 1 and is_new and not os.path.lexists(last) and not options.output:
+        raise SliceReconError(f"there is no file or folder {last}; an output is given with -o")
+    options.input = options.input if others else last
 
 
 def _is_a_name(word: str) -> bool:
@@ -86,7 +136,8 @@ def build_parser() -> argparse.ArgumentParser:
         to = f"[-o {output}]" if default else output and f"-o {output}"
         added.usage = " ".join(filter(None, [added.prog, given, to, "[options]"]))
         if given:
-            added.add_argument("input", metavar=given, help=about)
+            count = "+" if given.endswith(" ...") else None
+            added.add_argument("input", metavar=given.split()[0], nargs=count, help=about)
         if output:
             where = f"where to write (default: {default})" if default else "where to write"
             added.add_argument("-o", "--output", metavar=output, required=not default, help=where)
@@ -100,10 +151,11 @@ def build_parser() -> argparse.ArgumentParser:
     text = "look at a scan and at what submit would make of it, on one page"
     preview = command("preview", text, "INPUT", _INPUT, "PAGE.html", "INPUT.preview.html")
     text = "reconstruct a volume, or resume doing so"
-    submit = command("submit", text, "INPUT", _INPUT, "RESULT.zarr", "INPUT.recon.zarr")
+    many = ". Several share the flags, and -o is then a folder"
+    submit = command("submit", text, "INPUT ...", _INPUT + many, "RESULT.zarr", "INPUT.recon.zarr")
     text = "read and correct a scan, and store it"
     importing = command(
-        "import", text, "INPUT", "a scan, in any form that submit takes", "SCAN.zarr"
+        "import", text, "INPUT ...", f"a scan, in any form that submit takes{many}", "SCAN.zarr"
     )
     _add(importing, "reading", ReadingSettings)
     _add(importing, "volume", VolumeSettings, only=["slices"])
@@ -114,7 +166,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add(simulate, "volume", VolumeSettings, only=["slices"])
     for storing in (importing, simulate):
         _add(storing, "cluster; the work is done on its CPUs", ClusterSettings)
-    either = "a result store, or the folder of a comparison"
+    either = "a result store, a comparison, a time series or a folder of results"
     status = command(
         "status", "say how far a job is", "RESULT", f"{either}, or a scan being imported"
     )
@@ -123,21 +175,34 @@ def build_parser() -> argparse.ArgumentParser:
     text = "run several methods and rules on the same data"
     compare = command("compare", text, "INPUT", _INPUT, "FOLDER")
     for job in (submit, preview, compare):
-        _add(job, "solver", SolverSettings, lists=job is compare)
+        usual = job.add_argument_group("most often needed; a complete scan needs none")
         shared = ["size", "slices", "region", "validate"]
-        _add(job, "volume", VolumeSettings, only=shared if job is compare else ())
-        _add(job, "cluster", ClusterSettings)
-        _add(job, "reading", ReadingSettings)
-        _add(job, "simulation, for an image volume", SimulationSettings)
+        add = partial(_add, job, usual=usual)
+        add("reading the input", ReadingSettings, only=_LAYOUT)
+        add("geometry", ReadingSettings, only=_GEOMETRY)
+        add("corrections", ReadingSettings, but=(*_LAYOUT, *_GEOMETRY))
+        add(
+            "what is reconstructed and stored",
+            VolumeSettings,
+            only=shared if job is compare else (),
+        )
+        add("solver", SolverSettings, lists=job is compare)
+        add("cluster", ClusterSettings)
+        add("simulation, for an image volume", SimulationSettings)
+        usual._group_actions.sort(key=lambda action: _USUAL.index(action.dest))
     for judged in (submit, preview, compare, importing, simulate, status):
         _add(judged, "warnings", WarningSettings)
     text = "write one HTML page that works offline"
     command("report", text, "RESULT", either, "REPORT.html", "NAME.report.html, beside the result")
-    export = command("export", "write TIFF, NIfTI, netCDF or CSV", "RESULT", either)
+    export = command("export", "write OME-Zarr, TIFF, NIfTI, netCDF or CSV", "RESULT", either)
     export.usage = f"{export.prog} RESULT OUTPUT [options]"
-    endings = "a name ending in .tif, .nii.gz, .nc or .csv, or in / for a folder of TIFFs"
+    endings = (
+        "a name ending in .ome.zarr, .tif, .nii.gz, .nc or .csv, or in / for a folder of TIFFs. "
+        "For a folder of results, DIR.tif gives DIR/NAME.tif, and so on"
+    )
     export.add_argument("output", metavar="OUTPUT", help=endings)
-    _add(export, "grey values", ExportSettings)
+    _add(export, "what is written", ExportSettings)
+    _add(export, "cluster, for a pyramid", ClusterSettings, only=_EXPORT_WORKERS)
     command("doctor", "check the devices and kernels, and print versions and speed")
     return parser
 
@@ -148,10 +213,13 @@ def _add(
     settings: type[Group],
     only: Collection[str] = (),
     lists: bool = False,
+    but: Collection[str] = (),
+    usual: Any = None,
 ) -> None:
+    """The flags that most people need go to the group `usual`, if there is one."""
     group = parser.add_argument_group(title)
     for item in fields(settings):
-        if only and item.name not in only:
+        if (only and item.name not in only) or item.name in but:
             continue
         kind, text = item.metadata["kind"], item.metadata["help"]
         options: dict[str, Any] = (
@@ -161,6 +229,6 @@ def _add(
             text, options["metavar"] = _LISTS[item.name], "A,B,..."
         elif item.default is not None and kind is not SWITCH:
             text += f" (default: {item.default})"
-        group.add_argument(
+        (usual if usual and item.name in _USUAL else group).add_argument(
             flag(item.name), default=argparse.SUPPRESS, help=text.replace("%", "%%"), **options
         )

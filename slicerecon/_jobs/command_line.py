@@ -7,6 +7,7 @@ import shlex
 from .._names import as_argument
 from .._settings import FBP, Group, flag
 from .._store.places import shown
+from .._store.series import output_of
 from .._text import Attributes
 from .request import Request
 
@@ -19,7 +20,7 @@ def command_line(request: Request, names_defaults: bool = True) -> str:
     words += [
         as_argument(request.name) if is_plain(request.given) else "FILE",
         "-o",
-        shown(request.place),
+        shown(output_of(request.place)),
     ]
     groups: list[Group] = [request.solver, request.volume, request.reading, request.simulation]
     named: tuple[str, ...] = ("method", "filter") if request.solver.method == FBP else _RULES

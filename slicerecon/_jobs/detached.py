@@ -1,17 +1,13 @@
-"""The process that `--detach` leaves running with a local cluster. Its parent pipes it the job."""
+"""The process that `--detach` leaves running with a local cluster. Its parent pipes it the work."""
 
-import os
 import pickle
 import signal
 import sys
 
-from .._clusters.cluster import Cluster
 from .._errors import SliceReconError
 from .._listener import Listener, silence_libraries
-from .._settings import ClusterSettings
-from .._store.destination import remove_half_written
 from .._text import printable
-from .launch import attend
+from .launch import LOG_START
 
 
 class _Log(Listener):
@@ -22,19 +18,14 @@ class _Log(Listener):
 def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     silence_libraries()
-    schedule, claim = pickle.load(sys.stdin.buffer)
+    print(LOG_START, flush=True)
     try:
-        claim.sign(schedule.done, os.getpid())
-        with Cluster(ClusterSettings(), None, _Log()) as cluster:
-            attend(schedule, claim, cluster, _Log())
-        remove_half_written(claim.place)
+        pickle.load(sys.stdin.buffer)(_Log())
         print("Finished")
     except SliceReconError as error:
         sys.exit(f"Error: {error}")
     except KeyboardInterrupt:
         sys.exit("Interrupted")
-    finally:
-        claim.release()
 
 
 if __name__ == "__main__":

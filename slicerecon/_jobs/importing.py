@@ -17,13 +17,17 @@ from .launch import launch
 from .records import input_attributes, refuse_differences
 from .request import Request
 from .scan_input import ScanInput, open_input
+from .sharing import Share
 
 
-def make_scan(request: Request, listener: Listener, client: Client | None = None) -> None:
+def make_scan(
+    request: Request, listener: Listener, client: Client | None = None, share: Share | None = None
+) -> None:
+    """One import among many has a `share` of their cluster, and may find its scan finished."""
     place = request.place
     with (
         Destination(place, listener) as destination,
-        Cluster(request.cluster, client, listener) as cluster,
+        share or Cluster(request.cluster, client, listener) as cluster,
     ):
         destination.refuse_other_kind(is_a_scan=True)
         was_damaged = not request.overwrite and destination.restore_metadata()
@@ -31,16 +35,18 @@ def make_scan(request: Request, listener: Listener, client: Client | None = None
         identity = None if request.overwrite else scans.read_identity(place)
         is_kept = stored and not stored.get("unfinished") and not request.overwrite
         # The command that made a finished scan may still mend it.
-        if is_kept and not (identity and (was_damaged or _has_lost_chunks(destination))):
+        if is_kept and not (identity and (share or was_damaged or _has_lost_chunks(destination))):
             raise SliceReconError(f"{places.shown(place)} exists; {how_to_start_afresh(place)}")
-        given = open_input(
-            request,
-            identity or None,
-            cluster,
-            listener,
-            lambda draft: check_disk(place, draft.recipe, True),
-        )
+
+        def check_sizes(draft: ScanInput) -> None:
+            check_disk(place, draft.recipe, True)
+            if share:
+                share.admit_import(draft.is_small)
+
+        given = open_input(request, identity or None, cluster, listener, check_sizes)
         if identity:
+            if share:
+                share.admit_import(False)
             refuse_differences(place, identity, input_attributes(request, given))
             resume.refuse_changed_input(given, place, place, listener)
         if not (identity and _reopened(destination, listener)):
@@ -53,6 +59,8 @@ def make_scan(request: Request, listener: Listener, client: Client | None = None
             done=ingested.slices if ingested else 0,
             is_disposable=destination.was_empty,
         )
+        if share:
+            share.is_decided.set()
         launch(schedule, given, destination, cluster, listener)
 
 

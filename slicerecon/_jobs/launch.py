@@ -9,7 +9,9 @@ import subprocess
 import sys
 import tempfile
 import threading
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from .._clusters.cluster import Cluster
@@ -17,15 +19,18 @@ from .._clusters.workers import ask, check_workers, describe_workers, wait_for_a
 from .._errors import JobError, SliceReconError
 from .._listener import Listener
 from .._projectors.backends import is_compiled
+from .._settings import ClusterSettings
 from .._store import places
-from .._store.destination import Destination, remove_ours
+from .._store.destination import Destination, remove_half_written, remove_ours
 from .._store.lease import Claim
 from .._urls import is_url
+from .discarding import discard_scan
 from .dispatch import Schedule, see_through, send_off
 from .scan_input import ScanInput, note_repairs
 
 _KEPT = "Finished slices are kept, and running the same command again resumes"
-_OUR_LOG = re.compile(rb"\Z|Device: |Error: |Interrupted")
+LOG_START = "Detached: a job of slicerecon begins"
+_OUR_LOG = re.compile(rb"\Z|Detached: |Device: |Error: |Interrupted")
 
 
 def launch(
@@ -34,7 +39,9 @@ def launch(
     destination: Destination,
     cluster: Cluster,
     listener: Listener,
+    discards: bool = False,
 ) -> None:
+    """With `discards`, a process that is left running removes the job's scan in the end."""
     if not schedule.stages and not schedule.tasks:
         return
     destination.sign(schedule.done)
@@ -61,7 +68,15 @@ def launch(
         send_off(cluster.client(None), schedule)
     else:
         cluster.close()
-        _start_process(schedule, destination.claim, listener)
+        claim = destination.claim
+        listener.note(str(schedule.local))
+        start_process(
+            partial(_attend_alone, schedule, claim, discards),
+            claim.place,
+            listener,
+            [] if claim.lock.descriptor is None else [claim.lock.descriptor],
+            partial(claim.sign, schedule.done),
+        )
     destination.hand_over()
 
 
@@ -120,23 +135,44 @@ def _log_beside(place: str) -> Path:
     return log
 
 
-def _start_process(schedule: Schedule, claim: Claim, listener: Listener) -> None:
-    listener.note(str(schedule.local))
-    log = _log_beside(claim.place)
-    if is_url(claim.place):
+def _attend_alone(schedule: Schedule, claim: Claim, discards: bool, listener: Listener) -> None:
+    try:
+        claim.sign(schedule.done, os.getpid())
+        with Cluster(ClusterSettings(), None, listener) as cluster:
+            attend(schedule, claim, cluster, listener)
+        remove_half_written(claim.place)
+        if discards:
+            discard_scan(claim, listener)
+    finally:
+        claim.release()
+
+
+def start_process(
+    work: Callable[[Listener], object],
+    place: str,
+    listener: Listener,
+    descriptors: Sequence[int] = (),
+    announce: Callable[[int], object] = lambda _: None,
+) -> "subprocess.Popen[bytes]":
+    """Leaves `work` running, with its log beside `place`. Its id is announced before it begins."""
+    log = _log_beside(place)
+    if is_url(place):
         log = Path(tempfile.mkdtemp(prefix="slicerecon-"), "job.log")
-    with places.accessing(str(log), "write"), log.open("ab") as output:
-        child = subprocess.Popen(
-            [sys.executable, "-P", "-m", "slicerecon._jobs.detached"],
-            stdin=subprocess.PIPE,
-            stdout=output,
-            stderr=output,
-            start_new_session=True,
-            pass_fds=[] if claim.lock.descriptor is None else [claim.lock.descriptor],
-        )
-    claim.sign(schedule.done, child.pid)
+    with places.accessing(str(log), "write"):
+        log.parent.mkdir(parents=True, exist_ok=True)
+        with log.open("ab") as output:
+            child = subprocess.Popen(
+                [sys.executable, "-P", "-m", "slicerecon._jobs.detached"],
+                stdin=subprocess.PIPE,
+                stdout=output,
+                stderr=output,
+                start_new_session=True,
+                pass_fds=descriptors,
+            )
+    announce(child.pid)
     assert child.stdin is not None
     with child.stdin:
-        pickle.dump((schedule, claim), child.stdin)
+        pickle.dump(work, child.stdin)
     threading.Thread(target=child.wait, daemon=True).start()
     listener.note(f"Detached: process {child.pid}, with its messages in {places.shown(str(log))}")
+    return child

@@ -41,7 +41,7 @@ _FREE = (
     "ome",
 )
 _FILES = ("angles", "flat", "dark", "endpoint", "angle_units")
-_CONSEQUENCES = ("image_shape", "image_pixel_size", "voxel_size")
+_CONSEQUENCES = ("image_shape", "whole_image_shape", "image_pixel_size", "voxel_size")
 _MASKS = "support_fingerprint"
 _SWITCHES = ("nonnegative", "rings", "validate", "across_slices")
 _LIBRARIES = ("numpy", "scipy", "numba", "dask", "zarr", "xarray")
@@ -94,6 +94,7 @@ def job_attributes(job: Reconstruction) -> Attributes:
             "views": geometry.views,
             "bins": geometry.bins,
             "image_shape": list(job.region.shape),
+            "whole_image_shape": list(job.shape) if request.volume.region else None,
             "image_pixel_size": geometry.pixel_size,
             "decisions": "\n".join(map(str, decisions)),
             "warnings": [text for topic, text in decisions if topic == WARNING],

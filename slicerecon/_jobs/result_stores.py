@@ -19,6 +19,7 @@ from .._store.results import ARRAYS, Layout, block_size, create_result
 from .._tasks.job import Output, Task
 from .._text import Attributes, counted, listed, spans_text
 from . import resume
+from .discarding import unless_discarded
 from .dispatch import Schedule
 from .reconstruction import Reconstruction
 from .records import job_attributes, other_job, output_attributes, refuse_differences
@@ -79,6 +80,7 @@ def reopen(job: Reconstruction, destination: Destination, listener: Listener) ->
             resume.refuse_changed_input(job.input, place, job.scan, listener)
         workers_job = job.for_workers(None)
         damage = resume.find_damage(workers_job, present, blocks, not job.input.store, listener)
+        damage = unless_discarded(damage, job.input, place, listener)
         if missing or damage or stored | _grid_attributes(job) != stored:
             destination.sign()
             _mend(job, damage, missing, len(blocks[0]), listener)

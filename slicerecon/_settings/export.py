@@ -4,14 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
-from .._errors import SliceReconError
 from .group import Group, setting
 from .kinds import (
+    REGION,
+    SPAN,
     Kind,
     interval,
     number,
+    whole,
 )
+
+
+def _version(value: object) -> str:
+    if str(value) not in ("0.5", "0.4"):
+        raise ValueError
+    return str(value)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,8 +33,9 @@ class ExportSettings(Group):
         Kind("two rising numbers, such as 0:0.02", "LOW:HIGH", interval),
         "the values of black and white (default: all but the outer 0.01% at each end)",
     )
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.range and not self.bits:
-            raise SliceReconError("--range goes with --bits 8 or --bits 16")
+    slices: Any = setting(None, SPAN, "only the slices numbered A up to but not including B")
+    region: Any = setting(None, REGION, "only these rows and columns of each image")
+    bin: int = setting(1, whole(1, 64), "average N x N x N voxels")
+    ome: Any = setting(
+        None, Kind("0.5 or 0.4", "0.5|0.4", _version), "the version of OME-Zarr (default: 0.5)"
+    )

@@ -11,6 +11,7 @@ from .kinds import (
     SPAN,
     SWITCH,
     anything,
+    number,
     whole,
 )
 
@@ -25,6 +26,14 @@ class VolumeSettings(Group):
     plan: Any = setting(None, anything("FILE.toml"), "give ranges of slices their own settings")
     validate: bool = setting(
         False, SWITCH, "leave out every eighth view, and store how well the image predicts them"
+    )
+    split: float | None = setting(
+        None,
+        number("a positive number of degrees", lambda x: x > 0, "DEGREES"),
+        "a time series, with a step for each stretch of so many degrees",
+    )
+    discard_scan: bool = setting(
+        False, SWITCH, "remove the stored sinograms once every slice is solved"
     )
 
 

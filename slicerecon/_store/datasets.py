@@ -11,18 +11,23 @@ from .._formats.stack import reading
 from .._formats.versions import check_format, stored_warnings
 from .._recipe.axes import SCAN
 from .._settings import FBP
+from .._text import listed
 from .._urls import zarr_store
 from .comparisons import GRID, grid_axes, member_name, members
+from .folders import outputs_in
 from .metadata import refuse_damaged
 from .places import as_place, read_attributes, shown
 from .results import check_result
 from .selection import Comparison
+from .series import STEPS, gathered_warnings, is_begun, step_places
 
 
 def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
-    """A result store, or the folder of a comparison, as a lazy dataset."""
+    """A result store, or the folder of a comparison or a time series, as a lazy dataset."""
     place = as_place(path)
     refuse_damaged(place)
+    if steps := step_places(place):
+        return _open_series(place, steps)
     if (stores := members(place)) == [place]:
         return _open_single(place)
     attributes = read_attributes(place) or {}
@@ -71,7 +76,35 @@ def _open_dataset(place: str) -> xr.Dataset:
     return dataset
 
 
+def _open_series(place: str, steps: list[str]) -> xr.Dataset:
+    """A step that is not begun is blank, as pending slices are."""
+    attributes = read_attributes(place) or {}
+    check_format(attributes, shown(place))
+    opened = {step: open_result(step) for step in steps if is_begun(step)}
+    if not opened:
+        raise SliceReconError(
+            f"no step of {shown(place)} is begun; wait for its job, or run its command again"
+        )
+    first = next(iter(opened.values()))
+    series = xr.Dataset(coords={"time": np.arange(len(steps)), **first.coords}, attrs=attributes)
+    del series.attrs[STEPS]
+    series["time"].attrs["long_name"] = "step of the series"
+    series.attrs["warnings"] = gathered_warnings(
+        [opened[step].attrs["warnings"] if step in opened else [] for step in steps]
+    )
+    for name, variable in first.data_vars.items():
+        fill = {"f": np.nan, "O": "", "T": ""}.get(variable.dtype.kind, 0)
+        blank = np.full_like(variable.data, fill)
+        values = np.stack([opened[step][name].data if step in opened else blank for step in steps])
+        series[name] = (("time", *variable.dims), values, variable.attrs)
+    series.encoding["source"] = place
+    return series
+
+
 def _open_single(place: str) -> xr.Dataset:
+    if inner := outputs_in(place):
+        names = listed((output.rpartition("/")[2] for output in inner), 3)
+        raise SliceReconError(f"{shown(place)} is a folder of results; name one of {names}")
     check_result(place)
     result = _open_dataset(place)
     # Viewers read it from the store. Here it would only stop `to_netcdf`.

@@ -18,6 +18,7 @@ from .._urls import is_url
 from . import metadata, places, results, scans
 from .lease import Claim, FolderLock, host_tag
 from .places import PARTIAL, accessing, children, exists, read_attributes, shown
+from .series import STEP_NAME, STEPS
 
 _UNFINISHED = {"slicerecon_format": FORMAT, "unfinished": 1}
 _WHOLLY_OURS = {"zarr.json", "job", "recipe", "ingest", *results.ARRAYS, *scans.ARRAYS}
@@ -68,6 +69,7 @@ class Destination:
         with accessing(self.place):
             names = set(children(self.place))
         is_a_result = bool(names & {"reconstruction", "fbp.zarr"})
+        is_a_result |= STEPS in self.stored
         if is_a_result if is_a_scan else "sinogram" in names and not is_a_result:
             kinds = "a result, not a scan" if is_a_scan else "a scan, not a result"
             raise SliceReconError(
@@ -206,8 +208,8 @@ def _is_ours(name: str) -> bool:
 
 def _is_inner_store(place: str, name: str) -> bool:
     inner = f"{place}/{name}"
-    is_named_so = bool(_INNER_STORE.fullmatch(name)) and not os.path.islink(inner)
-    return is_named_so and metadata.is_ours(inner)
+    is_named_so = bool(_INNER_STORE.fullmatch(name) or STEP_NAME.fullmatch(name))
+    return is_named_so and not os.path.islink(inner) and metadata.is_ours(inner)
 
 
 def _inner_stores(place: str) -> list[str]:

@@ -1,8 +1,9 @@
 """Results as files for other programs."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import BinaryIO
 
 import numpy as np
@@ -11,21 +12,23 @@ import xarray as xr
 
 from .._errors import SliceReconError
 from .._formats.stack import reading
-from .._listener import Journal, Listener, PythonWarnings
+from .._listener import Journal, Listener
 from .._names import local_path
-from .._settings import FBP, ExportSettings, speaking_python
+from .._settings import FBP, ExportSettings
 from .._solvers.problem import Status
 from .._text import counted
-from . import protection
+from .._urls import is_url
+from . import protection, pyramids
 from .comparisons import GRID
+from .excerpts import Volume, binned_dataset, cropped
+from .greys import Grey, as_stored, choose_grey, choose_range, dtype_of
 from .losses import damaged_slices, describe_damage
 from .metadata import is_ours
 from .netcdf import write_netcdf
 from .new_files import filling, writing
+from .places import as_place
 from .protection import inputs_of
 from .volumes import (
-    Grey,
-    choose_grey,
     slice_names,
     unlike_neighbour,
     write_gzipped_nifti,
@@ -39,11 +42,22 @@ _INTERNAL = ("input_checksum", "diagnostics_checksum", "projected_remainder")
 
 def to_table(result: xr.Dataset) -> pd.DataFrame:
     """The diagnostics with a row for each slice and, in a comparison, each choice of rules."""
-    index = [name for name in (*GRID, "slice") if name in result.dims]
+    index = [name for name in ("time", *GRID, "slice") if name in result.dims]
     names = [
         n for n, v in result.data_vars.items() if set(v.dims) <= set(index) and n not in _INTERNAL
     ]
-    first = ["method", "param", "stop", "slice", "status", "iterations", "rre", "psnr", "ssim"]
+    first = [
+        "time",
+        "method",
+        "param",
+        "stop",
+        "slice",
+        "status",
+        "iterations",
+        "rre",
+        "psnr",
+        "ssim",
+    ]
     first.append("validation_error")
     with reading("the diagnostics"):
         figures = result[names].compute(scheduler="synchronous")
@@ -56,26 +70,38 @@ def to_table(result: xr.Dataset) -> pd.DataFrame:
     table["status"] = [str(Status(code)) for code in table["status"]]
     if "method" in table:
         table.loc[table["method"] == FBP, [name for name in GRID[1:] if name in table]] = ""
-    keys = [name for name in (*GRID, "slice") if name in table]
+    keys = [name for name in ("time", *GRID, "slice") if name in table]
     order = [name for name in first if name in table] + sorted(set(table) - set(first))
     return table.drop_duplicates(keys)[order].reset_index(drop=True)
 
 
-def export(
-    result: xr.Dataset,
-    path: str | os.PathLike[str],
-    overwrite: bool = False,
-    *,
-    bits: int | None = None,
-    range: tuple[float, float] | None = None,
-) -> None:
-    """Write a result as TIFF, NIfTI or netCDF, or its diagnostics as CSV, by the name's ending.
+def ending_of(path: str | os.PathLike[str], settings: ExportSettings) -> str:
+    """The ending that tells the kind of export, or `/` for a folder of TIFFs."""
+    text, endings = os.fspath(path), (pyramids.ENDING, *_VOLUMES, *_TABLES)
+    ending = next((end for end in endings if text.lower().endswith(end)), "")
+    if text.lower().rstrip("/").endswith(pyramids.ENDING) or (settings.ome and not ending):
+        ending = pyramids.ENDING
+    elif not ending and (text.endswith(("/", os.sep)) or os.path.isdir(local_path(text))):
+        ending = "/"
+    if not ending:
+        raise SliceReconError(
+            f"cannot export to {path}: the name must end in {', '.join(endings)}, or in / for a "
+            "folder"
+        )
+    if ending != pyramids.ENDING:
+        if is_url(text):
+            raise SliceReconError(f"only a pyramid, NAME{pyramids.ENDING}, can go to a URL")
+        if settings.ome:
+            raise SliceReconError(f"--ome is for a name that ends in {pyramids.ENDING}")
+        if settings.range and not settings.bits:
+            raise SliceReconError("--range goes with --bits 8 or --bits 16")
+    if settings.bits and ending == ".csv":
+        raise SliceReconError("--bits is for images, not for .csv")
+    return ending
 
-    A `path` that ends in `/` is a folder with a TIFF for each slice. With `bits`, 8 or 16, images
-    are whole numbers that span one `range` of values, which the file states.
-    """
-    with speaking_python():
-        export_as(result, path, overwrite, ExportSettings(bits=bits, range=range), PythonWarnings())
+
+def run_here(tasks: Sequence[pyramids.Task], memory: float) -> Iterator[None]:
+    return (task() for task in tasks)
 
 
 def export_as(
@@ -84,46 +110,64 @@ def export_as(
     overwrite: bool,
     settings: ExportSettings,
     listener: Listener,
+    run: pyramids.Runner = run_here,
 ) -> Grey | None:
-    target = local_path(path)
-    ending = next((end for end in (*_VOLUMES, *_TABLES) if target.name.lower().endswith(end)), "")
-    is_folder = os.fspath(path).endswith(("/", os.sep)) or (not ending and os.path.isdir(target))
-    if not ending and not is_folder:
-        endings = ", ".join([*_VOLUMES, *_TABLES])
-        raise SliceReconError(
-            f"cannot export to {path}: the name must end in {endings}, or in / for a folder"
-        )
+    """`run` does the tasks of a pyramid. Returns what whole numbers stand for."""
+    target, ending = local_path(path), ending_of(path, settings)
     if not isinstance(result, xr.Dataset):
         raise SliceReconError(f"export takes a whole result, not a {type(result).__name__}")
     inputs, journal = inputs_of(result.attrs, result.encoding.get("source")), Journal(listener)
-    result = result if "slice" in result.dims else result.expand_dims("slice")
-    if ending in _TABLES and not is_folder:
-        if settings.bits:
-            raise SliceReconError(f"--bits is for TIFF and NIfTI, not for {ending}")
+    result = cropped(result, settings)
+    blanks = warning_of_blanks(result, journal, "black" if settings.bits else "NaN")
+    if ending in _TABLES:
         kind, write_table = _TABLES[ending]
-        with writing(target, kind, inputs, overwrite) as file, warning_of_blanks(result, journal):
-            write_table(result, file)
-        return None
-    if result["reconstruction"].ndim != 3:
+        with writing(target, kind, inputs, overwrite) as file, blanks:
+            grey = choose_grey(Volume.of(result, settings.bin), settings) if settings.bits else None
+            write_table(result if ending == ".csv" else _packed(result, settings.bin, grey), file)
+        return grey
+    if set(result["reconstruction"].dims) - {"time"} != {"slice", "y", "x"}:
         raise SliceReconError(
             "a comparison holds several volumes; export one of the .zarr stores in its folder, or "
             "all of it as .nc or .csv"
         )
-    blanks = warning_of_blanks(result, journal, "black" if settings.bits else "NaN")
-    if not is_folder:
+    volume = Volume.of(result, settings.bin)
+    if ending == pyramids.ENDING:
+        place = as_place(path)
+        name = place.rpartition("/")[2].removesuffix(ending)
+        with pyramids.replacing(place, inputs, overwrite) as building, blanks:
+            window = choose_range(volume, settings)
+            grey = Grey(settings.bits, *window) if settings.bits else None
+            pyramid = pyramids.Pyramid.of(volume, building, settings.ome or "0.5", grey)
+            progress = partial(listener.progress, "Exporting")
+            pyramids.write_pyramid(volume, pyramid, window, name, run, progress)
+        return grey
+    if ending != "/":
         kind, write_volume = _VOLUMES[ending]
         with writing(target, kind, inputs, overwrite) as file, blanks:
-            write_volume(result, file, grey := choose_grey(result, settings))
+            write_volume(volume, file, grey := choose_grey(volume, settings))
         return grey
-    names = slice_names(result)
-    with filling(target, names, protection.TIFF, inputs, overwrite) as partial, blanks:
-        write_tiffs(result, partial, grey := choose_grey(result, settings))
+    names = slice_names(volume)
+    with filling(target, names, protection.TIFF, inputs, overwrite) as hidden, blanks:
+        write_tiffs(volume, hidden, grey := choose_grey(volume, settings))
     if other := unlike_neighbour(target, names):
         journal.warn(
             f"{target / other}, from an earlier export, differs from the new slices in its size, "
             "type or range of greys; give both exports the same --bits and --range"
         )
     return grey
+
+
+def _packed(result: xr.Dataset, factor: int, grey: Grey | None) -> xr.Dataset:
+    """Binned, and with its reconstruction as whole numbers that netCDF's readers unpack."""
+    result = binned_dataset(result, factor)
+    if grey is None:
+        return result
+    images = result["reconstruction"]
+    numbers = xr.apply_ufunc(
+        partial(as_stored, grey=grey), images, dask="parallelized", output_dtypes=[dtype_of(grey)]
+    )
+    scale = {"scale_factor": grey.step, "add_offset": grey.low}
+    return result.assign(reconstruction=numbers.assign_attrs(images.attrs | scale))
 
 
 @contextmanager

@@ -55,11 +55,11 @@ def check(place: str, token: str) -> None:
 
 def is_running(place: str) -> bool:
     lease = read_lease(place)
-    alive = _owner_is_alive(lease)
+    alive = owner_is_alive(lease)
     return time.time() - _last_beat(place, lease) < _LONG_AGO if alive is None else alive
 
 
-def _owner_is_alive(lease: Attributes) -> bool | None:
+def owner_is_alive(lease: Attributes) -> bool | None:
     """None where only the heartbeat can tell."""
     if not lease.get("token"):
         return False
@@ -211,7 +211,7 @@ class Claim:
 
     def _is_held(self, listener: Listener) -> bool:
         lease = read_lease(self.place)
-        if (alive := _owner_is_alive(lease)) is not None:
+        if (alive := owner_is_alive(lease)) is not None:
             return alive
         last = _last_beat(self.place, lease)
         if time.time() - last > _LONG_AGO:

@@ -14,6 +14,7 @@ from . import arrays, lease, metadata
 from .comparisons import members
 from .places import accessing, children, shown
 from .results import Block
+from .series import is_begun, step_places
 
 # Up to this, every value is read and checked, in a second or two. Beyond it, the chunks' lengths.
 _READ_BYTES = 2**28
@@ -31,7 +32,7 @@ def damaged_slices(place: str) -> list[int]:
     metadata.refuse_damaged(place)
     with accessing(place):
         is_running = lease.is_running(place)
-        for store in members(place):
+        for store in [*filter(is_begun, step_places(place))] or members(place):
             if store != place:
                 metadata.refuse_damaged(store)
             if rows := _damaged_rows(store, is_running):

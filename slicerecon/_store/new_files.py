@@ -5,7 +5,7 @@ import os
 import re
 import time
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
@@ -57,6 +57,25 @@ def filling(
                     os.replace(partial / name, folder / name)
         finally:
             places.remove(str(partial))
+
+
+@contextlib.contextmanager
+def building_folder(target: Path, check: Callable[[], None]) -> Iterator[Path]:
+    """Yields a new folder that then takes the place of `target`, unless `check` raises."""
+    (partial := _hidden_name(target.parent, target.name)).mkdir()
+    old = partial.with_name(f"{partial.name}-old")
+    try:
+        with contextlib.closing(FolderLock(partial)):
+            yield partial
+            check()
+            if target.exists():
+                target.rename(old)
+            partial.rename(target)
+    finally:
+        if old.exists() and not target.exists():
+            old.rename(target)
+        places.remove(str(partial))
+        places.remove(str(old))
 
 
 def _hidden_name(folder: Path, name: str) -> Path:

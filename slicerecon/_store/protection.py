@@ -109,6 +109,16 @@ def refuse_replacing(
         raise SliceReconError(f"{existing[0]} exists; give --overwrite to replace it")
 
 
+def refuse_holding(folder: str, inputs: Sequence[str]) -> None:
+    """Raise if a folder that is to be replaced is or holds an input, or the working folder."""
+    found = [as_place(name) for pattern in inputs for name in glob.glob(pattern)[:1] or [pattern]]
+    if any(f"{place}/".startswith(f"{folder}/") for place in (*found, os.getcwd())):
+        raise SliceReconError(
+            f"{shown(folder)} is or holds an input or the working folder, so it is left alone; "
+            "choose another name"
+        )
+
+
 def _identity(path: str | Path) -> tuple[int, int] | None:
     """The same for every name and link of one file."""
     with contextlib.suppress(OSError):

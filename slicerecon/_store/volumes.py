@@ -8,105 +8,54 @@ import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import BinaryIO
 
 import numpy as np
-import xarray as xr
 
 from .._errors import SliceReconError
-from .._formats.stack import reading
-from .._settings import ExportSettings
 from .._text import Attributes
 from .._units import in_millimetres, short_unit
+from .excerpts import Volume
+from .greys import Grey, as_stored, dtype_of
 
-_SLICE_NAME = re.compile(r"slice_-?\d{5,}\.tif")
-# The default range is taken from so many values, in up to so many slices.
-_SAMPLE, _SAMPLE_SLICES, _CLIPPED_PERCENT = 2**23, 256, 0.01
-
-
-class Grey(NamedTuple):
-    """Whole numbers that stand for `low + step * number`."""
-
-    bits: int
-    low: float
-    high: float
-
-    @property
-    def step(self) -> float:
-        return (self.high - self.low) / (2**self.bits - 1)
-
-    def __str__(self) -> str:
-        return f"0 is {self.low:.6g} and {2**self.bits - 1} is {self.high:.6g}"
+_SLICE_NAME = re.compile(r"(step_\d{4,}_)?slice_-?\d{5,}\.tif")
 
 
-def choose_grey(result: xr.Dataset, settings: ExportSettings) -> Grey | None:
-    if settings.bits is None:
-        return None
-    if settings.range:
-        return Grey(settings.bits, *map(float, settings.range))
-    some = result.isel(slice=slice(None, None, result.sizes["slice"] // _SAMPLE_SLICES + 1))
-    stride = some["reconstruction"].size // _SAMPLE | 1
-    values = np.concatenate([plane.reshape(-1)[::stride].copy() for plane in _planes(some, None)])
-    values = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
-    ends = np.percentile(values, [_CLIPPED_PERCENT, 100 - _CLIPPED_PERCENT])
-    low, high = (float(f"{end:.6g}") for end in ends)
-    return Grey(settings.bits, low, high if high > low else low + (abs(low) or 1))
+def _planes(volume: Volume, grey: Grey | None) -> Iterator[np.ndarray]:
+    for time in range(volume.shape[0]):
+        for plane in volume.planes(time):
+            yield as_stored(plane, grey)
 
 
-def _dtype(grey: Grey | None) -> str:
-    return f"<u{grey.bits // 8}" if grey else "<f4"
-
-
-def _planes(result: xr.Dataset, grey: Grey | None) -> Iterator[np.ndarray]:
-    images = result["reconstruction"].transpose("slice", "y", "x")
-    # Dask would take time in proportion to the whole volume to plan each single slice.
-    step = max(1, 2**26 // images[0].nbytes)
-    for first in range(0, len(images), step):
-        with reading(f"slices from {int(images['slice'][first])} on"):
-            block = images[first : first + step].compute(scheduler="synchronous").values
-        if grey:
-            block = np.nan_to_num(np.rint((block - grey.low) / grey.step)).clip(0, 2**grey.bits - 1)
-        yield from block.astype(_dtype(grey), copy=False)
-
-
-def _voxel_size(result: xr.Dataset) -> list[float]:
-    """As stored, times the stride with which each axis has since been thinned."""
-    pixel, sizes = result.attrs["image_pixel_size"], []
-    axes = {"slice": 1, "y": pixel, "x": pixel}
-    for (name, step), size in zip(axes.items(), result.attrs["voxel_size"], strict=True):
-        gaps = np.abs(np.diff(result[name].values))
-        sizes.append(size * (round(float(np.median(gaps)) / step, 6) if gaps.size else 1))
-    return sizes
-
-
-def write_tiff(result: xr.Dataset, file: BinaryIO, grey: Grey | None) -> None:
-    shape = tuple(result.sizes[name] for name in ("slice", "y", "x"))
+def write_tiff(volume: Volume, file: BinaryIO, grey: Grey | None) -> None:
+    shape = volume.shape if volume.times else volume.shape[1:]
+    options = _for_imagej(volume, "TZYX"[-len(shape) :], grey)
     with warnings.catch_warnings():
         # Past 4 GB the file has one header for all its slices, which is how Fiji wants it.
         warnings.filterwarnings("ignore", ".*truncating ImageJ file")
         importlib.import_module("tifffile").imwrite(
-            file, _planes(result, grey), shape=shape, **_for_imagej(result, "ZYX", grey)
+            file, _planes(volume, grey), shape=shape, **options
         )
 
 
-def write_tiffs(result: xr.Dataset, folder: Path, grey: Grey | None) -> None:
-    tifffile, options = importlib.import_module("tifffile"), _for_imagej(result, "YX", grey)
-    for name, plane in zip(slice_names(result), _planes(result, grey), strict=True):
+def write_tiffs(volume: Volume, folder: Path, grey: Grey | None) -> None:
+    tifffile, options = importlib.import_module("tifffile"), _for_imagej(volume, "YX", grey)
+    for name, plane in zip(slice_names(volume), _planes(volume, grey), strict=True):
         tifffile.imwrite(folder / name, plane, **options)
 
 
-def slice_names(result: xr.Dataset) -> list[str]:
+def slice_names(volume: Volume) -> list[str]:
     """Of the files in a folder of TIFFs."""
-    numbers = result["slice"].values.astype(int)
-    distinct, counts = np.unique(numbers, return_counts=True)
+    distinct, counts = np.unique(volume.numbers, return_counts=True)
     if counts.max() > 1:
         repeated = distinct[np.argmax(counts)]
         raise SliceReconError(
             f"the files are named by slice, but slice {repeated} comes more than once; number the "
             "slices afresh with assign_coords, or export one .tif file"
         )
-    digits = max(5, len(str(numbers.max())))
-    return [f"slice_{number:0{digits}}.tif" for number in numbers]
+    digits = max(5, len(str(max(volume.numbers))))
+    steps = [f"step_{time:04}_" for time in volume.times] or [""]
+    return [f"{step}slice_{number:0{digits}}.tif" for step in steps for number in volume.numbers]
 
 
 def unlike_neighbour(folder: Path, names: list[str]) -> str | None:
@@ -125,48 +74,57 @@ def unlike_neighbour(folder: Path, names: list[str]) -> str | None:
     return next((name for name in ends if format_of(name) != format_of(names[0])), None)
 
 
-def _for_imagej(result: xr.Dataset, axes: str, grey: Grey | None) -> Attributes:
-    depth, height, width = _voxel_size(result)
-    unit = short_unit(result.attrs.get("length_unit"))
+def _for_imagej(volume: Volume, axes: str, grey: Grey | None) -> Attributes:
+    depth, height, width = volume.voxel_size
+    unit = short_unit(volume.attributes.get("length_unit"))
     about = {"axes": axes, "spacing": depth, "unit": unit or ("pixel" if width == 1 else "unit")}
+    # ImageJ gives the place of its origin in voxels from the first.
+    for axis, offset, size in zip("ZYX", volume.offset, volume.voxel_size, strict=True):
+        if offset and axis in axes:
+            about[f"{axis.lower()}origin"] = round(-offset / size, 6)
     if grey:
         # ImageJ's straight line from numbers to values.
         about |= {"cf": 0, "c0": grey.low, "c1": grey.step, "vunit": f"1/{about['unit']}"}
         about["range"] = f"{grey.low!r}:{grey.high!r}"
     resolution = (1 / width, 1 / height)
-    return {"dtype": _dtype(grey), "imagej": True, "resolution": resolution, "metadata": about}
+    return {"dtype": dtype_of(grey), "imagej": True, "resolution": resolution, "metadata": about}
 
 
-def write_gzipped_nifti(result: xr.Dataset, file: BinaryIO, grey: Grey | None) -> None:
+def write_gzipped_nifti(volume: Volume, file: BinaryIO, grey: Grey | None) -> None:
     # Higher levels gain little on noisy floats, and take several times as long.
     with gzip.GzipFile("", "wb", 1, file, mtime=0) as packed:
-        write_nifti(result, packed, grey)
+        write_nifti(volume, packed, grey)
 
 
-def write_nifti(result: xr.Dataset, file: BinaryIO | gzip.GzipFile, grey: Grey | None) -> None:
+def write_nifti(volume: Volume, file: BinaryIO | gzip.GzipFile, grey: Grey | None) -> None:
     nibabel = importlib.import_module("nibabel")
-    shape = tuple(result.sizes[name] for name in ("x", "y", "slice"))
-    millimetres = in_millimetres(result.attrs.get("length_unit"))
-    sizes = np.array(_voxel_size(result)[::-1]) * (millimetres or 1)
+    shape = volume.shape[::-1] if volume.times else volume.shape[:0:-1]
+    millimetres = in_millimetres(volume.attributes.get("length_unit"))
     header = (nibabel.Nifti1Header if max(shape) < 2**15 else nibabel.Nifti2Header)(endianness="<")
     header.set_data_shape(shape)
-    header.set_data_dtype(_dtype(grey))
+    header.set_data_dtype(dtype_of(grey))
     if grey:
         header.set_slope_inter(grey.step, grey.low)
-    affine = _affine(result, millimetres or 1) if "affine" in result.attrs else np.diag([*sizes, 1])
-    header.set_qform(affine, code=int(result.attrs.get("affine_code", 2)))
-    header.set_sform(affine, code=int(result.attrs.get("affine_code", 2)))
+    affine = np.diag([*[millimetres or 1] * 3, 1]) @ _affine(volume)
+    header.set_qform(affine, code=int(volume.attributes.get("affine_code", 2)))
+    header.set_sform(affine, code=int(volume.attributes.get("affine_code", 2)))
     header.set_xyzt_units("mm" if millimetres else "unknown")
     header.write_to(file)
     file.write(bytes(header.get_data_offset() - file.tell()))
-    for plane in _planes(result, grey):
+    for plane in _planes(volume, grey):
         file.write(plane.tobytes())
 
 
-def _affine(result: xr.Dataset, scale: float) -> np.ndarray:
-    """From the voxels that are exported to where they were in the volume that came in."""
-    pixel, indices = result.attrs["image_pixel_size"], np.eye(4)
-    for axis, (name, unit) in enumerate({"x": pixel, "y": -pixel, "slice": 1}.items()):
-        places = result[name].values / unit
-        indices[axis, [axis, 3]] = np.median(np.diff(places)) if len(places) > 1 else 1, places[0]
-    return np.vstack([scale * np.reshape(result.attrs["affine"], (3, 4)), [0, 0, 0, 1]]) @ indices
+def _affine(volume: Volume) -> np.ndarray:
+    """From the voxels that are exported to where they were in the volume that came in.
+
+    If that had no place, the origin is the first voxel of the whole image in slice 0.
+    """
+    is_placed, affine = "affine" in volume.attributes, np.eye(4)
+    sizes, first = (
+        (volume.strides, volume.first) if is_placed else (volume.voxel_size, volume.offset)
+    )
+    affine[:3] = np.column_stack([np.diag(sizes[::-1]), first[::-1]])
+    if is_placed:
+        affine[:3] = np.reshape(volume.attributes["affine"], (3, 4)) @ affine
+    return affine

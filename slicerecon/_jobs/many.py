@@ -1,0 +1,297 @@
+"""Running many jobs on one cluster: the scans of a shift, and the steps of a time series.
+
+Each is an ordinary job in a thread of its own, so it gets the result that it would get alone, and
+fails alone.
+"""
+
+import contextlib
+import os
+import re
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+from distributed import Client
+
+from .._errors import JobError, SliceReconError, describe
+from .._listener import WARNING, Listener, Named
+from .._store import folders
+from .._store.destination import Destination
+from .._store.lease import read_lease
+from .._store.series import is_begun, step_place, step_places
+from .._store.standing import read_standing
+from .._text import spans_text
+from .importing import make_scan
+from .launch import start_process
+from .many_inputs import note_of
+from .request import Request
+from .series_input import Series, find_series
+from .series_stores import open_root
+from .sharing import NeedsOtherWorkersError, Pool, Share
+from .submit import submit
+
+# One is solved, one decided, and two wait, in case the next takes long to decide.
+_MOST_AT_ONCE = 4
+_POLL_SECONDS = 0.02
+# What differs from step to step in more than its figures.
+_OF_EACH_STEP = ("Left out", "Damaged", "Repaired")
+
+
+@dataclass(eq=False)
+class Scan:
+    """One input, and what has become of it."""
+
+    request: Request
+    series: Series | None = None
+    # The share that is done of each of its jobs, and how many have yet to end.
+    done: list[float] = field(default_factory=lambda: [0.0])
+    running: int = 1
+    # By the step, or 0 if it is no series.
+    errors: dict[int, Exception] = field(default_factory=dict)
+    said: set[str] = field(default_factory=set)
+    # A series' root, which is held until its last step ends.
+    held: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
+
+    @property
+    def name(self) -> str:
+        return folders.name_of(self.request.place)
+
+    @property
+    def error(self) -> str:
+        if not self.errors:
+            return ""
+        steps = sorted(self.errors)
+        where = f"step{'s' * (len(steps) > 1)} {spans_text(steps)}: " * (len(self.done) > 1)
+        return where + describe(self.errors[steps[0]])
+
+
+@dataclass(frozen=True)
+class _Job:
+    scan: Scan
+    step: int
+    # It returns the jobs that it has turned out to consist of, if any.
+    run: Callable[[Listener, Share], Sequence["_Job"] | None]
+
+
+def submit_one(request: Request, listener: Listener, client: Client | None = None) -> None:
+    """A single input, which may be a time series."""
+    if request.grid or not (series := find_series(request, listener)):
+        submit(request, listener, client)
+    elif _needs_a_process(request, client):
+        _detach_series(request, listener)
+    else:
+        scan = Scan(request, series)
+        _Run([scan], listener, client, lambda _: None, is_alone=True).to_its_end()
+        if scan.errors and len(scan.done) == 1:
+            raise scan.errors[0]
+        if scan.errors:
+            raise JobError(f"{scan.error}. The other steps are kept")
+
+
+def submit_many(
+    requests: Sequence[Request],
+    listener: Listener,
+    client: Client | None = None,
+    at_end: Callable[[Scan], None] = lambda _: None,
+) -> list[Scan]:
+    """Submits or imports each. `at_end` is called as each scan ends, well or badly."""
+    scans = [Scan(request) for request in requests]
+
+    def await_all(pid: int) -> None:
+        for request in requests:
+            folders.write_note(request.place, note_of(request) | folders.waiting_for(pid))
+
+    # Those that have ended well before are only checked, which can wait.
+    in_order = sorted(scans, key=lambda scan: "ended" in folders.read_note(scan.request.place))
+    if _needs_a_process(requests[0], client):
+        work = partial(_in_background, [_attached(scan.request) for scan in in_order])
+        log = f"{requests[0].place.rpartition('/')[0]}/slicerecon"
+        start_process(work, log, listener, announce=await_all)
+    else:
+        # First, so that a cluster that cannot be reached leaves nothing written.
+        run = _Run(in_order, listener, client, partial(_note_end, at_end))
+        await_all(os.getpid())
+        run.to_its_end()
+    return scans
+
+
+def _note_end(at_end: Callable[[Scan], None], scan: Scan) -> None:
+    outcome = {"error": scan.error} if scan.errors else {"ended": time.time()}
+    with contextlib.suppress(SliceReconError):
+        folders.write_note(scan.request.place, note_of(scan.request) | outcome)
+    at_end(scan)
+
+
+def _needs_a_process(request: Request, client: Client | None) -> bool:
+    settings = request.cluster
+    return settings.detach and not (client or settings.scheduler or settings.scheduler_file)
+
+
+def _attached(request: Request) -> Request:
+    return replace(request, cluster=replace(request.cluster, detach=False))
+
+
+def _in_background(requests: Sequence[Request], listener: Listener) -> None:
+    def say(scan: Scan) -> None:
+        listener.note(f"Error: {scan.name}: {scan.error}" if scan.errors else f"Done: {scan.name}")
+
+    submit_many(requests, listener, None, say)
+
+
+def _detach_series(request: Request, listener: Listener) -> None:
+    """Returns once there is a store to follow."""
+    child = start_process(partial(submit_one, _attached(request)), request.place, listener)
+    while child.poll() is None:
+        is_its = read_lease(request.place).get("pid") == child.pid
+        if is_its and any(map(is_begun, step_places(request.place)[:1])):
+            return
+        time.sleep(10 * _POLL_SECONDS)
+    if child.returncode:
+        raise JobError("the detached process has failed; its messages say why")
+
+
+class _Run:
+    def __init__(
+        self,
+        scans: Sequence[Scan],
+        listener: Listener,
+        client: Client | None,
+        at_end: Callable[[Scan], None],
+        is_alone: bool = False,
+    ) -> None:
+        self._scans, self._listener, self._at_end = scans, listener, at_end
+        self.is_alone, self.is_stopped = is_alone, False
+        self._new_pool = partial(Pool, scans[0].request.cluster, client, listener)
+        self._pool = self._new_pool(len(scans))
+        self._waiting = deque(_Job(scan, 0, partial(self._begin, scan)) for scan in scans)
+        self._deferred: list[_Job] = []
+        self._ended: deque[_Job] = deque()
+        self._threads: list[tuple[threading.Thread, Share]] = []
+
+    def to_its_end(self) -> None:
+        """Jobs that the workers do not suit get others, once the rest have ended."""
+        with contextlib.ExitStack() as stack:
+            for scan in self._scans:
+                stack.enter_context(scan.held)
+            while True:
+                with self._pool:
+                    self._drain()
+                if not self._deferred:
+                    return
+                self._waiting, self._deferred = deque(self._deferred), []
+                self._pool = self._new_pool(len(self._waiting))
+
+    def _drain(self) -> None:
+        try:
+            while self._waiting or self._threads or self._ended:
+                self._threads = [pair for pair in self._threads if pair[0].is_alive()]
+                is_deciding = not all(share.is_decided.is_set() for _, share in self._threads)
+                if self._waiting and not is_deciding and len(self._threads) < _MOST_AT_ONCE:
+                    self._start(self._waiting.popleft())
+                while self._ended:
+                    self._end(self._ended.popleft())
+                self._show_progress()
+                time.sleep(_POLL_SECONDS)
+        except BaseException:
+            self.is_stopped = True
+            for thread, _ in self._threads:
+                thread.join()
+            raise
+
+    def _start(self, job: _Job) -> None:
+        listener = _OfJob(self, job, self._listener)
+        share = self._pool.share(listener)
+        thread = threading.Thread(target=self._attempt, args=(job, listener, share), daemon=True)
+        thread.start()
+        self._threads.append((thread, share))
+
+    def _attempt(self, job: _Job, listener: Listener, share: Share) -> None:
+        try:
+            if parts := job.run(listener, share):
+                self._waiting.extendleft(reversed(parts))
+                return
+        except NeedsOtherWorkersError:
+            self._deferred.append(job)
+            return
+        except KeyboardInterrupt:
+            return
+        except Exception as error:
+            # Its traceback would keep the scan's sample in memory.
+            job.scan.errors[job.step] = error.with_traceback(None)
+        self._ended.append(job)
+
+    def _end(self, job: _Job) -> None:
+        scan = job.scan
+        scan.done[job.step], scan.running = 1.0, scan.running - 1
+        if scan.running:
+            return
+        scan.held.close()
+        if scan.series and len(scan.done) > 1:
+            listener = self._listener if self.is_alone else Named(scan.name, self._listener)
+            for text in read_standing(scan.request.place).warnings:
+                listener.note(f"{WARNING}: {text}")
+        scan.series = None
+        self._at_end(scan)
+
+    def _show_progress(self) -> None:
+        if not self.is_alone:
+            done = sum(sum(scan.done) / len(scan.done) for scan in self._scans)
+            self._listener.progress("Scans", done, len(self._scans))
+        elif len(steps := self._scans[0].done) > 1:
+            self._listener.progress("Steps", sum(steps), len(steps))
+
+    def _begin(self, scan: Scan, listener: Listener, share: Share) -> Sequence[_Job] | None:
+        request = scan.request
+        if request.command == "import":
+            make_scan(request, listener, share=share)
+            return None
+        if not (series := scan.series or find_series(request, listener)):
+            submit(request, listener, share=share)
+            return None
+        scan.series, self._pool.jobs = series, self._pool.jobs + series.steps - 1
+        with contextlib.ExitStack() as stack:
+            root = stack.enter_context(Destination(request.place, listener))
+            shared = open_root(series, request, root, share, listener)
+            if read_standing(request.place).state != "complete":
+                root.sign()
+            scan.held.push(stack.pop_all())
+        scan.done, scan.running = [0.0] * series.steps, series.steps
+
+        def run_step(step: int, listener: Listener, share: Share) -> None:
+            of_step = replace(request, place=step_place(request.place, step), overwrite=False)
+            submit(of_step, listener, None, share, partial(series.open_step, step, shared))
+
+        return [_Job(scan, step, partial(run_step, step)) for step in range(series.steps)]
+
+
+class _OfJob(Listener):
+    """Hears one job, in its thread, and stops it when the command is interrupted."""
+
+    def __init__(self, run: _Run, job: _Job, listener: Listener) -> None:
+        self._run, self._scan, self._step = run, job.scan, job.step
+        self._listener = listener if run.is_alone else Named(job.scan.name, listener)
+
+    def note(self, line: str) -> None:
+        """Of a series, what its steps have in common is said once, and its warnings at its end."""
+        self._stop_if_asked()
+        topic, key = line.partition(": ")[0], line
+        if self._scan.series and topic in _OF_EACH_STEP and len(self._scan.done) > 1:
+            key = line = line.replace(": ", f": step {self._step}: ", 1)
+        elif self._scan.series:
+            key = topic if topic in ("Center", "Axes") else re.sub(r"[-+\d.e]+", "", line)
+        if key not in self._scan.said and not (self._scan.series and topic in (WARNING, "Step")):
+            self._scan.said.add(key)
+            self._listener.note(line)
+
+    def progress(self, stage: str, done: float, total: float) -> None:
+        self._stop_if_asked()
+        if stage == ("Importing" if self._scan.request.command == "import" else "Solving"):
+            # The rest is for its ending.
+            self._scan.done[self._step] = 0.99 * done / total
+
+    def _stop_if_asked(self) -> None:
+        if self._run.is_stopped:
+            raise KeyboardInterrupt

@@ -1,0 +1,195 @@
+"""Which of a command's inputs are scans, and where the output of each goes."""
+
+import glob
+import os
+import re
+import shlex
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from .._errors import SliceReconError
+from .._formats.opening import open_source
+from .._formats.registry import DICOM, format_of, run_format
+from .._listener import Listener
+from .._names import local_path
+from .._store import folders, metadata, places
+from .._store.places import accessing, as_place, shown
+from .._text import Attributes, listed
+from .._urls import is_url
+from .request import Request, default_output, make_request
+
+_NAMED_FILES = ("flat", "dark", "angles", "plan", "support")
+
+
+def inputs_of_many(given: object, output: str | os.PathLike[str] | None) -> list[str] | None:
+    """None for a single input with an output of its own.
+
+    Many are a list of names, a pattern that matches several scans, or one name whose output is a
+    folder of others.
+    """
+    if isinstance(given, list | tuple):
+        are_names = all(isinstance(name, str | os.PathLike) for name in given)
+        return [scan for name in given for scan in _matches(name)] if given and are_names else None
+    if not isinstance(given, str | os.PathLike):
+        return None
+    scans = _matches(given)
+    is_a_folder = output is not None and bool(folders.outputs_in(as_place(output)))
+    return scans if len(scans) > 1 or is_a_folder else None
+
+
+def _matches(name: str | os.PathLike[str]) -> list[str]:
+    """A pattern of images is one scan. One of other files, or of folders, is several."""
+    text = os.fspath(name)
+    if is_url(text) or os.path.lexists(local_path(text)):
+        return [text]
+    found = sorted(glob.glob(str(local_path(text))))
+    return found if len(found) > 1 and not any(map(_is_an_image, found)) else [text]
+
+
+def _is_an_image(name: str) -> bool:
+    with suppress(SliceReconError):
+        path = local_path(name)
+        return os.path.isfile(path) and bool(run_format(path) or format_of(path) is DICOM)
+    return False
+
+
+def make_requests(
+    inputs: Sequence[str],
+    output: str | os.PathLike[str] | None,
+    overwrite: bool,
+    options: Mapping[str, Any],
+    command: str,
+    listener: Listener,
+) -> list[Request]:
+    """With no `output`, each result goes beside its input."""
+    folder = None if output is None else as_place(output)
+    if folder:
+        _refuse_as_a_folder(folder)
+    scans = _only_scans(inputs, folder, options, listener)
+    _refuse_frames(scans)
+    groups = defaultdict(list)
+    for scan in scans:
+        groups[folder or as_place(default_output(scan)).rpartition("/")[0]].append(scan)
+    ending = ".zarr" if command == "import" else ".recon.zarr"
+    outputs = {
+        scan: f"{holder}/{name}"
+        for holder, group in groups.items()
+        for scan, name in _names(group, holder, ending).items()
+    }
+    return [make_request(scan, outputs[scan], overwrite, options, command) for scan in scans]
+
+
+def note_of(request: Request) -> Attributes:
+    """By which a later command knows whose output this is, even if both have been moved."""
+    return _whereabouts(request.name, request.place.rpartition("/")[0])
+
+
+def _whereabouts(scan: str, folder: str) -> Attributes:
+    place = as_place(scan)
+    is_local = not is_url(place) and not is_url(folder)
+    return {"input": place, "from_here": os.path.relpath(place, folder) if is_local else place}
+
+
+def _refuse_as_a_folder(folder: str) -> None:
+    with accessing(folder):
+        is_a_store = metadata.is_ours(folder) or places.read_attributes(folder) is not None
+    if is_a_store or os.path.isfile(folder):
+        kind = "store" if is_a_store else "file"
+        raise SliceReconError(
+            f"many inputs go to a folder, but {shown(folder)} is a {kind}; choose another with -o. "
+            "A result that is moved there as NAME.recon.zarr is kept"
+        )
+
+
+def _only_scans(
+    inputs: Sequence[str], folder: str | None, options: Mapping[str, Any], listener: Listener
+) -> list[str]:
+    """Each once. A shell's `*` also matches the flats, and the outputs of an earlier run."""
+    named = (options.get(name) for name in _NAMED_FILES)
+    patterns = [os.fspath(name) for name in named if isinstance(name, str | os.PathLike)]
+    others = {as_place(f) for p in patterns for f in (p.partition(":/")[0], *glob.glob(p))}
+    scans, left = dict[str, str](), []
+    for name in inputs:
+        place = as_place(name)
+        is_an_output = place == folder or (
+            bool(folders.read_note(place)) and _is_ours_here(place, folder)
+        )
+        if place in others or is_an_output:
+            left.append(name)
+        else:
+            scans.setdefault(place, name)
+    if not scans:
+        raise SliceReconError(f"{listed(left)} are outputs, or named by flags; none is a scan")
+    if left:
+        listener.note(f"Left out: {listed(left)}, as outputs or named by flags")
+    return list(scans.values())
+
+
+def _is_ours_here(place: str, folder: str | None) -> bool:
+    """Whether a store that many inputs gave is a result, or was imported to this very folder."""
+    return place.endswith(".recon.zarr") or place.rpartition("/")[0] == folder
+
+
+def _refuse_frames(scans: Sequence[str]) -> None:
+    """A shell turns an unquoted pattern into a list of one scan's frames."""
+    runs = defaultdict(list)
+    for name in scans:
+        folder, file = os.path.split(name)
+        runs[folder, re.sub(r"\d+", "0", file)].append(name)
+    run = max(runs.values(), key=len)
+    if len(run) < 2 or not _is_an_image(run[0]):
+        return
+    try:
+        shapes = [open_source(name).data.shape for name in (run[0], run[-1])]
+    except SliceReconError:
+        return
+    if all(sum(size != 1 for size in shape) <= 2 for shape in shapes):
+        parts = zip(*(re.split(r"(\d+)", name) for name in run), strict=True)
+        pattern = shlex.quote("".join(part[0] if len(set(part)) == 1 else "*" for part in parts))
+        raise SliceReconError(
+            f"{listed(run, 2)} are single frames, not scans; if they are one scan's, give their "
+            f"folder, or put the pattern in quotes so that the shell leaves it whole: {pattern}"
+        )
+
+
+def _names(scans: Sequence[str], folder: str, ending: str) -> dict[str, str]:
+    """Each keeps the name that it has in the folder. New ones take the shortest that is free."""
+    notes = {n: note for n, note in folders.read_notes(folder).items() if n.endswith(ending)}
+    names: dict[str, str] = {}
+    for key in ("input", "from_here"):
+        known = {note.get(key): name for name, note in notes.items()}
+        for scan in scans:
+            name = known.get(_whereabouts(scan, folder)[key])
+            if name and scan not in names and name not in names.values():
+                names[scan] = name
+    # Some file systems ignore case.
+    taken = {name.casefold() for name in notes}
+    waiting = {
+        scan: _stems(scan, place) for place, scan in enumerate(scans, 1) if scan not in names
+    }
+    while waiting:
+        wanted = {scan: next(stems) + ending for scan, stems in waiting.items()}
+        rivals = Counter(name.casefold() for name in wanted.values())
+        for scan, name in wanted.items():
+            is_free = name.casefold() not in taken and f"{folder}/{name}" != as_place(scan)
+            if is_free and rivals[name.casefold()] == 1:
+                names[scan] = name
+                taken.add(name.casefold())
+                del waiting[scan]
+    return names
+
+
+def _stems(scan: str, place: int) -> Iterator[str]:
+    """`a/b/c.h5` gives `c`, `b_c`, `c_h5`, `a_b_c`, and then numbers."""
+    holder, _, name = default_output(scan).rpartition("/")
+    stem, parents = folders.name_of(name).lstrip(".") or "scan", holder.split("/")[1:]
+    kind = re.sub(r"\W", "", Path(scan).suffix) or "folder"
+    yield stem
+    yield "_".join([*parents[-1:], stem]).lstrip(".")
+    yield f"{stem}_{kind}"
+    yield "_".join([*parents[-2:], stem]).lstrip(".")
+    yield from (f"{stem}_{number}" for number in count(place))

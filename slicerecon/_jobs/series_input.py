@@ -1,0 +1,228 @@
+"""An input that is a time series, and each of its steps as the input of an ordinary job."""
+
+import contextlib
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .._clusters.cluster import Cluster
+from .._corrections.roll import Roll
+from .._errors import SliceReconError
+from .._formats.opening import ZARR_FILES, open_source
+from .._formats.registry import format_of
+from .._formats.source import Source
+from .._formats.stack import reading
+from .._formats.stamps import Stamp
+from .._listener import Decision, Journal, Listener
+from .._names import local_path
+from .._recipe import time_steps
+from .._recipe.angles import find_angles
+from .._recipe.deciding import decide
+from .._recipe.fingerprints import fingerprint
+from .._recipe.recipe import Recipe
+from .._recipe.sample import keeping_the_sample
+from .._recipe.survey import Survey, _scan, survey
+from .._settings import ReadingSettings, select
+from .._solvers.coupling import HALO
+from .._store import places, scans
+from .._tasks.origin import Origin
+from .._tasks.plans import make_plan
+from .._tasks.step_origins import StretchOrigin, TimeOrigin
+from .._text import Attributes, counted, spans_text
+from .._urls import is_url
+from .capacity import check_reading, draft_recipe
+from .files_read import files_of_values, other_files
+from .request import Request
+from .scan_input import ScanInput, gatherer
+from .tuning import tuned
+from .unfinished_inputs import refuse_unwritten, warn_of_writers
+
+# The formats that can hold an array of four axes, and are quick to open.
+_HOLD_FOUR_AXES = ("hdf5", "npy", "labelled", "tiff", "matlab")
+
+
+class Step(NamedTuple):
+    found: Survey
+    origin: Origin | None
+    settings: ReadingSettings
+
+
+class Shared(NamedTuple):
+    """The recipe whose centre and tuning all steps take, and the step that it was decided on."""
+
+    recipe: Recipe
+    step: int
+
+
+@dataclass(frozen=True)
+class Series:
+    steps: int
+    survey_step: Callable[[int, Journal], Step]
+    # What holds for every step.
+    decisions: tuple[Decision, ...]
+    stamp: Stamp
+    files: tuple[str, ...]
+
+    def open_step(
+        self,
+        step: int,
+        shared: Shared | None,
+        request: Request,
+        stored: Attributes | None,
+        cluster: Cluster,
+        listener: Listener,
+        check_sizes: Callable[[ScanInput], object],
+    ) -> ScanInput:
+        """As `open_input` does for a whole input. With nothing `shared`, it decides that too."""
+        journal = _SharedCenter(listener, shared, request.reading.center)
+        for decision in self.decisions:
+            journal.record(*decision)
+        with self.stamp.unchanged():
+            found, origin, settings = self.survey_step(step, journal)
+            draft = draft_recipe(found, request)
+            given = ScanInput(found, draft, "", origin, None, self.stamp, self.files)
+            with reading(request.name):
+                check_reading(found, request)
+            given = replace(given, fingerprint=fingerprint(found, False))
+            if stored is not None:
+                with reading(f"{places.shown(request.place)} (--overwrite starts afresh)"):
+                    return replace(given, recipe=scans.read_recipe(request.place) or draft)
+            check_sizes(given)
+            span, gather = request.volume.slices, gatherer(origin, found.frames.data, cluster)
+            choices = make_plan(request.volume.plan, request.solver, draft.count).all_settings
+            if any(choice.across_slices for choice in choices):
+                wanted = select(span, draft.count)
+                span = f"{max(wanted.start - HALO, 0)}:{wanted.stop + HALO}"
+            with keeping_the_sample():
+                recipe = decide(found, _as_shared(settings, shared), span, journal, gather)
+                if shared is None:
+                    even = [
+                        replace(c, tuning="volume") if c.tuning == "auto" else c for c in choices
+                    ]
+                    shared = Shared(tuned(recipe, found.frames, even, False, gather), step)
+        tuning, couplings = shared.recipe.tuning, shared.recipe.couplings
+        recipe = replace(recipe, tuning=tuning, couplings=couplings, is_one_volume=True)
+        return replace(given, recipe=recipe)
+
+
+class _SharedCenter(Journal):
+    """Says where a step's centre came from, which is given to it as if by a flag."""
+
+    def __init__(self, listener: Listener, shared: Shared | None, told: object) -> None:
+        super().__init__(listener)
+        self._shared = shared if told in (None, "auto") else None
+
+    def record(self, topic: str, text: str) -> None:
+        if topic == "Center" and self._shared:
+            text = text.replace("from --center", f"as in step {self._shared.step}")
+            for warning in self._shared.recipe.warnings:
+                self.warn(warning if warning.startswith("the center") else "")
+        super().record(topic, text)
+
+
+def _as_shared(settings: ReadingSettings, shared: Shared | None) -> ReadingSettings:
+    if shared is None:
+        return settings
+    steps = shared.recipe.measurement.steps
+    roll = sum(step.degrees for step in steps if isinstance(step, Roll)) or None
+    return replace(settings, center=shared.recipe.input_centers, roll=roll)
+
+
+def find_series(request: Request, listener: Listener) -> Series | None:
+    """None if the input is a single scan."""
+    degrees, source = request.volume.split, None
+    if degrees:
+        source = open_source(request.given, request.reading.dataset)
+    elif _may_have_a_time_axis(request):
+        # The job itself will say what is wrong with it.
+        with contextlib.suppress(SliceReconError):
+            source = open_source(request.given, request.reading.dataset)
+    if source is None:
+        return None
+    journal = Journal(Listener())
+    if (axis := time_steps.time_axis(source, request.reading)) is not None:
+        if not _has_angles(source, request.reading, axis):
+            return None
+        count, survey_step = source.data.shape[axis], _along_an_axis(request, source, axis, journal)
+    elif degrees:
+        settings = time_steps.for_many_turns(source, request.reading, degrees)
+        whole = survey(request.given, settings, request.simulation, journal, request.command)
+        stretches = [] if whole.is_a_volume else time_steps.stretches(whole.angles_rad, degrees)
+        if (count := len(stretches)) < 2:
+            listener.note(f"Series: none, since there are not two stretches of {degrees:g} degrees")
+            return None
+        survey_step = _by_stretches(request, whole, stretches, journal)
+    else:
+        return None
+    first = survey_step(0, Journal(Listener())).found
+    with reading(request.name):
+        stamp = Stamp.of(request.name, patterns := files_of_values(request, first))
+        refuse_unwritten(first)
+    warn_of_writers(first, stamp, journal)
+    files = tuple(dict.fromkeys([*patterns, *other_files(request)]))
+    return Series(count, survey_step, tuple(journal.decisions), stamp, files)
+
+
+def _may_have_a_time_axis(request: Request) -> bool:
+    given = request.given
+    if not isinstance(given, str | os.PathLike) or is_url(given) or request.reading.axes:
+        return True
+    path = local_path(given)
+    with contextlib.suppress(SliceReconError):
+        if os.path.isfile(path):
+            return getattr(format_of(path), "module", "") in _HOLD_FOUR_AXES
+    return any(os.path.exists(path / name) for name in ZARR_FILES)
+
+
+def _has_angles(source: Source, settings: ReadingSettings, axis: int) -> bool:
+    return bool(time_steps.angles_at(source, settings, axis, 0) or find_angles(source, settings))
+
+
+def _by_stretches(
+    request: Request, whole: Survey, stretches: list[range], journal: Journal
+) -> Callable[[int, Journal], Step]:
+    settings, count = request.reading, len(whole.angles_rad)
+    text = f"{counted(len(stretches), 'step')} of {request.volume.split:g} degrees"
+    if left := sorted(set(range(count)).difference(*stretches)):
+        text += f"; no whole stretch has view{'s' * (len(left) > 1)} {spans_text(left)}"
+    journal.record("Series", text)
+    origin = Origin.of(request.given, settings, whole.axes, whole.frames)
+
+    def survey_step(step: int, journal: Journal) -> Step:
+        views = stretches[step]
+        first, last = np.degrees(whole.angles_rad[[views[0], views[-1]]])
+        journal.record("Step", f"views {views[0]}-{views[-1]}, {first:.6g} to {last:.6g} degrees")
+        found = replace(
+            whole,
+            frames=time_steps.frames_of(whole.frames, views),
+            geometry=whole.geometry.with_angles(whole.angles_rad[views]),
+        )
+        skipped = time_steps.skipped_within(settings.skip_views, count, views)
+        of_step = origin and StretchOrigin(**vars(origin), views=views)
+        return Step(found, of_step, replace(settings, skip_views=skipped))
+
+    return survey_step
+
+
+def _along_an_axis(
+    request: Request, source: Source, axis: int, journal: Journal
+) -> Callable[[int, Journal], Step]:
+    def survey_step(settings: ReadingSettings, step: int, journal: Journal) -> Step:
+        angles = time_steps.angles_at(source, settings, axis, step) or find_angles(source, settings)
+        assert angles is not None
+        found = _scan(time_steps.source_at(source, axis, step), angles, settings, journal)
+        origin = Origin.of(request.given, settings, found.axes, found.frames)
+        return Step(found, origin and TimeOrigin(**vars(origin), axis=axis, time=step), settings)
+
+    for line in source.notes:
+        journal.record(*line.split(": ", 1))
+    how = "" if request.reading.axes or source.axes else " (assumed; --axes says otherwise)"
+    journal.record("Series", f"{counted(source.data.shape[axis], 'step')} along axis {axis}{how}")
+    # The data may tell the order of the other axes, but must not tell each step another.
+    middle = survey_step(request.reading, source.data.shape[axis] // 2, Journal(Listener()))
+    axes = ",".join(role or "time" for role in middle.found.axes)
+    return partial(survey_step, replace(request.reading, axes=axes))

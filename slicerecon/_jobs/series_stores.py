@@ -1,0 +1,83 @@
+"""The root of a time series: made once, with what all its steps share, and checked on resuming."""
+
+from .._errors import JobError, SliceReconError
+from .._formats.versions import FORMAT
+from .._listener import Listener
+from .._store import metadata, places, scans
+from .._store.destination import Destination
+from .._store.series import STEPS
+from .._text import counted
+from .reconstruction import Reconstruction
+from .records import as_begun, other_job, output_attributes, refuse_differences
+from .request import Request
+from .series_input import Series, Shared
+from .sharing import Share
+from .submit import check_sizes_of, choose_local_device
+
+_SHARED_STEP = "series_shared_step"
+
+
+def open_root(
+    series: Series, request: Request, destination: Destination, share: Share, listener: Listener
+) -> Shared:
+    """Whatever is there is replaced only once the centre and the tuning are decided."""
+    destination.refuse_other_kind(is_a_scan=False)
+    if not request.overwrite:
+        destination.restore_metadata()
+    stored = destination.stored
+    if request.overwrite or not stored or stored.get("unfinished"):
+        return _create(series, request, destination, share, listener)
+    if STEPS not in stored:
+        raise other_job(request.place, "it is no time series")
+    if series.steps < stored[STEPS]:
+        steps = counted(stored[STEPS], "step")
+        raise other_job(request.place, f"it has {steps}, and this one {series.steps}")
+    request, step = as_begun(request, stored), stored[_SHARED_STEP]
+    given = series.open_step(step, None, request, stored, share, Listener(), lambda _: None)
+    job = Reconstruction.of(request, given, None)
+    refuse_differences(request.place, stored, _attributes(job))
+    if series.steps > stored[STEPS]:
+        destination.sign()
+        with places.accessing(request.place, "write"):
+            places.write_attributes(request.place, stored | {STEPS: series.steps})
+            metadata.keep_spare(request.place)
+    return Shared(given.recipe, step)
+
+
+def _create(
+    series: Series, request: Request, destination: Destination, share: Share, listener: Listener
+) -> Shared:
+    job, step = _soundest_step(series, request, share)
+    for decision in (*job.input.recipe.decisions, *job.decisions):
+        listener.note(str(decision))
+    with destination.building() as building:
+        scans.write_recipe(building, job.input.recipe)
+        ours = {"slicerecon_format": FORMAT, STEPS: series.steps, _SHARED_STEP: step}
+        places.write_attributes(building, _attributes(job) | ours)
+        metadata.keep_spare(building)
+    return Shared(job.input.recipe, step)
+
+
+def _soundest_step(series: Series, request: Request, share: Share) -> tuple[Reconstruction, int]:
+    """The middle one, which is most like the others, unless it has a warning that an end lacks."""
+    device, found, errors = choose_local_device(request, share), [], []
+    for step in dict.fromkeys((series.steps // 2, series.steps - 1, 0)):
+        try:
+            check = check_sizes_of(request, device, share)
+            given = series.open_step(step, None, request, None, share, Listener(), check)
+        except JobError:
+            raise
+        except SliceReconError as error:
+            errors.append(error)
+            continue
+        found.append((Reconstruction.of(request, given, device), step))
+        if not given.recipe.warnings:
+            break
+    if not found:
+        raise errors[0]
+    return min(found, key=lambda pair: len(pair[0].recipe.warnings))
+
+
+def _attributes(job: Reconstruction) -> dict[str, object]:
+    split = job.request.volume.split
+    return output_attributes(job, job.outputs()[0]) | ({"split": split} if split else {})

@@ -1,0 +1,125 @@
+"""One cluster for many jobs. They are decided one at a time, while the earlier ones are solved."""
+
+import itertools
+import math
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, Self, TypeVar, cast
+
+from distributed import Client, Future, KilledWorker
+
+from .._clusters.cluster import Cluster
+from .._clusters.local import LocalPlan
+from .._clusters.watchdog import TASK_PREFIX
+from .._errors import JobError, SliceReconError
+from .._listener import Listener
+from .._settings import ClusterSettings
+from .reconstruction import Reconstruction
+
+T = TypeVar("T")
+# So few jobs, of so many pixel-views in all, end before worker processes would have paid off.
+_FEW_JOBS, _LITTLE_WORK = 8, 2e8
+# More than any one job has tasks.
+_RANKS = 10**7
+
+
+class NeedsOtherWorkersError(Exception):
+    """The job needs fewer and larger workers than the pool has, or can use more."""
+
+
+class Pool:
+    """A running cluster, or a local one that is sized for the first job that needs it."""
+
+    def __init__(
+        self, settings: ClusterSettings, client: Client | None, listener: Listener, jobs: int
+    ) -> None:
+        self.cluster, self.jobs = Cluster(settings, client, listener), jobs
+        self.plan: LocalPlan | None = None
+        self._starting, self._ranks = threading.Lock(), itertools.count(1)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.cluster.close()
+
+    def client(self) -> Client:
+        with self._starting:
+            return self.cluster.client(self.plan)
+
+    def share(self, listener: Listener) -> "Share":
+        return Share(self, next(self._ranks), listener)
+
+
+class Share(Cluster):
+    """What one job sees of a pool. Closing it leaves the pool running."""
+
+    def __init__(self, pool: Pool, rank: int, listener: Listener) -> None:
+        super().__init__(ClusterSettings(), None, listener)
+        self.settings, self.is_external = pool.cluster.settings, pool.cluster.is_external
+        self._pool, self._rank = pool, rank
+        # Set once the client has nothing left to do for this job but to wait for it.
+        self.is_decided = threading.Event()
+
+    @property
+    def is_asked_for(self) -> bool:
+        """Workers read even a small input, while the client decides the next."""
+        plan = self._pool.plan
+        return self._pool.cluster.is_asked_for or bool(plan and not plan.threads)
+
+    @property
+    def threads(self) -> int:
+        return self._pool.cluster.threads
+
+    def client(self, plan: LocalPlan | None) -> Client:
+        return cast(Client, _Behind(self._pool.client(), self._rank))
+
+    def map(self, function: Callable[[slice], T], parts: Sequence[slice]) -> list[T]:
+        """These tasks go before any job's."""
+        client = self._pool.client()
+        try:
+            key = f"{TASK_PREFIX}sample"
+            return list(client.gather(client.map(function, parts, key=key, pure=False)))
+        except KilledWorker as error:
+            raise JobError("workers keep dying on the input") from error
+
+    def admit(self, job: Reconstruction) -> None:
+        """Raises unless the pool's workers suit the job."""
+        if (own := job.local_plan()) is None or job.device is None:
+            return
+        work = len(job.recipe.rows) * math.prod(job.geometry.shape) * job.geometry.views
+        if own.threads and self._pool.jobs <= _FEW_JOBS and self._pool.jobs * work < _LITTLE_WORK:
+            self._pool.plan = self._pool.plan or own
+            return
+        # Even a job of few slices gets all the workers that there is memory for.
+        for workers in range(self.settings.workers or job.device.units, 0, -1):
+            request = replace(job.request, cluster=replace(job.request.cluster, workers=workers))
+            try:
+                wanted = replace(job, request=request).local_plan()
+            except SliceReconError:
+                continue
+            self._pool.plan = self._pool.plan or wanted
+            if self._pool.plan != wanted:
+                raise NeedsOtherWorkersError
+            return
+
+    def admit_import(self, is_small: bool) -> None:
+        if not is_small or self._pool.jobs > _FEW_JOBS or self.is_asked_for:
+            self._pool.plan = self.plan_for_reading(_RANKS)
+
+
+class _Behind:
+    """A client whose tasks wait for those of earlier jobs.
+
+    Jobs would otherwise end together, and leave the workers idle while the next is decided.
+    """
+
+    def __init__(self, client: Client, rank: int) -> None:
+        self._client, self._rank = client, rank
+
+    def submit(self, *call: Any, priority: int = 0, **options: Any) -> Future:
+        return self._client.submit(*call, priority=priority - self._rank * _RANKS, **options)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._client, name)

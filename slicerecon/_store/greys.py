@@ -1,0 +1,72 @@
+"""The range of values that an export shows from black to white, and its whole numbers."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._settings import ExportSettings
+from .excerpts import Volume
+
+# The default range is taken from so many values, in up to so many slices.
+_SAMPLE, _SAMPLE_SLICES, _CLIPPED_PERCENT = 2**23, 256, 0.01
+# Where the range only sets a viewer's contrast, it is not worth reading more than this.
+_CONTRAST_BYTES = 2**27
+
+
+class Grey(NamedTuple):
+    """Whole numbers that stand for `low + step * number`."""
+
+    bits: int
+    low: float
+    high: float
+
+    @property
+    def most(self) -> int:
+        return int(2**self.bits - 1)
+
+    @property
+    def step(self) -> float:
+        return (self.high - self.low) / self.most
+
+    def __str__(self) -> str:
+        return f"0 is {self.low:.6g} and {self.most} is {self.high:.6g}"
+
+
+def dtype_of(grey: Grey | None) -> str:
+    return f"<u{grey.bits // 8}" if grey else "<f4"
+
+
+def as_stored(values: np.ndarray, grey: Grey | None) -> np.ndarray:
+    """As float32, or as whole numbers, of which NaN becomes 0."""
+    if grey:
+        values = np.rint((values - grey.low) / grey.step)
+        np.fmin(np.fmax(values, 0, out=values), grey.most, out=values)
+    return values.astype(dtype_of(grey), copy=False)
+
+
+def choose_range(volume: Volume, settings: ExportSettings) -> tuple[float, float]:
+    """The values of black and white: those given, or all but the extremes of a sample."""
+    if settings.range:
+        return float(settings.range[0]), float(settings.range[1])
+    times, slices, rows, columns = volume.shape
+    most = _SAMPLE_SLICES
+    if not settings.bits:
+        most = int(np.clip(_CONTRAST_BYTES // (4 * rows * columns), 4, most))
+    # An even spread over a series could meet the same slice of each step.
+    gap = times * slices // most + 1
+    while times > 1 and np.gcd(gap, slices) > 1:
+        gap += 1
+    places = [divmod(place, slices) for place in range(0, times * slices, gap)]
+    stride = len(places) * rows * columns // _SAMPLE | 1
+    planes = (plane for time, row in places for plane in volume.planes(time, range(row, row + 1)))
+    if gap == 1:
+        planes = (plane for time in range(times) for plane in volume.planes(time))
+    values = np.concatenate([plane.reshape(-1)[::stride].copy() for plane in planes])
+    values = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
+    ends = np.percentile(values, [_CLIPPED_PERCENT, 100 - _CLIPPED_PERCENT])
+    low, high = (float(f"{end:.6g}") for end in ends)
+    return low, high if high > low else low + (abs(low) or 1)
+
+
+def choose_grey(volume: Volume, settings: ExportSettings) -> Grey | None:
+    return Grey(settings.bits, *choose_range(volume, settings)) if settings.bits else None

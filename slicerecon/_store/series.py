@@ -1,0 +1,43 @@
+"""A time series on disk: a folder with a result store for each step."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+
+from .._text import spans_text
+from .places import accessing, read_attributes
+
+# The root's attribute that counts them.
+STEPS = "series_steps"
+STEP_NAME = re.compile(r"step_\d{4,}\.zarr")
+
+
+def step_place(place: str, step: int) -> str:
+    return f"{place}/step_{step:04}.zarr"
+
+
+def step_places(place: str) -> list[str]:
+    """Of all the steps, begun or not; none if this is no series."""
+    with accessing(place):
+        count = (read_attributes(place) or {}).get(STEPS, 0)
+    return [step_place(place, step) for step in range(count)]
+
+
+def is_begun(step: str) -> bool:
+    with accessing(step):
+        return not (read_attributes(step) or {"unfinished": 1}).get("unfinished")
+
+
+def gathered_warnings(of_steps: Sequence[Sequence[str]]) -> list[str]:
+    """Each warning once, with the steps that have it."""
+    steps = defaultdict(list)
+    for step, warnings in enumerate(of_steps):
+        for text in warnings:
+            steps[text].append(step)
+    return [f"step{'s' * (len(of) > 1)} {spans_text(of)}: {text}" for text, of in steps.items()]
+
+
+def output_of(place: str) -> str:
+    """What the command that makes this store gives as its output."""
+    holder, _, name = place.rpartition("/")
+    return holder if STEP_NAME.fullmatch(name) and step_places(holder) else place

@@ -1,0 +1,148 @@
+"""How each output of a folder stands: a result, a scan or a series, or one that has no store."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._errors import SliceReconError
+from .._formats.stack import reading
+from .._text import Attributes
+from . import arrays, folders, lease, metadata
+from .comparisons import members
+from .losses import damaged_slices
+from .places import accessing, children, shown
+from .progress import Progress, read_checked_progress, read_progress, read_warnings
+from .scans import is_finished
+from .series import gathered_warnings, is_begun, step_places
+
+# The worst comes first.
+STATES = ("failed", "damaged", "stopped", "running", "waiting", "complete")
+
+
+@dataclass(frozen=True)
+class Standing:
+    place: str
+    state: str
+    # In slices, over all the steps of a series.
+    done: int = 0
+    total: int = 0
+    failed: int = 0
+    damaged: int = 0
+    warnings: tuple[str, ...] = ()
+    # Why its job broke off, or why its store cannot be read.
+    error: str = ""
+    # The least and the greatest of its slices' centres.
+    center: tuple[float, float] | None = None
+    # That workers have spent solving it.
+    seconds: float = 0.0
+    steps: int = 0
+
+    @property
+    def name(self) -> str:
+        return folders.name_of(self.place)
+
+    @property
+    def is_doubtful(self) -> bool:
+        return self.state in STATES[:3] or bool(self.warnings)
+
+    @property
+    def center_text(self) -> str:
+        return " to ".join(dict.fromkeys(f"{end:.2f}" for end in self.center or ()))
+
+    def as_json(self) -> Attributes:
+        figures = {name: value for name, value in vars(self).items() if name != "place"}
+        figures |= {"pending": self.total - self.done, "seconds": round(self.seconds, 3)}
+        return {"name": self.name, "path": shown(self.place)} | figures
+
+
+def read_standings(place: str, checks: bool = False) -> list[Standing]:
+    """Of each output in a folder, or each step of a series. Anything else has none."""
+    if steps := step_places(place):
+        metadata.refuse_damaged(place)
+        with accessing(place):
+            is_awaited = lease.is_running(place)
+        return [_of_a_store(step, checks, is_awaited) for step in steps]
+    return [read_standing(output, checks) for output in folders.outputs_in(place)]
+
+
+def read_standing(place: str, checks: bool = False) -> Standing:
+    """With `checks`, damage is looked for too."""
+    note = folders.read_note(place)
+    is_awaited = folders.is_awaited(note)
+    try:
+        steps = read_standings(place, checks) if step_places(place) else []
+    except SliceReconError as error:
+        return Standing(place, "damaged", error=str(error))
+    found = _together(place, steps) if steps else _of_a_store(place, checks, is_awaited)
+    if note.get("error") and found.state == "stopped":
+        return replace(found, state="failed", error=str(note["error"]))
+    return replace(found, state="waiting") if is_awaited and found.state == "stopped" else found
+
+
+def overall_state(standings: Sequence[Standing]) -> str:
+    states = {standing.state for standing in standings}
+    return "running" if states & {"running", "waiting"} else min(states, key=STATES.index)
+
+
+def tally(standings: Sequence[Standing]) -> str:
+    """Such as `10 complete, 2 failed; 1 with a warning`."""
+    counts = Counter(standing.state for standing in standings)
+    text = ", ".join(f"{counts[state]:,} {state}" for state in STATES[::-1] if counts[state])
+    warned = sum(bool(standing.warnings) for standing in standings)
+    return text + f"; {warned:,} with a warning" * bool(warned)
+
+
+def _of_a_store(place: str, checks: bool, is_awaited: bool) -> Standing:
+    try:
+        with accessing(place):
+            if not metadata.is_ours(place):
+                return Standing(place, "waiting" if is_awaited else "stopped")
+            is_a_scan = "sinogram" in children(place)
+            if not is_a_scan and not is_begun(place) and not metadata.has_spare(place):
+                return Standing(place, "waiting" if is_awaited else "stopped")
+        if is_a_scan and is_finished(place):
+            progress = _of_a_finished_scan(place, checks)
+        else:
+            progress = read_checked_progress(place) if checks else read_progress(place)
+        with reading(shown(place)):
+            stores = members(place)
+            centers = arrays.open_array(stores[0], "center")[:]
+            times = [arrays.open_array(s, "seconds")[:] for s in ([] if is_a_scan else stores)]
+    except SliceReconError as error:
+        return Standing(place, "damaged", error=str(error))
+    return Standing(
+        place,
+        "waiting" if is_awaited and progress.state == "stopped" else progress.state,
+        progress.done,
+        progress.total,
+        progress.counts["failed"],
+        len(progress.damaged),
+        progress.warnings,
+        center=(float(centers.min()), float(centers.max())),
+        seconds=float(np.nansum(times)),
+    )
+
+
+def _of_a_finished_scan(place: str, checks: bool) -> Progress:
+    damaged = tuple(damaged_slices(place)) if checks else ()
+    with reading(shown(place)):
+        counts = {"pending": 0, "failed": 0, "stored": arrays.open_array(place, "slice").shape[0]}
+    return Progress(counts, False, None, None, True, read_warnings(place), damaged)
+
+
+def _together(place: str, steps: Sequence[Standing]) -> Standing:
+    return Standing(
+        place,
+        overall_state(steps),
+        sum(step.done for step in steps),
+        max(step.total for step in steps) * len(steps),
+        sum(step.failed for step in steps),
+        sum(step.damaged for step in steps),
+        tuple(gathered_warnings([step.warnings for step in steps])),
+        next((step.error for step in steps if step.error), ""),
+        next((step.center for step in steps if step.center), None),
+        sum(step.seconds for step in steps),
+        len(steps),
+    )
