@@ -16,6 +16,7 @@ from . import result_stores
 from .capacity import check_disk
 from .discarding import discard_scan
 from .launch import launch
+from .own_parts import check_own_parts
 from .reconstruction import Reconstruction
 from .records import as_begun, other_job
 from .request import Request
@@ -50,6 +51,7 @@ def submit(
         job = Reconstruction.of(request, given, device)
         if share and stored:
             share.admit(job)
+        check_own_parts(job, cluster)
         for decision in job.decisions:
             listener.note(str(decision))
         if stored:

@@ -10,21 +10,18 @@ and then (x, y) moves past (z, y'). It converges if H (I + t A A^T) has no eigen
 """
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
-from ..._geometry import angular_gaps, bins_per_pixel
+from ..._geometry import bins_per_pixel
 from ..._projectors.filters import Filter, padded_length, view_filter
 from ..._projectors.pair import Operator, Steps
-from ..monitor import Kept, Monitor
+from ..monitor import Monitor
 from ..problem import Status
 from ..slices import Slice
-from .penalties import TotalVariation
 from .response import Response
+from .tv import TotalVariation
 
-# A narrower wedge is filled in by ADMM's own rounds.
-_NARROWEST_WEDGE = math.radians(15)
 # t over the geometric mean of the steps that suit the prior and the data. It took the fewest
 # rounds on generated discs with holes, over 40 to 110 degrees and with 0.5% to 4% of noise.
 _STEP = 0.3
@@ -35,13 +32,6 @@ _POWER_STEPS, _MARGIN = 10, 1.2
 # The image has converged when as many rounds again, at this pace, would change it by this fraction.
 _REMAINING = 0.02
 _FEWEST_ROUNDS = 20
-
-
-def has_wedge(angles: Sequence[float]) -> bool:
-    """Whether one or two ranges of directions are missing, and not just views far apart."""
-    gaps = np.sort(angular_gaps(angles, np.pi)[1])
-    gaps = gaps[gaps > 1e-6]
-    return len(gaps) > 2 and bool(gaps[-1] > max(_NARROWEST_WEDGE, 4 * gaps[-3]))
 
 
 def primal_dual(
@@ -71,8 +61,7 @@ def primal_dual(
             residual, z, difference, *(yield from slice_.error(z))
         )
         del before, difference
-        if (yield from monitor.observe(norm, lam, errors[0] if errors else math.nan, residual)):
-            monitor.kept = Kept(monitor.history.steps, z)
+        yield from monitor.observe_image(z, norm, lam, errors[0] if errors else math.nan, residual)
         rounds = monitor.history.steps
         # An empty slice has no size of its own to measure changes by.
         length = max(length, typical * math.sqrt(size))

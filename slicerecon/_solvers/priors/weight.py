@@ -4,16 +4,23 @@ import math
 
 import numpy as np
 
-from ..algorithm import Algorithm
+from ..._functions import UserFunction
+from ..._projectors.filters import view_gaps
+from ..monitor import Monitor
 from ..slices import Slice
 from .response import Response
 
+# A denoiser's strength over the step by which total variation would shrink a gradient. From 1 to
+# 1.25 suited non-local means, cosine thresholding and total variation alike.
+_STRENGTH = 1.15
 
-def first_weight(slice_: Slice, algorithm: Algorithm, response: Response, rho: float) -> float:
-    if algorithm.param == "none":
+
+def first_weight(monitor: Monitor, response: Response, rho: float) -> float:
+    slice_, algorithm = monitor.slice, monitor.algorithm
+    if algorithm.param == "none" or isinstance(algorithm.param, UserFunction):
         return 0.0
     if not isinstance(algorithm.param, str):
-        return algorithm.param / slice_.scale if algorithm.prior != "tikhonov" else algorithm.param
+        return algorithm.param / monitor.lambda_unit
     if algorithm.prior == "tikhonov":
         return math.sqrt(0.1 * rho) if slice_.noise.norm else 0.0
     deviation, for_detail = slice_.noise.norm / math.sqrt(slice_.data.size), 1.0
@@ -24,19 +31,25 @@ def first_weight(slice_: Slice, algorithm: Algorithm, response: Response, rho: f
     deviation = unwanted / math.sqrt(slice_.data.size)
     # A multiple of the noise that B puts into a pixel, fitted on the quality benchmark.
     multiple = 1.7 * (unwanted / slice_.typical_norm / 0.03) ** 0.1 * for_detail
-    return multiple * algorithm.tau * deviation * math.sqrt(response.diagonal)
+    weight = multiple * algorithm.tau * deviation * math.sqrt(response.diagonal)
+    return _STRENGTH * weight / rho if isinstance(algorithm.prior, UserFunction) else weight
 
 
 def _for_detail(slice_: Slice) -> float:
     """The more detail stands above the noise, the more a prior has to lose.
 
-    Detail that is finer than the pixels calls for more weight again.
+    Detail that is finer than the pixels calls for more weight again, above all where few views
+    turn it into streaks. The constants were fitted on the settling half of the quality benchmark
+    and on two photographs.
     """
     if slice_.is_starved:
         # The spectrum is then the metal's, and tells nothing of the rest.
         return 1.0
     typical, (views, bins) = slice_.typical, slice_.problem.data.shape
+    # Views that crowd into an arc are as dense as more of them over half a turn.
+    views *= max(np.pi / view_gaps(slice_.geometry.angles_rad, np.pi)[0].sum(), 1)
     # The values in which signal outweighs noise, for each pixel.
     detail = (typical.signal_share + 0.003) * views / bins
     aliased = typical.aliasing / (math.hypot(typical.norm, typical.aliasing) + 1e-300)
-    return float(np.clip(0.29 * detail**-0.28 * math.exp(0.9 * aliased), 0.3, 1.2))
+    factor = 0.445 * detail**-0.21 * math.exp(aliased * (0.68 - 0.37 * math.log(views / bins)))
+    return float(np.clip(factor, 0.3, 1.6))
