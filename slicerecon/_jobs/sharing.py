@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Self, TypeVar, cast
 
+import dask
 from distributed import Client, Future, KilledWorker
 
 from .._clusters.cluster import Cluster
@@ -99,8 +100,9 @@ class Share(Cluster):
                 wanted = replace(job, request=request).local_plan()
             except SliceReconError:
                 continue
-            self._pool.plan = self._pool.plan or wanted
-            if self._pool.plan != wanted:
+            assert wanted is not None
+            plan = self._pool.plan = self._pool.plan or wanted
+            if (plan.workers, plan.threads) != (wanted.workers, wanted.threads):
                 raise NeedsOtherWorkersError
             return
 
@@ -120,6 +122,15 @@ class _Behind:
 
     def submit(self, *call: Any, priority: int = 0, **options: Any) -> Future:
         return self._client.submit(*call, priority=priority - self._rank * _RANKS, **options)
+
+    def map(self, *call: Any, **options: Any) -> list[Future]:
+        given = dask.get_annotations().get("priority", 0)
+
+        def priority(key: str) -> int:
+            return int(given(key) if callable(given) else given) - self._rank * _RANKS
+
+        with dask.annotate(priority=priority):
+            return list(self._client.map(*call, **options))
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._client, name)

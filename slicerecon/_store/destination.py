@@ -22,7 +22,7 @@ from .series import STEP_NAME, STEPS
 
 _UNFINISHED = {"slicerecon_format": FORMAT, "unfinished": 1}
 _WHOLLY_OURS = {"zarr.json", "job", "recipe", "ingest", *results.ARRAYS, *scans.ARRAYS}
-_INNER_STORE = re.compile(r"scan|fbp\.zarr|(ab|ba)-(gkb|gmres)_.+_\w+\.zarr")
+_INNER_STORE = re.compile(r"scan|fbp(-auto|_.+)?\.zarr|(ab|ba)-(gkb|gmres)_.+_.+\.zarr")
 # The names under which Zarr writes a chunk, and `places` a group, before they are renamed.
 _HALF_WRITTEN = re.compile(
     rf"\w+\.[0-9a-f]{{32}}\.partial|\{PARTIAL}[0-9a-f]{{8}}-(zarr\.json|\d+)"
