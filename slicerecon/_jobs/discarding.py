@@ -27,14 +27,14 @@ def discard_scan(claim: Claim, listener: Listener) -> None:
         if not metadata.is_ours(scan):
             return
         if (progress := read_progress(place)).state != "complete":
-            listener.note("Scan: kept, since not every slice is solved")
+            listener.note("Kept: the stored sinograms, since not every slice is solved")
             return
         claim.sign(progress.done, os.getpid())
         for group in () if _is_discarded(place) else _GROUPS:
             if text := places.read_file(f"{scan}{group}/zarr.json"):
                 places.write_file(f"{place}/{_KEPT}{group}/zarr.json", [text])
         remove_ours(scan)
-    listener.note("Scan: discarded")
+    listener.note("Discarded: the stored sinograms")
 
 
 def unless_discarded(

@@ -38,6 +38,8 @@ _MOST_AT_ONCE = 4
 _POLL_SECONDS = 0.02
 # What differs from step to step in more than its figures.
 _OF_EACH_STEP = ("Left out", "Damaged", "Repaired")
+# These are said of a scan only where they differ from the scan before.
+_ROUTINE = ("Array", "Scan", "Axes", "Angles", "Signal", "Geometry", "Solver", "Resolution", "Hint")
 
 
 @dataclass(eq=False)
@@ -164,6 +166,7 @@ class _Run:
     ) -> None:
         self._scans, self._listener, self._at_end = scans, listener, at_end
         self.is_alone, self.is_stopped = is_alone, False
+        self.last_said: dict[str, str] = {}
         self._new_pool = partial(Pool, scans[0].request.cluster, client, listener)
         self._pool = self._new_pool(len(scans))
         self._waiting = deque(_Job(scan, 0, partial(self._begin, scan)) for scan in scans)
@@ -278,6 +281,11 @@ class _OfJob(Listener):
         """Of a series, what its steps have in common is said once, and its warnings at its end."""
         self._stop_if_asked()
         topic, key = line.partition(": ")[0], line
+        if topic in _ROUTINE:
+            text = line.replace(self._scan.request.name, "")
+            if self._run.last_said.get(topic) == text:
+                return
+            self._run.last_said[topic] = text
         if self._scan.series and topic in _OF_EACH_STEP and len(self._scan.done) > 1:
             key = line = line.replace(": ", f": step {self._step}: ", 1)
         elif self._scan.series:

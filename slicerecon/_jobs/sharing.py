@@ -1,5 +1,6 @@
 """One cluster for many jobs. They are decided one at a time, while the earlier ones are solved."""
 
+import contextlib
 import itertools
 import math
 import threading
@@ -38,19 +39,38 @@ class Pool:
         self.cluster, self.jobs = Cluster(settings, client, listener), jobs
         self.plan: LocalPlan | None = None
         self._starting, self._ranks = threading.Lock(), itertools.count(1)
+        self._starter: threading.Thread | None = None
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
+        if self._starter:
+            self._starter.join()
         self.cluster.close()
 
     def client(self) -> Client:
         with self._starting:
             return self.cluster.client(self.plan)
 
+    def start_soon(self) -> None:
+        """Worker processes take seconds to start, in which the first job is decided."""
+
+        def start() -> None:
+            # The job that needs them will try again, and say what is wrong.
+            with contextlib.suppress(Exception):
+                self.client().run(_import_the_tasks)
+
+        if self._starter is None and self.plan and not self.plan.threads:
+            self._starter = threading.Thread(target=start, daemon=True)
+            self._starter.start()
+
     def share(self, listener: Listener) -> "Share":
         return Share(self, next(self._ranks), listener)
+
+
+def _import_the_tasks() -> None:
+    """A worker imports this module to call it, and with it all that its tasks need."""
 
 
 class Share(Cluster):
@@ -106,6 +126,10 @@ class Share(Cluster):
                 raise NeedsOtherWorkersError
             return
 
+    def warm_up(self) -> None:
+        """For a job that is new, and so is sure to need the workers."""
+        self._pool.start_soon()
+
     def admit_import(self, is_small: bool) -> None:
         if not is_small or self._pool.jobs > _FEW_JOBS or self.is_asked_for:
             self._pool.plan = self.plan_for_reading(_RANKS)
@@ -123,14 +147,12 @@ class _Behind:
     def submit(self, *call: Any, priority: int = 0, **options: Any) -> Future:
         return self._client.submit(*call, priority=priority - self._rank * _RANKS, **options)
 
-    def map(self, *call: Any, **options: Any) -> list[Future]:
-        given = dask.get_annotations().get("priority", 0)
-
-        def priority(key: str) -> int:
-            return int(given(key) if callable(given) else given) - self._rank * _RANKS
-
-        with dask.annotate(priority=priority):
-            return list(self._client.map(*call, **options))
+    def map(self, *call: Any, key: list[str], **options: Any) -> list[Future]:
+        """The tasks' priorities are annotated, as a function of their keys."""
+        given = dask.get_annotations()["priority"]
+        priorities = {name: given(name) - self._rank * _RANKS for name in key}
+        with dask.annotate(priority=priorities.get):
+            return list(self._client.map(*call, key=key, **options))
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._client, name)

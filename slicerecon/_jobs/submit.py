@@ -64,7 +64,7 @@ def submit(
         if discards and not (request.cluster.detach and (schedule.tasks or schedule.stages)):
             discard_scan(destination.claim, listener)
         elif discards and cluster.is_external:
-            listener.note("Scan: kept until the same command is run again, once the job has ended")
+            listener.note("Kept: the stored sinograms, until this command is run again at the end")
 
 
 def choose_local_device(request: Request, cluster: Cluster) -> Device | None:
@@ -87,5 +87,6 @@ def check_sizes_of(
         check_disk(request.place, draft.recipe, draft.store is None, pixels)
         if share:
             share.admit(job)
+            share.warm_up()
 
     return check_sizes

@@ -145,5 +145,5 @@ def test_a_discarded_scan_is_read_again_only_to_mend(cli):
 def test_a_scan_with_a_failed_slice_is_kept(cli):
     np.save("broken.npy", np.stack([np.ones((12, 16)), np.full((12, 16), np.nan)]))
     flags = ("--angles", "0:180", "--signal", "attenuation", "--discard-scan", *FBP)
-    assert "Scan: kept" in cli("submit", "broken.npy", *flags, status=1).err
+    assert "Kept: the stored" in cli("submit", "broken.npy", *flags, status=1).err
     assert Path("broken.recon.zarr/scan/sinogram").is_dir()
