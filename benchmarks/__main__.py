@@ -24,6 +24,8 @@ NAMES = (
     "resume",
     "jobs",
     "scaling",
+    "many",
+    "pyramid",
     "quality",
     "priors",
     "helsinki",
