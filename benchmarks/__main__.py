@@ -16,6 +16,8 @@ NAMES = (
     "ingest",
     "kills",
     "rings",
+    "cone",
+    "shifts",
     "harm",
     "faults",
     "kernels",

@@ -69,6 +69,9 @@ class ImportOptions(_Input, _Cluster, total=False):
     source_origin: float | None
     source_detector: float | None
     direction: str
+    middle_row: float | None
+    shifts: Place | ArrayLike | None
+    hardening: str | float | None
 
 
 class _Job(ImportOptions, SimulateOptions, total=False):
