@@ -2,7 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -52,8 +52,21 @@ class Evidence:
     # The sample by detector row, as the earlier steps have left it, and what they filled in.
     sinograms: dict[int, np.ndarray] = field(default_factory=dict)
     repairs: Repairs = field(default_factory=Counter)
-    # Of the rotation axis, in bins a row. It is known to the steps on frames.
+    # False for a simulation, which has no faults to look for.
+    is_judged: bool = True
+    # For the steps that need the rotation axis: its slope in bins a row, and each row's centre.
+    # They get only those rows of the sample that show an object.
     axis_slope: float = 0.0
+    centers: np.ndarray = field(default_factory=lambda: np.empty(0))
+
+    def telling_rows(self, most: int) -> list[int]:
+        """Some of the sample's rows: spread evenly, or those nearest to a cone's middle."""
+        rows, cone = list(self.sinograms), self.geometry.cone
+        if cone:
+            middle = (self.height - 1) / 2 if cone.middle_row is None else cone.middle_row
+            return sorted(rows, key=lambda row: abs(row - middle))[:most]
+        count = min(most, len(rows))
+        return [rows[(2 * k + 1) * len(rows) // (2 * count)] for k in range(count)]
 
     @property
     def may_repair(self) -> bool:
@@ -67,6 +80,9 @@ class Step:
 
     A module of this package defines one, and a line of `ReadingSettings` names the module.
     """
+
+    # Whether it is decided only once the rotation axis is known.
+    needs_axis: ClassVar[bool] = False
 
     @classmethod
     def decide(cls, evidence: Evidence) -> Self | None:
@@ -89,6 +105,8 @@ class SinogramStep(Step):
 @dataclass(frozen=True)
 class FrameStep(Step):
     """Works on one view, of which it gets only the rows that it needs."""
+
+    needs_axis: ClassVar[bool] = True
 
     def rows_needed(self, wanted: range, shape: Shape) -> range:
         """The rows that go into the `wanted` ones. They may reach beyond the frame."""

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from .._corrections import stripes
-from .._corrections.chain import correct_row, in_order, step_types
+from .._corrections.chain import correct_row, in_order, split, step_types
 from .._corrections.roll import Roll
-from .._corrections.step import Evidence, FrameStep, Repairs, Row, SinogramStep, Step
+from .._corrections.step import Evidence, Repairs, Row, Step
 from .._errors import SliceReconError
 from .._listener import Journal
 from .._settings import ReadingSettings, select
@@ -54,11 +54,12 @@ def decide(
     sinograms = _rows_with_contrast(found, measurement, evidence.sinograms, gather)
     if not found.is_as_it_is:
         sinograms = _without_strong_stripes(sinograms)
+    evidence.sinograms = sinograms
     check_direction(evidence, sinograms, may_turn=not found.is_as_it_is)
     geometry = evidence.geometry.of_slice
 
     # Even a centre that is given is held to the data.
-    is_judged = not found.source.simulated_shape
+    is_judged = evidence.is_judged = not found.source.simulated_shape
     axis = None
     if is_judged or centers is None or settings.roll == "auto":
         axis = find_axis(sinograms, geometry, height, first_bin)
@@ -68,9 +69,14 @@ def decide(
     if axis and is_judged:
         given = None if centers is None else centers - first_bin
         wanted = np.array(rows) * min(settings.bin, height)
-        judge_scan(evidence, sinograms, measurement.views, axis, given, wanted, first_bin)
-    on_frames = [kind.decide(evidence) for kind in _kinds(FrameStep)]
-    steps = in_order([*measurement.steps, *filter(None, on_frames)])
+        judge_scan(evidence, measurement.views, axis, given, wanted, first_bin)
+    if centers is not None:
+        wanted = np.array(rows) * min(settings.bin, height)
+        evidence.centers = np.interp(np.arange(height), wanted, centers - first_bin)
+    elif axis:
+        evidence.centers = axis.centers
+    later = [kind.decide(evidence) for kind in _kinds(needs_axis=True)]
+    steps = in_order([*measurement.steps, *filter(None, later)])
     measurement = replace(measurement, steps=steps)
     roll = sum(step.degrees for step in steps if isinstance(step, Roll))
     if centers is None:
@@ -80,7 +86,7 @@ def decide(
         record_known_centers(centers, settings, first_bin, width, journal)
 
     labels = found.source.labels if measurement.binning[0] == 1 else None
-    truth, shape, on_parts = found.frames.truth, found.source.simulated_shape, any(on_frames)
+    truth, shape, on_parts = found.frames.truth, found.source.simulated_shape, bool(split(steps)[0])
     return Recipe(
         axes=found.axes,
         count=count,
@@ -114,8 +120,8 @@ def _of_a_volume(found: Survey, span: str | None, journal: Journal) -> Recipe:
     )
 
 
-def _kinds(base: type[Step]) -> list[type[Step]]:
-    return [kind for kind in step_types().values() if issubclass(kind, base)]
+def _kinds(needs_axis: bool) -> list[type[Step]]:
+    return [kind for kind in step_types().values() if kind.needs_axis == needs_axis]
 
 
 def _decide_sinogram_steps(
@@ -133,7 +139,7 @@ def _decide_sinogram_steps(
     measurement, evidence = decide_measurement(found, sample, settings, journal)
     rows = _as_rows(sample, measurement, height, evidence.repairs)
     evidence.sinograms = {index: row.raw.astype(np.float32) for index, row in rows.items()}
-    for kind in _kinds(SinogramStep):
+    for kind in _kinds(needs_axis=False):
         if step := kind.decide(evidence):
             for index, row in rows.items():
                 evidence.sinograms[index] = correct_row([step], evidence.sinograms[index], row)

@@ -1,6 +1,6 @@
 """Holding a scan's sample, and any centre that was given, to what one still object could give."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -16,7 +16,6 @@ _OFF_CENTER = 1.0
 
 def judge_scan(
     evidence: Evidence,
-    sinograms: Mapping[int, np.ndarray],
     view_numbers: Sequence[int],
     axis: RotationAxis,
     given: np.ndarray | None,
@@ -24,12 +23,8 @@ def judge_scan(
     first_bin: int,
 ) -> None:
     """Warns of what it finds. `given` are the centres that are to be used in those rows."""
-    rows, cone = list(sinograms), evidence.geometry.cone
-    if cone:
-        middle = (evidence.height - 1) / 2 if cone.middle_row is None else cone.middle_row
-        rows = sorted(rows, key=lambda row: abs(row - middle))[:_ROWS_OF_A_CONE]
-    elif len(rows) > _MOST_ROWS:
-        rows = [rows[(2 * k + 1) * len(rows) // (2 * _MOST_ROWS)] for k in range(_MOST_ROWS)]
+    sinograms = evidence.sinograms
+    rows = evidence.telling_rows(_ROWS_OF_A_CONE if evidence.geometry.cone else _MOST_ROWS)
     centers = None if given is None else np.interp(rows, given_rows, given).tolist()
     centers = axis.centers[rows].tolist() if axis.sure else centers
     chosen = [sinograms[row] for row in rows]

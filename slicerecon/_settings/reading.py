@@ -96,6 +96,12 @@ class ReadingSettings(Group):
         "auto", AUTO_OR_NONE, "level air, a vacuum and a drifting beam", "air", "vacuum"
     )
     rings: bool = setting(False, SWITCH, "remove the stripes that become rings", "stripes")
+    hardening: str | float | None = setting(
+        None,
+        one_of("auto", otherwise=number("a number from 0 to 100", lambda x: 0 <= x <= 100, "C")),
+        "correct beam hardening: line integrals b become b + C b^2",
+        "hardening",
+    )
     pixel_size: float | None = setting(None, POSITIVE, "the width of a detector bin")
     geometry: str | None = setting(None, one_of("parallel", "fan"), "the beam's shape")
     source_origin: float | None = setting(None, POSITIVE, "fan beam: source to rotation axis")

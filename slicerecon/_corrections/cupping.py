@@ -1,0 +1,187 @@
+"""Beam hardening, measured: the polynomial of the line integrals that makes them consistent.
+
+Reconstruction is linear, so the image of b + C b^2 + D b^3 is a sum of three images. C and D are
+those that leave each uniform region flat (after Kachelriess, Sourbelle and Kalender, Med. Phys. 33,
+2006). Where angles are missing, their streaks hide the cupping, and nothing is found.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+import scipy.ndimage
+
+from .._geometry import Geometry, bins_per_pixel, convergence, fan_angles, field_radius
+from .._projectors.filters import padded_length, ram_lak
+from .._projectors.redundancy import ray_weights, scanned_arc
+from .._solvers.truncation import is_truncated
+
+# Cupping is smooth, so sinograms are averaged down to about these.
+_BINS, _VIEWS = 128, 180
+_FEWEST_BINS, _FEWEST_VIEWS = 48, 24
+# Regions are averaged over squares of the first side in pixels or, if noise is left, the second.
+# With each goes the share of the unevenness that the correction must remove. An object's own
+# texture seldom has that shape, though in larger squares it more easily comes near.
+_EXPLAINED = {6: 0.6, 16: 0.85}
+# A pixel is in a uniform region if the image's slope there is below this share of its level.
+_FLAT = 0.025
+# A curve that adds less than this share to the longest path is not worth applying.
+_LEAST_BEND = 0.03
+# With fewer patches, an object's own unevenness could have that shape by chance.
+_FEWEST_PATCHES = 48
+
+
+class Curve(NamedTuple):
+    """Line integrals become b + square b^2 + cube b^3."""
+
+    square: float
+    cube: float
+    # The greatest line integral that it was fitted to.
+    reach: float
+
+    @property
+    def bend(self) -> float:
+        """The share that it adds to the greatest line integral."""
+        return self.square * self.reach + self.cube * self.reach**2
+
+
+def lacks_angles(geometry: Geometry) -> bool:
+    """Whether the scan is well short of half a turn and the fan's angle."""
+    return bool(scanned_arc(geometry)[1] < 0.98 * np.pi + 0.5 * np.ptp(fan_angles(geometry)))
+
+
+def find_curve(
+    sinograms: Sequence[np.ndarray], geometry: Geometry, centers: Sequence[float] | None = None
+) -> Curve | None:
+    """None unless the data clearly shows hardening. The sinograms have their air at zero."""
+    if geometry.bins < _FEWEST_BINS or geometry.views < _FEWEST_VIEWS or lacks_angles(geometry):
+        return None
+    centers = [geometry.center] * len(sinograms) if centers is None else centers
+    # An object that is wider than the detector has a bright rim anyway.
+    whole = [
+        (sinogram, own)
+        for sinogram, center in zip(sinograms, centers, strict=True)
+        if np.isfinite(sinogram).all()
+        and not is_truncated(sinogram, own := replace(geometry, center=center))
+    ]
+    reach = max((float(np.quantile(s[:: len(s) // 50 + 1], 0.999)) for s, _ in whole), default=0)
+    if reach <= 0:
+        return None
+    coarse = [_coarse_powers(sinogram / np.float32(reach), own) for sinogram, own in whole]
+    images = [_images(*one) for one in coarse]
+    mixes = (_by_flatness(images, side) for side in _EXPLAINED)
+    found = next((mix for mix in mixes if mix is not None), None)
+    if found is None or found.sum() < _LEAST_BEND:
+        return None
+    return Curve(float(f"{found[0] / reach:.3g}"), float(f"{found[1] / reach**2:.3g}"), reach)
+
+
+def _coarse_powers(sinogram: np.ndarray, geometry: Geometry) -> tuple[np.ndarray, Geometry]:
+    """The first three powers as (power, view, bin), and their geometry."""
+    wide, step = max(round(geometry.bins / _BINS), 1), max(geometry.views // _VIEWS, 1)
+    views, bins = np.argsort(geometry.angles_rad)[::step], geometry.bins // wide
+    values = sinogram[views, : bins * wide].reshape(len(views), bins, wide)
+    powers = np.array([values, values * values, values * values * values]).mean(axis=3)
+    return powers, replace(
+        geometry,
+        angles_rad=np.array(geometry.angles_rad)[views].tolist(),
+        bins=bins,
+        shape=(bins, bins),
+        center=(geometry.center - (wide - 1) / 2) / wide,
+        bin_size=geometry.bin_size * wide,
+        pixel_size=geometry.bin_size * wide / geometry.magnification,
+    )
+
+
+def _images(powers: np.ndarray, geometry: Geometry) -> np.ndarray:
+    """By filtered back projection, as (power, y, x), and NaN outside the field."""
+    radius, bins = field_radius(geometry) / bins_per_pixel(geometry) - 1, geometry.bins
+    length, axis = padded_length(2 * bins), np.arange(-int(radius), int(radius) + 1, dtype="f")
+    gains = ram_lak(length) * np.cos(np.pi * np.fft.rfftfreq(length)) ** 2
+    weighted = powers * ray_weights(geometry) * np.cos(fan_angles(geometry))
+    filtered = scipy.fft.irfft(scipy.fft.rfft(weighted, length) * gains, length)
+    # An offset scan's filtered views reach past the detector's edge.
+    filtered = np.roll(filtered, bins, axis=2).transpose(1, 2, 0).astype(np.float32, "C")
+    rows, columns = np.nonzero(np.hypot(axis, axis[:, None]) <= radius)
+    x, y, total = axis[columns], -axis[rows], np.zeros((len(rows), 3), np.float32)
+    for angle, view in zip(geometry.angles_rad, filtered, strict=True):
+        cos, sin = float(np.cos(angle)), float(np.sin(angle))
+        zoom = 1 / (1 + (y * cos - x * sin) * convergence(geometry))
+        place = (x * cos + y * sin) * zoom + (geometry.center + bins)
+        left = place.astype(np.intp)
+        low, high = view.take(left, axis=0), view.take(left + 1, axis=0)
+        total += (low + (high - low) * (place % 1)[:, None]) * (zoom * zoom)[:, None]
+    images = np.full((3, len(axis), len(axis)), np.nan)
+    images[:, rows, columns] = total.T
+    return images
+
+
+def _by_flatness(images: list[np.ndarray], side: int) -> np.ndarray | None:
+    """The regions are found again in the corrected image, where they reach nearer to the rim."""
+    mix = np.array([1.0, 0, 0])
+    for _ in range(3):
+        parts = [part for one in images if (part := _unevenness(one, mix, side))]
+        if not parts:
+            return None
+        uneven, sizes, levels = (np.concatenate(values) for values in zip(*parts, strict=True))
+        if len(sizes) < _FEWEST_PATCHES:
+            return None
+        level = sizes @ levels / sizes.sum()
+        plain, square, cube = (_flattest(uneven, sizes, level, terms) for terms in (1, 2, 3))
+        if square[0][1] <= 0:
+            return None
+        # A third term must earn its place, and keep the curve bending upwards.
+        is_better = cube[1] < 0.5 * square[1] and min(cube[0][1], cube[0] @ [0, 1, 2]) > 0
+        mix, left = cube if is_better else square
+    return mix[1:] if left < (1 - _EXPLAINED[side]) * plain[1] else None
+
+
+def _unevenness(images: np.ndarray, mix: np.ndarray, side: int) -> tuple[np.ndarray, ...]:
+    """Of each patch of a uniform region: its offsets from the region, its size and its values."""
+    image = np.tensordot(mix, images, 1)
+    known = np.nan_to_num(image).clip(0)
+    level = (known**2).sum() / max(known.sum(), 1e-30)
+    is_solid = image > 0.25 * level
+    if not is_solid.any():
+        return ()
+    slope = np.hypot(*np.gradient(scipy.ndimage.gaussian_filter(image, 0.7, truncate=2)))
+    # Noise alone must not break the regions up.
+    limit = max(_FLAT * level, 2 * np.quantile(np.nan_to_num(slope[is_solid]), 0.25))
+    regions = scipy.ndimage.label(scipy.ndimage.binary_erosion(is_solid & (slope < limit)))[0]
+    rows, columns = np.nonzero(regions)
+    if not len(rows):
+        return ()
+    region, values = regions[rows, columns] - 1, images[:, rows, columns]
+    width = len(image)
+    patch = np.unique(
+        (region * width + rows // side) * width + columns // side, return_inverse=True
+    )[1]
+
+    def means(groups: np.ndarray, of: np.ndarray) -> np.ndarray:
+        return np.array([np.bincount(groups, one) for one in of]) / np.bincount(groups)
+
+    offsets = values - means(region, values)[:, region]
+    return means(patch, offsets).T, np.bincount(patch), means(patch, values).T
+
+
+def _flattest(
+    uneven: np.ndarray, sizes: np.ndarray, level: np.ndarray, terms: int
+) -> tuple[np.ndarray, float]:
+    """The mix of so many powers with the least unevenness at a level of 1, and that unevenness.
+
+    Absolute values are summed, so that a faint inclusion within a region counts for little.
+    """
+    weights, used = sizes.astype(float), uneven[:, :terms]
+    for _ in range(8):
+        spread = (used.T * weights) @ used
+        mix = np.linalg.solve(
+            spread + (1e-9 * spread.trace() + 1e-30) * np.eye(terms), level[:terms]
+        )
+        left = np.abs(used @ mix / (level[:terms] @ mix))
+        weights = sizes / (left + 0.3 * left.mean() + 1e-12)
+    # A first term that is not positive is no correction, and gives a square that is refused.
+    return np.pad(mix / mix[0] * (mix[0] > 0), (0, 3 - terms)), float(
+        sizes @ left / sizes.sum()
+    ) ** 2

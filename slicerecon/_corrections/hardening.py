@@ -1,0 +1,69 @@
+"""Beam hardening: a tube's soft photons are stopped first, so long paths absorb too little."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import numpy as np
+
+from .cupping import find_curve, lacks_angles
+from .step import Evidence, Row, SinogramStep
+
+# The rows that are fitted, and the fewer that are looked at for a hint.
+_MOST_ROWS, _ROWS_FOR_A_HINT = 6, 1
+# A curve that adds this share to the longest path leaves the middle some 5% darker than the rim.
+_WORTH_A_HINT = 0.1
+
+
+@dataclass(frozen=True)
+class Hardening(SinogramStep):
+    """Line integrals become b + square b^2 + cube b^3."""
+
+    needs_axis: ClassVar[bool] = True
+    square: float
+    cube: float = 0.0
+    # Beyond this the cubic term goes on straight, since nothing was fitted there.
+    reach: float = 0.0
+
+    @classmethod
+    def decide(cls, evidence: Evidence) -> Self | None:
+        told, journal = evidence.settings.hardening, evidence.journal
+        if isinstance(told, float):
+            step = cls(told)
+            journal.record("Hardening", f"line integrals become {step}, from --hardening")
+            return step if told else None
+        if told is None and (not evidence.is_judged or evidence.is_from_electrons):
+            return None
+        rows = evidence.telling_rows(_MOST_ROWS if told else _ROWS_FOR_A_HINT)
+        sinograms, centers = [evidence.sinograms[row] for row in rows], evidence.centers[rows]
+        curve = find_curve(sinograms, evidence.geometry.of_slice, centers.tolist())
+        if told is None:
+            if curve and curve.bend > _WORTH_A_HINT:
+                journal.record(
+                    "Hint",
+                    "the image is darker in the middle than at the rim, as from beam hardening; "
+                    "--hardening auto evens it",
+                )
+            return None
+        if curve is None:
+            why = "the data shows none clearly"
+            if lacks_angles(evidence.geometry.of_slice):
+                why = "it cannot be measured where angles are missing"
+            journal.record("Hardening", f"{why}, so none is corrected; --hardening C gives a curve")
+            return None
+        step = cls(*curve)
+        journal.record("Hardening", f"line integrals become {step}, found from the data")
+        return step
+
+    def __str__(self) -> str:
+        terms = ((self.square, "b^2"), (self.cube, "b^3"))
+        signed = (f" {'+-'[math.copysign(1, c) < 0]} {abs(c):g} {name}" for c, name in terms if c)
+        return "b" + "".join(signed)
+
+    def apply(self, sinogram: np.ndarray, row: Row) -> np.ndarray:
+        added = np.float32(self.square) * sinogram * sinogram
+        if self.cube:
+            within = np.minimum(sinogram, np.float32(self.reach))
+            added += np.float32(self.cube) * within * within * (3 * sinogram - 2 * within)
+        sinogram += added
+        return sinogram
