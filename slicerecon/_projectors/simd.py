@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, registry
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from .jit import inlined
@@ -118,6 +118,52 @@ def store_indices(_: Any, address: Any, positions: Any, stride: Any, offset: Any
 def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
     """a * b + c"""
     return a(a, b, c), lambda context, builder, signature, args: _call(builder, "fmuladd", *args)
+
+
+@intrinsic
+def floor(_: Any, a: Any) -> Any:
+    return a(a), lambda context, builder, signature, args: _call(builder, "floor", *args)
+
+
+def permuting_width() -> int:
+    """The widest vector whose lanes this processor can pick by index."""
+    features = registry.cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+    return 16 if "+avx512f" in features else 8 if "+avx2" in features else 4
+
+
+def _pick(builder: Any, low: Any, high: Any, indices: Any) -> Any:
+    """Lanes of `low` followed by `high`. Permutes take a fraction of a gather's time."""
+    kind, width = low.type, low.type.count
+
+    def x86(name: str, *arguments: Any) -> Any:
+        signature = ir.FunctionType(kind, [argument.type for argument in arguments])
+        function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.x86.{name}")
+        return builder.call(function, arguments)
+
+    if width == 16 == permuting_width():
+        return x86("avx512.vpermi2var.ps.512", low, indices, high)
+    if width == 8 <= permuting_width():
+        is_high = builder.icmp_signed(">", indices, indices.type([7] * 8))
+        return builder.select(is_high, *(x86("avx2.permps", v, indices) for v in (high, low)))
+    both, picked = _shuffle(builder, low, high, list(range(2 * width))), low
+    for lane in map(_INT, range(width)):
+        value = builder.extract_element(both, builder.extract_element(indices, lane))
+        picked = builder.insert_element(picked, value, lane)
+    return picked
+
+
+@intrinsic
+def interpolate(_: Any, low: Any, high: Any, positions: Any) -> Any:
+    """Linearly, among the lanes of `low` followed by `high`. No position may reach the last."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        whole = builder.fptosi(args[2], ir.VectorType(_INT, low.width))
+        share = builder.fsub(args[2], builder.sitofp(whole, args[2].type))
+        below = _pick(builder, args[0], args[1], whole)
+        above = _pick(builder, args[0], args[1], builder.add(whole, whole.type([1] * low.width)))
+        return _call(builder, "fmuladd", share, builder.fsub(above, below), below)
+
+    return low(low, high, positions), emit
 
 
 def _transpose(builder: Any, vectors: list[Any]) -> list[Any]:

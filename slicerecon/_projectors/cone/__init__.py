@@ -1,0 +1,1 @@
+"""A cone beam on a circular orbit: FDK, its forward projection, and the way to fans."""

@@ -1,0 +1,88 @@
+"""FDK (Feldkamp, Davis and Kress, 1984), and the fan sinograms that a cone's slices would give.
+
+    x = FDK(b)        fan[k] = b[k] + (A_fan x[k] - (A_cone x)[k])
+
+The difference moves what the scan shows to its true height. Whatever no image explains, noise
+above all, stays in its row, where the automatic rules measure it.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.fft
+
+from ..._geometry import convergence, fan_angles
+from ..filters import ram_lak
+from ..redundancy import ray_weights, scanned_arc
+from .geometry import ConeGeometry
+from .projector import ConeProjector, Fill, filler
+
+CAP, SHARP = 1.0, 0.0
+
+
+class RampFilter:
+    """Weighs and filters rows. They come out as wide as the disc's shadow, about `center`."""
+
+    def __init__(
+        self,
+        cone: ConeGeometry,
+        is_truncated: bool = False,
+        window: Callable[[np.ndarray], np.ndarray] = np.ones_like,
+    ) -> None:
+        fan, self._cone = cone.fan, cone
+        self.bins, self.center = filtered_bins(cone)
+        # The shadow of an object that is wider than the detector fades over a third as much again.
+        margin = fan.bins // 3 * is_truncated
+        self._fade = np.cos(np.pi / 2 * np.arange(1, margin + 1, dtype="f") / (margin + 1)) ** 2
+        self._length = scipy.fft.next_fast_len(2 * (max(self.bins, fan.bins) + margin), real=True)
+        self._gains = ram_lak(self._length) * window(np.fft.rfftfreq(self._length).astype("f"))
+        self._weights = ray_weights(fan) * np.cos(fan_angles(fan)).astype(np.float32)
+        self._places = (np.arange(self.bins) - round(self.center - fan.center)) % self._length
+
+    def __call__(self, sinogram: np.ndarray, row: int) -> np.ndarray:
+        """A row that holds a value that is not finite fails alone, and counts as empty here."""
+        bins, margin = sinogram.shape[1], len(self._fade)
+        padded = np.zeros((len(sinogram), self._length), np.float32)
+        if np.isfinite(sinogram).all():
+            np.multiply(sinogram, self._weights, out=padded[:, :bins])
+            padded[:, :bins] /= self._cone.slant(range(row, row + 1))
+        if margin:
+            padded[:, bins : bins + margin] = padded[:, bins - 1, None] * self._fade
+            padded[:, -margin:] = padded[:, :1] * self._fade[::-1]
+        spectra = scipy.fft.rfft(padded, overwrite_x=True)
+        spectra *= self._gains
+        filtered = scipy.fft.irfft(spectra, self._length, overwrite_x=True)
+        return np.asarray(filtered.take(self._places, axis=1))
+
+
+def filtered_bins(cone: ConeGeometry) -> tuple[int, float]:
+    """How many bins a filtered view has, and its centre."""
+    reach = math.ceil(cone.radius / math.sqrt(1 - cone.depth**2)) + 1
+    return 2 * reach + 2, reach + cone.fan.center % 1
+
+
+def fdk(projector: ConeProjector, ramp: RampFilter, rows: np.ndarray, first: int, slices: range) -> np.ndarray:
+    """As (y, x, slice), from line integrals as (row, view, bin) that begin with row `first`."""
+    filtered = np.stack([ramp(sinogram, row) for row, sinogram in enumerate(rows, first)], axis=2)
+    return projector.back(filler(filtered, first), ramp.bins, ramp.center, slices)
+
+
+def prepare(cone: ConeGeometry, volume: np.ndarray) -> None:
+    """Filters FDK's images, as (y, x, slice), so that projecting them gives the views back."""
+    width, fan = len(volume), cone.fan
+    length = scipy.fft.next_fast_len(width, real=True)
+    frequency = np.hypot(np.fft.fftfreq(length)[:, None], np.fft.rfftfreq(length))
+    limit = CAP * fan.views / scanned_arc(fan)[1] / (2 * cone.radius)
+    gains = np.minimum(1, limit / np.maximum(frequency, 1e-9)) / np.sinc(np.minimum(frequency, 0.5)) ** SHARP
+    axis = np.arange(width) - (width - 1) / 2
+    disc, gains = np.hypot(axis, axis[:, None]) <= cone.radius, gains.astype(np.float32)
+    for k in range(volume.shape[2]):
+        spectrum = scipy.fft.rfft2(volume[:, :, k], (length, length))
+        volume[:, :, k] = scipy.fft.irfft2(spectrum * gains, (length, length))[:width, :width] * disc
+
+
+def to_fans(projector: ConeProjector, cone: ConeGeometry, fill: Fill, rows: range) -> Callable[[np.ndarray, int], np.ndarray]:
+    """A function from one of these rows, and its number, to its slice's fan sinogram."""
+    differences = projector.forward(fill, rows, as_difference=True)
+    return lambda sinogram, row: sinogram / cone.slant(range(row, row + 1)) + differences[:, :, row - rows.start]

@@ -1,0 +1,85 @@
+"""A cone beam's geometry, and which rows and slices depend on each other."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from ..._geometry import Geometry, convergence, field_width
+
+# Kernels make this many slices, or rows, at once: the lanes of the widest vector.
+LANES = 16
+
+
+@dataclass(frozen=True)
+class ConeGeometry:
+    """Slice k is where row k meets the axis, so heights are counted in rows.
+
+    At the depth d behind the axis, row v passes through slice `middle_row + (v - middle_row) *
+    (1 + d * convergence)`. A parallel beam is the case of no convergence.
+    """
+
+    # Of the source's plane, with the images' grid, whose pixels are bins at the axis.
+    fan: Geometry
+    rows: int
+    middle_row: float
+    # A row's height over a bin's width.
+    aspect: float
+    # In pixels, of the disc beyond which images are 0.
+    radius: float
+
+    @classmethod
+    def of(cls, fan: Geometry, rows: int, middle_row: float, aspect: float = 1.0) -> Self:
+        """On the default grid, and within the disc that the detector's farther edge sees."""
+        width, reach = field_width(fan), max(fan.center, fan.bins - 1 - fan.center) + 0.5
+        radius = min(reach / math.hypot(1, reach * convergence(fan)), width / 2)
+        return cls(replace(fan, shape=(width, width)), rows, middle_row, aspect, radius)
+
+    @property
+    def depth(self) -> float:
+        """The disc's radius over the source's distance."""
+        return self.radius * convergence(self.fan)
+
+    def rows_through(self, slices: range) -> range:
+        """The rows that meet these slices within the disc. They may lie beyond the detector."""
+        return self._scaled(slices, 1 / (1 + self.depth), 1 / (1 - self.depth))
+
+    def slices_along(self, rows: range) -> range:
+        """The slices that these rows pass through within the disc, likewise."""
+        return self._scaled(rows, 1 - self.depth, 1 + self.depth)
+
+    def _scaled(self, span: range, *factors: float) -> range:
+        heights = np.outer(np.array([span[0], span[-1]]) - self.middle_row, factors)
+        # A hundredth of a row is more than float32 rounds by.
+        low, high = self.middle_row + heights.min() - 0.01, self.middle_row + heights.max() + 0.01
+        return range(math.floor(low), math.floor(high) + 2)
+
+    def within(self, span: range) -> range:
+        """Its part on the detector, or the nearest row. Beyond the ends, those go on."""
+        first = min(max(span.start, 0), self.rows - 1)
+        return range(first, max(min(span.stop, self.rows), first + 1))
+
+    def slices_for(self, wanted: range) -> range:
+        """Those whose FDK images go into the fan sinograms of the `wanted` slices."""
+        return self.within(self.slices_along(wanted))
+
+    def rows_for(self, wanted: range) -> range:
+        """The detector's rows that go into the fan sinograms of the `wanted` slices."""
+        return self.within(self.rows_through(self.slices_for(wanted)))
+
+    def coverage(self, slices: range) -> np.ndarray:
+        """The share of the disc's radius that every view sees, in each of these slices."""
+        heights = np.array(slices) - self.middle_row
+        edges = np.where(heights > 0, self.rows - 0.5, -0.5) - self.middle_row
+        return np.asarray(np.clip((1 - heights / edges) / max(self.depth, 1e-9), 0, 1))
+
+    def slant(self, rows: range) -> np.ndarray:
+        """As (row, bin): a ray's length over that of its shadow on the source's plane."""
+        across = (np.arange(self.fan.bins) - self.fan.center) * convergence(self.fan)
+        along = (np.array(rows)[:, None] - self.middle_row) * self.aspect * convergence(self.fan)
+        return np.asarray(np.sqrt(1 + along**2 / (1 + across**2)), np.float32)
+
+
+def whole_vectors(span: range) -> range:
+    return range(span.start, span.stop + -len(span) % LANES)

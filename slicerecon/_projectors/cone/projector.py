@@ -1,0 +1,118 @@
+"""Running the cone's kernels, on the CPU or a GPU, over data that comes a part at a time."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from ..._geometry import convergence
+from ..arrays import HOST, Arrays
+from ..cuda_arrays import CudaArrays
+from ..simd import aligned, permuting_width
+from . import cpu_kernels
+from .cpu_kernels import TABLE_FLOATS, TILE
+from .geometry import LANES, ConeGeometry, whole_vectors
+
+SOURCE = Path(__file__).with_name("kernels.cu")
+# The heights that a thread makes, as in the CUDA kernels.
+EACH = 4
+# The volume passes through the caches once for so many views.
+VIEWS_AT_ONCE = 64
+
+# Given some views, or some lines of the images, and some heights: fills an array of them.
+Fill = Callable[[range, range, np.ndarray], None]
+
+
+def filler(values: np.ndarray, first: int = 0) -> Fill:
+    """From an array whose last axis has the heights from `first` on."""
+
+    def fill(part: range, heights: range, target: np.ndarray) -> None:
+        target[...] = values[part.start : part.stop, :, heights.start - first : heights.stop - first]
+
+    return fill
+
+
+class ConeProjector:
+    """Heights come last in every array. Lengths are in pixels, within the source's plane."""
+
+    def __init__(self, cone: ConeGeometry, arrays: Arrays = HOST, width: int = 0) -> None:
+        self._cone, self._gpu = cone, arrays if isinstance(arrays, CudaArrays) else None
+        self._lanes, self._table = (0,) * (width or permuting_width()), aligned(TABLE_FLOATS)
+        angles = np.pad(cone.fan.angles_rad, (0, LANES))
+        self._trig = np.array([np.cos(angles), np.sin(angles)], np.float32)
+
+    def back(self, fill: Fill, bins: int, center: float, slices: range) -> np.ndarray:
+        """As (y, x, slice), from filtered views as (view, bin, row) that have this centre."""
+        cone, gpu, padded = self._cone, self._gpu, whole_vectors(slices)
+        needed, window = cone.rows_through(slices), _window(cone.rows_through(padded))
+        shape, heights, beam = (*cone.fan.shape, len(padded)), self._heights(padded), self._beam(center)
+        volume = gpu.xp.zeros(shape, dtype=np.float32) if gpu else _zeros(shape)
+        room = _zeros((min(VIEWS_AT_ONCE, cone.fan.views), bins, len(window)))
+        # A vector's heights are within two vectors only if they are magnified less than twice.
+        lanes = self._lanes if cone.depth < 0.49 else (0,)
+        for first in range(0, cone.fan.views, VIEWS_AT_ONCE):
+            part = range(first, min(first + VIEWS_AT_ONCE, cone.fan.views))
+            views, trig = room[: len(part)], self._trig[:, first : part.stop + LANES].copy()
+            self._fill(fill, part, needed, window, views)
+            if gpu:
+                given = (volume, gpu.to_device(views), gpu.to_device(trig.T), heights)
+                grid = (shape[0] * shape[1] * LANES // EACH, len(padded) // LANES)
+                gpu.launch(SOURCE, "cone_back", grid, *given, *shape, *views.shape, window.start, *beam)
+            else:
+                cpu_kernels.back(lanes, volume, views, trig, heights, self._table, beam, window.start)
+        return (gpu.to_host(volume) if gpu else volume)[:, :, : len(slices)]
+
+    def forward(self, fill: Fill, rows: range, as_difference: bool = False) -> np.ndarray:
+        """As (view, bin, row), from images as (y, x, slice) that are 0 beyond the disc.
+
+        `as_difference` gives what each row's own slice would add to it, if the row were a fan.
+        """
+        cone, gpu, padded = self._cone, self._gpu, whole_vectors(rows)
+        needed, window = cone.slices_along(rows), _window(cone.slices_along(padded))
+        (lines, columns), heights = cone.fan.shape, self._heights(padded)
+        shape, beam = (cone.fan.views, cone.fan.bins, len(padded)), self._beam(cone.fan.center)
+        sinograms = gpu.xp.zeros(shape, dtype=np.float32) if gpu else _zeros(shape)
+        trig = gpu.to_device(self._trig.T) if gpu else self._trig
+        room, tile = (_zeros((*two, len(window))) for two in ((TILE, columns), (TILE + 3,) * 2))
+        for top in range(0, lines, TILE):
+            part = range(top, min(top + TILE, lines))
+            strip, top_y = room[: len(part)], (lines - 1) / 2 - top
+            self._fill(fill, part, needed, window, strip)
+            if gpu:
+                bordered = gpu.to_device(np.pad(strip, ((1, 2), (1, 2), (0, 0))))
+                sizes = (*shape, *strip.shape, window.start, rows.start, top_y, *beam)
+                name = "cone_difference" if as_difference else "cone_forward"
+                grid = (shape[0] * shape[1] * LANES // EACH, len(padded) // LANES)
+                gpu.launch(SOURCE, name, grid, sinograms, bordered, trig, heights, *sizes)
+            else:
+                tile[len(part) + 1 :] = 0
+                given = (self._lanes, sinograms, strip, tile, trig, heights, self._table, beam)
+                cpu_kernels.forward(*given, top_y, window.start, rows.start if as_difference else None)
+        return (gpu.to_host(sinograms) if gpu else sinograms)[:, :, : len(rows)]
+
+    def _beam(self, center: float) -> tuple[float, float, float, float]:
+        cone = self._cone
+        return float(center), float(cone.middle_row), convergence(cone.fan), float(cone.radius)
+
+    def _heights(self, span: range) -> np.ndarray:
+        heights = (np.array(span) - self._cone.middle_row).astype(np.float32)
+        return self._gpu.to_device(heights) if self._gpu else heights
+
+    def _fill(self, fill: Fill, part: range, needed: range, window: range, room: np.ndarray) -> None:
+        """Beyond the detector's ends, the object is taken to go on as it is there."""
+        known = self._cone.within(needed)
+        first, stop = known.start - window.start, known.stop - window.start
+        fill(part, known, room[:, :, first:stop])
+        room[:, :, needed.start - window.start : first] = room[:, :, first, None]
+        room[:, :, stop : needed.stop - window.start] = room[:, :, stop - 1, None]
+
+
+def _window(heights: range) -> range:
+    """With room for the loads that overshoot, in an odd number of cache lines."""
+    return range(heights.start, heights.start + LANES * ((len(heights) + 3 * LANES - 1) // LANES | 1))
+
+
+def _zeros(shape: tuple[int, ...]) -> np.ndarray:
+    values = aligned(int(np.prod(shape))).reshape(shape)
+    values.fill(0)
+    return values
