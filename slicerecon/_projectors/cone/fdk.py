@@ -1,10 +1,4 @@
-"""FDK (Feldkamp, Davis and Kress, 1984), and the fan sinograms that a cone's slices would give.
-
-    x = FDK(b)        fan[k] = b[k] + (A_fan x[k] - (A_cone x)[k])
-
-The difference moves what the scan shows to its true height. Whatever no image explains, noise
-above all, stays in its row, where the automatic rules measure it.
-"""
+"""FDK: Feldkamp, Davis and Kress's filtered back projection for a cone beam (1984)."""
 
 import math
 from collections.abc import Callable
@@ -16,9 +10,7 @@ from ..._geometry import convergence, fan_angles
 from ..filters import ram_lak
 from ..redundancy import ray_weights, scanned_arc
 from .geometry import ConeGeometry
-from .projector import ConeProjector, Fill, filler
-
-CAP, SHARP = 1.0, 0.0
+from .projector import ConeProjector, filler
 
 
 class RampFilter:
@@ -64,25 +56,23 @@ def filtered_bins(cone: ConeGeometry) -> tuple[int, float]:
 
 def fdk(projector: ConeProjector, ramp: RampFilter, rows: np.ndarray, first: int, slices: range) -> np.ndarray:
     """As (y, x, slice), from line integrals as (row, view, bin) that begin with row `first`."""
-    filtered = np.stack([ramp(sinogram, row) for row, sinogram in enumerate(rows, first)], axis=2)
+    filtered = np.empty((rows.shape[1], ramp.bins, len(rows)), np.float32)
+    for place, sinogram in enumerate(rows):
+        filtered[:, :, place] = ramp(sinogram, first + place)
     return projector.back(filler(filtered, first), ramp.bins, ramp.center, slices)
 
 
-def prepare(cone: ConeGeometry, volume: np.ndarray) -> None:
-    """Filters FDK's images, as (y, x, slice), so that projecting them gives the views back."""
-    width, fan = len(volume), cone.fan
-    length = scipy.fft.next_fast_len(width, real=True)
+def restore(cone: ConeGeometry, volume: np.ndarray) -> None:
+    """Filters FDK's images, as (y, x, slice), so that projecting them gives the views back.
+
+    That undoes the blur of interpolating between bins, and levels the ramp where neighbouring
+    views no longer overlap, since each would there come back stronger than it went in.
+    """
+    width, length = len(volume), scipy.fft.next_fast_len(len(volume), real=True)
     frequency = np.hypot(np.fft.fftfreq(length)[:, None], np.fft.rfftfreq(length))
-    limit = CAP * fan.views / scanned_arc(fan)[1] / (2 * cone.radius)
-    gains = np.minimum(1, limit / np.maximum(frequency, 1e-9)) / np.sinc(np.minimum(frequency, 0.5)) ** SHARP
-    axis = np.arange(width) - (width - 1) / 2
-    disc, gains = np.hypot(axis, axis[:, None]) <= cone.radius, gains.astype(np.float32)
+    limit = cone.fan.views / scanned_arc(cone.fan)[1] / cone.radius
+    gains = limit / np.maximum(frequency, limit) / np.sinc(np.minimum(frequency, 0.5)) ** 2
+    disc, gains = cone.disc, gains.astype(np.float32)
     for k in range(volume.shape[2]):
         spectrum = scipy.fft.rfft2(volume[:, :, k], (length, length))
         volume[:, :, k] = scipy.fft.irfft2(spectrum * gains, (length, length))[:width, :width] * disc
-
-
-def to_fans(projector: ConeProjector, cone: ConeGeometry, fill: Fill, rows: range) -> Callable[[np.ndarray, int], np.ndarray]:
-    """A function from one of these rows, and its number, to its slice's fan sinogram."""
-    differences = projector.forward(fill, rows, as_difference=True)
-    return lambda sinogram, row: sinogram / cone.slant(range(row, row + 1)) + differences[:, :, row - rows.start]

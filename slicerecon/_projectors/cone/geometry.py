@@ -8,8 +8,8 @@ import numpy as np
 
 from ..._geometry import Geometry, convergence, field_width
 
-# Kernels make this many slices, or rows, at once: the lanes of the widest vector.
-LANES = 16
+# Kernels make this many slices, or rows, at once: two of the widest vectors.
+LANES = 32
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,28 @@ class ConeGeometry:
         """The disc's radius over the source's distance."""
         return self.radius * convergence(self.fan)
 
+    @property
+    def disc(self) -> np.ndarray:
+        """Which pixels lie within it."""
+        y, x = (np.arange(size) - (size - 1) / 2 for size in self.fan.shape)
+        return np.asarray(np.hypot(x, y[:, None]) <= self.radius)
+
+    def binned(self, factor: int) -> Self:
+        """With `factor` times as large bins, rows and pixels. The last of each may stick out."""
+        if factor == 1:
+            return self
+        fan, size = self.fan, self.fan.bin_size * factor
+        coarse = replace(
+            fan,
+            bins=-(-fan.bins // factor),
+            shape=(-(-fan.shape[0] // factor),) * 2,
+            center=(fan.center + 0.5) / factor - 0.5,
+            bin_size=size,
+            pixel_size=size / fan.magnification,
+        )
+        rows, middle = -(-self.rows // factor), (self.middle_row + 0.5) / factor - 0.5
+        return replace(self, fan=coarse, rows=rows, middle_row=middle, radius=self.radius / factor)
+
     def rows_through(self, slices: range) -> range:
         """The rows that meet these slices within the disc. They may lie beyond the detector."""
         return self._scaled(slices, 1 / (1 + self.depth), 1 / (1 - self.depth))
@@ -59,14 +81,6 @@ class ConeGeometry:
         """Its part on the detector, or the nearest row. Beyond the ends, those go on."""
         first = min(max(span.start, 0), self.rows - 1)
         return range(first, max(min(span.stop, self.rows), first + 1))
-
-    def slices_for(self, wanted: range) -> range:
-        """Those whose FDK images go into the fan sinograms of the `wanted` slices."""
-        return self.within(self.slices_along(wanted))
-
-    def rows_for(self, wanted: range) -> range:
-        """The detector's rows that go into the fan sinograms of the `wanted` slices."""
-        return self.within(self.rows_through(self.slices_for(wanted)))
 
     def coverage(self, slices: range) -> np.ndarray:
         """The share of the disc's radius that every view sees, in each of these slices."""

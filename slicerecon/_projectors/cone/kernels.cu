@@ -1,9 +1,9 @@
 // The cone's back and forward projection, as in cpu_kernels.py. Heights vary fastest in memory.
-// Four neighbouring threads share a column of sixteen heights. Each makes every fourth, so that
-// they read side by side, and each pays for a column's position once for four values.
-// blockIdx.y picks the sixteen. Every kernel gathers, so a sum has a fixed order.
+// Four neighbouring threads share a column of 32 heights. Each makes every fourth, so that
+// they read side by side, and each pays for a column's position once for eight values.
+// blockIdx.y picks the 32. Every kernel gathers, so a sum has a fixed order.
 
-#define EACH 4
+#define EACH 8
 #define TOGETHER 4
 
 __device__ inline int thread() { return blockIdx.x * blockDim.x + threadIdx.x; }

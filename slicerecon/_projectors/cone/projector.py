@@ -15,7 +15,9 @@ from .geometry import LANES, ConeGeometry, whole_vectors
 
 SOURCE = Path(__file__).with_name("kernels.cu")
 # The heights that a thread makes, as in the CUDA kernels.
-EACH = 4
+EACH = 8
+# The floats of a cache line.
+_LINE = 16
 # The volume passes through the caches once for so many views.
 VIEWS_AT_ONCE = 64
 
@@ -87,7 +89,7 @@ class ConeProjector:
             else:
                 tile[len(part) + 1 :] = 0
                 given = (self._lanes, sinograms, strip, tile, trig, heights, self._table, beam)
-                cpu_kernels.forward(*given, top_y, window.start, rows.start if as_difference else None)
+                cpu_kernels.forward(*given, top_y, window.start, rows.start, as_difference or None)
         return (gpu.to_host(sinograms) if gpu else sinograms)[:, :, : len(rows)]
 
     def _beam(self, center: float) -> tuple[float, float, float, float]:
@@ -109,7 +111,8 @@ class ConeProjector:
 
 def _window(heights: range) -> range:
     """With room for the loads that overshoot, in an odd number of cache lines."""
-    return range(heights.start, heights.start + LANES * ((len(heights) + 3 * LANES - 1) // LANES | 1))
+    lines = -(-(len(heights) + LANES) // _LINE) | 1
+    return range(heights.start, heights.start + _LINE * lines)
 
 
 def _zeros(shape: tuple[int, ...]) -> np.ndarray:

@@ -1,0 +1,171 @@
+"""From a cone scan to the fan sinogram that each of its slices would have given.
+
+    x = FDK(b) + (w - FDK(A_cone w))          w = FDK(b), without its faint streaks
+    fan[k] = b[k] + (A_fan x[k] - (A_cone x)[k])
+
+The difference in the second line moves what the scan shows to its true height. Whatever no image
+explains, noise above all, stays in its row, where the automatic rules measure it.
+
+A circular orbit, and a short scan the more, misses planes that lie nearly level, so FDK smears
+what is flat on top. The bracket in the first line is what FDK would lose of w, and so gives back
+what it lost of the object's strong edges (Hsieh's two passes, Proc. SPIE 3979, 2000). The scan
+cannot tell that part from nothing. It is smooth, and is made on a coarse grid.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.ndimage
+
+from ..arrays import HOST, Arrays
+from .fdk import RampFilter, fdk, restore
+from .geometry import ConeGeometry
+from .projector import ConeProjector, Fill, filler
+
+# The second pass has at most so many pixels across, and two views for each.
+_COARSE_WIDTH = 256
+# Of total variation denoising: its rounds, each of which reaches a slice further, and its weight
+# as a share of the object's attenuation. Both were settled on foams of spheres.
+_ROUNDS, _WEIGHT = 6, 0.1
+
+# A row of the cone scan and its number, to the fan sinogram of that slice.
+ToFan = Callable[[np.ndarray, int], np.ndarray]
+
+
+def usual_attenuation(sinograms: Iterable[np.ndarray]) -> float:
+    """Per pixel, of the uniform disc whose views have the same sums and sums of squares."""
+    found = []
+    for sinogram in sinograms:
+        views = sinogram[:: len(sinogram) // 32 + 1].astype(float)
+        # Products of neighbours, since noise adds to squares.
+        total, squares = views.sum(axis=1).mean(), (views[:, 1:] * views[:, :-1]).sum(axis=1).mean()
+        if total > 0:
+            found.append((3 * squares / 16) ** 2 * (np.pi / total) ** 3)
+    return float(np.median(found)) if found else 0.0
+
+
+@dataclass(frozen=True)
+class Conversion:
+    """A slice's sinogram does not depend on which others are made with it."""
+
+    cone: ConeGeometry
+    is_truncated: bool
+    # As `usual_attenuation` gives it.
+    attenuation: float
+    arrays: Arrays = HOST
+
+    @cached_property
+    def ramp(self) -> RampFilter:
+        return RampFilter(self.cone, self.is_truncated)
+
+    @cached_property
+    def projector(self) -> ConeProjector:
+        return ConeProjector(self.cone, self.arrays)
+
+    @property
+    def factor(self) -> int:
+        """How many pixels across make one of the coarse grid."""
+        return -(-self.cone.fan.shape[0] // _COARSE_WIDTH)
+
+    @cached_property
+    def coarse(self) -> ConeGeometry:
+        return self.cone.binned(self.factor)
+
+    def slices_for(self, wanted: range) -> range:
+        """Those whose FDK images go into the sinograms of the `wanted` slices."""
+        spanned = self._coarse_spans(wanted)[-1]
+        return self.cone.within(range(spanned.start * self.factor, spanned.stop * self.factor))
+
+    def rows_for(self, wanted: range) -> range:
+        """The detector's rows that go into the sinograms of the `wanted` slices."""
+        return self.cone.within(self.cone.rows_through(self.slices_for(wanted)))
+
+    def shrunk(self, volume: np.ndarray) -> np.ndarray:
+        """Restored images as (y, x, slice), on the coarse grid as (slice, y, x)."""
+        factor, width = self.factor, self.coarse.fan.shape[0]
+        before = (factor * width - len(volume)) // 2
+        starts = np.maximum(np.arange(width) * factor - before, 0)
+        lines = [part.sum(axis=0) for part in np.split(volume, starts[1:])]
+        # Values are per pixel, and these pixels are larger.
+        return np.asarray(np.add.reduceat(lines, starts, axis=1).transpose(2, 0, 1) / factor)
+
+    def to_fans(self, fill: Fill, shrunk: np.ndarray, wanted: range) -> ToFan:
+        """`fill` gives the restored images, and `shrunk` those of `slices_for(wanted)`."""
+        cone, factor, rows = self.cone, self.factor, self._coarse_spans(wanted)[0]
+        lost = self._lost(shrunk, wanted)
+        differences = self.projector.forward(fill, wanted, as_difference=True)
+        left, share = _between(np.arange(cone.fan.bins), factor, range(lost.shape[1]))
+
+        def to_fan(sinogram: np.ndarray, row: int) -> np.ndarray:
+            (below,), (up,) = _between(np.array([row]), factor, rows)
+            coarse = lost[:, :, below[0]] * (1 - up) + lost[:, :, below[1]] * up
+            fan = sinogram / cone.slant(range(row, row + 1)) + differences[:, :, row - wanted.start]
+            return np.asarray(fan + coarse[:, left[:, 0]] * (1 - share) + coarse[:, left[:, 1]] * share)
+
+        return to_fan
+
+    def in_memory(self, rows: np.ndarray, wanted: range) -> tuple[list[np.ndarray], np.ndarray]:
+        """The fan sinograms and FDK images, from `rows_for(wanted)` as (row, view, bin)."""
+        first, slices = self.rows_for(wanted).start, self.slices_for(wanted)
+        volume = fdk(self.projector, self.ramp, rows, first, slices)
+        own = volume[:, :, wanted.start - slices.start : wanted.stop - slices.start]
+        images = own.transpose(2, 0, 1).copy()
+        restore(self.cone, volume)
+        to_fan = self.to_fans(filler(volume, slices.start), self.shrunk(volume), wanted)
+        return [to_fan(rows[row - first], row) for row in wanted], images
+
+    def _coarse_spans(self, wanted: range) -> Sequence[range]:
+        """From the coarse rows around the wanted ones, to the slices that w is made from."""
+        coarse, factor, more = self.coarse, self.factor, int(self.factor > 1)
+        rows = coarse.within(range(wanted[0] // factor - more, wanted[-1] // factor + 1 + more))
+        lost = coarse.within(_widened(coarse.slices_along(rows), more))
+        projected = coarse.within(coarse.rows_through(lost))
+        cleaned = coarse.within(coarse.slices_along(projected))
+        return rows, lost, projected, coarse.within(_widened(cleaned, _ROUNDS))
+
+    def _lost(self, shrunk: np.ndarray, wanted: range) -> np.ndarray:
+        """What the second pass adds to the coarse rows, as (view, bin, row)."""
+        coarse, factor = self.coarse, self.factor
+        rows, slices, projected, spanned = self._coarse_spans(wanted)
+        means = [shrunk[k : k + factor].mean(axis=0) for k in range(0, len(shrunk), factor)]
+        clean = _denoised(np.stack(means, axis=2), _WEIGHT * self.attenuation * factor)
+        clean *= coarse.disc[:, :, None]
+        angles = np.sort(coarse.fan.angles_rad)[:: max(coarse.fan.views // (2 * _COARSE_WIDTH), 1)]
+        fewer = replace(coarse, fan=replace(coarse.fan, angles_rad=angles.tolist()))
+        projector = ConeProjector(fewer, self.arrays)
+        views = projector.forward(filler(clean, spanned.start), projected).transpose(2, 0, 1)
+        views = views * fewer.slant(projected)[:, None]
+        again = fdk(projector, RampFilter(fewer), views, projected.start, slices)
+        restore(fewer, again)
+        lost = clean[:, :, slices.start - spanned.start : slices.stop - spanned.start] - again
+        # The coarse grid's own blur is no part of what the fine one lost.
+        for axis in range(3 * (factor > 1)):
+            lost = scipy.ndimage.correlate1d(lost, [0.25, 0.5, 0.25], axis, mode="nearest")
+        lost *= coarse.disc[:, :, None]
+        return ConeProjector(coarse, self.arrays).forward(filler(lost, slices.start), rows, True)
+
+
+def _denoised(volume: np.ndarray, weight: float) -> np.ndarray:
+    """A few rounds of Chambolle's projection for total variation, along each axis apart."""
+    flows = [np.zeros_like(np.diff(volume, axis=axis)) for axis in range(3)]
+    for _ in range(_ROUNDS):
+        for axis, flow in enumerate(flows):
+            moved = np.clip(flow + 0.25 * np.diff(volume, axis=axis), -weight, weight) - flow
+            flow += moved
+            np.moveaxis(volume, axis, 0)[:-1] += np.moveaxis(moved, axis, 0)
+            np.moveaxis(volume, axis, 0)[1:] -= np.moveaxis(moved, axis, 0)
+    return volume
+
+
+def _widened(span: range, by: int) -> range:
+    return range(span.start - by, span.stop + by)
+
+
+def _between(fine: np.ndarray, factor: int, coarse: range) -> tuple[np.ndarray, np.ndarray]:
+    """For each fine place, its two neighbours among the `coarse`, and the second's weight."""
+    places = (fine + 0.5) / factor - 0.5
+    below = np.floor(places).astype(int)
+    neighbours = np.clip(below[:, None] + [0, 1], coarse[0], coarse[-1]) - coarse.start
+    return neighbours, (places - below).astype(np.float32)
