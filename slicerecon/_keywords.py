@@ -72,6 +72,9 @@ class _Reading(_Input, _Cluster, total=False):
     source_origin: float | None
     source_detector: float | None
     direction: str
+    middle_row: float | None
+    shifts: Place | ArrayLike | None
+    hardening: str | float | None
 
 
 class SimulateOptions(_Simulation, total=False):
