@@ -27,11 +27,10 @@ from .._settings import (
 from .._version import __version__
 
 _INPUT = "a scan or an image volume: a file, a folder, a quoted pattern or a Zarr URL"
-_LISTS = {
-    "method": "methods, separated by commas (default: all four; FBP is always added)",
-    "param": "parameter rules or numbers, separated by commas (default: auto)",
-    "stop": "stopping rules, separated by commas (default: auto)",
-}
+_LISTS = (
+    "Any of these takes a list with commas, and a switch takes off,on. Each list is a dimension."
+)
+_BOTH_WAYS = ("off,on", "on,off")
 _ONE_INPUT = "this command takes one input, and a pattern of frames goes in quotes; "
 # What most people need, in the order of asking. A job's help starts with these.
 _USUAL = ("angles", "center", "rings", "slices", "bin", "prior", "workers")
@@ -75,9 +74,13 @@ class _Parser(argparse.ArgumentParser):
 def parse(arguments: Sequence[str]) -> dict[str, Any]:
     # argparse would take the value in `--angles -90:90` for a flag.
     joined: list[str] = []
+    switches, lists = [flag(n) for n in SolverSettings._names() if _is_a_switch(n)], {}
     for word in arguments:
         if re.match(r"-[\d.]", word) and joined and re.fullmatch(r"--[a-z-]+", joined[-1]):
             joined[-1] += f"={word}"
+        elif joined[:1] == ["compare"] and joined[-1] in switches and word in _BOTH_WAYS:
+            # A switch takes no value, or it would swallow an input that follows it.
+            lists[joined.pop()[2:].replace("-", "_")] = word
         elif _is_a_name(word):
             joined.append(as_argument(word))
         else:
@@ -96,7 +99,11 @@ def parse(arguments: Sequence[str]) -> dict[str, Any]:
             + _ONE_INPUT * (len(unknown) > 1 and all(map(os.path.lexists, unknown)))
             + f"`slicerecon {options.command} --help` lists the flags"
         )
-    return vars(options)
+    return vars(options) | lists
+
+
+def _is_a_switch(name: str) -> bool:
+    return isinstance(getattr(SolverSettings, name), bool)
 
 
 def _gather_inputs(options: argparse.Namespace, unknown: list[str]) -> None:
@@ -172,7 +179,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     status.add_argument("--json", action="store_true", help="print JSON")
     status.add_argument("--watch", action="store_true", help="follow the job until it ends")
-    text = "run several methods and rules on the same data"
+    text = "run several methods, rules or other settings on the same data, and rank them"
     compare = command("compare", text, "INPUT", _INPUT, "FOLDER")
     for job in (submit, preview, compare):
         usual = job.add_argument_group("most often needed; a complete scan needs none")
@@ -217,7 +224,7 @@ def _add(
     usual: Any = None,
 ) -> None:
     """The flags that most people need go to the group `usual`, if there is one."""
-    group = parser.add_argument_group(title)
+    group = parser.add_argument_group(title, _LISTS if lists else None)
     for item in fields(settings):
         if (only and item.name not in only) or item.name in but:
             continue
@@ -225,10 +232,10 @@ def _add(
         options: dict[str, Any] = (
             {"action": "store_true"} if kind is SWITCH else {"metavar": kind.metavar}
         )
-        if lists and item.name in _LISTS:
-            text, options["metavar"] = _LISTS[item.name], "A,B,..."
+        if lists and item.name == "method":
+            text += " (default: all four; fbp and fbp-auto are always added)"
         elif item.default is not None and kind is not SWITCH:
             text += f" (default: {item.default})"
-        (usual if usual and item.name in _USUAL else group).add_argument(
+        (usual if usual and item.name in _USUAL and not lists else group).add_argument(
             flag(item.name), default=argparse.SUPPRESS, help=text.replace("%", "%%"), **options
         )

@@ -127,7 +127,16 @@ def back(
                             noted += 1
                     for pixel in range(noted):
                         entries = _half_page(table, pixel), span
-                        _gather(lanes, targets[pixel], entries, (start, stride, pitch), at, middle, 0, None)
+                        _gather(
+                            lanes,
+                            targets[pixel],
+                            entries,
+                            (start, stride, pitch),
+                            at,
+                            middle,
+                            0,
+                            None,
+                        )
 
 
 @inlined
@@ -161,7 +170,10 @@ def _gather(
     A difference takes them from what the columns hold at the offset `level`.
     """
     (line, stride, pitch), size = lines, 4 * len(lanes)
-    heights, totals = (load(lanes, at), load(lanes, at + size)), (load(lanes, target), load(lanes, target + size))
+    heights, totals = (
+        (load(lanes, at), load(lanes, at + size)),
+        (load(lanes, target), load(lanes, target + size)),
+    )
     for entry in range(entries[0], entries[0] + entries[1], 4):
         column = line + load_index(entry + _COLUMN)
         one = _sample(lanes, entry, 0, column, pitch, heights[0], middle)
@@ -228,7 +240,12 @@ def forward(
 def _shadow(x: float, y: float, cos: float, sin: float, beam: Any) -> tuple[int, int]:
     """The bins that the square about (x, y) may shade."""
     low, high, half = np.inf, -np.inf, (TILE + 1) / 2
-    for a, b in ((x - half, y - half), (x - half, y + half), (x + half, y - half), (x + half, y + half)):
+    for a, b in (
+        (x - half, y - half),
+        (x - half, y + half),
+        (x + half, y - half),
+        (x + half, y + half),
+    ):
         place = (a * cos + b * sin) / max(1 + (b * cos - a * sin) * beam[2], 1e-3)
         low, high = min(low, place), max(high, place)
     return math.ceil(low + beam[0]), math.floor(high + beam[0]) + 1

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.fft
 
-from ..._geometry import convergence, fan_angles
+from ..._geometry import fan_angles
 from ..filters import ram_lak
 from ..redundancy import ray_weights, scanned_arc
 from .geometry import ConeGeometry
@@ -54,7 +54,9 @@ def filtered_bins(cone: ConeGeometry) -> tuple[int, float]:
     return 2 * reach + 2, reach + cone.fan.center % 1
 
 
-def fdk(projector: ConeProjector, ramp: RampFilter, rows: np.ndarray, first: int, slices: range) -> np.ndarray:
+def fdk(
+    projector: ConeProjector, ramp: RampFilter, rows: np.ndarray, first: int, slices: range
+) -> np.ndarray:
     """As (y, x, slice), from line integrals as (row, view, bin) that begin with row `first`."""
     filtered = np.empty((rows.shape[1], ramp.bins, len(rows)), np.float32)
     for place, sinogram in enumerate(rows):
@@ -75,4 +77,6 @@ def restore(cone: ConeGeometry, volume: np.ndarray) -> None:
     disc, gains = cone.disc, gains.astype(np.float32)
     for k in range(volume.shape[2]):
         spectrum = scipy.fft.rfft2(volume[:, :, k], (length, length))
-        volume[:, :, k] = scipy.fft.irfft2(spectrum * gains, (length, length))[:width, :width] * disc
+        volume[:, :, k] = (
+            scipy.fft.irfft2(spectrum * gains, (length, length))[:width, :width] * disc
+        )

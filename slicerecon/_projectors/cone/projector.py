@@ -29,7 +29,9 @@ def filler(values: np.ndarray, first: int = 0) -> Fill:
     """From an array whose last axis has the heights from `first` on."""
 
     def fill(part: range, heights: range, target: np.ndarray) -> None:
-        target[...] = values[part.start : part.stop, :, heights.start - first : heights.stop - first]
+        target[...] = values[
+            part.start : part.stop, :, heights.start - first : heights.stop - first
+        ]
 
     return fill
 
@@ -47,7 +49,11 @@ class ConeProjector:
         """As (y, x, slice), from filtered views as (view, bin, row) that have this centre."""
         cone, gpu, padded = self._cone, self._gpu, whole_vectors(slices)
         needed, window = cone.rows_through(slices), _window(cone.rows_through(padded))
-        shape, heights, beam = (*cone.fan.shape, len(padded)), self._heights(padded), self._beam(center)
+        shape, heights, beam = (
+            (*cone.fan.shape, len(padded)),
+            self._heights(padded),
+            self._beam(center),
+        )
         volume = gpu.xp.zeros(shape, dtype=np.float32) if gpu else _zeros(shape)
         room = _zeros((min(VIEWS_AT_ONCE, cone.fan.views), bins, len(window)))
         # A vector's heights are within two vectors only if they are magnified less than twice.
@@ -59,9 +65,13 @@ class ConeProjector:
             if gpu:
                 given = (volume, gpu.to_device(views), gpu.to_device(trig.T), heights)
                 grid = (shape[0] * shape[1] * LANES // EACH, len(padded) // LANES)
-                gpu.launch(SOURCE, "cone_back", grid, *given, *shape, *views.shape, window.start, *beam)
+                gpu.launch(
+                    SOURCE, "cone_back", grid, *given, *shape, *views.shape, window.start, *beam
+                )
             else:
-                cpu_kernels.back(lanes, volume, views, trig, heights, self._table, beam, window.start)
+                cpu_kernels.back(
+                    lanes, volume, views, trig, heights, self._table, beam, window.start
+                )
         return (gpu.to_host(volume) if gpu else volume)[:, :, : len(slices)]
 
     def forward(self, fill: Fill, rows: range, as_difference: bool = False) -> np.ndarray:
@@ -100,7 +110,9 @@ class ConeProjector:
         heights = (np.array(span) - self._cone.middle_row).astype(np.float32)
         return self._gpu.to_device(heights) if self._gpu else heights
 
-    def _fill(self, fill: Fill, part: range, needed: range, window: range, room: np.ndarray) -> None:
+    def _fill(
+        self, fill: Fill, part: range, needed: range, window: range, room: np.ndarray
+    ) -> None:
         """Beyond the detector's ends, the object is taken to go on as it is there."""
         known = self._cone.within(needed)
         first, stop = known.start - window.start, known.stop - window.start
