@@ -25,14 +25,14 @@ BINNING, EVERY = 4, 2
 ACRYLIC = 0.0345
 TV = {"prior": "tv", "nonnegative": True, "max_iter": 500}
 BOUNDED = TV | {"support": "disc", "upper": ACRYLIC}
-# Of 1, 4, 1/4 and 1/16, the last two did best on the arcs from 0, and 1/4 takes fewer steps.
-SHARPER = BOUNDED | {"tau": 0.25}
+# What `--hardening auto` finds on the whole scan of td, and about the acrylic's value under it.
+HARDENED = BOUNDED | {"hardening": 0.29, "upper": 0.0545}
 CHOICES = {
     "`--method fbp --filter auto`": {"method": "fbp", "filter": "auto"},
     "The defaults": {},
     "`--prior tv --nonnegative --max-iter 500`": TV,
     "And `--support disc --upper 0.0345`": BOUNDED,
-    "And `--tau 0.25`": SHARPER,
+    "And `--hardening 0.29`, with `--upper 0.0545`": HARDENED,
 }
 
 
@@ -62,11 +62,12 @@ def score(phantom: str, found: Solution) -> float:
 
 
 def measure(degrees: int, options: dict) -> tuple[list[float], list[Solution]]:
-    scores, solutions = [], []
+    scores, solutions, options = [], [], dict(options)
+    hardening = options.pop("hardening", 0)
     for phantom in PHANTOMS:
         for start in STARTS:
             sinogram, geometry = arc(phantom, start, degrees)
-            solutions += solve_all([sinogram], geometry, **options)
+            solutions += solve_all([sinogram + hardening * sinogram**2], geometry, **options)
             scores.append(score(phantom, solutions[-1]))
     return scores, solutions
 
@@ -85,7 +86,7 @@ def run() -> None:
                 figures = (f"{min(steps)} to {max(steps)}", f"{ended} of {len(steps)}")
                 checks.append(
                     [
-                        options.get("tau", 1),
+                        options.get("hardening", 0),
                         degrees,
                         *figures,
                         f"{mean:.3f}",
@@ -97,6 +98,6 @@ def run() -> None:
     table(title, ["", *(f"{degrees} degrees" for degrees in TARGETS)], rows)
     table(
         "With both bounds",
-        ["`--tau`", "Degrees", "Steps", "Converged", "Mean", "Target", ""],
+        ["`--hardening`", "Degrees", "Steps", "Converged", "Mean", "Target", ""],
         checks,
     )

@@ -51,8 +51,8 @@ def rank(runs: dict[str, Figures]) -> Ranking:
     ]
     first, second = order[:2]
     headline = (
-        f"By {_ERRORS[name]}, {labels[first]} wins on {wins[first]:,} of "
-        f"{counted(errors.shape[1], 'slice')}; {labels[second]} has "
+        f"By {_ERRORS[name]}, '{labels[first]}' wins on {wins[first]:,} of "
+        f"{counted(errors.shape[1], 'slice')}; '{labels[second]}' has "
         f"{_ratio(np.median(errors[second] / errors[first]))} times its error, in "
         f"{seconds[second] / seconds[first]:.2g} times its time"
     )

@@ -174,4 +174,4 @@ def test_the_ranking_counts_wins_and_failures():
         ["quick", "0", "1.500", "failed", "0.750", "2"],
         ["FBP-AUTO", "1", "2.000", "2.000", "1.000", "1"],
     ]
-    assert "good wins on 2 of 3 slices; quick has 1.500 times its error, in 0.25 times" in headline
+    assert "'good' wins on 2 of 3 slices; 'quick' has 1.500 times its error, in 0.25" in headline
