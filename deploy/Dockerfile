@@ -14,6 +14,8 @@ RUN pip install --no-cache-dir "/source[cuda12,s3]" && rm -rf /source
 
 # Compiled kernels go where any user can write.
 ENV HOME=/tmp
+# glibc then reuses large arrays, whose pages the system would have to clear each time.
+ENV MALLOC_TRIM_THRESHOLD_=536870912 MALLOC_MMAP_MAX_=0 MALLOC_ARENA_MAX=1
 USER 1000
 WORKDIR /data
 CMD ["slicerecon", "doctor"]

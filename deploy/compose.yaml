@@ -1,7 +1,7 @@
-# A scheduler, and a worker for each GPU of this host. From this folder:
+# A scheduler, a worker for each GPU of this host, and one for each core to ingest. From here:
 #
 #   ./make-certificates.sh tls
-#   export DATA=/path/to/scans RUN_AS="$(id -u):$(id -g)"
+#   export DATA=/path/to/scans RUN_AS="$(id -u):$(id -g)" CORES="$(nproc)"
 #   docker compose up -d --build
 #   docker compose run --rm submit scan.zarr -o result.zarr
 #
@@ -53,10 +53,27 @@ services:
               count: all
               capabilities: [gpu]
 
+  ingest:
+    <<: *common
+    depends_on: [scheduler]
+    restart: on-failure
+    command:
+      - dask
+      - worker
+      - tls://scheduler:8786
+      - --nworkers=${CORES:-4}
+      - --nthreads=1
+      - --resources=ingest=1
+      - --no-dashboard
+      - --dashboard-address=127.0.0.1:0
+      - --tls-ca-file=/tls/ca.pem
+      - --tls-cert=/tls/worker.pem
+      - --tls-key=/tls/worker.key
+
   submit:
     <<: *common
     profiles: [client]
-    depends_on: [worker]
+    depends_on: [worker, ingest]
     entrypoint:
       - slicerecon
       - submit

@@ -6,6 +6,7 @@
 #
 # Submit from a pod that mounts the same volume and secret, with
 # --scheduler tls://slicerecon-scheduler:8786. The claim slicerecon-data must be ReadWriteMany.
+# For raw files, add a DaskWorkerGroup of `dask worker --nthreads=1 --resources=ingest=1` with no GPU.
 # The operator needs the port http-dashboard, which is plain HTTP and shows only the scheduler's state.
 apiVersion: kubernetes.dask.org/v1
 kind: DaskCluster

@@ -15,6 +15,7 @@
 #
 #   SLICERECON_INTERFACE  the network between the nodes (default: ib0)
 #   SLICERECON_WORKER     the worker command; for CPUs, "dask worker --nworkers 16 --nthreads 1"
+#   SLICERECON_READERS    workers on each node that only ingest (default: one a CPU, beside GPUs)
 #   SLICERECON_DEPLOY     this folder (default: ./deploy), since sbatch runs a copy of this script
 set -euo pipefail
 interface=${SLICERECON_INTERFACE:-ib0}
@@ -42,13 +43,20 @@ until grep -qs address "$state/scheduler.json"; do
 done
 
 join worker
-# Some versions of srun do not inherit the CPUs of a task from sbatch.
-srun --ntasks="$SLURM_JOB_NUM_NODES" --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" --overlap \
-    "${worker[@]}" --interface "$interface" "${network[@]}" "${flags[@]}" &
-started+=($!)
+# Batches are sized for the device, perhaps before any worker has joined.
+device=auto readers=0
+[[ ${worker[*]} != *"cuda worker"* ]] || device=cuda readers=${SLURM_CPUS_PER_TASK:-1}
+readers=${SLICERECON_READERS:-$readers}
+on_each_node() {
+    # Some versions of srun do not inherit the CPUs of a task from sbatch.
+    # The variables make glibc reuse large arrays, whose pages the system would have to clear.
+    MALLOC_TRIM_THRESHOLD_=536870912 MALLOC_MMAP_MAX_=0 MALLOC_ARENA_MAX=1 \
+        srun --ntasks="$SLURM_JOB_NUM_NODES" --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" --overlap \
+        "$@" --interface "$interface" "${network[@]}" "${flags[@]}" &
+    started+=($!)
+}
+on_each_node "${worker[@]}"
+((readers == 0)) || on_each_node dask worker --nworkers "$readers" --nthreads 1 --resources ingest=1
 
 join client
-# Batches are sized for the device, perhaps before any worker has joined.
-device=auto
-[[ ${worker[*]} != *"cuda worker"* ]] || device=cuda
 slicerecon submit --device "$device" "$@" "${flags[@]}"

@@ -56,9 +56,11 @@ _CONFIG: dict[str, Any] = {
     # These feed only the dashboard, and would take their time from the workers' cores.
     "distributed.admin.tick.interval": "500ms",
     "distributed.admin.system-monitor.interval": "5s",
-    # Dask's own value makes every vector a fresh mapping, at the cost of its page faults.
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**28,
-    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+    # Under Dask's own values every vector is a fresh mapping, whose pages the system must clear.
+    # glibc reuses a block of any size only if it is in the first arena's heap.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**29,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_MAX_": 0,
+    "distributed.nanny.pre-spawn-environ.MALLOC_ARENA_MAX": 1,
     # Dask would take a pause of the whole job, as by Ctrl-Z, for the death of every worker.
     "distributed.scheduler.worker-ttl": None,
     # It would give up for good a worker whose replacement is slow to start.

@@ -62,6 +62,8 @@ def check_workers(
     refusals = [answer for answer in answers if isinstance(answer, str)]
     if refusals or (left_out and not capacities):
         raise SliceReconError([*refusals, *left_out][0])
+    if isinstance(lock, Job) and lock.token and answers and not capacities:
+        listener.note("Waiting for a worker that solves; those that have joined only ingest")
     # A job is checked once more when it holds its store.
     for why in left_out if lock.token else ():
         listener.note(f"Left out: {why}")

@@ -128,7 +128,7 @@ def test_stores_on_s3(s3, scan, cli, refused):
 
 
 def test_the_slurm_script_runs_a_job_with_stand_ins_for_slurm(scan, tmp_path):
-    """`srun` here runs its command once, on this machine, with a CPU worker on loopback."""
+    """`srun` here runs its command once, on this machine, with CPU workers on loopback."""
     Path("bin").mkdir()
     Path("bin/srun").write_text(
         '#!/bin/sh\nwhile [ "${1#--}" != "$1" ]; do shift; done\nexec "$@"\n'
@@ -141,6 +141,7 @@ def test_the_slurm_script_runs_a_job_with_stand_ins_for_slurm(scan, tmp_path):
     settings |= {
         "SLICERECON_INTERFACE": "lo",
         "SLICERECON_WORKER": "dask worker --nthreads 1",
+        "SLICERECON_READERS": "1",
         "PATH": path,
     }
     script = ["bash", DEPLOY / "slurm.sh", scan, "-o", "r.zarr"]
@@ -159,13 +160,15 @@ def test_shell_scripts_pass_shellcheck():
 
 def test_the_manifests_commands_parse_and_keep_to_tls():
     from distributed.cli.dask_scheduler import main as scheduler
+    from distributed.cli.dask_worker import main as reader
 
     worker = pytest.importorskip("dask_cuda.cli").worker
     services = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
     cluster = yaml.safe_load((DEPLOY / "kubernetes.yaml").read_text())["spec"]
     commands = [services[role]["command"] for role in ("scheduler", "worker")]
     commands += [cluster[role]["spec"]["containers"][0]["args"] for role in ("scheduler", "worker")]
-    for command, program in zip(commands, [scheduler, worker] * 2, strict=True):
+    commands.append(services["ingest"]["command"])
+    for command, program in zip(commands, [*[scheduler, worker] * 2, reader], strict=True):
         known = {
             name for option in program.params for name in (*option.opts, *option.secondary_opts)
         }
