@@ -56,7 +56,7 @@ def run() -> None:
     rows = [
         ["FFTs for each further slice", f"{ffts:.1f}", f"14: {verdict(ffts <= 14)}"],
         ["Of those, in the operating system", f"{each.system / fft:.1f}", ""],
-        ["Of those, in the solve, by the clock", f"{solving / fft:.1f}", ""],
+        ["The solve alone, by the clock", f"{solving / fft:.1f}", ""],
         [f"FFTs a slice for all {MANY}, from start to exit", f"{whole / MANY / fft:.1f}", ""],
         [
             "MB read and written for each further slice",

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import multiprocessing
 import threading
 import time
@@ -102,6 +103,8 @@ def _serve(address: str, options: list[dict]) -> None:
         started = [await Worker(address, silence_logs=50, **shared, **own) for own in options]
         await started[0].finished()
 
+    # One sweep for garbage would stop all these workers at once.
+    gc.disable()
     with dask.config.set(local._CONFIG):
         asyncio.run(serve())
 
@@ -145,6 +148,13 @@ def simulated(client: Client, schedule: Schedule, times: Times) -> tuple[float, 
 
 
 def run() -> None:
+    simulate_nodes()
+    command.run()
+
+
+def simulate_nodes() -> None:
+    # As the command does.
+    gc.set_threshold(200_000)
     small, rows = small_schedule(), []
     for gpus in (8, 64):
         with cluster_of(gpus) as client:
@@ -152,7 +162,8 @@ def run() -> None:
             for slices in (256, 2048):
                 solving, whole = (enlarged(small, slices, gpus, i) for i in (False, True))
                 ideal = slices * BARE.gpu / gpus
-                seconds, dealt = min(simulated(client, solving, BARE) for _ in range(2))
+                runs = (simulated(client, solving, BARE) for _ in range(1 + 2 * (ideal < 2)))
+                seconds, dealt = min(runs, key=lambda run: run[0])
                 counts = [dealt.get(address, 0) for address in _gpu_addresses(client)]
                 # A sleeping worker still needs a core for Dask, and here all of them share one.
                 slow = max(1, round(4 / ideal))
@@ -172,7 +183,6 @@ def run() -> None:
     header = ["GPUs", "Slices", "Tasks a GPU", "Ideal", "Share of the ideal throughput"]
     header += ["With slower GPUs", "With ingest, reading and writing"]
     table(f"Simulated GPUs that take {1e3 * BARE.gpu:.0f} ms a slice", header, rows)
-    command.run()
 
 
 def _gpu_addresses(client: Client) -> list[str]:
