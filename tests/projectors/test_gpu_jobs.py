@@ -168,6 +168,7 @@ def test_slices_are_read_and_written_while_others_are_solved(cli, dask_cuda, mon
         return read(self, rows)
 
     def noted_write(self, outcome):
+        writers.add(threading.current_thread().name)
         writing.set()
         write(self, outcome)
 
@@ -181,9 +182,6 @@ def test_slices_are_read_and_written_while_others_are_solved(cli, dask_cuda, mon
     monkeypatch.setattr(solve._BlockWriter, "write", noted_write)
     monkeypatch.setattr(solve.Solver, "solve", slow_solve)
     writers = set()
-    monkeypatch.setattr(
-        solve, "checksum", lambda _: writers.add(threading.current_thread().name) or 0
-    )
     cli("submit", "scan.zarr", "--method", "fbp")
     assert len(seen) == 72 and all(seen) and not any("Dask" in name for name in writers)
 
