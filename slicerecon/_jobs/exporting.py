@@ -27,7 +27,7 @@ from .._store.datasets import open_result
 from .._store.excerpts import Volume, cropped
 from .._store.export import ending_of, export_as, run_here
 from .._store.greys import Grey, choose_range
-from .._store.places import accessing, as_place, shown
+from .._store.places import accessing, as_place, exists, shown
 from .._text import Attributes, counted, size_text
 
 # Up to this many bytes of images, the client is done before a cluster would have started.
@@ -168,11 +168,11 @@ def _as_file_name(name: str) -> str:
     return name
 
 
+def _why_never_begun(place: str) -> str:
+    return "" if exists(place) else str(folders.read_note(place).get("error", ""))
+
+
 def _finished(given: xr.Dataset | str) -> xr.Dataset:
-    if isinstance(given, str) and (error := folders.read_note(given).get("error")):
-        with accessing(given):
-            if not pyramids.is_taken(given):
-                raise SliceReconError(f"it has no result: {error}")
     result = open_result(given) if isinstance(given, str) else given
     with reading("the status"):
         pending = int(np.count_nonzero(np.asarray(result.get("status", ())) == Status.PENDING))

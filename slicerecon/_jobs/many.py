@@ -23,7 +23,7 @@ from .._store.destination import Destination
 from .._store.lease import read_lease
 from .._store.series import is_begun, step_place, step_places
 from .._store.standing import read_standing
-from .._text import spans_text
+from .._text import counted, spans_text
 from .importing import make_scan
 from .launch import start_process
 from .many_inputs import note_of
@@ -258,7 +258,11 @@ class _Run:
         with contextlib.ExitStack() as stack:
             root = stack.enter_context(Destination(request.place, listener))
             shared = open_root(series, request, root, share, listener)
-            if read_standing(request.place).state != "complete":
+            standing = read_standing(request.place)
+            if standing.total:
+                slices = counted(standing.total, "slice")
+                listener.note(f"Resuming: {standing.done:,} of {slices} are done already")
+            if standing.state != "complete":
                 root.sign()
             scan.held.push(stack.pop_all())
         scan.done, scan.running = [0.0] * series.steps, series.steps
@@ -286,11 +290,17 @@ class _OfJob(Listener):
             if self._run.last_said.get(topic) == text:
                 return
             self._run.last_said[topic] = text
-        if self._scan.series and topic in _OF_EACH_STEP and len(self._scan.done) > 1:
+        is_of_a_step = len(self._scan.done) > 1
+        if is_of_a_step and topic in _OF_EACH_STEP:
             key = line = line.replace(": ", f": step {self._step}: ", 1)
         elif self._scan.series:
             key = topic if topic in ("Center", "Axes") else re.sub(r"[-+\d.e]+", "", line)
-        if key not in self._scan.said and not (self._scan.series and topic in (WARNING, "Step")):
+        is_held_back = self._scan.series and topic in (
+            WARNING,
+            "Step",
+            *["Resuming"] * is_of_a_step,
+        )
+        if key not in self._scan.said and not is_held_back:
             self._scan.said.add(key)
             self._listener.note(line)
 

@@ -149,7 +149,7 @@ def find_series(request: Request, listener: Listener) -> Series | None:
             return None
         count, survey_step = source.data.shape[axis], _along_an_axis(request, source, axis, journal)
     elif degrees:
-        settings = time_steps.for_many_turns(source, request.reading, degrees)
+        settings = time_steps.for_many_turns(source, request.reading)
         whole = survey(request.given, settings, request.simulation, journal, request.command)
         stretches = [] if whole.is_a_volume else time_steps.stretches(whole.angles_rad, degrees)
         if (count := len(stretches)) < 2:

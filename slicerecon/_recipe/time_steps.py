@@ -18,6 +18,8 @@ _ANGLE_TABLE = re.compile(r"(.*/)?(rotation_)?(angle|theta)s?", re.IGNORECASE)
 _JUMP_STEPS, _JUMP_DEGREES = 5, 20
 # A stretch may lack this share of its angle, as one does whose stage was still speeding up.
 _MAY_LACK = 0.05
+# No scan has fewer than eight views a half turn, and no series fewer degrees than this in all.
+_LARGEST_RADIANS, _FEWEST_DEGREES = np.pi / 8, 60
 
 
 def stretches(angles_rad: np.ndarray, degrees: float) -> list[range]:
@@ -45,15 +47,23 @@ def stretches(angles_rad: np.ndarray, degrees: float) -> list[range]:
     return found
 
 
-def for_many_turns(source: Source, settings: ReadingSettings, degrees: float) -> ReadingSettings:
-    """Settings under which radians that run on for many turns are not taken for degrees."""
+def for_many_turns(source: Source, settings: ReadingSettings) -> ReadingSettings:
+    """Settings under which radians that run on for many turns are not taken for degrees.
+
+    The unit in which a turn is a whole number of steps is the likely one.
+    """
     angles = find_angles(source, settings)
     if settings.angle_units or not isinstance(angles, Angles) or angles.unit == "deg":
         return settings
-    is_too_short = np.ptp(angles.values) < degrees and len(stretches(angles.values, degrees)) > 1
-    step = np.ptp(angles.values) / max(len(angles.values) - 1, 1) or 1
-    divides_a_turn = abs((views := 2 * np.pi / step) - round(views)) < 0.01 and views > 8
-    return replace(settings, angle_units="rad") if is_too_short or divides_a_turn else settings
+    step = float(np.median(np.abs(np.diff(angles.values)))) if len(angles.values) > 1 else 0
+    if not 0 < step < _LARGEST_RADIANS:
+        return settings
+    fits_degrees, fits_radians = (
+        abs((n := turn / step) - round(n)) < 0.01 for turn in (360, 2 * np.pi)
+    )
+    is_short = np.ptp(angles.values) < _FEWEST_DEGREES
+    is_radians = not fits_degrees and (fits_radians or is_short or angles.unit == "rad")
+    return replace(settings, angle_units="rad") if is_radians else settings
 
 
 def frames_of(frames: Frames, views: range) -> Frames:

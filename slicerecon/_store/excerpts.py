@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import reduce
 from typing import Any, Self
 
+import dask
 import numpy as np
 import xarray as xr
 
@@ -15,8 +16,9 @@ from .._settings import ExportSettings, select_region
 from .._text import Attributes
 
 AXES = ("slice", "y", "x")
-# Dask takes time in proportion to the whole volume to plan a read, so slices are read together.
-_BLOCK_BYTES = 2**26
+# Dask takes time in proportion to a graph to plan a read. So small slices are read together, and
+# the graph is cut down for so many reads at a time.
+_BLOCK_BYTES, _BLOCKS = 2**24, 64
 
 
 def cropped(result: xr.Dataset, settings: ExportSettings) -> xr.Dataset:
@@ -140,12 +142,19 @@ class Volume:
         return binned(read_planes(self.slab(time, rows), name), self.factors)
 
 
+def alone(slab: xr.Variable) -> xr.Variable:
+    """With no other slices in its graph, so that it is light to send and quick to plan."""
+    return dask.optimize(slab)[0] if slab.chunks else slab
+
+
 def read_planes(slab: xr.Variable, name: str) -> Iterator[np.ndarray]:
     step = max(1, _BLOCK_BYTES // (4 * math.prod(slab.shape[1:])))
-    for first in range(0, len(slab), step):
-        with reading(name):
-            block = slab[first : first + step].compute(scheduler="synchronous").values
-        yield from block
+    for start in range(0, len(slab), _BLOCKS * step):
+        part = alone(slab[start : start + _BLOCKS * step])
+        for first in range(0, len(part), step):
+            with reading(name):
+                block = part[first : first + step].compute(scheduler="synchronous").values
+            yield from block
 
 
 def binned_dataset(result: xr.Dataset, factor: int) -> xr.Dataset:

@@ -14,7 +14,6 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-import dask
 import numcodecs
 import numpy as np
 import zarr
@@ -26,7 +25,7 @@ from .._units import ome_unit
 from .._urls import is_url, zarr_store
 from .._version import __version__
 from . import places
-from .excerpts import Volume, binned, binning, read_planes
+from .excerpts import Volume, alone, binned, binning, read_planes
 from .greys import Grey, as_stored, dtype_of
 from .new_files import building_folder
 from .places import accessing, shown
@@ -42,7 +41,7 @@ _SHARD_SIDE = 512
 # A result has a chunk for each slice, so a task holds whole slices: 32 of 2048 x 2048.
 _SLAB_BYTES = 2**29
 # A task's memory beside its slabs: Python, the slices being read and the shard being compressed.
-_WORKER_BYTES = 500e6
+_WORKER_BYTES = 700e6
 
 Task = Callable[[], None]
 # Runs tasks to their ends, given the memory that each needs, and yields as each ends.
@@ -112,7 +111,7 @@ def write_pyramid(
             partial(_from_level, pyramid, level, time, rows)
             if level
             else partial(
-                _from_result, pyramid, _alone(volume, time, rows), volume.factors, time, rows
+                _from_result, pyramid, alone(volume.slab(time, rows)), volume.factors, time, rows
             )
             for time, rows in slabs
         ]
@@ -121,12 +120,6 @@ def write_pyramid(
             progress(total * done // sum(map(len, stages.values())), total)
     with accessing(pyramid.place, "write"):
         _write_root(pyramid, _attributes(volume, pyramid, window, name))
-
-
-def _alone(volume: Volume, time: int, rows: range) -> Any:
-    """A slab whose graph holds no other slices, so that it is light to send."""
-    slab = volume.slab(time, rows)
-    return dask.optimize(slab)[0] if slab.chunks else slab
 
 
 def _from_result(
@@ -154,19 +147,21 @@ def _halved(pyramid: Pyramid, level: int, planes: Iterable[np.ndarray]) -> Itera
 def _write_two_levels(
     pyramid: Pyramid, level: int, time: int, rows: range, planes: Iterator[np.ndarray]
 ) -> None:
-    shape = (min(pyramid.depth, len(rows)), *pyramid.shapes[level][1:])
-    slab, halves = np.empty(shape, dtype_of(pyramid.grey)), list[np.ndarray]()
+    dtype, is_last = dtype_of(pyramid.grey), level + 1 == len(pyramid.shapes)
+    slab = np.empty((min(pyramid.depth, len(rows)), *pyramid.shapes[level][1:]), dtype)
+    halves = np.empty((0,) if is_last else (len(slab), *pyramid.shapes[level + 1][1:]), dtype)
+    count = 0
     with accessing(pyramid.place, "write"):
         for first in rows[:: pyramid.depth]:
             part = slab[: rows.stop - first]
             for place, plane in enumerate(islice(planes, len(part))):
                 part[place] = plane
             _write_slab(pyramid, level, time, first, part)
-            if level + 1 < len(pyramid.shapes):
-                halves += _halved(pyramid, level, part)
-        del slab, part
-        if halves:
-            _write_slab(pyramid, level + 1, time, rows.start // 2, np.stack(halves))
+            for plane in () if is_last else _halved(pyramid, level, part):
+                halves[count] = plane
+                count += 1
+        if count:
+            _write_slab(pyramid, level + 1, time, rows.start // 2, halves[:count])
 
 
 def _write_slab(pyramid: Pyramid, level: int, time: int, first: int, slab: np.ndarray) -> None:

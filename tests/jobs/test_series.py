@@ -12,9 +12,11 @@ from distributed import Client, LocalCluster
 import slicerecon
 from benchmarks import ellipses
 from slicerecon._clusters.local import LOOPBACK
+from slicerecon._formats.source import Angles, Source
 from slicerecon._formats.stack import Stack
 from slicerecon._recipe.frames import Frames
-from slicerecon._recipe.time_steps import frames_of, skipped_within, stretches
+from slicerecon._recipe.time_steps import for_many_turns, frames_of, skipped_within, stretches
+from slicerecon._settings import ReadingSettings
 from slicerecon._store.scans import read_recipe
 from tests.helpers import images, relative
 from tests.shifts import BINS, half_turns, scene, write_scan
@@ -40,6 +42,21 @@ JITTER = np.random.default_rng(0).uniform(-0.3, 0.3, 270)
 )
 def test_stretches_follow_the_stage(degrees, edges):
     assert stretches(np.radians(degrees), 180) == [range(*ends) for ends in edges]
+
+
+@pytest.mark.parametrize(
+    ("values", "label", "unit"),
+    [
+        (np.arange(2000) * np.pi / 100, None, "rad"),
+        (np.arange(9000) * 0.01743, "rad", "rad"),
+        (np.arange(120) * 1.5, None, None),
+        (np.arange(1800) * 0.1, None, None),
+        (np.arange(7200) * 0.1, "rad", None),
+    ],
+)
+def test_radians_of_many_turns_are_told_from_degrees(values, label, unit):
+    source = Source(Stack.of("", values), angles=Angles(values, label, ""))
+    assert for_many_turns(source, ReadingSettings()).angle_units == unit
 
 
 def test_a_step_has_its_own_flats_and_skipped_views():
