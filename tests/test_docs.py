@@ -2,6 +2,7 @@
 
 import re
 import shlex
+from glob import glob
 from pathlib import Path
 
 import h5py
@@ -14,6 +15,7 @@ import zarr
 import slicerecon
 from benchmarks import ellipses
 from slicerecon._cli.parser import build_parser, parse
+from tests.shifts import half_turns, write_scan
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -37,6 +39,9 @@ def samples():
     for name, image in (images | {"flat": flat[0], "dark": dark[0]}).items():
         tifffile.imwrite(f"{name}.tif", image, photometric="minisblack")
     np.savetxt("angles.txt", angles)
+    for seed, name in enumerate(("rock", "bone")):
+        write_scan(f"raw/{name}.h5", seed=seed)
+    write_scan("turns.h5", *map(np.concatenate, half_turns(2)))
     fan = slicerecon.FanGeometry(
         angles_rad=np.arange(60) * np.pi / 30,
         bins=40,
@@ -45,6 +50,11 @@ def samples():
         source_detector=550,
     )
     np.save("fan.npy", ellipses.sinogram(ellipses.blobs(2.5, 0), fan))
+
+
+def expanded(arguments):
+    """As a shell leaves the pattern of scans, which the docs do not put in quotes."""
+    return [name for w in arguments for name in (sorted(glob(w)) if w.endswith("*.h5") else [w])]
 
 
 @pytest.mark.parametrize(
@@ -62,7 +72,7 @@ def test_examples_run(page, samples, cli):
             assert language == "sh"
             for program, *arguments in (shlex.split(line, True) for line in code.splitlines()):
                 if program == "slicerecon":
-                    parse(arguments) if needs else cli(*arguments)
+                    parse(arguments) if needs else cli(*expanded(arguments))
                 else:
                     assert needs, f"{page.name} has a command that is not run: {program}"
     plt.close("all")

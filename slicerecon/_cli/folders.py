@@ -2,15 +2,17 @@
 
 import json
 import time
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from .._console import Console
+from .._errors import SliceReconError
 from .._listener import WARNING
 from .._settings import ClusterSettings, ExportSettings
 from .._store import folders
-from .._store.places import as_place, shown
+from .._store.places import as_place, children, shown
 from .._store.series import step_places
 from .._store.standing import Standing, overall_state, read_standing, read_standings, tally
 from .._text import counted, duration_text, printable
@@ -85,7 +87,14 @@ def run_export(
     from .._clusters.cluster import Cluster
     from .._jobs.exporting import export_many
 
-    results = {folders.name_of(store): store for store in folders.outputs_in(as_place(place))}
+    stores = [s for s in folders.outputs_in(as_place(place)) if "sinogram" not in children(s)]
+    names = Counter(map(folders.name_of, stores))
+    results = {
+        name if names[name := folders.name_of(store)] == 1 else store.rpartition("/")[2]: store
+        for store in stores
+    }
+    if not results:
+        raise SliceReconError(f"{place} holds scans, not results; `slicerecon submit` makes those")
     with Console() as console, Cluster(workers, None, console) as cluster:
         grey, places, failures = export_many(results, output, overwrite, settings, cluster, console)
     complain(*(f"Error: {failure}" for failure in failures))

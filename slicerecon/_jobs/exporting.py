@@ -18,7 +18,7 @@ from .._clusters.watchdog import TASK_PREFIX
 from .._clusters.workers import wait_for_a_worker
 from .._errors import JobError, SliceReconError, describe
 from .._formats.stack import reading
-from .._listener import Listener, Named
+from .._listener import WARNING, Listener, Named
 from .._recipe.fingerprints import digest
 from .._settings import ClusterSettings, ExportSettings
 from .._solvers.problem import Status
@@ -113,6 +113,9 @@ def export_many(
         failures.append(f"{name}: {error}")
 
     for name, given in results.items():
+        if isinstance(given, str) and (why := _why_never_begun(given)):
+            listener.note(f"{WARNING}: {name} has no result: {why}")
+            continue
         try:
             result, place = _finished(given), f"{folder}/{_as_file_name(name)}{ending.rstrip('/')}"
             identity, note = _identity(result, settings), folders.read_note(place)

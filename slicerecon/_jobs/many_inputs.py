@@ -1,12 +1,12 @@
 """Which of a command's inputs are scans, and where the output of each goes."""
 
+import contextlib
 import glob
 import os
 import re
 import shlex
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from .._formats.registry import DICOM, format_of, run_format
 from .._listener import Listener
 from .._names import local_path
 from .._store import folders, metadata, places
+from .._store.lease import Claim
 from .._store.places import accessing, as_place, shown
 from .._text import Attributes, listed
 from .._urls import is_url
@@ -51,7 +52,7 @@ def _matches(name: str | os.PathLike[str]) -> list[str]:
 
 
 def _is_an_image(name: str) -> bool:
-    with suppress(SliceReconError):
+    with contextlib.suppress(SliceReconError):
         path = local_path(name)
         return os.path.isfile(path) and bool(run_format(path) or format_of(path) is DICOM)
     return False
@@ -67,10 +68,13 @@ def make_requests(
 ) -> list[Request]:
     """With no `output`, each result goes beside its input."""
     folder = None if output is None else as_place(output)
-    if folder:
-        _refuse_as_a_folder(folder)
     scans = _only_scans(inputs, folder, options, listener)
     _refuse_frames(scans)
+    if folder:
+        # Bad flags are refused before anything is moved.
+        make_request(scans[0], f"{folder}/result.zarr", overwrite, options, command)
+        _make_way_for_others(folder, scans, listener)
+        _refuse_as_a_folder(folder)
     groups = defaultdict(list)
     for scan in scans:
         groups[folder or as_place(default_output(scan)).rpartition("/")[0]].append(scan)
@@ -94,14 +98,33 @@ def _whereabouts(scan: str, folder: str) -> Attributes:
     return {"input": place, "from_here": os.path.relpath(place, folder) if is_local else place}
 
 
+def _make_way_for_others(folder: str, scans: Sequence[str], listener: Listener) -> None:
+    """While a shell's `*` matched one scan alone, `-o FOLDER` named that one's result."""
+    if is_url(folder) or folder.endswith(".zarr") or f"{os.getcwd()}/".startswith(f"{folder}/"):
+        return
+    with accessing(folder, "write"):
+        stored = places.read_attributes(folder) or {}
+        if (scan := stored.get("input")) not in scans or "compared_method" in stored:
+            return
+        name = f"{next(_stems(scan, 1))}.recon.zarr"
+        # In plain sight, should the command be killed just now.
+        if os.path.lexists(aside := f"{folder}.{name}"):
+            return
+        with contextlib.closing(Claim(folder, listener).lock):
+            os.rename(folder, aside)
+            os.mkdir(folder)
+            os.rename(aside, f"{folder}/{name}")
+    folders.write_note(f"{folder}/{name}", _whereabouts(scan, folder))
+    listener.note(f"Moved: the result of {scan}, to {shown(folder)}/{name}")
+
+
 def _refuse_as_a_folder(folder: str) -> None:
     with accessing(folder):
         is_a_store = metadata.is_ours(folder) or places.read_attributes(folder) is not None
     if is_a_store or os.path.isfile(folder):
         kind = "store" if is_a_store else "file"
         raise SliceReconError(
-            f"many inputs go to a folder, but {shown(folder)} is a {kind}; choose another with -o. "
-            "A result that is moved there as NAME.recon.zarr is kept"
+            f"many inputs go to a folder, but {shown(folder)} is a {kind}; choose another with -o"
         )
 
 

@@ -1,5 +1,6 @@
 """One page for a folder of results, or the steps of a series: three cuts of each."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from .._formats.stack import reading
 from .._listener import Listener
 from .._solvers.problem import Status
 from .._store import arrays
+from .._store.chunks import Chunks
 from .._store.comparisons import members
 from .._store.new_files import writing
 from .._store.places import children, read_attributes, shown
@@ -79,17 +81,17 @@ def _pictures(
         return None
     try:
         with reading(store):
-            images = arrays.open_array(store, "reconstruction")
+            images = Chunks(f"{store}/reconstruction")
             labels, statuses = (arrays.open_array(store, n)[:] for n in ("slice", "status"))
     except SliceReconError:
         return None
     solved = np.flatnonzero(~np.isin(statuses, (Status.PENDING, Status.FAILED)))
-    most = int(np.clip(_READ_BYTES * len(labels) // images.nbytes, 3, _MOST_SLICES))
+    most = int(np.clip(_READ_BYTES // (4 * math.prod(images.shape[1:])), 3, _MOST_SLICES))
     rows = solved[np.unique(np.linspace(0, len(solved) - 1, min(most, len(solved))).astype(int))]
     lines, middle = {}, None
     for row in sorted(rows.tolist(), key=lambda row: abs(2 * row - len(labels))):
         try:
-            image = images[row]
+            image = images.plane(row)
         except arrays.DAMAGE:
             image = np.full(images.shape[1:], np.nan)
         lines[row] = lines_of(image)

@@ -27,11 +27,11 @@ def write_note(place: str, note: Attributes) -> None:
 
 
 def read_note(place: str) -> Attributes:
-    """A damaged note is none."""
+    """A note that is damaged, or cannot be reached, is none."""
     folder, _, name = place.rpartition("/")
-    with accessing(folder):
-        text = places.read_file(f"{folder}/{_NOTES}/{name}.json")
     try:
+        with accessing(folder):
+            text = places.read_file(f"{folder}/{_NOTES}/{name}.json")
         return dict(json.loads(text or ""))
     except (ValueError, TypeError):
         return {}

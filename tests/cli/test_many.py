@@ -59,6 +59,12 @@ def test_a_shift_goes_through_one_cluster_and_resumes(cli, clusters):
         slicerecon.open_result("out")
 
 
+def test_the_result_of_a_shifts_first_scan_joins_the_others(cli):
+    cli("submit", write_scan("a.h5"), "-o", "out", *FBP)
+    said = cli("submit", "a.h5", write_scan("b.h5"), "-o", "out", *FBP).err
+    assert "to out/a.recon.zarr" in said and "a: 2 of 2 slices are done already" in said
+
+
 def names(*inputs, output="out", **options):
     requests = make_requests(inputs, output, False, options, "submit", Listener())
     for request in requests:
