@@ -104,7 +104,7 @@ def _make_way_for_others(folder: str, scans: Sequence[str], listener: Listener) 
         return
     with accessing(folder, "write"):
         stored = places.read_attributes(folder) or {}
-        if (scan := stored.get("input")) not in scans or "compared_method" in stored:
+        if (scan := str(stored.get("input"))) not in scans or "compared_method" in stored:
             return
         name = f"{next(_stems(scan, 1))}.recon.zarr"
         # In plain sight, should the command be killed just now.

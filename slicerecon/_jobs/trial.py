@@ -30,6 +30,7 @@ from .reading import read_slices
 from .reconstruction import Reconstruction
 from .request import Request
 from .scan_input import gatherer, open_input
+from .series_input import find_series
 
 # The very first and last slices seldom hold anything.
 _HEIGHTS = {"Middle": 0.5, "Top": 0.1, "Bottom": 0.9}
@@ -75,7 +76,9 @@ class _OutOfTime(BaseException):
 def try_job(request: Request, listener: Listener) -> Trial:
     plan = partial(Reconstruction.of, request, device=choose_device("cpu"))
     with Cluster(ClusterSettings(workers=request.cluster.workers), None, listener) as cluster:
-        given = open_input(request, None, cluster, listener, lambda draft: plan(draft).local_plan())
+        series = find_series(request, listener)
+        opened = partial(series.open_step, series.steps // 2, None) if series else open_input
+        given = opened(request, None, cluster, listener, lambda draft: plan(draft).local_plan())
         job, gather = plan(given), gatherer(given.origin, given.found.frames.data, cluster)
         with given.stamp.unchanged():
             shown, seconds = _read(job, gather, cuts := QuickCuts(job))
