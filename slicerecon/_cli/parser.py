@@ -54,6 +54,7 @@ _GEOMETRY = (
     "roll",
     "middle_row",
     "shifts",
+    "offset",
 )
 _EXPORT_WORKERS = (
     "workers",

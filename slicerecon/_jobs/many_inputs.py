@@ -38,7 +38,8 @@ def inputs_of_many(given: object, output: str | os.PathLike[str] | None) -> list
     if not isinstance(given, str | os.PathLike):
         return None
     scans = _matches(given)
-    is_a_folder = output is not None and bool(folders.outputs_in(as_place(output)))
+    others = [] if output is None else folders.outputs_in(as_place(output))
+    is_a_folder = any(other.endswith(".recon.zarr") or folders.read_note(other) for other in others)
     return scans if len(scans) > 1 or is_a_folder else None
 
 

@@ -166,7 +166,7 @@ def default_output(given: str | os.PathLike[str]) -> str:
     text = os.fspath(given).rstrip("/")
     if is_url(text):
         return f"{text.removesuffix('.zarr')}.recon.zarr"
-    path = local_path(text).absolute()
+    path = local_path(text or "/").absolute()
     if not os.path.exists(path) and re.search(r"[*?\[]", text):
         path = path.parent
     path = path.resolve() if path.name in ("", "..") else path

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._clusters.cluster import Cluster
+from .._corrections.chain import in_order
+from .._corrections.hardening import Hardening
 from .._corrections.roll import Roll
 from .._errors import SliceReconError
 from .._formats.opening import ZARR_FILES, open_source
@@ -78,7 +80,7 @@ class Series:
         check_sizes: Callable[[ScanInput], object],
     ) -> ScanInput:
         """As `open_input` does for a whole input. With nothing `shared`, it decides that too."""
-        journal = _SharedCenter(listener, shared, request.reading.center)
+        journal = _StepJournal(listener, shared, request.reading.center)
         for decision in self.decisions:
             journal.record(*decision)
         with self.stamp.unchanged():
@@ -104,19 +106,20 @@ class Series:
                         replace(c, tuning="volume") if c.tuning == "auto" else c for c in choices
                     ]
                     shared = Shared(tuned(recipe, found.frames, even, False, gather), step)
-        tuning, couplings = shared.recipe.tuning, shared.recipe.couplings
-        recipe = replace(recipe, tuning=tuning, couplings=couplings, is_one_volume=True)
-        return replace(given, recipe=recipe)
+        return replace(given, recipe=_with_shared(recipe, shared.recipe))
 
 
-class _SharedCenter(Journal):
-    """Says where a step's centre came from, which is given to it as if by a flag."""
+class _StepJournal(Journal):
+    """A step is given what is shared as if by flags. This says where it really came from."""
 
     def __init__(self, listener: Listener, shared: Shared | None, told: object) -> None:
         super().__init__(listener)
+        self._is_a_follower = shared is not None
         self._shared = shared if told in (None, "auto") else None
 
     def record(self, topic: str, text: str) -> None:
+        if topic == "Hardening" and self._is_a_follower:
+            return
         if topic == "Center" and self._shared:
             text = text.replace("from --center", f"as in step {self._shared.step}")
             for warning in self._shared.recipe.warnings:
@@ -129,7 +132,23 @@ def _as_shared(settings: ReadingSettings, shared: Shared | None) -> ReadingSetti
         return settings
     steps = shared.recipe.measurement.steps
     roll = sum(step.degrees for step in steps if isinstance(step, Roll)) or None
-    return replace(settings, center=shared.recipe.input_centers, roll=roll)
+    hardening = settings.hardening and 0.0
+    return replace(settings, center=shared.recipe.input_centers, roll=roll, hardening=hardening)
+
+
+def _with_shared(recipe: Recipe, shared: Recipe) -> Recipe:
+    """With the tuning, and the curve of beam hardening, on which the grey values depend."""
+    own = [step for step in recipe.measurement.steps if not isinstance(step, Hardening)]
+    curve = [step for step in shared.measurement.steps if isinstance(step, Hardening)]
+    said = [line for line in shared.decisions if line.topic == "Hardening"]
+    return replace(
+        recipe,
+        measurement=replace(recipe.measurement, steps=in_order([*own, *curve])),
+        decisions=tuple(dict.fromkeys([*recipe.decisions, *said])),
+        tuning=shared.tuning,
+        couplings=shared.couplings,
+        is_one_volume=True,
+    )
 
 
 def find_series(request: Request, listener: Listener) -> Series | None:

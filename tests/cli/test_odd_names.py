@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import slicerecon
-from slicerecon._cli.commands import _how_to_follow
+from slicerecon._cli.printing import how_to_follow
 from slicerecon._store.places import as_place, shown
 from tests.helpers import images, sinograms
 
@@ -36,7 +36,7 @@ def test_every_command_takes_an_odd_name(cli, stem):
     cli("submit", *given, "--method", "fbp", "--plan", f"{stem}.toml")
     for ending in (".tif", ".nc", "/"):
         cli("export", result, f"{stem}{ending}")
-    follow = _how_to_follow(shown(as_place(result))).partition(": ")[2]
+    follow = how_to_follow(shown(as_place(result))).partition(": ")[2]
     assert "Complete" in cli(*as_a_shell_reads(follow)).out
 
     cli("report", result)

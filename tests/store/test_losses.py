@@ -9,12 +9,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
-from zarr.storage import LocalStore
 
 import slicerecon
 from slicerecon._clusters.local import LOOPBACK
 from slicerecon._listener import Listener
-from slicerecon._store import lease, places
+from slicerecon._store import lease, places, uncached
 from slicerecon._store.destination import Destination
 from tests.helpers import images
 
@@ -139,15 +138,15 @@ def test_a_users_files_outlast_overwriting(scan, cli):
 @pytest.mark.parametrize(("failures", "status"), [(1, 0), (99, 1)])
 def test_an_error_of_the_file_system_is_no_damage(scan, cli, monkeypatch, failures, status):
     cli("submit", scan, "-o", "r.zarr")
-    before, get, left = contents("r.zarr"), LocalStore.get, [failures]
+    before, read, left = contents("r.zarr"), uncached.read, [failures]
 
-    async def flaky(store, key, *arguments, **options):
-        if store.root.name == "iterations" and key.startswith("c/") and left[0]:
+    def flaky(path):
+        if "/iterations/c/" in path and left[0]:
             left[0] -= 1
             raise OSError(errno.EIO, "Input/output error")
-        return await get(store, key, *arguments, **options)
+        return read(path)
 
-    monkeypatch.setattr(LocalStore, "get", flaky)
+    monkeypatch.setattr(uncached, "read", flaky)
     said = cli("submit", scan, "-o", "r.zarr", status=status).err
     assert left[0] < failures and ("nothing was changed" in said) == bool(status)
     assert contents("r.zarr") == before

@@ -161,7 +161,9 @@ for name in sys.argv[1:]:
     assert main(["export", "r.zarr", name]) == 0
     size = os.path.getsize(name)
     os.remove(name)
-    for limit in (size // 50, size // 2, size - 1)[name != "a.nc" :]:
+    # The order of HDF5's writes, and with it the size, varies by some hundred bytes.
+    nearly = size - (2000 if name == "a.nc" else 1)
+    for limit in (size // 50, size // 2, nearly)[name != "a.nc" :]:
         resource.setrlimit(resource.RLIMIT_FSIZE, (limit, resource.RLIM_INFINITY))
         assert main(["export", "r.zarr", name]) == 2
     resource.setrlimit(resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
