@@ -295,11 +295,8 @@ class _OfJob(Listener):
             key = line = line.replace(": ", f": step {self._step}: ", 1)
         elif self._scan.series:
             key = topic if topic in ("Center", "Axes") else re.sub(r"[-+\d.e]+", "", line)
-        is_held_back = self._scan.series and topic in (
-            WARNING,
-            "Step",
-            *["Resuming"] * is_of_a_step,
-        )
+        held_back = (WARNING, "Step", "Resuming" if is_of_a_step else "Left out")
+        is_held_back = self._scan.series and topic in held_back
         if key not in self._scan.said and not is_held_back:
             self._scan.said.add(key)
             self._listener.note(line)
