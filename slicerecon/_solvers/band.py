@@ -37,13 +37,14 @@ class Band:
         rows, columns = geometry.shape
         # What lies near a fan's source casts a larger shadow, of lower frequencies.
         nearest = max(1 - convergence(geometry) * field_radius(geometry), 0.1)
-        share = max(2 * frequency * max(bins_per_pixel(geometry) / nearest, 1), _NARROWEST)
+        shadow = round(bins_per_pixel(geometry), 6)
+        share = max(2 * frequency * shadow / nearest, _NARROWEST)
         pixels = _fast_length(max(share * rows, _FEWEST_PIXELS))
         if rows != columns or pixels > _WIDEST * rows:
             return None
-        bins = _fast_length(pixels / rows * geometry.bins)
-        if bins >= geometry.bins:
-            return None
+        # Both grids end at one frequency. Finer bins would see copies of the coarse image's
+        # spectrum, and finer pixels would fold into the coarse bins. The full pair does neither.
+        bins = min(_fast_length(pixels / rows * geometry.bins / shadow), geometry.bins)
         coarse = replace(
             geometry,
             bins=bins,

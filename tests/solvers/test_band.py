@@ -55,6 +55,25 @@ def test_the_coarse_pair_is_the_full_one_within_the_band(geometry):
         assert relative(band.pair(operator, [image])[0], expected) < 5e-3
 
 
+@pytest.mark.parametrize("pixel_size", [0.5, 2])
+def test_a_band_serves_pixels_of_another_size_than_the_bins(bands, pixel_size):
+    size = 128 if pixel_size > 1 else 200
+    geometry = ParallelGeometry(
+        angles_rad=half_turn(90),
+        bins=int(size * pixel_size),
+        pixel_size=pixel_size,
+        shape=(size, size),
+    )
+    band = Band.up_to(0.2 / max(pixel_size, 1), geometry, HOST)
+    rough = np.random.default_rng(0).standard_normal(band.coarse.shape, "f").ravel()
+    (full,) = fourier_pair(geometry)(Operator.FORWARD, [band.widened(rough)])
+    expected = band.of_sinogram(full.reshape(geometry.views, -1))
+    assert relative(band.pair(Operator.FORWARD, [rough])[0], expected) < 0.15
+    narrow, bands.allowed = by_fourier(geometry, 0.2, **HUBER), False
+    whole = by_fourier(geometry, 0.2, **HUBER)
+    assert bands[0] and narrow.regularization == pytest.approx(whole.regularization, rel=0.04)
+
+
 @pytest.mark.parametrize(
     ("geometry", "options"),
     [*((PARALLEL, {"method": method}) for method in METHODS), (FAN, {}), (PARALLEL, HUBER)],

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._geometry import bins_per_pixel
 from ..._projectors.arrays import Arrays
 from ..._projectors.cuda_arrays import CudaArrays
 from ..._projectors.pair import Operator, Steps, Vector
+from ..band import Band
 from .cuda import CudaCosineFilter
 
 
@@ -45,7 +47,9 @@ class Response:
         return apply
 
 
-def measure_response(arrays: Arrays, shape: tuple[int, ...], share: float = 1) -> Steps[Response]:
+def measure_response(arrays: Arrays, shape: tuple[int, ...], band: Band | None) -> Steps[Response]:
+    """Measures the point spread function of B A, on the band's grid if there is a band."""
+    shape, share = (band.coarse.shape, band.pixel_share) if band else (shape, 1)
     xp, middle = arrays.xp, tuple(length // 2 for length in shape)
     point = xp.zeros(shape, dtype=arrays.dtype)
     point[middle] = 1
@@ -62,11 +66,24 @@ def measure_response(arrays: Arrays, shape: tuple[int, ...], share: float = 1) -
     totals, squares = (arrays.to_host(xp.bincount(ring, part)) for part in (gain, gain**2))
     found = np.flatnonzero(totals)
     diagonal = abs(float(blur[middle])) or math.sqrt(float(xp.square(blur).sum()))
-    # The diagonal is the mean gain. That falls as the pair's blur, sinc^4, over the frequency.
-    blurs = [np.mean(np.sinc(np.linspace(0, 0.5 * part, 64)) ** 4) for part in (1, share)]
-    diagonal *= share * float(blurs[0] / blurs[1])
+    diagonal *= _full_over_coarse_diagonal(band) if band else 1
     frequencies = share * found / max(rings, 1)
     return Response(arrays, shape, diagonal, frequencies, squares[found] / totals[found], share)
+
+
+def _full_over_coarse_diagonal(band: Band) -> float:
+    """The diagonal is the mean gain, and the gain falls as the blurs of A and B over the frequency.
+
+    The full pair reaches the Nyquist frequency of its pixels or, if they are finer, of its bins.
+    """
+    shadow = bins_per_pixel(band.fine)
+
+    def mean_blur(reach: float) -> float:
+        frequencies = np.linspace(0, 0.5 * reach, 64)
+        return float(np.mean((np.sinc(frequencies) * np.sinc(frequencies / shadow)) ** 2))
+
+    reach = max(shadow, 1)
+    return band.pixel_share * reach * mean_blur(reach) / mean_blur(band.pixel_share)
 
 
 def _radius(arrays: Arrays, axes: list[np.ndarray]) -> Vector:

@@ -33,10 +33,7 @@ _NO_SIGNAL_FREQUENCY = 0.06
 
 
 def split(slice_: Slice, monitors: Sequence[Monitor], watch: Stopwatch) -> Steps[None]:
-    shape = slice_.band.coarse.shape if slice_.band else slice_.problem.shape
-    response = yield from measure_response(
-        slice_.arrays, shape, slice_.band.pixel_share if slice_.band else 1
-    )
+    response = yield from measure_response(slice_.arrays, slice_.problem.shape, slice_.band)
     bounds = bounds_of(slice_, monitors[0].algorithm)
     yield from watch.charge(monitors)
     for monitor in monitors:
