@@ -48,6 +48,12 @@ class UserFunction:
     def renamed(self, name: str) -> "UserFunction":
         return UserFunction(self.setting, self._function, name)
 
+    def refresh(self) -> None:
+        """Forgets the fingerprint and the pickle, since the globals may have changed."""
+        if not isinstance(self._function, bytes):
+            vars(self).pop("fingerprint", None)
+            vars(self).pop("pickled", None)
+
     @functools.cached_property
     def fingerprint(self) -> str:
         """A hash of its code and of the values that it uses, which a new Python gives again."""
@@ -151,10 +157,12 @@ def _members(value: Any) -> list[Any]:
     if isinstance(value, types.FunctionType):
         used = {n: value.__globals__[n] for n in _names(value.__code__) if n in value.__globals__}
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
-        return [value.__code__, value.__defaults__, value.__kwdefaults__, cells, used]
+        defaults = [value.__defaults__, value.__kwdefaults__]
+        borrowed = _of_own_modules([*used.values(), *cells], _attributes(value.__code__))
+        return [value.__code__, defaults, cells, used, vars(value), borrowed]
     if isinstance(value, type):
         own = vars(value).items()
-        return [value.__bases__, {n: v for n, v in own if callable(v) or not n.startswith("_")}]
+        return [value.__bases__, {n: v for n, v in own if callable(v) or not n.startswith("__")}]
     if hasattr(type(value), "tocoo"):
         # A sparse matrix notes in itself whether it is sorted, once it has been used.
         entries = value.tocsr().sorted_indices()
@@ -179,9 +187,33 @@ def _is_of_a_library(value: Any) -> bool:
     module = sys.modules.get(getattr(value, "__module__", None) or "")
     if module is None or getattr(module, getattr(value, "__qualname__", ""), None) is not value:
         return False
+    return _is_installed(module)
+
+
+def _is_installed(module: types.ModuleType) -> bool:
     place, package = getattr(module, "__file__", None), module.__name__.partition(".")[0]
     is_installed = package in (*sys.stdlib_module_names, __package__)
     return package != "__main__" and (is_installed or str(place).startswith(_LIBRARIES))
+
+
+def _of_own_modules(values: list[Any], attributes: list[str]) -> dict[str, Any]:
+    """What code with these attribute names may take from the user's modules among `values`."""
+    found: dict[str, Any] = {}
+    waiting = list(values)
+    while waiting:
+        module = waiting.pop()
+        if isinstance(module, types.ModuleType) and not _is_installed(module):
+            members = vars(module)
+            named = {f"{module.__name__}.{n}": members[n] for n in attributes if n in members}
+            waiting += [member for name, member in named.items() if name not in found]
+            found |= named
+    return found
+
+
+def _attributes(code: types.CodeType) -> list[str]:
+    inner = (_attributes(part) for part in code.co_consts if isinstance(part, types.CodeType))
+    names = [*code.co_names, *(name for names in inner for name in names)]
+    return [name for name in names if not name.startswith("__")]
 
 
 def _names(code: types.CodeType) -> list[str]:

@@ -15,10 +15,13 @@ from .reconstruction import Reconstruction
 
 def check_own_parts(job: Reconstruction, cluster: Cluster | None) -> None:
     """Refuses a function that cannot be sent, and a pair that does not fit."""
+    # Settings that served an earlier job hold the functions' globals as they were then.
+    used = {id(one): one for output in job.outputs() for one in _functions(job, output)}
+    for function in used.values():
+        function.refresh()
+        _ = function.pickled
     kinds: dict[object, Algorithm] = {}
     for output in job.outputs():
-        for function in _functions(job, output):
-            _ = function.pickled
         kinds |= {(a.pair, a.method, a.back): a for _, a in output.algorithms if a.pair}
     geometry = replace(job.geometry, center=job.recipe.centers[0])
     check = partial(_check_pairs, list(kinds.values()), geometry)

@@ -52,9 +52,14 @@ class NoTransposeError(SliceReconError):
     """An operator has no `rmatvec`."""
 
 
-@lru_cache(maxsize=2)
 def own_pair(make: UserFunction, geometry: Geometry) -> Operators:
     """What the function makes of the geometry. A worker keeps the latest for its next slices."""
+    return _made(make, make.fingerprint, geometry)
+
+
+@lru_cache(maxsize=2)
+def _made(make: UserFunction, _fingerprint: str, geometry: Geometry) -> Operators:
+    """The fingerprint is in the key, since one function makes other pairs from other globals."""
     made = make(geometry)
     if not isinstance(made, tuple | list) or len(made) != 2:
         raise SliceReconError(f"{make.title} gave a {type(made).__name__}, but must give (A, B)")

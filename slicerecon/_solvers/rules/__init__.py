@@ -4,13 +4,13 @@ The rule NAME is the file NAME.py, with `choose_lambda` for `--param` or `should
 """
 
 import importlib
-import math
 from collections.abc import Callable
 
 import numpy as np
 
 from ..._errors import SliceReconError
 from ..._functions import UserFunction
+from ..._settings.kinds import LARGEST
 from ..problem import Status
 from .step import Step
 
@@ -37,8 +37,10 @@ def stopping_rule(stop: str | UserFunction) -> StoppingRule:
 
 def _checked_lambda(rule: UserFunction, given: object) -> float:
     found = np.asarray(given)
-    if found.size != 1 or found.dtype.kind not in "uif" or not 0 <= found.item() < math.inf:
-        raise SliceReconError(f"{rule.title} gave {given!r:.60}, but lambda is a number from 0 up")
+    if found.size != 1 or found.dtype.kind not in "uif" or not 0 <= found.item() <= LARGEST:
+        raise SliceReconError(
+            f"{rule.title} gave {given!r:.60}, but lambda is a number from 0 up to {LARGEST:g}"
+        )
     return float(found.item())
 
 
