@@ -15,7 +15,7 @@ def test_settings_that_are_used_again_take_the_present_globals(scan):
     limit = [2]
     settings = SolverSettings(stop=lambda step: step.number == limit[0])
     for limit[0] in (2, 3):
-        result = slicerecon.reconstruct(scan, settings=settings, slices=2, quiet=True)
+        result = slicerecon.reconstruct(scan, f"{limit[0]}.zarr", settings=settings, slices=2)
         assert result["iterations"].values.item() == limit[0]
 
 
