@@ -18,7 +18,10 @@ _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "p
 
 
 class UserFunction:
-    """Calls the function, and words whatever it raises. Equal if the functions do the same."""
+    """A user's function as a setting. Whatever it raises becomes an error that names it.
+
+    Two are equal if they have one name and one fingerprint.
+    """
 
     def __init__(self, setting: str, function: Callable[..., Any] | bytes, name: str = "") -> None:
         """`function` is pickled where it comes from another process."""
@@ -33,7 +36,7 @@ class UserFunction:
 
     @contextlib.contextmanager
     def blamed(self) -> Iterator[None]:
-        """Any error in here is this function's."""
+        """Reports any error in the block as this function's."""
         try:
             yield
         except MemoryError:
@@ -116,7 +119,7 @@ def _name_of(function: object) -> str:
 
 
 def _parts(value: Any, seen: dict[int, tuple[int, object]]) -> Iterator[Any]:
-    """What tells a value from others. File names, line numbers and addresses are left out."""
+    """Yields the bytes that tell a value from others, less file names, lines and addresses."""
     if isinstance(value, str | bytes | int | float | complex | None | types.EllipsisType):
         yield f"{value!r};".encode(errors="backslashreplace")
     elif id(value) in seen:
@@ -138,6 +141,7 @@ def _parts(value: Any, seen: dict[int, tuple[int, object]]) -> Iterator[Any]:
 
 
 def _members(value: Any) -> list[Any]:
+    """Returns the values within a value: a function's code and globals, a list's items."""
     if isinstance(value, list | tuple):
         return list(value)
     if isinstance(value, set | frozenset):
@@ -217,6 +221,7 @@ def _attributes(code: types.CodeType) -> list[str]:
 
 
 def _names(code: types.CodeType) -> list[str]:
+    """Lists the globals that the code loads."""
     inner = (_names(part) for part in code.co_consts if isinstance(part, types.CodeType))
     # The names of attributes are left out, since a global may have one by chance.
     loads = (one for one in dis.get_instructions(code) if one.opname in _LOADS)

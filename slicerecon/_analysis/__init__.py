@@ -1,1 +1,1 @@
-"""Comparisons, plots and reports."""
+"""What results say: their diagnostics, outliers, ranking and summary."""

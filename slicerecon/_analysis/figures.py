@@ -27,7 +27,7 @@ def run_label(cell: Cell, axes: Mapping[str, Sequence[Any]]) -> str:
 
 
 def read_figures(place: str) -> dict[str, Figures]:
-    """By each run's label."""
+    """Reads the per-slice diagnostics of a result or a comparison, by each run's label."""
     attributes = read_attributes(place) or {}
     if "compared_method" not in attributes:
         name = "as planned" if "plan" in attributes else check_result(place)["method"]

@@ -8,6 +8,7 @@ import numpy as np
 from .._solvers.problem import Status
 from .figures import Figures
 
+# A slice is compared with the median of so many on each side, which one more outlier cannot move.
 _NEIGHBOURS = 3
 # Figure: how it is worded, and the factor by which it must differ from both sides.
 _WATCHED = {
@@ -20,13 +21,15 @@ _WATCHED = {
 
 
 class Finding(NamedTuple):
+    """Slices that deserve a look, with the reason or the advice."""
+
     kind: str
     slices: list[int]
     text: str
 
 
 def find(figures: Figures) -> list[Finding]:
-    """Failures first."""
+    """Lists the failed slices, then those at the step limit, then the outliers."""
     labels, status = figures["slice"], figures["status"]
     failures = defaultdict(list)
     for row in np.flatnonzero(status == Status.FAILED):
@@ -55,7 +58,7 @@ def find(figures: Figures) -> list[Finding]:
 
 
 def _stand_out(logs: np.ndarray, least: float, both_ways: bool) -> np.ndarray:
-    """Values far above those on both sides of them. A trend or a step is no outlier."""
+    """Marks values far above those on both sides of them. A trend or a step is no outlier."""
     rows = np.flatnonzero(np.isfinite(logs))
     result, values = np.zeros(len(logs), bool), logs[rows]
     if len(rows) < 4:

@@ -13,12 +13,15 @@ _CONTROL = "FBP-AUTO"
 
 
 class Ranking(NamedTuple):
+    """The outcome of a comparison, as a sentence and a table."""
+
     headline: str
     # With a header, and the best run first. It is empty where nothing can be ranked.
     table: list[list[str]]
 
 
 def rank(runs: dict[str, Figures]) -> Ranking:
+    """Ranks runs by the median of their error over the least error of each slice."""
     name = next((n for n in _ERRORS if all(n in figures for figures in runs.values())), None)
     if name is None:
         return Ranking(

@@ -15,6 +15,8 @@ Results = xr.Dataset | Solution | Mapping[str, xr.Dataset | Solution]
 
 
 class Run(NamedTuple):
+    """One choice of settings in a comparison, with its results over the slices."""
+
     label: str
     data: xr.Dataset
     method: str
@@ -23,7 +25,7 @@ class Run(NamedTuple):
 
 
 def runs_of(results: Results) -> list[Run]:
-    """A mapping's results go by its keys."""
+    """Lists the runs of a result, a comparison or a mapping, whose keys become their labels."""
     if isinstance(results, Solution):
         results = as_result(results)
     if not isinstance(results, Mapping):

@@ -11,6 +11,7 @@ from .figures import Figures, read_figures
 from .findings import find
 from .ranking import rank
 
+# More would push the summary off a terminal's screen.
 _MOST_FINDINGS = 8
 _TITLES = {
     "Steps": "iterations",
@@ -22,6 +23,7 @@ _TITLES = {
 
 
 def outcomes(figures: Figures) -> str:
+    """Counts the slices of each status, as a line of text."""
     counts = Counter(figures["status"].tolist())
     return ", ".join(f"{count:,} {Status(code)}" for code, count in counts.most_common())
 
@@ -55,6 +57,7 @@ def overview(runs: dict[str, Figures]) -> list[list[str]]:
 
 
 def ranking_lines(runs: dict[str, Figures]) -> list[str]:
+    """Returns the ranking of a comparison, as lines to print."""
     headline, table = rank(runs)
     return [headline, *_aligned(table)]
 
@@ -65,6 +68,7 @@ def _aligned(table: list[list[str]]) -> list[str]:
 
 
 def summary(place: str) -> list[str]:
+    """Returns the lines that close a job: its figures, notes and findings."""
     runs = read_figures(place)
     if len(runs) == 1:
         (figures,) = runs.values()
@@ -85,5 +89,6 @@ def summary(place: str) -> list[str]:
         where = f"slice{'s' * (len(slices) > 1)} {spans_text(slices)}"
         lines.append(f"{kind}: {where}{f' of {label}' * (len(runs) > 1)}: {text}")
     if len(found) > _MOST_FINDINGS:
-        lines.append(f"{len(found) - _MOST_FINDINGS} more findings are in `slicerecon report`")
+        more = counted(len(found) - _MOST_FINDINGS, "more finding")
+        lines.append(f"`slicerecon report` shows {more}")
     return lines

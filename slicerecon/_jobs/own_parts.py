@@ -38,7 +38,7 @@ def _check_pairs(algorithms: list[Algorithm], geometry: Geometry, _: slice) -> N
 
 
 def functions_text(job: Reconstruction, output: Output) -> str | None:
-    """Each function's setting, name and fingerprint, by which a resumed job knows it again."""
+    """Lists each function's setting, name and fingerprint, which a resumed job compares."""
     lines = (f"{one.setting} {one.name} {one.fingerprint}" for one in _functions(job, output))
     return "; ".join(dict.fromkeys(lines)) or None
 

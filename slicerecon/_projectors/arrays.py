@@ -1,4 +1,4 @@
-"""What a solver needs of an array library, and NumPy's answer.
+"""The vector operations that a solver needs, and their implementation on the host.
 
 What a solver does at every step is a coroutine. The host does it at once. A GPU yields it instead,
 so that one launch serves all the slices of a batch.
@@ -17,7 +17,10 @@ from .pair import Steps, Vector
 
 
 class Sum(NamedTuple):
-    """`total = weights @ rows`, or `+=` if it `adds`. An entry of `rows` is a row or a block."""
+    """An order for `total = weights @ rows`, or for `+=` if it `adds`.
+
+    An entry of `rows` is a row or a block of them.
+    """
 
     total: Vector
     weights: Sequence[float] | np.ndarray
@@ -49,7 +52,7 @@ class Arrays:
         """Give back whatever memory is kept for later use."""
 
     def dots(self, *pairs: tuple[Vector, Vector]) -> Steps[np.ndarray]:
-        """`rows @ vector` for each pair, end to end, summed in float64, on the host."""
+        """Returns `rows @ vector` for each pair, end to end, summed in float64, on the host."""
         yield from ()
         blocks = [(_as_block(rows), vector) for rows, vector in pairs]
         products, place = np.empty(sum(len(rows) for rows, _ in blocks)), 0
@@ -58,6 +61,7 @@ class Arrays:
         return products
 
     def combine(self, *sums: Sum) -> Steps[None]:
+        """Carries out each `Sum`."""
         yield from ()
         for total, weights, blocks, adds in sums:
             factors = np.asarray(weights, self.dtype)
@@ -71,7 +75,7 @@ class Arrays:
                 place = _accumulate(total, _as_block(rows), factors, place)
 
     def together(self, function: Callable[..., Vector], *arguments: Any) -> Steps[Vector]:
-        """`function(arrays, *arguments)`, which is written for stacks of slices.
+        """Calls `function(arrays, *arguments)`, which is written for stacks of slices.
 
         Arrays get a first axis, along the stack, and floats may become columns. The function may
         overwrite an array only if its caller has no more use for it.
@@ -80,7 +84,7 @@ class Arrays:
         return function(self, *(a[None] if isinstance(a, np.ndarray) else a for a in arguments))[0]
 
     def fetch(self, vector: Vector) -> Steps[np.ndarray]:
-        """`to_host`, for the small arrays of every step."""
+        """Copies a small array to the host, with one wait for the whole batch."""
         yield from ()
         return vector
 
@@ -110,7 +114,7 @@ HOST = Arrays()
 
 
 def at_once(steps: Steps[Any]) -> Any:
-    """The result of vector work that waits for no batch."""
+    """Runs vector work to its end without waiting for a batch, and returns its result."""
     answer = None
     while True:
         try:

@@ -15,6 +15,7 @@ from .pair import Operator, Pair, Vector
 
 
 def load_astra() -> Any:
+    """Imports ASTRA, or says how to install it."""
     try:
         return importlib.import_module("astra")
     except ImportError as error:
@@ -25,7 +26,7 @@ def load_astra() -> Any:
 
 
 class AstraPair:
-    """On the CPU, ASTRA's pair is matched. On a GPU it is not, and `transposes` supplies them."""
+    """ASTRA's pair. On a GPU it is unmatched, and `transposes` supplies its transposes."""
 
     def __init__(self, geometry: Geometry, arrays: Arrays, transposes: Pair | None = None) -> None:
         self._astra = astra = load_astra()
@@ -60,7 +61,7 @@ class AstraPair:
 
 
 def astra_fbp(sinogram: np.ndarray, geometry: Geometry) -> np.ndarray:
-    """ASTRA's own on a GPU, for a centred parallel beam, from the host and back to it."""
+    """Runs ASTRA's FBP on a GPU, for a centred parallel beam, with arrays on the host."""
     astra, angles = load_astra(), np.array(geometry.angles_rad)
     views = astra.create_proj_geom("parallel", 1.0, geometry.bins, angles)
     with contextlib.ExitStack() as stack:
@@ -75,7 +76,7 @@ def astra_fbp(sinogram: np.ndarray, geometry: Geometry) -> np.ndarray:
 
 
 def _vectors(geometry: Geometry) -> np.ndarray:
-    """For each view, in pixels: the rays' direction or source, the detector's middle, a bin."""
+    """Returns ASTRA's vectors, in pixels: direction or source, detector's middle, and bin."""
     cos, sin = np.cos(geometry.angles_rad), np.sin(geometry.angles_rad)
     step = np.stack([cos, sin], axis=1) * geometry.bin_size / geometry.pixel_size
     middle = step * ((geometry.bins - 1) / 2 - geometry.center)

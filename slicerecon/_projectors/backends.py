@@ -24,6 +24,8 @@ _INTERPOLATION = 0.05
 
 @dataclass(frozen=True)
 class Backend:
+    """A device's arrays, and the kind of projector pair that runs on it."""
+
     arrays: Arrays
     projector: str
 
@@ -45,10 +47,12 @@ class Backend:
 
 
 def direct_pair(arrays: Arrays, geometry: Geometry) -> Pair:
+    """Returns Joseph's projector and the pixel-driven back projector, on this device."""
     return CudaPair(geometry, arrays) if isinstance(arrays, CudaArrays) else CpuPair(geometry)
 
 
 def choose_projector(projector: str, geometry: Geometry) -> str:
+    """Resolves `auto` to the pair that is faster for this geometry."""
     if projector != "auto":
         return projector
     return "fourier" if suits_fourier(geometry) else "native"

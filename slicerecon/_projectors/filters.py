@@ -13,7 +13,7 @@ Filter = Callable[[Vector], Steps[Vector]]
 
 
 def view_gaps(angles: Sequence[float], period: float) -> tuple[np.ndarray, np.ndarray]:
-    """The angle that each view stands for, and 1 over how often it repeats."""
+    """Returns the angle that each view stands for, and 1 over how often it repeats."""
     order, gaps = angular_gaps(angles, period)
     # A single wide gap is a missing wedge, which the views at its edges cannot stand in for.
     if len(gaps) > 2 and gaps.max() > 4 * (second := np.sort(gaps)[-2]) > 0:
@@ -33,7 +33,7 @@ def view_weights(angles: Sequence[float], period: float) -> np.ndarray:
 
 
 def ram_lak(length: int) -> np.ndarray:
-    """The ramp, from its band-limited impulse response, which keeps the image's mean right."""
+    """Returns the Ram-Lak filter, from its impulse response, which keeps the mean right."""
     distance = np.minimum(np.arange(length), length - np.arange(length))
     response = np.where(distance % 2, -1 / (np.pi * np.maximum(distance, 1)) ** 2, 0.0)
     response[0] = 0.25
@@ -48,7 +48,7 @@ def redundancy(geometry: Geometry) -> np.ndarray:
 
 
 def padded_length(bins: int) -> int:
-    """Long enough that a convolution does not wrap around."""
+    """Returns an FFT length at which a convolution of views does not wrap around."""
     return scipy.fft.next_fast_len(2 * bins, real=True)
 
 
@@ -67,12 +67,15 @@ def back_filter(arrays: Arrays, angles: Sequence[float], bins: int, cutoff: floa
 
 
 def view_filter(arrays: Arrays, bins: int, gains: Vector) -> Filter:
-    """`gains` are at the frequencies of `padded_length`, in a row for all views or for each."""
+    """Returns the filter that multiplies each view's spectrum by `gains`.
+
+    Those are at the frequencies of `padded_length`, in one row for all views or a row for each.
+    """
     return lambda sinogram: arrays.together(_convolve, sinogram, gains, bins)
 
 
 def weigher(arrays: Arrays, bins: int, weights: Vector) -> Filter:
-    """`weights` are a row or a column, or have the sinogram's shape."""
+    """Returns the filter that multiplies by `weights`: a row, a column or a whole sinogram."""
     return lambda sinogram: arrays.together(_weigh, sinogram, weights, bins)
 
 

@@ -23,11 +23,12 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
 
 
 def reordered(function: Callable[..., Any]) -> Any:
-    """A kernel whose sums may be reordered, which lets the compiler vectorise them."""
+    """Compiles a kernel whose sums may be reordered, which lets them be vectorised."""
     return kernel(function, fastmath={"reassoc", "contract"})
 
 
 def inlined(function: Callable[..., Any]) -> Any:
+    """Compiles `function` as a part of each kernel that calls it."""
     return numba.njit(forceinline=True, error_model="numpy")(function)
 
 
@@ -50,7 +51,7 @@ event.register("numba:compiler_lock", _COMPILING)
 
 
 def clock() -> float:
-    """In seconds. It stands still while kernels are compiled or loaded."""
+    """Returns a time in seconds that stands still while kernels are compiled or loaded."""
     return time.perf_counter() - _COMPILING.seconds
 
 

@@ -14,12 +14,13 @@ from .kinds import SWITCH, Kind
 
 
 def flag(name: str) -> str:
+    """Returns the command line's flag for a setting: `max_iter` gives `--max-iter`."""
     return "--" + name.replace("_", "-")
 
 
 @contextlib.contextmanager
 def speaking_python() -> Iterator[None]:
-    """Errors that leave here name keywords, not flags."""
+    """Rewords the errors that leave the block, so that they name keywords and not flags."""
     try:
         yield
     except SliceReconError as error:
@@ -52,11 +53,15 @@ def _with_keywords(text: str) -> str:
 
 
 def setting(default: Any, kind: Kind, text: str, *steps: str) -> Any:
-    """`steps` name the modules of `_corrections` that the setting governs."""
+    """Declares a setting, with its default, its kind and its help `text`.
+
+    `steps` name the modules of `_corrections` that the setting governs.
+    """
     return field(default=default, metadata={"kind": kind, "help": text, "steps": steps})
 
 
 def convert(name: str, kind: Kind, value: Any) -> Any:
+    """Returns a setting's value in its stored form, or raises an error that names its flag."""
     try:
         return kind.convert(value)
     except (TypeError, ValueError, OverflowError):
@@ -94,6 +99,7 @@ class Group:
 
 
 def refuse_unknown(given: Iterable[str], known: Iterable[str], where: str) -> None:
+    """Raises for a name that is not known, and suggests the nearest that is."""
     names = list(known)
     for name in given:
         if name not in names:

@@ -10,6 +10,7 @@ from typing import Any
 
 from .._errors import SliceReconError
 from .._functions import UserFunction
+from .._text import counted
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,8 @@ class Kind:
 def number(
     needs: str, fits: Callable[[float], bool], metavar: str = "X", kind: type = float
 ) -> Kind:
+    """Makes the kind of finite numbers that `fits` accepts. `needs` words that for errors."""
+
     def convert(value: Any) -> Any:
         found = float(value)
         if isinstance(value, bool) or not math.isfinite(found) or not fits(found):
@@ -40,6 +43,8 @@ def whole(least: int, most: int) -> Kind:
 
 
 def one_of(*words: str, otherwise: Kind | None = None) -> Kind:
+    """Makes the kind of these words, in any case, and of the values of `otherwise`."""
+
     def convert(value: Any) -> Any:
         if isinstance(value, str) and value.strip().lower() in words:
             return value.strip().lower()
@@ -53,7 +58,7 @@ def one_of(*words: str, otherwise: Kind | None = None) -> Kind:
 
 
 def or_function(setting: str, kind: Kind) -> Kind:
-    """In Python, the setting also takes a user's own function."""
+    """Extends a kind so that, in Python, the setting also takes a user's own function."""
 
     def convert(value: Any) -> Any:
         if isinstance(value, UserFunction) and value.setting == setting:
@@ -116,18 +121,20 @@ def _region(value: Any) -> str:
 
 
 def axis_names(value: Any) -> str:
+    """Converts names of axes to one lower-case string with commas."""
     names = value.split(",") if isinstance(value, str) else value
     return ",".join(str(name).strip().lower() for name in names)
 
 
 def columns(value: Any) -> float | tuple[float, ...]:
-    """One number or, from Python, one for each slice."""
+    """Converts detector columns: one number or, from Python, one for each slice."""
     column = number("", lambda x: True).convert
     is_list = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
     return tuple(map(column, value)) if is_list else float(column(value))
 
 
 def interval(value: Any) -> tuple[float, float]:
+    """Converts `LOW:HIGH`, or a pair, to two rising numbers."""
     low, high = map(float, value.split(":") if isinstance(value, str) else value)
     if not 0 < high - low < math.inf:
         raise ValueError
@@ -147,9 +154,11 @@ FRACTION = number("a fraction from 0 to 1, such as 0.05 for 5%", lambda x: 0 <= 
 
 
 def select(span: str | None, count: int, name: str = "slices", things: str = "slices") -> range:
-    """Those of `count` things that a span names. Negative ends count from the last."""
+    """Returns those of `count` things that a span names. Negative ends count from the last."""
     start, stop = (int(end) if end else None for end in (span or ":").split(":"))
     chosen = range(count)[start:stop]
+    if not chosen and count == 1:
+        raise SliceReconError(f"{name} {span} names none of the {things}; the only one is number 0")
     if not chosen:
         raise SliceReconError(
             f"{name} {span} names none of the {count} {things}, which count from 0 to {count - 1} "
@@ -167,7 +176,7 @@ def select_region(region: str | None, shape: tuple[int, int]) -> tuple[range, ra
     )
     if not rows or not columns:
         raise SliceReconError(
-            f"--region {region} holds no pixel of the image, which has {shape[0]} rows and "
-            f"{shape[1]} columns, counted from 0"
+            f"--region {region} holds no pixel of the image, which has "
+            f"{counted(shape[0], 'row')} and {counted(shape[1], 'column')}, counted from 0"
         )
     return rows, columns

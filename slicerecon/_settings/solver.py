@@ -129,7 +129,7 @@ class SolverSettings(Group):
 
 @dataclass(frozen=True, kw_only=True)
 class PythonSettings(Group):
-    """What only Python can give."""
+    """The settings that have no flag, since only Python can give them."""
 
     correction: Any = setting(
         None,
@@ -144,7 +144,7 @@ def as_pair(value: Any) -> Any:
 
 
 def process_of(method: str) -> str:
-    """`gkb` or `gmres`, of a Krylov method."""
+    """Returns the process of a Krylov method: `gkb` or `gmres`."""
     return method.partition("-")[2]
 
 

@@ -1,4 +1,4 @@
-"""Pairs made from the pair of a batch, for one slice's solve."""
+"""Adapters, which turn the projector pair of a batch into the pair that one solve needs."""
 
 from collections.abc import Callable
 
@@ -9,7 +9,7 @@ Adapter = Callable[[Operator, Vector], Steps[Vector]]
 
 
 def through(adapter: Adapter, steps: Steps[T]) -> Steps[T]:
-    """`steps`, with every projection answered by `adapter`."""
+    """Runs `steps` with every projection answered by `adapter`."""
     answer = None
     while True:
         try:
@@ -25,13 +25,13 @@ def through(adapter: Adapter, steps: Steps[T]) -> Steps[T]:
 
 
 def matched(operator: Operator, vector: Vector) -> Steps[Vector]:
-    """The pair whose back projector is the forward projector's transpose."""
+    """Adapts to the matched pair, whose back projector is the transpose of A."""
     instead = {Operator.BACK: Operator.FORWARD_T, Operator.BACK_T: Operator.FORWARD}
     return (yield instead.get(operator, operator), vector)
 
 
 def filtered(symmetric: Filter) -> Adapter:
-    """The pair with back projector `B F`, whose transpose is `F B^T` since F is symmetric."""
+    """Adapts to the back projector `B F`, whose transpose is `F B^T` since F is symmetric."""
 
     def apply(operator: Operator, vector: Vector) -> Steps[Vector]:
         if operator is Operator.BACK:
@@ -43,7 +43,7 @@ def filtered(symmetric: Filter) -> Adapter:
 
 
 def weighted(weigh: Filter) -> Adapter:
-    """The pair `R A`, `B R`, for a diagonal R."""
+    """Adapts to the pair `R A`, `B R`, for a diagonal R of weights."""
 
     def apply(operator: Operator, vector: Vector) -> Steps[Vector]:
         if operator.makes_sinogram:

@@ -16,7 +16,7 @@ _OF_ITERATIONS = ("param", "stop", "max_iter", "rns_tol", "back", "weights", "me
 
 @dataclass(frozen=True, kw_only=True)
 class Algorithm:
-    """Fields without a comment are the settings of the same names."""
+    """A solver's resolved settings. A field with no comment is the setting of its name."""
 
     method: str
     prior: str | UserFunction
@@ -68,6 +68,7 @@ class Algorithm:
 
     @property
     def back_used(self) -> str:
+        """The back projector's name, as it is printed and stored."""
         if not self.pair or self.back == "matched":
             return self.back
         return f"{self.pair}{' filtered' * (self.back == 'filtered')}"
@@ -114,7 +115,7 @@ def resolve(
     coupling: Coupling | None = None,
     pair: UserFunction | None = None,
 ) -> Algorithm:
-    """It rests on what kind of scan this is, and never on a truth or a given noise level."""
+    """Resolves every `auto` by the kind of scan, and never by a truth or a given noise level."""
     is_automatic = settings.param == settings.stop == "auto" and settings.method != FBP
     is_linear, start = not is_split(settings), settings.start
     # The filter is designed for the built-in pairs, and the start has their orientation.
@@ -173,7 +174,7 @@ def resolve(
 
 
 def unused_flags(settings: SolverSettings) -> str:
-    """A line on the flags that were given and have no effect, or nothing."""
+    """Returns a line that names the given flags that have no effect, or an empty string."""
     if settings.method == FBP:
         unused = [*_OF_ITERATIONS, *["tau", "noise_level", "tuning"] * (settings.filter != "auto")]
         why = "--method fbp"

@@ -19,7 +19,8 @@ from .._projectors.fourier.pair import fourier_pair
 from .._projectors.pair import Operator, Pair, Projection, Steps, Vector
 from .fbp import Window
 
-# Of the full grid's width. With more, the transforms take what the projections save.
+# The widest band, as a share of the full grid. With more,
+# the transforms take what the projections save.
 _WIDEST = 0.8
 # Coarser grids save nothing more, and draw the field's rim too roughly.
 _NARROWEST, _FEWEST_PIXELS = 0.25, 64
@@ -27,15 +28,18 @@ _NARROWEST, _FEWEST_PIXELS = 0.25, 64
 
 @dataclass(frozen=True)
 class Band:
+    """A coarse grid for the low frequencies, and the maps between it and the full grid."""
+
     arrays: Arrays
     fine: Geometry
     coarse: Geometry
 
     @classmethod
     def up_to(cls, frequency: float, geometry: Geometry, arrays: Arrays) -> "Band | None":
-        """With all up to `frequency`, in cycles a bin. None if that takes about the full grid."""
+        """Makes the band up to `frequency`, in cycles a bin, or None if it would save little."""
         rows, columns = geometry.shape
         # What lies near a fan's source casts a larger shadow, of lower frequencies.
+        # The floor keeps the factor finite for a source at the field's rim.
         nearest = max(1 - convergence(geometry) * field_radius(geometry), 0.1)
         shadow = round(bins_per_pixel(geometry), 6)
         share = max(2 * frequency * shadow / nearest, _NARROWEST)
@@ -64,24 +68,24 @@ class Band:
         return self.coarse.shape[0] / self.fine.shape[0]
 
     def of_sinogram(self, sinogram: Vector) -> Vector:
-        """U^T b, as (views, bins)."""
+        """Restricts a sinogram to the band: U^T b, as (views, bins)."""
         return self._resized(sinogram, self.coarse.bins, 1)
 
     def of_image(self, image: Vector) -> Vector:
-        """V^T x, flat."""
+        """Restricts an image to the band: V^T x, flat."""
         size = self.coarse.shape[0]
         # Along the rows is quicker, so that is done where the image is larger.
         narrow = self._resized(image.reshape(self.fine.shape), size, 1)
         return self._resized(narrow, size, 0).reshape(-1)
 
     def widened(self, image: Vector) -> Vector:
-        """V x, flat."""
+        """Interpolates a coarse image onto the full grid: V x, flat."""
         size = self.fine.shape[0]
         tall = self._resized(image.reshape(self.coarse.shape), size, 0)
         return self._resized(tall, size, 1).reshape(-1)
 
     def window(self, window: Window) -> Window:
-        """For FBP on the coarse grid to give V^T of what `window` gives on the full one."""
+        """Returns the window with which coarse FBP gives V^T of the full FBP with `window`."""
         # Each interpolation blurs by sinc^2. A fan beam has one more, to a parallel beam.
         share, blur = self.bin_share, 4 if isinstance(self.fine, FanGeometry) else 2
         return lambda f: (
@@ -89,7 +93,7 @@ class Band:
         )
 
     def project(self, operator: Operator, vector: Vector) -> Steps[Vector]:
-        """The adapter to the coarse pair."""
+        """Adapts a solve to the coarse pair."""
         return (yield _OnBand(self, operator), vector)
 
     @cached_property
@@ -108,7 +112,7 @@ class Band:
 
 @dataclass(frozen=True)
 class _OnBand(Projection):
-    """Equal for the slices of a batch that have one band, so that they share their launches."""
+    """A projection by a band's pair. Slices with equal bands share its launches."""
 
     band: Band
     operator: Operator
@@ -118,5 +122,5 @@ class _OnBand(Projection):
 
 
 def _fast_length(least: float) -> int:
-    """A multiple of 8 with no prime factor above 5. There are few, so slices often share one."""
+    """Rounds up to a multiple of 8 with no prime factor above 5, which slices often share."""
     return 8 * int(scipy.fft.next_fast_len(math.ceil(least / 8), real=True))

@@ -20,6 +20,7 @@ from .wiener import averaging
 
 # The neighbours on either side that go into a slice.
 HALO = 4
+# A slice with its neighbours.
 RUN = 2 * HALO + 1
 # However alike the sample's slices are, the object is taken to end once in this many.
 _ENDS = 64
@@ -29,18 +30,20 @@ _FOR_LINEAR, _FOR_EDGES = 0.85, 0.35
 
 @dataclass(frozen=True)
 class Coupling:
+    """The filter along the rotation axis that `--across-slices` applies to sinograms."""
+
     # For a slice itself and each neighbour in turn, the weight in each of the noise's bands.
     taps: tuple[tuple[float, ...], ...]
     # Whether it is meant for Huber's prior or total variation.
     keeps_edges: bool
-    # Of the slices as this filter leaves them.
+    # The volume's tuning, measured on the slices as this filter leaves them.
     tuning: Tuning | None = None
 
     @classmethod
     def of(
         cls, runs: Sequence[Sequence[np.ndarray]], geometry: Geometry, keeps_edges: bool
     ) -> Self:
-        """From runs of neighbouring sinograms, all of one length."""
+        """Fits the filter to runs of neighbouring sinograms, which are all of one length."""
         found, alone = [], cls(((1.0,) * len(band_layout(1, geometry.bins)[0]),), keeps_edges)
         if not runs or len(runs[0]) < 2:
             return alone
@@ -80,12 +83,12 @@ class Coupling:
         return np.array([np.interp(frequencies, middles, tap) for tap in self.taps], np.float32)
 
     def noise_gain(self, bins: int) -> float:
-        """What the filter makes of the norm of white noise."""
+        """Returns the factor by which the filter changes the norm of white noise."""
         squares = np.square(self._by_term(bins)).mean(axis=1)
         return float(np.sqrt(2 * squares.sum() - squares[0]))
 
     def apply(self, spectra: Sequence[np.ndarray | None]) -> np.ndarray:
-        """The middle one's sinogram, from the `spectrum` of each of a `RUN` of slices.
+        """Returns the filtered middle sinogram, from the `spectrum` of each of `RUN` slices.
 
         The slice itself stands in for a neighbour that is missing.
         """
@@ -100,6 +103,6 @@ class Coupling:
 
 
 def spectrum(sinogram: np.ndarray) -> np.ndarray | None:
-    """None of a sinogram that is not fit to be a neighbour."""
+    """Returns each view's cosine transform, or None if the sinogram is blank or not finite."""
     is_fit = np.isfinite(sinogram).all() and sinogram.any()
     return scipy.fft.dct(sinogram, norm="ortho", axis=1) if is_fit else None

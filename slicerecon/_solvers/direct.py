@@ -16,6 +16,7 @@ from .truncation import margin_for
 
 
 def direct(problem: Problem, algorithm: Algorithm, arrays: Arrays) -> Steps[Solution]:
+    """Reconstructs one slice by filtered back projection, and measures its residual."""
     data, geometry = problem.data, problem.geometry
     assert geometry is not None
     noise_norm = math.nan if problem.noise_norm is None else problem.noise_norm

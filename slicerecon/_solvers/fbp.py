@@ -42,7 +42,7 @@ def fbp(
     arrays: Arrays = HOST,
     part: tuple[range, range] | None = None,
 ) -> Vector:
-    """The image, per pixel, on the sinogram's device.
+    """Returns the filtered back projection, in attenuation per pixel, on the sinogram's device.
 
     Each view is first continued for `margin` bins, falling from its edge values to zero. The
     Fourier pair can make just the rows and columns of a `part`.
@@ -67,7 +67,7 @@ def fbp_at(
     margin: int,
     window: Window,
 ) -> np.ndarray:
-    """As `fbp`, at only some points of the image, in pixels from the axis. It needs no pair."""
+    """Evaluates `fbp` at only some points, given in pixels from the axis. It needs no pair."""
     sinogram, geometry, weights = _as_parallel(HOST, sinogram, geometry)
     filtered, geometry = _filtered(HOST, sinogram, geometry, weights, margin, window)
     scale, bins, values = bins_per_pixel(geometry), np.arange(geometry.bins), np.zeros(len(x))
@@ -84,13 +84,14 @@ def smooth_image(
     fourier: bool | None = None,
     arrays: Arrays = HOST,
 ) -> Vector:
-    """Blurred over a 64th of the detector."""
+    """Returns the FBP image under a Gaussian blur of a 64th of the detector's width."""
     width = geometry.bins / 64
     if not (suits_fourier(geometry) if fourier is None else fourier):
         return arrays.ndimage.gaussian_filter(fbp(sinogram, geometry, margin, arrays=arrays), width)
     spread = 2 * np.pi * width * bins_per_pixel(geometry)
 
     def blur(frequencies: np.ndarray) -> np.ndarray:
+        # The limit keeps float32 clear of denormal numbers, which are slow.
         return np.exp(-np.minimum((spread * frequencies) ** 2 / 2, 30))
 
     return fbp(sinogram, geometry, margin, blur, True, arrays)
@@ -99,7 +100,7 @@ def smooth_image(
 def _as_parallel(
     arrays: Arrays, sinogram: Vector, geometry: Geometry
 ) -> tuple[Vector, Geometry, np.ndarray]:
-    """The scan as a parallel beam, and the weight of each view."""
+    """Returns the scan as a parallel beam, and the weight of each view."""
     if isinstance(geometry, FanGeometry):
         sinogram, geometry = _rebin(arrays, sinogram, geometry)
     offset_scan = is_offset_scan(geometry)
@@ -132,7 +133,7 @@ def _filtered(
 def _continued(
     arrays: Arrays, sinogram: Vector, geometry: Geometry, margin: int, extra: int
 ) -> tuple[Vector, Geometry]:
-    """With `extra` bins more on either side."""
+    """Pads each view by `extra` bins on either side, fading to zero over `margin` of them."""
     if not extra:
         return sinogram, geometry
     fade = np.cos(np.pi / 2 * np.minimum(np.arange(1, extra + 1) / (margin + 1), 1)) ** 2
@@ -143,7 +144,7 @@ def _continued(
 
 
 def _rebin(arrays: Arrays, sinogram: Vector, geometry: FanGeometry) -> tuple[Vector, Geometry]:
-    """The same rays, interpolated onto a parallel beam with the source's angles."""
+    """Rebins a fan beam to a parallel beam with the source's angles."""
     xp, angles, tilts = arrays.xp, np.array(geometry.angles_rad), fan_angles(geometry)
     is_periodic = is_full_turn(geometry.angles_rad)
     angles = angles % (2 * np.pi) if is_periodic else angles
@@ -176,7 +177,7 @@ def _rebin(arrays: Arrays, sinogram: Vector, geometry: FanGeometry) -> tuple[Vec
 
 
 def _between(xp: Any, places: Vector, count: int, at: Callable[[Vector], Vector]) -> Vector:
-    """Linear interpolation, at these places between 0 and `count - 1`."""
+    """Interpolates `at` linearly, at these places between 0 and `count - 1`."""
     below = places.astype(np.int64)
     low, high = at(below), at(xp.minimum(below + 1, count - 1))
     return low + (high - low) * (places - below).astype(np.float32)

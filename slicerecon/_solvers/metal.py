@@ -12,7 +12,7 @@ import numpy as np
 
 from .._projectors.arrays import Arrays
 from .._projectors.pair import Operator, Steps, Vector
-from .weights import Depths
+from .weights import OpticalDepths
 
 # A pixel with this share of the densest one's value belongs to the dense thing.
 _DENSE = 0.25
@@ -27,9 +27,13 @@ _NEAR, _HIDDEN, _ENCLOSED = 0.1, 0.5, 0.97
 _MOST_HIDDEN, _LARGEST_TRACE = 4.0, 0.5
 # A thing stands out if it has this multiple of what nine in ten of the near pixels have.
 _CLEARLY = 2.0
+# A ray meets the object if it has this share of the mean line integral.
+_MEETS = 0.02
 
 
-class Reduced(NamedTuple):
+class MetalReduction(NamedTuple):
+    """An image freed of metal's streaks, and the metal trace that was bridged for it."""
+
     image: Vector
     # The rays that pass through something dense.
     trace: Vector
@@ -38,17 +42,21 @@ class Reduced(NamedTuple):
 def reduce_metal(
     arrays: Arrays,
     sinogram: Vector,
-    depths: Depths,
+    depths: OpticalDepths,
     plain: Vector,
     shape: tuple[int, int],
     reconstruct: Callable[[Vector], Steps[Vector]],
-) -> Steps[Reduced | None]:
-    """`plain` is what `reconstruct` makes of the sinogram. None if nothing compact is dense."""
+) -> Steps[MetalReduction | None]:
+    """Reduces the streaks of `plain`, which is what `reconstruct` makes of the sinogram.
+
+    Returns None if nothing compact is dense.
+    """
     xp, found, rest = arrays.xp, None, plain
     dense = xp.zeros(plain.size, dtype=bool)
     coverage = yield Operator.BACK, xp.ones(sinogram.size, dtype=arrays.dtype)
+    # The corners, which few views see, must not seem enclosed by those few.
     coverage = xp.maximum(coverage, 0.5 * float(coverage.max()))
-    met = float((sinogram > 0.02 * float(sinogram.mean())).sum())
+    met = float((sinogram > _MEETS * float(sinogram.mean())).sum())
     for _ in range(_ROUNDS):
         dense = dense | (rest > _DENSE * float(rest.max()))
         lengths = yield Operator.FORWARD, dense.astype(arrays.dtype)
@@ -63,21 +71,21 @@ def reduce_metal(
         kept = _with_rim(arrays, kept, shape) | _standing_out(
             arrays, bridged, (share > _NEAR) & ~kept
         )
-        found = Reduced(xp.where(kept, plain, bridged), trace)
+        found = MetalReduction(xp.where(kept, plain, bridged), trace)
         if not depths.starves(trace):
             break
     return found
 
 
 def _with_rim(arrays: Arrays, mask: Vector, shape: tuple[int, int]) -> Vector:
-    """One pixel more on all sides, which holds much of a small thing's blurred mass."""
+    """Dilates a mask by one pixel, which holds much of a small thing's blurred mass."""
     image = mask.astype(arrays.dtype).reshape(shape)
     across, down = (arrays.ndimage.maximum_filter1d(image, 3, axis=axis) for axis in (0, 1))
     return (across + down > 0).reshape(-1)
 
 
 def _standing_out(arrays: Arrays, bridged: Vector, near: Vector) -> Vector:
-    """Those of the `near` pixels that are far denser than the rest, though they have lost some."""
+    """Marks the `near` pixels that are far denser than the rest, even after bridging."""
     if not near.any():
         return near
     return near & (
@@ -86,7 +94,7 @@ def _standing_out(arrays: Arrays, bridged: Vector, near: Vector) -> Vector:
 
 
 def bridge(arrays: Arrays, sinogram: Vector, shadow: Vector) -> Vector:
-    """With the shadow replaced, in each view, by straight lines between its edges."""
+    """Replaces the shadow, in each view, by linear interpolation between its edges."""
     xp, bins, values = arrays.xp, sinogram.shape[1], sinogram.reshape(-1)
     dark = shadow & ~shadow.all(axis=1, keepdims=True)
     lit, dark = xp.flatnonzero(~dark), xp.flatnonzero(dark)

@@ -13,8 +13,8 @@ from .krylov.projected import Spectrum
 from .krylov.space import KrylovSpace
 from .problem import Solution, Status
 from .rules import ParameterRule, StoppingRule, parameter_rule, stopping_rule
-from .rules.ncp import colour
-from .rules.step import Aims, History, Step
+from .rules.ncp import ncp_distance
+from .rules.step import History, Step, Targets
 from .slices import Slice
 from .steps import elapsed
 
@@ -27,7 +27,7 @@ TOO_FEW_VIEWS = "the automatic rules are unsure, since so few views hardly tell 
 
 
 @dataclass
-class Kept:
+class KeptStep:
     """The step to return. `image` is None while it is known only by its coordinates `u`."""
 
     step: int = 0
@@ -38,18 +38,20 @@ class Kept:
 
 
 class Monitor:
+    """Follows one choice of rules: it records each step, asks the rules and keeps the result."""
+
     def __init__(self, slice_: Slice, algorithm: Algorithm) -> None:
         self.slice, self.algorithm = slice_, algorithm
         self.history = History()
-        self.kept = Kept(image=slice_.start)
+        self.kept = KeptStep(image=slice_.start)
         self.status: Status | None = None
         target = algorithm.tau * slice_.noise.norm
         if algorithm.param in ("wiener", "target", "noise"):
             unfitted = slice_.noise.norm * math.sqrt(1 - _FITTED * slice_.noise.signal_share)
             target = algorithm.tau * math.hypot(unfitted, slice_.noise.aliasing)
         self.rounding = _ROUNDING * float(np.finfo(slice_.arrays.dtype).eps) * slice_.norm
-        self.aims = Aims(slice_.noise.norm, target, max(target, self.rounding))
-        # The loops that these belong to bring them.
+        self.targets = Targets(slice_.noise.norm, target, max(target, self.rounding))
+        # These rules are no modules of `rules`: the loops that use them supply them.
         param = "none" if algorithm.param in ("wiener", "noise") else algorithm.param
         stop = "none" if algorithm.stop in ("settled", "converged") else algorithm.stop
         self.choose_lambda: ParameterRule = parameter_rule(param)
@@ -72,12 +74,12 @@ class Monitor:
         space: KrylovSpace | None = None,
         notes: list[object] | None = None,
     ) -> Step:
-        """What the rules see. `image` gives that of a lambda, or of the latest."""
+        """Makes the `Step` that rules see. `image` gives the image of a lambda, or the latest."""
         return Step(
             number=number,
             _algorithm=self.algorithm,
             _history=self.history,
-            _aims=self.aims,
+            _targets=self.targets,
             _scale=self.slice.scale,
             _space=space,
             _image=lambda lam: self.slice.as_result(image(lam)),
@@ -94,7 +96,9 @@ class Monitor:
             self._unweighted.append((yield from self.slice.unweighted_norm(residual)))
         if self.algorithm.stop == "ncp":
             bins = self.slice.problem.data.shape[1]
-            self.history.colours.append((yield from colour(self.slice.arrays, residual, bins)))
+            self.history.ncp_distances.append(
+                (yield from ncp_distance(self.slice.arrays, residual, bins))
+            )
         if self.algorithm.keeps_iterates:
             self._iterates.append(step.image())
         self.status = self.should_stop(step)
@@ -105,20 +109,20 @@ class Monitor:
     def observe_image(
         self, image: Vector, residual_norm: float, lam: float, error: float, residual: Vector
     ) -> Steps[None]:
-        """As `observe`, for a round that has its image at hand."""
+        """Records a round of a prior, which has its image at hand, and asks the stopping rule."""
         step = self.step(self.history.steps + 1, lambda _: image)
         if (yield from self.observe(step, residual_norm, lam, error, residual)):
-            self.kept = Kept(step.number, image)
+            self.kept = KeptStep(step.number, image)
 
     @property
     def lambda_unit(self) -> float:
-        """A denoiser's strength has the image's unit, a weight the data's, and Tikhonov's none."""
+        """The unit of lambda: the image's for a denoiser, the data's for TV, 1 for Tikhonov."""
         if isinstance(self.algorithm.prior, UserFunction):
             return self.slice.image_unit
         return self.slice.scale if self.algorithm.prior != "tikhonov" else 1.0
 
     def solution(self) -> Steps[Solution]:
-        """The kept image, with its residual and error measured afresh."""
+        """Returns the kept image, with its residual and error measured afresh."""
         slice_, arrays, history, steps = self.slice, self.slice.arrays, self.history, self.kept.step
         image = self.kept.image
         if image is None:
@@ -164,7 +168,7 @@ class Stopwatch:
         self._last = 0.0
 
     def charge(self, monitors: Iterable[Monitor]) -> Steps[None]:
-        """The time since the last call was spent for these."""
+        """Adds the time since the last call to each of these monitors."""
         now = yield from elapsed()
         for monitor in monitors:
             monitor.seconds += now - self._last

@@ -20,11 +20,14 @@ from .._geometry import angular_gaps, half_turn
 from .._projectors.arrays import HOST, Arrays
 from .._projectors.pair import Vector
 
+# The harmonics are a dense matrix, whose cost for each view grows with the views in it.
 _MOST_VIEWS_AT_ONCE = 400
+# Fewer samples give a variance to no better than sqrt(2 / 24), or 29%.
 _FEWEST_SAMPLES = 24
 # Objects reach beyond the inscribed circle, and a fan beam moves their shadows faster.
 # One that is wider than the detector is taken to be up to twice as wide.
 _REACH, _WIDE_REACH = 0.65, 1.3
+# The spectrum is averaged over tiles of this many terms a side.
 _TILE = 8
 # Tiles of pure noise scatter by 18%, and seldom reach this multiple of its variance.
 _STRONG = 1.6
@@ -32,11 +35,16 @@ _STRONG = 1.6
 _HIGHEST = 0.8
 # Noise is white unless the wedge has this multiple of its variance, and three standard errors more.
 _COLOURED = 1.3
+# So many samples give a variance to sqrt(2 / 200), or 10%.
 _ENOUGH_SAMPLES = 200
+# The median of the square of a standard normal variable.
+_MEDIAN_SQUARE = 0.455
+# A point's harmonics die away over a few orders beyond 2 pi f r, as Bessel functions do.
+_SPARE_HARMONICS = 6
 
 
 class Bands(NamedTuple):
-    """The data by detector frequency. Powers are variances of the values."""
+    """A sinogram's power and noise in bands of detector frequency, both as variances."""
 
     # In cycles a bin.
     frequencies: np.ndarray
@@ -47,15 +55,18 @@ class Bands(NamedTuple):
 
     @property
     def chance(self) -> np.ndarray:
-        """The most power that noise has by chance."""
+        """The most power that noise has by chance: two standard errors above its mean."""
         return np.asarray(self.noise * (1 + 2 * np.sqrt(2 / self.sizes)))
 
     @property
     def signal(self) -> np.ndarray:
+        """The power beyond what noise has by chance."""
         return np.maximum(self.power - self.chance, 0)
 
 
 class Noise(NamedTuple):
+    """What is known of a sinogram's noise, and of the signal that stands above it."""
+
     norm: float
     # The share of the data's degrees of freedom in which signal outweighs noise.
     signal_share: float
@@ -70,7 +81,7 @@ class Noise(NamedTuple):
     understated: float = 1.0
 
     def scaled(self, factor: float) -> "Noise":
-        """Of the data times `factor`."""
+        """Returns the figures that the data would have if it were multiplied by `factor`."""
         power, noise = (factor**2 * values for values in (self.bands.power, self.bands.noise))
         return self._replace(
             norm=factor * self.norm,
@@ -87,9 +98,10 @@ def measure_noise(
     arrays: Arrays = HOST,
     is_truncated: bool = False,
 ) -> Noise:
-    """The norm is estimated unless it is given, and is 0 where the data cannot tell.
+    """Measures a sinogram's noise in the empty wedge of its 2D spectrum.
 
-    Without `angles`, the rows are taken as an even spread over half a turn.
+    The `norm` is estimated unless it is given, and is 0 where the data cannot tell. Without
+    `angles`, the rows are taken as an even spread over half a turn.
     """
     views, bins = sinogram.shape
     is_a_scan, is_estimated = angles is not None, norm is None
@@ -105,7 +117,8 @@ def measure_noise(
         energy = harmonics @ spectrum[rows]
         energy *= energy
         # Term j across the detector has j / (2 bins) cycles a bin; term k along it, k pi / span.
-        highest, order = reach * span * np.arange(bins) + 6, np.arange(len(rows))[:, None]
+        highest = reach * span * np.arange(bins) + _SPARE_HARMONICS
+        order = np.arange(len(rows))[:, None]
         wedge.append(energy[xp.asarray(order) > xp.asarray(highest)])
         fine.append(energy[len(rows) // 4 :, bins * 3 // 4 :].ravel())
         tiles.append(_tile_means(arrays, energy).ravel())
@@ -161,7 +174,7 @@ def band_layout(views: int, bins: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _band_starts(bins: int) -> np.ndarray:
-    """Bands widen with the frequency."""
+    """Returns each band's first term. Bands have four terms, or a sixth of their frequency."""
     starts = [0]
     while (following := starts[-1] + max(4, starts[-1] // 6)) + max(2, following // 12) <= bins:
         starts.append(following)
@@ -184,13 +197,13 @@ def _coloured(
 
 
 def _share(energies: np.ndarray, variance: float) -> float:
-    """The mean of the Wiener filter."""
+    """Returns the mean of the Wiener gains, with weak energies counted as pure noise."""
     strong = energies[energies > _STRONG * variance]
     return float(np.sum(1 - variance / strong.astype(float)) / energies.size)
 
 
 def _least_variance(arrays: Arrays, regions: list[Vector], tiles: np.ndarray) -> float:
-    """Signal can only add to an estimate, so each region bounds the variance from above."""
+    """Returns the lowest of the regions' estimates, since signal can only add to one."""
     bounds = [
         _variance(arrays, squares) * (1 + 1.5 * np.sqrt(2 / squares.size))
         for squares in regions
@@ -203,8 +216,10 @@ def _least_variance(arrays: Arrays, regions: list[Vector], tiles: np.ndarray) ->
 
 
 def _variance(arrays: Arrays, squares: Vector) -> float:
-    """The mean, less any outliers beyond four standard deviations."""
-    typical = float(np.median(arrays.to_host(squares[:: squares.size // 4096 + 1]))) / 0.455
+    """Returns the mean of the squares, less any outliers beyond four standard deviations."""
+    # Some thousands of samples are enough to say what an outlier is.
+    sample = arrays.to_host(squares[:: squares.size // 4096 + 1])
+    typical = float(np.median(sample)) / _MEDIAN_SQUARE
     return float(squares[squares <= 16 * typical].mean(dtype=float))
 
 

@@ -26,7 +26,7 @@ class Operators(NamedTuple):
 
     @classmethod
     def of(cls, A: Any, B: Any) -> "Operators":
-        """From matrices or operators whose shapes fit each other. None is A's transpose."""
+        """Wraps matrices or operators whose shapes fit each other. None is A's transpose."""
         forward = _as_operator("A", A)
         back, (m, n) = forward.T if B is None else _as_operator("B", B), forward.shape
         if back.shape != (n, m):
@@ -53,7 +53,7 @@ class NoTransposeError(SliceReconError):
 
 
 def own_pair(make: UserFunction, geometry: Geometry) -> Operators:
-    """What the function makes of the geometry. A worker keeps the latest for its next slices."""
+    """Returns the user's pair for a geometry. A worker keeps the latest for its next slices."""
     return _made(make, make.fingerprint, geometry)
 
 
@@ -98,8 +98,8 @@ def check_pair(algorithm: Algorithm, geometry: Geometry) -> None:
             ) from None
 
 
-def instead(make: UserFunction, geometry: Geometry, arrays: Arrays) -> Adapter:
-    """A user's pair in place of the batch's. It works on the host, and per unit of length."""
+def own_pair_adapter(make: UserFunction, geometry: Geometry, arrays: Arrays) -> Adapter:
+    """Adapts a solve to a user's pair, which works on the host and per unit of length."""
 
     def apply(operator: Operator, vector: Vector) -> Steps[Vector]:
         # The driver gets its turn, as at any projection, to save progress or to end the job.
@@ -113,7 +113,7 @@ def instead(make: UserFunction, geometry: Geometry, arrays: Arrays) -> Adapter:
 
 
 def checked_array(function: UserFunction, given: object, shape: tuple[int, ...]) -> np.ndarray:
-    """What a function gave, if that is a finite array of this shape."""
+    """Returns what a user's function gave, and raises unless it is finite and of this shape."""
     values = np.asarray(given)
     if values.dtype.kind not in "buif" or values.shape != shape:
         found = f"{shape_text(values.shape)} {values.dtype}" if values.ndim else f"{given!r:.60}"
@@ -126,6 +126,7 @@ def checked_array(function: UserFunction, given: object, shape: tuple[int, ...])
 
 
 def as_real(name: str, given: Any) -> np.ndarray:
+    """Returns the values as float64, and raises unless they are real numbers."""
     values = np.asarray(given)
     if values.dtype.kind not in "buif":
         raise SliceReconError(f"{name} must hold real numbers, not {values.dtype}")

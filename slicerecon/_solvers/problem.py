@@ -84,5 +84,5 @@ class Solution:
 
     @property
     def singular_values(self) -> np.ndarray:
-        """Of `H`, falling."""
+        """The singular values of `H`, falling."""
         return self._spectrum.s if self._spectrum else np.empty(0)

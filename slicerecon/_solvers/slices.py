@@ -19,7 +19,7 @@ from .noise import measure_noise
 from .priors.wedge import has_wedge
 from .problem import Problem
 from .truncation import margin_for
-from .weights import Depths
+from .weights import OpticalDepths
 from .wiener import Wiener
 
 # Rays through something dense have the roots of their weights multiplied by this, under a linear
@@ -53,7 +53,7 @@ class Slice:
 
         self._depths, shadow = None, None
         if algorithm.weights != "none":
-            self._depths = Depths(arrays, sinogram, problem.open_beam, algorithm.is_split)
+            self._depths = OpticalDepths(arrays, sinogram, problem.open_beam, algorithm.is_split)
             shadow = self._depths.shadow
         self.is_starved = algorithm.tuning.is_starved if algorithm.tuning else shadow is not None
         known = None if problem.noise_norm is None else problem.noise_norm / self.scale
@@ -81,10 +81,10 @@ class Slice:
             self.outside_band = math.sqrt(max(self.norm**2 - self._norm(self.data) ** 2, 0))
 
     def prepare(self) -> Steps[None]:
-        """Makes the start. Bridging metal changes the weights too."""
+        """Makes the warm start, with metal artefacts reduced. That changes the weights too."""
         algorithm = self._algorithm
         if algorithm.start != "fbp":
-            self.start = self._outside if algorithm.guesses_outside else None
+            self.start = self._exterior if algorithm.guesses_outside else None
             return
         self.start = yield from self._filtered_back_projection(self.sinogram)
         if algorithm.metal == "none" or not self._depths or self._depths.shadow is None:
@@ -107,7 +107,7 @@ class Slice:
 
     @cached_property
     def geometry(self) -> Geometry:
-        """A user's own matrices are taken for a parallel beam over half a turn."""
+        """The scan's geometry. A user's matrices count as a parallel beam over half a turn."""
         problem, (views, bins) = self.problem, self.problem.data.shape
         return problem.geometry or ParallelGeometry(
             angles_rad=half_turn(views), bins=bins, shape=(problem.shape[0], problem.shape[-1])
@@ -120,6 +120,7 @@ class Slice:
 
     @property
     def wiener(self) -> Wiener:
+        """The Wiener filter that the `auto` rules aim at."""
         tau, is_pixelated = self._algorithm.tau, self._algorithm.is_pixelated
         return Wiener(self.geometry, self.noise, tau, is_pixelated, self.typical)
 
@@ -130,6 +131,7 @@ class Slice:
 
     @property
     def scale(self) -> float:
+        """The data's own values over the scaled ones."""
         return math.ldexp(1.0, self.exponent)
 
     @property
@@ -138,59 +140,60 @@ class Slice:
         return self.scale / (self.problem.geometry.pixel_size if self.problem.geometry else 1)
 
     def as_result(self, image: Vector) -> np.ndarray:
-        """A copy on the host, in a result's shape and unit."""
+        """Copies an image to the host, in a result's shape and unit."""
         return self.image_unit * self.arrays.to_host(image).reshape(self.problem.shape).astype(
             float
         )
 
     def own_data(self) -> Vector:
-        """What was measured of this slice, on the device and scaled."""
+        """Returns the scaled sinogram as measured, before any filter along the axis."""
         own, xp = self.problem.uncoupled, self.arrays.xp
         return (
             self.measured if own is None else xp.ldexp(self.arrays.to_device(own), -self.exponent)
         )
 
     def residual(self, image: Vector | None) -> Steps[Vector]:
-        """Weighted, where it runs within `weighted`."""
+        """Returns b - A x, which is weighted where this runs within `weighted`."""
         if image is None:
             return self.data
         projected = yield Operator.FORWARD, image
         return (yield from self.arrays.mix((1, self.data), (-1, projected)))
 
     def unweighted_norm(self, residual: Vector) -> Steps[float]:
-        """|b - A x|, from the weighted residual."""
+        """Returns |b - A x|, given the weighted residual."""
         if self.roots is not None:
             residual = residual / self.arrays.xp.maximum(self.roots, 1e-30).reshape(-1)
         return (yield from self.arrays.norm(residual))
 
     def weighted(self, steps: Steps[T]) -> Steps[T]:
-        """`steps` on the pair `sqrt(W) A`, `B sqrt(W)`."""
+        """Runs `steps` on the weighted pair `sqrt(W) A`, `B sqrt(W)`."""
         if self.roots is None:
             return steps
         return through(weighted(weigher(self.arrays, self.roots.shape[1], self.roots)), steps)
 
     def in_band(self, steps: Steps[T]) -> Steps[T]:
-        """`steps` on the band's pair, if there is a band."""
+        """Runs `steps` on the band's pair, if there is a band."""
         return through(self.band.project, steps) if self.band else steps
 
     def on_full_grid(self, image: Vector) -> Vector:
+        """Interpolates an image of the band onto the full grid, and leaves any other as it is."""
         is_full = image.size == math.prod(self.problem.shape)
         return self.band.widened(image) if self.band and not is_full else image
 
     def wiener_image(self, sinogram: Vector, margin: int) -> Vector:
-        """By filtered back projection under Wiener's filter, on the grid of the steps."""
+        """Returns the Wiener-filtered FBP of a sinogram, on the grid of the steps."""
         window = (wiener := self.wiener).window(wiener.direct_gains())
         window = self.band.window(window) if self.band else window
         return fbp(sinogram, self.grid, margin, window, self.problem.is_fourier, self.arrays)
 
     def error(self, image: Vector) -> Steps[list[Vector]]:
-        """The image less the truth, if there is one."""
+        """Returns a list with the image less the truth, which is empty if there is no truth."""
         if self.truth is None:
             return []
         return [(yield from self.arrays.mix((1, image), (-1, self.truth)))]
 
     def _choose_band(self) -> Band | None:
-        """Only the `auto` rules know which frequencies they want. Weights would mix them."""
+        """Chooses a band under the `auto` rules, unless weights would mix the frequencies."""
         algorithm, geometry = self._algorithm, self.problem.geometry
         is_by_spectrum = algorithm.param == "wiener" or algorithm.method == FBP
         has_prior = algorithm.prior in ("tv", "huber") and algorithm.is_automatic
@@ -214,7 +217,7 @@ class Slice:
         return depths.poisson_roots() if by_all_counts else depths.starved_roots()
 
     def _weigh(self, roots: Vector | None) -> None:
-        """`roots` are the square roots of the rays' weights."""
+        """Weights the data and its noise. `roots` are the square roots of the rays' weights."""
         self.roots, self.noise, data, factor = roots, self.plain_noise, self.measured, 1.0
         if self._depths and roots is not None:
             factor, data = self._depths.noise_factor(roots), data * roots
@@ -229,7 +232,7 @@ class Slice:
             self.typical_norm = kept * tuning.data_norm / self.scale
 
     @cached_property
-    def _outside(self) -> Vector | None:
+    def _exterior(self) -> Vector | None:
         """A blurred guess at what the detector does not see, which the data cannot settle."""
         if not self.margin:
             return None
@@ -238,8 +241,8 @@ class Slice:
         return image * math.sqrt(self.band.bin_share) if self.band else image
 
     def _filtered_back_projection(self, sinogram: Vector) -> Steps[Vector]:
-        """Under Wiener's filter, within the field that every view sees."""
-        arrays, geometry, outside = self.arrays, self.grid, self._outside
+        """Returns the Wiener-filtered FBP, within the field that every view sees."""
+        arrays, geometry, outside = self.arrays, self.grid, self._exterior
         if outside is not None:
             sinogram = sinogram - (yield Operator.FORWARD, outside).reshape(sinogram.shape)
         image = self.wiener_image(sinogram, 0).reshape(-1)

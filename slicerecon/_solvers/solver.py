@@ -15,7 +15,7 @@ from .algorithm import Algorithm
 from .krylov.hybrid import hybrid
 from .krylov.wiener_steps import follow_wiener
 from .monitor import Monitor, Stopwatch
-from .own_parts import instead
+from .own_parts import own_pair_adapter
 from .priors.splitting import split
 from .problem import Problem, Solution, Status
 from .slices import Slice
@@ -27,13 +27,17 @@ DEEPEST = 500
 _CUTOFFS = {"ab-gkb": 0.07, "ba-gkb": 0.18, "ab-gmres": 0.18, "ba-gmres": 0.18}
 
 
-class TooDeepError(Exception):
+class BasisFullError(Exception):
     """A solve needs more steps than it was given room for, and may not restart."""
 
 
 def check_data(data: np.ndarray) -> None:
+    """Raises if any value of the sinogram is NaN or infinite."""
     if broken := data.size - np.count_nonzero(np.isfinite(data)):
-        raise SliceReconError(f"{broken} of the sinogram's {data.size} values are NaN or infinite")
+        verb = "is" if broken == 1 else "are"
+        raise SliceReconError(
+            f"{broken} of the sinogram's {data.size} values {verb} NaN or infinite"
+        )
 
 
 def is_blank(problem: Problem) -> bool:
@@ -50,7 +54,11 @@ def solve_slice(
     depth: int = DEEPEST,
     restart: bool = True,
 ) -> Steps[list[Solution]]:
-    """A solution for each of `choices`, whose settings differ only in `param` and `stop`."""
+    """Solves one slice for each of `choices`, which differ only in `param` and `stop`.
+
+    The Krylov basis holds up to `depth` vectors. Beyond that the solve restarts or, without
+    `restart`, raises `BasisFullError`.
+    """
     if is_blank(problem):
         image = np.zeros(problem.shape, arrays.dtype)
         error = 1.0 if problem.truth is not None and problem.truth.any() else np.nan
@@ -67,7 +75,7 @@ def solve_slice(
             Slice(problem, sinogram, group[0], arrays), group, watch, depth, restart
         )
         if group[0].pair and problem.geometry:
-            steps = through(instead(group[0].pair, problem.geometry, arrays), steps)
+            steps = through(own_pair_adapter(group[0].pair, problem.geometry, arrays), steps)
         solutions |= yield from steps
     return [solutions[algorithm] for algorithm in choices]
 
@@ -81,7 +89,7 @@ def _solve_alike(
     steps = slice_.weighted(_iterate(slice_, monitors, watch, depth, restart))
     yield from slice_.in_band(through(matched, steps) if choices[0].back == "matched" else steps)
     if any(monitor.status is None for monitor in monitors):
-        raise TooDeepError
+        raise BasisFullError
     solutions = {}
     for monitor in monitors:
         solution = yield from monitor.solution()
@@ -93,6 +101,7 @@ def _solve_alike(
 def _iterate(
     slice_: Slice, monitors: Sequence[Monitor], watch: Stopwatch, depth: int, restart: bool
 ) -> Steps[None]:
+    """Picks the loop that the algorithm needs, and the filters before its back projector."""
     common, arrays, geometry = monitors[0].algorithm, slice_.arrays, slice_.geometry
     if common.is_split:
         return split(slice_, monitors, watch)

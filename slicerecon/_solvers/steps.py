@@ -17,7 +17,7 @@ from .._projectors.pair import Operation, Operator, Pair, Projection, Request, S
 
 
 def elapsed() -> Steps[float]:
-    """The seconds of this solve so far, with its share of its batch's work."""
+    """Returns the seconds of this solve so far, with its share of its batch's work."""
     return (yield elapsed, None)  # type: ignore[misc]
 
 
@@ -94,10 +94,12 @@ def _serve(pair: Pair, batch: list[Solve]) -> None:
 
 
 def _cost(wanted: Operator | Operation) -> int:
+    """Ranks work: 0 for vector work, 1 for a wait for the device, and 2 for a projection."""
     return 2 if isinstance(wanted, Operator | Projection) else isinstance(wanted, Waiting)
 
 
 def run_alone(pair: Pair, steps: Steps[T]) -> T:
+    """Runs one solve to its end, and returns its result or raises its error."""
     (solve,) = run_together(pair, [(None, steps)], 1)
     if solve.error:
         raise solve.error

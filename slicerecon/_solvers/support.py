@@ -28,7 +28,7 @@ class Mask:
         return cls(inside.shape, zlib.compress(np.packbits(inside).tobytes()))
 
     def on_grid(self, shape: tuple[int, ...]) -> np.ndarray:
-        """Cropped or extended about the middle. Where it touches its border, it goes on."""
+        """Crops or extends the mask about its middle. Its border's values are continued."""
         bits = np.unpackbits(np.frombuffer(zlib.decompress(self.packed), np.uint8))
         inside = bits[: self.shape[0] * self.shape[1]].reshape(self.shape).astype(bool)
         rows, columns = (
@@ -85,7 +85,10 @@ def _edges(
 
 
 def _depth_of_edges(views: np.ndarray, first: np.ndarray) -> np.ndarray:
-    """Within a bin of the `first` that is shaded. Behind a curved edge, b^2 rises in a line."""
+    """Places each edge within a bin of the `first` shaded one, by extrapolating b^2 to 0.
+
+    Behind a curved edge, the square of the line integral rises linearly.
+    """
     at = np.minimum(first[:, None] + (1, 2), views.shape[1] - 1)
     near, far = np.square(np.take_along_axis(views, at, axis=1), dtype=float).T
     back = np.divide(near, far - near, out=np.full_like(near, np.inf), where=far > near)

@@ -5,6 +5,8 @@ import scipy.ndimage
 
 from .._geometry import Geometry, is_offset_scan
 
+# An edge is the mean of a few bins, so that no one bad bin decides. On a narrower detector than
+# the second figure, the two edges would be much of the whole.
 _EDGE_BINS, _FEWEST_BINS = 3, 16
 # An edge with this share of the highest mean shadow is not in air.
 _SHADED = 0.15
@@ -21,6 +23,7 @@ def is_truncated(sinogram: np.ndarray, geometry: Geometry | None = None) -> bool
     edges = [sinogram[:, :_EDGE_BINS], sinogram[:, -_EDGE_BINS:]]
     if geometry and is_offset_scan(geometry):
         edges = edges[1:] if geometry.center < bins / 2 else edges[:1]
+    # An eighth of the views is long enough to average noise, and short enough to find a corner.
     window = max(1, views // 8)
     levels = [
         scipy.ndimage.uniform_filter1d(edge.mean(axis=1, dtype=float), window) for edge in edges

@@ -14,7 +14,10 @@ _MOST = 75
 
 @dataclass(frozen=True, kw_only=True)
 class Tuning:
-    """In the data's unit. Fields without a comment are those of `Noise`."""
+    """The spectrum of a volume's typical slice, in the data's unit.
+
+    Fields without a comment are those of `Noise`.
+    """
 
     # In each of the noise's bands.
     signal: tuple[float, ...]
@@ -30,6 +33,7 @@ class Tuning:
 
     @classmethod
     def of(cls, noises: Sequence[Noise], data_norms: Sequence[float], is_starved: bool) -> Self:
+        """Averages the sampled slices' signals, and takes the medians of their other figures."""
         signals = np.array([noise.bands.signal for noise in noises])
         ceilings = np.percentile(signals, _MOST, axis=0, method="lower")
         names = ("norm", "signal_share", "bandwidth", "aliasing")
@@ -42,6 +46,7 @@ class Tuning:
         )
 
     def as_noise(self, views: int, bins: int) -> Noise:
+        """Returns the typical slice's figures in the form that a single slice has."""
         variances = np.array(self.variances)
         bands = Bands(*band_layout(views, bins), variances, variances)
         bands = bands._replace(power=bands.chance + self.signal)

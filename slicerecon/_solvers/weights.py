@@ -22,15 +22,17 @@ _SHADOW = 1.0
 _DEEPEST_MEASURED, DEEPEST_SIMULATED = 20.0, 2.0
 
 
-class Depths:
-    """The depth of each ray of a slice, and what follows from them."""
+class OpticalDepths:
+    """The optical depth of each ray of a slice, and the statistical weights that follow."""
 
     def __init__(
         self, arrays: Arrays, sinogram: Vector, open_beam: np.ndarray | None, is_split: bool
     ) -> None:
         self._arrays = arrays
         self._depth, beam = _depths(arrays, sinogram, open_beam)
+        # The stride is odd, so that it does not keep to a few bins of an even detector.
         sample = arrays.to_host(self._depth.reshape(-1)[:: sinogram.size // 50_000 | 1])
+        # Rays through air are left out.
         inside = sample[sample >= min(0.1 * np.percentile(sample, 80), sample.max())]
         self._thin, self._typical = np.percentile(inside, [20, 50]).tolist()
         self._starving = max(self._typical + _STARVED, math.log(beam / _FEW_COUNTS))
@@ -42,17 +44,17 @@ class Depths:
             self.shadow = nearby - (self._typical + _SHADOW) > 0.25
         self._limit = limit
 
-    def starves(self, outside: Vector) -> bool:
-        """Whether rays are starved outside of these."""
-        return float(((self._depth > self._limit) & ~outside).mean()) > _SOME
+    def starves(self, trace: Vector) -> bool:
+        """Whether rays are starved of photons anywhere but in the mask `trace`."""
+        return float(((self._depth > self._limit) & ~trace).mean()) > _SOME
 
     def poisson_roots(self) -> Vector:
-        """The square roots of weights by the counts, up to those of the thinner rays."""
+        """Returns the square roots of Poisson weights, capped at those of the thinner rays."""
         xp = self._arrays.xp
         return xp.exp(xp.minimum(self._thin - self._depth, 0) / 2)
 
     def starved_roots(self) -> Vector:
-        """The same for the deep rays only. A linear method gains nothing by weighing the others."""
+        """Returns such roots for the deep rays only, which is all that helps a linear method."""
         xp = self._arrays.xp
         return xp.exp(xp.minimum(self._typical + _DEEP - self._depth, 0) / 2)
 
@@ -66,7 +68,7 @@ class Depths:
 
 
 def _depths(arrays: Arrays, sinogram: Vector, open_beam: np.ndarray | None) -> tuple[Vector, float]:
-    """And the counts of the beam that they are relative to."""
+    """Returns each ray's depth, and the counts of the open beam that they are relative to."""
     if (most := float(sinogram.max())) > _DEEPEST_MEASURED:
         sinogram = sinogram * (DEEPEST_SIMULATED / most)
     if open_beam is None or not (lit := np.isfinite(open_beam) & (open_beam > 0)).any():

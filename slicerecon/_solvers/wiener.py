@@ -26,11 +26,22 @@ from .noise import Noise
 # A blurs the image by about sinc(0.9 f)^2, and B by sinc(f)^2.
 _FORWARD_BLUR = 0.9
 # A real object has no such blur to undo. One that was projected from pixels has.
-_UNREAL_BLUR = 0.8
+_BLUR_LEFT_IN = 0.8
+# The goal fades to 0 over this width up to this frequency, in cycles a pixel. That is from the
+# pixels' Nyquist frequency along an axis to theirs along the diagonal.
+_FADE, _FINEST = 0.2, 0.7
+# The next two were measured on the settling half of the quality benchmark, as the geometric mean
+# of the error of `--filter auto` over 64 cases.
+# FBP takes the goal to this power, which smooths a little more. The optimum is flat and lies lower:
+# 1 gives 1.3% less error, though 2.6% more in its worst case, and 1.5 gives 1.2% more.
+_FBP_POWER = 1.3
+# A Gaussian of this many times the overlap frequency damps the streaks of sparse views. 2 gives 4%
+# more error, 4 the same, 6 gives 1.6% more, and no damping 7% more and at worst twice as much.
+_STREAK_WIDTH = 3
 
 
 def averaging(geometry: Geometry, frequencies: np.ndarray) -> np.ndarray:
-    """By how much the noise's variance averages out, where neighbouring views overlap."""
+    """Returns the factor by which overlapping views lower the noise's variance."""
     shares = view_gaps(geometry.angles_rad, np.pi)[1]
     views = np.maximum(_overlap(geometry) / np.maximum(frequencies, 1e-9), 1)
     return np.asarray(views / shares.mean())
@@ -43,6 +54,8 @@ def _overlap(geometry: Geometry) -> float:
 
 
 class Wiener:
+    """The Wiener filter of one slice. Its `goal` is the gain in each band of the noise."""
+
     def __init__(
         self,
         geometry: Geometry,
@@ -51,12 +64,13 @@ class Wiener:
         is_pixelated: bool = False,
         typical: Noise | None = None,
     ) -> None:
-        """The goal is that of a volume's `typical` slice, if there is one."""
+        """Takes the goal from a volume's `typical` slice if there is one, else from `noise`."""
         self._geometry, bands = geometry, noise.bands
         self.frequencies = bands.frequencies
         gaps, shares = view_gaps(geometry.angles_rad, np.pi)
         width = max(geometry.shape) * bins_per_pixel(geometry)
         self.overlap, averaged = _overlap(geometry), averaging(geometry, self.frequencies)
+        # Evenly spread views share one row of the filter.
         if max(np.ptp(gaps) / gaps.mean(), np.ptp(shares)) < 1e-3:
             gaps, shares = gaps[:1], shares[:1]
         self._gaps, self._ceilings = gaps[:, None], shares[:, None] / width
@@ -66,9 +80,9 @@ class Wiener:
         aimed_at = (typical or noise).bands
         wanted = aimed_at.signal + 1e-300
         self.goal = wanted / (wanted + tau**2 * aimed_at.noise / averaged)
-        self.goal *= np.clip((0.7 - in_pixels) / 0.2, 0, 1)
+        self.goal *= np.clip((_FINEST - in_pixels) / _FADE, 0, 1)
         if not is_pixelated:
-            self.goal *= np.sinc(_UNREAL_BLUR * in_pixels) ** 2
+            self.goal *= np.sinc(_BLUR_LEFT_IN * in_pixels) ** 2
         # The image's energy in each band, for a gain of 1.
         areas = bands.sizes * np.minimum(self.frequencies, self.overlap)
         self.energies = areas * (signal + unwanted)
@@ -82,7 +96,7 @@ class Wiener:
 
     @property
     def resolution(self) -> float:
-        """In pixels: half the wavelength at which the goal falls to a half, and at least one."""
+        """Half the wavelength at which the goal falls to a half, in pixels and at least 1."""
         below = np.flatnonzero(self.goal < 0.5)
         if not below.size or not below[0]:
             return float(max(self._geometry.shape)) if below.size else 1.0
@@ -92,7 +106,7 @@ class Wiener:
 
     @property
     def expected_error(self) -> float:
-        """Of the image, relative to its norm. Detail that noise hides altogether adds to it."""
+        """The image's expected relative error, not counting detail that noise hides wholly."""
         return math.sqrt(self._errors.sum() / (self.energies @ self.goal**2 + 1e-300))
 
     def band_edge(self, most_gain: float) -> float:
@@ -101,16 +115,17 @@ class Wiener:
         return float(np.append(self.frequencies, 0.5)[above[-1] + 1 if above.size else 0])
 
     def direct_gains(self) -> np.ndarray:
-        """For a plain ramp, which also turns the gaps between views into streaks."""
-        return np.asarray(self.goal**1.3 * np.exp(-((self.frequencies / (3 * self.overlap)) ** 2)))
+        """Returns the gains for FBP, whose plain ramp turns gaps between views into streaks."""
+        damping = np.exp(-((self.frequencies / (_STREAK_WIDTH * self.overlap)) ** 2))
+        return np.asarray(self.goal**_FBP_POWER * damping)
 
     def response(self, knee: float) -> np.ndarray:
-        """Tikhonov's filter with lambda = `knee` turns this response of B A into the goal."""
+        """Returns the response of B A that Tikhonov's lambda = `knee` turns into the goal."""
         odds = knee**2 * self.goal
         return np.sqrt(np.maximum(odds / (odds + 1 - self.goal), 1e-6))
 
     def window(self, gains: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """What the ramp must be multiplied by, at any frequency, for B F A to have these gains."""
+        """Returns the window of the ramp that gives B F A these gains."""
         shadow = _FORWARD_BLUR * bins_per_pixel(self._geometry)
         return lambda f: (
             np.interp(f, self.frequencies, gains)
@@ -124,9 +139,10 @@ class Wiener:
         ceiling: float = np.inf,
         grid: Geometry | None = None,
     ) -> Filter:
-        """A symmetric F. With a `ceiling`, that is the most that B F A makes of a lone view.
+        """Returns a symmetric filter F that gives B F A these gains.
 
-        `grid` is that of a band, whose fewer bins F is to take.
+        `ceiling` is the most that B F A may make of a lone view. `grid` is that of a band, whose
+        fewer bins F is to take.
         """
         grid = grid or self._geometry
         bins, share = grid.bins, grid.bins / self._geometry.bins

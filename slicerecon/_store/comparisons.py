@@ -30,6 +30,7 @@ def label(value: object) -> str:
 
 
 def cells(axes: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
+    """Lists every combination of the values along the axes."""
     return [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
 
 
@@ -44,7 +45,10 @@ def relevant(cell: Cell) -> dict[str, Any]:
 
 
 def member_name(cell: Cell) -> str:
-    """Defaults go unnamed, so a comparison can gain a dimension and keep its results."""
+    """Returns the name of a cell's store within the comparison's folder.
+
+    Defaults go unnamed, so a comparison can gain a dimension and keep its results.
+    """
     parts = []
     for name, value in relevant(cell).items():
         text = quote(label(value), safe="+", errors="surrogateescape")

@@ -17,7 +17,7 @@ _LOOKUPS = (None, "nearest", "pad", "ffill", "backfill", "bfill")
 
 
 def _as_labels(value: Any) -> Any:
-    """Numbers, switches and functions share a dimension with words, so they are held as text."""
+    """Turns numbers, switches and functions into the text that a coordinate holds."""
     if isinstance(value, list):
         return list(map(_as_labels, value))
     if isinstance(value, bool | None):
@@ -48,10 +48,14 @@ class _SelectsMethod:
 
 
 class ComparisonArray(_SelectsMethod, xr.DataArray):
+    """A variable of a comparison, whose `sel` takes `method` as a dimension."""
+
     __slots__ = ()
 
 
 class Comparison(_SelectsMethod, xr.Dataset):
+    """A comparison's dataset, whose `sel` takes `method` as a dimension."""
+
     __slots__ = ()
 
     def __getitem__(self, key: Any) -> Any:

@@ -10,6 +10,7 @@ from .results import diagnostics_of, long_name
 
 
 def as_result(solution: Solution) -> xr.Dataset:
+    """Returns a `Solution` as a dataset with the variables of a stored result."""
     figures, steps = diagnostics_of(solution), solution.iterations
     variables: dict[str, Any] = {"status": ("slice", [int(solution.status)])}
     figures = {"projected_singular_values": [], "projected_data": []} | figures

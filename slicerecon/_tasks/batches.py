@@ -18,10 +18,11 @@ from .._solvers.algorithm import Algorithm
 from .._solvers.coupling import Coupling
 from .._solvers.direct import direct
 from .._solvers.problem import Problem, Solution
-from .._solvers.solver import TooDeepError, solve_slice
+from .._solvers.solver import BasisFullError, solve_slice
 from .._solvers.steps import Solve, run_together
 from .._solvers.truncation import is_truncated
 from .._store.scans import Record
+from .._text import counted
 from . import validation
 from .grids import Region, fit_to, widened
 from .memory import Needs, NoRoomError, is_out_of_memory, plan_batches
@@ -36,15 +37,19 @@ _NO_MEMORY = (
 
 
 class Order(NamedTuple):
+    """One slice to solve: its data, its centre and the algorithms to apply."""
+
     record: Record
     center: float
-    # Those that share one solve.
+    # The algorithms that share one solve.
     choices: tuple[Algorithm, ...]
     # What `needs_width` says, if that has been asked already.
     is_wide: bool | None = None
 
 
 class Outcome(NamedTuple):
+    """One slice's solutions, or the error that it failed with."""
+
     row: int
     # Per pixel, on the grid solved on.
     solutions: Sequence[Solution] | Exception
@@ -55,6 +60,8 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Solver:
+    """Solves slices on one device, in batches that fit in `room` bytes."""
+
     backend: Backend
     geometry: Geometry
     # Of the images that are wanted in the end.
@@ -69,6 +76,7 @@ class Solver:
     region: Region | None = None
 
     def solve(self, orders: Mapping[int, Order]) -> Iterator[Outcome]:
+        """Yields each slice's outcome as it ends, which need not be in order."""
         groups = defaultdict(list)
         for row, order in orders.items():
             wide = needs_width(order, self.geometry) if order.is_wide is None else order.is_wide
@@ -86,6 +94,7 @@ class Solver:
         wide: bool,
         choices: Sequence[Algorithm],
     ) -> Iterator[Outcome]:
+        """Solves without the held-out views, and scores how well each image predicts them."""
         out, arrays = validation.left_out(geometry), self.backend.arrays
         rest = {row: validation.record_of_views(record, ~out) for row, record in records.items()}
         pair = self.backend.pair(validation.with_views(geometry, out))
@@ -133,19 +142,21 @@ class Solver:
             starts = {row: partial(steps, records[row], size.depth, restart) for row in spent}
             for solve in self._within_memory(geometry, starts, size.width):
                 spent[solve.key] += solve.seconds
-                if isinstance(solve.error, TooDeepError):
+                if isinstance(solve.error, BasisFullError):
                     continue
                 remarks = [_WIDE] * wide
                 taken = max(solution.iterations for solution in solve.result) if solve.result else 0
                 if needs.steps > size.depth < taken:
-                    remarks.append(f"restarted every {size.depth} steps to fit in memory")
+                    remarks.append(
+                        f"restarted every {counted(size.depth, 'step')} to fit in memory"
+                    )
                 outcome = solve.error or solve.result
                 yield Outcome(solve.key, outcome, spent.pop(solve.key), "; ".join(remarks))
 
     def _within_memory(
         self, geometry: Geometry, solves: Mapping[int, Callable[[], Steps[Any]]], width: int
     ) -> Iterator[Solve]:
-        """Where memory runs out, the unfinished solves start over in batches half as wide."""
+        """Runs the solves. If memory runs out, the rest start over in batches half as wide."""
         starts = dict(solves)
         while starts:
             try:
@@ -168,7 +179,7 @@ class Solver:
 
 
 def needs_width(order: Order, geometry: Geometry) -> bool:
-    """Whether the slice is solved on the larger grid."""
+    """Whether the slice is truncated, and so is solved on the larger grid."""
     may_widen, geometry = (
         order.choices[0].truncation == "widened",
         replace(geometry, center=order.center),
@@ -179,6 +190,7 @@ def needs_width(order: Order, geometry: Geometry) -> bool:
 def problem_of(
     record: Record, geometry: Geometry, is_wide: bool, is_fourier: bool, coupling: Coupling | None
 ) -> Problem:
+    """Turns a stored slice into a solver's problem, with its truth on the grid solved on."""
     truth, coupled = record.truth, record.coupled if coupling else None
     if truth is not None:
         truth = fit_to(truth, geometry.shape)

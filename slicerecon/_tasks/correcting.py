@@ -10,6 +10,7 @@ from .._store.scans import Record
 
 
 def corrected_sinogram(sinogram: np.ndarray, correction: UserFunction | None) -> np.ndarray:
+    """Applies a user's correction, if there is one, and checks what it gives."""
     if correction is None:
         return sinogram
     # The function may write into its argument.
@@ -18,7 +19,7 @@ def corrected_sinogram(sinogram: np.ndarray, correction: UserFunction | None) ->
 
 
 def corrected(record: Record, correction: UserFunction | None, geometry: Geometry) -> Record:
-    """A noise that is known changes as the estimate of it does."""
+    """Corrects a slice's sinogram. A known noise norm changes as the estimate of it does."""
     sinogram, noise_norm = corrected_sinogram(record.sinogram, correction), record.noise_norm
     if correction and np.isfinite(noise_norm) and np.isfinite(record.sinogram).all():
         before, after = (

@@ -11,6 +11,8 @@ import numpy as np
 
 from .._geometry import Geometry, bins_per_pixel, widest_diagonal
 
+# The grid of a truncated slice, in widths of the detector. Time grows with its square, and what
+# lies beyond it is heaped on its rim.
 _WIDENING = 1.5
 
 
@@ -21,7 +23,7 @@ def solving_grid(natural: tuple[int, int], wanted: tuple[int, int]) -> tuple[int
 
 
 def fit_to(image: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """Crop, or pad with zeros, about the middle."""
+    """Crops an image, or pads it with zeros, about its middle."""
     for axis, size in enumerate(shape):
         widths = [(0, 0), (0, 0)]
         if (image.shape[axis] - size) % 2:
@@ -52,13 +54,13 @@ class Region:
 
     @property
     def middle(self) -> tuple[float, float]:
-        """Its x and y, in pixels from the axis."""
+        """The x and y of the region's middle, in pixels from the axis."""
         rows, columns = self.whole
         x = (self.columns.start + self.columns.stop - columns) / 2
         return x, (rows - self.rows.start - self.rows.stop) / 2
 
     def on_grid(self, shape: tuple[int, int]) -> tuple[range, range]:
-        """Its rows and columns within another grid about the axis."""
+        """Returns the region's rows and columns within another grid about the axis."""
         rows, columns = (
             range(
                 max(span.start + (size - whole) // 2, 0), min(span.stop + (size - whole) // 2, size)
@@ -68,14 +70,15 @@ class Region:
         return rows, columns
 
     def cut(self, image: np.ndarray) -> np.ndarray:
-        """From an image on any grid about the axis."""
+        """Cuts the region from an image on any grid about the axis."""
         rows, columns = self.rows, self.columns
         return fit_to(image, self.whole)[rows.start : rows.stop, columns.start : columns.stop]
 
 
 def widened(geometry: Geometry, wanted: tuple[int, int]) -> Geometry:
-    """With a grid that has room for an object wider than the detector."""
+    """Returns the geometry with a grid that has room for an object wider than the detector."""
     reach = max(geometry.center + 0.5, geometry.bins - 0.5 - geometry.center)
+    # The grid's corners, at sqrt(2) of its half width, must stay clear of a fan's source.
     width = min(
         max(_WIDENING * 2 * reach / bins_per_pixel(geometry), *wanted),
         widest_diagonal(geometry) / 1.42 - 2,

@@ -16,7 +16,10 @@ class Neighbours:
         self._spectra: dict[int, np.ndarray | None] = {}
 
     def coupled(self, row: int, coupling: Coupling) -> np.ndarray | None:
-        """None of a slice that is blank or not finite, which then ends as it would alone."""
+        """Returns a slice's sinogram filtered along the axis.
+
+        A slice that is blank or not finite gives None, and then ends as it would alone.
+        """
         rows = range(row - HALO, row + HALO + 1)
         self._spectra = {r: self._spectra[r] for r in rows if r in self._spectra}
         self._spectra |= {r: self._spectrum(r) for r in rows if r not in self._spectra}

@@ -16,11 +16,14 @@ _FORM = 'a plan is a list of [[range]] tables, each with slices = "A:B" and its 
 
 @dataclass(frozen=True)
 class Plan:
+    """The solver settings of each slice: those of its range, or else the default."""
+
     default: SolverSettings
     # Slices are counted as in the input.
     ranges: tuple[tuple[range, SolverSettings], ...] = ()
 
     def of(self, row: int) -> SolverSettings:
+        """Returns the settings of the slice at this place in the input."""
         return next((settings for rows, settings in self.ranges if row in rows), self.default)
 
     @property
@@ -28,6 +31,7 @@ class Plan:
         return [self.default, *(settings for _, settings in self.ranges)]
 
     def as_json(self) -> list[dict[str, Any]]:
+        """Returns each range with the settings in which it differs from the default."""
         default = asdict(self.default)
         return [
             {"slices": f"{rows.start}:{rows.stop}"}
@@ -37,7 +41,7 @@ class Plan:
 
 
 def make_plan(given: Any, default: SolverSettings, count: int) -> Plan:
-    """`given` is a TOML file, a list of tables like its own, or a mapping of ranges to settings."""
+    """Reads a plan: a TOML file, a list of tables like its own, or ranges mapped to settings."""
     where = f"the plan {given}" if isinstance(given, str | os.PathLike) else "the plan"
     ranges: list[tuple[range, SolverSettings]] = []
     for number, entry in enumerate(_entries(given, where), 1):

@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatter, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 
 from .._analysis.series import Results, runs_of
 from .._errors import SliceReconError
@@ -15,6 +15,7 @@ from .._solvers.krylov.projected import Spectrum
 from .._solvers.problem import Status
 from .._solvers.rules.search import search_grid
 from .._store.comparisons import BASELINES
+from ._axes import finish, log_scale, new_axes
 from ._style import at_slice, read, styles
 
 _HISTORIES = {
@@ -22,7 +23,6 @@ _HISTORIES = {
     "residual": r"residual norm $\|b - Ax\|$",
     "regularization": r"regularization parameter $\lambda$",
 }
-_MOST_IN_AXES = 6
 
 
 def history(
@@ -48,7 +48,7 @@ def history(
         ax.axhline(noise, color="black", linestyle=":", linewidth=1, label="noise norm")
     values = np.concatenate([[], *drawn])
     if values.size and values.min() > 0:
-        _log_scale(ax, "y")
+        log_scale(ax, "y")
     elif (values > 0).any():
         # Lambda is 0 until the residual can reach its target.
         ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(values[values > 0].min())))
@@ -103,12 +103,12 @@ def across_slices(results: Results, name: str = "iterations", ax: Axes | None = 
     if name == "status":
         ax.set_yticks(list(Status), [str(status) for status in Status])
     elif name == "regularization" and ax.dataLim.ymin > 0:
-        _log_scale(ax, "y")
+        log_scale(ax, "y")
     return finish(ax, "slice", runs[0].data[name].attrs.get("long_name", name), "")
 
 
 def _leave_off_plain_fbp(ax: Axes, errors: dict[str, np.ndarray]) -> None:
-    """Where its error is so great that the others' would look alike."""
+    """Leaves plain FBP off the scale if its error would make the others' look alike."""
     plain = errors.pop("FBP", np.empty(0))
     others = np.concatenate([[], *errors.values()])
     plain, others = plain[np.isfinite(plain)], others[np.isfinite(others)]
@@ -123,8 +123,8 @@ def lcurve(results: Results, slice: int | None = None, ax: Axes | None = None) -
     ax = new_axes(ax)
     for spectrum, lambdas, style in _spectra(results, slice):
         ax.plot(np.sqrt(spectrum.misfit(lambdas)), np.sqrt(spectrum.size(lambdas)), **style)
-    _log_scale(ax, "x")
-    _log_scale(ax, "y")
+    log_scale(ax, "x")
+    log_scale(ax, "y")
     title = f"L-curve of slice {at_slice(results, slice)[1]}"
     return finish(ax, r"projected residual $\|Hu - \beta e_1\|$", r"solution norm $\|u\|$", title)
 
@@ -134,8 +134,8 @@ def gcv(results: Results, slice: int | None = None, ax: Axes | None = None) -> A
     ax = new_axes(ax)
     for spectrum, lambdas, style in _spectra(results, slice):
         ax.plot(lambdas, spectrum.gcv(lambdas), **style)
-    _log_scale(ax, "x")
-    _log_scale(ax, "y")
+    log_scale(ax, "x")
+    log_scale(ax, "y")
     title = f"GCV function of slice {at_slice(results, slice)[1]}"
     return finish(ax, _HISTORIES["regularization"], r"$R\,/\,(k + 1 - T)^2$", title)
 
@@ -143,7 +143,7 @@ def gcv(results: Results, slice: int | None = None, ax: Axes | None = None) -> A
 def _spectra(
     results: Results, slice: int | None
 ) -> Iterator[tuple[Spectrum, np.ndarray, dict[str, Any]]]:
-    """For each run: its spectrum, a range of lambdas, and a style that marks the one chosen."""
+    """Yields each run's spectrum, a range of lambdas, and a style that marks the one chosen."""
     runs, number = at_slice(results, slice)
     found = False
     for run, style in zip(runs, styles(runs), strict=True):
@@ -169,33 +169,5 @@ def _spectra(
     if not found:
         raise SliceReconError(
             f"slice {number} has no projected problem: it is empty or unsolved, or was solved by "
-            "FBP, --prior huber, --prior tv or --nonnegative"
+            "FBP, or under a prior or a bound"
         )
-
-
-def new_axes(ax: Axes | None) -> Axes:
-    return ax or plt.subplots(figsize=(7, 4.2), layout="constrained")[1]
-
-
-def _log_scale(ax: Axes, which: str) -> None:
-    ax.set(**{f"{which}scale": "log"})
-    low, high = ax.get_xlim() if which == "x" else ax.get_ylim()
-    if high < 30 * low and low > 1e-3 and high < 1e5:
-        axis = ax.xaxis if which == "x" else ax.yaxis
-        axis.set_major_formatter("{x:g}")
-        axis.set_minor_formatter(_PlainMinor(minor_thresholds=(2, 0.5)))
-
-
-class _PlainMinor(LogFormatter):
-    def __call__(self, x: float, pos: int | None = None) -> str:
-        return f"{x:g}" if super().__call__(x, pos) else ""
-
-
-def finish(ax: Axes, xlabel: str, ylabel: str, title: str) -> Axes:
-    ax.set(xlabel=xlabel, ylabel=ylabel, title=title)
-    ax.grid(alpha=0.25)
-    if (count := len(ax.get_legend_handles_labels()[0])) > _MOST_IN_AXES:
-        ax.legend(fontsize="x-small", loc="center left", bbox_to_anchor=(1.01, 0.5), handlelength=3)
-    elif count:
-        ax.legend(fontsize="small")
-    return ax

@@ -18,6 +18,7 @@ _COLUMNS = 7
 
 
 def grey_window(images: Sequence[np.ndarray]) -> tuple[float, float]:
+    """Returns the limits of a grey scale that a few extreme pixels do not stretch."""
     values = np.concatenate([image[np.isfinite(image)].ravel() for image in images])
     low, high = np.percentile(values, [0.5, 99.8]) if values.size else (0, 1)
     if not high > low:

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from .._analysis.series import Results
 from .._errors import SliceReconError
 from .._solvers.problem import Solution
-from ._curves import finish, new_axes
+from ._axes import finish, new_axes
 from ._style import at_slice, read, styles
 
 

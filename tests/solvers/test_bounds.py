@@ -101,7 +101,7 @@ def test_the_proximal_map_within_bounds_equals_scipys():
     v = np.random.default_rng(0).normal(0.5, 1, inside.size)
     penalty = TotalVariation(Arrays(float), (9, 12), Bounds(0.0, 0.7, 1.0 * inside))
     for _ in range(200):
-        found = at_once(penalty.nearest(v, 0.2, 1.0))
+        found = at_once(penalty.prox(v, 0.2, 1.0))
     limits = [(0, 0.7 * within) for within in inside]
     assert relative(found, least_total_variation(np.eye(v.size), v, (9, 12), 0.2, limits)) < 5e-3
 

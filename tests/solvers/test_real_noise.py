@@ -121,7 +121,7 @@ def test_hubers_proximal_map_equals_scipys_minimiser():
 
     prior = TotalVariation(Arrays(float), noisy.shape, Bounds())
     prior.threshold = threshold
-    *_, found = (at_once(prior.nearest(noisy.ravel(), weight, 1.0)) for _ in range(50))
+    *_, found = (at_once(prior.prox(noisy.ravel(), weight, 1.0)) for _ in range(50))
     assert relative(found, scipy.optimize.minimize(cost, noisy.ravel(), tol=1e-10).x) < 1e-4
 
 

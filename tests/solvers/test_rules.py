@@ -7,7 +7,7 @@ from slicerecon import Status
 from slicerecon._projectors.arrays import Arrays
 from slicerecon._projectors.direct.cpu import CpuPair
 from slicerecon._settings import SimulationSettings
-from slicerecon._solvers.krylov.projected import Projected
+from slicerecon._solvers.krylov.projected import ProjectedProblem
 from slicerecon._solvers.krylov.space import KrylovSpace
 from slicerecon._solvers.noise import measure_noise
 from slicerecon._solvers.rules.gcv import gcv
@@ -54,7 +54,7 @@ def brute_force(H, beta, count=1500):
 def test_gcv_against_brute_force(method, scale):
     H, beta = small_problem(method, 25, scale)
     lambdas, misfit, _, trace = brute_force(H, beta)
-    found = gcv(Projected(H, beta).spectrum)
+    found = gcv(ProjectedProblem(H, beta).spectrum)
     assert found == pytest.approx(lambdas[np.argmin(misfit / (26 - trace) ** 2)], rel=0.02)
 
 
@@ -63,7 +63,7 @@ def test_wgcv_against_brute_force(method):
     H, beta = small_problem(method, 20)
     notes, weights = [], []
     for k in range(1, 21):
-        found = weighted_gcv(Projected(H[: k + 1, :k], beta).spectrum, notes)
+        found = weighted_gcv(ProjectedProblem(H[: k + 1, :k], beta).spectrum, notes)
         # The weight is the one for which the function is level at the least singular value.
         U, s, _ = np.linalg.svd(H[: k + 1, :k])
         f = s**2 / (s**2 + (s[-1] * np.array([[1 - 1e-6], [1 + 1e-6]])) ** 2)
@@ -87,7 +87,7 @@ def test_lcurve_against_brute_force(noise, scale):
     curvature = (dx * np.gradient(dy) - dy * np.gradient(dx)) / (dx**2 + dy**2) ** 1.5
     # Differences drown in rounding where the curve has all but stopped.
     curvature[np.hypot(dx, dy) < 1e-5] = 0
-    spectrum = Projected(H, beta).spectrum
+    spectrum = ProjectedProblem(H, beta).spectrum
     sound = np.flatnonzero(curvature)[2:-2]
     np.testing.assert_allclose(
         spectrum.curvature(lambdas[sound]), curvature[sound], rtol=0.02, atol=0.02
@@ -98,7 +98,7 @@ def test_lcurve_against_brute_force(noise, scale):
 @pytest.mark.parametrize("method", ["ab-gkb", "ba-gkb"])
 def test_the_bidiagonal_shortcut_equals_the_svd(method):
     H, beta = small_problem(method, 70)
-    fast, plain = Projected(H, beta, is_bidiagonal=True), Projected(H, beta)
+    fast, plain = ProjectedProblem(H, beta, is_bidiagonal=True), ProjectedProblem(H, beta)
     lambdas = np.array([0, 0.1, 10, 1000])
     assert fast._by_eigenvalues() is not None
     np.testing.assert_allclose(fast.solve(lambdas), plain.solve(lambdas), rtol=1e-5, atol=1e-9)
@@ -106,8 +106,8 @@ def test_the_bidiagonal_shortcut_equals_the_svd(method):
 
 
 def test_lcurve_is_zero_with_no_corner():
-    assert lcurve(Projected(*small_problem("ab-gkb", 10)).spectrum) == 0
-    assert lcurve(Projected(np.array([[1.0], [0.3]]), 1.0).spectrum) == 0
+    assert lcurve(ProjectedProblem(*small_problem("ab-gkb", 10)).spectrum) == 0
+    assert lcurve(ProjectedProblem(np.array([[1.0], [0.3]]), 1.0).spectrum) == 0
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -18,6 +18,7 @@ WIDTHS = (1, 8, 16)
 
 
 def lanes_for(slices: int) -> int:
+    """Returns the narrowest SIMD width that holds so many slices, or else the widest."""
     return next((width for width in WIDTHS if width >= slices), WIDTHS[-1])
 
 

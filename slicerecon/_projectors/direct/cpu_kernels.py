@@ -20,12 +20,13 @@ from .. import simd
 from ..jit import inlined, kernel
 from ..simd import address_of
 
-GROUP = 16
-LINES = 8
+# A tile's targets fill one AVX-512 vector of float32, and its table stays in L1.
+GROUP, LINES = 16, 8
 # A block of BLOCK x BLOCK pixels and the bins that it meets in VIEW_BLOCK views stay in L2.
 BLOCK = 64
 VIEW_BLOCK = 32
 
+# A tuple's length is part of its Numba type, so it gives a vector's width at compile time.
 _TARGETS = (0,) * GROUP
 _ONE = (0,)
 # Byte offsets in the table of a tile.

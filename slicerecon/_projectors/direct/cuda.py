@@ -18,7 +18,7 @@ LANES, _BORDER = 8, 3
 
 
 class CudaPair:
-    """The operators of `CpuPair`."""
+    """Joseph's projector and the pixel-driven back projector on a GPU."""
 
     def __init__(self, geometry: Geometry, arrays: CudaArrays) -> None:
         self._geometry, self._arrays = geometry, arrays
@@ -47,7 +47,10 @@ class CudaPair:
         return [target.reshape(groups * LANES, -1)[index] for index in range(len(batch))]
 
     def _hat_kernel(self, operator: Operator) -> tuple[str, Vector] | None:
-        """Its name and table, where the beam is parallel and a hat meets at most three cells."""
+        """Returns the faster kernel's name and table, if the beam is parallel and narrow.
+
+        The hat function of the interpolation must meet at most three cells.
+        """
         if not isinstance(self._geometry, ParallelGeometry):
             return None
         trig, shadow = pixel_views(self._geometry)[0], bins_per_pixel(self._geometry)

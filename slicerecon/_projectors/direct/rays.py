@@ -8,7 +8,7 @@ from ..._geometry import Geometry, bins_per_pixel, convergence, fan_angles
 
 
 class Rays(NamedTuple):
-    """Arrays of (view, bin). A ray is sampled once on each row, or on each column if `flat`.
+    """A scan's rays, as (view, bin) arrays. Each is sampled on every row, or column if `flat`.
 
     On the line that lies `n` lines past the image's middle, the ray crosses at pixel index
     `middle + n * slope`. It travels `length` from one line to the next. Where it is `rising`,
@@ -23,6 +23,7 @@ class Rays(NamedTuple):
 
 
 def trace_rays(geometry: Geometry) -> Rays:
+    """Returns where each ray crosses the image's rows or columns, for Joseph's method."""
     rows, columns = geometry.shape
     tilt = fan_angles(geometry)
     # Each ray is the line x cos + y sin = distance.
@@ -44,7 +45,7 @@ def trace_rays(geometry: Geometry) -> Rays:
 
 
 def pixel_views(geometry: Geometry) -> tuple[np.ndarray, np.float32]:
-    """For the pixel-driven kernels: each view's (cos, sin) and the beam's convergence, in bins."""
+    """Returns each view's (cos, sin) and the beam's convergence, in bins, for B's kernels."""
     shadow = bins_per_pixel(geometry)
     trig = shadow * np.stack([np.cos(geometry.angles_rad), np.sin(geometry.angles_rad)], axis=1)
     return trig.astype(np.float32), np.float32(convergence(geometry) / shadow)

@@ -23,7 +23,10 @@ class Sweep(NamedTuple):
 
 
 def arrange(rays: Rays, flat: bool, pitch: int) -> Sweep:
-    """`pitch` is the number of cells in a view of the padded sinogram."""
+    """Groups the rays that are `flat`, or the others, for the CPU kernel.
+
+    `pitch` is the number of cells in a view of the padded sinogram.
+    """
     runs, groups, guides = [], [np.empty((0, 2, GROUP))], [np.empty((0, 4))]
     count = 0
     for view in range(len(rays.flat)):

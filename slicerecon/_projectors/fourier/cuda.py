@@ -9,7 +9,7 @@ import numpy as np
 
 from ..cuda_arrays import CudaArrays
 from ..pair import Operator, Vector
-from .fan import Cover
+from .fan import FanPlan
 from .plan import PIECES, TAPS, FourierPlan, window_pieces
 
 _SOURCE = Path(__file__).with_name("kernels.cu")
@@ -31,7 +31,7 @@ class _Padding(NamedTuple):
 
 
 class CudaParallelPair:
-    """The operators of `ParallelFourierPair`."""
+    """The Fourier pair for a parallel beam on a GPU."""
 
     def __init__(
         self, arrays: CudaArrays, plan: FourierPlan, gains: np.ndarray, weights: np.ndarray
@@ -87,7 +87,10 @@ class CudaParallelPair:
         return self._crop(padded, self._image)
 
     def _sorted_points(self) -> tuple[Vector, Vector, Vector]:
-        """Their order, each cell's first in it, and their rests. The centre changes none."""
+        """Sorts the sample points by their grid cell, which the centre does not change.
+
+        Returns their order, each cell's first place in it, and their offsets within their cells.
+        """
         arrays, xp, plan = self._arrays, self._arrays.xp, self._plan
         key = (plan.steps.tobytes(), plan.grid, plan.terms)
         if key not in arrays.kept:
@@ -120,25 +123,25 @@ class CudaParallelPair:
 
 
 class CudaFanPair:
-    """The operators of `FanFourierPair`."""
+    """The Fourier pair for a fan beam on a GPU."""
 
-    def __init__(self, arrays: CudaArrays, cover: Cover) -> None:
-        self._arrays, rays, plan = arrays, cover.rays, cover.plan
-        self._pair = CudaParallelPair(arrays, plan, cover.gains, np.ones(len(plan.steps)))
+    def __init__(self, arrays: CudaArrays, fan_plan: FanPlan) -> None:
+        self._arrays, rays, plan = arrays, fan_plan.rays, fan_plan.plan
+        self._pair = CudaParallelPair(arrays, plan, fan_plan.gains, np.ones(len(plan.steps)))
         half_turn, bins = (len(rays.rows) - 3) // 2, len(rays.tilts)
         self._counts, self._sizes = (len(rays.views), len(plan.steps)), (bins, plan.bins, half_turn)
         views, tilts = (np.rint(a * 2**32).astype(np.int64) for a in (rays.views, rays.tilts))
         views %= 2 * half_turn << 32
         self._angles = arrays.table(views, np.int64), arrays.table(tilts, np.int64)
         self._taps = arrays.table(rays.columns, np.int32), arrays.to_device(rays.weights)
-        self._slants = [arrays.to_device(slants) for slants in cover.slants]
+        self._slants = [arrays.to_device(slants) for slants in fan_plan.slants]
         # The columns rise with the bins on one side, and fall on the other.
         firsts = np.arange(plan.bins)[:, None] + [-3, 1]
         rising = np.searchsorted(rays.columns[0], firsts)
         falling = bins - np.searchsorted(rays.columns[1, ::-1], firsts)[:, ::-1]
         order = np.argsort(views)
         starts = np.searchsorted(views[order] >> 32, np.arange(2 * half_turn + 1))
-        steps = np.rint(np.array(cover.angles_rad) * half_turn / np.pi)
+        steps = np.rint(np.array(fan_plan.angles_rad) * half_turn / np.pi)
         self._rows, self._steps, *self._lookups = (
             arrays.table(table, np.int32)
             for table in (rays.rows, steps, [rising, falling], order, starts)

@@ -31,7 +31,7 @@ class FanRays(NamedTuple):
     weights: np.ndarray
 
 
-def parallel_cover(geometry: Geometry) -> tuple[ParallelGeometry, FanRays]:
+def dense_parallel_beam(geometry: Geometry) -> tuple[ParallelGeometry, FanRays]:
     """The parallel beam from which this fan's rays can be interpolated."""
     shadow, tilts = bins_per_pixel(geometry), fan_angles(geometry)
     # Bins much wider than pixels are divided, into whole parts so that the rays leave no moire.
@@ -73,7 +73,7 @@ def _spline(t: np.ndarray) -> np.ndarray:
     return (np.stack(parts, axis=-1) / 6).astype(np.float32)
 
 
-class Cover(NamedTuple):
+class FanPlan(NamedTuple):
     """A fan's pair as numbers, for any back end to carry out."""
 
     plan: FourierPlan
@@ -85,22 +85,28 @@ class Cover(NamedTuple):
     slants: tuple[np.ndarray, np.ndarray]
 
 
-def make_cover(geometry: Geometry) -> Cover:
-    parallel, rays = parallel_cover(geometry)
+def make_fan_plan(geometry: Geometry) -> FanPlan:
+    """Plans a fan's pair: the dense parallel beam, and the interpolation from it."""
+    parallel, rays = dense_parallel_beam(geometry)
     plan = make_plan(parallel)
     widening = plan.shadow / bins_per_pixel(geometry)
     blurs = (plan.blurs[0], plan.blurs[1] * widening)
     plan = replace(plan, blurs=blurs, terms=plan.period // 2 + 1)
     slants = np.ones(geometry.bins, "f"), np.cos(fan_angles(geometry)).astype("f")
     gains = np.sinc(np.fft.rfftfreq(plan.period)) ** -4
-    return Cover(plan, parallel.angles_rad, gains, rays, slants)
+    return FanPlan(plan, parallel.angles_rad, gains, rays, slants)
 
 
 class FanFourierPair:
-    def __init__(self, cover: Cover) -> None:
-        plan, self._rays, self._slants = cover.plan, cover.rays, cover.slants
-        self._pair = ParallelFourierPair(plan, cover.gains, np.ones(len(plan.steps)))
-        self._shapes = (len(cover.rays.views), len(cover.rays.tilts)), (len(plan.steps), plan.bins)
+    """The Fourier pair for a fan beam on the CPU."""
+
+    def __init__(self, fan_plan: FanPlan) -> None:
+        plan, self._rays, self._slants = fan_plan.plan, fan_plan.rays, fan_plan.slants
+        self._pair = ParallelFourierPair(plan, fan_plan.gains, np.ones(len(plan.steps)))
+        self._shapes = (
+            (len(fan_plan.rays.views), len(fan_plan.rays.tilts)),
+            (len(plan.steps), plan.bins),
+        )
 
     def __call__(self, operator: Operator, batch: Sequence[Vector]) -> list[Vector]:
         return [self._apply(operator, vector) for vector in batch]

@@ -21,6 +21,7 @@ from .plan import PIECES, TAPS, FourierPlan, window_pieces
 from .spectra import MARGIN
 
 _ROWS = TAPS[1]
+# Of a position's 32 bits within a cell, the first choose the window's piece.
 _BITS = PIECES.bit_length() - 1
 _REST = 32 - _BITS
 _TURN = 2**32
@@ -29,7 +30,7 @@ _AHEAD = 6
 
 
 class Windows(NamedTuple):
-    """For each position: a weight for every float that a point meets, then their slopes."""
+    """The window's tables: a weight for each float that a point meets, and slopes."""
 
     along: np.ndarray
     across: np.ndarray
@@ -37,6 +38,8 @@ class Windows(NamedTuple):
 
 
 class Views(NamedTuple):
+    """The tables that the kernels need of a scan's views, for one of A and B."""
+
     transform: Transform
     # Byte offsets of the bins, going into the FFT.
     bins_in: np.ndarray
@@ -143,6 +146,7 @@ def _prepare(views: Views, first: int, k: int, windows: Windows, grid: Any, note
 def gather(
     sinogram: np.ndarray, factors: Any, views: Views, windows: Windows, grid: np.ndarray, room: Any
 ) -> None:
+    """Interpolates each view's line from the grid, and transforms it into the sinogram."""
     stage, cells, tiles = room[0], address_of(room[1]), address_of(room[2])
     state, weights = tiles + WIDTH * CELL, tiles + 2 * WIDTH * CELL
     corners, signs = np.empty(2 * WIDTH, np.intp), np.empty(2 * WIDTH, np.float32)

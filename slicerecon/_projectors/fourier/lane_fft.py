@@ -14,6 +14,7 @@ from .. import simd
 from ..jit import inlined, kernel
 from ..simd import address_of
 
+# The float32 values in an AVX2 vector.
 WIDTH = 8
 LANES = (0,) * WIDTH
 # In bytes.
@@ -22,13 +23,17 @@ CELL = 2 * VECTOR
 # Parts of this many cells are finished one by one, in the first-level cache.
 _SMALL = 320
 
+# The factors of the butterflies of radix 3 and 5.
 _SIN_THIRD = np.sin(2 * np.pi / 3)
 _COS_FIFTH, _COS_TWO_FIFTHS = np.cos(2 * np.pi / 5), np.cos(4 * np.pi / 5)
 _SIN_FIFTH, _SIN_TWO_FIFTHS = np.sin(2 * np.pi / 5), np.sin(4 * np.pi / 5)
 
 
 class Transform(NamedTuple):
-    """Decimation in frequency. The input is in order, and frequency k ends at byte `places[k]`."""
+    """The plan of an FFT by decimation in frequency.
+
+    The input is in order, and frequency k ends at byte `places[k]`.
+    """
 
     # Radix, first cell, end cell, cells between a butterfly's legs, first twiddle factor.
     passes: np.ndarray

@@ -10,7 +10,7 @@ from ..arrays import HOST, Arrays
 from ..cuda_arrays import CudaArrays
 from ..pair import Pair
 from .cuda import CudaFanPair, CudaParallelPair
-from .fan import FanFourierPair, make_cover, parallel_cover
+from .fan import FanFourierPair, dense_parallel_beam, make_fan_plan
 from .parallel import ParallelFourierPair, spectrum_floats
 from .plan import FourierPlan, make_plan
 
@@ -19,22 +19,28 @@ _LEAST_WIDTH = 192
 
 
 def suits_fourier(geometry: Geometry) -> bool:
+    """Whether the image is so large that the Fourier pair is the faster one."""
     return max(geometry.shape) >= _LEAST_WIDTH
 
 
 def fourier_pair(
     geometry: Geometry, arrays: Arrays = HOST, blurs: tuple[float, float] = (1, 1), gain: float = 1
 ) -> Pair:
-    """`blurs` multiply the widths over which A and B interpolate, and `gain` all four operators."""
+    """Returns the Fourier pair of a geometry, on this device.
+
+    `blurs` multiply the widths over which A and B interpolate, and `gain` all four operators.
+    """
 
     def blurred(plan: FourierPlan) -> FourierPlan:
         return replace(plan, blurs=(blurs[0] * plan.blurs[0], blurs[1] * plan.blurs[1]))
 
     if isinstance(geometry, FanGeometry):
-        cover = make_cover(geometry)
-        cover = cover._replace(plan=blurred(cover.plan), gains=gain * cover.gains)
+        fan_plan = make_fan_plan(geometry)
+        fan_plan = fan_plan._replace(plan=blurred(fan_plan.plan), gains=gain * fan_plan.gains)
         return (
-            CudaFanPair(arrays, cover) if isinstance(arrays, CudaArrays) else FanFourierPair(cover)
+            CudaFanPair(arrays, fan_plan)
+            if isinstance(arrays, CudaArrays)
+            else FanFourierPair(fan_plan)
         )
     plan = blurred(make_plan(geometry))
     return parallel_pair(arrays, plan, np.full(plan.terms, float(gain)), np.ones(geometry.views))
@@ -43,14 +49,15 @@ def fourier_pair(
 def parallel_pair(
     arrays: Arrays, plan: FourierPlan, gains: np.ndarray, weights: np.ndarray
 ) -> Pair:
+    """Returns the pair of a plan, with `gains` on the views' spectra and `weights` on views."""
     if isinstance(arrays, CudaArrays):
         return CudaParallelPair(arrays, plan, gains, weights)
     return ParallelFourierPair(plan, gains, weights)
 
 
 def working_floats(geometry: Geometry, on_gpu: bool = False) -> int:
-    """The memory of a slice's projection, besides what goes in and comes out."""
-    parallel = parallel_cover(geometry)[0] if isinstance(geometry, FanGeometry) else geometry
+    """Returns the floats that a projection needs, besides what goes in and comes out."""
+    parallel = dense_parallel_beam(geometry)[0] if isinstance(geometry, FanGeometry) else geometry
     dense = parallel.views * parallel.bins * (parallel is not geometry)
     if not on_gpu:
         return spectrum_floats(parallel) + dense

@@ -49,7 +49,10 @@ class _Spectrum:
 
 
 class ParallelFourierPair:
-    """`gains` multiply each view's spectrum, at the plan's frequencies, and `weights` each view."""
+    """The Fourier pair for a parallel beam on the CPU.
+
+    `gains` multiply each view's spectrum, at the plan's frequencies, and `weights` each view.
+    """
 
     def __init__(self, plan: FourierPlan, gains: np.ndarray, weights: np.ndarray) -> None:
         self._plan, self._shape = plan, (len(plan.steps), plan.bins)
@@ -77,15 +80,15 @@ class ParallelFourierPair:
 
 
 def spectrum_floats(geometry: Geometry) -> int:
-    """What a thread keeps between projections."""
+    """Returns the floats that a thread keeps between projections."""
     blocks, rows, pitch = _sizes(make_plan(geometry))
     return 2 * WIDTH * blocks * (rows + pitch)
 
 
 def _spectrum_for(plan: FourierPlan) -> _Spectrum:
-    """Each thread keeps its latest two, since fresh pages would cost as much as a projection.
+    """Returns room for a spectrum. A thread keeps two: for a band and for the full grid.
 
-    A solve within a band uses one for that and one for the full grid.
+    Fresh pages would cost as much as a projection.
     """
     kept: dict[tuple[int, int], _Spectrum] = vars(_RECENT).setdefault("spectra", {})
     spectrum = kept.pop(plan.shape, None)

@@ -20,9 +20,9 @@ import scipy.fft
 
 from ..._geometry import Geometry, bins_per_pixel
 
-# Along y and along x. Either pair leaves an error of 2e-4 at the image's edge, and less inside.
-TAPS = (5, 6)
-_OVERSAMPLING = (1.4, 1.25)
+# The window's width and the grid's oversampling, along y and along x. On either axis they leave an
+# error of 2e-4 at the image's edge, and less inside.
+TAPS, _OVERSAMPLING = (5, 6), (1.4, 1.25)
 # The window is tabulated in this many pieces a cell.
 PIECES = 32
 # Bins between the image's shadow and the detector's next copy, over which ringing dies away.
@@ -31,6 +31,8 @@ _CLEARANCE = 8
 
 @dataclass(frozen=True)
 class FourierPlan:
+    """The sizes, sample points and blurs of a parallel beam's Fourier pair."""
+
     shape: tuple[int, int]
     grid: tuple[int, int]
     bins: int
@@ -58,7 +60,7 @@ class FourierPlan:
 def make_plan(
     geometry: Geometry, filtered: bool = False, part: tuple[range, range] | None = None
 ) -> FourierPlan:
-    """For a parallel beam. A `filtered` view has tails, which need twice the room.
+    """Plans a parallel beam's pair. A `filtered` view has tails, which need twice the room.
 
     With a `part`, the images are only those rows and columns of the geometry's.
     """
@@ -91,11 +93,12 @@ def fast_length(least: float) -> int:
 
 
 def window(offsets: np.ndarray, size: int, length: int, taps: int) -> np.ndarray:
-    """The weight of a cell at these distances, where `size` pixels are padded to `length`.
+    """Returns a cell's weight at these distances, where `size` pixels are padded to `length`.
 
     This is Kaiser and Bessel's window, lowered so that it ends at zero.
     """
     oversampling = min(length / size, 2)
+    # The shape parameter of Beatty, Nishimura and Pauly (2005).
     beta = np.pi * math.sqrt((taps * (1 - 0.5 / oversampling)) ** 2 - 0.8)
     inside = np.sqrt(np.maximum(1 - (2 * offsets / taps) ** 2, 0))
     return np.asarray((np.i0(beta * inside) - 1) / (np.i0(beta) - 1))
@@ -112,7 +115,7 @@ def window_pieces(offsets: np.ndarray, size: int, length: int, taps: int) -> np.
 
 @lru_cache(maxsize=8)
 def _corrections(size: int, length: int, taps: int) -> np.ndarray:
-    """One over the window's transform, at each pixel."""
+    """Returns the deapodisation: one over the window's transform, at each pixel."""
     nodes, weights = np.polynomial.legendre.leggauss(48)
     offsets, places = nodes * taps / 2, (np.arange(size) - size // 2) / length
     heights = weights * window(offsets, size, length, taps) * taps / 2

@@ -1,1 +1,1 @@
-"""Krylov processes, their rules, and the loop, which is in `hybrid.py`."""
+"""Hybrid Krylov methods: the processes, the projected problem, and the loop in `hybrid.py`."""

@@ -10,6 +10,8 @@ BLOCK = 4
 
 
 class Basis:
+    """A growing list of vectors of one size, held in blocks."""
+
     def __init__(self, arrays: Arrays) -> None:
         self._arrays = arrays
         self._blocks: list[Vector] = []
@@ -26,25 +28,28 @@ class Basis:
         return self._arrays.combine(self.make_room(vector, factor))
 
     def make_room(self, vector: Vector, factor: float = 1.0) -> Sum:
-        """For one more vector, which is there once the sum is carried out."""
+        """Adds a place for `factor * vector`, and returns the sum that will fill it."""
         if self._count % BLOCK == 0:
             self._blocks.append(self._arrays.empty(BLOCK * vector.size).reshape(BLOCK, -1))
         self._count += 1
         return Sum(self[-1], [factor], [vector])
 
     def blocks(self, count: int | None = None) -> list[Vector]:
-        """The first `count` vectors, or all."""
+        """Returns the first `count` vectors, or all, as blocks of rows."""
         whole, rest = divmod(self._count if count is None else count, BLOCK)
         return self._blocks[:whole] + ([self._blocks[whole][:rest]] if rest else [])
 
     def combine(self, weights: np.ndarray) -> Steps[Vector]:
-        """Q weights, over as many vectors as there are weights."""
+        """Returns Q weights, over as many vectors as there are weights."""
         total = self._arrays.empty(self[0].size)
         yield from self._arrays.combine(Sum(total, weights, self.blocks(len(weights))))
         return total
 
     def orthogonalise(self, vector: Vector) -> Steps[tuple[np.ndarray, float]]:
-        """Take the basis out of `vector`, in place. Returns the amounts taken and the norm left."""
+        """Orthogonalises `vector` against the basis in place, by repeated Gram-Schmidt.
+
+        Returns the coefficients that were taken out, and the norm that is left.
+        """
         arrays, blocks, taken = self._arrays, self.blocks(), np.zeros(self._count)
         negligible = 100 * float(np.finfo(arrays.dtype).eps)
         for _ in range(3):
@@ -61,7 +66,7 @@ class Basis:
         return taken, norm
 
 
-class Fit:
+class GramDistance:
     """The distance `|target - D u|` for any u, from the Gram matrix of the directions D."""
 
     def __init__(self, arrays: Arrays, target: Vector) -> None:
@@ -71,17 +76,18 @@ class Fit:
         self._gram, self._overlaps = np.empty((0, 0)), np.empty(0)
 
     def distance(self, u: np.ndarray) -> np.ndarray:
-        """For one u, or for each row of a matrix of them."""
+        """Returns the distance for one u, or for each row of a matrix of them."""
         squared = self._energy + np.sum((u @ self._gram - 2 * self._overlaps) * u, axis=-1)
         return np.sqrt(np.maximum(squared, 0))
 
     def difference(self, u: np.ndarray) -> Steps[Vector]:
+        """Returns the vector `target - D u`."""
         total, rows = self._arrays.empty(self._target.size), self._directions.blocks(len(u))
         yield from self._arrays.combine(Sum(total, [1, *-u], [self._target, *rows]))
         return total
 
     @staticmethod
-    def extend(arrays: Arrays, news: list[tuple["Fit", Vector]]) -> Steps[None]:
+    def extend(arrays: Arrays, news: list[tuple["GramDistance", Vector]]) -> Steps[None]:
         """Give each fit its new direction. A device is waited for once."""
         if not news:
             return
@@ -95,7 +101,7 @@ class Fit:
             products = fit._take(products)
 
     def _take(self, products: np.ndarray) -> np.ndarray:
-        """Returns the products that belong to other fits."""
+        """Extends the Gram matrix by the first products, and returns those of other fits."""
         count = len(self._directions)
         gram = np.empty((count, count))
         gram[:-1, :-1] = self._gram

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from ..._projectors.arrays import at_once
 from ..._projectors.pair import Steps, Vector
-from ..monitor import Kept, Monitor, Stopwatch
+from ..monitor import KeptStep, Monitor, Stopwatch
 from ..problem import Status
 from ..rules.step import Step
 from ..slices import Slice
@@ -42,7 +42,7 @@ def _cycle(
     depth: int,
     residual: Vector | None = None,
 ) -> Steps[dict[Monitor, Vector]]:
-    """Up to `depth` steps from `start`. Returns the latest image of each monitor that goes on."""
+    """Takes up to `depth` steps, and returns the latest image of each unfinished monitor."""
     arrays, truth = slice_.arrays, slice_.truth
     beyond = 0.0
     if truth is not None and slice_.band:
@@ -72,7 +72,7 @@ def _cycle(
         return monitor.step(monitor.history.steps + 1, image_of, space, notes[keys[monitor]])
 
     # Monitors with one rule for lambda share its answer.
-    keys = {monitor: (monitor.algorithm.param, monitor.aims.target) for monitor in monitors}
+    keys = {monitor: (monitor.algorithm.param, monitor.targets.target) for monitor in monitors}
     notes: dict[object, list[object]] = {key: [] for key in keys.values()}
     going, latest = list(monitors), dict[Monitor, Vector]()
     while going and space.process.steps < depth and (yield from space.extend()):
@@ -95,7 +95,7 @@ def _cycle(
                 latest[monitor], step = u, seen_by(monitor)
                 residual_of_u = (yield from space.residual(u)) if monitor.needs_residual else None
                 if (yield from monitor.observe(step, *figures, residual_of_u)):
-                    monitor.kept = Kept(step.number, None, u, spectrum, space.process.matrix)
+                    monitor.kept = KeptStep(step.number, None, u, spectrum, space.process.matrix)
                 yield from watch.charge([monitor])
         going = [monitor for monitor in going if monitor.status is None]
 

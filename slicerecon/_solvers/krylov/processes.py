@@ -12,7 +12,7 @@ Action = Callable[[Vector], Steps[Vector]]
 
 
 class Process:
-    """After k steps, `basis` starts with the orthonormal Q_k, and `matrix` is the (k+1) x k H."""
+    """A Krylov process, with its orthonormal `basis` Q_k and its (k+1) x k `matrix` H."""
 
     def __init__(
         self, arrays: Arrays, start: Vector, beta: float, apply: Action, transpose: Action
@@ -37,7 +37,7 @@ class Process:
         raise NotImplementedError
 
     def polynomials(self, eigenvalues: np.ndarray) -> np.ndarray:
-        """What each basis vector makes of a mode of the start, if M multiplies it by these."""
+        """Evaluates the polynomials p_k with q_k = p_k(M) start, at these eigenvalues of M."""
         raise NotImplementedError
 
     def _vanishes(self, norm: float) -> bool:
@@ -60,7 +60,7 @@ class Process:
 
 
 class Arnoldi(Process):
-    """M Q_k = Q_(k+1) H, with H upper Hessenberg."""
+    """Arnoldi's process: M Q_k = Q_(k+1) H, with H upper Hessenberg."""
 
     def step(self) -> Steps[None]:
         arrays, basis = self._arrays, self.basis
@@ -83,7 +83,7 @@ class Arnoldi(Process):
 
 
 class GolubKahan(Process):
-    """M Q_k = S_(k+1) H, with H lower bidiagonal. Of S, only the newest column is kept."""
+    """Golub-Kahan bidiagonalisation: M Q_k = S_(k+1) H. Only S's newest column is kept."""
 
     def step(self) -> Steps[None]:
         arrays, basis = self._arrays, self.basis

@@ -11,7 +11,7 @@ import scipy.linalg
 
 @dataclass(frozen=True)
 class Spectrum:
-    """With H = U S V^T: the k singular values, falling, and the k + 1 entries of beta U^T e_1.
+    """The singular values `s` of H = U S V^T, falling, and the entries `c` of beta U^T e_1.
 
     Methods take one lambda or an array of them.
     """
@@ -20,32 +20,32 @@ class Spectrum:
     c: np.ndarray
 
     def filters(self, lam: Any) -> np.ndarray:
-        """f_i = s_i^2 / (s_i^2 + lambda^2)"""
+        """Returns Tikhonov's filter factors, f_i = s_i^2 / (s_i^2 + lambda^2)."""
         return self.s * self.inverses(lam)
 
     def inverses(self, lam: Any) -> np.ndarray:
-        """f_i / s_i. Singular values at rounding level count as zero."""
+        """Returns f_i / s_i. Singular values at rounding level count as zero."""
         floor = 1e-14 * self.s[0] + 1e-150
         return self.s / (self.s**2 + np.square(np.maximum(lam, floor))[..., None])
 
     def misfit(self, lam: Any) -> np.ndarray:
-        """R = |H u - beta e_1|^2"""
+        """Returns the squared projected residual, R = |H u - beta e_1|^2."""
         return self._misfit(self.filters(lam))
 
     def _misfit(self, filters: np.ndarray) -> np.ndarray:
         return np.square(1 - filters) @ self.c[:-1] ** 2 + self.c[-1] ** 2
 
     def size(self, lam: Any) -> np.ndarray:
-        """|u|^2"""
+        """Returns the squared solution norm, |u|^2."""
         return np.square(self.inverses(lam)) @ self.c[:-1] ** 2
 
     def gcv(self, lam: Any, weight: float = 1.0) -> np.ndarray:
-        """R / (k + 1 - w T)^2"""
+        """Returns the GCV function, R / (k + 1 - w T)^2."""
         filters = self.filters(lam)
         return self._misfit(filters) / (len(self.c) - weight * filters.sum(axis=-1)) ** 2
 
     def curvature(self, lam: Any) -> np.ndarray:
-        """Of the L-curve (log sqrt(R), log |u|), positive where it bends like an L's corner."""
+        """Returns the curvature of the L-curve (log sqrt(R), log |u|), positive at a corner."""
         misfit, size, squared = self.misfit(lam), self.size(lam), np.square(lam)
         # With p = lambda^2: dR/dp = -p d|u|^2/dp, which takes out the second derivatives.
         fall = 2 * (1 / (self.s**2 + squared[..., None]) ** 3) @ (self.s * self.c[:-1]) ** 2
@@ -53,7 +53,9 @@ class Spectrum:
         return 2 * misfit * size * bend / (misfit**2 + (squared * size) ** 2) ** 1.5
 
 
-class Projected:
+class ProjectedProblem:
+    """The projected Tikhonov problem of one step, solved for any lambda from one SVD."""
+
     def __init__(self, matrix: np.ndarray, beta: float, is_bidiagonal: bool = False) -> None:
         self._matrix, self._beta, self._is_bidiagonal = matrix, beta, is_bidiagonal
 
@@ -68,7 +70,7 @@ class Projected:
         return Spectrum(values, self._beta * left[0]), right
 
     def _by_eigenvalues(self) -> tuple[Spectrum, np.ndarray] | None:
-        """From the tridiagonal H^T H, which is three times as fast. None if it is inexact."""
+        """Gets the SVD from the tridiagonal H^T H, three times as fast, or None if inexact."""
         alpha, t = np.diagonal(self._matrix), np.diagonal(self._matrix, -1)
         squares, vectors = scipy.linalg.eigh_tridiagonal(alpha**2 + t**2, t[:-1] * alpha[1:])
         if squares[0] < 1e-9 * squares[-1]:
@@ -86,6 +88,6 @@ class Projected:
         return self._decomposition[0]
 
     def solve(self, lam: Any) -> np.ndarray:
-        """u, or a row of it for each lambda."""
+        """Returns the solution u, or a row of it for each lambda."""
         spectrum, right = self._decomposition
         return (spectrum.inverses(lam) * spectrum.c[:-1]) @ right

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..._projectors.arrays import Arrays
 from ..._projectors.pair import Operator, Steps, Vector
-from .basis import Basis, Fit
+from .basis import Basis, GramDistance
 from .processes import Arnoldi, GolubKahan, Process
-from .projected import Projected
+from .projected import ProjectedProblem
 
 
 class KrylovSpace:
@@ -22,7 +22,7 @@ class KrylovSpace:
     """
 
     process: Process
-    projected: Projected
+    projected: ProjectedProblem
 
     def __init__(
         self,
@@ -33,7 +33,7 @@ class KrylovSpace:
         keep_residuals: bool | None = None,
         keep_images: bool = False,
     ) -> None:
-        """By default, residuals are kept where their norms need them.
+        """Keeps residuals, by default, only where their norms need them.
 
         With `keep_images`, an image costs AB no projection either.
         """
@@ -42,9 +42,9 @@ class KrylovSpace:
         self._process_type = Arnoldi if process == "gmres" else GolubKahan
         self._ab = side == "ab"
         keeps = not self._ab if keep_residuals is None else keep_residuals
-        self._data_fit = Fit(arrays, data) if keeps else None
+        self._data_fit = GramDistance(arrays, data) if keeps else None
         self._images = Basis(arrays) if keep_images and self._ab else None
-        self._truth_fit = None if truth is None else Fit(arrays, truth)
+        self._truth_fit = None if truth is None else GramDistance(arrays, truth)
 
     def start(self) -> Steps[None]:
         start = self._data if self._ab else (yield Operator.BACK, self._data)
@@ -59,7 +59,7 @@ class KrylovSpace:
             yield from self.process.step()
         if self.process.steps == before:
             return False
-        self.projected = Projected(
+        self.projected = ProjectedProblem(
             self.process.matrix, self.process.beta, self._process_type is GolubKahan
         )
         return True
@@ -75,6 +75,7 @@ class KrylovSpace:
         return self._data_fit.difference(u)
 
     def error_norm(self, u: np.ndarray) -> np.ndarray:
+        """Returns the distance of u's image from the truth, or NaN if there is none."""
         return np.array(np.nan) if self._truth_fit is None else self._truth_fit.distance(u)
 
     def change(self, before: np.ndarray, u: np.ndarray) -> Steps[float]:
@@ -85,6 +86,7 @@ class KrylovSpace:
         return (yield from self._arrays.norm((yield from self.image(difference))))
 
     def image(self, u: np.ndarray) -> Steps[Vector]:
+        """Returns the image that has the coordinates u."""
         if self._images is not None:
             return (yield from self._images.combine(u))
         combined = yield from self.process.basis.combine(u)
@@ -92,9 +94,13 @@ class KrylovSpace:
 
 
 def _actions(
-    arrays: Arrays, ab: bool, data_fit: Fit | None, truth_fit: Fit | None, images: Basis | None
+    arrays: Arrays,
+    ab: bool,
+    data_fit: GramDistance | None,
+    truth_fit: GramDistance | None,
+    images: Basis | None,
 ) -> tuple[Callable[[Vector], Steps[Vector]], Callable[[Vector], Steps[Vector]]]:
-    """M and M^T. They hold no reference to the space, so its memory is freed when it is dropped."""
+    """Returns M and M^T. They hold no reference to the space, which would keep its memory."""
 
     def apply(q: Vector) -> Steps[Vector]:
         image = (yield Operator.BACK, q) if ab else q
@@ -102,7 +108,7 @@ def _actions(
             yield from images.append(image)
         sinogram = yield Operator.FORWARD, image
         news = ((truth_fit, image), (data_fit, sinogram))
-        yield from Fit.extend(arrays, [(fit, direction) for fit, direction in news if fit])
+        yield from GramDistance.extend(arrays, [(fit, direction) for fit, direction in news if fit])
         del news
         return sinogram if ab else (yield Operator.BACK, sinogram)
 

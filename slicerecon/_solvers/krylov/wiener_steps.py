@@ -36,13 +36,14 @@ _KNEE, _LOWEST_KNEE = 0.4, 0.05
 _CEILING = 0.9
 # A residual within this multiple of what noise should leave is explained by it.
 _EXPLAINED = 1.2
+# The last resort for a slice that meets neither test. Memory is planned for this many steps.
 MOST_WIENER_STEPS = 20
 
 
 def follow_wiener(
     slice_: Slice, monitors: Sequence[Monitor], watch: Stopwatch, depth: int, restart: bool
 ) -> Steps[None]:
-    """The hybrid loop, with a filter of B and both rules designed for Wiener's gains."""
+    """Runs the hybrid loop, with a filter of B and both rules designed for Wiener's gains."""
     wiener = slice_.wiener
     start_gains = wiener.direct_gains()
     residual = yield from slice_.residual(slice_.start)
@@ -68,6 +69,7 @@ def follow_wiener(
 def _nearest_gain(
     wiener: Wiener, start_gains: np.ndarray, response: np.ndarray, knee: float
 ) -> ParameterRule:
+    """Makes the rule that picks the lambda whose gains are nearest the goal."""
     lambdas = knee * np.geomspace(0.5, 8, 100)
 
     def choose(step: Step) -> float:

@@ -18,15 +18,17 @@ from ..adapters import Adapter, through
 from ..krylov.space import KrylovSpace
 from ..slices import Slice
 from .penalty import Penalty
-from .response import Response
+from .response import FrequencyResponse
 
 # GKB works with the square of the stacked problem's condition number.
 _INNER_STEPS = {"gkb": 2, "gmres": 1}
 
 
-class Rounds:
+class Admm:
+    """The state of ADMM for one slice: x, its regularised copy z, and the scaled dual w."""
+
     def __init__(
-        self, slice_: Slice, method: str, response: Response, rho: float, relaxation: float
+        self, slice_: Slice, method: str, response: FrequencyResponse, rho: float, relaxation: float
     ) -> None:
         self._slice, self._method, self._rho, self._relaxation = slice_, method, rho, relaxation
         self._arrays, self._pair = slice_.arrays, _stacked(slice_, response, rho)
@@ -49,22 +51,24 @@ class Rounds:
         pull = yield from arrays.mix((1, z), (-1, w), (-1, self._x))
         target = yield from _joined(arrays, misfit, math.sqrt(self._rho), pull)
         del misfit, pull
-        self._x = yield from through(self._pair, _corrected(arrays, self._method, self._x, target))
+        self._x = yield from through(
+            self._pair, _krylov_update(arrays, self._method, self._x, target)
+        )
 
     def _move_z(self, penalty: Penalty, lam: float) -> Steps[None]:
-        self.z = yield from penalty.nearest(self._w, lam, self._rho)
+        self.z = yield from penalty.prox(self._w, lam, self._rho)
         yield from self._arrays.add(self._w, (-1, self.z))
 
 
-class RoundsInBand(Rounds):
-    """The stacked problem is solved within the band, and the proximal map on the full grid.
+class AdmmInBand(Admm):
+    """ADMM with the stacked problem within the band, and the proximal map on the full grid.
 
     Outside the band the data has no say, so there x is z - w. Edges are as sharp as the prior
     makes them.
     """
 
     def __init__(
-        self, slice_: Slice, method: str, response: Response, rho: float, relaxation: float
+        self, slice_: Slice, method: str, response: FrequencyResponse, rho: float, relaxation: float
     ) -> None:
         super().__init__(slice_, method, response, rho, relaxation)
         # V^T z and V^T w. `_x` is within the band too.
@@ -85,7 +89,8 @@ class RoundsInBand(Rounds):
         return (yield from self._slice.residual(self._narrow_z))
 
 
-def _corrected(arrays: Arrays, method: str, x: Vector, target: Vector) -> Steps[Vector]:
+def _krylov_update(arrays: Arrays, method: str, x: Vector, target: Vector) -> Steps[Vector]:
+    """Moves x by a few unregularised Krylov steps on the residual `target`."""
     space = KrylovSpace(arrays, method, target, keep_residuals=False)
     yield from space.start()
     while space.process.steps < _INNER_STEPS[process_of(method)] and (yield from space.extend()):
@@ -96,7 +101,7 @@ def _corrected(arrays: Arrays, method: str, x: Vector, target: Vector) -> Steps[
 
 
 def _joined(arrays: Arrays, sinogram: Vector, root: float, image: Vector) -> Steps[Vector]:
-    """The sinogram, followed by `root` times the image."""
+    """Concatenates the sinogram and `root` times the image."""
     joined, cut = arrays.empty(sinogram.size + image.size), sinogram.size
     yield from arrays.combine(
         Sum(joined[:cut], [1], [sinogram]), Sum(joined[cut:], [root], [image])
@@ -104,7 +109,8 @@ def _joined(arrays: Arrays, sinogram: Vector, root: float, image: Vector) -> Ste
     return joined
 
 
-def _stacked(slice_: Slice, response: Response, rho: float) -> Adapter:
+def _stacked(slice_: Slice, response: FrequencyResponse, rho: float) -> Adapter:
+    """Adapts to the stacked pair [A; sqrt(rho) I], with the preconditioner in its B."""
     precondition, root, split_at = response.inverse(rho), math.sqrt(rho), slice_.data.size
     arrays = slice_.arrays
 

@@ -15,7 +15,7 @@ NO_DISC = "no shadow stands out from the noise, so --support disc is not applied
 
 
 class Bounds(NamedTuple):
-    """Per pixel, and scaled as the slice's data is."""
+    """The constraints on an image, per pixel and scaled as the slice's data is."""
 
     lowest: float = -math.inf
     highest: float = math.inf
@@ -24,6 +24,7 @@ class Bounds(NamedTuple):
 
 
 def bounds_of(slice_: Slice, algorithm: Algorithm) -> Bounds:
+    """Returns the slice's bounds, and fits its disc under `--support disc`."""
     problem, highest, inside = slice_.problem, math.inf, None
     if algorithm.upper is not None:
         highest = algorithm.upper * slice_.geometry.pixel_size / slice_.scale

@@ -15,7 +15,7 @@ _SOURCE = Path(__file__).with_name("kernels.cu")
 
 @dataclass(frozen=True)
 class CudaAscent:
-    """`ascend` for a batch of (v, dual field, support, constants). `steps` is even."""
+    """Runs `ascend` on a batch of (v, dual field, support, constants). `steps` is even."""
 
     arrays: CudaArrays
     size: int
@@ -42,7 +42,10 @@ class CudaAscent:
 
 @dataclass(frozen=True)
 class CudaCosineFilter:
-    """For a batch of (image, factors). CuPy's own DCT would take ten times the launches."""
+    """Multiplies the cosine transforms of a batch of (image, factors).
+
+    CuPy's own DCT would take ten times the launches.
+    """
 
     arrays: CudaArrays
     shape: tuple[int, ...]

@@ -11,13 +11,13 @@ from .penalty import Penalty
 
 
 class Denoiser(Penalty):
-    """Its lambda is the strength: the deviation of the noise to remove."""
+    """A user's denoiser as a prior. Its lambda is the deviation of the noise to remove."""
 
     def __init__(self, slice_: Slice, bounds: Bounds, denoise: UserFunction) -> None:
         super().__init__(slice_.arrays, slice_.problem.shape, bounds)
         self._slice, self._denoise = slice_, denoise
 
-    def nearest(self, v: Vector, lam: float, rho: float) -> Steps[Vector]:
+    def prox(self, v: Vector, lam: float, rho: float) -> Steps[Vector]:
         if lam > 0:
             unit, image = self._slice.image_unit, self._slice.as_result(v)
             denoised = checked_array(self._denoise, self._denoise(image, unit * lam), self._shape)

@@ -14,13 +14,15 @@ _THRESHOLD, _THRESHOLD_ROUNDS = 1.5, range(3, 13)
 
 
 class Huber(TotalVariation):
+    """Huber's prior, whose threshold follows the image's own texture."""
+
     def adapt(self, rounds: int, image: Vector) -> Steps[None]:
         """Fits the threshold to the image, in the early rounds."""
         if rounds in _THRESHOLD_ROUNDS:
             self.threshold = _THRESHOLD * (yield from self.typical_gradient(image))
 
     def typical_gradient(self, image: Vector) -> Steps[float]:
-        """The median length within the object. It is next to 0 unless the object has texture."""
+        """Returns the median gradient within the object, which is near 0 if that is flat."""
         if self._width == 1 or image.size <= self._width + 1:
             return 0.0
         samples = yield from self._arrays.together(_sample, image, self._width)
@@ -31,7 +33,7 @@ class Huber(TotalVariation):
 
 
 def _sample(arrays: Arrays, images: Vector, width: int) -> Vector:
-    """Pixels from all over, and their two neighbours."""
+    """Returns pixels from all over the image, and their neighbours below and beside."""
     size = images.shape[1]
     at = np.arange(0, size - width - 1, size // _SAMPLES | 1)
     at = at[at % width < width - 1]

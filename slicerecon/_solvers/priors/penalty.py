@@ -8,17 +8,17 @@ from .bounds import Bounds
 
 
 class Penalty:
-    """The prior NAME is the subclass in the file NAME.py."""
+    """A prior's penalty. The prior NAME is the subclass in the file NAME.py."""
 
     def __init__(self, arrays: Arrays, shape: tuple[int, ...], bounds: Bounds) -> None:
         self._arrays, self._shape, self._bounds = arrays, shape, bounds
 
-    def nearest(self, v: Vector, lam: float, rho: float) -> Steps[Vector]:
-        """The x within the bounds that has the least rho |x - v|^2 / 2 + penalty(x)."""
+    def prox(self, v: Vector, lam: float, rho: float) -> Steps[Vector]:
+        """Returns the x within the bounds that minimises rho |x - v|^2 / 2 + penalty(x)."""
         raise NotImplementedError
 
     def adapt(self, rounds: int, image: Vector) -> Steps[None]:
-        """Is shown the image after each round."""
+        """Lets the penalty adapt itself to the image, after each round."""
         yield from ()
 
     def _bounded(self, v: Vector, factor: float = 1.0) -> Steps[Vector]:
@@ -28,6 +28,7 @@ class Penalty:
 
 
 def penalty_type(prior: str) -> type[Penalty]:
+    """Returns the subclass of `Penalty` in the module of this name."""
     module = importlib.import_module(f".{prior}", __package__)
     (found,) = (kind for kind in vars(module).values() if _is_penalty_of(kind, module.__name__))
     return found

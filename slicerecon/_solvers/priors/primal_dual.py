@@ -19,7 +19,7 @@ from ..._projectors.pair import Operator, Steps
 from ..monitor import Monitor
 from ..problem import Status
 from ..slices import Slice
-from .response import Response
+from .response import FrequencyResponse
 from .tv import TotalVariation
 
 # t over the geometric mean of the steps that suit the prior and the data. It took the fewest
@@ -31,12 +31,18 @@ _RELAXATION = 1.5
 _POWER_STEPS, _MARGIN = 10, 1.2
 # The image has converged when as many rounds again, at this pace, would change it by this fraction.
 _REMAINING = 0.02
+# The dual starts at zero, so the first rounds change little though the end is far.
 _FEWEST_ROUNDS = 20
 
 
 def primal_dual(
-    slice_: Slice, monitor: Monitor, response: Response, penalty: TotalVariation, lam: float
+    slice_: Slice,
+    monitor: Monitor,
+    response: FrequencyResponse,
+    penalty: TotalVariation,
+    lam: float,
 ) -> Steps[None]:
+    """Takes primal-dual rounds until the image converges or the monitor ends the solve."""
     arrays, size = slice_.arrays, math.prod(slice_.problem.shape)
     # Of an object that fills the field, and would cast a shadow as strong as this one.
     typical = slice_.norm / math.sqrt(slice_.data.size * size)
@@ -48,7 +54,7 @@ def primal_dual(
     misfit, z = (yield from slice_.residual(x)), x
     while monitor.status is None:
         moved = yield from arrays.mix((1, x), (step, (yield Operator.FORWARD_T, y)))
-        before, z = z, (yield from penalty.nearest(moved, lam, 1 / step))
+        before, z = z, (yield from penalty.prox(moved, lam, 1 / step))
         del moved
         residual = yield from slice_.residual(z)
         ascent = yield from arrays.mix((2, residual), (-1, misfit), (-1, y))
@@ -70,8 +76,8 @@ def primal_dual(
         yield from penalty.adapt(rounds, z)
 
 
-def _preconditioner(slice_: Slice, response: Response, step: float) -> Steps[Filter]:
-    """H, near the inverse of I + t A A^T, whose gains are those of B A where it has any."""
+def _preconditioner(slice_: Slice, response: FrequencyResponse, step: float) -> Steps[Filter]:
+    """Makes the filter H, near the inverse of I + t A A^T, from the gains of B A."""
     arrays, geometry = slice_.arrays, slice_.geometry
     frequencies = np.fft.rfftfreq(padded_length(geometry.bins)) * bins_per_pixel(geometry)
     gains = np.interp(frequencies, response.frequencies, response.gains)

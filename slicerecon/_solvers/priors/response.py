@@ -15,21 +15,23 @@ from .cuda import CudaCosineFilter
 
 
 @dataclass(frozen=True)
-class Response:
+class FrequencyResponse:
+    """The gain of B A at each radial frequency, in cycles a pixel."""
+
     arrays: Arrays
     shape: tuple[int, ...]
     # The middle entry of B A: the variance that it gives unit noise in the data.
     diagonal: float
     frequencies: np.ndarray
     gains: np.ndarray
-    # Of the full grid's width, where `shape` is that of a band. Frequencies are the full grid's.
+    # A band's share of the full grid's width. Frequencies are the full grid's even then.
     share: float = 1.0
 
     def at(self, frequency: float) -> float:
         return float(np.interp(frequency, self.frequencies, self.gains))
 
     def inverse(self, shift: float) -> Callable[[Vector], Steps[Vector]]:
-        """A symmetric operator near the inverse of B A + shift I."""
+        """Returns the preconditioner: a symmetric operator near the inverse of B A + shift I."""
         arrays, xp = self.arrays, self.arrays.xp
         radius = _radius(
             arrays, [self.share * np.arange(length) / (2 * length) for length in self.shape]
@@ -47,7 +49,9 @@ class Response:
         return apply
 
 
-def measure_response(arrays: Arrays, shape: tuple[int, ...], band: Band | None) -> Steps[Response]:
+def measure_response(
+    arrays: Arrays, shape: tuple[int, ...], band: Band | None
+) -> Steps[FrequencyResponse]:
     """Measures the point spread function of B A, on the band's grid if there is a band."""
     shape, share = (band.coarse.shape, band.pixel_share) if band else (shape, 1)
     xp, middle = arrays.xp, tuple(length // 2 for length in shape)
@@ -68,7 +72,9 @@ def measure_response(arrays: Arrays, shape: tuple[int, ...], band: Band | None) 
     diagonal = abs(float(blur[middle])) or math.sqrt(float(xp.square(blur).sum()))
     diagonal *= _full_over_coarse_diagonal(band) if band else 1
     frequencies = share * found / max(rings, 1)
-    return Response(arrays, shape, diagonal, frequencies, squares[found] / totals[found], share)
+    return FrequencyResponse(
+        arrays, shape, diagonal, frequencies, squares[found] / totals[found], share
+    )
 
 
 def _full_over_coarse_diagonal(band: Band) -> float:

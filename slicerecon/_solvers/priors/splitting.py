@@ -10,16 +10,17 @@ from ..._projectors.pair import Steps, Vector
 from ..monitor import Monitor, Stopwatch
 from ..problem import Status
 from ..slices import Slice
-from .admm import Rounds, RoundsInBand
+from .admm import Admm, AdmmInBand
 from .bounds import Bounds, bounds_of
 from .denoiser import Denoiser
 from .penalty import Penalty, penalty_type
 from .primal_dual import primal_dual
-from .response import Response, measure_response
+from .response import FrequencyResponse, measure_response
 from .tv import TotalVariation
 from .wedge import gradient_metric, has_wedge, weight_factor
-from .weight import first_weight
+from .weight import initial_weight
 
+# Over-relaxation by 1.5 to 1.8 speeds ADMM up (Boyd and others, 2011, section 3.4.3).
 _RELAXATION = 1.6
 # The image has converged when a round changes it by less than this fraction.
 _SETTLED = 2e-3
@@ -30,9 +31,12 @@ _PATIENCE = 6
 _RHO, _RHO_STOPPING_EARLY = (3.0, 1.5), (10.0, 30.0)
 # The frequency that stands in where noise leads at all of them. 0 would take hundreds of rounds.
 _NO_SIGNAL_FREQUENCY = 0.06
+# A steered weight stays within this factor of its first value, since the target may be unmet.
+_STEERING_RANGE = 30
 
 
 def split(slice_: Slice, monitors: Sequence[Monitor], watch: Stopwatch) -> Steps[None]:
+    """Solves under a prior or bounds by operator splitting, for each monitor in turn."""
     response = yield from measure_response(slice_.arrays, slice_.problem.shape, slice_.band)
     bounds = bounds_of(slice_, monitors[0].algorithm)
     yield from watch.charge(monitors)
@@ -41,7 +45,9 @@ def split(slice_: Slice, monitors: Sequence[Monitor], watch: Stopwatch) -> Steps
         yield from watch.charge([monitor])
 
 
-def _rounds(slice_: Slice, monitor: Monitor, response: Response, bounds: Bounds) -> Steps[None]:
+def _rounds(
+    slice_: Slice, monitor: Monitor, response: FrequencyResponse, bounds: Bounds
+) -> Steps[None]:
     arrays, algorithm = slice_.arrays, monitor.algorithm
     penalty: Penalty
     if isinstance(algorithm.prior, UserFunction):
@@ -53,7 +59,7 @@ def _rounds(slice_: Slice, monitor: Monitor, response: Response, bounds: Bounds)
     rho = (_RHO_STOPPING_EARLY if early else _RHO)[algorithm.start == "fbp"]
     rho *= response.at(slice_.typical.bandwidth or (0.0 if early else _NO_SIGNAL_FREQUENCY))
     relaxation = 1.0 if early or isinstance(penalty, Denoiser) else _RELAXATION
-    lam = 0.0 if early else first_weight(monitor, response, rho)
+    lam = 0.0 if early else initial_weight(monitor, response, rho)
     is_limited = slice_.problem.geometry is not None and has_wedge(slice_.geometry.angles_rad)
     # A user's own pair may have no transpose, and other directions.
     is_ours = algorithm.is_automatic and not algorithm.pair
@@ -63,13 +69,13 @@ def _rounds(slice_: Slice, monitor: Monitor, response: Response, bounds: Bounds)
         lam *= weight_factor(angles, slice_.typical.norm / slice_.typical_norm)
         return (yield from primal_dual(slice_, monitor, response, penalty, lam))
     steered = algorithm.param in ("dp", "target")
-    lowest, highest = lam / 30, lam * 30
+    lowest, highest = lam / _STEERING_RANGE, lam * _STEERING_RANGE
     # Denoisers differ in what they make of a strength. One that lets the noise be fitted gets more.
     is_raised = isinstance(penalty, Denoiser) and algorithm.param == "noise"
     # An empty slice has no size to measure changes by, so that of the noise in its image stands in.
     faintest = slice_.noise.norm / math.sqrt(rho) if algorithm.param == "noise" else 0.0
     converges = algorithm.stop == "converged"
-    rounds = (RoundsInBand if slice_.band else Rounds)(
+    rounds = (AdmmInBand if slice_.band else Admm)(
         slice_, algorithm.method, response, rho, relaxation
     )
     z = rounds.z
@@ -91,13 +97,13 @@ def _rounds(slice_: Slice, monitor: Monitor, response: Response, bounds: Bounds)
             monitor.status = Status.STAGNATION
         yield from penalty.adapt(monitor.history.steps, z)
         if (
-            (steered or (is_raised and norm < monitor.aims.target))
+            (steered or (is_raised and norm < monitor.targets.target))
             and monitor.history.steps >= 3
             and norm > 0
         ):
             # The image follows a new weight with some delay, so the corrections must die away.
             gain = 40 / (monitor.history.steps + 2)
-            lam *= float(np.clip(monitor.aims.target / norm, 0.8, 1.25)) ** gain
+            lam *= float(np.clip(monitor.targets.target / norm, 0.8, 1.25)) ** gain
             lam = min(max(lam, lowest), highest)
 
 
@@ -107,5 +113,5 @@ def _own_weight(monitor: Monitor, image: Vector) -> float:
 
 
 def _has_stalled(changes: Sequence[float]) -> bool:
-    """A denoiser need not be a proximal map, and then the rounds may never come to rest."""
+    """Whether the changes have stopped falling, as with a denoiser that is no proximal map."""
     return len(changes) > _PATIENCE and min(changes[-_PATIENCE:]) > 0.9 * min(changes[:-_PATIENCE])

@@ -4,8 +4,8 @@ from ..._projectors.pair import Steps, Vector
 from .penalty import Penalty
 
 
-class Ridge(Penalty):
-    """lambda^2 |x|^2 / 2."""
+class Tikhonov(Penalty):
+    """The penalty lambda^2 |x|^2 / 2."""
 
-    def nearest(self, v: Vector, lam: float, rho: float) -> Steps[Vector]:
+    def prox(self, v: Vector, lam: float, rho: float) -> Steps[Vector]:
         return self._bounded(v, float(rho / (rho + lam**2)))

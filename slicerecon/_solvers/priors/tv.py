@@ -12,12 +12,13 @@ from .tv_kernel import ascend
 
 
 class TotalVariation(Penalty):
-    """lambda times the sum of the gradient's lengths, by projected ascent on the dual.
+    """The penalty lambda times the sum of the gradient's lengths.
 
     With a `threshold` it is Huber's prior: a length t below it counts as t^2 / (2 threshold).
     The dual field is kept from call to call, so a few steps each time are enough.
     """
 
+    # Even, since the GPU swaps two dual fields. More make each proximal map dearer and truer.
     STEPS = 6
     # Below 1/4, at which the ascent stops being stable.
     RATE = 0.24
@@ -31,7 +32,7 @@ class TotalVariation(Penalty):
         size = shape[0] * shape[1] if len(shape) == 2 else shape[0]
         self._dual = arrays.xp.zeros((2, size), dtype=arrays.dtype)
 
-    def nearest(self, v: Vector, lam: float, rho: float) -> Steps[Vector]:
+    def prox(self, v: Vector, lam: float, rho: float) -> Steps[Vector]:
         arrays, reach = self._arrays, lam / rho
         decay = reach / (reach + self.RATE * self.threshold) if reach > 0 else 0.0
         lowest, highest, inside = self._bounds

@@ -26,7 +26,7 @@ def has_wedge(angles: Sequence[float]) -> bool:
 
 
 def gradient_metric(angles: Sequence[float]) -> np.ndarray:
-    """The M of directional total variation, which sums sqrt(g^T M g) for g = (down, right).
+    """Returns the M of directional total variation: sqrt(g^T M g), for g = (down, right).
 
     Edges that no view sees cost the data nothing, so at their full weight they would be erased.
     """
@@ -37,6 +37,9 @@ def gradient_metric(angles: Sequence[float]) -> np.ndarray:
 
 
 def weight_factor(angles: Sequence[float], relative_noise: float) -> float:
-    """With missing angles a prior's bias costs more, so clean data calls for less weight."""
+    """Returns the factor on the prior's weight, which is under 1 for clean data.
+
+    With missing angles, a prior's bias costs more.
+    """
     missing = 1 - min(view_gaps(angles, np.pi)[0].sum() / np.pi, 1)
     return max(min(relative_noise / _NOISY, 1) ** float(missing), _LEAST_FACTOR)

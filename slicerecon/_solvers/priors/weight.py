@@ -8,7 +8,7 @@ from ..._functions import UserFunction
 from ..._projectors.filters import view_gaps
 from ..monitor import Monitor
 from ..slices import Slice
-from .response import Response
+from .response import FrequencyResponse
 
 # A denoiser's strength over the step by which total variation would shrink a gradient. From 1 to
 # 1.25 suited non-local means, cosine thresholding and total variation alike.
@@ -17,7 +17,8 @@ _STRENGTH = 1.15
 _COUPLED = 0.8
 
 
-def first_weight(monitor: Monitor, response: Response, rho: float) -> float:
+def initial_weight(monitor: Monitor, response: FrequencyResponse, rho: float) -> float:
+    """Returns the prior's weight, which is a first value only if a rule steers it."""
     slice_, algorithm = monitor.slice, monitor.algorithm
     if algorithm.param == "none" or isinstance(algorithm.param, UserFunction):
         return 0.0
@@ -39,7 +40,7 @@ def first_weight(monitor: Monitor, response: Response, rho: float) -> float:
 
 
 def _for_detail(slice_: Slice) -> float:
-    """The more detail stands above the noise, the more a prior has to lose.
+    """Returns a factor on the weight that falls as more detail stands above the noise.
 
     Detail that is finer than the pixels calls for more weight again, above all where few views
     turn it into streaks. The constants were fitted on the settling half of the quality benchmark

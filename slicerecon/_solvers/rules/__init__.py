@@ -20,6 +20,7 @@ StoppingRule = Callable[[Step], Status | None]
 
 
 def parameter_rule(param: str | float | UserFunction) -> ParameterRule:
+    """Returns the rule for lambda that a name, a number or a user's function stands for."""
     if isinstance(param, UserFunction):
         return lambda step: _checked_lambda(param, param(step))
     if not isinstance(param, str):
@@ -29,6 +30,7 @@ def parameter_rule(param: str | float | UserFunction) -> ParameterRule:
 
 
 def stopping_rule(stop: str | UserFunction) -> StoppingRule:
+    """Returns the stopping rule that a name or a user's function stands for."""
     if isinstance(stop, UserFunction):
         return lambda step: Status.OWN_RULE if _checked_answer(stop, stop(step)) else None
     rule: StoppingRule = importlib.import_module(f".{stop}", __package__).should_stop

@@ -3,18 +3,18 @@
 import numpy as np
 
 from ..problem import Status
-from .search import ZOOM_POINTS, ZOOMS, search_grid, spread
+from .search import ZOOM_POINTS, ZOOMS, log_spaced, search_grid
 from .step import Step
 
 
 def should_stop(step: Step) -> Status | None:
-    is_met = step._history.residuals[-1] <= step._algorithm.tau * step._aims.noise
+    is_met = step._history.residuals[-1] <= step._algorithm.tau * step._targets.noise
     return Status.DISCREPANCY if is_met else None
 
 
 def choose_lambda(step: Step) -> float:
     """The largest lambda whose true residual is at most `target`, or 0 while none is."""
-    residual_norm, target = step._krylov.residual_norm, step._aims.target
+    residual_norm, target = step._krylov.residual_norm, step._targets.target
     grid = search_grid(step._spectrum)
     # For BA the true residual need not rise with lambda, so this is a search and no bisection.
     for zoom in range(ZOOMS + 2):
@@ -24,5 +24,5 @@ def choose_lambda(step: Step) -> float:
         found = float(grid[within[-1]])
         if within[-1] == len(grid) - 1:
             break
-        grid = spread(np.log10(found), np.log10(grid[within[-1] + 1]), ZOOM_POINTS)
+        grid = log_spaced(np.log10(found), np.log10(grid[within[-1] + 1]), ZOOM_POINTS)
     return found

@@ -1,7 +1,7 @@
 """Generalised cross-validation (Golub, Heath and Wahba, 1979), on the projected problem."""
 
 from ..krylov.projected import Spectrum
-from .search import least, search_grid
+from .search import minimise, search_grid
 from .step import Step
 
 
@@ -10,4 +10,5 @@ def choose_lambda(step: Step) -> float:
 
 
 def gcv(spectrum: Spectrum, weight: float = 1.0) -> float:
-    return least(lambda lam: spectrum.gcv(lam, weight), search_grid(spectrum))
+    """Returns the lambda that minimises the GCV function, with this weight on its trace."""
+    return minimise(lambda lam: spectrum.gcv(lam, weight), search_grid(spectrum))

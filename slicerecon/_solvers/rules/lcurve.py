@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..krylov.projected import Spectrum
-from .search import least, search_grid
+from .search import minimise, search_grid
 from .step import Step
 
 
@@ -19,4 +19,4 @@ def lcurve(spectrum: Spectrum) -> float:
     # Towards lambda = 0 the curvature levels off as the curve comes to its end. That is no corner.
     if bends.max() <= max(0, 1.01 * bends[0]):
         return 0.0
-    return least(lambda lam: -spectrum.curvature(lam), grid)
+    return minimise(lambda lam: -spectrum.curvature(lam), grid)

@@ -10,13 +10,13 @@ from .step import Step
 
 def should_stop(step: Step) -> Status | None:
     """Keeps the step whose residual is most like white noise, once later ones are less so."""
-    best = int(np.argmin(step._history.colours)) + 1
+    best = int(np.argmin(step._history.ncp_distances)) + 1
     step._history.keeps_latest = best == step.number
     # The distance wavers, so the best step so far is the best only after a quarter as many more.
     return Status.NCP if step.number >= 1.25 * best + 3 else None
 
 
-def colour(arrays: Arrays, residual: Vector, bins: int) -> Steps[float]:
+def ncp_distance(arrays: Arrays, residual: Vector, bins: int) -> Steps[float]:
     """How far each view's normalised cumulative periodogram is from a straight line, on average."""
     distances = yield from arrays.together(_off_white, residual, bins)
     return float((yield from arrays.fetch(distances)).mean())

@@ -14,13 +14,13 @@ from ..krylov.space import KrylovSpace
 
 @dataclass
 class History:
-    """Lists have an entry for each step so far. Norms are of the scaled data."""
+    """What a solve has recorded, with an entry for each step. Norms are of the scaled data."""
 
     residuals: list[float] = field(default_factory=list)
     lambdas: list[float] = field(default_factory=list)
     errors: list[float] = field(default_factory=list)
     # How far each residual is from white noise, where a rule asks for that.
-    colours: list[float] = field(default_factory=list)
+    ncp_distances: list[float] = field(default_factory=list)
     # The norm of what each step changed in the image, likewise.
     changes: list[float] = field(default_factory=list)
     # Whether the latest step is the one to return, if no later one is. A stopping rule may deny it.
@@ -38,7 +38,7 @@ class History:
 
 
 @dataclass(frozen=True)
-class Aims:
+class Targets:
     """The residual norms that rules aim at, for the scaled data."""
 
     noise: float
@@ -57,7 +57,7 @@ class Step:
     number: int
     _algorithm: Algorithm
     _history: History
-    _aims: Aims
+    _targets: Targets
     # The data over the scaled data.
     _scale: float
     # None under a prior or a bound, whose rounds have no projected problem.
@@ -85,7 +85,7 @@ class Step:
     @property
     def noise_norm(self) -> float:
         """|e|, as it was given or estimated."""
-        return self._scale * self._aims.noise
+        return self._scale * self._targets.noise
 
     def image(self, lam: float | None = None) -> np.ndarray:
         """This step's image for a lambda: by default the latest chosen, or 0 before the first."""

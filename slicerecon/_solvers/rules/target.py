@@ -23,7 +23,7 @@ def should_stop(step: Step) -> Status | None:
     is_long = (process, algorithm.back) == ("gkb", "filtered")
     holds = algorithm.param in ("target", "dp") and not is_long and not algorithm.is_split
     return met_or_out_of_reach(
-        step._history, step._aims.reachable, _SETTLING[process] if holds else 1.0
+        step._history, step._targets.reachable, _SETTLING[process] if holds else 1.0
     )
 
 

@@ -12,7 +12,7 @@ def choose_lambda(step: Step) -> float:
 
 
 def weighted_gcv(spectrum: Spectrum, weights: list[float]) -> float:
-    """`weights` are those of the earlier steps, and this step's is added to them."""
+    """Returns weighted GCV's lambda, and adds this step's weight to the earlier `weights`."""
     s, c, smallest = spectrum.s, spectrum.c, spectrum.s[-1]
     with np.errstate(all="ignore"):
         d = s**2 + smallest**2
