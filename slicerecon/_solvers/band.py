@@ -19,8 +19,8 @@ from .._projectors.fourier.pair import fourier_pair
 from .._projectors.pair import Operator, Pair, Projection, Steps, Vector
 from .fbp import Window
 
-# The widest band, as a share of the full grid. With more,
-# the transforms take what the projections save.
+# The widest band, as a share of the full grid. With more, the transforms take what the
+# projections save.
 _WIDEST = 0.8
 # Coarser grids save nothing more, and draw the field's rim too roughly.
 _NARROWEST, _FEWEST_PIXELS = 0.25, 64

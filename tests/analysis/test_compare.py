@@ -105,7 +105,7 @@ def test_the_summary_flags_the_step_limit_and_a_spoilt_slice(cli):
     np.save("a.npy", lines)
     out = cli("submit", "a.npy", "--angles", "0:180").out
     assert "Outliers: slice 5: noise" in out and "step limit" not in out
-    out = cli("submit", "a.npy", "--angles", "0:180", "--max-iter", 3, "--overwrite").out
+    out = cli("submit", "a.npy", "--angles", "0:180", "--max-iter", 1, "--overwrite").out
     assert "At the step limit: slices 0-8: try a larger --max-iter" in out
 
 

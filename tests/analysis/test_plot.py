@@ -67,7 +67,8 @@ def test_images_share_their_scales(grid):
         len(shown) == 13
         and len({(image.get_cmap().name, image.get_clim()) for image in shown}) == 2
     )
-    np.testing.assert_allclose(shown[6].get_array(), shown[1].get_array() - shown[0].get_array())
+    # The truth and six runs come first, and then the first run's error.
+    np.testing.assert_allclose(shown[7].get_array(), shown[1].get_array() - shown[0].get_array())
 
 
 @pytest.mark.parametrize("level", [0, -3, 9100, 1e-9])
