@@ -18,7 +18,10 @@ _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "p
 
 
 class UserFunction:
-    """Calls the function, and words whatever it raises. Equal if the functions do the same."""
+    """A user's function as a setting. Whatever it raises becomes an error that names it.
+
+    Two are equal if they have one name and one fingerprint.
+    """
 
     def __init__(self, setting: str, function: Callable[..., Any] | bytes, name: str = "") -> None:
         """`function` is pickled where it comes from another process."""
@@ -33,7 +36,7 @@ class UserFunction:
 
     @contextlib.contextmanager
     def blamed(self) -> Iterator[None]:
-        """Any error in here is this function's."""
+        """Reports any error in the block as this function's."""
         try:
             yield
         except MemoryError:
@@ -47,6 +50,12 @@ class UserFunction:
 
     def renamed(self, name: str) -> "UserFunction":
         return UserFunction(self.setting, self._function, name)
+
+    def refresh(self) -> None:
+        """Forgets the fingerprint and the pickle, since the globals may have changed."""
+        if not isinstance(self._function, bytes):
+            vars(self).pop("fingerprint", None)
+            vars(self).pop("pickled", None)
 
     @functools.cached_property
     def fingerprint(self) -> str:
@@ -110,7 +119,7 @@ def _name_of(function: object) -> str:
 
 
 def _parts(value: Any, seen: dict[int, tuple[int, object]]) -> Iterator[Any]:
-    """What tells a value from others. File names, line numbers and addresses are left out."""
+    """Yields the bytes that tell a value from others, less file names, lines and addresses."""
     if isinstance(value, str | bytes | int | float | complex | None | types.EllipsisType):
         yield f"{value!r};".encode(errors="backslashreplace")
     elif id(value) in seen:
@@ -132,6 +141,7 @@ def _parts(value: Any, seen: dict[int, tuple[int, object]]) -> Iterator[Any]:
 
 
 def _members(value: Any) -> list[Any]:
+    """Returns the values within a value: a function's code and globals, a list's items."""
     if isinstance(value, list | tuple):
         return list(value)
     if isinstance(value, set | frozenset):
@@ -151,10 +161,12 @@ def _members(value: Any) -> list[Any]:
     if isinstance(value, types.FunctionType):
         used = {n: value.__globals__[n] for n in _names(value.__code__) if n in value.__globals__}
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
-        return [value.__code__, value.__defaults__, value.__kwdefaults__, cells, used]
+        defaults = [value.__defaults__, value.__kwdefaults__]
+        borrowed = _of_own_modules([*used.values(), *cells], _attributes(value.__code__))
+        return [value.__code__, defaults, cells, used, vars(value), borrowed]
     if isinstance(value, type):
         own = vars(value).items()
-        return [value.__bases__, {n: v for n, v in own if callable(v) or not n.startswith("_")}]
+        return [value.__bases__, {n: v for n, v in own if callable(v) or not n.startswith("__")}]
     if hasattr(type(value), "tocoo"):
         # A sparse matrix notes in itself whether it is sorted, once it has been used.
         entries = value.tocsr().sorted_indices()
@@ -179,12 +191,37 @@ def _is_of_a_library(value: Any) -> bool:
     module = sys.modules.get(getattr(value, "__module__", None) or "")
     if module is None or getattr(module, getattr(value, "__qualname__", ""), None) is not value:
         return False
+    return _is_installed(module)
+
+
+def _is_installed(module: types.ModuleType) -> bool:
     place, package = getattr(module, "__file__", None), module.__name__.partition(".")[0]
     is_installed = package in (*sys.stdlib_module_names, __package__)
     return package != "__main__" and (is_installed or str(place).startswith(_LIBRARIES))
 
 
+def _of_own_modules(values: list[Any], attributes: list[str]) -> dict[str, Any]:
+    """What code with these attribute names may take from the user's modules among `values`."""
+    found: dict[str, Any] = {}
+    waiting = list(values)
+    while waiting:
+        module = waiting.pop()
+        if isinstance(module, types.ModuleType) and not _is_installed(module):
+            members = vars(module)
+            named = {f"{module.__name__}.{n}": members[n] for n in attributes if n in members}
+            waiting += [member for name, member in named.items() if name not in found]
+            found |= named
+    return found
+
+
+def _attributes(code: types.CodeType) -> list[str]:
+    inner = (_attributes(part) for part in code.co_consts if isinstance(part, types.CodeType))
+    names = [*code.co_names, *(name for names in inner for name in names)]
+    return [name for name in names if not name.startswith("__")]
+
+
 def _names(code: types.CodeType) -> list[str]:
+    """Lists the globals that the code loads."""
     inner = (_names(part) for part in code.co_consts if isinstance(part, types.CodeType))
     # The names of attributes are left out, since a global may have one by chance.
     loads = (one for one in dis.get_instructions(code) if one.opname in _LOADS)

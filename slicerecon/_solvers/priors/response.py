@@ -6,28 +6,32 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._geometry import bins_per_pixel
 from ..._projectors.arrays import Arrays
 from ..._projectors.cuda_arrays import CudaArrays
 from ..._projectors.pair import Operator, Steps, Vector
+from ..band import Band
 from .cuda import CudaCosineFilter
 
 
 @dataclass(frozen=True)
-class Response:
+class FrequencyResponse:
+    """The gain of B A at each radial frequency, in cycles a pixel."""
+
     arrays: Arrays
     shape: tuple[int, ...]
     # The middle entry of B A: the variance that it gives unit noise in the data.
     diagonal: float
     frequencies: np.ndarray
     gains: np.ndarray
-    # Of the full grid's width, where `shape` is that of a band. Frequencies are the full grid's.
+    # A band's share of the full grid's width. Frequencies are the full grid's even then.
     share: float = 1.0
 
     def at(self, frequency: float) -> float:
         return float(np.interp(frequency, self.frequencies, self.gains))
 
     def inverse(self, shift: float) -> Callable[[Vector], Steps[Vector]]:
-        """A symmetric operator near the inverse of B A + shift I."""
+        """Returns the preconditioner: a symmetric operator near the inverse of B A + shift I."""
         arrays, xp = self.arrays, self.arrays.xp
         radius = _radius(
             arrays, [self.share * np.arange(length) / (2 * length) for length in self.shape]
@@ -45,7 +49,11 @@ class Response:
         return apply
 
 
-def measure_response(arrays: Arrays, shape: tuple[int, ...], share: float = 1) -> Steps[Response]:
+def measure_response(
+    arrays: Arrays, shape: tuple[int, ...], band: Band | None
+) -> Steps[FrequencyResponse]:
+    """Measures the point spread function of B A, on the band's grid if there is a band."""
+    shape, share = (band.coarse.shape, band.pixel_share) if band else (shape, 1)
     xp, middle = arrays.xp, tuple(length // 2 for length in shape)
     point = xp.zeros(shape, dtype=arrays.dtype)
     point[middle] = 1
@@ -62,11 +70,26 @@ def measure_response(arrays: Arrays, shape: tuple[int, ...], share: float = 1) -
     totals, squares = (arrays.to_host(xp.bincount(ring, part)) for part in (gain, gain**2))
     found = np.flatnonzero(totals)
     diagonal = abs(float(blur[middle])) or math.sqrt(float(xp.square(blur).sum()))
-    # The diagonal is the mean gain. That falls as the pair's blur, sinc^4, over the frequency.
-    blurs = [np.mean(np.sinc(np.linspace(0, 0.5 * part, 64)) ** 4) for part in (1, share)]
-    diagonal *= share * float(blurs[0] / blurs[1])
+    diagonal *= _full_over_coarse_diagonal(band) if band else 1
     frequencies = share * found / max(rings, 1)
-    return Response(arrays, shape, diagonal, frequencies, squares[found] / totals[found], share)
+    return FrequencyResponse(
+        arrays, shape, diagonal, frequencies, squares[found] / totals[found], share
+    )
+
+
+def _full_over_coarse_diagonal(band: Band) -> float:
+    """The diagonal is the mean gain, and the gain falls as the blurs of A and B over the frequency.
+
+    The full pair reaches the Nyquist frequency of its pixels or, if they are finer, of its bins.
+    """
+    shadow = bins_per_pixel(band.fine)
+
+    def mean_blur(reach: float) -> float:
+        frequencies = np.linspace(0, 0.5 * reach, 64)
+        return float(np.mean((np.sinc(frequencies) * np.sinc(frequencies / shadow)) ** 2))
+
+    reach = max(shadow, 1)
+    return band.pixel_share * reach * mean_blur(reach) / mean_blur(band.pixel_share)
 
 
 def _radius(arrays: Arrays, axes: list[np.ndarray]) -> Vector:
