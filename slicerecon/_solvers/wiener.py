@@ -30,11 +30,7 @@ _BLUR_LEFT_IN = 0.8
 # The goal fades to 0 over this width up to this frequency, in cycles a pixel. That is from the
 # pixels' Nyquist frequency along an axis to theirs along the diagonal.
 _FADE, _FINEST = 0.2, 0.7
-# The next two were measured on the settling half of the quality benchmark, as the geometric mean
-# of the error of `--filter auto` over 64 cases.
-# FBP takes the goal to this power, which smooths a little more. The optimum is flat and lies lower:
-# 1 gives 1.3% less error, though 2.6% more in its worst case, and 1.5 gives 1.2% more.
-_FBP_POWER = 1.3
+# Measured as the mean error of `--filter auto` on the settling half of the quality benchmark:
 # A Gaussian of this many times the overlap frequency damps the streaks of sparse views. 2 gives 4%
 # more error, 4 the same, 6 gives 1.6% more, and no damping 7% more and at worst twice as much.
 _STREAK_WIDTH = 3
@@ -117,7 +113,7 @@ class Wiener:
     def direct_gains(self) -> np.ndarray:
         """Returns the gains for FBP, whose plain ramp turns gaps between views into streaks."""
         damping = np.exp(-((self.frequencies / (_STREAK_WIDTH * self.overlap)) ** 2))
-        return np.asarray(self.goal**_FBP_POWER * damping)
+        return np.asarray(self.goal * damping)
 
     def response(self, knee: float) -> np.ndarray:
         """Returns the response of B A that Tikhonov's lambda = `knee` turns into the goal."""

@@ -219,7 +219,7 @@ def test_a_denoiser_gets_a_strength_that_rivals_the_built_in_prior():
 
     settings = SolverSettings(method="ba-gmres", nonnegative=True)
     priors = ["tikhonov", "tv", total_variation]
-    volume = 1e-3 * np.array([blob_problem(seed=seed)[0].truth for seed in (0, 1)])
+    volume = 1e-3 * np.array([blob_problem(96, seed=seed)[0].truth for seed in (0, 1)])
     grid = slicerecon.compare(
         volume, settings=settings, views=40, noise=0.03, prior=priors, quiet=True
     )
