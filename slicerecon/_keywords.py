@@ -39,7 +39,14 @@ class _Cluster(TypedDict, total=False):
     tls_key: Place | None
 
 
-class _Simulation(_Input, _Cluster, total=False):
+class _Beam(TypedDict, total=False):
+    geometry: str | ParallelGeometry | FanGeometry | None
+    source_origin: float | None
+    source_detector: float | None
+    middle_row: float | None
+
+
+class _Simulation(_Input, _Cluster, _Beam, total=False):
     views: int
     noise: float
     seed: int
@@ -47,7 +54,7 @@ class _Simulation(_Input, _Cluster, total=False):
     oversample: int
 
 
-class _Reading(_Input, _Cluster, total=False):
+class _Reading(_Input, _Cluster, _Beam, total=False):
     angles: Place | ArrayLike | None
     endpoint: bool
     angle_units: str | None
@@ -68,11 +75,8 @@ class _Reading(_Input, _Cluster, total=False):
     energy: float | None
     distance: float | None
     pixel_size: float | None
-    geometry: str | ParallelGeometry | FanGeometry | None
-    source_origin: float | None
-    source_detector: float | None
     direction: str
-    middle_row: float | None
+    offset: str
     shifts: Place | ArrayLike | None
     hardening: str | float | None
 

@@ -11,25 +11,29 @@ from ._text import Attributes
 
 @dataclass(frozen=True)
 class Cone:
-    """A cone beam, whose rows are solved as fans."""
+    """What a cone beam has beyond the fan in its source's plane."""
 
-    # The detector row that the beam meets squarely, if not the middle one.
+    # The detector row that the beam meets squarely, if it is known.
     middle_row: float | None = None
-    # The height of a row, if it is not the width of a bin.
-    row_size: float | None = None
+    # A row's height over a bin's width.
+    aspect: float = 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class ScanGeometry:
     """A reader fills in what its file states, and the survey the rest. None is unknown."""
 
-    # parallel or fan.
+    # parallel, fan or cone. A cone that is taken for fans keeps its `cone`.
     beam: str = "parallel"
     bin_size: float | None = None
     source_origin: float | None = None
     source_detector: float | None = None
     length_unit: str | None = None
     cone: Cone | None = None
+    # Which is off the central ray where the centre is: the stage or the detector.
+    offset_part: str | None = None
+    # 1 in a scan store whose sinograms are the fans that were made from a cone's rows.
+    from_cone: int | None = None
     # Of an image volume, or of a scan simulated from one: the spacing along (slice, y, x), and
     # the 3 x 4 map from (x, -y, slice, 1) to a place in space, with NIfTI's code for that space.
     voxel_size: tuple[float, ...] | None = None
@@ -48,7 +52,7 @@ class ScanGeometry:
         cone: Cone | None = None,
     ) -> Self:
         return cls(
-            beam="fan",
+            beam="cone" if cone else "fan",
             bin_size=bin_size,
             source_origin=source_origin,
             source_detector=source_detector,
@@ -60,7 +64,7 @@ class ScanGeometry:
     def of_slice(self) -> Geometry:
         """The geometry of one slice, with the axis at the detector's middle and a square image."""
         angles, bins, size = self.angles_rad, self.bins, self.bin_size or 1.0
-        if self.beam != "fan":
+        if self.beam not in ("fan", "cone"):
             return ParallelGeometry(angles_rad=angles, bins=bins, bin_size=size)
         return FanGeometry(
             angles_rad=angles,
@@ -69,6 +73,12 @@ class ScanGeometry:
             source_origin=self.source_origin or 0.0,
             source_detector=self.source_detector or 0.0,
         )
+
+    @property
+    def as_fans(self) -> Self:
+        """Of the sinograms that are stored and solved."""
+        converted = replace(self, beam="fan", from_cone=1) if self.beam == "cone" else self
+        return replace(converted, cone=None, offset_part=None)
 
     def with_angles(self, angles_rad: np.ndarray) -> Self:
         return replace(self, angles_rad=tuple(angles_rad.tolist()))
@@ -116,6 +126,7 @@ _ATTRIBUTES: Attributes = {
     "source_origin": ("source_origin", float),
     "source_detector": ("source_detector", float),
     "length_unit": ("length_unit", str),
+    "from_cone": ("from_cone", int),
     "voxel_size": ("voxel_size", _numbers),
     "affine": ("affine", _numbers),
     "affine_code": ("affine_code", int),

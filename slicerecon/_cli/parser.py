@@ -111,6 +111,8 @@ def build_parser() -> argparse.ArgumentParser:
     simulate = command("simulate", text, "VOLUME", "an image volume", "SCAN.zarr")
     _add(simulate, "simulation", SimulationSettings)
     _add(simulate, "reading", ReadingSettings, only=["axes", "dataset"])
+    beam = ["geometry", "source_origin", "source_detector", "middle_row"]
+    _add(simulate, "beam, in the volume's pixels", ReadingSettings, only=beam)
     _add(simulate, "volume", VolumeSettings, only=["slices"])
     for storing in (importing, simulate):
         _add(storing, "cluster; the work is done on its CPUs", ClusterSettings)

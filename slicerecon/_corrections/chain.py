@@ -147,6 +147,6 @@ def _by_frame(steps: Sequence[FrameStep], strip: Strip, trace: list[tuple[range,
     for view in range(views):
         frame = strip.values[:, view].astype(np.float32)
         for step, (rows, shape), (wanted, _) in zip(steps, trace, trace[1:], strict=False):
-            frame = step.apply(frame, rows, wanted, shape)
+            frame = step.of_view(strip.first_view + view).apply(frame, rows, wanted, shape)
         values[:, view] = frame
     return Strip(values, last_rows, height, first_view=strip.first_view)

@@ -29,6 +29,15 @@ class Roll(FrameStep):
         evidence.journal.record("Roll", f"{degrees:g} degrees, {how}")
         return cls(degrees) if degrees else None
 
+    def row_after(self, row: float, column: float, shape: Shape) -> float:
+        """Of the pixel that was there."""
+        turn, middle = math.radians(self.degrees), (shape[0] - 1) / 2
+        return (
+            middle
+            + (row - middle) * math.cos(turn)
+            - (column - (shape[1] - 1) / 2) * math.sin(turn)
+        )
+
     def rows_needed(self, wanted: range, shape: Shape) -> range:
         (rows, bins), turn = shape, math.radians(abs(self.degrees))
         # The cubic reads two rows further.
@@ -57,7 +66,7 @@ def _turn(
             t, z = column - middle, first + row - middle_row
             u, v = middle + t * cosine - z * sine, middle_row + t * sine + z * cosine
             left, top = math.floor(u), math.floor(v)
-            across, down, total = _cubic(u - left), _cubic(v - top), 0.0
+            across, down, total = cubic_weights(u - left), cubic_weights(v - top), 0.0
             for i in range(4):
                 line = strip[min(max(top + i - 1, 0), rows - 1)]
                 for j in range(4):
@@ -66,6 +75,6 @@ def _turn(
 
 
 @inlined
-def _cubic(x: float) -> tuple[float, float, float, float]:
+def cubic_weights(x: float) -> tuple[float, float, float, float]:
     y = 1 - x
     return -x * y * y / 2, 1 - x * x * (2.5 - 1.5 * x), 1 - y * y * (2.5 - 1.5 * y), -y * x * x / 2

@@ -59,12 +59,17 @@ class Evidence:
     axis_slope: float = 0.0
     centers: np.ndarray = field(default_factory=lambda: np.empty(0))
 
+    @property
+    def middle_row(self) -> float:
+        """The row that the source faces, as far as it is known."""
+        cone = self.geometry.cone
+        return (self.height - 1) / 2 if cone is None or cone.middle_row is None else cone.middle_row
+
     def telling_rows(self, most: int) -> list[int]:
         """Some of the sample's rows: spread evenly, or those nearest to a cone's middle."""
-        rows, cone = list(self.sinograms), self.geometry.cone
-        if cone:
-            middle = (self.height - 1) / 2 if cone.middle_row is None else cone.middle_row
-            return sorted(rows, key=lambda row: abs(row - middle))[:most]
+        rows = list(self.sinograms)
+        if self.geometry.cone:
+            return sorted(rows, key=lambda row: abs(row - self.middle_row))[:most]
         count = min(most, len(rows))
         return [rows[(2 * k + 1) * len(rows) // (2 * count)] for k in range(count)]
 
@@ -86,8 +91,11 @@ class Step:
 
     @classmethod
     def decide(cls, evidence: Evidence) -> Self | None:
-        """The step for this scan, or None if there is nothing to do. It says what it will do."""
-        raise NotImplementedError
+        """The step for this scan, or None if there is nothing to do. It says what it will do.
+
+        A step that needs more than the sample is decided in `_recipe`, and leaves this as it is.
+        """
+        return None
 
     def report(self, evidence: Evidence) -> None:
         """Says what the step did to the sample, where only doing it can tell."""
@@ -107,6 +115,10 @@ class FrameStep(Step):
     """Works on one view, of which it gets only the rows that it needs."""
 
     needs_axis: ClassVar[bool] = True
+
+    def of_view(self, view: int) -> Self:
+        """The step for one of the views that are kept, if it is not the same for all."""
+        return self
 
     def rows_needed(self, wanted: range, shape: Shape) -> range:
         """The rows that go into the `wanted` ones. They may reach beyond the frame."""

@@ -11,6 +11,7 @@ from .angle_files import unit_named
 from .container_fields import USUAL_NAMES, add_exposures, add_fields, field_kind
 from .emd import add_tilts
 from .entries import Container, leaf
+from .shift_files import add_translations
 from .source import Angles, Source
 from .stated_geometry import add_geometry
 from .versions import check_format, stored_simulation, stored_warnings
@@ -48,6 +49,7 @@ def from_container(container: Container, dataset: str | None) -> Source:
     if source.framed or source.named_sinogram:
         source.evidence = f"its array is {name}"
     add_geometry(source, container, name)
+    add_translations(source, container, name)
     add_exposures(source, container, name)
     add_tilts(source, container, name)
     if "slicerecon_format" in container.attrs or name == "sinogram":

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +14,7 @@ from . import runs
 from .angle_files import read_angle_file
 from .registry import SCANNER
 from .sheets import LARGEST_SHEET, Sheet
+from .shift_files import read_shift_file
 from .source import Angles, Source
 from .stack import Stack
 
@@ -52,6 +53,10 @@ class Scanner:
     white: float = 0.0
     # Whether a positive step turns the stage the opposite way to our angles.
     is_clockwise: bool = False
+    # Which the file says is off the central ray: the stage or the detector.
+    offset_part: str | None = None
+    # Tables of the views' shifts.
+    drifts: tuple[Path, ...] = ()
 
 
 def read(path: Path, dataset: str | None) -> Source:
@@ -131,8 +136,12 @@ def _described_by(scanner: Scanner, source: Source, run: runs.Run) -> Source:
         )
         shrunk = 1
     distances = (scanner.source_origin, scanner.source_detector)
-    cone = scanner.cone if shrunk == 1 else Cone()
+    cone, middle = scanner.cone, scanner.cone.middle_row
+    if middle is not None:
+        middle = (middle + 0.5) / shrunk - 0.5
+        cone = replace(cone, middle_row=middle if 0 <= middle < frame[0] else None)
     source.geometry = ScanGeometry.fan(scanner.bin_size * shrunk, *distances, "mm", cone)
+    source.geometry = replace(source.geometry, offset_part=scanner.offset_part)
     source.axes, source.signal = ("angle", "slice", "detector"), "counts"
     source.notes.append(f"Scanner: {scanner.path}")
     if scanner.white > 0 and (source.flat is None or source.stray_fields):
@@ -143,13 +152,13 @@ def _described_by(scanner: Scanner, source: Source, run: runs.Run) -> Source:
         source.notes.append(
             f"Warning: {scanner.path} states {scanner.views:g} projections, but there are {count}"
         )
+    numbers = source.file_numbers
+    # A frame's number settles its angle, even where files are missing.
+    is_numbered = numbers is not None and len(numbers) == 1 and not (numbers % 1).any()
+    places = numbers[0] - numbers[0, 0] if numbers is not None and is_numbered else np.arange(count)
+    if scanner.drifts:
+        _add_drift(source, scanner.drifts[0], places.astype(int), shrunk)
     if source.angles is None:
-        numbers = source.file_numbers
-        # A frame's number settles its angle, even where files are missing.
-        is_numbered = numbers is not None and len(numbers) == 1 and not (numbers % 1).any()
-        places = (
-            numbers[0] - numbers[0, 0] if numbers is not None and is_numbered else np.arange(count)
-        )
         try:
             source.angles, source.angle_trouble = _angles(scanner, places.astype(int)), None
         except SliceReconError as error:
@@ -157,6 +166,19 @@ def _described_by(scanner: Scanner, source: Source, run: runs.Run) -> Source:
         if source.angles and _is_against_ours(scanner, source.angles):
             source.revise(angles=source.angles.of_a_clockwise_stage())
     return source
+
+
+def _add_drift(source: Source, path: Path, places: np.ndarray, shrunk: float) -> None:
+    """The table has what moves each view back. The scan is read even if it cannot be."""
+    try:
+        table = read_shift_file(path)
+        # A closing view may be in the folder and not in the table.
+        if places[-1] > len(table.values):
+            raise SliceReconError(f"{table.origin} has {len(table.values)} lines, too few")
+    except SliceReconError as error:
+        source.notes.append(f"Warning: {error}, so it is not used; --shifts auto finds a drift")
+        return
+    source.shifts = replace(table, values=-table.values.take(places, axis=0, mode="clip") / shrunk)
 
 
 def _is_against_ours(scanner: Scanner, angles: Angles) -> bool:
@@ -191,6 +213,7 @@ def _nikon(sheet: Sheet) -> Scanner:
         sheet.text("Name") or sheet.path.stem,
         _MILLIMETRES.get(sheet.text("Units").lower(), 1),
     )
+    stage, detector = (bool(sheet.number(f"{part}OffsetX", 0)) for part in ("Object", "Detector"))
     stems = (name, sheet.path.stem, "")
     return Scanner(
         path=sheet.path,
@@ -198,7 +221,10 @@ def _nikon(sheet: Sheet) -> Scanner:
         bin_size=unit * sheet.positive("DetectorPixelSizeX"),
         source_origin=unit * sheet.positive("SrcToObject"),
         source_detector=unit * sheet.positive("SrcToDetector"),
-        cone=Cone(row_size=unit * sheet.number("DetectorPixelSizeY", 0) or None),
+        cone=Cone(
+            aspect=abs(sheet.number("DetectorPixelSizeY", 0)) / sheet.positive("DetectorPixelSizeX")
+            or 1.0
+        ),
         columns=sheet.number("DetectorPixelsX", 0),
         views=sheet.number("Projections", 0),
         first_angle=sheet.number("InitialAngle", 0),
@@ -206,6 +232,7 @@ def _nikon(sheet: Sheet) -> Scanner:
         tables=_beside(sheet, *(stem + end for end in ("_ctdata.txt", ".ang") for stem in stems)),
         white=sheet.number("WhiteLevel", 0),
         is_clockwise=True,
+        offset_part=None if stage == detector else "stage" if stage else "detector",
     )
 
 
@@ -218,18 +245,21 @@ def _bruker(sheet: Sheet) -> Scanner:
     else:
         binning = re.match(r"[1-9]", sheet.text("Camera binning"))
         microns = sheet.positive("Camera Pixel Size (um)") * (int(binning[0]) if binning else 1)
+    stems = (sheet.text("Filename Prefix") or sheet.path.stem, sheet.path.stem)
     return Scanner(
         path=sheet.path,
-        prefix=sheet.text("Filename Prefix") or sheet.path.stem,
+        prefix=stems[0],
         bin_size=microns / 1000,
         source_origin=origin,
         source_detector=detector,
-        cone=Cone(),
+        cone=Cone(middle_row=sheet.number("Optical Axis (line)", 0) or None),
         columns=sheet.number("Number of Columns", 0),
         views=sheet.number("Number of Files", 0),
         first_angle=0.0,
         step=sheet.number("Rotation Step (deg)", 0),
         is_clockwise=sheet.word("Rotation Direction").upper() == "CW",
+        offset_part="detector" if sheet.word("Camera Offset").upper() == "ON" else None,
+        drifts=_beside(sheet, *(f"{stem}{joint}TS.csv" for stem in stems for joint in ("_", ""))),
     )
 
 

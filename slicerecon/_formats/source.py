@@ -25,6 +25,14 @@ class Angles:
         return replace(self, values=0.0 - self.values, origin=origin)
 
 
+@dataclass(frozen=True)
+class ViewShifts:
+    # As (projection, across or along): the bins and rows by which each picture is displaced
+    # towards higher indices.
+    values: np.ndarray
+    origin: str
+
+
 @dataclass
 class Source:
     data: Stack
@@ -43,6 +51,7 @@ class Source:
     file_numbers: np.ndarray | None = None
     # Each projection's place among all that were taken, where some are missing.
     view_places: np.ndarray | None = None
+    shifts: ViewShifts | None = None
     flat: Stack | None = None
     # How many projections came before each flat, where the file says. Infinity stands for all.
     flat_places: np.ndarray | None = None

@@ -98,10 +98,14 @@ def _add_cil_geometry(source: Source, container: Container, name: str) -> None:
     axis, along = vector("rotation_axis/position", [0, 0]), vector("detector/direction_x", [1, 0])
     normal = np.array([-along[1], along[0]]) * (-1 if "right" in entry.text("panel_origin") else 1)
     origin, detector = ((point - tube) @ normal for point in (axis, panel))
-    row_size = float(entry.attrs.get("pixel_size_v", 0)) or None
-    cone = Cone(row_size=row_size) if "vertical" in axes else None
+    aspect = float(entry.attrs.get("pixel_size_v", 0)) / bin_size if bin_size else 0
+    cone = Cone(aspect=aspect or 1.0) if "vertical" in axes else None
     distances = abs(float(origin)), abs(float(detector))
     source.geometry = ScanGeometry.fan(bin_size or 1.0, *distances, None, cone)
+    # In bins, from the central ray.
+    stage, middle = (abs((point - tube) @ along) / (bin_size or 1) > 0.1 for point in (axis, panel))
+    if stage != middle:
+        source.geometry = replace(source.geometry, offset_part="stage" if stage else "detector")
     if source.angles and detector > 0:
         # Its angles turn the object, and ours the source.
         source.angles = replace(source.angles, values=-source.angles.values)

@@ -11,7 +11,7 @@ import olefile
 
 from .._errors import SliceReconError
 from .._scan_geometry import Cone, ScanGeometry
-from .source import Angles, Source
+from .source import Angles, Source, ViewShifts
 from .stack import Region, Stack, check_claim, check_shape, reading
 
 _TYPES = {3: "u1", 5: "<u2", 10: "<f4"}
@@ -58,13 +58,12 @@ def read(path: Path, dataset: str | None) -> Source:
         if microns and origin > 0 and (origin, behind) != (1, 1):
             size = microns / 1000 * (origin + behind) / origin
             source.geometry = ScanGeometry.fan(size, origin, origin + behind, "mm", Cone())
-        shifts = np.concatenate([_floats(file, f"Alignment/{axis}-Shifts") for axis in "XY"])
+        moves = [_floats(file, f"Alignment/{axis}-Shifts")[:count] for axis in "XY"]
     _set_angles(source, Angles(degrees, "deg", f"ImageInfo/Angles in {path}"))
-    if count > 1 and (most := np.abs(shifts).max(initial=0)) > 0.5:
-        source.notes.append(
-            f"Warning: {path} says that its views need shifting by up to {most:.1f} pixels, which "
-            "is not done; the image will be blurred by about that much"
-        )
+    if count > 1 and any(len(values) == count for values in moves):
+        # They are what moves each view back.
+        table = -np.column_stack([v if len(v) == count else np.zeros(count) for v in moves])
+        source.shifts = ViewShifts(np.nan_to_num(table, posinf=0, neginf=0), f"Alignment in {path}")
     return source
 
 
@@ -86,7 +85,7 @@ def _set_angles(source: Source, angles: Angles | None) -> None:
     """The sense of rotation spoils a fan beam's image, and only mirrors a parallel one's."""
     source.angles = angles
     source.first_reading.pop("angles", None)
-    if angles and source.geometry.beam == "fan":
+    if angles and source.geometry.beam != "parallel":
         source.revise(angles=angles.of_a_clockwise_stage())
 
 

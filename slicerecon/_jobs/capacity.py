@@ -7,10 +7,11 @@ from pathlib import Path
 
 from .._errors import SliceReconError
 from .._limits import memory_limit
-from .._recipe.recipe import Measurement, Recipe
+from .._recipe.recipe import ConeBeam, Measurement, Recipe
 from .._recipe.sample import sample_rows
 from .._recipe.survey import Survey
 from .._settings import select
+from .._tasks.cone_stages import stage_bytes
 from .._tasks.memory import parse_limit, usable_bytes
 from .._text import counted, size_text
 from .._urls import is_url
@@ -43,11 +44,14 @@ def draft_recipe(found: Survey, request: Request) -> Recipe:
         first=rows.start,
         labels=tuple(rows),
         centers=((geometry.bins - 1) / 2,) * len(rows),
-        geometry=geometry,
+        geometry=geometry.as_fans,
         decisions=(),
         truth_shape=(truth.shape[1], truth.shape[2]) if truth else None,
         simulation=found.simulation,
     )
+    if geometry.beam == "cone":
+        beam = ConeBeam(center=recipe.centers[0], middle_row=(count - 1) / 2)
+        recipe = replace(recipe, cone=beam)
     if found.is_a_volume:
         return replace(recipe, object_shape=recipe.truth_shape)
     return replace(recipe, measurement=Measurement(views=tuple(range(views))))
@@ -78,6 +82,16 @@ def check_reading(found: Survey, request: Request) -> None:
                 f"needs {size_text(need)} of memory, but {who} has "
                 f"{size_text(max(usable_bytes(room), 0))} to spare"
             )
+
+
+def check_cone(recipe: Recipe, room: float) -> None:
+    """Refuse a cone whose slabs do not fit in the `room` of a worker."""
+    if recipe.cone and (need := stage_bytes(recipe)) > max(room, 2**27):
+        raise SliceReconError(
+            f"a slab of this cone needs {size_text(need)} of memory, but a worker has "
+            f"{size_text(max(room, 0))} to spare; use fewer --workers, a higher --memory-limit, "
+            "or --bin"
+        )
 
 
 def check_disk(place: str, recipe: Recipe, stores_scan: bool, images: int = 0) -> None:

@@ -16,7 +16,7 @@ from .._listener import Listener
 from .._store.fencing import SupersededError
 from .._store.progress import read_progress
 from .._tasks.equipment import UnfitWorkerError
-from .._tasks.ingest import Ingest, Stage, run_stage
+from .._tasks.ingest import Ingest, Stage, cone_steps, run_stage
 from .._tasks.job import Job, Task, WriteLock
 from .._tasks.memory import Needs
 from .._tasks.solve import solve_block
@@ -58,7 +58,8 @@ class Schedule:
         yield from ((stage, fields) for stage in parts)
         if parts:
             yield _ALL_PARTS, parts
-        before, waiting = [_ALL_PARTS] if parts else fields, list(blocks)
+        before = yield from cone_steps(self.stages, [_ALL_PARTS] if parts else fields)
+        waiting = list(blocks)
         for task in self.tasks:
             assert self.job is not None
             rows = self.job.rows_read(task.rows)

@@ -1,17 +1,21 @@
 """`import` and `simulate`, from a request to a scan store."""
 
+import math
+
 from distributed import Client
 
 from .._clusters.cluster import Cluster
+from .._clusters.local import LocalPlan
 from .._clusters.workers import check_workers
 from .._errors import SliceReconError
 from .._listener import Listener
 from .._store import places, scans
 from .._store.destination import Destination, how_to_start_afresh
 from .._tasks.job import WriteLock
+from .._tasks.memory import usable_bytes
 from .._text import counted
 from . import resume
-from .capacity import check_disk
+from .capacity import check_cone, check_disk
 from .dispatch import Schedule
 from .launch import launch
 from .records import input_attributes, refuse_differences
@@ -49,11 +53,23 @@ def make_scan(request: Request, listener: Listener, client: Client | None = None
         schedule = Schedule(
             ingest=given.ingest(place, destination.claim.token, place),
             stages=stages,
-            local=cluster.plan_for_reading(len(stages) - 1),
+            local=_local_plan(cluster, given, len(stages) - 1),
             done=ingested.slices if ingested else 0,
             is_disposable=destination.was_empty,
         )
         launch(schedule, given, destination, cluster, listener)
+
+
+def _local_plan(cluster: Cluster, given: ScanInput, tasks: int) -> LocalPlan | None:
+    """With no more workers than a cone's slabs leave room for."""
+    local = cluster.plan_for_reading(tasks)
+    try:
+        check_cone(given.recipe, usable_bytes(local.memory) if local else math.inf)
+    except SliceReconError:
+        if local is None or local.workers == 1 or cluster.settings.workers:
+            raise
+        return _local_plan(cluster, given, local.workers - 1)
+    return local
 
 
 def _has_lost_chunks(destination: Destination) -> bool:

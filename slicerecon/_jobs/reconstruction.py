@@ -26,6 +26,7 @@ from .._tasks.job import Job, Output
 from .._tasks.memory import Needs, parse_limit, plan_batches, usable_bytes
 from .._tasks.plans import Plan, make_plan
 from .._tasks.validation import check_views
+from .capacity import check_cone
 from .masks import read_masks
 from .request import Request
 from .scan_input import ScanInput
@@ -256,6 +257,7 @@ class Reconstruction:
         for workers in range(most, 0, -1):
             local = LocalPlan(device, why, workers, share_of_memory(settings, workers), threads)
             try:
+                check_cone(self.input.recipe, usable_bytes(local.memory))
                 for need in self.needs if device == "cpu" else ():
                     plan_batches(need, usable_bytes(local.memory), WIDTHS[-1])
             except SliceReconError:

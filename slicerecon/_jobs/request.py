@@ -43,7 +43,7 @@ _GROUPS = (
 )
 # A baseline takes these where the comparison has one value of them.
 _OF_BASELINES = ("filter", "max_iter", "tau", "noise_level", "truncation", "tuning")
-_FILES = ("flat", "dark", "angles", "plan")
+_FILES = ("flat", "dark", "angles", "shifts", "plan")
 
 
 class Run(NamedTuple):

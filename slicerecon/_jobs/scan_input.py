@@ -23,7 +23,7 @@ from .._recipe.recipe import Recipe
 from .._recipe.sample import Gather, keeping_the_sample, rows_of_slab
 from .._recipe.survey import Survey, survey, with_flags
 from .._scan_geometry import ScanGeometry
-from .._settings import select
+from .._settings import FBP, select
 from .._solvers.coupling import HALO
 from .._store import arrays, metadata, places, scans
 from .._store.comparisons import members
@@ -56,6 +56,8 @@ class ScanInput:
     stamp: Stamp
     # Patterns of those, of the other files that the job reads, and of what they were made from.
     files: tuple[str, ...]
+    # Where workers run a cone's kernels.
+    device: str = "cpu"
 
     def stamp_of(self, rows: range) -> Stamp:
         """Of the files that hold these rows of a store which workers read in place."""
@@ -67,13 +69,19 @@ class ScanInput:
         return Stamp.of(self.stamp.name, files if is_url(place) else map(glob.escape, files))
 
     def ingest(self, place: str, token: str | None, scan: str) -> Ingest:
-        return Ingest(place=place, token=token, scan=scan, origin=self.origin, stamp=self.stamp)
+        device = self.device if self.recipe.cone else "cpu"
+        return Ingest(
+            place=place, token=token, scan=scan, origin=self.origin, stamp=self.stamp, device=device
+        )
 
     @property
     def is_small(self) -> bool:
         data, settings = self.found.frames.data, self.recipe.to_simulate
         pixels = len(self.recipe.rows) * math.prod(data.shape[1:])
         work = pixels * settings.views * settings.oversample**2 if settings else 0
+        if self.recipe.cone:
+            fan = self.recipe.conversion().cone.fan
+            work += len(self.recipe.corrected_rows) * math.prod(fan.shape) * fan.views * 5
         return data.nbytes <= _SMALL_INPUT and work <= _SMALL_SIMULATION
 
     def create_scan(self, place: str, identity: Attributes) -> None:
@@ -152,8 +160,15 @@ def open_input(
     if isinstance(request.given, str | os.PathLike):
         metadata.refuse_damaged(places.as_place(request.given))
     is_old = is_as_first_read(stored)
+    as_fans = (stored or {}).get("geometry") == "fan"
     found = survey(
-        request.given, request.reading, request.simulation, journal, request.command, is_old
+        request.given,
+        request.reading,
+        request.simulation,
+        journal,
+        request.command,
+        is_old,
+        as_fans,
     )
     data, patterns = found.frames.data, files_of_values(request, found)
     with reading(request.name):
@@ -165,6 +180,8 @@ def open_input(
     store = found.source.store if found.is_as_it_is and is_by_slice else None
     files = tuple(dict.fromkeys([*patterns, *other_files(request)]))
     given = ScanInput(found, draft_recipe(found, request), "", None, store, stamp, files)
+    if request.command == "submit":
+        given = replace(given, device=request.cluster.device)
     if stored is None:
         check_sizes(given)
         warn_of_writers(found, stamp, journal)
@@ -185,6 +202,9 @@ def open_input(
             recipe = decide(found, request.reading, span, journal, gather)
             if request.command not in ("import", "simulate"):
                 recipe = tuned(recipe, found.frames, choices, bool(request.grid), gather)
+        is_direct = any(choice.method == FBP and choice.filter != "auto" for choice in choices)
+        if recipe.cone and request.command == "submit" and (is_direct or request.grid):
+            recipe = replace(recipe, cone=replace(recipe.cone, keeps_fdk=True))
         return replace(given, recipe=recipe, fingerprint=seen)
 
 
@@ -216,13 +236,15 @@ def _without_a_recipe(
     geometry = replace(found.geometry, affine=None, affine_code=None)
     if not found.is_a_volume:
         layout = ScanGeometry(angles_rad=geometry.angles_rad, bins=geometry.bins)
-        geometry = with_flags(layout.with_attributes(stored), request.reading)
+        geometry = with_flags(layout.with_attributes(stored), request.reading, 1)
     found = replace(found, geometry=geometry)
     seen = fingerprint(found, bool(store), is_of_all=True)
-    if seen != stored.get("input_fingerprint") and found.source.geometry.beam == "fan":
+    if seen != stored.get("input_fingerprint") and found.source.geometry.beam != "parallel":
         found = replace(found, geometry=geometry.with_angles(0.0 - found.angles_rad))
         seen = fingerprint(found, bool(store), is_of_all=True)
     settings = replace(request.reading, repair="none", exposure="none", center=centers.tolist())
+    settings = replace(settings, shifts="none", offset="detector")
+    found = replace(found, shifts=None)
     recipe = decide(found, settings, stored.get("slices"), Journal(Listener()))
     steps = tuple(s for s in recipe.measurement.steps if not isinstance(s, Vacuum))
     recipe = replace(recipe, measurement=replace(recipe.measurement, steps=steps))

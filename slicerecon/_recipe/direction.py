@@ -22,7 +22,7 @@ def check_direction(
     evidence: Evidence, sinograms: Mapping[int, np.ndarray], may_turn: bool
 ) -> None:
     """Warns of a wrong direction and, if it `may_turn` the evidence's angles, mends it."""
-    geometry, middle = evidence.geometry, (evidence.height - 1) / 2
+    geometry, middle = evidence.geometry, evidence.middle_row
     if evidence.settings.direction == "given":
         return
     rows = sorted(sinograms, key=lambda row: abs(row - middle))[:_MOST_ROWS]

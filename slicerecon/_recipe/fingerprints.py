@@ -30,7 +30,9 @@ def fingerprint(found: Survey, is_read_in_place: bool, is_of_all: bool = False) 
         per_slice(name, getattr(found.source, name), count) for name in ("noise_norm", "center")
     ]
     values = np.array(frames.data.shape) if is_read_in_place else data
-    return digest(found.angles_rad, *known, values, flats, darks) + mark
+    # A file's own shifts were once ignored, so only those of a table count.
+    table = [found.shifts.values] if found.shifts and found.has_given_shifts else []
+    return digest(found.angles_rad, *known, values, flats, darks, *table) + mark
 
 
 def is_as_first_read(stored: Attributes | None) -> bool:

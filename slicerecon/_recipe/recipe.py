@@ -10,9 +10,13 @@ from .._corrections.air import Air
 from .._corrections.binning import Binning
 from .._corrections.chain import step_as_json, step_from_json
 from .._corrections.fields import Fields, open_beam
+from .._corrections.shifts import Shifts
 from .._corrections.step import Step
 from .._formats.versions import stored_simulation
 from .._listener import WARNING, Decision
+from .._projectors.arrays import HOST, Arrays
+from .._projectors.cone.fans import Conversion
+from .._projectors.cone.geometry import ConeGeometry
 from .._scan_geometry import ScanGeometry
 from .._settings import SimulationSettings
 from .._solvers.coupling import Coupling
@@ -40,6 +44,10 @@ class Measurement:
         """How many rows, and how many bins, are averaged."""
         return next(((s.tall, s.wide) for s in self.steps if isinstance(s, Binning)), (1, 1))
 
+    @property
+    def shifts(self) -> Shifts | None:
+        return next((step for step in self.steps if isinstance(step, Shifts)), None)
+
     def open_beams(self, fields: Fields, count: int, bins: int) -> list[np.ndarray | None]:
         """The counts of `count` slices with no object in the beam, from their rows' fields."""
         if self.signal != "counts":
@@ -49,6 +57,21 @@ class Measurement:
         beams = [open_beam(fields.of_rows(row)) for row in range(count * tall)]
         counts = np.array([level if beam is None else beam[: bins * wide] for beam in beams])
         return list(counts.reshape(count, tall, bins, wide).sum(axis=(1, 3)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ConeBeam:
+    """How a cone's corrected rows become the sinograms of its slices. Places are after binning."""
+
+    center: float
+    middle_row: float
+    # A row's height over a bin's width.
+    aspect: float = 1.0
+    is_truncated: bool = False
+    # The object's usual attenuation per pixel.
+    attenuation: float = 0.0
+    # Whether FDK's images are stored too, for `--method fbp`.
+    keeps_fdk: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,6 +100,20 @@ class Recipe:
     tuning: Tuning | None = None
     is_one_volume: bool = False
     couplings: tuple[Coupling, ...] = ()
+    cone: ConeBeam | None = None
+
+    def conversion(self, arrays: Arrays = HOST) -> Conversion:
+        """Of a recipe that has a cone."""
+        beam = self.cone
+        assert beam is not None
+        fan = replace(self.geometry.of_slice, center=beam.center)
+        cone = ConeGeometry.of(fan, self.count, beam.middle_row, beam.aspect)
+        return Conversion(cone, beam.is_truncated, beam.attenuation, arrays)
+
+    @property
+    def corrected_rows(self) -> range:
+        """Those that go into its slices: their own, and in a cone many more."""
+        return self.conversion().rows_for(self.rows) if self.cone else self.rows
 
     @property
     def rows(self) -> range:
@@ -121,6 +158,7 @@ class Recipe:
             Coupling(tuple(map(tuple, c["taps"])), c["keeps_edges"], _tuning(c["tuning"]))
             for c in values.get("couplings", ())
         )
+        values["cone"] = values.get("cone") and ConeBeam(**values["cone"])
         return cls(**values, simulation=stored_simulation(stated))
 
 

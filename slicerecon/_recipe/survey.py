@@ -9,9 +9,11 @@ import numpy as np
 from .._errors import SliceReconError
 from .._formats.field_files import flats_nearby
 from .._formats.opening import open_source
-from .._formats.source import Angles, Source
+from .._formats.shift_files import read_shift_file
+from .._formats.source import Angles, Source, ViewShifts
 from .._geometry import half_turn
 from .._listener import WARNING, Journal
+from .._names import local_path
 from .._scan_geometry import Cone, ScanGeometry
 from .._settings import ReadingSettings, SimulationSettings, flag
 from .._text import counted, shape_text, spans_text
@@ -25,6 +27,8 @@ MOST_VIEWS = 100_000
 _ALIGNED = 2
 _GIVE_ANGLES = "give --angles START:STOP, such as --angles 0:180, or --angles FILE"
 _GEOMETRY = ("pixel_size", "geometry", "source_origin", "source_detector")
+# Of these, `simulate` takes all but the pixel's size.
+_BEAM = (*_GEOMETRY[1:], "middle_row")
 _KEEPING_VALUES = (
     "dataset",
     "center",
@@ -51,10 +55,16 @@ class Survey:
     flats_nearby: str = ""
     # Whether this is a dataset of `sinogram` and `angle` that is taken just as it is.
     is_as_it_is: bool = False
+    # Of all the projections: those that `--shifts` gives, or else the file.
+    shifts: ViewShifts | None = None
 
     @property
     def angles_rad(self) -> np.ndarray:
         return np.array(self.geometry.angles_rad)
+
+    @property
+    def has_given_shifts(self) -> bool:
+        return self.shifts is not self.source.shifts
 
     @property
     def is_a_volume(self) -> bool:
@@ -68,9 +78,15 @@ def survey(
     journal: Journal,
     command: str = "submit",
     as_first_read: bool = False,
+    as_fans: bool = False,
 ) -> Survey:
-    """An input with angles is a scan, and one without is an image volume."""
+    """An input with angles is a scan, and one without is an image volume.
+
+    A job that was begun `as_fans` goes on so, though its file states a cone.
+    """
     source = open_source(given, reading.dataset, as_first_read)
+    if as_fans and source.geometry.beam == "cone":
+        source.geometry = replace(source.geometry, beam="fan")
     name = os.fspath(given) if isinstance(given, str | os.PathLike) else "the data"
     angles = find_angles(source, reading)
     _refuse_the_wrong_kind(source, name, angles is not None, reading, simulation, command)
@@ -87,10 +103,15 @@ def survey(
     if angles is None:
         return _volume(source, reading, simulation, journal)
     found = _scan(source, angles, reading, journal)
+    geometry, rows = found.geometry, found.frames.data.shape[0]
+    is_named = isinstance(given, str | os.PathLike) and not source.is_scan_dataset
+    if geometry.beam == "fan" and (geometry.cone or (is_named and reading.source_origin)):
+        journal.record(*_on_the_cone(geometry, rows, reading))
     if found.frames.flats is None and reading.flat is None:
         found = replace(found, flats_nearby=flats_nearby(given, source))
     keeps_values = all(name in _KEEPING_VALUES for name in reading._changed())
     is_as_it_is = source.is_scan_dataset and keeps_values and command != "import"
+    is_as_it_is &= geometry.beam != "cone"
     return replace(found, is_as_it_is=is_as_it_is)
 
 
@@ -109,7 +130,7 @@ def _refuse_the_wrong_kind(
             f"{flag(changed[0])} is for simulating a scan from an image volume, but {name} has "
             "angles and is a scan already"
         )
-    if not has_angles and (evidence := _evidence(source, reading)):
+    if not has_angles and (evidence := _evidence(source, reading, command)):
         otherwise = ". If it is an image volume, name its axes, as in --axes slice,y,x"
         raise SliceReconError(
             f"{name} is a scan, since {evidence}, but has no angles; {_GIVE_ANGLES}"
@@ -122,9 +143,10 @@ def _refuse_the_wrong_kind(
         )
 
 
-def _evidence(source: Source, reading: ReadingSettings) -> str | None:
+def _evidence(source: Source, reading: ReadingSettings, command: str) -> str | None:
     """Why an input with no angles is a scan."""
-    if flags := [name for name in reading._changed() if name not in ("axes", "dataset")]:
+    of_volumes = ("axes", "dataset", *_BEAM * (command == "simulate"))
+    if flags := [name for name in reading._changed() if name not in of_volumes]:
         return f"{flag(flags[0])} was given"
     # Naming the axes of an image says that this is one, whatever else the file holds.
     if reading.axes and not names_a_scan(reading.axes.split(",")):
@@ -169,7 +191,27 @@ def _volume(
         affine[:, 3] += affine[:, :2] @ [(width - 1) / 2, (height - 1) / 2]
         code = source.geometry.affine_code or _ALIGNED
         geometry = replace(geometry, affine=tuple(affine.ravel().tolist()), affine_code=code)
+    if reading._changed().keys() & set(_BEAM):
+        geometry = _with_a_source(geometry, reading, count)
     return Survey(source, axes, frames, geometry, settings)
+
+
+def _with_a_source(plain: ScanGeometry, reading: ReadingSettings, rows: int) -> ScanGeometry:
+    """Of a scan to simulate. Distances are in the volume's pixels, each of which shades one bin."""
+    beam = with_flags(ScanGeometry(), reading, rows)
+    if beam.source_origin is None or beam.source_detector is None:
+        return plain
+    height, _, width = plain.voxel_size or (1, 1, 1)
+    geometry = replace(
+        plain.with_angles(2 * np.array(plain.angles_rad)),
+        beam=beam.beam,
+        bin_size=beam.source_detector / beam.source_origin,
+        source_origin=beam.source_origin,
+        source_detector=beam.source_detector,
+        cone=beam.cone and replace(beam.cone, aspect=height / width),
+    )
+    _ = geometry.of_slice
+    return geometry
 
 
 def _scan(
@@ -190,19 +232,60 @@ def _scan(
     journal.record("Scan", ", ".join(map(counted, (count, views, bins), ("slice", "view", "bin"))))
     journal.record("Axes", f"{', '.join(filter(None, axes))} ({how})")
     journal.record("Angles", about)
-    geometry = replace(with_flags(source.geometry, settings), bins=bins).with_angles(angles_rad)
+    geometry = replace(with_flags(source.geometry, settings, count), bins=bins).with_angles(
+        angles_rad
+    )
     # Making a slice's geometry checks the lengths.
     _ = geometry.of_slice
-    if geometry.beam == "fan":
+    if geometry.beam != "parallel":
         journal.record(
             "Geometry",
-            f"fan beam, source to axis {geometry.source_origin:g}, to detector "
+            f"{geometry.beam} beam, source to axis {geometry.source_origin:g}, to detector "
             f"{geometry.source_detector:g}, bin {geometry.bin_size:g} "
             f"{geometry.length_unit or ''}".rstrip(),
         )
-    if geometry.cone and count > 1:
-        journal.record(*_on_the_cone(geometry.cone, geometry, count, settings.bin))
-    return Survey(source, axes, frames, geometry, source.simulation)
+    shifts = _shifts(source, settings.shifts, frames)
+    return Survey(source, axes, frames, geometry, source.simulation, shifts=shifts)
+
+
+def _shifts(source: Source, told: object, frames: Frames) -> ViewShifts | None:
+    (count, views, bins), key = frames.data.shape, source.image_key
+    if isinstance(told, str) and told in ("auto", "none"):
+        return None
+    if told is None:
+        stated = source.shifts
+        is_sound = stated and len(stated.values) == views
+        # A stage that travels further is making another kind of scan.
+        return (
+            stated
+            if stated
+            and is_sound
+            and (np.ptp(stated.values, axis=0) < (bins, max(count, 64))).all()
+            else None
+        )
+    if isinstance(told, str | os.PathLike):
+        table = read_shift_file(local_path(told))
+    else:
+        try:
+            table = ViewShifts(np.array(told, float), "the table of shifts")
+        except (TypeError, ValueError):
+            raise SliceReconError(
+                "--shifts must be auto, none, a file or a table of numbers"
+            ) from None
+    values = table.values
+    if key is not None and values.shape == (len(key), 2):
+        values = values[key == 0]
+    if values.shape != (views, 2):
+        raise SliceReconError(
+            f"{table.origin} has {shape_text(values.shape)} values, but needs across and along for "
+            f"each of the {views} projections"
+        )
+    if not (np.abs(values) < (bins, max(count, 2))).all():
+        raise SliceReconError(
+            f"{table.origin} moves a view off the detector, or holds what is no number; shifts "
+            f"count its {bins} bins and {counted(count, 'row')}"
+        )
+    return replace(table, values=values)
 
 
 def _paired(
@@ -252,8 +335,8 @@ def _advice(values: np.ndarray, views: int) -> str:
     return "give one angle a projection with --angles, or name the axes with --axes"
 
 
-def with_flags(stated: ScanGeometry, settings: ReadingSettings) -> ScanGeometry:
-    """The geometry that a file has `stated`, as the flags overrule it."""
+def with_flags(stated: ScanGeometry, settings: ReadingSettings, rows: int) -> ScanGeometry:
+    """The geometry that a file has `stated`, as the flags overrule it. One row is no cone."""
     told = {name: value for name, value in settings._changed().items() if name in _GEOMETRY}
     geometry = stated.with_attributes(told)
     if geometry.bin_size != stated.bin_size:
@@ -263,28 +346,50 @@ def with_flags(stated: ScanGeometry, settings: ReadingSettings) -> ScanGeometry:
     distances = [name for name in _GEOMETRY[2:] if name in told]
     if distances and settings.geometry == "parallel":
         raise SliceReconError(f"{flag(distances[0])} is for a fan beam, but --geometry is parallel")
-    if not distances and geometry.beam != "fan":
+    if settings.middle_row is not None and geometry.beam != "cone":
+        raise SliceReconError("--middle-row is for a cone beam; give --geometry cone too")
+    if geometry.beam == "cone" and stated.from_cone:
+        raise SliceReconError(
+            "this scan's cone was turned into a fan for each slice when it was stored; leave out "
+            "--geometry cone"
+        )
+    if not distances and geometry.beam not in ("fan", "cone"):
         size, origin, detector = geometry.bin_size, stated.source_origin, stated.source_detector
-        if stated.beam == "fan" and size and origin and detector and not settings.pixel_size:
+        if stated.beam != "parallel" and size and origin and detector and not settings.pixel_size:
             size *= origin / detector
         return replace(geometry, bin_size=size, source_origin=None, source_detector=None, cone=None)
+    beam = "cone" if geometry.beam == "cone" else "fan"
     if missing := [flag(name) for name in _GEOMETRY[2:] if getattr(geometry, name) is None]:
         raise SliceReconError(
-            f"a fan beam needs {' and '.join(missing)}, in the unit of --pixel-size"
+            f"a {beam} beam needs {' and '.join(missing)}, in the unit of --pixel-size"
         )
-    return replace(geometry, beam="fan", bin_size=geometry.bin_size or 1.0)
+    geometry = replace(geometry, beam="fan", bin_size=geometry.bin_size or 1.0)
+    if beam == "fan" or rows <= settings.bin:
+        return geometry
+    cone = geometry.cone or Cone()
+    cone = cone if settings.middle_row is None else replace(cone, middle_row=settings.middle_row)
+    geometry = replace(geometry, beam="cone", cone=cone)
+    if cone.aspect == 1:
+        return geometry
+    pixel = replace(geometry, angles_rad=(0.0,), bins=1).of_slice.pixel_size
+    return replace(geometry, voxel_size=(cone.aspect * pixel, pixel, pixel))
 
 
-def _on_the_cone(cone: Cone, geometry: ScanGeometry, rows: int, binning: int) -> tuple[str, str]:
-    """A topic and a line. It is a warning only if some slices are not sound as fans."""
+def _on_the_cone(geometry: ScanGeometry, rows: int, settings: ReadingSettings) -> tuple[str, str]:
+    """A topic and a line, for rows that are solved as fans. It is empty if that is sound."""
     assert geometry.bin_size and geometry.source_detector
+    cone, binning = geometry.cone or Cone(), settings.bin
     middle = (rows - 1) / 2 if cone.middle_row is None else cone.middle_row
-    slope = (cone.row_size or geometry.bin_size) / geometry.source_detector
-    degrees = math.degrees(math.atan(slope * middle) + math.atan(slope * (rows - 1 - middle)))
+    slope = geometry.bin_size / geometry.source_detector
+    degrees = math.degrees(
+        sum(math.atan(slope * cone.aspect * h) for h in (middle, rows - 1 - middle))
+    )
     # A row's rays leave their slice by its slope times the distance from the axis.
     is_sound = np.abs(np.arange(rows) - middle) * slope * geometry.bins / 2 <= binning
+    if rows <= binning or is_sound.all():
+        return WARNING, ""
     sound = spans_text(np.unique(np.flatnonzero(is_sound) // binning).tolist()) or "none"
-    return "Cone" if is_sound.all() else WARNING, (
-        f"this is a cone beam of {degrees:.2g} degrees, and each slice is solved as a fan beam. "
-        f"That is sound, to a pixel, for {'all slices' if is_sound.all() else f'slices {sound}'}"
+    return WARNING if geometry.cone or settings.geometry else "Hint", (
+        f"these rows span a cone of {degrees:.2g} degrees, and each is solved as a fan beam. That "
+        f"is sound, to a pixel, only for slices {sound}; --geometry cone solves them as a cone"
     )

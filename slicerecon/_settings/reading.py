@@ -26,6 +26,11 @@ from .kinds import (
 )
 
 
+def _shifts(value: Any) -> Any:
+    is_a_word = isinstance(value, str) and value.strip().lower() in ("auto", "none")
+    return value.strip().lower() if is_a_word else value
+
+
 @dataclass(frozen=True, kw_only=True)
 class ReadingSettings(Group):
     """How an input is read. Corrections are applied in the order of their settings."""
@@ -71,6 +76,12 @@ class ReadingSettings(Group):
         "pixels",
         "zingers",
     )
+    shifts: Any = setting(
+        None,
+        Kind("", "auto|FILE|none", _shifts),
+        "move each view back: found from the data, or by a table (default: the file's)",
+        "shifts",
+    )
     crop: str | None = setting(None, SPAN, "only bins A up to but not including B")
     roll: str | float | None = setting(
         None,
@@ -79,6 +90,12 @@ class ReadingSettings(Group):
         ),
         "set upright an axis that leans clockwise by this much in the frames",
         "roll",
+    )
+    offset: str = setting(
+        "auto",
+        one_of("auto", "stage", "detector"),
+        "fan or cone beam: which is off the central ray, if the center is not the middle",
+        "stage",
     )
     phase: float | None = setting(
         None,
@@ -103,13 +120,20 @@ class ReadingSettings(Group):
         "hardening",
     )
     pixel_size: float | None = setting(None, POSITIVE, "the width of a detector bin")
-    geometry: str | None = setting(None, one_of("parallel", "fan"), "the beam's shape")
-    source_origin: float | None = setting(None, POSITIVE, "fan beam: source to rotation axis")
-    source_detector: float | None = setting(None, POSITIVE, "fan beam: source to detector")
+    geometry: str | None = setting(None, one_of("parallel", "fan", "cone"), "the beam's shape")
+    source_origin: float | None = setting(
+        None, POSITIVE, "fan or cone beam: source to rotation axis"
+    )
+    source_detector: float | None = setting(None, POSITIVE, "fan or cone beam: source to detector")
+    middle_row: float | None = setting(
+        None,
+        number("a number", lambda x: True, "ROW"),
+        "cone beam: the row that the source faces, from 0 (default: the file's, else found)",
+    )
     direction: str = setting(
         "auto",
         one_of("auto", "given"),
-        "fan beam: auto changes the angles' signs if the data shows that they turn the wrong way",
+        "fan or cone beam: auto changes the angles' signs if they turn the wrong way for the data",
     )
 
     def __post_init__(self) -> None:
@@ -122,7 +146,9 @@ class ReadingSettings(Group):
 
 @dataclass(frozen=True, kw_only=True)
 class SimulationSettings(Group):
-    views: int = setting(180, whole(1, 100_000), "views, spread evenly over 180 degrees")
+    views: int = setting(
+        180, whole(1, 100_000), "views, spread evenly over 180 degrees, or 360 in a fan or cone"
+    )
     noise: float = setting(0.06, FRACTION, "|noise| / |clean data| of each slice")
     seed: int = setting(0, whole(0, 2**32 - 1), "the seed of the noise")
     noise_model: str = setting("gaussian", one_of("gaussian", "poisson"), "the kind of noise")

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from .._projectors.arrays import Arrays
+from .._projectors.cone.fdk import windowed
 from .._projectors.pair import Operator, Steps
 from .algorithm import Algorithm
 from .fbp import WINDOWS, fbp
@@ -31,7 +32,10 @@ def direct(problem: Problem, algorithm: Algorithm, arrays: Arrays) -> Steps[Solu
     else:
         window = WINDOWS[algorithm.filter]
     margin = margin_for(geometry) * problem.is_truncated
-    image = fbp(sinogram, geometry, margin, window, problem.is_fourier, arrays)
+    if problem.fdk is not None and algorithm.filter != "auto":
+        image = arrays.to_device(windowed(problem.fdk, window))
+    else:
+        image = fbp(sinogram, geometry, margin, window, problem.is_fourier, arrays)
     if problem.uncoupled is not None:
         sinogram = arrays.to_device(problem.uncoupled)
     misfit = yield from arrays.add(

@@ -48,6 +48,8 @@ class Problem:
     is_fourier: bool = False
     # The slice's own sinogram, where `data` was filtered along the axis.
     uncoupled: np.ndarray | None = None
+    # Of a cone: FDK's image with the plain ramp, which then stands for filtered back projection.
+    fdk: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,9 @@ from . import arrays, fencing, metadata
 from .pieces import read_piece, write_piece
 from .places import children, read_attributes, write_attributes
 
-ARRAYS = ("sinogram", "truth", "noise_norm", "open_beam", "slice", "angle", "center")
+# What a slice may have besides its sinogram, in the order of `ScanReader`'s fields.
+_EXTRAS = ("truth", "noise_norm", "open_beam", "fdk", "coverage")
+ARRAYS = ("sinogram", *_EXTRAS, "slice", "angle", "center", "shift_across", "shift_along")
 _REPAIRS = {
     "dead": ("value", "that were dead, NaN or below the dark"),
     "stuck": ("value", "of stuck pixels"),
@@ -37,6 +39,9 @@ class Record(NamedTuple):
     open_beam: np.ndarray | None = None
     # The sinogram, filtered along the axis with its neighbours. It is never stored.
     coupled: np.ndarray | None = None
+    # Of a cone: FDK's image per pixel, and the share of the field's radius that all views see.
+    fdk: np.ndarray | None = None
+    coverage: float = np.nan
 
 
 @dataclass(frozen=True)
@@ -70,6 +75,8 @@ class Ingested(NamedTuple):
     has_fields: bool
     parts: list[range]
     blocks: list[range]
+    # The names of all its scratch files.
+    pieces: frozenset[str] = frozenset()
 
     @property
     def slices(self) -> int:
@@ -106,6 +113,14 @@ def create_scan(
     if "open_beam" in extras:
         sizes = {"slice": count, "detector": recipe.geometry.bins}
         arrays.create(place, "open_beam", sizes, np.float32, cuts.block)
+    if recipe.cone:
+        arrays.create(place, "coverage", {"slice": count}, float, cuts.block)
+    if recipe.cone and recipe.cone.keeps_fdk:
+        shape = (count, *recipe.conversion().cone.fan.shape)
+        arrays.create(place, "fdk", dict(zip(("slice", "y", "x"), shape, strict=True)), "f4", 1)
+    if shifts := recipe.measurement.shifts:
+        arrays.store(place, "shift_across", "angle", shifts.across, units="bins")
+        arrays.store(place, "shift_along", "angle", shifts.along, units="rows")
     arrays.store(place, "slice", "slice", recipe.labels)
     arrays.store(place, "angle", "angle", recipe.geometry.angles_rad, units="rad")
     arrays.store(place, "center", "slice", recipe.centers)
@@ -138,11 +153,11 @@ def read_ingested(place: str) -> Ingested | None:
         return None
     parts = [part for part in cuts.parts if f"part-{part.start}" in names]
     blocks = [block for block in cuts.blocks if f"stored-{block.start}" in names]
-    return Ingested(cuts, "fields" in names, parts, blocks)
+    return Ingested(cuts, "fields" in names, parts, blocks, frozenset(names))
 
 
 def scratch(place: str, kind: str, span: range | None = None) -> str:
-    """Where `fields`, a `part` of the input, or the mark of a block that is `stored` is kept."""
+    """Where `fields`, a `part`, a cone's pieces or the mark of a `stored` block are kept."""
     return f"{place}/ingest/{kind}" + ("" if span is None else f"-{span.start}")
 
 
@@ -207,17 +222,17 @@ class ScanWriter:
     def __init__(self, place: str, block: range) -> None:
         self._block = block
         self._records: list[Record] = []
-        names = set(children(place)) & {"sinogram", "truth", "noise_norm", "open_beam"}
+        names = set(children(place)) & {"sinogram", *_EXTRAS}
         self._arrays = {name: arrays.open_array(place, name, "r+") for name in names}
 
     def add(self, record: Record) -> None:
         row = self._block[len(self._records)]
-        for name in self._arrays.keys() & {"sinogram", "truth"}:
+        for name in self._arrays.keys() & {"sinogram", "truth", "fdk"}:
             arrays.write_plane(self._arrays[name], row, getattr(record, name))
-        self._records.append(record._replace(sinogram=np.empty(0), truth=None))
+        self._records.append(record._replace(sinogram=np.empty(0), truth=None, fdk=None))
 
     def close(self) -> None:
-        for name in self._arrays.keys() & {"noise_norm", "open_beam"}:
+        for name in self._arrays.keys() & {"noise_norm", "open_beam", "coverage"}:
             values = np.array([getattr(record, name) for record in self._records])
             # Even if all are NaN, so that a chunk that is missing has been lost.
             array = self._arrays[name].with_config({"write_empty_chunks": True})
@@ -232,6 +247,8 @@ class ScanReader:
     truths: Stack | None
     noise_norms: Stack | None
     open_beams: Stack | None
+    fdks: Stack | None = None
+    coverages: Stack | None = None
 
     @classmethod
     def open(cls, place: str) -> "ScanReader":
@@ -241,7 +258,7 @@ class ScanReader:
                 names, is_recent = children(place), metadata.has_spare(place)
                 found = [
                     _stack(place, name, is_recent or name == "truth") if name in names else None
-                    for name in ARRAYS[1:4]
+                    for name in _EXTRAS
                 ]
                 return cls(_stack(place, "sinogram", True), *found)
             source = zarr_store.read(place, None)
@@ -252,8 +269,12 @@ class ScanReader:
         return _plane(self.sinograms, row)
 
     def record(self, row: int) -> Record:
-        truth, beam = (_plane(s, row) if s else None for s in (self.truths, self.open_beams))
-        return Record(self.sinogram(row), value_of(self.noise_norms, row), truth, beam)
+        planes = (self.truths, self.open_beams, self.fdks)
+        truth, beam, fdk = (_plane(stack, row) if stack else None for stack in planes)
+        noise_norm, coverage = (
+            value_of(stack, row) for stack in (self.noise_norms, self.coverages)
+        )
+        return Record(self.sinogram(row), noise_norm, truth, beam, None, fdk, coverage)
 
 
 def value_of(values: Stack | None, row: int) -> float:

@@ -23,6 +23,7 @@ from .._solvers.steps import Solve, run_together
 from .._solvers.truncation import is_truncated
 from .._store.scans import Record
 from . import validation
+from .cone_stages import on_coverage
 from .grids import fit_to, widened
 from .memory import Needs, is_out_of_memory, plan_batches
 
@@ -127,7 +128,7 @@ class Solver:
                 spent[solve.key] += solve.seconds
                 if isinstance(solve.error, TooDeepError):
                     continue
-                remarks = [_WIDE] * wide
+                remarks = [_WIDE] * wide + on_coverage(records[solve.key].coverage)
                 taken = max(solution.iterations for solution in solve.result) if solve.result else 0
                 if needs.steps > size.depth < taken:
                     remarks.append(f"restarted every {size.depth} steps to fit in memory")
@@ -176,4 +177,5 @@ def problem_of(
         is_wide,
         is_fourier,
         None if coupled is None else record.sinogram,
+        fdk=None if record.fdk is None or coupling else fit_to(record.fdk, geometry.shape),
     )

@@ -1,14 +1,15 @@
 """From an input to a scan store, in stages that each own what they write.
 
 A file stored by slice needs only `fields` and `slices`. Any other is first cut into `part`s,
-each read once and kept in scratch with its rows apart, from which `slices` gathers its own.
+each read once and kept in scratch with its rows apart, from which `slices` gathers its own. A cone
+has `filter` and `volume` stages before its `slices`.
 """
 
 import math
 import zlib
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -20,15 +21,17 @@ from .._corrections.step import Repairs
 from .._formats import stack as stacks
 from .._formats.stack import Stack
 from .._formats.stamps import Stamp
+from .._projectors.arrays import HOST, Arrays
 from .._recipe.frames import Frames, mean_fields
 from .._recipe.recipe import Recipe
 from .._store import places, scans
 from .._store.pieces import is_damaged, read_piece, write_piece
 from .._store.scans import Cuts, Ingested, Record, ScanWriter, scratch
-from .equipment import check_lock, clocked, refusing
+from .cone_stages import ConeStages, Piece, cone_backend, slab_thickness
+from .equipment import check_lock, clocked, refusing, taking_turns
 from .job import WriteLock
 from .origin import Origin, close_input
-from .simulate import simulated
+from .simulate import simulated, simulated_rows, whole_cone
 
 _FLOAT = np.dtype("<f4")
 _MOST_SLICES = 16
@@ -41,10 +44,12 @@ class Ingest(WriteLock):
     # None where only the client can read the input.
     origin: Origin | None
     stamp: Stamp
+    # For a cone's kernels.
+    device: str = "cpu"
 
 
 class Stage(NamedTuple):
-    # fields, part, slices or finish.
+    # fields, part, filter, volume, slices or finish. Any other only stands for those it waits for.
     kind: str
     span: range = range(0)
 
@@ -60,11 +65,20 @@ class Stage(NamedTuple):
 
 def plan_cuts(frames: Frames, recipe: Recipe) -> Cuts:
     """They follow from the input alone, so no stored byte depends on the cluster."""
+    cuts = _cuts_of_rows(frames, recipe)
+    return replace(cuts, block=slab_thickness(recipe)) if recipe.cone else cuts
+
+
+def _cuts_of_rows(frames: Frames, recipe: Recipe) -> Cuts:
     data, slices, measurement = _kept(frames, recipe), len(recipe.labels), recipe.measurement
     needs_frames, tall = bool(split(measurement.steps)[0]), measurement.binning[0]
     a_slice = data.nbytes // data.shape[0] * tall * (3 if needs_frames else 1)
     block = max(1, min(_MOST_SLICES, math.ceil(slices / 4), stacks.SLAB_BYTES // a_slice))
-    if data.seeks and not needs_frames and slices * a_slice <= stacks.SLAB_BYTES:
+    if (
+        data.seeks
+        and not needs_frames
+        and len(recipe.corrected_rows) * a_slice <= stacks.SLAB_BYTES
+    ):
         return Cuts(slices, block)
     if data.storage_axis == 0 or data.least_slab(0) <= stacks.SLAB_BYTES:
         thickness = 1 if data.seeks else math.ceil(data.chunks[0] / tall)
@@ -94,30 +108,50 @@ def stages_left(recipe: Recipe, done: Ingested) -> list[Stage]:
     )
     before = [Stage("fields")] * needs_fields
     before += [Stage("part", part) for part in done.cuts.parts if part not in done.parts]
+    if recipe.cone:
+        cone = ConeStages("", recipe, done.cuts.block, HOST)
+        for kind, spans in (("filter", cone.filters), ("volume", cone.volumes)):
+            before += [Stage(kind, s) for s in spans if f"{kind}-{s.start}" not in done.pieces]
     return [*(before if blocks else ()), *blocks, Stage("finish")]
+
+
+def cone_steps(
+    stages: Sequence[Stage], before: list[Stage]
+) -> Generator[tuple[Stage, list[Stage]], None, list[Stage]]:
+    """A cone's stages, each with those that it waits for. Returns what `slices` then wait for."""
+    for kind in ("filter", "volume"):
+        if group := [stage for stage in stages if stage.kind == kind]:
+            yield from ((stage, before) for stage in group)
+            before = [Stage(f"all {kind}s")]
+            yield before[0], group
+    return before
 
 
 def run_stage(ingest: Ingest, stage: Stage, *_: None) -> None:
     """On a worker. The arguments that follow are the stages to wait for."""
     assert ingest.origin is not None
+    if stage.kind.startswith("all "):
+        return
     with clocked():
         with refusing():
             check_lock(ingest)
             frames = ingest.origin.open()
-        with ingest.attempt(stage.name) as attempt:
-            Ingester(attempt, frames).run(stage)
+            backend = cone_backend(ingest.device if stage.kind in ("volume", "slices") else "cpu")
+        with ingest.attempt(stage.name) as attempt, taking_turns(backend):
+            Ingester(attempt, frames, backend.arrays).run(stage)
     if stage.kind == "finish":
         close_input()
 
 
 class Ingester:
-    def __init__(self, ingest: Ingest, frames: Frames) -> None:
+    def __init__(self, ingest: Ingest, frames: Frames, arrays: Arrays = HOST) -> None:
         self._ingest, self._scan, self._frames = ingest, ingest.scan, frames
         recipe, cuts = scans.read_recipe(ingest.scan), scans.read_cuts(ingest.scan)
         assert recipe is not None
         # A scan that an early release finished has no cuts left, and no stage anything to do.
         self._recipe, self._cuts = recipe, cuts or Cuts(0, 1)
         self._data = _kept(frames, recipe)
+        self._cone = recipe.cone and ConeStages(self._scan, recipe, self._cuts.block, arrays)
         # Of what the running stage has read from the input.
         self._checksum = 0
 
@@ -134,19 +168,40 @@ class Ingester:
         if stage.kind == "slices":
             self._store(stage.span)
             return
+        if self._cone and stage.kind in ("filter", "volume"):
+            self._run_on_cone(self._cone, stage)
+            return
         with self._ingest.stamp.unchanged():
             rows = self._mean_fields() if stage.kind == "fields" else self._part(stage.span)
         with self._ingest.writing():
             scans.note_checksum(self._scan, stage.name, self._checksum)
             write_piece(product, rows, rows.dtype)
 
+    def _run_on_cone(self, cone: ConeStages, stage: Stage) -> None:
+        if stage.kind == "volume":
+            pieces: Iterable[Piece] = cone.volume(stage.span)
+        else:
+            with self._ingest.stamp.unchanged():
+                rows = (record.sinogram for record in self._rows(stage.span, Counter()))
+                pieces = list(cone.filter(rows, stage.span))
+        for piece in pieces:
+            with self._ingest.writing():
+                if stage.kind == "filter" and not self._cuts.parts:
+                    scans.note_checksum(self._scan, stage.name, self._checksum)
+                write_piece(*piece)
+
     def discard_damaged(self) -> None:
         """Remove the scratch files that are damaged, so that their stages run again."""
         rows = {"fields": self._data.shape[0], "slices": 1}
-        rows["part"] = len(self._recipe.rows if self._cuts.has_frames else self._all_rows)
+        rows["part"] = len(self._corrected_rows if self._cuts.has_frames else self._all_rows)
         for stage in stages_left(self._recipe, Ingested(self._cuts, False, [], []))[:-1]:
             product, record = self._product(stage), scans.checksum_place(self._scan, stage.name)
-            if is_damaged(record, 1) or is_damaged(product, rows[stage.kind]):
+            if self._cone and stage.kind not in rows:
+                pieces = self._cone.pieces(stage.kind, stage.span)
+            else:
+                pieces = {product: rows[stage.kind]}
+            is_spoilt = any(is_damaged(*p) or not places.exists(p[0]) for p in pieces.items())
+            if is_damaged(record, 1) or (is_spoilt and places.exists(product)):
                 places.remove(product)
                 places.remove(record)
 
@@ -163,7 +218,8 @@ class Ingester:
         elif stage.kind == "part":
             self._read_part(stage.span)
         else:
-            self._raw(self._rows_for(self._recipe.rows[stage.span.start : stage.span.stop]))
+            own = self._recipe.rows[stage.span.start : stage.span.stop]
+            self._raw(self._rows_for(stage.span if stage.kind == "filter" else own))
         return self._checksum
 
     def _noted(self, values: np.ndarray, axis: int) -> np.ndarray:
@@ -175,10 +231,17 @@ class Ingester:
         return values
 
     @cached_property
+    def _corrected_rows(self) -> range:
+        return self._recipe.corrected_rows
+
+    @cached_property
     def _all_rows(self) -> range:
-        return self._rows_for(self._recipe.rows)
+        return self._rows_for(self._corrected_rows)
 
     def _rows_for(self, slices: range) -> range:
+        if self._cone and self._recipe.to_simulate:
+            whole = whole_cone(self._cone.cone, self._data.shape[1:])
+            return whole.within(whole.slices_along(slices))
         height, _, bins = self._data.shape
         return rows_for(self._recipe.measurement.steps, slices, (height, bins))
 
@@ -211,7 +274,7 @@ class Ingester:
 
     def _part(self, span: range) -> np.ndarray:
         """As (row, ...). Corrected frames carry each slice's counts of repairs at the end."""
-        raw, rows, slices = self._read_part(span), self._all_rows, self._recipe.rows
+        raw, rows, slices = self._read_part(span), self._all_rows, self._corrected_rows
         if not self._cuts.has_frames:
             return raw
         strip = Strip(raw, rows, self._data.shape[0], self._fields(rows), span.start)
@@ -220,7 +283,7 @@ class Ingester:
         on_parts = split(self._recipe.measurement.steps)[0]
         for line, sinogram in zip(part, correct(on_parts, strip, slices, repairs), strict=True):
             line[:size] = sinogram.reshape(-1)
-        part[0, size:] = [repairs[kind] for kind in _COUNTED]
+        part[self._recipe.first - slices.start, size:] = [repairs[kind] for kind in _COUNTED]
         return part
 
     def _raw(self, rows: range) -> np.ndarray:
@@ -250,10 +313,12 @@ class Ingester:
             )
         return lines
 
-    def _sinograms(self, block: range, repairs: Repairs) -> Iterator[np.ndarray]:
-        slices = self._recipe.rows[block.start : block.stop]
+    def _sinograms(self, slices: range, repairs: Repairs) -> Iterator[np.ndarray]:
         steps: Steps = self._recipe.measurement.steps
         if self._cuts.has_frames:
+            block = range(
+                *(end - self._corrected_rows.start for end in (slices.start, slices.stop))
+            )
             strip = Strip(self._corrected_parts(block, repairs), slices, self._recipe.count)
             steps = split(steps)[1]
         else:
@@ -270,12 +335,29 @@ class Ingester:
         return measurement.open_beams(fields, len(slices), self._recipe.geometry.bins)
 
     def _records(self, block: range, repairs: Repairs) -> Iterator[Record]:
-        slices, frames = self._recipe.rows[block.start : block.stop], self._frames
+        slices, cone = self._recipe.rows[block.start : block.stop], self._cone
+        if not cone:
+            yield from self._rows(slices, repairs)
+            return
+        to_fan, shares = cone.to_fans(slices), cone.cone.coverage(slices)
+        for row, record, share in zip(slices, self._rows(slices, repairs), shares, strict=True):
+            fan = to_fan(record.sinogram, row)
+            yield record._replace(sinogram=fan, fdk=cone.fdk(row), coverage=share)
+
+    def _rows(self, slices: range, repairs: Repairs) -> Iterator[Record]:
+        """The detector's, corrected or simulated."""
+        frames = self._frames
         if settings := self._recipe.to_simulate:
-            yield from simulated(self._raw(slices), slices, settings, repairs)
+            images = self._raw(self._rows_for(slices))
+            if self._cone:
+                yield from simulated_rows(images, slices, self._cone.cone, settings, repairs)
+            else:
+                yield from simulated(
+                    images, slices, settings, repairs, self._recipe.geometry.of_slice
+                )
             return
         truths = frames.truth.read(0, slice(slices.start, slices.stop)) if frames.truth else None
-        found = zip(slices, self._sinograms(block, repairs), self._open_beams(slices), strict=True)
+        found = zip(slices, self._sinograms(slices, repairs), self._open_beams(slices), strict=True)
         for row, sinogram, beam in found:
             truth = None if truths is None else truths[row - slices.start]
             yield Record(sinogram, scans.value_of(frames.noise_norm, row), truth, beam)

@@ -42,7 +42,7 @@ class Origin:
         if not all(isinstance(field, str | os.PathLike | None) for field in fields):
             return None
         flat, dark = (field and _absolute(field) for field in fields)
-        settings = replace(settings, angles=None, center=None, flat=flat, dark=dark)
+        settings = replace(settings, angles=None, center=None, shifts=None, flat=flat, dark=dark)
         return cls(_absolute(given), settings, axes, _glimpse(frames), os.urandom(8).hex())
 
     def open(self) -> Frames:

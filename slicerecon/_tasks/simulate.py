@@ -1,11 +1,15 @@
 """Sinograms made from images."""
 
+import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from .._corrections.step import Repairs
-from .._geometry import ParallelGeometry, half_turn
+from .._geometry import Geometry, ParallelGeometry, half_turn
+from .._projectors.cone.geometry import ConeGeometry
+from .._projectors.cone.projector import ConeProjector, filler
 from .._projectors.direct.cpu import WIDTHS, CpuPair
 from .._projectors.pair import Operator
 from .._settings import SimulationSettings
@@ -18,18 +22,13 @@ _BATCH_BYTES = 2**28
 class Simulator:
     """Projects images of one shape onto as many bins as their longer side has pixels."""
 
-    def __init__(self, shape: Sequence[int], settings: SimulationSettings) -> None:
-        self.angles_rad = np.array(half_turn(settings.views))
-        self.bins = max(shape)
-        self._settings = settings
-        fine = settings.oversample
-        self._pair = CpuPair(
-            ParallelGeometry(
-                angles_rad=self.angles_rad.tolist(),
-                bins=fine * self.bins,
-                shape=(fine * shape[0], fine * shape[1]),
-            )
-        )
+    def __init__(
+        self, shape: Sequence[int], settings: SimulationSettings, beam: Geometry | None = None
+    ) -> None:
+        self.bins, self._settings = max(shape), settings
+        beam = beam or ParallelGeometry(angles_rad=half_turn(settings.views), bins=self.bins)
+        self.angles_rad = np.array(beam.angles_rad)
+        self._pair = CpuPair(_finer(beam, shape, settings.oversample))
 
     def project(self, images: Sequence[np.ndarray]) -> list[np.ndarray]:
         fine = self._settings.oversample
@@ -38,6 +37,47 @@ class Simulator:
             sinogram.reshape(-1, self.bins, fine).mean(axis=2) / fine
             for sinogram in self._pair(Operator.FORWARD, batch)
         ]
+
+
+def _finer(beam: Geometry, shape: Sequence[int], fine: int) -> Geometry:
+    """Of a beam that has a bin for each pixel, with `fine` times as many of both."""
+    size = beam.bin_size / fine
+    return replace(
+        beam,
+        bins=fine * beam.bins,
+        shape=(fine * shape[0], fine * shape[1]),
+        center=math.nan,
+        bin_size=size,
+        pixel_size=size / beam.magnification,
+    )
+
+
+def whole_cone(cone: ConeGeometry, shape: Sequence[int], fine: int = 1) -> ConeGeometry:
+    """As it meets images of this shape, corners and all."""
+    fan = _finer(cone.fan, shape, fine)
+    return replace(cone, fan=fan, aspect=cone.aspect * fine, radius=math.hypot(*fan.shape) / 2)
+
+
+def simulated_rows(
+    images: np.ndarray,
+    rows: range,
+    cone: ConeGeometry,
+    settings: SimulationSettings,
+    repairs: Repairs,
+) -> Iterator[Record]:
+    """A cone's `rows`, from the images of all the slices that they pass through."""
+    fine = settings.oversample
+    whole = whole_cone(cone, images.shape[1:], fine)
+    first, images = whole.within(whole.slices_along(rows)).start, images.astype(np.float32)
+    blank = ~np.isfinite(images)
+    repairs.update(blank=int(blank[rows.start - first : rows.stop - first].sum()))
+    images[blank] = 0
+    volume = images.transpose(1, 2, 0).repeat(fine, axis=0).repeat(fine, axis=1)
+    views = ConeProjector(whole).forward(filler(volume, first), rows)
+    for place, row in enumerate(rows):
+        clean = views[:, :, place] * whole.slant(range(row, row + 1))
+        clean = clean.reshape(len(clean), -1, fine).mean(axis=2) / fine
+        yield Record(*add_noise(clean, settings, row), images[row - first])
 
 
 def add_noise(
@@ -64,10 +104,14 @@ def add_noise(
 
 
 def simulated(
-    images: np.ndarray, rows: range, settings: SimulationSettings, repairs: Repairs
+    images: np.ndarray,
+    rows: range,
+    settings: SimulationSettings,
+    repairs: Repairs,
+    beam: Geometry | None = None,
 ) -> Iterator[Record]:
     """The scan of `images`, which are the slices `rows` of their volume."""
-    simulator = Simulator(images.shape[1:], settings)
+    simulator = Simulator(images.shape[1:], settings, beam)
     fine = settings.oversample * simulator.bins
     batch = int(np.clip(_BATCH_BYTES // (8 * fine * (fine + settings.views)), 1, WIDTHS[-1]))
     for first in range(0, len(rows), batch):

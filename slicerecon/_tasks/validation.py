@@ -35,7 +35,9 @@ def with_views(geometry: Geometry, chosen: np.ndarray) -> Geometry:
 def record_of_views(record: Record, chosen: np.ndarray) -> Record:
     noise_norm = record.noise_norm * math.sqrt(chosen.mean())
     coupled = None if record.coupled is None else record.coupled[chosen]
-    return record._replace(sinogram=record.sinogram[chosen], noise_norm=noise_norm, coupled=coupled)
+    return record._replace(
+        sinogram=record.sinogram[chosen], noise_norm=noise_norm, coupled=coupled, fdk=None
+    )
 
 
 def prediction_error(predicted: np.ndarray, measured: np.ndarray) -> float:

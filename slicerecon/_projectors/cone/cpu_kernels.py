@@ -35,6 +35,8 @@ from ..simd import (
 )
 
 Lanes = tuple[int, ...]
+# The centre, the middle row, the convergence, the disc's radius, and whether rows converge too.
+Beam = tuple[float, float, float, float, bool]
 # In pixels. What a square of this side needs of a few views stays in the second-level cache.
 TILE = 32
 # In bytes. A page of the table has eight lists of `TILE` entries. The last two come again for the
@@ -92,13 +94,12 @@ def back(
     trig: np.ndarray,
     heights: np.ndarray,
     table: np.ndarray,
-    beam: tuple[float, float, float, float],
+    beam: Beam,
     first_row: int,
 ) -> None:
     """Adds views as (view, bin, row) to a volume as (y, x, slice), with FDK's weight for depth.
 
-    `trig` is the views' cosines and sines, and `heights` the slices' above the middle row. `beam`
-    is the centre, the middle row, the convergence and the disc's radius.
+    `trig` is the views' cosines and sines, and `heights` the slices' above the middle row.
     """
     (rows, columns, count), size = volume.shape, 4 * len(lanes)
     middle, (stride, pitch, _), across = splat(lanes, beam[1]), views.strides, -(-columns // TILE)
@@ -122,12 +123,22 @@ def back(
                                 cos, sin = load(lanes, turn), load(lanes, turn + trig.strides[0])
                                 places, zoom = _landing(lanes, x, y, cos, sin, beam, views.shape[1])
                                 entry = _half_page(table, noted) + k
-                                _note(lanes, entry, places, multiply(zoom, zoom), zoom, at, given)
+                                scales = zoom if beam[4] else splat(lanes, 1.0)
+                                _note(lanes, entry, places, multiply(zoom, zoom), scales, at, given)
                             targets[noted] = address_of(volume) + 4 * (i * columns + j) * count + z
                             noted += 1
                     for pixel in range(noted):
                         entries = _half_page(table, pixel), span
-                        _gather(lanes, targets[pixel], entries, (start, stride, pitch), at, middle, 0, None)
+                        _gather(
+                            lanes,
+                            targets[pixel],
+                            entries,
+                            (start, stride, pitch),
+                            at,
+                            middle,
+                            0,
+                            None,
+                        )
 
 
 @inlined
@@ -136,7 +147,7 @@ def _half_page(table: np.ndarray, number: int) -> Any:
 
 
 @inlined
-def _landing(lanes: Lanes, x: float, y: float, cos: Any, sin: Any, beam: Any, bins: int) -> Any:
+def _landing(lanes: Lanes, x: float, y: float, cos: Any, sin: Any, beam: Beam, bins: int) -> Any:
     """The bins on which a pixel lands in some views, and how much it is magnified."""
     one = splat(lanes, 1.0)
     depth = fma(splat(lanes, -x * beam[2]), sin, fma(splat(lanes, y * beam[2]), cos, one))
@@ -161,7 +172,10 @@ def _gather(
     A difference takes them from what the columns hold at the offset `level`.
     """
     (line, stride, pitch), size = lines, 4 * len(lanes)
-    heights, totals = (load(lanes, at), load(lanes, at + size)), (load(lanes, target), load(lanes, target + size))
+    heights, totals = (
+        (load(lanes, at), load(lanes, at + size)),
+        (load(lanes, target), load(lanes, target + size)),
+    )
     for entry in range(entries[0], entries[0] + entries[1], 4):
         column = line + load_index(entry + _COLUMN)
         one = _sample(lanes, entry, 0, column, pitch, heights[0], middle)
@@ -184,7 +198,7 @@ def forward(
     trig: np.ndarray,
     heights: np.ndarray,
     table: np.ndarray,
-    beam: tuple[float, float, float, float],
+    beam: Beam,
     top_y: float,
     first_slice: int,
     first_row: int,
@@ -225,10 +239,15 @@ def forward(
 
 
 @inlined
-def _shadow(x: float, y: float, cos: float, sin: float, beam: Any) -> tuple[int, int]:
+def _shadow(x: float, y: float, cos: float, sin: float, beam: Beam) -> tuple[int, int]:
     """The bins that the square about (x, y) may shade."""
     low, high, half = np.inf, -np.inf, (TILE + 1) / 2
-    for a, b in ((x - half, y - half), (x - half, y + half), (x + half, y - half), (x + half, y + half)):
+    for a, b in (
+        (x - half, y - half),
+        (x - half, y + half),
+        (x + half, y - half),
+        (x + half, y + half),
+    ):
         place = (a * cos + b * sin) / max(1 + (b * cos - a * sin) * beam[2], 1e-3)
         low, high = min(low, place), max(high, place)
     return math.ceil(low + beam[0]), math.floor(high + beam[0]) + 1
@@ -261,12 +280,12 @@ def _trace(
     page: int,
     ray: np.ndarray,
     tile: np.ndarray,
-    beam: Any,
+    beam: Beam,
     at: int,
     first_slice: int,
 ) -> None:
     """Notes the ray's steps, and sets `traced` to their bytes and their lines for `_gather`."""
-    place, slope, depth = ray[1], ray[2], beam[2] * beam[3]
+    place, slope, depth = ray[1], ray[2], beam[2] * beam[3] * beam[4]
     stride, pitch = tile.strides[:2] if ray[0] else (tile.strides[1], tile.strides[0])
     rate = 1 / (slope if abs(slope) > 1e-9 else 1e-9)
     enters, leaves = -place * rate, (TILE + 1 - place) * rate

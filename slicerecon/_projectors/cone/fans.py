@@ -102,7 +102,9 @@ class Conversion:
             (below,), (up,) = _between(np.array([row]), factor, rows)
             coarse = lost[:, :, below[0]] * (1 - up) + lost[:, :, below[1]] * up
             fan = sinogram / cone.slant(range(row, row + 1)) + differences[:, :, row - wanted.start]
-            return np.asarray(fan + coarse[:, left[:, 0]] * (1 - share) + coarse[:, left[:, 1]] * share)
+            return np.asarray(
+                fan + coarse[:, left[:, 0]] * (1 - share) + coarse[:, left[:, 1]] * share
+            )
 
         return to_fan
 

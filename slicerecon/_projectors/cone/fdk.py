@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.fft
 
-from ..._geometry import convergence, fan_angles
+from ..._geometry import fan_angles
 from ..filters import ram_lak
 from ..redundancy import ray_weights, scanned_arc
 from .geometry import ConeGeometry
@@ -16,19 +16,14 @@ from .projector import ConeProjector, filler
 class RampFilter:
     """Weighs and filters rows. They come out as wide as the disc's shadow, about `center`."""
 
-    def __init__(
-        self,
-        cone: ConeGeometry,
-        is_truncated: bool = False,
-        window: Callable[[np.ndarray], np.ndarray] = np.ones_like,
-    ) -> None:
+    def __init__(self, cone: ConeGeometry, is_truncated: bool = False) -> None:
         fan, self._cone = cone.fan, cone
         self.bins, self.center = filtered_bins(cone)
         # The shadow of an object that is wider than the detector fades over a third as much again.
         margin = fan.bins // 3 * is_truncated
         self._fade = np.cos(np.pi / 2 * np.arange(1, margin + 1, dtype="f") / (margin + 1)) ** 2
         self._length = scipy.fft.next_fast_len(2 * (max(self.bins, fan.bins) + margin), real=True)
-        self._gains = ram_lak(self._length) * window(np.fft.rfftfreq(self._length).astype("f"))
+        self._gains = ram_lak(self._length)
         self._weights = ray_weights(fan) * np.cos(fan_angles(fan)).astype(np.float32)
         self._places = (np.arange(self.bins) - round(self.center - fan.center)) % self._length
 
@@ -54,12 +49,24 @@ def filtered_bins(cone: ConeGeometry) -> tuple[int, float]:
     return 2 * reach + 2, reach + cone.fan.center % 1
 
 
-def fdk(projector: ConeProjector, ramp: RampFilter, rows: np.ndarray, first: int, slices: range) -> np.ndarray:
+def fdk(
+    projector: ConeProjector, ramp: RampFilter, rows: np.ndarray, first: int, slices: range
+) -> np.ndarray:
     """As (y, x, slice), from line integrals as (row, view, bin) that begin with row `first`."""
     filtered = np.empty((rows.shape[1], ramp.bins, len(rows)), np.float32)
     for place, sinogram in enumerate(rows):
         filtered[:, :, place] = ramp(sinogram, first + place)
     return projector.back(filler(filtered, first), ramp.bins, ramp.center, slices)
+
+
+def windowed(image: np.ndarray, window: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """An image of FDK's, as it would be with this window on its ramp."""
+    if window is np.ones_like:
+        return image
+    shape = [scipy.fft.next_fast_len(size + 8, real=True) for size in image.shape]
+    frequency = np.hypot(np.fft.fftfreq(shape[0])[:, None], np.fft.rfftfreq(shape[1]))
+    spectrum = scipy.fft.rfft2(image, shape) * window(np.minimum(frequency, 0.5).astype("f"))
+    return np.ascontiguousarray(scipy.fft.irfft2(spectrum, shape)[: len(image), : image.shape[1]])
 
 
 def restore(cone: ConeGeometry, volume: np.ndarray) -> None:
@@ -75,4 +82,6 @@ def restore(cone: ConeGeometry, volume: np.ndarray) -> None:
     disc, gains = cone.disc, gains.astype(np.float32)
     for k in range(volume.shape[2]):
         spectrum = scipy.fft.rfft2(volume[:, :, k], (length, length))
-        volume[:, :, k] = scipy.fft.irfft2(spectrum * gains, (length, length))[:width, :width] * disc
+        volume[:, :, k] = (
+            scipy.fft.irfft2(spectrum * gains, (length, length))[:width, :width] * disc
+        )

@@ -24,7 +24,7 @@ class ConeGeometry:
     fan: Geometry
     rows: int
     middle_row: float
-    # A row's height over a bin's width.
+    # A row's height over a bin's width; or 0, where each row is a fan of its own.
     aspect: float
     # In pixels, of the disc beyond which images are 0.
     radius: float

@@ -5,12 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._geometry import convergence
+from ..._errors import SliceReconError
+from ..._geometry import FanGeometry, convergence
 from ..arrays import HOST, Arrays
 from ..cuda_arrays import CudaArrays
 from ..simd import aligned, permuting_width
 from . import cpu_kernels
-from .cpu_kernels import TABLE_FLOATS, TILE
+from .cpu_kernels import TABLE_FLOATS, TILE, Beam
 from .geometry import LANES, ConeGeometry, whole_vectors
 
 SOURCE = Path(__file__).with_name("kernels.cu")
@@ -29,7 +30,9 @@ def filler(values: np.ndarray, first: int = 0) -> Fill:
     """From an array whose last axis has the heights from `first` on."""
 
     def fill(part: range, heights: range, target: np.ndarray) -> None:
-        target[...] = values[part.start : part.stop, :, heights.start - first : heights.stop - first]
+        target[...] = values[
+            part.start : part.stop, :, heights.start - first : heights.stop - first
+        ]
 
     return fill
 
@@ -38,7 +41,8 @@ class ConeProjector:
     """Heights come last in every array. Lengths are in pixels, within the source's plane."""
 
     def __init__(self, cone: ConeGeometry, arrays: Arrays = HOST, width: int = 0) -> None:
-        self._cone, self._gpu = cone, arrays if isinstance(arrays, CudaArrays) else None
+        self._cone = cone
+        self._gpu = arrays if isinstance(arrays, CudaArrays) and cone.aspect else None
         self._lanes, self._table = (0,) * (width or permuting_width()), aligned(TABLE_FLOATS)
         angles = np.pad(cone.fan.angles_rad, (0, LANES))
         self._trig = np.array([np.cos(angles), np.sin(angles)], np.float32)
@@ -47,7 +51,11 @@ class ConeProjector:
         """As (y, x, slice), from filtered views as (view, bin, row) that have this centre."""
         cone, gpu, padded = self._cone, self._gpu, whole_vectors(slices)
         needed, window = cone.rows_through(slices), _window(cone.rows_through(padded))
-        shape, heights, beam = (*cone.fan.shape, len(padded)), self._heights(padded), self._beam(center)
+        shape, heights, beam = (
+            (*cone.fan.shape, len(padded)),
+            self._heights(padded),
+            self._beam(center),
+        )
         volume = gpu.xp.zeros(shape, dtype=np.float32) if gpu else _zeros(shape)
         room = _zeros((min(VIEWS_AT_ONCE, cone.fan.views), bins, len(window)))
         # A vector's heights are within two vectors only if they are magnified less than twice.
@@ -59,9 +67,13 @@ class ConeProjector:
             if gpu:
                 given = (volume, gpu.to_device(views), gpu.to_device(trig.T), heights)
                 grid = (shape[0] * shape[1] * LANES // EACH, len(padded) // LANES)
-                gpu.launch(SOURCE, "cone_back", grid, *given, *shape, *views.shape, window.start, *beam)
+                gpu.launch(
+                    SOURCE, "cone_back", grid, *given, *shape, *views.shape, window.start, *beam[:4]
+                )
             else:
-                cpu_kernels.back(lanes, volume, views, trig, heights, self._table, beam, window.start)
+                cpu_kernels.back(
+                    lanes, volume, views, trig, heights, self._table, beam, window.start
+                )
         return (gpu.to_host(volume) if gpu else volume)[:, :, : len(slices)]
 
     def forward(self, fill: Fill, rows: range, as_difference: bool = False) -> np.ndarray:
@@ -82,7 +94,7 @@ class ConeProjector:
             self._fill(fill, part, needed, window, strip)
             if gpu:
                 bordered = gpu.to_device(np.pad(strip, ((1, 2), (1, 2), (0, 0))))
-                sizes = (*shape, *strip.shape, window.start, rows.start, top_y, *beam)
+                sizes = (*shape, *strip.shape, window.start, rows.start, top_y, *beam[:4])
                 name = "cone_difference" if as_difference else "cone_forward"
                 grid = (shape[0] * shape[1] * LANES // EACH, len(padded) // LANES)
                 gpu.launch(SOURCE, name, grid, sinograms, bordered, trig, heights, *sizes)
@@ -92,21 +104,49 @@ class ConeProjector:
                 cpu_kernels.forward(*given, top_y, window.start, rows.start, as_difference or None)
         return (gpu.to_host(sinograms) if gpu else sinograms)[:, :, : len(rows)]
 
-    def _beam(self, center: float) -> tuple[float, float, float, float]:
+    def _beam(self, center: float) -> Beam:
         cone = self._cone
-        return float(center), float(cone.middle_row), convergence(cone.fan), float(cone.radius)
+        return (
+            float(center),
+            float(cone.middle_row),
+            convergence(cone.fan),
+            float(cone.radius),
+            cone.aspect > 0,
+        )
 
     def _heights(self, span: range) -> np.ndarray:
         heights = (np.array(span) - self._cone.middle_row).astype(np.float32)
         return self._gpu.to_device(heights) if self._gpu else heights
 
-    def _fill(self, fill: Fill, part: range, needed: range, window: range, room: np.ndarray) -> None:
+    def _fill(
+        self, fill: Fill, part: range, needed: range, window: range, room: np.ndarray
+    ) -> None:
         """Beyond the detector's ends, the object is taken to go on as it is there."""
         known = self._cone.within(needed)
         first, stop = known.start - window.start, known.stop - window.start
         fill(part, known, room[:, :, first:stop])
         room[:, :, needed.start - window.start : first] = room[:, :, first, None]
         room[:, :, stop : needed.stop - window.start] = room[:, :, stop - 1, None]
+
+
+def check_kernels(arrays: Arrays) -> None:
+    """Raises unless this device's kernels agree with the CPU's."""
+    angles = np.linspace(0.1, 6.1, 11).tolist()
+    fan = FanGeometry(angles_rad=angles, bins=37, center=17.3, source_origin=70, source_detector=70)
+    cone, heights = ConeGeometry.of(fan, 40, 23.4), range(2, 37)
+    values = np.random.default_rng(0).random((37, 37, 40), np.float32) * cone.disc[:, :, None]
+    found, expected = (
+        [
+            projector.back(filler(values[::3]), fan.bins, fan.center, heights),
+            *(projector.forward(filler(values), heights, either) for either in (False, True)),
+        ]
+        for projector in (ConeProjector(cone, arrays), ConeProjector(cone))
+    )
+    for one, other in zip(found, expected, strict=True):
+        if not np.linalg.norm(one - other) <= 1e-3 * np.linalg.norm(other):
+            raise SliceReconError(
+                "the cone's kernels failed their self-check and will not be used; give --device cpu"
+            )
 
 
 def _window(heights: range) -> range:

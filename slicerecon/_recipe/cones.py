@@ -1,0 +1,92 @@
+"""What a cone beam adds to a recipe, and what is said of one that is solved as fans."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from .._corrections.chain import Steps
+from .._corrections.roll import Roll
+from .._corrections.step import Evidence
+from .._errors import SliceReconError
+from .._geometry import convergence, field_radius
+from .._listener import Journal
+from .._projectors.cone.fans import usual_attenuation
+from .._solvers.truncation import is_truncated
+from .._text import spans_text
+from .corrected import MOST_BYTES, Corrected
+from .middle_row import find_middle_row, opposed_views
+from .recipe import ConeBeam, Recipe
+
+# In slices, at the rim of the field. A middle row that misplaces detail by less is good enough.
+_HARMLESS = 0.15
+
+
+def check_middle_row(row: float, height: int) -> None:
+    if not -0.5 <= row <= height - 0.5:
+        raise SliceReconError(
+            f"the middle row, {row:g}, is off the detector; --middle-row is a row from 0 to "
+            f"{height - 1}, not an offset from the middle"
+        )
+
+
+def decide_middle_row(
+    evidence: Evidence, scan: Corrected, on_frames: Steps, center: float
+) -> float:
+    """In the rows of the frames as these steps leave them, before any binning."""
+    geometry, height = replace(evidence.geometry.of_slice, center=center), evidence.height
+    cone, is_told = evidence.geometry.cone, evidence.settings.middle_row is not None
+    assert cone is not None
+    check_middle_row(evidence.middle_row, height)
+    row = evidence.middle_row
+    how = "from --middle-row" if is_told else "as the file has it"
+    if cone.middle_row is None:
+        how = "the detector's middle, as the data shows no other; give --middle-row if it is known"
+    said = row
+    for roll in (step for step in on_frames if isinstance(step, Roll)):
+        row = roll.row_after(row, center, (height, geometry.bins))
+    depth = field_radius(geometry) * convergence(geometry)
+    if not is_told and evidence.sinograms and height * depth > 2 * _HARMLESS:
+        views = opposed_views(geometry, MOST_BYTES // (4 * height * geometry.bins))
+        found = find_middle_row(lambda view: scan.frame(view, on_frames), views, geometry)
+        # A scanner's calibration is given up only for clearer evidence than a guess is.
+        errors = 2 if cone.middle_row is None else 4
+        if found and abs(found.center - row) > max(errors * found.error, _HARMLESS / depth):
+            how = "found from the data" + f", though the file has {said:g}" * (errors > 2)
+            row = said = round(found.center, 1)
+        elif found and cone.middle_row is None:
+            how = "the detector's middle, which the data bears out"
+    evidence.journal.record("Middle row", f"{said:g}, {how}")
+    return row
+
+
+def with_cone(recipe: Recipe, evidence: Evidence) -> Recipe:
+    """The evidence has the middle row and the centres that were decided."""
+    (tall, wide), cone = recipe.measurement.binning, evidence.geometry.cone
+    assert cone is not None
+    center = float(np.median(recipe.centers))
+    whole = replace(evidence.geometry.of_slice, center=(center + 0.5) * wide - 0.5)
+    sinograms = evidence.sinograms.values()
+    beam = ConeBeam(
+        center=center,
+        middle_row=(evidence.middle_row + 0.5) / tall - 0.5,
+        aspect=cone.aspect * tall / wide,
+        is_truncated=any(is_truncated(sinogram, whole) for sinogram in sinograms),
+        attenuation=usual_attenuation(sinograms) * wide,
+    )
+    return described(replace(recipe, cone=beam), evidence.journal)
+
+
+def described(recipe: Recipe, journal: Journal) -> Recipe:
+    """With a line on its cone among its decisions."""
+    cone, slices = recipe.conversion().cone, range(recipe.count)
+    slope = cone.aspect * convergence(cone.fan)
+    ends = (cone.middle_row, recipe.count - 1 - cone.middle_row)
+    degrees = math.degrees(sum(math.atan(slope * end) for end in ends))
+    partly = spans_text(np.flatnonzero(cone.coverage(slices) < 1).tolist())
+    journal.record(
+        "Cone",
+        f"{degrees:.3g} degrees from the first row to the last"
+        + f"; it covers slices {partly} only in part" * bool(partly),
+    )
+    return replace(recipe, decisions=tuple(journal.decisions))

@@ -1,0 +1,65 @@
+"""Parts of a scan beyond the sample's single rows, corrected in the client as they will be."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._corrections.chain import Steps, Strip, correct, rows_for
+from .._corrections.fields import Fields
+from .._corrections.pixels import fill
+from .._corrections.step import FrameStep
+from .frames import Frames, mean_fields
+from .recipe import Measurement
+from .sample import Gather, Sample
+
+# Of the input's values, the most that are read into the client at once.
+MOST_BYTES = 2**29
+
+
+@dataclass(frozen=True)
+class Corrected:
+    frames: Frames
+    measurement: Measurement
+    gather: Gather | None
+
+    @property
+    def most_rows(self) -> int:
+        return max(MOST_BYTES * self.frames.data.shape[0] // self.frames.data.nbytes, 1)
+
+    def rows_for(self, steps: Steps, slices: range) -> range:
+        height, _, bins = self.frames.data.shape
+        return rows_for(steps, slices, (height, bins))
+
+    def sinograms(self, steps: Steps, runs: Sequence[range]) -> Iterator[np.ndarray]:
+        """Of each slice of each run. All are read at once."""
+        needed, views = [self.rows_for(steps, run) for run in runs], list(self.measurement.views)
+        sample = Sample.of(self.frames, sorted(set().union(*needed)), self.gather)
+        for run, rows in zip(runs, needed, strict=True):
+            first = sample.rows.index(rows.start)
+            part = sample.of_rows(slice(first, first + len(rows)))
+            values = part.data if len(views) == part.data.shape[1] else part.data[:, views]
+            strip = Strip(values, rows, self.frames.data.shape[0], part.fields(self.measurement))
+            yield from correct(steps, strip, run, Counter())
+
+    def frame(self, view: int, steps: Steps = ()) -> np.ndarray:
+        """A kept view's line integrals as (row, bin), up to a constant, after steps on frames."""
+        number = self.measurement.views[view]
+        frame = self.frames.data.read(1, slice(number, number + 1))[:, 0].astype(np.float32)
+        if self.measurement.signal != "attenuation":
+            flats, dark = self._fields
+            dark = np.zeros(1, np.float32) if dark is None else dark
+            with np.errstate(all="ignore"):
+                frame = -np.log((frame - dark) / (1 if flats is None else flats[:, 0] - dark))
+        fill(frame)
+        rows = range(len(frame))
+        for step in steps:
+            assert isinstance(step, FrameStep)
+            frame = step.of_view(view).apply(frame, rows, rows, frame.shape)
+        return frame
+
+    @cached_property
+    def _fields(self) -> Fields:
+        return mean_fields(self.frames.flats, self.frames.darks, self.measurement).steady()

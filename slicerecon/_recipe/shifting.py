@@ -1,0 +1,160 @@
+"""Deciding the views' shifts: from a table, from the scan's file, or from the data."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import scipy.ndimage
+
+from .._corrections.binning import Binning
+from .._corrections.chain import in_order
+from .._corrections.shifts import Shifts
+from .._corrections.step import Evidence
+from .._corrections.stripes import StripeRemoval
+from .._corrections.zingers import Zingers
+from .._projectors.cone.geometry import ConeGeometry
+from .._solvers.truncation import is_truncated
+from .centering import contrast, find_axis
+from .corrected import Corrected
+from .matching import Band, find_shifts, without_moves, without_noise
+from .sample import spread
+from .survey import Survey
+
+# In bins. Shifts whose root mean square is below this do less harm than interpolating for them.
+_NEGLIGIBLE = 0.1
+# The band that is matched has at most so many bins and rows, after binning.
+_BAND_BINS, _BAND_ROWS = 384, 64
+_FEWEST_VIEWS, _FEWEST_BINS = 16, 24
+# So many runs of three views tell the signs of a file's shifts, if one choice leaves less than
+# this share of what the file's own does.
+_TRIPLES, _CLEARLY_LESS = 4, 0.85
+
+
+def decide_shifts(found: Survey, evidence: Evidence, scan: Corrected) -> Shifts | None:
+    journal, told = evidence.journal, evidence.settings.shifts
+    if isinstance(told, str) and told == "auto":
+        table = _from_the_data(evidence, scan)
+        if table is None:
+            journal.warn(
+                "--shifts auto needs an object in view, and at least "
+                f"{_FEWEST_VIEWS} views of {_FEWEST_BINS} bins; no view is shifted"
+            )
+            return None
+        if evidence.settings.center is None:
+            # What all views share is the centre, which is found next.
+            table[:, 0] -= table[:, 0].mean()
+        table, how = table * _matter(table), "found from the data"
+    elif found.shifts is None:
+        return None
+    else:
+        table, how = (
+            found.shifts.values[list(scan.measurement.views)],
+            f"from {found.shifts.origin}",
+        )
+        if told is None:
+            if not _matter(table - table.mean(axis=0)).any():
+                return None
+            signs = _signs(table, evidence, scan)
+            turned = [
+                name for name, sign in zip(("across", "along"), signs, strict=True) if sign < 0
+            ]
+            table, how = table * signs, f"{how}; --shifts none leaves them"
+            how += f". The data shows those {' and '.join(turned)} to have the other sign" * bool(
+                turned
+            )
+    if not table.any():
+        journal.record("Shifts", "the data shows none that matter, so no view is moved")
+        return None
+    across, along = np.abs(table).max(axis=0)
+    journal.record(
+        "Shifts", f"up to {across:.2f} bins across the axis and {along:.2f} rows along it, {how}"
+    )
+    return Shifts.of(table)
+
+
+def _matter(table: np.ndarray) -> np.ndarray:
+    """Whether the shifts across do, and those along."""
+    return np.asarray(np.sqrt(np.mean(table**2, axis=0)) > _NEGLIGIBLE)
+
+
+def _from_the_data(evidence: Evidence, scan: Corrected) -> np.ndarray | None:
+    """In the file's bins and rows, about the centre that is given, or else a rough one."""
+    geometry, height = evidence.geometry, evidence.height
+    if (
+        not evidence.sinograms
+        or len(geometry.angles_rad) < _FEWEST_VIEWS
+        or geometry.bins < _FEWEST_BINS
+    ):
+        return None
+    wide = -(-geometry.bins // _BAND_BINS)
+    tall = min(wide, max(min(height, scan.most_rows) // 16, 1))
+    # A large band takes half as many rows, which are one pass of the kernels.
+    count = min(_BAND_ROWS // min(wide, 2), min(height, scan.most_rows) // tall)
+    is_cone = geometry.beam == "cone"
+    middle = evidence.middle_row if is_cone else _richest_row(evidence)
+    first = int(np.clip(round(middle / tall - count / 2), 0, height // tall - count))
+    steps = [s for s in scan.measurement.steps if not isinstance(s, Zingers | StripeRemoval)]
+    steps += [Binning(tall, wide, False)] * (wide > 1)
+    values = np.stack(list(scan.sinograms(in_order(steps), [range(first, first + count)])), axis=1)
+    if not np.isfinite(values).all():
+        return None
+    center = evidence.settings.center
+    if isinstance(center, float):
+        center -= scan.frames.first_bin
+    else:
+        center = float(
+            find_axis(evidence.sinograms, geometry.of_slice, height).centers[int(middle)]
+        )
+    fan = replace(geometry.binned(wide).of_slice, center=(center + 0.5) / wide - 0.5)
+    cone = ConeGeometry.of(fan, count, (middle + 0.5) / tall - 0.5 - first, is_cone * tall / wide)
+    is_cut = any(is_truncated(values[:, row], fan) for row in spread(count, 4))
+    shifts, errors = find_shifts(Band(values, cone, is_cut))
+    return without_noise(shifts, errors) * [wide, tall]
+
+
+def _richest_row(evidence: Evidence) -> int:
+    """Of the sample's rows that show much, the nearest to the middle."""
+    shown = {row: contrast(s[:: len(s) // 200 + 1]) for row, s in evidence.sinograms.items()}
+    rich = [row for row, value in shown.items() if value >= 0.5 * max(shown.values())]
+    return min(rich, key=lambda row: abs(row - evidence.middle_row))
+
+
+def _signs(table: np.ndarray, evidence: Evidence, scan: Corrected) -> np.ndarray:
+    """Makers do not publish theirs. Zeros mean that the frames have been moved back already."""
+    if len(table) < _FEWEST_VIEWS:
+        return np.ones(2)
+    # A jitter shows from one view to the next.
+    bends = np.abs(np.diff(table, 2, axis=0))
+    if bends.max() > 1:
+        starts = {int(k) for side in bends.T for k in np.argsort(-side)[: _TRIPLES // 2]}
+        frames = {view: scan.frame(view) for start in starts for view in range(start, start + 3)}
+        choices = [np.array(signs) for signs in (*itertools.product((1, -1), repeat=2), (0, 0))]
+        margin = np.ceil(np.abs(table).max(axis=0)).astype(int)
+        left = [_roughness(frames, starts, Shifts.of(table * s), margin) for s in choices]
+        best = next(k for k, value in enumerate(left) if min(left) >= _CLEARLY_LESS * value)
+        return choices[best]
+    # A drift shows only against a reconstruction.
+    found = _from_the_data(evidence, scan)
+    if found is None:
+        return np.ones(2)
+    stated = without_moves(table, np.array(evidence.geometry.angles_rad))
+    stated, found = (values - values.mean(axis=0) for values in (stated, found))
+    is_against = np.sum((found + stated) ** 2, axis=0) < 0.25 * np.sum(stated**2, axis=0)
+    return np.where(is_against, -1, 1)
+
+
+def _roughness(
+    frames: dict[int, np.ndarray], starts: set[int], shifts: Shifts, margin: np.ndarray
+) -> float:
+    """Of each run of three frames, once they are moved back and blurred."""
+    total = 0.0
+    for start in starts:
+        (height, bins), rows = frames[start].shape, range(len(frames[start]))
+        one, two, three = (
+            shifts.of_view(view).apply(frames[view], rows, rows, (height, bins))
+            for view in range(start, start + 3)
+        )
+        across, along = np.minimum(margin, (bins // 4, height // 4))
+        bend = (one - 2 * two + three)[along : height - along, across : bins - across]
+        total += float(scipy.ndimage.gaussian_filter(bend, 1.5).var())
+    return total

@@ -1,0 +1,82 @@
+"""Whether it is the stage that is off the central ray of a fan or a cone, or the detector.
+
+Either moves the centre. But a stage's offset turns the detector against the ray through the axis,
+so that opposite rays miss each other by the square of their distance from the centre.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .._corrections.stage import StageOffset
+from .._corrections.step import Evidence
+from .._geometry import Geometry, convergence
+from .opposite_rays import BLURS, OppositeRays, has_opposite_rays
+
+# In bins, at the detector's edge. A smaller distortion can neither be told nor seen.
+_LEAST_DISTORTION = 0.05
+# The stage must fit better by this many standard errors.
+_SIGNIFICANT = 5
+_MOST_ROWS = 4
+
+
+def decide_stage_offset(evidence: Evidence, center: float, facing: float) -> StageOffset | None:
+    """`facing` is the middle of the whole detector, in the bins that are kept."""
+    geometry, scan = evidence.geometry.of_slice, evidence.geometry
+    told = evidence.settings.offset
+    moved = scan.offset_part if told == "auto" else told
+    if not convergence(geometry) or moved == "detector" or abs(center - facing) < 0.5:
+        return None
+    step = StageOffset(center, facing, 1 / convergence(geometry))
+    how = "as the file has it" if told == "auto" else "from --offset"
+    if moved is None:
+        rows = [evidence.sinograms[row] for row in evidence.telling_rows(_MOST_ROWS)]
+        if not _fits_better(step, rows, geometry):
+            return None
+        how = "found from the data"
+    evidence.journal.record(
+        "Offset",
+        f"the stage is {abs(center - facing):.1f} bins off the central ray ({how}), and the views "
+        "are resampled for that; --offset detector takes it for the detector's",
+    )
+    return step
+
+
+def faced(step: StageOffset, sinogram: np.ndarray) -> np.ndarray:
+    """One row, resampled as if it lay in the source's plane."""
+    views = range(len(sinogram))
+    return replace(step, middle_row=None).apply(sinogram, views, views, sinogram.shape)
+
+
+def _fits_better(step: StageOffset, sinograms: Sequence[np.ndarray], geometry: Geometry) -> bool:
+    distortion = abs(step.turn) * (geometry.bins / 2) ** 2 / step.distance
+    if distortion < _LEAST_DISTORTION or not has_opposite_rays(geometry) or not len(sinograms):
+        return False
+    # A turn the other way costs the same interpolation, and the two have no turn midway.
+    mirrored = replace(step, facing=2 * step.center - step.facing)
+    (stage, pairs), (against, _), (plain, _) = (
+        _least_misfit(rows, geometry, step.center, max(distortion / 2, 0.25))
+        for rows in (*([faced(one, s) for s in sinograms] for one in (step, mirrored)), sinograms)
+    )
+    is_clear = (plain - stage) * pairs > _SIGNIFICANT**2 * stage
+    # The misfit is a parabola in the turn: twice as far off, it is four times as much higher.
+    return is_clear and 2.5 * (plain - stage) < against - stage < 7 * (plain - stage)
+
+
+def _least_misfit(
+    sinograms: Sequence[np.ndarray], geometry: Geometry, center: float, apart: float
+) -> tuple[float, float]:
+    """Of opposite rays at the best centre nearby, for each pair; and the independent pairs."""
+    rays = [OppositeRays.of(sinogram, geometry, BLURS[0]) for sinogram in sinograms]
+    sums = np.array(
+        [np.sum([one.misfit(center + k * apart, 1) for one in rays], axis=0) for k in (-1, 0, 1)]
+    )
+    if not sums[:, 1].all():
+        return math.inf, 0.0
+    before, middle, after = sums[:, 0] / sums[:, 1]
+    bend = max(before - 2 * middle + after, 1e-12)
+    place = float(np.clip((before - after) / (2 * bend), -2, 2))
+    least = middle + place * (after - before) / 2 + place**2 * bend / 2
+    return max(float(least), 0.0), float(sums[1, 3])
