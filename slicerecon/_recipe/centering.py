@@ -285,6 +285,8 @@ def _by_overlap(sinogram: np.ndarray, geometry: Geometry) -> Estimate | None:
 
     Each bin's mean holds all of its stripe, and is left out unless little else is there.
     """
+    if not np.ptp(sinogram, axis=0).any():
+        return _best_overlap(sinogram, geometry)
     moving = _best_overlap(sinogram - sinogram.mean(axis=0), geometry)
     return moving if moving and moving.error < 0.3 else _best_overlap(sinogram, geometry) or moving
 

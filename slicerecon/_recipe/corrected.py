@@ -1,5 +1,6 @@
 """Parts of a scan beyond the sample's single rows, corrected in the client as they will be."""
 
+import contextlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -7,16 +8,33 @@ from functools import cached_property
 
 import numpy as np
 
-from .._corrections.chain import Steps, Strip, correct, rows_for
+from .._corrections import stripes
+from .._corrections.chain import Steps, Strip, correct, in_order, rows_for
 from .._corrections.fields import Fields
 from .._corrections.pixels import fill
 from .._corrections.step import FrameStep
+from .._errors import SliceReconError
+from .centering import contrast
 from .frames import Frames, mean_fields
 from .recipe import Measurement
 from .sample import Gather, Sample
 
 # Of the input's values, the most that are read into the client at once.
 MOST_BYTES = 2**29
+# By the detector's row.
+Sinograms = dict[int, np.ndarray]
+
+
+def showing(candidates: Sinograms) -> Sinograms:
+    """Those that show an object."""
+    return {row: s for row, s in candidates.items() if contrast(s[:: len(s) // 200 + 1])}
+
+
+def without_strong_stripes(sinograms: Sinograms) -> Sinograms:
+    """Stripes would pull the centre their way."""
+    if stripes.stripe_strength(sinograms.values()) <= stripes.STRONG:
+        return sinograms
+    return {row: stripes.remove_stripes(sinogram) for row, sinogram in sinograms.items()}
 
 
 @dataclass(frozen=True)
@@ -43,6 +61,22 @@ class Corrected:
             values = part.data if len(views) == part.data.shape[1] else part.data[:, views]
             strip = Strip(values, rows, self.frames.data.shape[0], part.fields(self.measurement))
             yield from correct(steps, strip, run, Counter())
+
+    def showing(self, more: Steps, rows: list[int], middle: float) -> Sinograms:
+        """Those of these rows that show an object, after `more` steps too.
+
+        Where they need too many other rows, those farthest from the `middle` are left out.
+        """
+        steps, kept, needed = in_order([*self.measurement.steps, *more]), list[int](), set[int]()
+        for row in sorted(rows, key=lambda row: abs(row - middle)):
+            needed |= set(self.rows_for(steps, range(row, row + 1)))
+            if not kept or len(needed) <= self.most_rows:
+                kept = sorted([*kept, row])
+        # Workers will report rows that cannot be read.
+        with contextlib.suppress(SliceReconError):
+            found = self.sinograms(steps, [range(row, row + 1) for row in kept]) if kept else ()
+            return showing(dict(zip(kept, found, strict=True)))
+        return {}
 
     def frame(self, view: int, steps: Steps = ()) -> np.ndarray:
         """A kept view's line integrals as (row, bin), up to a constant, after steps on frames."""

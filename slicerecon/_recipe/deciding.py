@@ -2,37 +2,28 @@
 
 import contextlib
 from collections import Counter
-from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
-from .._corrections import stripes
 from .._corrections.chain import correct_row, in_order, split, step_types
 from .._corrections.roll import Roll
 from .._corrections.step import Evidence, Repairs, Row, Step
 from .._errors import SliceReconError
-from .._geometry import is_full_turn
 from .._listener import Journal
 from .._settings import ReadingSettings, select
 from .._text import counted
-from .centering import RotationAxis, contrast, find_axis
+from .aligning import decide_axis
 from .centers import corrected_centers, found_centers, known_centers, record_known_centers
-from .cones import check_middle_row, decide_middle_row, described, with_cone
-from .corrected import Corrected
+from .cones import check_middle_row, described, with_cone
+from .corrected import Corrected, Sinograms, showing, without_strong_stripes
 from .direction import check_direction
 from .judging import judge_scan
 from .measurement import decide_measurement
 from .recipe import ConeBeam, Measurement, Recipe
-from .rolling import refined
 from .sample import Gather, Sample, read_rows, rows_with_an_object, sample_rows, spread
 from .shifting import decide_shifts
-from .stage_offset import decide_stage_offset, faced
 from .survey import Survey
-
-Sinograms = dict[int, np.ndarray]
-# Rows, from a cone's middle one.
-_NEAR_THE_MIDDLE = (-2, 0, 2)
 
 
 def decide(
@@ -66,15 +57,15 @@ def decide(
     if not found.is_as_it_is:
         if shifts := decide_shifts(found, evidence, scan):
             added.append(shifts)
-            evidence.sinograms = _read_again(scan, added, list(sinograms), evidence.middle_row)
-        evidence.sinograms = _without_strong_stripes(evidence.sinograms)
+            evidence.sinograms = scan.showing(added, list(sinograms), evidence.middle_row)
+        evidence.sinograms = without_strong_stripes(evidence.sinograms)
     check_direction(evidence, evidence.sinograms, may_turn=not found.is_as_it_is)
 
     wanted = np.array(rows) * min(settings.bin, height)
     given = None if centers is None else centers - first_bin
     if given is not None:
         evidence.centers = np.interp(np.arange(height), wanted, given)
-    axis = _decide_axis(found, evidence, scan, added, is_given=given is not None)
+    axis = decide_axis(found, evidence, scan, added, is_given=given is not None)
     if axis and evidence.is_judged:
         judge_scan(evidence, measurement.views, axis, given, wanted, first_bin)
     later = [kind.decide(evidence) for kind in _kinds(needs_axis=True) if kind is not Roll]
@@ -104,76 +95,6 @@ def decide(
         input_centers=tuple(centers.tolist()),
     )
     return with_cone(recipe, evidence) if evidence.geometry.beam == "cone" else recipe
-
-
-def _decide_axis(
-    found: Survey, evidence: Evidence, scan: Corrected, added: list[Step], is_given: bool
-) -> RotationAxis | None:
-    """Sets the evidence's centres unless they are given, and a cone's middle row.
-
-    Even a centre that is given is held to the data. Steps that go with the axis are `added`.
-    """
-    height, first_bin = evidence.height, found.frames.first_bin
-    is_cone, roll = evidence.geometry.beam == "cone", evidence.settings.roll
-    if is_given and not (evidence.is_judged or roll or is_cone):
-        return None
-
-    def find(rows: Iterable[int]) -> RotationAxis:
-        sinograms = {row: evidence.sinograms[row] for row in sorted(rows)}
-        return find_axis(sinograms, evidence.geometry.of_slice, height, first_bin)
-
-    def center() -> float:
-        return float((evidence.centers if is_given else axis.centers)[(height - 1) // 2])
-
-    axis = find(evidence.sinograms)
-    if is_cone and roll is None and axis.slope and axis.sure and not is_given:
-        # A cone has one centre, so its axis must be upright.
-        evidence.settings = replace(evidence.settings, roll="auto")
-    if evidence.settings.roll == "auto":
-        axis = refined(axis, found.frames, scan.measurement, evidence.geometry.of_slice)
-        evidence.axis_slope = axis.slope
-    shifts, rows = list(added), list(evidence.sinograms)
-    added += filter(None, [Roll.decide(evidence)])
-    if is_cone and (cone := evidence.geometry.cone):
-        middle = decide_middle_row(evidence, scan, added, center())
-        evidence.geometry = replace(evidence.geometry, cone=replace(cone, middle_row=middle))
-        # Only near there do opposite rays agree.
-        near = sorted({int(np.clip(round(middle) + k, 0, height - 1)) for k in _NEAR_THE_MIDDLE})
-        evidence.sinograms |= _without_strong_stripes(_read_again(scan, shifts, near, middle))
-        if not axis.slope and not (axis.sure and is_full_turn(evidence.geometry.angles_rad)):
-            rows = evidence.telling_rows(len(_NEAR_THE_MIDDLE))
-            axis = nearer if (nearer := find(rows)).sure else axis
-    facing = (found.source.data.shape[found.axes.index("detector")] - 1) / 2 - first_bin
-    may_turn = not found.is_as_it_is and (is_given or axis.sure)
-    if may_turn and (stage := decide_stage_offset(evidence, center(), facing)):
-        added.append(replace(stage, middle_row=evidence.middle_row if is_cone else None))
-        evidence.sinograms = {row: faced(stage, s) for row, s in evidence.sinograms.items()}
-        evidence.geometry = stage.geometry_after(evidence.geometry)
-        again = find(rows)
-        axis = again if again.sure and bool(again.slope) == bool(axis.slope) else axis
-    if not is_given:
-        evidence.centers = axis.centers
-    return axis
-
-
-def _read_again(scan: Corrected, more: list[Step], rows: list[int], middle: float) -> Sinograms:
-    """Those of these rows that show an object, after more steps. Where these need too many other
-    rows, as many as can be read, from the nearest to the `middle` on."""
-    steps, runs, needed = in_order([*scan.measurement.steps, *more]), list[range](), set[int]()
-    for row in sorted(rows, key=lambda row: abs(row - middle)):
-        needed |= set(scan.rows_for(steps, range(row, row + 1)))
-        if not runs or len(needed) <= scan.most_rows:
-            runs.append(range(row, row + 1))
-    with contextlib.suppress(SliceReconError):
-        found = zip(runs, scan.sinograms(steps, runs), strict=True) if runs else ()
-        return _showing(
-            dict(sorted(((run.start, s) for run, s in found), key=lambda pair: pair[0]))
-        )
-    return {}
-
-
-def _showing(candidates: Sinograms) -> Sinograms:
-    return {row: s for row, s in candidates.items() if contrast(s[:: len(s) // 200 + 1])}
 
 
 def _of_a_volume(found: Survey, span: str | None, journal: Journal) -> Recipe:
@@ -258,16 +179,9 @@ def _rows_with_contrast(
     found: Survey, measurement: Measurement, sample: Sinograms, gather: Gather | None
 ) -> Sinograms:
     """The sample's sinograms that show an object or, where those are few, others that do."""
-    data, chosen = found.frames.data, _showing(sample)
+    data, chosen = found.frames.data, showing(sample)
     if len(chosen) < 3 and data.shape[0] > len(sample):
         with contextlib.suppress(SliceReconError):
             if rows := rows_with_an_object(data, len(sample_rows(data))):
-                chosen |= _showing(_read_corrected(found, measurement, rows, gather))
+                chosen |= showing(_read_corrected(found, measurement, rows, gather))
     return dict(sorted(chosen.items()))
-
-
-def _without_strong_stripes(sinograms: Sinograms) -> Sinograms:
-    """Stripes would pull the centre their way."""
-    if stripes.stripe_strength(sinograms.values()) <= stripes.STRONG:
-        return sinograms
-    return {row: stripes.remove_stripes(sinogram) for row, sinogram in sinograms.items()}

@@ -6,20 +6,27 @@ both sources. The two columns agree at the middle row, where they are one ray, a
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import scipy.ndimage
 
-from .._geometry import Geometry, convergence, field_radius
+from .._geometry import Geometry, convergence, field_radius, is_full_turn
 from .mirroring import Estimate
+from .sample import spread
 
-_MOST_VIEWS, _FEWEST_PAIRS, _FEWEST_ROWS = 48, 4, 24
+_MOST_VIEWS, _MOST_PAIRS, _FEWEST_ROWS = 128, 256, 24
+# The error is what leaving out each of so many groups of the pairs shows.
+_GROUPS = 6
 # Frames are averaged down to this many bins.
-_MOST_BINS = 512
+_MOST_BINS = 384
 # In those pixels: the blur against noise, for fine detail and for coarse.
-_BLURS = (1.0, 3.0)
+_BLURS = (1.0, 2.5)
 # At the middle row, at most this share of the columns' detail may differ.
 _ALIKE = 0.35
+# As a share of the rows over which the columns part: the error that all groups have in common, in
+# a short scan, whose pairs look one way, and in a full turn. It was measured on foams.
+_LEAST_ERRORS = (0.16, 0.05)
 
 
 def opposed_views(geometry: Geometry, most: int) -> list[int]:
@@ -31,10 +38,9 @@ def opposed_views(geometry: Geometry, most: int) -> list[int]:
     tilts = np.abs(_tilt(angles, angles[sides]))
     partners = sides[tilts.argmin(axis=0), np.arange(len(angles))]
     usable = np.flatnonzero(tilts.min(axis=0) <= _widest_tilt(geometry))
-    count = min(most, _MOST_VIEWS) // 2
     # An odd count, so that the chosen of a full turn are not each other's partners.
     chosen = (
-        usable[np.unique(np.arange(count | 1) * len(usable) // (count | 1))]
+        usable[spread(len(usable), (min(most, _MOST_VIEWS) // 2 - 1) | 1)]
         if len(usable)
         else usable
     )
@@ -45,61 +51,89 @@ def find_middle_row(
     frame_of: Callable[[int], np.ndarray], views: list[int], geometry: Geometry
 ) -> Estimate | None:
     """`frame_of` gives a view's line integrals as (row, bin). None if the data does not show it."""
-    factor, angles = -(-geometry.bins // _MOST_BINS), np.array(geometry.angles_rad)[views]
+    factor = -(-geometry.bins // _MOST_BINS)
+    found = _search(frame_of, views, geometry, factor)
+    if found is None or factor == 1:
+        return found
+    # Again, more finely, in a strip about that row.
+    reach = round(max(8 * found.error, _FEWEST_ROWS * factor))
+    strip = slice(max(round(found.center) - reach, 0), round(found.center) + reach)
+    finer = _search(lambda view: frame_of(view)[strip], views, geometry, -(-factor // 3))
+    if finer is None or abs(finer.center + strip.start - found.center) > 4 * found.error:
+        return found
+    return Estimate(finer.center + strip.start, finer.error)
+
+
+def _search(
+    frame_of: Callable[[int], np.ndarray], views: list[int], geometry: Geometry, factor: int
+) -> Estimate | None:
+    """In frames that are binned by `factor`."""
+    angles = np.array(geometry.angles_rad)[views]
     tilts = _tilt(angles[:, None], angles)
-    ones, others = np.nonzero(np.triu(np.abs(tilts) <= _widest_tilt(geometry), 1))
-    if len(ones) < _FEWEST_PAIRS:
+    pairs = np.argwhere(np.triu(np.abs(tilts) <= _widest_tilt(geometry), 1))
+    if len(pairs) < _GROUPS:
         return None
+    pairs = pairs[spread(len(pairs), _MOST_PAIRS)]
     frames = np.array([_binned(frame_of(view), factor) for view in views])
     if frames.shape[1] < _FEWEST_ROWS or not np.isfinite(frames).all():
         return None
-    # What all views share agrees at any height.
-    frames -= frames.mean(axis=0)
-    offsets = np.tan(tilts[ones, others]) / convergence(geometry)
+    offsets = np.tan(tilts[pairs[:, 0], pairs[:, 1]]) / convergence(geometry)
+    places = [(geometry.center + side * offsets + 0.5) / factor - 0.5 for side in (1, -1)]
+    # All the pairs, and then all but each group.
+    choices = np.arange(len(pairs)) * _GROUPS // len(pairs) != np.arange(-1, _GROUPS)[:, None]
     for blur in _BLURS:
         slopes = scipy.ndimage.gaussian_filter(frames, (0, blur, blur), (0, 1, 0), mode="nearest")
-        one, other = (
-            _columns(slopes, which, (geometry.center + side * offsets + 0.5) / factor - 0.5)
-            for which, side in ((ones, 1), (others, -1))
-        )
+        one, other = map(partial(_columns, slopes), pairs.T, places)
+        # What all views share may agree at any height, and does not count as detail.
+        shared = sum(_columns(slopes.mean(axis=0)[None], 0 * pairs[:, 0], at) for at in places)
+        differences, sums = choices @ (one - other) ** 2, choices @ (one + other - shared) ** 2
         # The columns part by a blur's width over about so many rows.
         reach = blur / (field_radius(geometry) * convergence(geometry))
-        if found := _best_row(one, other, float(np.clip(0.7 * reach, 2, frames.shape[1] / 12))):
-            return Estimate((found.center + 0.5) * factor - 0.5, found.error * factor)
+        reach = float(np.clip(reach, 2, frames.shape[1] / 10))
+        if (near := _most_alike(differences[0], sums[0], reach)) is not None:
+            row, *others = (
+                _likeliest(*two, near, reach) for two in zip(differences, sums, strict=True)
+            )
+            error = math.hypot(float(np.std(others)) * math.sqrt(_GROUPS - 1), _LEAST_ERRORS[is_full_turn(geometry.angles_rad)] * reach)
+            return Estimate((row + 0.5) * factor - 0.5, error * factor)
     return None
 
 
-def _best_row(one: np.ndarray, other: np.ndarray, width: float) -> Estimate | None:
-    """From columns as (pair, row). The error is that which leaving out some of the pairs shows."""
-    differences, sums = (
-        scipy.ndimage.gaussian_filter1d(values, width, axis=1, mode="constant")
-        for values in ((one - other) ** 2, (one + other) ** 2)
-    )
+def _most_alike(differences: np.ndarray, sums: np.ndarray, reach: float) -> int | None:
+    """The row at which the columns clearly agree better than above and below, if there is one."""
     # Rows that show nothing must not seem to agree.
     floor = 0.02 * sums.mean() + 1e-30
+    apart, shown = scipy.ndimage.gaussian_filter1d([differences, sums], reach / 2, mode="constant")
+    mismatch = (apart + floor) / (shown + floor)
+    best = int(np.argmin(mismatch))
+    sides = mismatch[: best + 1].max(), mismatch[best:].max()
+    return best if mismatch[best] < min(_ALIKE, min(sides) / 2) else None
 
-    def mismatch(pairs: np.ndarray) -> np.ndarray:
-        return np.asarray((differences[pairs].mean(0) + floor) / (sums[pairs].mean(0) + floor))
 
-    groups = np.arange(len(one)) * _FEWEST_PAIRS * 2 // len(one)
-    whole = mismatch(groups >= 0)
-    best = int(np.argmin(whole))
-    sides = whole[: best + 1].max(), whole[best:].max()
-    # An object's end, beyond which nothing agrees, would put a false least at its last detail.
-    near = slice(max(best - math.ceil(2 * width), 0), best + math.ceil(2 * width) + 1)
-    is_filled = sums.mean(axis=0)[near].min() > 0.1 * sums.mean(axis=0)[best]
-    if whole[best] > _ALIKE or min(sides) < 2 * whole[best] or not is_filled:
-        return None
-    tried = [_least(mismatch(groups != group)) for group in np.unique(groups)]
-    error = math.hypot(float(np.std(tried)) * math.sqrt(len(tried) - 1), 0.1 * width)
-    return Estimate(_least(whole), error)
+def _likeliest(differences: np.ndarray, sums: np.ndarray, near: int, reach: float) -> float:
+    """A row's differences are noise, and a share of its detail that grows from the middle row."""
+    candidates = near + reach * np.linspace(-2, 2, 41)
+    rows = np.arange(max(int(near - 5 * reach), 0), min(int(near + 5 * reach) + 1, len(sums)))
+    differences, sums = differences[rows], sums[rows]
+    widths = reach * np.geomspace(0.7, 8, 12)[:, None, None]
+    shares = 1 / (1 + (widths / (np.abs(rows - candidates[:, None]) + 1e-9)) ** 2)
+    noises = (np.quantile(differences, 0.1) + 1e-4 * sums.mean()) * np.geomspace(0.2, 1.3, 8)
+    expected = noises[:, None, None, None] + shares * sums + 1e-30
+    costs = (differences / expected + np.log(expected)).sum(axis=3).min(axis=(0, 1))
+    return float(np.interp(_least(costs), np.arange(len(candidates)), candidates))
+
+
+def _columns(frames: np.ndarray, which: np.ndarray, places: np.ndarray) -> np.ndarray:
+    left = np.clip(places.astype(int), 0, frames.shape[2] - 2)
+    share = (places - left)[:, None]
+    return np.asarray(frames[which, :, left] * (1 - share) + frames[which, :, left + 1] * share)
 
 
 def _least(values: np.ndarray) -> float:
     best = int(np.clip(np.argmin(values), 1, len(values) - 2))
     before, least, after = values[best - 1 : best + 2]
     return best + float(
-        np.clip((before - after) / (2 * (before - 2 * least + after) + 1e-30), -1, 1)
+        np.clip((before - after) / (2 * max(before - 2 * least + after, 1e-30)), -2, 2)
     )
 
 
@@ -118,9 +152,3 @@ def _binned(frame: np.ndarray, factor: int) -> np.ndarray:
     rows, bins = (size // factor for size in frame.shape)
     kept = frame[: rows * factor, : bins * factor]
     return np.asarray(kept.reshape(rows, factor, bins, factor).mean(axis=(1, 3)))
-
-
-def _columns(frames: np.ndarray, which: np.ndarray, places: np.ndarray) -> np.ndarray:
-    left = np.clip(places.astype(int), 0, frames.shape[2] - 2)
-    share = (places - left)[:, None]
-    return np.asarray(frames[which, :, left] * (1 - share) + frames[which, :, left + 1] * share)

@@ -1,0 +1,92 @@
+"""Where the rotation axis stands: its centre and roll, the middle row and the stage's offset."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from .._corrections.roll import Roll
+from .._corrections.step import Evidence, Step
+from .._geometry import is_full_turn
+from .._projectors.filters import view_weights
+from .centering import RotationAxis, find_axis
+from .cones import decide_middle_row
+from .corrected import Corrected, Sinograms, without_strong_stripes
+from .rolling import refined
+from .stage_offset import decide_stage_offset, faced
+from .survey import Survey
+
+# Rows, from a cone's middle one. Only there do opposite rays agree.
+_NEAR_THE_MIDDLE = (-2, -1, 0, 1, 2)
+# In bins over the detector's height. A cone's outer rows can feign a smaller lean than this.
+_LEAST_LEAN = 0.75
+
+
+def decide_axis(
+    found: Survey, evidence: Evidence, scan: Corrected, added: list[Step], is_given: bool
+) -> RotationAxis | None:
+    """Sets the evidence's centres unless they are given, and a cone's middle row.
+
+    Even a centre that is given is held to the data. The steps that go with the axis are `added`
+    to those on frames so far.
+    """
+    is_cone, first_bin = evidence.geometry.beam == "cone", found.frames.first_bin
+    if is_given and not (evidence.is_judged or evidence.settings.roll or is_cone):
+        return None
+
+    def find(sinograms: Sinograms) -> RotationAxis:
+        return find_axis(sinograms, evidence.geometry.of_slice, evidence.height, first_bin)
+
+    def center() -> float:
+        return float((evidence.centers if is_given else axis.centers)[(evidence.height - 1) // 2])
+
+    axis, rows = find(evidence.sinograms), list(evidence.sinograms)
+    if is_cone:
+        if is_full_turn(evidence.geometry.angles_rad):
+            axis = of_means if (of_means := find(_turn_means(evidence))).sure else axis
+        leans = axis.sure and abs(axis.slope) * evidence.height > _LEAST_LEAN
+        if leans and evidence.settings.roll is None and not is_given:
+            # A cone has one centre, so its axis must be upright.
+            evidence.settings = replace(evidence.settings, roll="auto")
+    if evidence.settings.roll == "auto":
+        axis = refined(axis, found.frames, scan.measurement, evidence.geometry.of_slice)
+        evidence.axis_slope = axis.slope
+    roll = Roll.decide(evidence)
+    added += [roll] if roll else []
+    if is_cone and (cone := evidence.geometry.cone):
+        middle = decide_middle_row(evidence, scan, added, center())
+        evidence.geometry = replace(evidence.geometry, cone=replace(cone, middle_row=middle))
+        rows = sorted(
+            {int(np.clip(round(middle) + k, 0, evidence.height - 1)) for k in _NEAR_THE_MIDDLE}
+        )
+        near = without_strong_stripes(scan.showing(added, rows, middle))
+        evidence.sinograms, rows = evidence.sinograms | near, list(near)
+        axis = _upright(nearer, roll, evidence) if (nearer := find(near)).sure else axis
+    facing = (found.source.data.shape[found.axes.index("detector")] - 1) / 2 - first_bin
+    may_turn = not found.is_as_it_is and (is_given or axis.sure)
+    if may_turn and (stage := decide_stage_offset(evidence, center(), facing)):
+        added.append(replace(stage, middle_row=evidence.middle_row if is_cone else None))
+        evidence.sinograms = {row: faced(stage, s) for row, s in evidence.sinograms.items()}
+        evidence.geometry = stage.geometry_after(evidence.geometry)
+        if (again := find({row: evidence.sinograms[row] for row in rows})).sure:
+            axis = _upright(again, roll, evidence) if is_cone else again
+    if not is_given:
+        evidence.centers = axis.centers
+    return axis
+
+
+def _turn_means(evidence: Evidence) -> Sinograms:
+    """Each row's mean over a full turn, which is even about the centre at any height of a cone."""
+    weights = view_weights(evidence.geometry.angles_rad, 2 * np.pi)
+    return {
+        row: np.broadcast_to(weights @ sinogram / len(weights), sinogram.shape)
+        for row, sinogram in evidence.sinograms.items()
+    }
+
+
+def _upright(axis: RotationAxis, roll: Roll | None, evidence: Evidence) -> RotationAxis:
+    """An axis that was found in rolled frames, with its centre as `--center` would count it."""
+    middle, degrees = (evidence.geometry.bins - 1) / 2, roll.degrees if roll else 0
+    center = float(axis.centers[round(evidence.middle_row) % evidence.height])
+    center += (center - middle) * (1 / math.cos(math.radians(degrees)) - 1)
+    return axis._replace(centers=np.full(evidence.height, center), slope=0.0)
