@@ -57,7 +57,11 @@ def decide(
     if not found.is_as_it_is:
         if shifts := decide_shifts(found, evidence, scan):
             added.append(shifts)
-            evidence.sinograms = scan.showing(added, list(sinograms), evidence.middle_row)
+            # Rows at the ends are filled in from beyond the detector.
+            inner = [
+                row for row in sinograms if -min(shifts.along) <= row < height - max(shifts.along)
+            ]
+            evidence.sinograms = scan.showing(added, inner or list(sinograms), evidence.middle_row)
         evidence.sinograms = without_strong_stripes(evidence.sinograms)
     check_direction(evidence, evidence.sinograms, may_turn=not found.is_as_it_is)
 

@@ -11,16 +11,27 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
+from .._corrections.cupping import lacks_angles
 from .._corrections.shifts import move_back
-from .._projectors.cone.fdk import RampFilter, fdk
+from .._geometry import widest_diagonal
+from .._projectors.cone.fdk import RampFilter, fdk, restore
 from .._projectors.cone.geometry import ConeGeometry
 from .._projectors.cone.projector import ConeProjector, filler
 
 # The first grid has at most so many bins, and reaches shifts of about three of them.
 _FIRST_BINS = 64
 # On the coarsest grid, on those between, and on the finest.
-_MOST_ROUNDS = (12, 8, 6)
-_MEMORY = 5
+_MOST_ROUNDS = (24, 8, 6)
+# So many rounds are extrapolated from, once their steps are below this many pixels.
+_MEMORY, _LINEAR = 5, 0.15
+# Of the grid, for an object that is wider than the detector.
+_WIDENING = 1.5
+# Where angles are missing, FDK's image gives the views back only after so many passes over what it
+# leaves. The coarsest grid takes the first number, and the others the second.
+_PASSES = (24, 3)
+# Where rays are missing, a drift that is smooth over this angle is nearly another still object.
+# So much of it is taken back in each round, which keeps the model's own errors from growing.
+_SLOW, _LEAK = np.radians(5), 0.3
 # In the grid's own bins and rows: the blur of the views, and the change at which rounds end.
 _BLUR, _SETTLED = 1.0, 0.004
 # Two estimates, from alternate blocks of so many pixels, show how large their error is.
@@ -51,10 +62,10 @@ class Band:
         return replace(self, values=values, cone=cone)
 
 
-def find_shifts(band: Band) -> tuple[np.ndarray, np.ndarray]:
+def find_shifts(band: Band) -> tuple[np.ndarray, np.ndarray] | None:
     """As (view, across or along), in the band's pixels: the shifts, and a sample of their error.
 
-    A move of the whole object is no part of them. A wrong centre is.
+    A move of the whole object is no part of them. A wrong centre is. None if they do not settle.
     """
     bands = [band]
     while bands[0].cone.fan.bins > 1.5 * _FIRST_BINS:
@@ -62,13 +73,21 @@ def find_shifts(band: Band) -> tuple[np.ndarray, np.ndarray]:
     shifts = np.zeros((band.cone.fan.views, 2))
     for level, one in enumerate(bands):
         most = _MOST_ROUNDS[0 if level == 0 else 2 if one is band else 1]
-        shifts, errors = _settled(_Matcher(one), shifts * [2, 1], most)
-    return shifts, errors
+        shifts, errors, step = _settled(_Matcher(one, level == 0), shifts * [2, 1], most)
+    shifts = without_moves(
+        shifts, np.array(band.cone.fan.angles_rad), not lacks_angles(band.cone.fan)
+    )
+    return (shifts, errors) if step < _LINEAR else None
 
 
-def without_moves(shifts: np.ndarray, angles: np.ndarray) -> np.ndarray:
-    """Less what a move of the whole object, within its slices or along the axis, would give."""
-    terms = np.column_stack([np.cos(angles), np.sin(angles), np.ones(len(angles))])
+def without_moves(shifts: np.ndarray, angles: np.ndarray, keeps_mean: bool = True) -> np.ndarray:
+    """Less what a move of the whole object, within its slices or along the axis, would give.
+
+    Short of a full turn, part of a shift that all views share looks like a move too.
+    """
+    terms = np.column_stack(
+        [np.cos(angles), np.sin(angles), np.full(len(angles), float(keeps_mean))]
+    )
     move = terms[:, :2] @ np.linalg.lstsq(terms, shifts[:, 0], rcond=1e-3)[0][:2]
     return np.column_stack([shifts[:, 0] - move, shifts[:, 1] - shifts[:, 1].mean()])
 
@@ -85,37 +104,54 @@ def without_noise(shifts: np.ndarray, errors: np.ndarray) -> np.ndarray:
 
 
 class _Matcher:
-    def __init__(self, band: Band) -> None:
+    def __init__(self, band: Band, is_first: bool) -> None:
         cone, (_, rows, bins) = band.cone, band.values.shape
         self.band, self.angles = band, np.array(cone.fan.angles_rad)
         self._values = scipy.ndimage.gaussian_filter(band.values, (0, _BLUR, _BLUR), mode="nearest")
+        has_gap = lacks_angles(cone.fan) and not band.is_truncated
+        self._passes = _PASSES[not is_first] if has_gap else 1
+        # Otherwise the model lacks smooth shadows, and only detail is matched.
+        self.sees_drift = not band.is_truncated and (is_first or not has_gap)
+        if band.is_truncated:
+            width = int(min(_WIDENING * cone.fan.shape[0], widest_diagonal(cone.fan) / 2))
+            cone = replace(cone, fan=replace(cone.fan, shape=(width, width)), radius=width / 2)
+        self._cone = cone
         self._projector, self._ramp = ConeProjector(cone), RampFilter(cone, band.is_truncated)
         self._slant = cone.slant(range(rows))
         self._halves = (np.arange(rows)[:, None] // _BLOCK + np.arange(bins) // _BLOCK) % 2 == 0
 
     def corrections(self, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What is to be added to the shifts, and half the difference of two such estimates."""
-        aligned, rows = np.empty_like(self._values), range(self.band.cone.rows)
+        aligned = np.empty_like(self._values)
         for frame, moved, (across, along) in zip(self._values, aligned, shifts, strict=True):
             move_back(frame, across, along, 0, moved)
-        volume = fdk(self._projector, self._ramp, aligned.transpose(1, 0, 2), 0, rows)
-        if not self.band.is_truncated:
-            np.maximum(volume, 0, out=volume)
-        model = self._projector.forward(filler(volume), rows)
+        model = self._model(aligned)
         found = np.array(
             [
-                self._fit(seen, np.ascontiguousarray(made.T) * self._slant, shift)
+                self._fit(seen, made, shift)
                 for seen, made, shift in zip(aligned, model, shifts, strict=True)
             ]
         )
         return found[:, 0], found[:, 1]
 
+    def _model(self, aligned: np.ndarray) -> np.ndarray:
+        """The views of a reconstruction."""
+        cone, volume, model = self._cone, np.zeros(1, np.float32), np.zeros(1, np.float32)
+        rows = range(cone.rows)
+        for _ in range(self._passes):
+            more = fdk(self._projector, self._ramp, (aligned - model).transpose(1, 0, 2), 0, rows)
+            if self._passes > 1:
+                # At the full gain, passes would swing to and fro.
+                restore(cone, more, 0.35)
+            volume = np.maximum(volume + more, 0)
+            model = self._projector.forward(filler(volume), rows).transpose(0, 2, 1) * self._slant
+        return model
+
     def _fit(self, seen: np.ndarray, made: np.ndarray, shift: np.ndarray) -> np.ndarray:
         rows, bins = seen.shape
         along = np.gradient(made, axis=0) if rows > 2 else np.zeros_like(made)
         parts = np.array([np.gradient(made, axis=1), along, made - seen])
-        if self.band.is_truncated:
-            # What lies outside the field adds smooth shadows that the model lacks.
+        if not self.sees_drift:
             parts -= scipy.ndimage.uniform_filter1d(parts, bins // 8 | 1, axis=2, mode="nearest")
         inside = np.outer(
             _trust(rows, shift[1], 2),
@@ -142,12 +178,23 @@ def _trust(count: int, shift: float, margin: int) -> np.ndarray:
     return np.clip(inside / margin - 0.5, 0, 1).astype(np.float32)
 
 
-def _settled(matcher: _Matcher, shifts: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+def _settled(
+    matcher: _Matcher, shifts: np.ndarray, most: int
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The shifts, a sample of their error, and the size of the last step."""
+    start, order = shifts, np.argsort(matcher.angles)
     tried, steps = list[np.ndarray](), list[np.ndarray]()
     limits = np.array(matcher.band.values.shape[:0:-1]) / 3
     for _ in range(most):
         step, errors = matcher.corrections(shifts)
-        step = without_moves(np.clip(step, -2, 2), matcher.angles)
+        if not matcher.sees_drift:
+            width = min(_SLOW / (np.ptp(matcher.angles) + 1e-9), 1) * len(order)
+            drift = scipy.ndimage.gaussian_filter1d((shifts - start)[order], width, 0)
+            # What all views share is the centre.
+            step[order] -= _LEAK * (drift - drift.mean(axis=0))
+        step = without_moves(np.clip(step, -2, 2), matcher.angles, keeps_mean=False)
+        if np.sqrt(np.mean(step**2)) > _LINEAR:
+            tried, steps = [], []
         tried, steps = [*tried, shifts.ravel()][-_MEMORY:], [*steps, step.ravel()][-_MEMORY:]
         moves, changes = np.diff(tried, axis=0).T, np.diff(steps, axis=0).T
         mix = np.linalg.lstsq(changes, steps[-1], rcond=1e-2)[0]
@@ -155,4 +202,4 @@ def _settled(matcher: _Matcher, shifts: np.ndarray, most: int) -> tuple[np.ndarr
         shifts = np.clip(shifts + change, -limits, limits)
         if np.sqrt(np.mean(change**2)) < _SETTLED:
             break
-    return shifts, errors
+    return shifts, errors, float(np.sqrt(np.mean(step**2)))

@@ -94,7 +94,10 @@ def _search(
             row, *others = (
                 _likeliest(*two, near, reach) for two in zip(differences, sums, strict=True)
             )
-            error = math.hypot(float(np.std(others)) * math.sqrt(_GROUPS - 1), _LEAST_ERRORS[is_full_turn(geometry.angles_rad)] * reach)
+            error = math.hypot(
+                float(np.std(others)) * math.sqrt(_GROUPS - 1),
+                _LEAST_ERRORS[is_full_turn(geometry.angles_rad)] * reach,
+            )
             return Estimate((row + 0.5) * factor - 0.5, error * factor)
     return None
 

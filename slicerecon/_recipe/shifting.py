@@ -12,6 +12,7 @@ from .._corrections.shifts import Shifts
 from .._corrections.step import Evidence
 from .._corrections.stripes import StripeRemoval
 from .._corrections.zingers import Zingers
+from .._geometry import is_full_turn
 from .._projectors.cone.geometry import ConeGeometry
 from .._solvers.truncation import is_truncated
 from .centering import contrast, find_axis
@@ -36,8 +37,8 @@ def decide_shifts(found: Survey, evidence: Evidence, scan: Corrected) -> Shifts 
         table = _from_the_data(evidence, scan)
         if table is None:
             journal.warn(
-                "--shifts auto needs an object in view, and at least "
-                f"{_FEWEST_VIEWS} views of {_FEWEST_BINS} bins; no view is shifted"
+                "--shifts auto found none that settle, so no view is moved. It needs "
+                f"some detail in view, and {_FEWEST_VIEWS} views of {_FEWEST_BINS} bins; check --angles too"
             )
             return None
         if evidence.settings.center is None:
@@ -108,8 +109,12 @@ def _from_the_data(evidence: Evidence, scan: Corrected) -> np.ndarray | None:
     fan = replace(geometry.binned(wide).of_slice, center=(center + 0.5) / wide - 0.5)
     cone = ConeGeometry.of(fan, count, (middle + 0.5) / tall - 0.5 - first, is_cone * tall / wide)
     is_cut = any(is_truncated(values[:, row], fan) for row in spread(count, 4))
-    shifts, errors = find_shifts(Band(values, cone, is_cut))
-    return without_noise(shifts, errors) * [wide, tall]
+    found = find_shifts(Band(values, cone, is_cut))
+    if found and is_cut and not is_full_turn(fan.angles_rad):
+        evidence.journal.record(
+            "Hint", "the object is wider than the detector, so a jitter shows, but no slow drift"
+        )
+    return None if found is None else without_noise(*found) * [wide, tall]
 
 
 def _richest_row(evidence: Evidence) -> int:

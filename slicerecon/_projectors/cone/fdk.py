@@ -69,7 +69,7 @@ def windowed(image: np.ndarray, window: Callable[[np.ndarray], np.ndarray]) -> n
     return np.ascontiguousarray(scipy.fft.irfft2(spectrum, shape)[: len(image), : image.shape[1]])
 
 
-def restore(cone: ConeGeometry, volume: np.ndarray) -> None:
+def restore(cone: ConeGeometry, volume: np.ndarray, gain: float = 1.0) -> None:
     """Filters FDK's images, as (y, x, slice), so that projecting them gives the views back.
 
     That undoes the blur of interpolating between bins, and levels the ramp where neighbouring
@@ -77,7 +77,7 @@ def restore(cone: ConeGeometry, volume: np.ndarray) -> None:
     """
     width, length = len(volume), scipy.fft.next_fast_len(len(volume), real=True)
     frequency = np.hypot(np.fft.fftfreq(length)[:, None], np.fft.rfftfreq(length))
-    limit = cone.fan.views / scanned_arc(cone.fan)[1] / cone.radius
+    limit = gain * cone.fan.views / scanned_arc(cone.fan)[1] / cone.radius
     gains = limit / np.maximum(frequency, limit) / np.sinc(np.minimum(frequency, 0.5)) ** 2
     disc, gains = cone.disc, gains.astype(np.float32)
     for k in range(volume.shape[2]):
