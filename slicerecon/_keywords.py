@@ -118,6 +118,8 @@ class ReconstructOptions(_Job, total=False):
     truncation: str
     filter: str
     projector: str | Function
+    split: float | None
+    discard_scan: bool
     plan: Place | Mapping[str, object] | Sequence[Mapping[str, object]] | None
 
 

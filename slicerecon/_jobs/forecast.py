@@ -4,6 +4,7 @@ import math
 import shutil
 from pathlib import Path
 
+from .._tasks.cone_stages import scratch_bytes, stage_bytes
 from .._tasks.ingest import plan_cuts
 from .._tasks.memory import BASE_BYTES, plan_batches
 from .._text import counted, duration_text, size_text
@@ -12,6 +13,8 @@ from .trial import Trial
 
 # To start a cluster, and to read and write a byte.
 _START_SECONDS, _SECONDS_A_BYTE = 5.0, 4e-9
+# For a cone's FDK and its projection, for each pixel and view, as the benchmark `cone` has it.
+_SECONDS_AN_UPDATE = 5e-10
 
 
 def forecast(trial: Trial) -> dict[str, str]:
@@ -25,8 +28,12 @@ def forecast(trial: Trial) -> dict[str, str]:
     if scan and cuts.parts:
         scratch = scan if cuts.has_frames else frames.data.nbytes * slices // recipe.count
 
+    scratch += scratch_bytes(recipe) if recipe.cone else 0
     timed = [solved.seconds for _, solved in trial.slices if math.isfinite(solved.seconds)]
     a_slice = (sum(timed) / len(timed) if timed else trial.patience) + trial.seconds_to_correct
+    if recipe.cone:
+        a_slice += trial.seconds_to_correct
+        a_slice += _SECONDS_AN_UPDATE * math.prod(job.geometry.shape) * job.geometry.views
     seconds = a_slice * slices + _SECONDS_A_BYTE * (images + 2 * scan + 2 * scratch)
     seconds = _START_SECONDS + seconds / local.workers
     bound = "about" if timed else "more than"
@@ -35,6 +42,7 @@ def forecast(trial: Trial) -> dict[str, str]:
         bound = "at most"
     width = job.block(local.workers)
     memory = max(need.bytes(plan_batches(need, job.room, width)[0]) for need in job.needs)
+    memory = max(memory, stage_bytes(recipe)) if recipe.cone else memory
     disk = f"up to {size_text(images + scan)}"
     disk += f", and {size_text(scratch)} more while the input is read" * bool(scratch)
     if not is_url(job.request.place):

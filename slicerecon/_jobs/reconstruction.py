@@ -5,7 +5,7 @@ from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from .._clusters.local import Device, LocalPlan, share_of_memory
+from .._clusters.local import Device, LocalPlan, readers_for, share_of_memory
 from .._errors import SliceReconError
 from .._functions import UserFunction
 from .._geometry import Geometry, field_width
@@ -20,7 +20,7 @@ from .._solvers.support import Mask
 from .._solvers.wiener import Wiener
 from .._store import places
 from .._store.comparisons import BASELINES
-from .._tasks.equipment import GPU_WIDTH
+from .._tasks.equipment import gpu_block
 from .._tasks.grids import Region, solving_grid
 from .._tasks.job import Job, Output
 from .._tasks.memory import Needs, parse_limit, plan_batches, usable_bytes
@@ -208,7 +208,7 @@ class Reconstruction:
         for output in reversed(self.outputs()):
             settings, algorithm = output.algorithms[0]
             # A user's rule that fails must take no other run with it.
-            if not algorithm.needs_images:
+            if not algorithm.has_own_rules:
                 settings = replace(settings, param="auto", stop="auto")
             groups[settings, algorithm.pair].append(output)
         order = sorted(
@@ -235,8 +235,9 @@ class Reconstruction:
     def block(self, workers: int, on_gpus: bool = False) -> int:
         """The slices of a task."""
         shares = math.ceil(max(workers, 1) / max(len(self.groups) - len(BASELINES), 1))
-        widest = GPU_WIDTH if on_gpus or self.device_name == "cuda" else WIDTHS[-1]
-        return min(widest, math.ceil(len(self.recipe.rows) / shares))
+        if on_gpus or self.device_name == "cuda":
+            return gpu_block(len(self.recipe.rows), shares, math.prod(self.geometry.shape))
+        return min(WIDTHS[-1], math.ceil(len(self.recipe.rows) / shares))
 
     def local_plan(self) -> LocalPlan | None:
         """As many workers as there are cores or GPUs, and memory for."""
@@ -265,4 +266,6 @@ class Reconstruction:
                     raise
             else:
                 break
+        if device == "cuda" and not (self.input.store or self.input.is_small):
+            local = replace(local, readers=readers_for(len(self.input.recipe.rows)))
         return local

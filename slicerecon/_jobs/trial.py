@@ -26,7 +26,7 @@ from .._tasks.neighbours import Neighbours
 from .._text import counted
 from .own_parts import check_own_parts
 from .quick_cuts import QuickCuts
-from .reading import read_slices
+from .reading import read_cone, read_slices
 from .reconstruction import Reconstruction
 from .request import Request
 from .scan_input import gatherer, open_input
@@ -35,6 +35,7 @@ from .scan_input import gatherer, open_input
 _HEIGHTS = {"Middle": 0.5, "Top": 0.1, "Bottom": 0.9}
 # For all solves. What does not fit is shown by FBP.
 _SECONDS = 12.0
+_AS_A_FAN = " (its row alone, as a fan, to save time; the job uses the whole cone)"
 _SHIFTS = (-8, -4, -2, -1, 0, 1, 2, 4, 8)
 
 
@@ -98,13 +99,23 @@ def _read(job: Reconstruction, gather: Gather, cuts: QuickCuts) -> tuple[list[Sh
     """And the seconds that correcting takes for each slice."""
     given, recipe, titles = job.input, job.recipe, dict[int, str]()
     for title, share in _HEIGHTS.items():
-        titles.setdefault(recipe.rows[int(share * len(recipe.rows))], title)
+        row = recipe.rows[int(share * len(recipe.rows))]
+        if title == "Middle" and recipe.cone:
+            # In the source's plane, a row is its slice's fan.
+            middle = recipe.cone.middle_row
+            row = min(recipe.rows, key=lambda row: abs(row - middle))
+        titles.setdefault(row, title)
     near = {row + lag for row in titles for lag in range(-HALO, HALO + 1) if recipe.couplings}
     near = near.intersection(given.recipe.rows).difference(titles)
     rows = [*sorted(near), *titles]
     rows += [row for row in cuts.rows if row not in rows]
     shown, least, sinograms = [], math.inf, {}
+    fans = read_cone(given.found.frames, given.recipe, rows, gather) if recipe.cone else {}
     for row, raw, record, seconds in read_slices(given.found.frames, recipe, rows, gather):
+        if row in fans:
+            record = record._replace(**fans[row])
+        elif recipe.cone and row in titles and abs(row - recipe.cone.middle_row) > 1:
+            titles[row] += _AS_A_FAN
         record = corrected(record, job.request.python.correction, job.geometry)
         if row in titles:
             shown.append(Shown(titles[row], row, raw, record))

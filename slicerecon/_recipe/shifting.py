@@ -38,7 +38,7 @@ def decide_shifts(found: Survey, evidence: Evidence, scan: Corrected) -> Shifts 
         if table is None:
             journal.warn(
                 "--shifts auto found none that settle, so no view is moved. It needs "
-                f"some detail in view, and {_FEWEST_VIEWS} views of {_FEWEST_BINS} bins; check --angles too"
+                f"some detail, and {_FEWEST_VIEWS} views of {_FEWEST_BINS} bins; check --angles"
             )
             return None
         if evidence.settings.center is None:

@@ -12,29 +12,32 @@ from .fbp import WINDOWS, fbp
 from .monitor import TOO_FEW_VIEWS
 from .problem import Problem, Solution, Status
 from .slices import Slice
-from .solver import check_data
+from .solver import is_blank
 from .truncation import margin_for
 
 
 def direct(problem: Problem, algorithm: Algorithm, arrays: Arrays) -> Steps[Solution]:
     data, geometry = problem.data, problem.geometry
     assert geometry is not None
-    check_data(data)
     noise_norm = math.nan if problem.noise_norm is None else problem.noise_norm
-    if not data.any():
+    if is_blank(problem):
         blank = np.zeros(problem.shape, np.float32)
         return Solution(blank, Status.EMPTY, residual_norm=0.0, noise_norm=noise_norm)
     is_sure, sinogram = True, arrays.to_device(data)
     if algorithm.filter == "auto":
         slice_ = Slice(problem, sinogram, algorithm, arrays)
-        wiener, is_sure = slice_.wiener, slice_.noise.is_sure
-        window, noise_norm = wiener.window(wiener.direct_gains()), slice_.scale * slice_.noise.norm
+        is_sure, noise_norm = slice_.noise.is_sure, slice_.scale * slice_.noise.norm
+        image = slice_.wiener_image(slice_.sinogram, slice_.margin).reshape(-1)
+        image = arrays.xp.ldexp(slice_.on_full_grid(image), slice_.exponent).reshape(problem.shape)
+    elif problem.fdk is not None:
+        image = arrays.to_device(windowed(problem.fdk, WINDOWS[algorithm.filter]))
     else:
-        window = WINDOWS[algorithm.filter]
-    margin = margin_for(geometry) * problem.is_truncated
-    if problem.fdk is not None and algorithm.filter != "auto":
-        image = arrays.to_device(windowed(problem.fdk, window))
-    else:
+        margin, window = margin_for(geometry) * problem.is_truncated, WINDOWS[algorithm.filter]
+        if problem.part and problem.is_fourier and _is_small(problem.part, problem.shape):
+            (rows, columns), whole = problem.part, np.zeros(problem.shape, np.float32)
+            image = fbp(sinogram, geometry, margin, window, True, arrays, problem.part)
+            whole[rows.start : rows.stop, columns.start : columns.stop] = arrays.to_host(image)
+            return Solution(whole, Status.DIRECT, noise_norm=noise_norm)
         image = fbp(sinogram, geometry, margin, window, problem.is_fourier, arrays)
     if problem.uncoupled is not None:
         sinogram = arrays.to_device(problem.uncoupled)
@@ -48,3 +51,8 @@ def direct(problem: Problem, algorithm: Algorithm, arrays: Arrays) -> Steps[Solu
         noise_norm=noise_norm,
         _remarks=() if is_sure else (TOO_FEW_VIEWS,),
     )
+
+
+def _is_small(part: tuple[range, range], shape: tuple[int, ...]) -> bool:
+    """Whether the time saved is worth the residual, which only a whole image has."""
+    return 0 < len(part[0]) * len(part[1]) <= math.prod(shape) / 2

@@ -36,6 +36,13 @@ def check_data(data: np.ndarray) -> None:
         raise SliceReconError(f"{broken} of the sinogram's {data.size} values are NaN or infinite")
 
 
+def is_blank(problem: Problem) -> bool:
+    """Whether the data is all zero. Raises unless it is finite."""
+    if not problem.is_checked:
+        check_data(problem.data)
+    return not (problem.is_checked or problem.data.any())
+
+
 def solve_slice(
     problem: Problem,
     choices: Sequence[Algorithm],
@@ -44,8 +51,7 @@ def solve_slice(
     restart: bool = True,
 ) -> Steps[list[Solution]]:
     """A solution for each of `choices`, whose settings differ only in `param` and `stop`."""
-    check_data(problem.data)
-    if not problem.data.any():
+    if is_blank(problem):
         image = np.zeros(problem.shape, arrays.dtype)
         error = 1.0 if problem.truth is not None and problem.truth.any() else np.nan
         return [Solution(image, Status.EMPTY, 0, 0.0, 0.0, 0.0, error)] * len(choices)
@@ -53,7 +59,7 @@ def solve_slice(
     # Those that differ in nothing but their rules share a Krylov space.
     groups = defaultdict(list)
     for a in choices:
-        groups[a.start, a.back, a.weights, a.metal, a.param == "wiener"].append(a)
+        groups[a.start, a.back, a.weights, a.metal, a.param == "wiener", a.is_automatic].append(a)
     sinogram, solutions = arrays.to_device(problem.data), dict[Algorithm, Solution]()
     watch = Stopwatch()
     for group in groups.values():
@@ -69,11 +75,11 @@ def solve_slice(
 def _solve_alike(
     slice_: Slice, choices: Sequence[Algorithm], watch: Stopwatch, depth: int, restart: bool
 ) -> Steps[dict[Algorithm, Solution]]:
-    yield from slice_.prepare()
+    yield from slice_.in_band(slice_.prepare())
     monitors = [Monitor(slice_, algorithm) for algorithm in choices]
     yield from watch.charge(monitors)
     steps = slice_.weighted(_iterate(slice_, monitors, watch, depth, restart))
-    yield from through(matched, steps) if choices[0].back == "matched" else steps
+    yield from slice_.in_band(through(matched, steps) if choices[0].back == "matched" else steps)
     if any(monitor.status is None for monitor in monitors):
         raise TooDeepError
     solutions = {}
