@@ -13,6 +13,7 @@ import zarr
 
 import slicerecon
 from benchmarks import ellipses
+from benchmarks.foam import Scanner, foam
 from slicerecon._cli.parser import build_parser, parse
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -44,6 +45,9 @@ def samples():
         source_origin=400,
         source_detector=550,
     )
+    scanner = Scanner(40, 24, np.arange(48) * 7.5, half_angle=8)
+    np.save("cone.npy", scanner.scan(foam(40, 24, count=30), fine=1))
+    np.savetxt("shifts.csv", np.full((40, 2), 0.25), delimiter=",", header="across,along")
     np.save("fan.npy", ellipses.sinogram(ellipses.blobs(2.5, 0), fan))
 
 

@@ -180,7 +180,8 @@ def _of_turns(views: Views, size: float, numbers: Sequence[int]) -> str:
     return (
         f"views {numbers[0]}-{second - 1} and those of later half turns show different states, "
         f"about {size:.1f} bins apart, and the image averages them. The sample may have moved or "
-        f"changed; --skip-views {second}: keeps the first half turn, and --shifts auto follows a move"
+        f"changed; --skip-views {second}: keeps the first half turn, and --shifts auto follows a "
+        "move"
     )
 
 

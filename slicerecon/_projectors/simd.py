@@ -153,17 +153,19 @@ def _pick(builder: Any, low: Any, high: Any, indices: Any) -> Any:
 
 
 @intrinsic
-def interpolate(_: Any, low: Any, high: Any, positions: Any) -> Any:
-    """Linearly, among the lanes of `low` followed by `high`. No position may reach the last."""
+def interpolate(_: Any, low: Any, high: Any, positions: Any, first: Any) -> Any:
+    """Linearly, among the lanes of `low` followed by `high`, which begin at `first`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        whole = builder.fptosi(args[2], ir.VectorType(_INT, low.width))
-        share = builder.fsub(args[2], builder.sitofp(whole, args[2].type))
-        below = _pick(builder, args[0], args[1], whole)
-        above = _pick(builder, args[0], args[1], builder.add(whole, whole.type([1] * low.width)))
+        whole = _call(builder, "floor", args[2])
+        # In this order, `first` has no part in the rounding.
+        share, lane = builder.fsub(args[2], whole), builder.fsub(whole, args[3])
+        lane = builder.fptosi(lane, ir.VectorType(_INT, low.width))
+        below = _pick(builder, args[0], args[1], lane)
+        above = _pick(builder, args[0], args[1], builder.add(lane, lane.type([1] * low.width)))
         return _call(builder, "fmuladd", share, builder.fsub(above, below), below)
 
-    return low(low, high, positions), emit
+    return low(low, high, positions, first), emit
 
 
 def _transpose(builder: Any, vectors: list[Any]) -> list[Any]:

@@ -12,7 +12,7 @@ from .._corrections.shifts import Shifts
 from .._corrections.step import Evidence
 from .._corrections.stripes import StripeRemoval
 from .._corrections.zingers import Zingers
-from .._geometry import is_full_turn
+from .._geometry import is_offset_scan
 from .._projectors.cone.geometry import ConeGeometry
 from .._solvers.truncation import is_truncated
 from .centering import contrast, find_axis
@@ -26,6 +26,8 @@ _NEGLIGIBLE = 0.1
 # The band that is matched has at most so many bins and rows, after binning.
 _BAND_BINS, _BAND_ROWS = 384, 64
 _FEWEST_VIEWS, _FEWEST_BINS = 16, 24
+# An object that shades an edge by less than this share merely grazes it, as a shaken one may.
+_WIDE = 0.3
 # So many runs of three views tell the signs of a file's shifts, if one choice leaves less than
 # this share of what the file's own does.
 _TRIPLES, _CLEARLY_LESS = 4, 0.85
@@ -108,11 +110,14 @@ def _from_the_data(evidence: Evidence, scan: Corrected) -> np.ndarray | None:
         )
     fan = replace(geometry.binned(wide).of_slice, center=(center + 0.5) / wide - 0.5)
     cone = ConeGeometry.of(fan, count, (middle + 0.5) / tall - 0.5 - first, is_cone * tall / wide)
+    profile = values.mean(axis=(0, 1))
+    edges = np.array([profile[:3].mean(), profile[-3:].mean()])
     is_cut = any(is_truncated(values[:, row], fan) for row in spread(count, 4))
+    is_cut &= bool((edges.min() if is_offset_scan(fan) else edges.max()) > _WIDE * profile.max())
     found = find_shifts(Band(values, cone, is_cut))
-    if found and is_cut and not is_full_turn(fan.angles_rad):
+    if found and is_cut:
         evidence.journal.record(
-            "Hint", "the object is wider than the detector, so a jitter shows, but no slow drift"
+            "Hint", "the object is wider than the detector, so a slow drift may go unseen"
         )
     return None if found is None else without_noise(*found) * [wide, tall]
 

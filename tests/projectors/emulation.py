@@ -50,6 +50,7 @@ _PRELUDE = """
 static thread_local struct { unsigned x, y; } threadIdx, blockIdx, blockDim;
 struct float2 { float x, y; };
 struct float4 { float x, y, z, w; };
+static float __fdividef(float a, float b) { return a / b; }
 static float2 make_float2(float x, float y) { return {x, y}; }
 static float __int_as_float(int bits) { float value; memcpy(&value, &bits, 4); return value; }
 static void sincospif(float x, float *s, float *c) { *s = sin(M_PI * x); *c = cos(M_PI * x); }

@@ -83,7 +83,7 @@ def _sample(
     low = _blend(lanes, entry, address, pitch)
     high = _blend(lanes, entry, address + 4 * len(lanes), pitch)
     places = fma(heights, load_splat(lanes, entry + _SCALE), middle)
-    return interpolate(low, high, subtract(places, load_splat(lanes, entry + which + _BASE)))
+    return interpolate(low, high, places, load_splat(lanes, entry + which + _BASE))
 
 
 @kernel
