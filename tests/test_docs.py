@@ -14,6 +14,7 @@ import zarr
 
 import slicerecon
 from benchmarks import ellipses
+from benchmarks.foam import Scanner, foam
 from slicerecon._cli.parser import build_parser, parse
 from tests.shifts import half_turns, write_scan
 
@@ -49,6 +50,9 @@ def samples():
         source_origin=400,
         source_detector=550,
     )
+    scanner = Scanner(40, 24, np.arange(48) * 7.5, half_angle=8)
+    np.save("cone.npy", scanner.scan(foam(40, 24, count=30), fine=1))
+    np.savetxt("shifts.csv", np.full((40, 2), 0.25), delimiter=",", header="across,along")
     np.save("fan.npy", ellipses.sinogram(ellipses.blobs(2.5, 0), fan))
 
 

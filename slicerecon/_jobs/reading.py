@@ -1,18 +1,23 @@
 """A few of a job's slices, read and corrected in the client as the workers will store them."""
 
+import math
 import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._corrections.chain import Strip, correct, rows_for
+from .._recipe.corrected import Corrected
 from .._recipe.frames import Frames
 from .._recipe.recipe import Recipe
 from .._recipe.sample import Gather, Sample
 from .._store.scans import Record, value_of
 from .._tasks.simulate import simulated
+
+# Voxels times views: some ten seconds of a cone's kernels.
+_MOST_UPDATES = 7e9
 
 
 class Read(NamedTuple):
@@ -28,6 +33,22 @@ def detector_rows(frames: Frames, recipe: Recipe, row: int) -> range:
     """Those that go into a slice."""
     height, _, bins = frames.data.shape
     return rows_for(recipe.measurement.steps, range(row, row + 1), (height, bins))
+
+
+def read_cone(
+    frames: Frames, recipe: Recipe, rows: Sequence[int], gather: Gather | None
+) -> dict[int, dict[str, Any]]:
+    """The fields of a cone's records that differ from its rows'. Empty if that takes too long."""
+    conversion, wanted = recipe.conversion(), range(min(rows), max(rows) + 1)
+    needed, fan = conversion.rows_for(wanted), conversion.cone.fan
+    if len(needed) * math.prod(fan.shape) * fan.views > _MOST_UPDATES:
+        return {}
+    scan = Corrected(frames, recipe.measurement, gather)
+    lines = np.array(list(scan.sinograms(recipe.measurement.steps, [needed])))
+    found = zip(
+        wanted, *conversion.in_memory(lines, wanted), conversion.cone.coverage(wanted), strict=True
+    )
+    return {row: {"sinogram": fan, "fdk": fdk, "coverage": share} for row, fan, fdk, share in found}
 
 
 def read_slices(

@@ -105,7 +105,7 @@ def _of_a_fault(
     if span and not (is_faint and abs(np.radians(span) / np.ptp(views.angles) - 1) < _OTHER_SPAN):
         return (
             f"views {numbers[0]}-{numbers[-1]} move as if the scan covered {span:.0f} degrees; "
-            "check --angles, or else the sample drifted"
+            "check --angles, or else the sample drifted and --shifts auto follows it"
         )
     view, share = residuals.mass_change(parallel) if is_enough and not any(is_cut) else (0, 0.0)
     if share > _MASS:
@@ -114,7 +114,7 @@ def _of_a_fault(
         return (
             f"views {numbers[earlier]} and {numbers[later]} look through the same material, but "
             f"their totals differ by over {share:.0%}. The sample may have changed, or moved along "
-            "the axis; --skip-views leaves out a part of the scan"
+            "the axis; --shifts auto follows a move, and --skip-views leaves out views"
         )
     if apart:
         first = int(np.searchsorted(views.angles, parallel.angles[apart[0]]))
@@ -170,7 +170,8 @@ def _of_a_jump(views: Views, after: int, size: float, numbers: Sequence[int]) ->
     shorter = f"{first}:{last + 1}" if 2 * after >= len(numbers) else f"0:{first}"
     return (
         f"the picture jumps by about {size:.1f} bins from view {numbers[after - 1]} to {first}, as "
-        f"if the sample moved or the stage skipped; --skip-views {shorter} keeps the longer part"
+        f"if the sample moved or the stage skipped; --skip-views {shorter} keeps the longer part, "
+        "and --shifts auto follows a move"
     )
 
 
@@ -179,7 +180,8 @@ def _of_turns(views: Views, size: float, numbers: Sequence[int]) -> str:
     return (
         f"views {numbers[0]}-{second - 1} and those of later half turns show different states, "
         f"about {size:.1f} bins apart, and the image averages them. The sample may have moved or "
-        f"changed; --skip-views {second}: keeps the first half turn"
+        f"changed; --skip-views {second}: keeps the first half turn, and --shifts auto follows a "
+        "move"
     )
 
 
@@ -189,7 +191,8 @@ def _of_opposites(views: Views, first: int, size: float, numbers: Sequence[int])
     other = numbers[min(_half_a_turn_after(views, first), len(numbers) - 1)]
     return (
         f"views {numbers[first]} and {other} should be mirror images but are about {size:.1f} bins "
-        "apart. The sample may have moved or changed, or the span is misstated; check --angles"
+        "apart. The sample may have moved or changed, or the span is misstated; check --angles, or "
+        "try --shifts auto"
     )
 
 
@@ -205,7 +208,7 @@ def _of_the_swing(swing: residuals.Swing | None) -> str:
     if swing and _shakes(swing):
         return (
             f"all views are displaced at random by about {swing.quick:.1f} bins, as if the stage "
-            "shook or the angles were in another order; check --angles, or blur it with --bin"
+            "shook or the angles were in another order; try --shifts auto, or check --angles"
         )
     # A large swing needs less proof.
     if swing and swing.slow > max(
@@ -213,6 +216,7 @@ def _of_the_swing(swing: residuals.Swing | None) -> str:
     ):
         return (
             f"over all views, the centre of mass strays by {swing.slow:.1f} bins from the path of "
-            "a still object. The sample may have moved or the angles are wrong; check --angles"
+            "a still object. The sample may have moved or the angles are wrong; check --angles, "
+            "or try --shifts auto"
         )
     return ""

@@ -25,12 +25,14 @@ from .._store.datasets import open_result
 from .._store.export import warning_of_blanks
 from .._store.new_files import writing
 from .._store.protection import PAGE, inputs_of
+from .._store.scans import read_recipe
 from .._text import spans_text
 from ..plot import across_slices
 from ..plot._pictures import grey_window
 from ..plot._style import styles
 from .cuts import Cut, Lines, draw_cuts, lines_of
 from .pictures import as_bytes, jpeg, resource, template
+from .shifts import shifts_chart
 
 # At most this many images, each with its curves, which together take this many bytes.
 _MOST_IMAGES = 4200
@@ -49,11 +51,21 @@ def write_report(place: str, path: Path, overwrite: bool, listener: Listener) ->
         warning_of_blanks(result, journal, "not shown") as damage,
         reading("the result"),
     ):
-        file.write(as_bytes(_render(result, read_figures(place), damage, listener)))
+        file.write(
+            as_bytes(
+                _render(
+                    result, read_figures(place), damage, listener, shifts_chart(read_recipe(place))
+                )
+            )
+        )
 
 
 def _render(
-    result: xr.Dataset, figures: dict[str, Figures], damage: list[str], listener: Listener
+    result: xr.Dataset,
+    figures: dict[str, Figures],
+    damage: list[str],
+    listener: Listener,
+    shifts: str,
 ) -> str:
     runs = runs_of(result)
     findings = [(label, finding) for label, found in figures.items() for finding in find(found)]
@@ -97,6 +109,7 @@ def _render(
         cuts=_cuts(result, runs, of_runs, lines, window) if len(labels) >= FEWEST_SLICES else [],
         window=f"{window[0]:.3g} to {window[1]:.3g}",
         unit=result["reconstruction"].attrs.get("long_name", ""),
+        shifts=shifts,
         charts=[_chart(result, name) for name in (*(errors or ["residual_norm"]), "iterations")],
         data={"runs": legend, "slices": slices, "first": flagged[0] if flagged else None},
         script=script,

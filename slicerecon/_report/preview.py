@@ -24,6 +24,7 @@ from .._text import shape_text
 from ..plot._pictures import grey_window
 from .cuts import Cut, draw_cuts
 from .pictures import as_bytes, jpeg, template
+from .shifts import shifts_chart
 
 _SIDE, _DETAIL, _ALLOWANCE = 1024, 320, 600_000
 _MARK = b'<meta name="generator" content="slicerecon preview">'
@@ -100,6 +101,7 @@ def _render(request: Request, trial: Trial, costs: dict[str, str]) -> str:
         total=len(recipe.labels),
         number=number,
         sweep=_sweep(trial),
+        shifts=shifts_chart(recipe),
         frames=_panels(frames),
         sinograms=_panels({f"Slice {number}, {how}": found for how, found in sinograms.items()}),
     )

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from .._projectors.arrays import Arrays
+from .._projectors.cone.fdk import windowed
 from .._projectors.pair import Operator, Steps
 from .algorithm import Algorithm
 from .fbp import WINDOWS, fbp
@@ -29,6 +30,8 @@ def direct(problem: Problem, algorithm: Algorithm, arrays: Arrays) -> Steps[Solu
         is_sure, noise_norm = slice_.noise.is_sure, slice_.scale * slice_.noise.norm
         image = slice_.wiener_image(slice_.sinogram, slice_.margin).reshape(-1)
         image = arrays.xp.ldexp(slice_.on_full_grid(image), slice_.exponent).reshape(problem.shape)
+    elif problem.fdk is not None:
+        image = arrays.to_device(windowed(problem.fdk, WINDOWS[algorithm.filter]))
     else:
         margin, window = margin_for(geometry) * problem.is_truncated, WINDOWS[algorithm.filter]
         if problem.part and problem.is_fourier and _is_small(problem.part, problem.shape):

@@ -16,19 +16,14 @@ from .projector import ConeProjector, filler
 class RampFilter:
     """Weighs and filters rows. They come out as wide as the disc's shadow, about `center`."""
 
-    def __init__(
-        self,
-        cone: ConeGeometry,
-        is_truncated: bool = False,
-        window: Callable[[np.ndarray], np.ndarray] = np.ones_like,
-    ) -> None:
+    def __init__(self, cone: ConeGeometry, is_truncated: bool = False) -> None:
         fan, self._cone = cone.fan, cone
         self.bins, self.center = filtered_bins(cone)
         # The shadow of an object that is wider than the detector fades over a third as much again.
         margin = fan.bins // 3 * is_truncated
         self._fade = np.cos(np.pi / 2 * np.arange(1, margin + 1, dtype="f") / (margin + 1)) ** 2
         self._length = scipy.fft.next_fast_len(2 * (max(self.bins, fan.bins) + margin), real=True)
-        self._gains = ram_lak(self._length) * window(np.fft.rfftfreq(self._length).astype("f"))
+        self._gains = ram_lak(self._length)
         self._weights = ray_weights(fan) * np.cos(fan_angles(fan)).astype(np.float32)
         self._places = (np.arange(self.bins) - round(self.center - fan.center)) % self._length
 
@@ -64,7 +59,17 @@ def fdk(
     return projector.back(filler(filtered, first), ramp.bins, ramp.center, slices)
 
 
-def restore(cone: ConeGeometry, volume: np.ndarray) -> None:
+def windowed(image: np.ndarray, window: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """An image of FDK's, as it would be with this window on its ramp."""
+    if window is np.ones_like:
+        return image
+    shape = [scipy.fft.next_fast_len(size + 8, real=True) for size in image.shape]
+    frequency = np.hypot(np.fft.fftfreq(shape[0])[:, None], np.fft.rfftfreq(shape[1]))
+    spectrum = scipy.fft.rfft2(image, shape) * window(np.minimum(frequency, 0.5).astype("f"))
+    return np.ascontiguousarray(scipy.fft.irfft2(spectrum, shape)[: len(image), : image.shape[1]])
+
+
+def restore(cone: ConeGeometry, volume: np.ndarray, gain: float = 1.0) -> None:
     """Filters FDK's images, as (y, x, slice), so that projecting them gives the views back.
 
     That undoes the blur of interpolating between bins, and levels the ramp where neighbouring
@@ -72,7 +77,7 @@ def restore(cone: ConeGeometry, volume: np.ndarray) -> None:
     """
     width, length = len(volume), scipy.fft.next_fast_len(len(volume), real=True)
     frequency = np.hypot(np.fft.fftfreq(length)[:, None], np.fft.rfftfreq(length))
-    limit = cone.fan.views / scanned_arc(cone.fan)[1] / cone.radius
+    limit = gain * cone.fan.views / scanned_arc(cone.fan)[1] / cone.radius
     gains = limit / np.maximum(frequency, limit) / np.sinc(np.minimum(frequency, 0.5)) ** 2
     disc, gains = cone.disc, gains.astype(np.float32)
     for k in range(volume.shape[2]):
