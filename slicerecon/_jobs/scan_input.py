@@ -201,7 +201,14 @@ def open_input(
         with keeping_the_sample():
             recipe = decide(found, request.reading, span, journal, gather)
             if request.command not in ("import", "simulate"):
-                recipe = tuned(recipe, found.frames, choices, bool(request.grid), gather)
+                recipe = tuned(
+                    recipe,
+                    found.frames,
+                    choices,
+                    bool(request.grid),
+                    gather,
+                    request.python.correction,
+                )
         is_direct = any(choice.method == FBP and choice.filter != "auto" for choice in choices)
         if recipe.cone and request.command == "submit" and (is_direct or request.grid):
             recipe = replace(recipe, cone=replace(recipe.cone, keeps_fdk=True))

@@ -105,7 +105,10 @@ class Series:
                     even = [
                         replace(c, tuning="volume") if c.tuning == "auto" else c for c in choices
                     ]
-                    shared = Shared(tuned(recipe, found.frames, even, False, gather), step)
+                    shared = Shared(
+                        tuned(recipe, found.frames, even, False, gather, request.python.correction),
+                        step,
+                    )
         return replace(given, recipe=_with_shared(recipe, shared.recipe))
 
 

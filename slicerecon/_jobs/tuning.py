@@ -8,6 +8,7 @@ import numpy as np
 import scipy.ndimage
 
 from .._errors import SliceReconError
+from .._functions import UserFunction
 from .._geometry import Geometry
 from .._projectors.arrays import HOST
 from .._recipe.centering import contrast
@@ -16,12 +17,14 @@ from .._recipe.recipe import Recipe
 from .._recipe.sample import Gather, read_rows, rows_with_an_object, sample_rows, spread
 from .._settings import SolverSettings
 from .._solvers.algorithm import Algorithm, resolve
-from .._solvers.coupling import HALO, RUN, Coupling, spectrum
+from .._solvers.coupling import HALO, RUN, Coupling
 from .._solvers.slices import Slice
 from .._solvers.truncation import is_truncated
 from .._solvers.tuning import Tuning
 from .._store.scans import Record
 from .._tasks.batches import problem_of
+from .._tasks.correcting import corrected
+from .._tasks.neighbours import Neighbours
 from .reading import detector_rows, read_slices
 
 # Of the input, where each slice is made from many of the detector's rows.
@@ -38,6 +41,7 @@ def tuned(
     choices: Sequence[SolverSettings],
     is_compared: bool,
     gather: Gather | None,
+    correction: UserFunction | None = None,
 ) -> Recipe:
     """With what these settings need to know of the volume. The first has the job's noise level."""
     asked = {c.tuning for c in choices if is_compared or resolve(c).has_auto_parts}
@@ -51,13 +55,27 @@ def tuned(
     algorithm = resolve(settings, has_counts=has_counts, is_pixelated=bool(recipe.object_shape))
     sample, geometry = _slices_with_an_object(frames, recipe, gather), recipe.geometry.of_slice
     runs, couplings = _runs(frames, recipe, list(sample), gather) if kinds else [], []
+    runs = [own for run in runs if len(own := _corrected(run, correction, geometry)) == len(run)]
     for keeps_edges in kinds:
         coupling = Coupling.of([[r.sinogram for r in run] for run in runs], geometry, keeps_edges)
         middles = [_middle_of(run, coupling) for run in runs]
         tuning = _tuning_of(middles, geometry, replace(algorithm, coupling=coupling))
         couplings.append(replace(coupling, tuning=tuning))
-    tuning = _tuning_of(list(sample.values()), geometry, algorithm)
+    tuning = _tuning_of(
+        _corrected(list(sample.values()), correction, geometry), geometry, algorithm
+    )
     return replace(recipe, tuning=tuning, is_one_volume=is_one, couplings=tuple(couplings))
+
+
+def _corrected(
+    records: list[Record], correction: UserFunction | None, geometry: Geometry
+) -> list[Record]:
+    """Applies a user's correction, and leaves out the slices for which it fails."""
+    found = []
+    for record in records:
+        with contextlib.suppress(SliceReconError):
+            found.append(corrected(record, correction, geometry))
+    return found
 
 
 def _tuning_of(
@@ -91,10 +109,8 @@ def _runs(
 
 
 def _middle_of(run: list[Record], coupling: Coupling) -> Record:
-    middle = len(run) // 2
-    places = range(middle - HALO, middle + HALO + 1)
-    spectra = [spectrum(run[k].sinogram) if 0 <= k < len(run) else None for k in places]
-    return run[middle]._replace(coupled=coupling.apply(spectra))
+    middle, neighbours = len(run) // 2, Neighbours(lambda row: run[row].sinogram, range(len(run)))
+    return run[middle]._replace(coupled=neighbours.coupled(middle, coupling))
 
 
 def _read(

@@ -15,6 +15,7 @@ from .._recipe.recipe import Recipe, scan_attributes
 from .._text import Attributes, counted
 from .._version import __version__
 from . import arrays, fencing, metadata
+from .chunks import Chunks
 from .pieces import read_piece, write_piece
 from .places import children, read_attributes, write_attributes
 
@@ -286,10 +287,11 @@ def value_of(values: Stack | None, row: int) -> float:
 
 
 def _stack(place: str, name: str, has_every_chunk: bool) -> Stack:
-    array = arrays.open_array(place, name)
+    array, chunks = arrays.open_array(place, name), Chunks(f"{place}/{name}")
 
     def fetch(region: Region) -> np.ndarray:
-        values, row = array[region], region[0].start or 0
+        rows = range(array.shape[0])[region[0]]
+        values, row = chunks.read(rows)[:, *region[1:]], rows.start
         is_blank = has_every_chunk and np.isnan(values.flat[0])
         if is_blank and not arrays.has_chunk(place, array, name, row):
             raise FileNotFoundError(

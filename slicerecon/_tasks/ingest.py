@@ -1,8 +1,8 @@
 """From an input to a scan store, in stages that each own what they write.
 
-A file stored by slice needs only `fields` and `slices`. Any other is first cut into `part`s,
-each read once and kept in scratch with its rows apart, from which `slices` gathers its own. A cone
-has `filter` and `volume` stages before its `slices`.
+A file whose rows can be read apart needs only `fields` and `slices`. Any other is first cut into
+`part`s, each read once and kept in scratch with its rows apart, from which `slices` gathers its
+own. A cone has `filter` and `volume` stages before its `slices`.
 """
 
 import math
@@ -19,6 +19,7 @@ from .._corrections.chain import FEWEST_VIEWS, Steps, Strip, correct, rows_for, 
 from .._corrections.fields import Fields
 from .._corrections.step import Repairs
 from .._formats import stack as stacks
+from .._formats.input_files import matching_files
 from .._formats.stack import Stack
 from .._formats.stamps import Stamp
 from .._projectors.arrays import HOST, Arrays
@@ -35,6 +36,8 @@ from .simulate import simulated, simulated_rows, whole_cone
 
 _FLOAT = np.dtype("<f4")
 _MOST_SLICES = 16
+# From here up, reading a block's rows of each view costs less than writing and reading scratch.
+_LEAST_RUN_BYTES = 2**16
 _COUNTED = ("dead", "stuck", "zingers")
 
 
@@ -74,11 +77,8 @@ def _cuts_of_rows(frames: Frames, recipe: Recipe) -> Cuts:
     needs_frames, tall = bool(split(measurement.steps)[0]), measurement.binning[0]
     a_slice = data.nbytes // data.shape[0] * tall * (3 if needs_frames else 1)
     block = max(1, min(_MOST_SLICES, math.ceil(slices / 4), stacks.SLAB_BYTES // a_slice))
-    if (
-        data.seeks
-        and not needs_frames
-        and len(recipe.corrected_rows) * a_slice <= stacks.SLAB_BYTES
-    ):
+    is_small = len(recipe.corrected_rows) * a_slice <= stacks.SLAB_BYTES
+    if data.seeks and not needs_frames and (is_small or _has_long_runs(data, block)):
         return Cuts(slices, block)
     if data.storage_axis == 0 or data.least_slab(0) <= stacks.SLAB_BYTES:
         thickness = 1 if data.seeks else math.ceil(data.chunks[0] / tall)
@@ -89,6 +89,16 @@ def _cuts_of_rows(frames: Frames, recipe: Recipe) -> Cuts:
         count = max(1, min(3 * len(edges), length // FEWEST_VIEWS))
         edges = [length * part // count for part in range(count)]
     return Cuts(slices, block, axis, (*edges, length), needs_frames and axis == 1)
+
+
+def _has_long_runs(data: Stack, rows: int) -> bool:
+    """Whether so many rows of each view lie together in one file, and are worth a seek."""
+    if data.chunks[2] < data.shape[2] or len([*matching_files(data.files())]) != 1:
+        return False
+    # A stack's values come in the order of its file, in which a row need not be contiguous.
+    corner = data.read_region((slice(2), slice(1), slice(2)))
+    run = min(rows, data.chunks[0]) * data.shape[2] * data.dtype.itemsize
+    return corner.strides[2] < corner.strides[0] and run >= _LEAST_RUN_BYTES
 
 
 def extras_of(frames: Frames, recipe: Recipe) -> list[str]:
