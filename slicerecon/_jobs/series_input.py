@@ -28,7 +28,7 @@ from .._recipe.fingerprints import fingerprint
 from .._recipe.recipe import Recipe
 from .._recipe.sample import keeping_the_sample
 from .._recipe.survey import Survey, _scan, survey
-from .._settings import ReadingSettings, select
+from .._settings import FBP, ReadingSettings, select
 from .._solvers.coupling import HALO
 from .._store import places, scans
 from .._tasks.origin import Origin
@@ -86,7 +86,9 @@ class Series:
         with self.stamp.unchanged():
             found, origin, settings = self.survey_step(step, journal)
             draft = draft_recipe(found, request)
-            given = ScanInput(found, draft, "", origin, None, self.stamp, self.files)
+            given = ScanInput(
+                found, draft, "", origin, None, self.stamp, self.files, request.cluster.device
+            )
             with reading(request.name):
                 check_reading(found, request)
             given = replace(given, fingerprint=fingerprint(found, False))
@@ -109,7 +111,10 @@ class Series:
                         tuned(recipe, found.frames, even, False, gather, request.python.correction),
                         step,
                     )
-        return replace(given, recipe=_with_shared(recipe, shared.recipe))
+        recipe = _with_shared(recipe, shared.recipe)
+        if recipe.cone and any(c.method == FBP and c.filter != "auto" for c in choices):
+            recipe = replace(recipe, cone=replace(recipe.cone, keeps_fdk=True))
+        return replace(given, recipe=recipe)
 
 
 class _StepJournal(Journal):
@@ -136,6 +141,9 @@ def _as_shared(settings: ReadingSettings, shared: Shared | None) -> ReadingSetti
     steps = shared.recipe.measurement.steps
     roll = sum(step.degrees for step in steps if isinstance(step, Roll)) or None
     hardening = settings.hardening and 0.0
+    if cone := shared.recipe.cone:
+        tall = shared.recipe.measurement.binning[0]
+        settings = replace(settings, middle_row=(cone.middle_row + 0.5) * tall - 0.5)
     return replace(settings, center=shared.recipe.input_centers, roll=roll, hardening=hardening)
 
 
@@ -151,6 +159,7 @@ def _with_shared(recipe: Recipe, shared: Recipe) -> Recipe:
         tuning=shared.tuning,
         couplings=shared.couplings,
         is_one_volume=True,
+        cone=shared.cone,
     )
 
 
@@ -218,8 +227,11 @@ def _by_stretches(
         views = stretches[step]
         first, last = np.degrees(whole.angles_rad[[views[0], views[-1]]])
         journal.record("Step", f"views {views[0]}-{views[-1]}, {first:.6g} to {last:.6g} degrees")
+        shifts = whole.shifts and replace(whole.shifts, values=whole.shifts.values[views])
         found = replace(
             whole,
+            source=whole.source if whole.has_given_shifts else replace(whole.source, shifts=shifts),
+            shifts=shifts,
             frames=time_steps.frames_of(whole.frames, views),
             geometry=whole.geometry.with_angles(whole.angles_rad[views]),
         )

@@ -124,3 +124,12 @@ def test_a_time_axis_makes_a_series_that_workers_read(cli):
         )
     assert_shows_each_moment(series)
     assert relative(other["reconstruction"][1], series["reconstruction"][0]) < 0.1
+
+
+def test_each_step_takes_its_own_rows_of_the_shifts():
+    data, degrees = half_turns(2)
+    data[1] = np.roll(data[1], 2, axis=-1)
+    shifts = np.repeat([[0, 0], [2, 0]], degrees.shape[1], axis=0)
+    scan = write_scan("a.h5", np.concatenate(data), degrees.ravel())
+    options = {"method": "fbp", "center": 20.7, "quiet": True}
+    assert_shows_each_moment(slicerecon.reconstruct(scan, split=180, shifts=shifts, **options))
