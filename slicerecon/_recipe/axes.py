@@ -163,15 +163,21 @@ def _conserving(stack: Stack, orders: Sequence[tuple[str, ...]]) -> tuple[str, .
     forms = [sample]
     if sample.min() > 0:
         forms.append(np.log(sample))
+    # Without their levels, the sums of squares below lose nothing to rounding.
+    floor = 1e-10 * float(np.einsum("ijk,ijk->", forms[-1], forms[-1])) + 1e-300
+    for form in forms:
+        form -= form.mean()
+    # Sums along an axis hold all that is needed, so the sample is gone through only a few times.
+    squares = [float(np.einsum("ijk,ijk->", form, form)) for form in forms]
+    sums = [[form.sum(axis, keepdims=True) for axis in range(3)] for form in forms]
     scores = []
     for order in orders:
         angle, detector = order.index("angle"), order.index("detector")
-        changes = [form - form.mean(axis=angle, keepdims=True) for form in forms]
-        floor = 1e-10 * float(np.square(forms[-1]).sum()) + 1e-300
-        ratios = [
-            (np.square(change.sum(axis=detector)).sum() + floor) / (np.square(change).sum() + floor)
-            for change in changes
-        ]
+        ratios = []
+        for square, along in zip(squares, sums, strict=True):
+            change = max(square - np.square(along[angle]).sum() / sample.shape[angle], 0)
+            of_totals = along[detector].var(axis=angle).sum() * sample.shape[angle]
+            ratios.append((of_totals + floor) / (change + floor))
         # A handful of views or bins would score low by chance.
         plausible = min(stack.shape[angle], stack.shape[detector]) >= 8
         scores.append(float(min(ratios)) if plausible else np.inf)
@@ -191,8 +197,9 @@ def _sample(stack: Stack) -> np.ndarray:
         count = np.clip(_SAMPLE_BYTES * stack.shape[axis] // stack.nbytes, 12, _SAMPLE_PLANES)
         picks = np.unique(np.linspace(0, stack.shape[axis] - 1, count).astype(int))
         planes = [_shrunk(stack.read(axis, slice(pick, pick + 1))) for pick in picks]
-    sample = np.concatenate(planes, axis)
-    finite = np.isfinite(sample)
+    sample = np.concatenate(planes, axis) if len(planes) > 1 else planes[0]
+    if (finite := np.isfinite(sample)).all():
+        return sample
     return np.where(finite, sample, np.median(sample[finite]) if finite.any() else 0)
 
 
