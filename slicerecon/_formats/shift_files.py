@@ -26,12 +26,13 @@ def read_shift_file(path: Path) -> ViewShifts:
         for number, line in enumerate(plain_text(read_text(path, "the table")).split("\n"), 1)
         if line.strip(' \t,;|"')
     ]
-    body = next((k for k, (_, line) in enumerate(lines) if _is_data(line)), None)
+    above = ["", *(line for _, line in lines)]
+    body = next((k for k, (_, line) in enumerate(lines) if _is_data(line, above[k])), None)
     if body is None:
         raise SliceReconError(f"{origin} holds no numbers")
     rows = [(number, line) for number, line in lines[body:] if not line.startswith("#")]
     # Beside another mark between the cells, a comma is a decimal one.
-    spaced = r"\s+" if re.search(r"[^\s,]\s+[^\s,]", rows[0][1]) else ","
+    spaced = r"\s+" if re.search(r"[\d.]\s+[-+\d.]", rows[0][1]) else ","
     mark = next((re.escape(mark) for mark in "\t;|" if mark in rows[0][1]), spaced)
     header = lines[body - 1][1].lstrip("#").strip() if body else ""
     names = [name.strip(" \"'") for name in re.split(mark, header)]
@@ -47,8 +48,10 @@ def read_shift_file(path: Path) -> ViewShifts:
     return ViewShifts(values, origin)
 
 
-def _is_data(line: str) -> bool:
-    """Whether it ends in a number, and is no sentence. A file's name may come first."""
+def _is_data(line: str, above: str) -> bool:
+    """Whether it follows both columns' names, or else holds only numbers after any first word."""
+    if re.search(r"\d", line) and {"across", "along"} <= set(re.findall(r"\w+", above.lower())):
+        return not line.startswith("#")
     words = [word for word in re.split(r"[\s,;|\"']+", line) if word]
     numbers = [bool(re.fullmatch(r"[-+]?([\d.]+(e[-+]?\d+)?|nan|inf)", w, re.I)) for w in words]
     return bool(words) and not line.startswith("#") and numbers[-1] and all(numbers[1:])

@@ -105,7 +105,9 @@ def survey(
     found = _scan(source, angles, reading, journal)
     geometry, rows = found.geometry, found.frames.data.shape[0]
     is_named = isinstance(given, str | os.PathLike) and not source.is_scan_dataset
-    if geometry.beam == "fan" and (geometry.cone or (is_named and reading.source_origin)):
+    may_be_a_cone = geometry.cone or (is_named and reading.source_origin)
+    # A job that resumes has its own warning.
+    if geometry.beam == "fan" and may_be_a_cone and not as_fans:
         journal.record(*_on_the_cone(geometry, rows, reading))
     if found.frames.flats is None and reading.flat is None:
         found = replace(found, flats_nearby=flats_nearby(given, source))

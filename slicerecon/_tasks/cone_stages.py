@@ -117,8 +117,8 @@ class ConeStages:
     def filter(self, sinograms: Iterator[np.ndarray], span: range) -> Iterator[Piece]:
         ramp = self._conversion.ramp
         packed = np.empty((len(span), self.cone.fan.views, ramp.bins + 2), _SHORT)
-        for row, sinogram, target in zip(span, sinograms, packed, strict=True):
-            target[...] = _packed(ramp(sinogram, row)[:, :, None])[:, :, 0]
+        for row, target in zip(ramp.of_rows(sinograms, span.start), packed, strict=True):
+            target[...] = _packed(row[:, :, None])[:, :, 0]
         yield Piece(scratch(self._scan, "filter", span), packed.transpose(1, 2, 0), _SHORT)
 
     def volume(self, span: range) -> Iterator[Piece]:

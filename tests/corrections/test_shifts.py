@@ -30,6 +30,7 @@ def table_of(found):
     [
         "across,along\n1.5,-2\n0,0.25\n",
         "\ufeffalong;across\r\n-2;1,5\r\n0,25;0\r\n;\r\n",
+        "across,along,note\n1.5,-2,ok\n0,0.25,checked twice",
         "# across along\n1.5e0  -2\n0 .25",
         ',"across","along"\n0,1.5,-2\n1,0,0.25',
         "X/Y alignment, 2 views\nLine, dX, dY\n0, 1.5, -2\n1, 0, 0.25",

@@ -127,6 +127,16 @@ def test_fbp_is_fdk_and_the_ends_are_marked():
         slicerecon.reconstruct("r.zarr/scan", geometry="cone", quiet=True)
 
 
+def test_a_dead_row_spoils_no_other_slice():
+    is_dead = np.arange(48)[:, None, None] == 10
+    found, as_empty, sound = (
+        Read(np.where(is_dead, values, LINES), slices=SLICES, **GIVEN).sinograms
+        for values in (np.nan, 0, LINES)
+    )
+    assert np.isnan(found[1]).all()
+    assert relative(found[::2], sound[::2]) < 0.2 * relative(as_empty[::2], sound[::2])
+
+
 def test_validation_coupling_and_the_preview(as_true_fans):
     options = GIVEN | {"slices": SLICES, "quiet": True}
     result = slicerecon.reconstruct(LINES, validate=True, across_slices=True, **options)

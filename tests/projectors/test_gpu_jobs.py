@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 import slicerecon
+from benchmarks.foam import Scanner, foam
 from slicerecon import SliceReconError
 from slicerecon._clusters import checkup
 from slicerecon._clusters import local as clusters
@@ -295,3 +296,17 @@ def test_a_job_on_real_gpus(scan, cli, projector):
     cli("submit", scan, "-o", "gpu.zarr", "--device", "cuda", "--projector", projector)
     tolerance = 0.05 if projector == "astra" else 2e-3
     assert relative(images("gpu.zarr"), images("cpu.zarr")) < tolerance
+
+
+def test_a_cone_is_ingested_on_the_gpu(dask_cuda, monkeypatch):
+    monkeypatch.setattr("slicerecon._jobs.scan_input._SMALL_INPUT", 0)
+    scanner = Scanner(32, 16, np.arange(36) * 10.0)
+    np.save("a.npy", scanner.scan(foam(32, 16, count=20)))
+    options = scanner.options | {"slices": "4:6", "method": "fbp", "quiet": True}
+    found, expected = (
+        slicerecon.reconstruct("a.npy", f"{device}.zarr", device=device, **options)
+        for device in ("cuda", "cpu")
+    )
+    assert relative(found["reconstruction"], expected["reconstruction"]) < 1e-3
+    # The self-check launches one.
+    assert emulation.LAUNCHES.count("cone_difference") > 1

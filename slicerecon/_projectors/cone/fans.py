@@ -9,16 +9,19 @@ explains, noise above all, stays in its row, where the automatic rules measure i
 A circular orbit, and a short scan the more, misses planes that lie nearly level, so FDK smears
 what is flat on top. The bracket in the first line is what FDK would lose of w, and so gives back
 what it lost of the object's strong edges (Hsieh's two passes, Proc. SPIE 3979, 2000). The scan
-cannot tell that part from nothing. It is smooth, and is made on a coarse grid.
+cannot tell that part from nothing. It is smooth, and is made on a coarse grid. A short scan
+loses more, so its w is made again from that x.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import scipy.ndimage
 
+from ..._geometry import is_full_turn
 from ..arrays import HOST, Arrays
 from .fdk import RampFilter, fdk, restore
 from .geometry import ConeGeometry
@@ -112,41 +115,57 @@ class Conversion:
         """The fan sinograms and FDK images, from `rows_for(wanted)` as (row, view, bin)."""
         first, slices = self.rows_for(wanted).start, self.slices_for(wanted)
         volume = fdk(self.projector, self.ramp, rows, first, slices)
-        own = volume[:, :, wanted.start - slices.start : wanted.stop - slices.start]
-        images = own.transpose(2, 0, 1).copy()
+        images = _part(volume, slices, wanted).transpose(2, 0, 1).copy()
         restore(self.cone, volume)
         to_fan = self.to_fans(filler(volume, slices.start), self.shrunk(volume), wanted)
         return [to_fan(rows[row - first], row) for row in wanted], images
 
-    def _coarse_spans(self, wanted: range) -> Sequence[range]:
-        """From the coarse rows around the wanted ones, to the slices that w is made from."""
+    def _coarse_spans(self, wanted: range) -> list[range]:
+        """The coarse rows around the wanted ones, and their slices; then those slices with all that
+        each earlier pass needs for them."""
         coarse, factor, more = self.coarse, self.factor, int(self.factor > 1)
         rows = coarse.within(range(wanted[0] // factor - more, wanted[-1] // factor + 1 + more))
-        lost = coarse.within(_widened(coarse.slices_along(rows), more))
-        projected = coarse.within(coarse.rows_through(lost))
-        cleaned = coarse.within(coarse.slices_along(projected))
-        return rows, lost, projected, coarse.within(_widened(cleaned, _ROUNDS))
+        spans = [rows, coarse.within(coarse.slices_along(rows))]
+        for _ in range(1 if is_full_turn(coarse.fan.angles_rad) else 2):
+            through = coarse.within(coarse.rows_through(coarse.within(_widened(spans[-1], more))))
+            spans.append(coarse.within(_widened(coarse.slices_along(through), _ROUNDS)))
+        return spans
 
     def _lost(self, shrunk: np.ndarray, wanted: range) -> np.ndarray:
-        """What the second pass adds to the coarse rows, as (view, bin, row)."""
-        coarse, factor = self.coarse, self.factor
-        rows, slices, projected, spanned = self._coarse_spans(wanted)
+        """What the later passes add to the coarse rows, as (view, bin, row)."""
+        factor, (rows, *spans) = self.factor, self._coarse_spans(wanted)
         means = [shrunk[k : k + factor].mean(axis=0) for k in range(0, len(shrunk), factor)]
-        clean = _denoised(np.stack(means, axis=2), _WEIGHT * self.attenuation * factor)
+        volume, lost = np.stack(means, axis=2), np.zeros(1, np.float32)
+        for given, slices in pairwise(spans[::-1]):
+            lost = self._lost_of(_part(volume, spans[-1], given) + lost, given, slices)
+        return ConeProjector(self.coarse, self.arrays).forward(
+            filler(lost, spans[0].start), rows, True
+        )
+
+    def _lost_of(self, volume: np.ndarray, given: range, slices: range) -> np.ndarray:
+        """What FDK would lose, in these coarse `slices`, of a volume's strong edges."""
+        coarse, is_binned = self.coarse, self.factor > 1
+        made = coarse.within(_widened(slices, is_binned))
+        rows = coarse.within(coarse.rows_through(made))
+        clean = _denoised(volume, _WEIGHT * self.attenuation * self.factor)
         clean *= coarse.disc[:, :, None]
         angles = np.sort(coarse.fan.angles_rad)[:: max(coarse.fan.views // (2 * _COARSE_WIDTH), 1)]
         fewer = replace(coarse, fan=replace(coarse.fan, angles_rad=angles.tolist()))
         projector = ConeProjector(fewer, self.arrays)
-        views = projector.forward(filler(clean, spanned.start), projected).transpose(2, 0, 1)
-        views = views * fewer.slant(projected)[:, None]
-        again = fdk(projector, RampFilter(fewer), views, projected.start, slices)
+        views = projector.forward(filler(clean, given.start), rows).transpose(2, 0, 1)
+        again = fdk(
+            projector, RampFilter(fewer), views * fewer.slant(rows)[:, None], rows.start, made
+        )
         restore(fewer, again)
-        lost = clean[:, :, slices.start - spanned.start : slices.stop - spanned.start] - again
+        lost = _part(clean, given, made) - again
         # The coarse grid's own blur is no part of what the fine one lost.
-        for axis in range(3 * (factor > 1)):
+        for axis in range(3 * is_binned):
             lost = scipy.ndimage.correlate1d(lost, [0.25, 0.5, 0.25], axis, mode="nearest")
-        lost *= coarse.disc[:, :, None]
-        return ConeProjector(coarse, self.arrays).forward(filler(lost, slices.start), rows, True)
+        return np.asarray(_part(lost, made, slices) * coarse.disc[:, :, None])
+
+
+def _part(volume: np.ndarray, slices: range, wanted: range) -> np.ndarray:
+    return volume[:, :, wanted.start - slices.start : wanted.stop - slices.start]
 
 
 def _denoised(volume: np.ndarray, weight: float) -> np.ndarray:

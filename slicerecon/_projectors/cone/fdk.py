@@ -1,7 +1,7 @@
 """FDK: Feldkamp, Davis and Kress's filtered back projection for a cone beam (1984)."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 import scipy.fft
@@ -27,13 +27,24 @@ class RampFilter:
         self._weights = ray_weights(fan) * np.cos(fan_angles(fan)).astype(np.float32)
         self._places = (np.arange(self.bins) - round(self.center - fan.center)) % self._length
 
+    def of_rows(self, sinograms: Iterable[np.ndarray], first: int) -> Iterator[np.ndarray]:
+        """From row `first` on. A neighbour stands in for a dead row, whose own slice fails."""
+        last, waiting = None, 0
+        for row, sinogram in enumerate(sinograms, first):
+            last, waiting = (
+                self(sinogram, row) if np.isfinite(sinogram).all() else last,
+                waiting + 1,
+            )
+            if last is not None:
+                yield from [last] * waiting
+                waiting = 0
+        yield from [np.zeros((self._cone.fan.views, self.bins), np.float32)] * waiting
+
     def __call__(self, sinogram: np.ndarray, row: int) -> np.ndarray:
-        """A row that holds a value that is not finite fails alone, and counts as empty here."""
         bins, margin = sinogram.shape[1], len(self._fade)
         padded = np.zeros((len(sinogram), self._length), np.float32)
-        if np.isfinite(sinogram).all():
-            np.multiply(sinogram, self._weights, out=padded[:, :bins])
-            padded[:, :bins] /= self._cone.slant(range(row, row + 1))
+        np.multiply(sinogram, self._weights, out=padded[:, :bins])
+        padded[:, :bins] /= self._cone.slant(range(row, row + 1))
         if margin:
             padded[:, bins : bins + margin] = padded[:, bins - 1, None] * self._fade
             padded[:, -margin:] = padded[:, :1] * self._fade[::-1]
@@ -54,8 +65,8 @@ def fdk(
 ) -> np.ndarray:
     """As (y, x, slice), from line integrals as (row, view, bin) that begin with row `first`."""
     filtered = np.empty((rows.shape[1], ramp.bins, len(rows)), np.float32)
-    for place, sinogram in enumerate(rows):
-        filtered[:, :, place] = ramp(sinogram, first + place)
+    for place, row in enumerate(ramp.of_rows(rows, first)):
+        filtered[:, :, place] = row
     return projector.back(filler(filtered, first), ramp.bins, ramp.center, slices)
 
 

@@ -10,17 +10,17 @@ __device__ inline int thread() { return blockIdx.x * blockDim.x + threadIdx.x; }
 
 __device__ inline int first_height() { return blockIdx.y * EACH * TOGETHER + thread() % TOGETHER; }
 
-// Adds two columns, each with its weight, at `middle + scale * heights`.
+// Adds the columns that begin at `near` and `far`, each with its weight, at
+// `middle + scale * heights`. Offsets have 32 bits, which makes an address one instruction.
 __device__ inline void add(
-    float *totals, const float *near, const float *far, float of_near, float of_far,
+    float *totals, const float *values, int near, int far, float of_near, float of_far,
     const float *heights, float scale, float middle
 ) {
 #pragma unroll
     for (int k = 0; k < EACH; k++) {
         float place = heights[k] * scale + middle, below = floorf(place);
-        int at = (int)below;
-        float low = of_near * near[at] + of_far * far[at];
-        float high = of_near * near[at + 1] + of_far * far[at + 1];
+        const float *one = values + (unsigned)(near + (int)below), *two = one + (far - near);
+        float low = of_near * one[0] + of_far * two[0], high = of_near * one[1] + of_far * two[1];
         totals[k] += low + (place - below) * (high - low);
     }
 }
@@ -41,15 +41,14 @@ extern "C" __global__ void cone_back(
         totals[k] = target[k * TOGETHER];
         heights[k] = levels[first_height() + k * TOGETHER];
     }
-    const float *view = views - first_row;
 #pragma unroll 1
-    for (int v = 0; v < count; v++, view += (long long)bins * pitch) {
+    for (int v = 0; v < count; v++) {
         float2 turn = trig[v];
         float zoom = __fdividef(1.0f, 1.0f + (y * turn.x - x * turn.y) * convergence);
         float place = fminf(fmaxf((x * turn.x + y * turn.y) * zoom + center, 0.0f), bins - 1.01f);
         float left = floorf(place), gain = zoom * zoom, of_far = gain * (place - left);
-        const float *near = view + (int)left * pitch;
-        add(totals, near, near + pitch, gain - of_far, of_far, heights, zoom, middle);
+        int near = (v * bins + (int)left) * pitch - first_row;
+        add(totals, views, near, near + pitch, gain - of_far, of_far, heights, zoom, middle);
     }
 #pragma unroll
     for (int k = 0; k < EACH; k++) target[k * TOGETHER] = totals[k];
@@ -85,13 +84,12 @@ template <bool AS_DIFFERENCE> __device__ inline void project(
     for (int m = first; m < stop; m++) {
         float at = fminf(fmaxf(place + m * slope, 0.0f), end), left = floorf(at), share = at - left;
         float scale = 1.0f + fminf(fmaxf((start + m * step) * convergence, -depth), depth);
-        const float *near = strip + ((m + 1) * along + (int)left * across - first_slice);
-        const float *far = near + across;
-        add(totals, near, far, 1.0f - share, share, heights, scale, middle);
+        int near = (m + 1) * along + (int)left * across - first_slice, far = near + across;
+        add(totals, strip, near, far, 1.0f - share, share, heights, scale, middle);
 #pragma unroll
         for (int k = 0; k < EACH * AS_DIFFERENCE; k++) {
-            int own = first_row + first_height() + k * TOGETHER;
-            totals[k] -= (1.0f - share) * near[own] + share * far[own];
+            const float *own = strip + (near + first_row + first_height());
+            totals[k] -= (1.0f - share) * own[k * TOGETHER] + share * (own + across)[k * TOGETHER];
         }
     }
     float *target = sinograms + (long long)ray * rows + first_height();
