@@ -145,24 +145,25 @@ def real_slab(first: int) -> None:
 
 
 def real_size() -> None:
-    rows = []
     # The slab at a quarter of the height has the mean halo of a whole scan.
-    for name, first in (("A quarter of the way up", BINS // 4),):
-        unit, code = fft_seconds(), f"from benchmarks.cone import real_slab; real_slab({first})"
-        root = f"import sys; sys.path.insert(0, {str(Path(__file__).parents[1])!r}); "
-        child, peak = psutil.Popen([sys.executable, "-c", root + code], stdout=subprocess.PIPE), 0
-        while child.poll() is None:
-            peak = max(peak, child.memory_info().rss)
-            time.sleep(0.1)
-        *seconds, stated = map(float, child.stdout.read().split())
-        ffts = np.array(seconds) / min(unit, fft_seconds())
-        sizes = (f"{size / 1e9:.1f}" for size in (peak, stated))
-        is_met = ffts.sum() <= 600 and peak < 3e9
-        rows.append([name, *(f"{v:.0f}" for v in (*ffts, ffts.sum())), *sizes, verdict(is_met)])
+    code = f"from benchmarks.cone import real_slab; real_slab({BINS // 4})"
+    root, unit = (
+        f"import sys; sys.path.insert(0, {str(Path(__file__).parents[1])!r}); ",
+        fft_seconds(),
+    )
+    child, peak = psutil.Popen([sys.executable, "-c", root + code], stdout=subprocess.PIPE), 0
+    while child.poll() is None:
+        peak = max(peak, child.memory_info().rss)
+        time.sleep(0.1)
+    *seconds, stated = map(float, child.stdout.read().split())
+    ffts = np.array(seconds) / min(unit, fft_seconds())
+    sizes = (f"{size / 1e9:.1f}" for size in (peak, stated))
+    is_met = ffts.sum() <= 600 and peak < 3e9
+    rows = [[*(f"{value:.0f}" for value in (*ffts, ffts.sum())), *sizes, verdict(is_met)]]
     table(
         f"FFTs a slice, from one slab of {LANES} in a cone of 10 degrees, at real size, "
         "without reading and correcting the input (target: 600, and 3 GB)",
-        ["", "Filter", "FDK", "To fans", "Default solve", "All", "Peak GB", "Planned GB", ""],
+        ["Filter", "FDK", "To fans", "Default solve", "All", "Peak GB", "Planned GB", ""],
         rows,
     )
 
