@@ -9,7 +9,6 @@ brightest that the edges see.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -308,8 +307,9 @@ def _by_parts(sinogram: np.ndarray) -> np.ndarray:
 
 
 def _convex_below(values: np.ndarray) -> np.ndarray:
-    hull = values.copy()
-    for first, last in combinations(range(len(values)), 2):
-        chord = np.linspace(values[first], values[last], last - first + 1)
-        hull[first : last + 1] = np.minimum(hull[first : last + 1], chord)
-    return hull
+    """Returns the lower convex hull: at each place, the lowest of all the chords across it."""
+    first, last, at = np.ogrid[: len(values), : len(values), : len(values)]
+    share = (at - first) / np.maximum(last - first, 1)
+    chords = values[first] + share * (values[last] - values[first])
+    hull = np.where((first <= at) & (at <= last), chords, np.inf).min(axis=(0, 1))
+    return np.asarray(hull, values.dtype)

@@ -15,6 +15,7 @@ import scipy.ndimage
 
 from .._geometry import Geometry, bins_per_pixel, convergence, fan_angles, field_radius
 from .._projectors.filters import padded_length, ram_lak
+from .._projectors.jit import kernel
 from .._projectors.redundancy import ray_weights, scanned_arc
 from .._solvers.truncation import is_truncated
 
@@ -106,16 +107,33 @@ def _images(powers: np.ndarray, geometry: Geometry) -> np.ndarray:
     filtered = np.roll(filtered, bins, axis=2).transpose(1, 2, 0).astype(np.float32, "C")
     rows, columns = np.nonzero(np.hypot(axis, axis[:, None]) <= radius)
     x, y, total = axis[columns], -axis[rows], np.zeros((len(rows), 3), np.float32)
-    for angle, view in zip(geometry.angles_rad, filtered, strict=True):
-        cos, sin = float(np.cos(angle)), float(np.sin(angle))
-        zoom = 1 / (1 + (y * cos - x * sin) * convergence(geometry))
-        place = (x * cos + y * sin) * zoom + (geometry.center + bins)
-        left = place.astype(np.intp)
-        low, high = view.take(left, axis=0), view.take(left + 1, axis=0)
-        total += (low + (high - low) * (place % 1)[:, None]) * (zoom * zoom)[:, None]
+    angles = np.array(geometry.angles_rad)
+    _back_project(total, filtered, angles, x, y, convergence(geometry), geometry.center + bins)
     images = np.full((3, len(axis), len(axis)), np.nan)
     images[:, rows, columns] = total.T
     return images
+
+
+@kernel
+def _back_project(
+    total: np.ndarray,
+    views: np.ndarray,
+    angles: np.ndarray,
+    x: np.ndarray,
+    y: np.ndarray,
+    convergence: float,
+    center: float,
+) -> None:
+    """Adds (view, bin, power) to (point, power), with a fan beam's weights."""
+    for view in range(len(angles)):
+        cos, sin = np.cos(angles[view]), np.sin(angles[view])
+        for point in range(len(x)):
+            zoom = 1 / (1 + (y[point] * cos - x[point] * sin) * convergence)
+            place = (x[point] * cos + y[point] * sin) * zoom + center
+            left = min(max(int(place), 0), views.shape[1] - 2)
+            for power in range(total.shape[1]):
+                low, high = views[view, left, power], views[view, left + 1, power]
+                total[point, power] += (low + (high - low) * (place - left)) * zoom * zoom
 
 
 def _by_flatness(images: list[np.ndarray], side: int) -> np.ndarray | None:

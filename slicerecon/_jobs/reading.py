@@ -58,6 +58,7 @@ def read_slices(
     measurement, height = recipe.measurement, frames.data.shape[0]
     needed = {row: detector_rows(frames, recipe, row) for row in rows}
     sample = Sample.of(frames, sorted(set().union(*needed.values())), gather)
+    all_fields = sample.fields(measurement)
     for row in rows:
         began, first = time.perf_counter(), sample.rows.index(needed[row].start)
         part, span = slice(first, first + len(needed[row])), range(row, row + 1)
@@ -65,7 +66,7 @@ def read_slices(
         if recipe.to_simulate:
             (record,) = simulated(raw, span, recipe.to_simulate, Counter())
         else:
-            fields = sample.of_rows(part).fields(measurement)
+            fields = all_fields.of_rows(part)
             strip = Strip(raw[:, list(measurement.views)], needed[row], height, fields)
             (sinogram,) = correct(measurement.steps, strip, span, Counter())
             own = slice(row * tall - needed[row].start, None)
