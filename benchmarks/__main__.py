@@ -11,7 +11,9 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MPLBACKEND="agg
 from .common import DATA, OUT, hardware
 
 NAMES = (
+    "command",
     "speed",
+    "band",
     "pairs",
     "ingest",
     "kills",
@@ -34,7 +36,7 @@ NAMES = (
     "volumes",
     "paper",
 )
-NEED_DATA = ("quality", "priors", "helsinki", "volumes")
+NEED_DATA = ("band", "quality", "priors", "helsinki", "volumes")
 
 
 def main() -> None:

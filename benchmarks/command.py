@@ -9,11 +9,21 @@ import numpy as np
 import psutil
 import xarray as xr
 
-from .common import COMMAND, table, verdict
+from . import real_size
+from .common import COMMAND, measure, table, verdict
 from .ingest import write_exchange
 from .real_size import fft_seconds
 
 FEW, MANY = 64, 256
+# A bright scan has signal in the whole band. Sixteen bits hold little more.
+DIM, BRIGHT = 3000, 55_000
+HUBER = ("--method", "ba-gmres", "--prior", "huber", "--nonnegative")
+# Each with the slices that are timed, and the most FFTs that one should cost.
+JOBS = {
+    "The default, `ba-gkb`": ((), 32, 45),
+    "`--method ba-gmres`": (("--method", "ba-gmres"), 32, 35),
+    "`--method ba-gmres --prior huber --nonnegative`": (HUBER, 16, 150),
+}
 
 
 class Cost(NamedTuple):
@@ -45,9 +55,7 @@ def _fbp(slices: int) -> tuple[Cost, float]:
     return cost, float(xr.open_zarr("r.zarr", consolidated=False)["seconds"].sum())
 
 
-def run() -> None:
-    for slices in (FEW, MANY):
-        write_exchange(f"{slices}.h5", slices)
+def plain_fbp() -> None:
     # The first run compiles the kernels.
     _, (few, few_solving), (many, many_solving) = map(_fbp, (FEW, FEW, MANY))
     fft, each = fft_seconds(), Cost(*np.subtract(many, few) / (MANY - FEW))
@@ -66,3 +74,45 @@ def run() -> None:
     ]
     title = f"`submit raw.h5 --method fbp` at real size; an FFT took {1e3 * fft:.1f} ms"
     table(title, ["", "Measured", "Target"], rows)
+
+
+def further_slice(name: str, options: tuple[str, ...], count: int) -> float:
+    """In FFTs: what `count` slices add to a job of 16, over `count`."""
+    totals = []
+    for slices in (16, 16 + count):
+        shutil.rmtree("r.zarr", ignore_errors=True)
+        given = ("--slices", f"0:{slices}", "--device", "cpu", "--workers", 1, *options)
+        cost = cost_of("submit", name, "-o", "r.zarr", *given)
+        totals.append(cost.user + cost.system)
+    return (totals[1] - totals[0]) / count / fft_seconds()
+
+
+def solvers() -> None:
+    rows = []
+    for title, (options, count, most) in JOBS.items():
+        # This compiles the kernels.
+        cost_of("submit", f"{FEW}.h5", "-o", "r.zarr", "--overwrite", "--slices", "0:1", *options)
+        dim, bright = (further_slice(name, options, count) for name in (f"{FEW}.h5", "bright.h5"))
+        rows.append([title, f"{dim:.0f}", f"{most}: {verdict(dim <= most)}", f"{bright:.0f}"])
+    header = ["", f"{DIM:,} photons", "Target", f"{BRIGHT:,} photons"]
+    table("FFTs for each further slice, from a raw file to the stored image", header, rows)
+
+
+def whole_volume() -> None:
+    shutil.rmtree("r.zarr", ignore_errors=True)
+    usage = measure("submit", f"{MANY}.h5", "-o", "r.zarr")
+    images = xr.open_zarr("r.zarr", consolidated=False)["reconstruction"][:: MANY // 8].values
+    truth = real_size.image(real_size.sandstone(0))
+    error = max(np.linalg.norm(image - truth) for image in images) / np.linalg.norm(truth)
+    row = [f"{usage.seconds:.0f} s", f"{usage.worker / 1e9:.2f} GB", f"{error:.4f}"]
+    title = f"The default on {MANY} slices and {psutil.cpu_count()} cores"
+    table(title, ["From start to exit", "The largest worker", "The worst error"], [row])
+
+
+def run() -> None:
+    for slices in (FEW, MANY):
+        write_exchange(f"{slices}.h5", slices, DIM)
+    write_exchange("bright.h5", FEW, BRIGHT)
+    plain_fbp()
+    solvers()
+    whole_volume()

@@ -17,7 +17,7 @@ import psutil
 
 from slicerecon import ParallelGeometry, Solution, SolverSettings
 from slicerecon._geometry import Geometry
-from slicerecon._projectors.arrays import Arrays
+from slicerecon._projectors.arrays import HOST
 from slicerecon._projectors.direct.cpu import CpuPair
 from slicerecon._projectors.fourier.pair import fourier_pair, suits_fourier
 from slicerecon._projectors.pair import Pair, Steps
@@ -107,7 +107,7 @@ def solve_all(
     """In this process, with the pair that a job would choose, and with no noise level given."""
     choices, arrays = (
         [resolve(SolverSettings(**options), has_counts=open_beam is not None)],
-        Arrays(),
+        HOST,
     )
     if pair is None:
         pair = fourier_pair(geometry) if suits_fourier(geometry) else CpuPair(geometry)

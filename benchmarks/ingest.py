@@ -13,10 +13,10 @@ from .real_size import BINS, GEOMETRY, VIEWS, fft_seconds
 FEW, MANY = 64, 640
 
 
-def write_exchange(name: str, rows: int) -> None:
+def write_exchange(name: str, rows: int, photons: float = 3000) -> None:
     """Sixteen rows' noise is repeated, which no correction can tell."""
     random = np.random.default_rng(0)
-    beam = 3000 * (1 + 0.1 * random.random((16, BINS)))
+    beam = photons * (1 + 0.1 * random.random((16, BINS)))
     passed = np.exp(-real_size.sinogram(real_size.sandstone(0)))
     stacks = {"data": passed, "data_white": np.ones(20), "data_dark": np.zeros(10)}
     with h5py.File(name, "w") as file:

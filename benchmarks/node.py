@@ -24,7 +24,6 @@ from slicerecon._listener import Listener
 from slicerecon._tasks.equipment import GPU_WIDTH, INGEST, Capacity, gpu_block
 from slicerecon._tasks.ingest import Stage
 
-from . import command
 from .common import table, verdict
 from .real_size import BINS, GEOMETRY
 
@@ -148,11 +147,6 @@ def simulated(client: Client, schedule: Schedule, times: Times) -> tuple[float, 
 
 
 def run() -> None:
-    simulate_nodes()
-    command.run()
-
-
-def simulate_nodes() -> None:
     # As the command does.
     gc.set_threshold(200_000)
     small, rows = small_schedule(), []

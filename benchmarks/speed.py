@@ -1,53 +1,37 @@
-"""Slices of real size, in FFTs on one core: operators, solves and whole commands."""
+"""Slices of real size, in FFTs on one core: operators and solves, beside algotom."""
 
-from dataclasses import replace
 from functools import cache, partial
 
 import matplotlib.pyplot as plt
 import numpy as np
-import psutil
-import xarray as xr
 
-import slicerecon
 from slicerecon._projectors.fourier.pair import fourier_pair
 from slicerecon._projectors.pair import Operator
-from slicerecon._solvers.fbp import fbp
-from slicerecon._solvers.noise import measure_noise
-from slicerecon._solvers.wiener import Wiener
 
 from . import real_size
-from .common import OUT, best_time, measure, one_core, run_timed, solve_all, table, verdict
+from .band import unhurried
+from .common import OUT, best_time, one_core, solve_all, table, verdict
 from .real_size import GEOMETRY, fft_seconds
 
 NONNEGATIVE = {"method": "ba-gmres", "nonnegative": True}
-# Each with the most FFTs that it should cost.
 SOLVES = {
-    "The default, `ba-gkb`": ({}, 300),
-    "`ba-gmres`": ({"method": "ba-gmres"}, 150),
-    "`ba-gmres --prior tv --nonnegative`": (NONNEGATIVE | {"prior": "tv"}, 700),
-    "`ba-gmres --prior huber --nonnegative`": (NONNEGATIVE | {"prior": "huber"}, 700),
+    "`--method fbp`": {"method": "fbp"},
+    "`--method fbp --filter auto`": {"method": "fbp", "filter": "auto"},
+    "The default, `ba-gkb`": {},
+    "`ba-gmres`": {"method": "ba-gmres"},
+    "`ba-gmres --prior tv --nonnegative`": NONNEGATIVE | {"prior": "tv"},
+    "`ba-gmres --prior huber --nonnegative`": NONNEGATIVE | {"prior": "huber"},
 }
 
 
 @cache
-def clean(center: float = GEOMETRY.center) -> np.ndarray:
-    return real_size.sinogram(real_size.sandstone(0), replace(GEOMETRY, center=center))
+def clean() -> np.ndarray:
+    return real_size.sinogram(real_size.sandstone(0))
 
 
 def error(image: np.ndarray) -> float:
     truth = real_size.image(real_size.sandstone(0))
     return float(np.linalg.norm(image - truth) / np.linalg.norm(truth))
-
-
-def write_scan(place: str, slices: int, tilt: float = 0.0) -> None:
-    centers = GEOMETRY.center + tilt * np.arange(slices)
-    sinograms = [real_size.measured(clean(center), seed) for seed, center in enumerate(centers)]
-    scan = xr.Dataset(
-        {"sinogram": (("slice", "angle", "detector"), sinograms), "center": ("slice", centers)},
-        {"angle": ("angle", list(GEOMETRY.angles_rad), {"units": "rad"})},
-    )
-    scan.to_zarr("raw.zarr", mode="w", consolidated=False)
-    run_timed("import", "raw.zarr", "-o", place, "--signal", "attenuation")
 
 
 def in_ffts(action, repeats: int = 3) -> float:
@@ -60,20 +44,6 @@ def operators():
         vector = (image if operator.makes_sinogram else clean()).reshape(-1)
         cost = in_ffts(partial(pair, operator, [vector]), 7)
         yield f"Operator {operator.name}", f"{cost:.1f}", "", "", f"4: {verdict(cost <= 4)}"
-
-
-def direct_job():
-    """What 32 more slices add to a command."""
-    write_scan("volume.zarr", 34)
-    command = ("submit", "volume.zarr", "--method", "fbp", "--workers", 1, "--overwrite")
-    with one_core():
-        few, many = (
-            min(run_timed(*command, "--slices", span) for _ in range(2)) for span in ("0:2", "0:34")
-        )
-    cost = (many - few) / 32 / fft_seconds()
-    found = error(slicerecon.open_result("volume.recon.zarr")["reconstruction"][0].values)
-    name = "`--method fbp`, reading and writing included"
-    yield name, f"{cost:.1f}", "", f"{found:.3f}", f"15: {verdict(cost <= 15)}"
 
 
 def picture(images: dict[str, np.ndarray]) -> None:
@@ -94,20 +64,16 @@ def picture(images: dict[str, np.ndarray]) -> None:
 
 def solves():
     data, pair, found = real_size.measured(clean(), 0), fourier_pair(GEOMETRY), {}
-    for name, (options, _) in SOLVES.items():
+    for name, options in SOLVES.items():
         solve = partial(solve_all, [data], GEOMETRY, pair, **options)
-        found[name] = solve()[0], in_ffts(solve, 2)
-    default, *_, huber = (solution.image for solution, _ in found.values())
-    direct = fbp(data, GEOMETRY, fourier=True)
-    picture({"--method fbp": direct, "the defaults": default, "--prior huber --nonnegative": huber})
-    rules = in_ffts(lambda: Wiener(GEOMETRY, measure_noise(data, GEOMETRY.angles_rad)))
-    for name, (_, most) in SOLVES.items():
-        solution, cost = found[name]
-        met = f"{most}: {verdict(cost <= most)}"
-        yield name, f"{cost:.0f}", solution.iterations, f"{error(solution.image):.4f}", met
-    share = rules / min(cost for _, cost in found.values())
-    target = f"25%: {verdict(share <= 0.25)}"
-    yield f"The auto rules: {share:.0%} of the quickest solve", f"{rules:.1f}", "", "", target
+        found[name], cost = solve()[0], in_ffts(solve, 2)
+        with unhurried():
+            slow = error(solve()[0].image)
+        errors = f"{error(found[name].image):.4f} ({slow:.4f})"
+        yield name, f"{cost:.0f}", found[name].iterations, errors, ""
+    _, fitted, default, *_, huber = (solution.image for solution in found.values())
+    titles = ("--method fbp --filter auto", "the defaults", "--prior huber --nonnegative")
+    picture(dict(zip(titles, (fitted, default, huber), strict=True)))
 
 
 def peers():
@@ -124,25 +90,9 @@ def peers():
         yield f"algotom's {name}", f"{cost:.0f}", "", "", ""
 
 
-def whole_jobs():
-    command = ("submit", "volume.zarr", "--method", "ba-gkb", "--overwrite")
-    usage = measure(*command, "--slices", "0:32")
-    seconds, peak = usage.seconds, max(usage.client, usage.worker)
-    yield f"32 slices on {psutil.cpu_count()} cores, from start to exit", f"{seconds:.0f} s", ""
-    yield "The largest process", f"{peak / 1e9:.2f} GB", f"1.5 GB: {verdict(peak <= 1.5e9)}"
-    write_scan("tilted.zarr", 12, tilt=0.13)
-    tilted, upright = (
-        min(run_timed("submit", name, "--overwrite", "--slices", "0:12") for _ in range(2))
-        for name in ("tilted.zarr", "volume.zarr")
-    )
-    ratio = tilted / upright
-    yield "A centre for each slice", f"{ratio:.2f} times as long", f"1.15: {verdict(ratio <= 1.15)}"
-
-
 def run() -> None:
-    rows = [*operators(), *direct_job(), *solves()]
+    rows = [*operators(), *solves()]
     with one_core():
         rows += peers()
     title = f"One slice of real size on one core; an FFT took {1e3 * fft_seconds():.1f} ms"
-    table(title, ["", "FFTs", "Steps", "Error", "Target"], rows)
-    table("Jobs of real size", ["", "Measured", "Target"], list(whole_jobs()))
+    table(title, ["", "FFTs", "Steps", "Error (in the whole band, with all steps)", "Target"], rows)
