@@ -19,7 +19,7 @@ def errors(options: dict) -> list[float]:
 
 def run() -> None:
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        found = pool.map(errors, [options for options, _ in SOLVES.values()])
+        found = pool.map(errors, SOLVES.values())
     rows = [
         [name, f"{fourier:.4f}", f"{direct:.4f}", f"1.03: {verdict(fourier <= 1.03 * direct)}"]
         for name, (fourier, direct) in zip(SOLVES, found, strict=True)
