@@ -34,6 +34,9 @@ _FADE, _FINEST = 0.2, 0.7
 # A Gaussian of this many times the overlap frequency damps the streaks of sparse views. 2 gives 4%
 # more error, 4 the same, 6 gives 1.6% more, and no damping 7% more and at worst twice as much.
 _STREAK_WIDTH = 3
+# FBP of a real object gets this power of its blur once more. Without it, the aliased edge of a
+# noiseless disc leaves the pixel on the axis 3% off.
+_ANTIALIASING = 0.3
 
 
 def averaging(geometry: Geometry, frequencies: np.ndarray) -> np.ndarray:
@@ -113,7 +116,7 @@ class Wiener:
     def direct_gains(self) -> np.ndarray:
         """Returns the gains for FBP, whose plain ramp turns gaps between views into streaks."""
         damping = np.exp(-((self.frequencies / (_STREAK_WIDTH * self.overlap)) ** 2))
-        return np.asarray(self.goal * damping)
+        return np.asarray(self.goal * self._blur**_ANTIALIASING * damping)
 
     def response(self, knee: float) -> np.ndarray:
         """Returns the response of B A that Tikhonov's lambda = `knee` turns into the goal."""

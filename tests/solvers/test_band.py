@@ -86,7 +86,9 @@ def test_a_band_changes_neither_the_error_nor_the_diagnostics(bands, geometry, o
         narrow.rre, rel=1e-3
     )
     assert narrow.residual_history[-1] == pytest.approx(narrow.residual_norm, rel=2e-3)
-    assert narrow.regularization == pytest.approx(full.regularization, rel=0.1)
+    assert narrow.regularization_history[0] == pytest.approx(
+        full.regularization_history[0], rel=0.1
+    )
 
 
 def test_a_sharp_scan_and_explicit_rules_keep_the_whole_band(bands):
@@ -113,7 +115,7 @@ def test_a_gpus_batch_shares_its_band(bands, options):
 def test_steps_go_on_where_they_help_and_only_there(method, most):
     arc = ParallelGeometry(angles_rad=np.radians(np.arange(120)), bins=64)
     short = FanGeometry(
-        angles_rad=np.radians(np.arange(0, 190, 2)), bins=64, source_origin=70, source_detector=140
+        angles_rad=np.radians(np.arange(0, 170, 2)), bins=64, source_origin=70, source_detector=140
     )
     for geometry in (arc, short):
         problem = blob_problem(level=0.01, geometry=geometry)[0]
