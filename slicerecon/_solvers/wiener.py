@@ -80,8 +80,8 @@ class Wiener:
         wanted = aimed_at.signal + 1e-300
         self.goal = wanted / (wanted + tau**2 * aimed_at.noise / averaged)
         self.goal *= np.clip((_FINEST - in_pixels) / _FADE, 0, 1)
-        if not is_pixelated:
-            self.goal *= np.sinc(_BLUR_LEFT_IN * in_pixels) ** 2
+        self._blur = np.sinc(_BLUR_LEFT_IN * in_pixels * (not is_pixelated)) ** 2
+        self.goal *= self._blur
         # The image's energy in each band, for a gain of 1.
         areas = bands.sizes * np.minimum(self.frequencies, self.overlap)
         self.energies = areas * (signal + unwanted)
