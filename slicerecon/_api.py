@@ -19,9 +19,9 @@ from ._console import Console
 from ._errors import JobError, SliceReconError
 from ._jobs.exporting import export_many, export_one
 from ._jobs.importing import make_scan
-from ._jobs.many import submit_many, submit_one
 from ._jobs.many_inputs import inputs_of_many, make_requests
 from ._jobs.request import Request, default_output, make_request
+from ._jobs.start import submit_many, submit_one
 from ._keywords import (
     CompareOptions,
     ImportOptions,
@@ -41,8 +41,8 @@ from ._settings import (
     speaking_python,
 )
 from ._store.datasets import open_result, open_scan
+from ._store.output_status import read_output_status
 from ._store.progress import read_warnings
-from ._store.standing import read_standing
 from ._text import counted
 
 if TYPE_CHECKING:
@@ -173,7 +173,7 @@ def preview(
         )
         path = None if output is None else local_path(output)
         page = make_preview(request, path, overwrite, listener)
-    _be_strict(request, page._warnings)
+    _raise_if_strict(request, page._warnings)
     return page
 
 
@@ -232,16 +232,16 @@ def _run_many(
         failures = [f"{scan.name}: {scan.error}" for scan in scans if scan.errors]
         if len(failures) == len(scans):
             raise JobError(f"no scan has a result. {'; and '.join(failures)}")
-    standings = [read_standing(scan.request.place) for scan in scans if not scan.errors]
-    failures += [f"{s.name}: {counted(s.failed, 'slice')} failed" for s in standings if s.failed]
+    statuses = [read_output_status(scan.request.place) for scan in scans if not scan.errors]
+    failures += [f"{s.name}: {counted(s.failed, 'slice')} failed" for s in statuses if s.failed]
     for failure in failures:
         warnings.warn(failure, stacklevel=3)
-    _be_strict(
-        requests[0], failures + [f"{s.name}: {text}" for s in standings for text in s.warnings]
+    _raise_if_strict(
+        requests[0], failures + [f"{s.name}: {text}" for s in statuses for text in s.warnings]
     )
     if command == "import":
-        return {s.name: open_scan(s.place) for s in standings if s.state == "complete"}
-    return {s.name: open_result(s.place) for s in standings if s.total}
+        return {s.name: open_scan(s.place) for s in statuses if s.state == "complete"}
+    return {s.name: open_result(s.place) for s in statuses if s.total}
 
 
 def _store_scan(
@@ -256,7 +256,7 @@ def _store_scan(
     request = make_request(data, output or _temporary(), overwrite, options, command)
     with _listener(quiet) as listener:
         make_scan(request, listener, client)
-    _be_strict(request, read_warnings(request.place))
+    _raise_if_strict(request, read_warnings(request.place))
     return open_scan(request.place)
 
 
@@ -279,14 +279,14 @@ def _run(
         if request.grid and not request.cluster.detach:
             for line in ranking_lines(read_figures(request.place)):
                 listener.note(line)
-    standing = read_standing(request.place)
-    if not request.cluster.detach and (failed := standing.failed):
+    status = read_output_status(request.place)
+    if not request.cluster.detach and (failed := status.failed):
         warnings.warn(f"{counted(failed, 'slice')} failed; `message` says why", stacklevel=3)
-    _be_strict(request, standing.warnings)
+    _raise_if_strict(request, status.warnings)
     return open_result(request.place)
 
 
-def _be_strict(request: Request, found: Sequence[str]) -> None:
+def _raise_if_strict(request: Request, found: Sequence[str]) -> None:
     """Whatever was written stays."""
     if request.warning.strict and found:
         raise SliceReconError(f"strict=True, and there is a warning: {'; and '.join(found)}")

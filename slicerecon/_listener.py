@@ -25,7 +25,7 @@ class PythonWarnings(Listener):
             warnings.warn(line.removeprefix(f"{WARNING}: "), stacklevel=2)
 
 
-class Named(Listener):
+class NamedListener(Listener):
     """Passes on what is said of one scan among many, with the scan's name after the topic."""
 
     def __init__(self, name: str, listener: Listener) -> None:

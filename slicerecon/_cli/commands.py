@@ -14,10 +14,10 @@ from .._names import local_path
 from .._settings import ClusterSettings, ExportSettings
 from .._store.folders import outputs_in
 from .._store.losses import describe_damage
+from .._store.output_status import read_output_status
 from .._store.places import accessing, as_place, shown, write_file
 from .._store.progress import Progress, read_checked_progress, read_progress, read_warnings
 from .._store.series import step_places
-from .._store.standing import read_standing
 from .._text import counted, duration_text
 from .._urls import is_url
 from . import folders
@@ -25,9 +25,9 @@ from .printing import Options, exit_status, how_to_follow, say
 
 
 def run_submit(options: Options, command: str = "submit") -> int:
-    from .._jobs.many import submit_one
     from .._jobs.many_inputs import inputs_of_many
     from .._jobs.request import default_output, make_request
+    from .._jobs.start import submit_one
 
     began = time.monotonic()
     given, output, overwrite = (options.pop(name) for name in ("input", "output", "overwrite"))
@@ -37,14 +37,14 @@ def run_submit(options: Options, command: str = "submit") -> int:
     with Console() as console:
         submit_one(request, console)
         console.end_stage()
-        place, standing = shown(request.place), read_standing(request.place)
+        place, status = shown(request.place), read_output_status(request.place)
         if request.cluster.detach:
             say(f"Result: {place}", how_to_follow(place))
         else:
-            say(*(folders.summary(standing) if standing.steps else summary(request.place)))
+            say(*(folders.summary(status) if status.steps else summary(request.place)))
             say(f"Result: {place} ({duration_text(time.monotonic() - began)})")
-    has_failed = standing.state != "complete" and not request.cluster.detach
-    return exit_status(has_failed, request.warning.strict, standing.warnings)
+    has_failed = status.state != "complete" and not request.cluster.detach
+    return exit_status(has_failed, request.warning.strict, status.warnings)
 
 
 def run_preview(options: Options) -> int:

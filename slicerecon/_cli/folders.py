@@ -12,30 +12,36 @@ from .._errors import SliceReconError
 from .._listener import WARNING
 from .._settings import ClusterSettings, ExportSettings
 from .._store import folders
+from .._store.output_status import (
+    OutputStatus,
+    overall_state,
+    read_output_status,
+    read_output_statuses,
+    tally,
+)
 from .._store.places import as_place, children, shown
 from .._store.series import step_places
-from .._store.standing import Standing, overall_state, read_standing, read_standings, tally
 from .._text import counted, duration_text, printable
 from .printing import Options, complain, exit_status, how_to_follow, say
 
 if TYPE_CHECKING:
-    from .._jobs.many import Scan
+    from .._jobs.many import Submission
 
 
 def run_many(
     inputs: Sequence[str], output: str | None, overwrite: bool, options: Options, command: str
 ) -> int:
-    from .._jobs.many import submit_many
     from .._jobs.many_inputs import make_requests
+    from .._jobs.start import submit_many
 
-    began, standings = time.monotonic(), dict[str, Standing]()
+    began, statuses = time.monotonic(), dict[str, OutputStatus]()
 
-    def at_end(scan: "Scan") -> None:
-        standings[scan.request.place] = standing = read_standing(scan.request.place)
+    def at_end(scan: "Submission") -> None:
+        statuses[scan.request.place] = status = read_output_status(scan.request.place)
         if scan.errors:
             complain(f"Error: {scan.name}: {scan.error}")
         else:
-            console.note(f"Ended: {scan.name}: {standing.state}")
+            console.note(f"Ended: {scan.name}: {status.state}")
 
     with Console() as console:
         requests = make_requests(inputs, output, overwrite, options, command, console)
@@ -43,17 +49,17 @@ def run_many(
         console.end_stage()
         holders = dict.fromkeys(shown(r.place.rpartition("/")[0]) for r in requests)
         where = f"{'Scans' if command == 'import' else 'Results'}: {', '.join(holders)}"
-        found = [standings[r.place] for r in requests if r.place in standings]
+        found = [statuses[r.place] for r in requests if r.place in statuses]
         if requests[0].cluster.detach:
             say(where, *map(how_to_follow, holders))
             return exit_status(any(scan.errors for scan in scans), False, ())
         # A store that is whole may have refused this command.
         found = [
-            replace(standing, state="failed", error=scan.error) if scan.errors else standing
-            for scan, standing in zip(scans, found, strict=True)
+            replace(status, state="failed", error=scan.error) if scan.errors else status
+            for scan, status in zip(scans, found, strict=True)
         ]
         say(*lines_of(found, "scan"), f"{where} ({duration_text(time.monotonic() - began)})")
-    has_failed = any(standing.state != "complete" for standing in found)
+    has_failed = any(status.state != "complete" for status in found)
     return exit_status(has_failed, requests[0].warning.strict, _warnings(found))
 
 
@@ -61,23 +67,23 @@ def run_status(place: str, options: Options) -> int:
     noun = "step" if step_places(place) else "scan"
     with Console() as console:
         while options["watch"]:
-            began, standings = time.monotonic(), read_standings(place)
-            if overall_state(standings) != "running":
+            began, statuses = time.monotonic(), read_output_statuses(place)
+            if overall_state(statuses) != "running":
                 break
-            done = sum(s.done / s.total if s.total else s.state == "failed" for s in standings)
-            console.progress(f"{noun.capitalize()}s", done, len(standings))
+            done = sum(s.done / s.total if s.total else s.state == "failed" for s in statuses)
+            console.progress(f"{noun.capitalize()}s", done, len(statuses))
             time.sleep(max(0.5, 10 * (time.monotonic() - began)))
-    standings = read_standings(place, checks=True)
-    state, warnings = overall_state(standings), _warnings(standings)
+    statuses = read_output_statuses(place, checks=True)
+    state, warnings = overall_state(statuses), _warnings(statuses)
     if options["json"]:
-        scans = [standing.as_json() for standing in standings]
+        scans = [status.as_json() for status in statuses]
         names = ("total", "done", "pending", "failed", "damaged")
         totals = {name: sum(scan[name] for scan in scans) for name in names}
         print(json.dumps({"state": state, **totals, "warnings": warnings, f"{noun}s": scans}))
     else:
-        say(*lines_of(standings, noun))
+        say(*lines_of(statuses, noun))
     bad = ("failed", "damaged", *["stopped"] * options["watch"])
-    has_failed = any(standing.state in bad or standing.failed for standing in standings)
+    has_failed = any(status.state in bad or status.failed for status in statuses)
     return exit_status(has_failed, options.get("strict", False), warnings)
 
 
@@ -104,9 +110,9 @@ def run_export(
     return int(bool(failures))
 
 
-def summary(series: Standing) -> list[str]:
+def summary(series: OutputStatus) -> list[str]:
     """A series' closing lines: its steps that have gone wrong, and a count of all."""
-    steps = read_standings(series.place)
+    steps = read_output_statuses(series.place)
     lines = lines_of(steps, "step")
     return [
         *(line for line, s in zip(lines, steps, strict=False) if s.state != "complete"),
@@ -114,7 +120,7 @@ def summary(series: Standing) -> list[str]:
     ]
 
 
-def lines_of(standings: Sequence[Standing], noun: str) -> list[str]:
+def lines_of(statuses: Sequence[OutputStatus], noun: str) -> list[str]:
     """A line for each, in columns, and one that counts them."""
     rows = [
         [
@@ -125,27 +131,27 @@ def lines_of(standings: Sequence[Standing], noun: str) -> list[str]:
             f"center {s.center_text}" * bool(s.center),
             duration_text(s.seconds) * bool(s.seconds),
         ]
-        for s in standings
+        for s in statuses
     ]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
-        "  ".join([*map(str.ljust, row, widths), _remark(standing)]).rstrip()
-        for row, standing in zip(rows, standings, strict=True)
+        "  ".join([*map(str.ljust, row, widths), _remark(status)]).rstrip()
+        for row, status in zip(rows, statuses, strict=True)
     ]
-    is_stopped = any(standing.state == "stopped" for standing in standings)
+    is_stopped = any(status.state == "stopped" for status in statuses)
     ending = "; the same command resumes" * is_stopped
-    return [*lines, f"{counted(len(standings), noun)}: {tally(standings)}{ending}"]
+    return [*lines, f"{counted(len(statuses), noun)}: {tally(statuses)}{ending}"]
 
 
-def _remark(standing: Standing) -> str:
-    remarks = [standing.error]
-    remarks += [f"{counted(standing.failed, 'slice')} failed"] * bool(standing.failed)
-    remarks += [f"{counted(standing.damaged, 'slice')} damaged"] * bool(standing.damaged)
-    if warnings := standing.warnings:
+def _remark(status: OutputStatus) -> str:
+    remarks = [status.error]
+    remarks += [f"{counted(status.failed, 'slice')} failed"] * bool(status.failed)
+    remarks += [f"{counted(status.damaged, 'slice')} damaged"] * bool(status.damaged)
+    if warnings := status.warnings:
         remarks.append(f"{WARNING}: {warnings[0]}")
         remarks += [f"and {counted(len(warnings) - 1, 'more warning')}"] * (len(warnings) > 1)
     return " ".join("; ".join(filter(None, remarks)).split())
 
 
-def _warnings(standings: Sequence[Standing]) -> list[str]:
-    return [f"{standing.name}: {text}" for standing in standings for text in standing.warnings]
+def _warnings(statuses: Sequence[OutputStatus]) -> list[str]:
+    return [f"{status.name}: {text}" for status in statuses for text in status.warnings]

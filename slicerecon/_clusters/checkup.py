@@ -88,7 +88,7 @@ def _seconds(backend: Backend, size: int, views: int, width: int) -> dict[str, f
     # ASTRA's transposes are our own kernels.
     for name, operator in zip(("A", "B", "A^T", "B^T")[: 4 - 2 * is_astra], Operator, strict=False):
         given = arrays.to_device(np.ones(size * (size if operator.makes_sinogram else views)))
-        seconds[name] = _least(partial(project, operator, [given] * width)) / width
+        seconds[name] = _best_time(partial(project, operator, [given] * width)) / width
     sinogram = np.ones((views, size), np.float32)
 
     def direct() -> np.ndarray:
@@ -97,10 +97,10 @@ def _seconds(backend: Backend, size: int, views: int, width: int) -> dict[str, f
         given = arrays.to_device(sinogram)
         return arrays.to_host(fbp(given, geometry, fourier=backend.is_fourier, arrays=arrays))
 
-    return seconds | {"FBP of one slice with its copies": _least(direct)}
+    return seconds | {"FBP of one slice with its copies": _best_time(direct)}
 
 
-def _least(action: Callable[[], object]) -> float:
+def _best_time(action: Callable[[], object]) -> float:
     """Of three tries, since the first compiles and plans."""
     seconds = []
     for _ in range(3):

@@ -77,8 +77,15 @@ class Cluster:
                 if plan
                 else self.client(None)
             )
-            try:
-                key = f"{TASK_PREFIX}sample"
-                return list(client.gather(client.map(function, parts, key=key, pure=False)))
-            except KilledWorker as error:
-                raise JobError("workers keep dying on the input") from error
+            return map_on_workers(client, function, parts)
+
+
+def map_on_workers(
+    client: Client, function: Callable[[slice], T], parts: Sequence[slice]
+) -> list[T]:
+    """Read each part of an input's sample on a worker, and gather the results."""
+    try:
+        key = f"{TASK_PREFIX}sample"
+        return list(client.gather(client.map(function, parts, key=key, pure=False)))
+    except KilledWorker as error:
+        raise JobError("workers keep dying on the input") from error

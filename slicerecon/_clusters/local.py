@@ -148,7 +148,7 @@ def _start(plan: LocalPlan, stack: contextlib.ExitStack, listener: Listener) -> 
     elif plan.threads:
         options["processes"] = False
     for _ in range(_MOST_STARTS):
-        with _deaf_to_interrupts(), contextlib.ExitStack() as started:
+        with _deferring_interrupts(), contextlib.ExitStack() as started:
             try:
                 started.callback(_close, cluster := kind(**options))
                 _add_readers(cluster, plan.readers)
@@ -187,7 +187,7 @@ def _close(cluster: LocalCluster) -> None:
 
     The scheduler is given time to see them go, lest it talk to them as it closes.
     """
-    with _deaf_to_interrupts():
+    with _deferring_interrupts():
         for pid, nanny in (killed := _nannies(cluster)).items():
             nanny.status = type(nanny.status).closing_gracefully
             with contextlib.suppress(psutil.Error):
@@ -234,7 +234,7 @@ def _environment(**values: str | None) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _deaf_to_interrupts() -> Iterator[None]:
+def _deferring_interrupts() -> Iterator[None]:
     """Ctrl-C waits meanwhile, and never reaches the threads and processes started here."""
     if not hasattr(signal, "pthread_sigmask"):
         yield

@@ -30,7 +30,7 @@ BLOCKED_SECONDS = 600.0
 _LOOKS = 10
 
 
-class _Stillness:
+class _StallTimer:
     """Which of some things have shown the same sign of life for `patience` seconds.
 
     Time is counted in looks, so a pause of the watcher itself, as by Ctrl-Z, counts against none.
@@ -58,20 +58,20 @@ def worker_processes() -> set[int]:
 @contextlib.contextmanager
 def killing_frozen(pids: Callable[[], set[int]], listener: Listener) -> Iterator[None]:
     """Kill any of these processes that stops running. Dask starts another in its place."""
-    ended, stillness = threading.Event(), _Stillness(FROZEN_SECONDS)
+    ended, timer = threading.Event(), _StallTimer(FROZEN_SECONDS)
 
     def watch() -> None:
-        while not ended.wait(interval := stillness.patience / _LOOKS):
+        while not ended.wait(interval := timer.patience / _LOOKS):
             signs = {}
             for pid in pids():
                 with contextlib.suppress(psutil.Error):
                     # One that waits for a slow disk is given as long as a task is.
                     if (process := psutil.Process(pid)).status() != psutil.STATUS_DISK_SLEEP:
                         signs[process] = (process.cpu_times()[:2], process.num_ctx_switches())
-            for process in stillness.look(signs, interval):
+            for process in timer.look(signs, interval):
                 with contextlib.suppress(psutil.Error):
                     process.kill()
-                    listener.note(_notice(f"process {process.pid}", stillness.patience))
+                    listener.note(_notice(f"process {process.pid}", timer.patience))
 
     threading.Thread(target=watch, daemon=True).start()
     try:
@@ -99,7 +99,7 @@ def evicting_hung(client: Client, is_local: bool, listener: Listener) -> Iterato
 async def _watch(
     client: str, topic: str, silent: float, blocked: float, dask_scheduler: Scheduler
 ) -> None:
-    scheduler, hearts, tasks = dask_scheduler, _Stillness(silent), _Stillness(blocked)
+    scheduler, hearts, tasks = dask_scheduler, _StallTimer(silent), _StallTimer(blocked)
 
     def is_wanted() -> bool:
         has_left = any(not text for _, text in scheduler.get_events(topic))
@@ -118,13 +118,13 @@ async def _watch(
         beats = {worker: worker.last_seen for worker in workers}
         clocks = {worker: worker.metrics.get(TASK_CLOCK) for worker in workers if worker.executing}
         clocks = {worker: clock for worker, clock in clocks.items() if clock}
-        for stillness, signs in ((hearts, beats), (tasks, clocks)):
-            hung = stillness.look(signs, interval)
+        for timer, signs in ((hearts, beats), (tasks, clocks)):
+            hung = timer.look(signs, interval)
             for worker in hung:
-                scheduler.log_event(topic, _notice(worker.address, stillness.patience))
+                scheduler.log_event(topic, _notice(worker.address, timer.patience))
                 await _evict(scheduler, worker)
             # If it was only slow, the next worker must be given longer.
-            stillness.patience *= 2 if hung else 1
+            timer.patience *= 2 if hung else 1
 
 
 async def _evict(scheduler: Scheduler, worker: Any) -> None:

@@ -38,7 +38,7 @@ _MOST_ATTEMPTS = 8
 _LOSSES_BY_CHANCE = 2
 # Stands for all the parts, so that each block waits for one task and not for hundreds.
 _ALL_PARTS = Stage("all parts")
-Step = Stage | Task
+AnyTask = Stage | Task
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,7 +61,7 @@ class Schedule:
     def lock(self) -> WriteLock:
         return self.job or replace(self.ingest, origin=None)
 
-    def steps(self) -> Iterator[tuple[Step, list[Stage]]]:
+    def steps(self) -> Iterator[tuple[AnyTask, list[Stage]]]:
         """Each with those that it waits for. A block is solved as soon as it is stored."""
         fields, parts, blocks, finish = (
             [stage for stage in self.stages if stage.kind == kind]
@@ -83,7 +83,7 @@ class Schedule:
         yield from ((stage, blocks) for stage in finish)
 
 
-def _call(schedule: Schedule, step: Step, careful: bool = False) -> Callable[..., None]:
+def _call(schedule: Schedule, step: AnyTask, careful: bool = False) -> Callable[..., None]:
     """Its arguments are the steps to wait for."""
     if isinstance(step, Task):
         assert schedule.job is not None
@@ -91,17 +91,17 @@ def _call(schedule: Schedule, step: Step, careful: bool = False) -> Callable[...
     return _nothing if step == _ALL_PARTS else partial(run_stage, schedule.ingest, step)
 
 
-def _new_key(step: Step) -> str:
+def _new_key(step: AnyTask) -> str:
     name = "solve" if isinstance(step, Task) else step.kind.replace(" ", "_")
     return f"{TASK_PREFIX}{name}-{uuid.uuid4().hex}"
 
 
-def send_off(client: Client, schedule: Schedule) -> None:
+def submit_detached(client: Client, schedule: Schedule) -> None:
     """Leave all the steps with the scheduler, which goes on when the client has gone."""
     job = schedule.job and replace(schedule.job, unattended=True)
     alone = replace(schedule, job=job, ingest=replace(schedule.ingest, unattended=True))
     for_solving, for_ingest = _restrictions(client, schedule)
-    futures: dict[Step, Future] = {}
+    futures: dict[AnyTask, Future] = {}
     for rank, (step, earlier) in enumerate(alone.steps()):
         where = for_solving if isinstance(step, Task) else for_ingest
         futures[step] = client.submit(
@@ -134,7 +134,7 @@ def _restrictions(client: Client, schedule: Schedule) -> tuple[dict[str, Any], d
     )
 
 
-class _Flight:
+class _Dispatcher:
     """The steps of a job that is attended. Each is sent once those that it waits for have ended."""
 
     def __init__(
@@ -285,17 +285,17 @@ def see_through(client: Client, schedule: Schedule, listener: Listener) -> None:
         job, roster = schedule.job, None
         if job and job.device != "cpu":
             roster = stack.enter_context(Roster(client, job, schedule.needs, listener))
-        flight, next_look = _Flight(client, schedule, roster, listener), 0.0
-        stack.callback(flight.cancel)
-        while flight.left:
-            flight.send()
+        dispatcher, next_look = _Dispatcher(client, schedule, roster, listener), 0.0
+        stack.callback(dispatcher.cancel)
+        while dispatcher.left:
+            dispatcher.send()
             if (start := time.monotonic()) >= next_look:
                 listener.progress(*read_progress(schedule.ingest.place).stage)
                 # This process shares its cores with the workers, so a slow store is asked seldom.
                 next_look = start + max(_POLL_SECONDS, 100 * (time.monotonic() - start))
-            flight.wait(_POLL_SECONDS)
+            dispatcher.wait(_POLL_SECONDS)
             if roster:
-                flight.recall_from_the_lost()
+                dispatcher.recall_from_the_lost()
         listener.progress(*read_progress(schedule.ingest.place).stage)
 
 

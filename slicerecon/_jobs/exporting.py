@@ -18,7 +18,7 @@ from .._clusters.watchdog import TASK_PREFIX
 from .._clusters.workers import wait_for_a_worker
 from .._errors import JobError, SliceReconError, describe
 from .._formats.stack import reading
-from .._listener import WARNING, Listener, Named
+from .._listener import WARNING, Listener, NamedListener
 from .._recipe.fingerprints import digest
 from .._settings import ClusterSettings, ExportSettings
 from .._solvers.problem import Status
@@ -26,7 +26,7 @@ from .._store import folders, pyramids
 from .._store.datasets import open_result
 from .._store.excerpts import Volume, cropped
 from .._store.export import ending_of, export_as, run_here
-from .._store.greys import Grey, choose_range
+from .._store.greys import GreyScale, choose_range
 from .._store.places import accessing, as_place, exists, shown
 from .._text import Attributes, counted, size_text
 
@@ -35,7 +35,7 @@ _SMALL_VOLUME = 2**28
 
 
 class Exported(NamedTuple):
-    grey: Grey | None
+    grey: GreyScale | None
     # The outputs that are whole now, and why each result that has none has not.
     places: list[str]
     failures: list[str]
@@ -48,7 +48,7 @@ def export_one(
     settings: ExportSettings,
     cluster: Cluster,
     listener: Listener,
-) -> Grey | None:
+) -> GreyScale | None:
     images = result.get("reconstruction") if isinstance(result, xr.Dataset) else None
     # Images in the client's memory would take longer to send than to write.
     is_lazy = images is not None and bool(images.chunks)
@@ -56,7 +56,7 @@ def export_one(
     if not (is_lazy and (is_large or cluster.is_asked_for)):
         return export_as(result, path, overwrite, settings, listener, run_here)
 
-    def run(tasks: Sequence[pyramids.Task], memory: float) -> Iterator[None]:
+    def run(tasks: Sequence[pyramids.SlabTask], memory: float) -> Iterator[None]:
         client = cluster.client(None if cluster.is_external else _plan(cluster.settings, memory))
         wait_for_a_worker(client, listener)
         return _on_workers(client, tasks)
@@ -75,7 +75,7 @@ def _plan(settings: ClusterSettings, memory: float) -> LocalPlan:
     )
 
 
-def _on_workers(client: Client, tasks: Sequence[pyramids.Task]) -> Iterator[None]:
+def _on_workers(client: Client, tasks: Sequence[pyramids.SlabTask]) -> Iterator[None]:
     futures = [client.submit(task, key=f"{TASK_PREFIX}export-{uuid.uuid4().hex}") for task in tasks]
     try:
         for future in as_completed(futures, loop=client.loop):
@@ -153,7 +153,7 @@ def export_many(
                 if not pyramids.is_taken(place):
                     folders.write_note(place, note)
             target = f"{shown(place)}/" if ending == "/" else shown(place)
-            export_one(result, target, overwrite, settings, cluster, Named(name, listener))
+            export_one(result, target, overwrite, settings, cluster, NamedListener(name, listener))
             folders.write_note(place, note)
             whole.append(place)
             listener.note(f"Exported: {target}")
@@ -161,7 +161,7 @@ def export_many(
             fail(name, error)
     low, high = map(float, settings.range or (0, 0))
     return Exported(
-        Grey(settings.bits, low, high) if settings.bits and ranges else None, whole, failures
+        GreyScale(settings.bits, low, high) if settings.bits and ranges else None, whole, failures
     )
 
 

@@ -21,11 +21,14 @@ from .launch import launch
 from .records import input_attributes, refuse_differences
 from .request import Request
 from .scan_input import ScanInput, open_input
-from .sharing import Share
+from .sharing import ClusterShare
 
 
 def make_scan(
-    request: Request, listener: Listener, client: Client | None = None, share: Share | None = None
+    request: Request,
+    listener: Listener,
+    client: Client | None = None,
+    share: ClusterShare | None = None,
 ) -> None:
     """One import among many has a `share` of their cluster, and may find its scan finished."""
     place = request.place

@@ -25,7 +25,7 @@ from .._store.destination import Destination, remove_half_written, remove_ours
 from .._store.lease import Claim
 from .._urls import is_url
 from .discarding import discard_scan
-from .dispatch import Schedule, see_through, send_off
+from .dispatch import Schedule, see_through, submit_detached
 from .scan_input import ScanInput, note_repairs
 
 _KEPT = "Finished slices are kept, and running the same command again resumes"
@@ -65,7 +65,7 @@ def launch(
         return
     if cluster.is_external:
         destination.claim.sign(schedule.done, None)
-        send_off(cluster.client(None), schedule)
+        submit_detached(cluster.client(None), schedule)
     else:
         cluster.close()
         claim = destination.claim

@@ -5,7 +5,6 @@ fails alone.
 """
 
 import contextlib
-import os
 import re
 import threading
 import time
@@ -16,21 +15,18 @@ from functools import partial
 
 from distributed import Client
 
-from .._errors import JobError, SliceReconError, describe
-from .._listener import WARNING, Listener, Named
+from .._errors import describe
+from .._listener import WARNING, Listener, NamedListener
 from .._store import folders
 from .._store.destination import Destination
-from .._store.lease import read_lease
-from .._store.series import is_begun, step_place, step_places
-from .._store.standing import read_standing
+from .._store.output_status import read_output_status
+from .._store.series import step_place
 from .._text import counted, spans_text
 from .importing import make_scan
-from .launch import start_process
-from .many_inputs import note_of
 from .request import Request
-from .series_input import Series, find_series
+from .series_input import TimeSeries, find_series
 from .series_stores import open_root
-from .sharing import NeedsOtherWorkersError, Pool, Share
+from .sharing import ClusterPool, ClusterShare, NeedsOtherWorkersError
 from .submit import submit
 
 # One is solved, one decided, and two wait, in case the next takes long to decide.
@@ -43,11 +39,11 @@ _ROUTINE = ("Array", "Scan", "Axes", "Angles", "Signal", "Geometry", "Solver", "
 
 
 @dataclass(eq=False)
-class Scan:
+class Submission:
     """One input, and what has become of it."""
 
     request: Request
-    series: Series | None = None
+    series: TimeSeries | None = None
     # The share that is done of each of its jobs, and how many have yet to end.
     done: list[float] = field(default_factory=lambda: [0.0])
     running: int = 1
@@ -71,110 +67,33 @@ class Scan:
 
 
 @dataclass(frozen=True)
-class _Job:
-    scan: Scan
+class _QueuedJob:
+    scan: Submission
     step: int
     # It returns the jobs that it has turned out to consist of, if any.
-    run: Callable[[Listener, Share], Sequence["_Job"] | None]
+    run: Callable[[Listener, ClusterShare], Sequence["_QueuedJob"] | None]
 
 
-def submit_one(request: Request, listener: Listener, client: Client | None = None) -> None:
-    """A single input, which may be a time series."""
-    if request.grid or not (series := find_series(request, listener)):
-        submit(request, listener, client)
-    elif _needs_a_process(request, client):
-        _detach_series(request, listener)
-    else:
-        scan = Scan(request, series)
-        _Run([scan], listener, client, lambda _: None, is_alone=True).to_its_end()
-        if scan.errors and len(scan.done) == 1:
-            raise scan.errors[0]
-        if scan.errors:
-            raise JobError(f"{scan.error}. The other steps are kept")
-
-
-def submit_many(
-    requests: Sequence[Request],
-    listener: Listener,
-    client: Client | None = None,
-    at_end: Callable[[Scan], None] = lambda _: None,
-) -> list[Scan]:
-    """Submits or imports each. `at_end` is called as each scan ends, well or badly."""
-    scans = [Scan(request) for request in requests]
-
-    def await_all(pid: int) -> None:
-        for request in requests:
-            folders.write_note(request.place, note_of(request) | folders.waiting_for(pid))
-
-    # Those that have ended well before are only checked, which can wait.
-    in_order = sorted(scans, key=lambda scan: "ended" in folders.read_note(scan.request.place))
-    if _needs_a_process(requests[0], client):
-        work = partial(_in_background, [_attached(scan.request) for scan in in_order])
-        log = f"{requests[0].place.rpartition('/')[0]}/slicerecon"
-        start_process(work, log, listener, announce=await_all)
-    else:
-        # First, so that a cluster that cannot be reached leaves nothing written.
-        run = _Run(in_order, listener, client, partial(_note_end, at_end))
-        await_all(os.getpid())
-        run.to_its_end()
-    return scans
-
-
-def _note_end(at_end: Callable[[Scan], None], scan: Scan) -> None:
-    outcome = {"error": scan.error} if scan.errors else {"ended": time.time()}
-    with contextlib.suppress(SliceReconError):
-        folders.write_note(scan.request.place, note_of(scan.request) | outcome)
-    at_end(scan)
-
-
-def _needs_a_process(request: Request, client: Client | None) -> bool:
-    settings = request.cluster
-    return settings.detach and not (client or settings.scheduler or settings.scheduler_file)
-
-
-def _attached(request: Request) -> Request:
-    return replace(request, cluster=replace(request.cluster, detach=False))
-
-
-def _in_background(requests: Sequence[Request], listener: Listener) -> None:
-    def say(scan: Scan) -> None:
-        listener.note(f"Error: {scan.name}: {scan.error}" if scan.errors else f"Done: {scan.name}")
-
-    submit_many(requests, listener, None, say)
-
-
-def _detach_series(request: Request, listener: Listener) -> None:
-    """Returns once there is a store to follow."""
-    child = start_process(partial(submit_one, _attached(request)), request.place, listener)
-    while child.poll() is None:
-        is_its = read_lease(request.place).get("pid") == child.pid
-        if is_its and any(map(is_begun, step_places(request.place)[:1])):
-            return
-        time.sleep(10 * _POLL_SECONDS)
-    if child.returncode:
-        raise JobError("the detached process has failed; its messages say why")
-
-
-class _Run:
+class JobQueue:
     def __init__(
         self,
-        scans: Sequence[Scan],
+        scans: Sequence[Submission],
         listener: Listener,
         client: Client | None,
-        at_end: Callable[[Scan], None],
+        at_end: Callable[[Submission], None],
         is_alone: bool = False,
     ) -> None:
         self._scans, self._listener, self._at_end = scans, listener, at_end
         self.is_alone, self.is_stopped = is_alone, False
         self.last_said: dict[str, str] = {}
-        self._new_pool = partial(Pool, scans[0].request.cluster, client, listener)
+        self._new_pool = partial(ClusterPool, scans[0].request.cluster, client, listener)
         self._pool = self._new_pool(len(scans))
-        self._waiting = deque(_Job(scan, 0, partial(self._begin, scan)) for scan in scans)
-        self._deferred: list[_Job] = []
-        self._ended: deque[_Job] = deque()
-        self._threads: list[tuple[threading.Thread, Share]] = []
+        self._waiting = deque(_QueuedJob(scan, 0, partial(self._begin, scan)) for scan in scans)
+        self._deferred: list[_QueuedJob] = []
+        self._ended: deque[_QueuedJob] = deque()
+        self._threads: list[tuple[threading.Thread, ClusterShare]] = []
 
-    def to_its_end(self) -> None:
+    def run_all(self) -> None:
         """Jobs that the workers do not suit get others, once the rest have ended."""
         with contextlib.ExitStack() as stack:
             for scan in self._scans:
@@ -204,14 +123,14 @@ class _Run:
                 thread.join()
             raise
 
-    def _start(self, job: _Job) -> None:
-        listener = _OfJob(self, job, self._listener)
+    def _start(self, job: _QueuedJob) -> None:
+        listener = _JobListener(self, job, self._listener)
         share = self._pool.share(listener)
         thread = threading.Thread(target=self._attempt, args=(job, listener, share), daemon=True)
         thread.start()
         self._threads.append((thread, share))
 
-    def _attempt(self, job: _Job, listener: Listener, share: Share) -> None:
+    def _attempt(self, job: _QueuedJob, listener: Listener, share: ClusterShare) -> None:
         try:
             if parts := job.run(listener, share):
                 self._waiting.extendleft(reversed(parts))
@@ -226,15 +145,15 @@ class _Run:
             job.scan.errors[job.step] = error.with_traceback(None)
         self._ended.append(job)
 
-    def _end(self, job: _Job) -> None:
+    def _end(self, job: _QueuedJob) -> None:
         scan = job.scan
         scan.done[job.step], scan.running = 1.0, scan.running - 1
         if scan.running:
             return
         scan.held.close()
         if scan.series and len(scan.done) > 1:
-            listener = self._listener if self.is_alone else Named(scan.name, self._listener)
-            for text in read_standing(scan.request.place).warnings:
+            listener = self._listener if self.is_alone else NamedListener(scan.name, self._listener)
+            for text in read_output_status(scan.request.place).warnings:
                 listener.note(f"{WARNING}: {text}")
         scan.series = None
         self._at_end(scan)
@@ -246,7 +165,9 @@ class _Run:
         elif len(steps := self._scans[0].done) > 1:
             self._listener.progress("Steps", sum(steps), len(steps))
 
-    def _begin(self, scan: Scan, listener: Listener, share: Share) -> Sequence[_Job] | None:
+    def _begin(
+        self, scan: Submission, listener: Listener, share: ClusterShare
+    ) -> Sequence[_QueuedJob] | None:
         request = scan.request
         if request.command == "import":
             make_scan(request, listener, share=share)
@@ -258,28 +179,28 @@ class _Run:
         with contextlib.ExitStack() as stack:
             root = stack.enter_context(Destination(request.place, listener))
             shared = open_root(series, request, root, share, listener)
-            standing = read_standing(request.place)
-            if standing.total:
-                slices = counted(standing.total, "slice")
-                listener.note(f"Resuming: {standing.done:,} of {slices} are done already")
-            if standing.state != "complete":
+            status = read_output_status(request.place)
+            if status.total:
+                slices = counted(status.total, "slice")
+                listener.note(f"Resuming: {status.done:,} of {slices} are done already")
+            if status.state != "complete":
                 root.sign()
             scan.held.push(stack.pop_all())
         scan.done, scan.running = [0.0] * series.steps, series.steps
 
-        def run_step(step: int, listener: Listener, share: Share) -> None:
+        def run_step(step: int, listener: Listener, share: ClusterShare) -> None:
             of_step = replace(request, place=step_place(request.place, step), overwrite=False)
             submit(of_step, listener, None, share, partial(series.open_step, step, shared))
 
-        return [_Job(scan, step, partial(run_step, step)) for step in range(series.steps)]
+        return [_QueuedJob(scan, step, partial(run_step, step)) for step in range(series.steps)]
 
 
-class _OfJob(Listener):
+class _JobListener(Listener):
     """Hears one job, in its thread, and stops it when the command is interrupted."""
 
-    def __init__(self, run: _Run, job: _Job, listener: Listener) -> None:
-        self._run, self._scan, self._step = run, job.scan, job.step
-        self._listener = listener if run.is_alone else Named(job.scan.name, listener)
+    def __init__(self, queue: JobQueue, job: _QueuedJob, listener: Listener) -> None:
+        self._queue, self._scan, self._step = queue, job.scan, job.step
+        self._listener = listener if queue.is_alone else NamedListener(job.scan.name, listener)
 
     def note(self, line: str) -> None:
         """Of a series, what its steps have in common is said once, and its warnings at its end."""
@@ -287,9 +208,9 @@ class _OfJob(Listener):
         topic, key = line.partition(": ")[0], line
         if topic in _ROUTINE:
             text = line.replace(self._scan.request.name, "")
-            if self._run.last_said.get(topic) == text:
+            if self._queue.last_said.get(topic) == text:
                 return
-            self._run.last_said[topic] = text
+            self._queue.last_said[topic] = text
         is_of_a_step = len(self._scan.done) > 1
         if is_of_a_step and topic in _OF_EACH_STEP:
             key = line = line.replace(": ", f": step {self._step}: ", 1)
@@ -308,5 +229,5 @@ class _OfJob(Listener):
             self._scan.done[self._step] = 0.99 * done / total
 
     def _stop_if_asked(self) -> None:
-        if self._run.is_stopped:
+        if self._queue.is_stopped:
             raise KeyboardInterrupt

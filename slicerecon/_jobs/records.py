@@ -55,7 +55,7 @@ _UNNAMED = {"weights": "none", "filter": "ramp"} | dict.fromkeys(
 )
 
 
-def as_begun(request: Request, stored: Attributes) -> Request:
+def with_stored_defaults(request: Request, stored: Attributes) -> Request:
     """With what it leaves to the defaults set as the stored job had it."""
     cluster, solver = request.cluster, request.solver
     if cluster.projector == "auto" and stored.get("projector") in PROJECTORS:

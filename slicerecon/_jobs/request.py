@@ -46,7 +46,7 @@ _OF_BASELINES = ("filter", "max_iter", "tau", "noise_level", "truncation", "tuni
 _FILES = ("flat", "dark", "angles", "shifts", "plan")
 
 
-class Run(NamedTuple):
+class PlannedRun(NamedTuple):
     # Of its store, within a comparison's folder.
     name: str
     settings: SolverSettings
@@ -88,10 +88,10 @@ class Request:
         return [pattern for name in files for pattern in patterns_of_name(name)]
 
     @cached_property
-    def runs(self) -> list[Run]:
+    def runs(self) -> list[PlannedRun]:
         """The one result's, or those of a comparison, with plain FBP first."""
         if self.grid is None:
-            return [Run("", self.solver, self.pair)]
+            return [PlannedRun("", self.solver, self.pair)]
         named = {member_name(cell): relevant(cell) for cell in cells(self.axes)}
         runs = [self._run(name, cell) for name, cell in named.items()]
         return sorted(runs, key=lambda run: run.settings.method != FBP)
@@ -105,14 +105,16 @@ class Request:
     def choices(self) -> list[SolverSettings]:
         return [run.settings for run in self.runs]
 
-    def _run(self, name: str, cell: dict[str, Any]) -> Run:
+    def _run(self, name: str, cell: dict[str, Any]) -> PlannedRun:
         if cell["method"] in BASELINES:
             shared = {setting: getattr(self.solver, setting) for setting in _OF_BASELINES}
             fitted = {"filter": "auto", "across_slices": self.solver.across_slices}
             own = fitted if cell["method"] == FBP_AUTO else cell
-            return Run(name, SolverSettings._pick(shared | own | {"method": FBP}), None)
+            return PlannedRun(name, SolverSettings._pick(shared | own | {"method": FBP}), None)
         pair = cell.pop("projector", self.pair)
-        return Run(name, replace(self.solver, **cell), None if isinstance(pair, str) else pair)
+        return PlannedRun(
+            name, replace(self.solver, **cell), None if isinstance(pair, str) else pair
+        )
 
 
 def make_request(

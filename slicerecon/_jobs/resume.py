@@ -84,7 +84,7 @@ def find_damage_to_scan(place: str) -> Damage:
     if metadata.damaged_files(place):
         return Damage(needs_a_new_scan=True)
     ingested = scans.read_ingested(place)
-    if not (ingested or scans.is_finished(place)) or not _holds(
+    if not (ingested or scans.is_finished(place)) or not _passes(
         lambda: bool(ScanReader.open(place))
     ):
         return Damage(needs_a_new_scan=True)
@@ -93,7 +93,7 @@ def find_damage_to_scan(place: str) -> Damage:
     names = {"sinogram", "truth", "noise_norm", "open_beam"} & set(places.children(place))
 
     def is_whole(block: range) -> bool:
-        return _is_plainly_whole(place, names, block) or _holds(
+        return _is_plainly_whole(place, names, block) or _passes(
             lambda: all(map(scan.record, block))
         )
 
@@ -103,7 +103,7 @@ def find_damage_to_scan(place: str) -> Damage:
     )
     with _pool(place, math.prod(scan.sinograms.shape[1:])) as pool:
         spoilt = [
-            b for b, holds in zip(blocks, pool.map(is_whole, blocks), strict=True) if not holds
+            b for b, passes in zip(blocks, pool.map(is_whole, blocks), strict=True) if not passes
         ]
     return Damage(spoilt_blocks=spoilt) if ingested else Damage(needs_a_new_scan=bool(spoilt))
 
@@ -144,7 +144,7 @@ def mend(damage: Damage, scan: str, listener: Listener) -> None:
         listener.note(f"Damaged: {counted(damaged, 'slice')} of the result will be solved again")
 
 
-def _holds(check: Callable[[], bool]) -> bool:
+def _passes(check: Callable[[], bool]) -> bool:
     """False if it fails twice on what was read. Raises if, after some tries, it cannot read."""
     has_failed = False
     for pause in (*_PAUSES, None):
@@ -195,10 +195,10 @@ def _check_output(job: Job, output: Output, rows: range) -> Fault:
             return False
         return bool(np.isfinite(block.images.plane(row)).all())
 
-    suspects = [] if _holds(is_intact) else block.spoilt(rows)
+    suspects = [] if _passes(is_intact) else block.spoilt(rows)
     failed = [row for row in ended() if block.status(row) is Status.FAILED]
     checked = sorted({*ended(), *suspects} - set(failed))
-    spoilt = [row for row in checked if not _holds(partial(is_whole, row))]
+    spoilt = [row for row in checked if not _passes(partial(is_whole, row))]
     return Fault(block, sorted({*suspects, *failed, *spoilt}), spoilt)
 
 

@@ -47,13 +47,13 @@ from .unfinished_inputs import refuse_unwritten, warn_of_writers
 _HOLD_FOUR_AXES = ("hdf5", "npy", "labelled", "tiff", "matlab")
 
 
-class Step(NamedTuple):
+class SurveyedStep(NamedTuple):
     found: Survey
     origin: Origin | None
     settings: ReadingSettings
 
 
-class Shared(NamedTuple):
+class SharedRecipe(NamedTuple):
     """The recipe whose centre and tuning all steps take, and the step that it was decided on."""
 
     recipe: Recipe
@@ -61,9 +61,9 @@ class Shared(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Series:
+class TimeSeries:
     steps: int
-    survey_step: Callable[[int, Journal], Step]
+    survey_step: Callable[[int, Journal], SurveyedStep]
     # What holds for every step.
     decisions: tuple[Decision, ...]
     stamp: Stamp
@@ -72,7 +72,7 @@ class Series:
     def open_step(
         self,
         step: int,
-        shared: Shared | None,
+        shared: SharedRecipe | None,
         request: Request,
         stored: Attributes | None,
         cluster: Cluster,
@@ -107,7 +107,7 @@ class Series:
                     even = [
                         replace(c, tuning="volume") if c.tuning == "auto" else c for c in choices
                     ]
-                    shared = Shared(
+                    shared = SharedRecipe(
                         tuned(recipe, found.frames, even, False, gather, request.python.correction),
                         step,
                     )
@@ -120,7 +120,7 @@ class Series:
 class _StepJournal(Journal):
     """A step is given what is shared as if by flags. This says where it really came from."""
 
-    def __init__(self, listener: Listener, shared: Shared | None, told: object) -> None:
+    def __init__(self, listener: Listener, shared: SharedRecipe | None, told: object) -> None:
         super().__init__(listener)
         self._is_a_follower = shared is not None
         self._shared = shared if told in (None, "auto") else None
@@ -135,7 +135,7 @@ class _StepJournal(Journal):
         super().record(topic, text)
 
 
-def _as_shared(settings: ReadingSettings, shared: Shared | None) -> ReadingSettings:
+def _as_shared(settings: ReadingSettings, shared: SharedRecipe | None) -> ReadingSettings:
     if shared is None:
         return settings
     steps = shared.recipe.measurement.steps
@@ -163,7 +163,7 @@ def _with_shared(recipe: Recipe, shared: Recipe) -> Recipe:
     )
 
 
-def find_series(request: Request, listener: Listener) -> Series | None:
+def find_series(request: Request, listener: Listener) -> TimeSeries | None:
     """None if the input is a single scan."""
     degrees, source = request.volume.split, None
     if degrees:
@@ -195,7 +195,7 @@ def find_series(request: Request, listener: Listener) -> Series | None:
         refuse_unwritten(first)
     warn_of_writers(first, stamp, journal)
     files = tuple(dict.fromkeys([*patterns, *other_files(request)]))
-    return Series(count, survey_step, tuple(journal.decisions), stamp, files)
+    return TimeSeries(count, survey_step, tuple(journal.decisions), stamp, files)
 
 
 def _may_have_a_time_axis(request: Request) -> bool:
@@ -215,7 +215,7 @@ def _has_angles(source: Source, settings: ReadingSettings, axis: int) -> bool:
 
 def _by_stretches(
     request: Request, whole: Survey, stretches: list[range], journal: Journal
-) -> Callable[[int, Journal], Step]:
+) -> Callable[[int, Journal], SurveyedStep]:
     settings, count = request.reading, len(whole.angles_rad)
     text = f"{counted(len(stretches), 'step')} of {request.volume.split:g} degrees"
     if left := sorted(set(range(count)).difference(*stretches)):
@@ -223,7 +223,7 @@ def _by_stretches(
     journal.record("Series", text)
     origin = Origin.of(request.given, settings, whole.axes, whole.frames)
 
-    def survey_step(step: int, journal: Journal) -> Step:
+    def survey_step(step: int, journal: Journal) -> SurveyedStep:
         views = stretches[step]
         first, last = np.degrees(whole.angles_rad[[views[0], views[-1]]])
         journal.record("Step", f"views {views[0]}-{views[-1]}, {first:.6g} to {last:.6g} degrees")
@@ -237,20 +237,22 @@ def _by_stretches(
         )
         skipped = time_steps.skipped_within(settings.skip_views, count, views)
         of_step = origin and StretchOrigin(**vars(origin), views=views)
-        return Step(found, of_step, replace(settings, skip_views=skipped))
+        return SurveyedStep(found, of_step, replace(settings, skip_views=skipped))
 
     return survey_step
 
 
 def _along_an_axis(
     request: Request, source: Source, axis: int, journal: Journal
-) -> Callable[[int, Journal], Step]:
-    def survey_step(settings: ReadingSettings, step: int, journal: Journal) -> Step:
+) -> Callable[[int, Journal], SurveyedStep]:
+    def survey_step(settings: ReadingSettings, step: int, journal: Journal) -> SurveyedStep:
         angles = time_steps.angles_at(source, settings, axis, step) or find_angles(source, settings)
         assert angles is not None
         found = _scan(time_steps.source_at(source, axis, step), angles, settings, journal)
         origin = Origin.of(request.given, settings, found.axes, found.frames)
-        return Step(found, origin and TimeOrigin(**vars(origin), axis=axis, time=step), settings)
+        return SurveyedStep(
+            found, origin and TimeOrigin(**vars(origin), axis=axis, time=step), settings
+        )
 
     for line in source.notes:
         journal.record(*line.split(": ", 1))

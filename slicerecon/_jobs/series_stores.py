@@ -8,18 +8,22 @@ from .._store.destination import Destination
 from .._store.series import STEPS
 from .._text import counted
 from .reconstruction import Reconstruction
-from .records import as_begun, other_job, output_attributes, refuse_differences
+from .records import other_job, output_attributes, refuse_differences, with_stored_defaults
 from .request import Request
-from .series_input import Series, Shared
-from .sharing import Share
+from .series_input import SharedRecipe, TimeSeries
+from .sharing import ClusterShare
 from .submit import check_sizes_of, choose_local_device
 
 _SHARED_STEP = "series_shared_step"
 
 
 def open_root(
-    series: Series, request: Request, destination: Destination, share: Share, listener: Listener
-) -> Shared:
+    series: TimeSeries,
+    request: Request,
+    destination: Destination,
+    share: ClusterShare,
+    listener: Listener,
+) -> SharedRecipe:
     """Whatever is there is replaced only once the centre and the tuning are decided."""
     destination.refuse_other_kind(is_a_scan=False)
     if not request.overwrite:
@@ -32,7 +36,7 @@ def open_root(
     if series.steps < stored[STEPS]:
         steps = counted(stored[STEPS], "step")
         raise other_job(request.place, f"it has {steps}, and this one {series.steps}")
-    request, step = as_begun(request, stored), stored[_SHARED_STEP]
+    request, step = with_stored_defaults(request, stored), stored[_SHARED_STEP]
     given = series.open_step(step, None, request, stored, share, Listener(), lambda _: None)
     job = Reconstruction.of(request, given, None)
     refuse_differences(request.place, stored, _attributes(job))
@@ -41,12 +45,16 @@ def open_root(
         with places.accessing(request.place, "write"):
             places.write_attributes(request.place, stored | {STEPS: series.steps})
             metadata.keep_spare(request.place)
-    return Shared(given.recipe, step)
+    return SharedRecipe(given.recipe, step)
 
 
 def _create(
-    series: Series, request: Request, destination: Destination, share: Share, listener: Listener
-) -> Shared:
+    series: TimeSeries,
+    request: Request,
+    destination: Destination,
+    share: ClusterShare,
+    listener: Listener,
+) -> SharedRecipe:
     job, step = _soundest_step(series, request, share)
     for decision in (*job.input.recipe.decisions, *job.decisions):
         listener.note(str(decision))
@@ -55,10 +63,12 @@ def _create(
         ours = {"slicerecon_format": FORMAT, STEPS: series.steps, _SHARED_STEP: step}
         places.write_attributes(building, _attributes(job) | ours)
         metadata.keep_spare(building)
-    return Shared(job.input.recipe, step)
+    return SharedRecipe(job.input.recipe, step)
 
 
-def _soundest_step(series: Series, request: Request, share: Share) -> tuple[Reconstruction, int]:
+def _soundest_step(
+    series: TimeSeries, request: Request, share: ClusterShare
+) -> tuple[Reconstruction, int]:
     """The middle one, which is most like the others, unless it has a warning that an end lacks."""
     device, found, errors = choose_local_device(request, share), [], []
     for step in dict.fromkeys((series.steps // 2, series.steps - 1, 0)):

@@ -9,12 +9,11 @@ from dataclasses import replace
 from typing import Any, Self, TypeVar, cast
 
 import dask
-from distributed import Client, Future, KilledWorker
+from distributed import Client, Future
 
-from .._clusters.cluster import Cluster
+from .._clusters.cluster import Cluster, map_on_workers
 from .._clusters.local import LocalPlan
-from .._clusters.watchdog import TASK_PREFIX
-from .._errors import JobError, SliceReconError
+from .._errors import SliceReconError
 from .._listener import Listener
 from .._settings import ClusterSettings
 from .reconstruction import Reconstruction
@@ -30,7 +29,7 @@ class NeedsOtherWorkersError(Exception):
     """The job needs fewer and larger workers than the pool has, or can use more."""
 
 
-class Pool:
+class ClusterPool:
     """A running cluster, or a local one that is sized for the first job that needs it."""
 
     def __init__(
@@ -65,18 +64,18 @@ class Pool:
             self._starter = threading.Thread(target=start, daemon=True)
             self._starter.start()
 
-    def share(self, listener: Listener) -> "Share":
-        return Share(self, next(self._ranks), listener)
+    def share(self, listener: Listener) -> "ClusterShare":
+        return ClusterShare(self, next(self._ranks), listener)
 
 
 def _import_the_tasks() -> None:
     """A worker imports this module to call it, and with it all that its tasks need."""
 
 
-class Share(Cluster):
+class ClusterShare(Cluster):
     """What one job sees of a pool. Closing it leaves the pool running."""
 
-    def __init__(self, pool: Pool, rank: int, listener: Listener) -> None:
+    def __init__(self, pool: ClusterPool, rank: int, listener: Listener) -> None:
         super().__init__(ClusterSettings(), None, listener)
         self.settings, self.is_external = pool.cluster.settings, pool.cluster.is_external
         self._pool, self._rank = pool, rank
@@ -94,16 +93,11 @@ class Share(Cluster):
         return self._pool.cluster.threads
 
     def client(self, plan: LocalPlan | None) -> Client:
-        return cast(Client, _Behind(self._pool.client(), self._rank))
+        return cast(Client, _LowerPriorityClient(self._pool.client(), self._rank))
 
     def map(self, function: Callable[[slice], T], parts: Sequence[slice]) -> list[T]:
         """These tasks go before any job's."""
-        client = self._pool.client()
-        try:
-            key = f"{TASK_PREFIX}sample"
-            return list(client.gather(client.map(function, parts, key=key, pure=False)))
-        except KilledWorker as error:
-            raise JobError("workers keep dying on the input") from error
+        return map_on_workers(self._pool.client(), function, parts)
 
     def admit(self, job: Reconstruction) -> None:
         """Raises unless the pool's workers suit the job."""
@@ -135,7 +129,7 @@ class Share(Cluster):
             self._pool.plan = self.plan_for_reading(_RANKS)
 
 
-class _Behind:
+class _LowerPriorityClient:
     """A client whose tasks wait for those of earlier jobs.
 
     Jobs would otherwise end together, and leave the workers idle while the next is decided.

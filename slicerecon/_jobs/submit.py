@@ -18,17 +18,17 @@ from .discarding import discard_scan
 from .launch import launch
 from .own_parts import check_own_parts
 from .reconstruction import Reconstruction
-from .records import as_begun, other_job
+from .records import other_job, with_stored_defaults
 from .request import Request
 from .scan_input import ScanInput, open_input
-from .sharing import Share
+from .sharing import ClusterShare
 
 
 def submit(
     request: Request,
     listener: Listener,
     client: Client | None = None,
-    share: Share | None = None,
+    share: ClusterShare | None = None,
     opened: Callable[..., ScanInput] = open_input,
 ) -> None:
     """One job among many has a `share` of their cluster, and a series' step is `opened` by it."""
@@ -45,7 +45,7 @@ def submit(
         stored = result_stores.job_to_resume(request, destination.stored)
         if stored and STEPS in stored:
             raise other_job(request.place, "it is a time series")
-        request = as_begun(request, stored) if stored else request
+        request = with_stored_defaults(request, stored) if stored else request
         device = choose_local_device(request, cluster)
         given = opened(request, stored, cluster, listener, check_sizes_of(request, device, share))
         job = Reconstruction.of(request, given, device)
@@ -76,7 +76,7 @@ def choose_local_device(request: Request, cluster: Cluster) -> Device | None:
 
 
 def check_sizes_of(
-    request: Request, device: Device | None, share: Share | None
+    request: Request, device: Device | None, share: ClusterShare | None
 ) -> Callable[[ScanInput], None]:
     """What refuses a job that cannot fit, given a draft of its input."""
 

@@ -15,10 +15,10 @@ from .._store import arrays
 from .._store.chunks import Chunks
 from .._store.comparisons import members
 from .._store.new_files import writing
+from .._store.output_status import STATES, OutputStatus, read_output_statuses, tally
 from .._store.places import children, read_attributes, shown
 from .._store.protection import PAGE, inputs_of
 from .._store.series import is_begun, step_places
-from .._store.standing import STATES, Standing, read_standings, tally
 from .._text import counted, duration_text, shape_text
 from ..plot._pictures import grey_window
 from .cuts import Cut, draw_cuts, lines_of
@@ -40,23 +40,23 @@ class Pictures(NamedTuple):
 
 
 def write_overview(place: str, path: Path, overwrite: bool, listener: Listener) -> None:
-    standings = read_standings(place, checks=True)
-    about = {s.place: read_attributes(s.place) or {} for s in standings}
+    statuses = read_output_statuses(place, checks=True)
+    about = {s.place: read_attributes(s.place) or {} for s in statuses}
     inputs = [pattern for store, found in about.items() for pattern in inputs_of(found, store)]
-    allowance = min(_PAGE_BYTES // (3 * len(standings)), _PICTURE_BYTES)
+    allowance = min(_PAGE_BYTES // (3 * len(statuses)), _PICTURE_BYTES)
     is_a_series, window, pictures = bool(step_places(place)), None, {}
     with writing(path, PAGE, inputs, overwrite) as file:
         # The steps of a series take the greys of the middle one, so that they can be compared.
-        for standing in np.roll(np.array(standings), -(len(standings) // 2)):
-            pictures[standing.place] = found = _pictures(standing, allowance, window)
+        for status in np.roll(np.array(statuses), -(len(statuses) // 2)):
+            pictures[status.place] = found = _pictures(status, allowance, window)
             window = window or (found.window if found and is_a_series else None)
-            listener.progress("Steps" if is_a_series else "Scans", len(pictures), len(standings))
+            listener.progress("Steps" if is_a_series else "Scans", len(pictures), len(statuses))
         page = template("overview.html").render(
             name=shown(place),
-            headline=f"{counted(len(standings), 'step' if is_a_series else 'scan')}: "
-            f"{tally(standings)}",
+            headline=f"{counted(len(statuses), 'step' if is_a_series else 'scan')}: "
+            f"{tally(statuses)}",
             scans=[
-                (s, about[s.place].get("input"), pictures[s.place]) for s in _by_doubt(standings)
+                (s, about[s.place].get("input"), pictures[s.place]) for s in _by_doubt(statuses)
             ],
             counted=counted,
             duration=duration_text,
@@ -64,19 +64,19 @@ def write_overview(place: str, path: Path, overwrite: bool, listener: Listener) 
         file.write(as_bytes(page))
 
 
-def _by_doubt(standings: Sequence[Standing]) -> list[Standing]:
-    def rank(standing: Standing) -> tuple[bool, int]:
-        return not standing.is_doubtful, STATES.index(standing.state) * standing.is_doubtful
+def _by_doubt(statuses: Sequence[OutputStatus]) -> list[OutputStatus]:
+    def rank(status: OutputStatus) -> tuple[bool, int]:
+        return not status.is_doubtful, STATES.index(status.state) * status.is_doubtful
 
-    return sorted(standings, key=rank)
+    return sorted(statuses, key=rank)
 
 
 def _pictures(
-    standing: Standing, allowance: int, window: tuple[float, float] | None
+    status: OutputStatus, allowance: int, window: tuple[float, float] | None
 ) -> Pictures | None:
     """None if it has no image that can be read. Of a series, they show the middle step."""
-    steps = [step for step in step_places(standing.place) if is_begun(step)]
-    store = steps[len(steps) // 2] if steps else members(standing.place)[0]
+    steps = [step for step in step_places(status.place) if is_begun(step)]
+    store = steps[len(steps) // 2] if steps else members(status.place)[0]
     if "reconstruction" not in children(store):
         return None
     try:
@@ -103,7 +103,7 @@ def _pictures(
     thinned = image[:: len(image) // _SIDE + 1, :: len(image) // _SIDE + 1]
     window = window or grey_window([thinned, *(line for pair in lines.values() for line in pair)])
     extent = np.multiply(images.shape, (read_attributes(store) or {}).get("voxel_size", 1))
-    of_step = f" of step {step_places(standing.place).index(store)}" if steps else ""
+    of_step = f" of step {step_places(status.place).index(store)}" if steps else ""
     return Pictures(
         f"Slice {labels[row]}{of_step}",
         jpeg(image, window, _SIDE, allowance),

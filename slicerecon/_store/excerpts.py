@@ -142,7 +142,7 @@ class Volume:
         return binned(read_planes(self.slab(time, rows), name), self.factors)
 
 
-def alone(slab: xr.Variable) -> xr.Variable:
+def culled(slab: xr.Variable) -> xr.Variable:
     """With no other slices in its graph, so that it is light to send and quick to plan."""
     return dask.optimize(slab)[0] if slab.chunks else slab
 
@@ -150,7 +150,7 @@ def alone(slab: xr.Variable) -> xr.Variable:
 def read_planes(slab: xr.Variable, name: str) -> Iterator[np.ndarray]:
     step = max(1, _BLOCK_BYTES // (4 * math.prod(slab.shape[1:])))
     for start in range(0, len(slab), _BLOCKS * step):
-        part = alone(slab[start : start + _BLOCKS * step])
+        part = culled(slab[start : start + _BLOCKS * step])
         for first in range(0, len(part), step):
             with reading(name):
                 block = part[first : first + step].compute(scheduler="synchronous").values

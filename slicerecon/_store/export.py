@@ -21,7 +21,7 @@ from .._urls import is_url
 from . import protection, pyramids
 from .comparisons import GRID, grid_axes, relevant
 from .excerpts import Volume, binned_dataset, cropped
-from .greys import Grey, as_stored, choose_grey, choose_range, dtype_of
+from .greys import GreyScale, as_stored, choose_grey, choose_range, dtype_of
 from .losses import damaged_slices, describe_damage
 from .metadata import is_ours
 from .netcdf import write_netcdf
@@ -104,7 +104,7 @@ def ending_of(path: str | os.PathLike[str], settings: ExportSettings) -> str:
     return ending
 
 
-def run_here(tasks: Sequence[pyramids.Task], memory: float) -> Iterator[None]:
+def run_here(tasks: Sequence[pyramids.SlabTask], memory: float) -> Iterator[None]:
     return (task() for task in tasks)
 
 
@@ -115,7 +115,7 @@ def export_as(
     settings: ExportSettings,
     listener: Listener,
     run: pyramids.Runner = run_here,
-) -> Grey | None:
+) -> GreyScale | None:
     """`run` does the tasks of a pyramid. Returns what whole numbers stand for."""
     target, ending = local_path(path), ending_of(path, settings)
     if not isinstance(result, xr.Dataset):
@@ -140,7 +140,7 @@ def export_as(
         name = place.rpartition("/")[2].removesuffix(ending)
         with pyramids.replacing(place, inputs, overwrite) as building, blanks:
             window = choose_range(volume, settings)
-            grey = Grey(settings.bits, *window) if settings.bits else None
+            grey = GreyScale(settings.bits, *window) if settings.bits else None
             pyramid = pyramids.Pyramid.of(volume, building, settings.ome or "0.5", grey)
             progress = partial(listener.progress, "Exporting")
             pyramids.write_pyramid(volume, pyramid, window, name, run, progress)
@@ -161,7 +161,7 @@ def export_as(
     return grey
 
 
-def _packed(result: xr.Dataset, factor: int, grey: Grey | None) -> xr.Dataset:
+def _packed(result: xr.Dataset, factor: int, grey: GreyScale | None) -> xr.Dataset:
     """Binned, and with its reconstruction as whole numbers that netCDF's readers unpack."""
     result = binned_dataset(result, factor)
     if grey is None:

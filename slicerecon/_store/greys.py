@@ -13,7 +13,7 @@ _SAMPLE, _SAMPLE_SLICES, _CLIPPED_PERCENT = 2**23, 256, 0.01
 _CONTRAST_BYTES = 2**27
 
 
-class Grey(NamedTuple):
+class GreyScale(NamedTuple):
     """Whole numbers that stand for `low + step * number`."""
 
     bits: int
@@ -32,11 +32,11 @@ class Grey(NamedTuple):
         return f"0 is {self.low:.6g} and {self.most} is {self.high:.6g}"
 
 
-def dtype_of(grey: Grey | None) -> str:
+def dtype_of(grey: GreyScale | None) -> str:
     return f"<u{grey.bits // 8}" if grey else "<f4"
 
 
-def as_stored(values: np.ndarray, grey: Grey | None) -> np.ndarray:
+def as_stored(values: np.ndarray, grey: GreyScale | None) -> np.ndarray:
     """As float32, or as whole numbers, of which NaN becomes 0."""
     if grey:
         values = np.rint((values - grey.low) / grey.step)
@@ -68,5 +68,5 @@ def choose_range(volume: Volume, settings: ExportSettings) -> tuple[float, float
     return low, high if high > low else low + (abs(low) or 1)
 
 
-def choose_grey(volume: Volume, settings: ExportSettings) -> Grey | None:
-    return Grey(settings.bits, *choose_range(volume, settings)) if settings.bits else None
+def choose_grey(volume: Volume, settings: ExportSettings) -> GreyScale | None:
+    return GreyScale(settings.bits, *choose_range(volume, settings)) if settings.bits else None

@@ -16,7 +16,7 @@ from .._text import printable
 def write_netcdf(result: xr.Dataset, file: BinaryIO) -> None:
     result = result.drop_encoding()
     result.attrs = {name: _as_unicode(name, value) for name, value in result.attrs.items()}
-    target = _NeverFailing(file)
+    target = _DeferredErrorFile(file)
     try:
         with reading("the result"), dask.config.set(scheduler="synchronous"):
             for name, variable in result.data_vars.items():
@@ -39,7 +39,7 @@ def _as_unicode(name: str, value: Any) -> Any:
     return for_a_shell(value) if name == "command" else printable(value)
 
 
-class _NeverFailing(io.RawIOBase):
+class _DeferredErrorFile(io.RawIOBase):
     """A file that keeps in memory what it cannot write.
 
     HDF5 cannot close a file after a failed write, and brings the process down when it tries. So

@@ -12,7 +12,7 @@ from typing import BinaryIO
 from . import places
 from .lease import FolderLock, host_tag
 from .places import PARTIAL, accessing
-from .protection import Kind, refuse_replacing
+from .protection import FileKind, refuse_replacing
 
 # Earlier releases named no host, and gave a folder no ending.
 _LEFTOVER = re.compile(rf"\{PARTIAL}\w{{8}}(@[0-9a-f]{{8}})?(-.+)?")
@@ -21,7 +21,9 @@ _STALE_SECONDS = 86_400
 
 
 @contextlib.contextmanager
-def writing(target: Path, kind: Kind, inputs: Sequence[str], overwrite: bool) -> Iterator[BinaryIO]:
+def writing(
+    target: Path, kind: FileKind, inputs: Sequence[str], overwrite: bool
+) -> Iterator[BinaryIO]:
     """Yields an open file that then becomes `target`. `inputs` are patterns of files to spare."""
     with accessing(str(target), "write"):
         refuse_replacing([target], kind, inputs, overwrite)
@@ -43,7 +45,7 @@ def writing(target: Path, kind: Kind, inputs: Sequence[str], overwrite: bool) ->
 
 @contextlib.contextmanager
 def filling(
-    folder: Path, names: Sequence[str], kind: Kind, inputs: Sequence[str], overwrite: bool
+    folder: Path, names: Sequence[str], kind: FileKind, inputs: Sequence[str], overwrite: bool
 ) -> Iterator[Path]:
     """Yields where to write files of these names, which move into `folder` once all exist."""
     with accessing(str(folder), "write"):

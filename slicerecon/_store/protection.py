@@ -24,7 +24,7 @@ _NAMED_INPUTS = ("input", "flat", "dark", "angles")
 _HEAD_BYTES = 2**16
 
 
-class Kind(NamedTuple):
+class FileKind(NamedTuple):
     """A kind of file that a command makes."""
 
     name: str
@@ -65,12 +65,14 @@ def _is_table(path: Path, head: bytes) -> bool:
     return b"slice,status," in head.partition(b"\n")[0] or _is_no_data(path, head)
 
 
-PAGE = Kind("an HTML page", _is_page)
-PICTURE = Kind("a PNG picture", lambda p, head: head.startswith(b"\x89PNG") or _is_no_data(p, head))
-TIFF = Kind("a TIFF that slicerecon exported", _is_tiff)
-NIFTI = Kind("a NIfTI file", _is_nifti)
-NETCDF = Kind("a result that slicerecon exported", _is_netcdf)
-TABLE = Kind("a table that slicerecon exported", _is_table)
+PAGE = FileKind("an HTML page", _is_page)
+PICTURE = FileKind(
+    "a PNG picture", lambda p, head: head.startswith(b"\x89PNG") or _is_no_data(p, head)
+)
+TIFF = FileKind("a TIFF that slicerecon exported", _is_tiff)
+NIFTI = FileKind("a NIfTI file", _is_nifti)
+NETCDF = FileKind("a result that slicerecon exported", _is_netcdf)
+TABLE = FileKind("a table that slicerecon exported", _is_table)
 
 
 def inputs_of(attributes: Mapping[str, Any], place: str | None) -> list[str]:
@@ -89,7 +91,7 @@ def _is_folder(pattern: str) -> bool:
 
 
 def refuse_replacing(
-    targets: Iterable[Path], kind: Kind, inputs: Sequence[str], overwrite: bool
+    targets: Iterable[Path], kind: FileKind, inputs: Sequence[str], overwrite: bool
 ) -> None:
     """Raise unless each file is new, or may be replaced. `inputs` are patterns."""
     if not (existing := [target for target in targets if os.path.lexists(target)]):

@@ -25,8 +25,8 @@ from .._units import ome_unit
 from .._urls import is_url, zarr_store
 from .._version import __version__
 from . import places
-from .excerpts import Volume, alone, binned, binning, read_planes
-from .greys import Grey, as_stored, dtype_of
+from .excerpts import Volume, binned, binning, culled, read_planes
+from .greys import GreyScale, as_stored, dtype_of
 from .new_files import building_folder
 from .places import accessing, shown
 from .protection import refuse_holding
@@ -43,9 +43,9 @@ _SLAB_BYTES = 2**29
 # A task's memory beside its slabs: Python, the slices being read and the shard being compressed.
 _WORKER_BYTES = 700e6
 
-Task = Callable[[], None]
+SlabTask = Callable[[], None]
 # Runs tasks to their ends, given the memory that each needs, and yields as each ends.
-Runner = Callable[[Sequence[Task], float], Iterable[object]]
+Runner = Callable[[Sequence[SlabTask], float], Iterable[object]]
 
 
 @dataclass(frozen=True)
@@ -58,10 +58,10 @@ class Pyramid:
     times: int | None
     # The slices of a chunk and of a shard.
     depth: int
-    grey: Grey | None
+    grey: GreyScale | None
 
     @classmethod
-    def of(cls, volume: Volume, place: str, version: str, grey: Grey | None) -> "Pyramid":
+    def of(cls, volume: Volume, place: str, version: str, grey: GreyScale | None) -> "Pyramid":
         shapes = [volume.shape[1:]]
         while max(shapes[-1]) > (_CHUNK_SIDE if len(shapes) > 1 else 1):
             shapes.append(tuple(max(size // 2, 1) for size in shapes[-1]))
@@ -107,11 +107,11 @@ def write_pyramid(
     stages = {level: pyramid.slabs(level) for level in range(0, len(pyramid.shapes), 2)}
     total, done = volume.shape[0] * volume.shape[1], 0
     for level, slabs in stages.items():
-        tasks: list[Task] = [
+        tasks: list[SlabTask] = [
             partial(_from_level, pyramid, level, time, rows)
             if level
             else partial(
-                _from_result, pyramid, alone(volume.slab(time, rows)), volume.factors, time, rows
+                _from_result, pyramid, culled(volume.slab(time, rows)), volume.factors, time, rows
             )
             for time, rows in slabs
         ]

@@ -16,18 +16,18 @@ from .._errors import SliceReconError
 from .._text import Attributes
 from .._units import in_millimetres, short_unit
 from .excerpts import Volume
-from .greys import Grey, as_stored, dtype_of
+from .greys import GreyScale, as_stored, dtype_of
 
 _SLICE_NAME = re.compile(r"(step_\d{4,}_)?slice_-?\d{5,}\.tif")
 
 
-def _planes(volume: Volume, grey: Grey | None) -> Iterator[np.ndarray]:
+def _planes(volume: Volume, grey: GreyScale | None) -> Iterator[np.ndarray]:
     for time in range(volume.shape[0]):
         for plane in volume.planes(time):
             yield as_stored(plane, grey)
 
 
-def write_tiff(volume: Volume, file: BinaryIO, grey: Grey | None) -> None:
+def write_tiff(volume: Volume, file: BinaryIO, grey: GreyScale | None) -> None:
     shape = volume.shape if volume.times else volume.shape[1:]
     options = _for_imagej(volume, "TZYX"[-len(shape) :], grey)
     with warnings.catch_warnings():
@@ -38,7 +38,7 @@ def write_tiff(volume: Volume, file: BinaryIO, grey: Grey | None) -> None:
         )
 
 
-def write_tiffs(volume: Volume, folder: Path, grey: Grey | None) -> None:
+def write_tiffs(volume: Volume, folder: Path, grey: GreyScale | None) -> None:
     tifffile, options = importlib.import_module("tifffile"), _for_imagej(volume, "YX", grey)
     for name, plane in zip(slice_names(volume), _planes(volume, grey), strict=True):
         tifffile.imwrite(folder / name, plane, **options)
@@ -74,7 +74,7 @@ def unlike_neighbour(folder: Path, names: list[str]) -> str | None:
     return next((name for name in ends if format_of(name) != format_of(names[0])), None)
 
 
-def _for_imagej(volume: Volume, axes: str, grey: Grey | None) -> Attributes:
+def _for_imagej(volume: Volume, axes: str, grey: GreyScale | None) -> Attributes:
     depth, height, width = volume.voxel_size
     unit = short_unit(volume.attributes.get("length_unit"))
     about = {"axes": axes, "spacing": depth, "unit": unit or ("pixel" if width == 1 else "unit")}
@@ -90,13 +90,13 @@ def _for_imagej(volume: Volume, axes: str, grey: Grey | None) -> Attributes:
     return {"dtype": dtype_of(grey), "imagej": True, "resolution": resolution, "metadata": about}
 
 
-def write_gzipped_nifti(volume: Volume, file: BinaryIO, grey: Grey | None) -> None:
+def write_gzipped_nifti(volume: Volume, file: BinaryIO, grey: GreyScale | None) -> None:
     # Higher levels gain little on noisy floats, and take several times as long.
     with gzip.GzipFile("", "wb", 1, file, mtime=0) as packed:
         write_nifti(volume, packed, grey)
 
 
-def write_nifti(volume: Volume, file: BinaryIO | gzip.GzipFile, grey: Grey | None) -> None:
+def write_nifti(volume: Volume, file: BinaryIO | gzip.GzipFile, grey: GreyScale | None) -> None:
     nibabel = importlib.import_module("nibabel")
     shape = volume.shape[::-1] if volume.times else volume.shape[:0:-1]
     millimetres = in_millimetres(volume.attributes.get("length_unit"))

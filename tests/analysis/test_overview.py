@@ -6,7 +6,7 @@ from pathlib import Path
 
 import slicerecon
 from slicerecon._report import overview
-from slicerecon._store import folders, places, standing
+from slicerecon._store import folders, output_status, places
 from tests.analysis.browser import seen_by
 from tests.shifts import write_scan
 
@@ -36,9 +36,9 @@ def test_two_hundred_scans_are_on_one_page_with_the_doubtful_first(cli, monkeypa
     for number in range(198):
         Path(f"out/scan{number}.recon.zarr").symlink_to("../a.recon.zarr")
     # The links are one store, which is read once.
-    read, draw = cache(standing._of_a_store), cache(overview._pictures)
+    read, draw = cache(output_status._of_a_store), cache(overview._pictures)
     monkeypatch.setattr(
-        standing, "_of_a_store", lambda p, *a: replace(read(places.as_place(p), *a), place=p)
+        output_status, "_of_a_store", lambda p, *a: replace(read(places.as_place(p), *a), place=p)
     )
     monkeypatch.setattr(
         overview, "_pictures", lambda s, *a: draw(replace(s, place=places.as_place(s.place)), *a)

@@ -10,7 +10,7 @@ import slicerecon
 from slicerecon._clusters import cluster
 from slicerecon._jobs import sharing
 from slicerecon._jobs.many_inputs import make_requests, note_of
-from slicerecon._jobs.sharing import Share
+from slicerecon._jobs.sharing import ClusterShare
 from slicerecon._listener import Listener
 from slicerecon._store import folders
 from tests.helpers import images
@@ -116,14 +116,14 @@ def test_python_takes_a_list_with_shared_flats():
 
 
 def test_a_scan_that_the_workers_do_not_suit_gets_others(clusters, monkeypatch):
-    admit = Share.admit
+    admit = ClusterShare.admit
 
     def admit_b_apart(share, job):
         if job.request.name == "b.h5" and share._pool.plan and share._pool.jobs > 1:
             raise sharing.NeedsOtherWorkersError
         admit(share, job)
 
-    monkeypatch.setattr(Share, "admit", admit_b_apart)
+    monkeypatch.setattr(ClusterShare, "admit", admit_b_apart)
     scans = [write_scan(f"{name}.h5") for name in "ab"]
     found = slicerecon.reconstruct(scans, method="fbp", quiet=True)
     assert len(clusters) == 2 and Path("b.recon.zarr").is_dir()

@@ -194,7 +194,7 @@ def test_each_gpu_gets_a_task_and_other_workers_ingest(cluster, small, is_attend
     if is_attended:
         dispatch.see_through(cluster, schedule, Listener())
     else:
-        dispatch.send_off(cluster, schedule)
+        dispatch.submit_detached(cluster, schedule)
     wait_until(lambda: len(DONE) == 11, 20)
     assert solved() == (list(range(32)), Counter(names))
     assert all(name.startswith("node") for name, kind, _ in DONE if kind != "solve")

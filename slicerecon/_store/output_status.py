@@ -22,7 +22,7 @@ STATES = ("failed", "damaged", "stopped", "running", "waiting", "complete")
 
 
 @dataclass(frozen=True)
-class Standing:
+class OutputStatus:
     place: str
     state: str
     # In slices, over all the steps of a series.
@@ -57,51 +57,51 @@ class Standing:
         return {"name": self.name, "path": shown(self.place)} | figures
 
 
-def read_standings(place: str, checks: bool = False) -> list[Standing]:
+def read_output_statuses(place: str, checks: bool = False) -> list[OutputStatus]:
     """Of each output in a folder, or each step of a series. Anything else has none."""
     if steps := step_places(place):
         metadata.refuse_damaged(place)
         with accessing(place):
             is_awaited = lease.is_running(place)
         return [_of_a_store(step, checks, is_awaited) for step in steps]
-    return [read_standing(output, checks) for output in folders.outputs_in(place)]
+    return [read_output_status(output, checks) for output in folders.outputs_in(place)]
 
 
-def read_standing(place: str, checks: bool = False) -> Standing:
+def read_output_status(place: str, checks: bool = False) -> OutputStatus:
     """With `checks`, damage is looked for too."""
     note = folders.read_note(place)
     is_awaited = folders.is_awaited(note)
     try:
-        steps = read_standings(place, checks) if step_places(place) else []
+        steps = read_output_statuses(place, checks) if step_places(place) else []
     except SliceReconError as error:
-        return Standing(place, "damaged", error=str(error))
+        return OutputStatus(place, "damaged", error=str(error))
     found = _together(place, steps) if steps else _of_a_store(place, checks, is_awaited)
     if note.get("error") and found.state == "stopped":
         return replace(found, state="failed", error=str(note["error"]))
     return replace(found, state="waiting") if is_awaited and found.state == "stopped" else found
 
 
-def overall_state(standings: Sequence[Standing]) -> str:
-    states = {standing.state for standing in standings}
+def overall_state(statuses: Sequence[OutputStatus]) -> str:
+    states = {status.state for status in statuses}
     return "running" if states & {"running", "waiting"} else min(states, key=STATES.index)
 
 
-def tally(standings: Sequence[Standing]) -> str:
+def tally(statuses: Sequence[OutputStatus]) -> str:
     """Such as `10 complete, 2 failed; 1 with a warning`."""
-    counts = Counter(standing.state for standing in standings)
+    counts = Counter(status.state for status in statuses)
     text = ", ".join(f"{counts[state]:,} {state}" for state in STATES[::-1] if counts[state])
-    warned = sum(bool(standing.warnings) for standing in standings)
+    warned = sum(bool(status.warnings) for status in statuses)
     return text + f"; {warned:,} with a warning" * bool(warned)
 
 
-def _of_a_store(place: str, checks: bool, is_awaited: bool) -> Standing:
+def _of_a_store(place: str, checks: bool, is_awaited: bool) -> OutputStatus:
     try:
         with accessing(place):
             if not metadata.is_ours(place):
-                return Standing(place, "waiting" if is_awaited else "stopped")
+                return OutputStatus(place, "waiting" if is_awaited else "stopped")
             is_a_scan = "sinogram" in children(place)
             if not is_a_scan and not is_begun(place) and not metadata.has_spare(place):
-                return Standing(place, "waiting" if is_awaited else "stopped")
+                return OutputStatus(place, "waiting" if is_awaited else "stopped")
         if is_a_scan and is_finished(place):
             progress = _of_a_finished_scan(place, checks)
         else:
@@ -111,8 +111,8 @@ def _of_a_store(place: str, checks: bool, is_awaited: bool) -> Standing:
             centers = arrays.open_array(stores[0], "center")[:]
             times = [arrays.open_array(s, "seconds")[:] for s in ([] if is_a_scan else stores)]
     except SliceReconError as error:
-        return Standing(place, "damaged", error=str(error))
-    return Standing(
+        return OutputStatus(place, "damaged", error=str(error))
+    return OutputStatus(
         place,
         "waiting" if is_awaited and progress.state == "stopped" else progress.state,
         progress.done,
@@ -132,8 +132,8 @@ def _of_a_finished_scan(place: str, checks: bool) -> Progress:
     return Progress(counts, False, None, None, True, read_warnings(place), damaged)
 
 
-def _together(place: str, steps: Sequence[Standing]) -> Standing:
-    return Standing(
+def _together(place: str, steps: Sequence[OutputStatus]) -> OutputStatus:
+    return OutputStatus(
         place,
         overall_state(steps),
         sum(step.done for step in steps),

@@ -1,0 +1,102 @@
+"""Where `submit` starts: one scan goes on to `submit.py`, and many, or a series, to `many.py`."""
+
+import contextlib
+import os
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+
+from distributed import Client
+
+from .._errors import JobError, SliceReconError
+from .._listener import Listener
+from .._store import folders
+from .._store.lease import read_lease
+from .._store.series import is_begun, step_places
+from .launch import start_process
+from .many import JobQueue, Submission
+from .many_inputs import note_of
+from .request import Request
+from .series_input import find_series
+from .submit import submit
+
+# Short beside the seconds that a detached process takes to start.
+_POLL_SECONDS = 0.2
+
+
+def submit_one(request: Request, listener: Listener, client: Client | None = None) -> None:
+    """A single input, which may be a time series."""
+    if request.grid or not (series := find_series(request, listener)):
+        submit(request, listener, client)
+    elif _needs_a_process(request, client):
+        _detach_series(request, listener)
+    else:
+        scan = Submission(request, series)
+        JobQueue([scan], listener, client, lambda _: None, is_alone=True).run_all()
+        if scan.errors and len(scan.done) == 1:
+            raise scan.errors[0]
+        if scan.errors:
+            raise JobError(f"{scan.error}. The other steps are kept")
+
+
+def submit_many(
+    requests: Sequence[Request],
+    listener: Listener,
+    client: Client | None = None,
+    at_end: Callable[[Submission], None] = lambda _: None,
+) -> list[Submission]:
+    """Submits or imports each. `at_end` is called as each scan ends, well or badly."""
+    scans = [Submission(request) for request in requests]
+
+    def await_all(pid: int) -> None:
+        for request in requests:
+            folders.write_note(request.place, note_of(request) | folders.waiting_for(pid))
+
+    # Those that have ended well before are only checked, which can wait.
+    in_order = sorted(scans, key=lambda scan: "ended" in folders.read_note(scan.request.place))
+    if _needs_a_process(requests[0], client):
+        work = partial(_in_background, [_attached(scan.request) for scan in in_order])
+        log = f"{requests[0].place.rpartition('/')[0]}/slicerecon"
+        start_process(work, log, listener, announce=await_all)
+    else:
+        # First, so that a cluster that cannot be reached leaves nothing written.
+        queue = JobQueue(in_order, listener, client, partial(_note_end, at_end))
+        await_all(os.getpid())
+        queue.run_all()
+    return scans
+
+
+def _note_end(at_end: Callable[[Submission], None], scan: Submission) -> None:
+    outcome = {"error": scan.error} if scan.errors else {"ended": time.time()}
+    with contextlib.suppress(SliceReconError):
+        folders.write_note(scan.request.place, note_of(scan.request) | outcome)
+    at_end(scan)
+
+
+def _needs_a_process(request: Request, client: Client | None) -> bool:
+    settings = request.cluster
+    return settings.detach and not (client or settings.scheduler or settings.scheduler_file)
+
+
+def _attached(request: Request) -> Request:
+    return replace(request, cluster=replace(request.cluster, detach=False))
+
+
+def _in_background(requests: Sequence[Request], listener: Listener) -> None:
+    def say(scan: Submission) -> None:
+        listener.note(f"Error: {scan.name}: {scan.error}" if scan.errors else f"Done: {scan.name}")
+
+    submit_many(requests, listener, None, say)
+
+
+def _detach_series(request: Request, listener: Listener) -> None:
+    """Returns once there is a store to follow."""
+    child = start_process(partial(submit_one, _attached(request)), request.place, listener)
+    while child.poll() is None:
+        is_its = read_lease(request.place).get("pid") == child.pid
+        if is_its and any(map(is_begun, step_places(request.place)[:1])):
+            return
+        time.sleep(_POLL_SECONDS)
+    if child.returncode:
+        raise JobError("the detached process has failed; its messages say why")
