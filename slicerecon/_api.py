@@ -225,7 +225,7 @@ def _run_many(
     options: Mapping[str, object],
     command: str,
 ) -> dict[str, xr.Dataset]:
-    """A job that is left running has only the stores that are begun."""
+    """Run many inputs, and open their stores. A detached job gives only those it has begun."""
     with speaking_python(), _listener(quiet) as listener:
         requests = make_requests(inputs, output, overwrite, options, command, listener)
         scans = submit_many(requests, listener, client)
@@ -287,7 +287,7 @@ def _run(
 
 
 def _raise_if_strict(request: Request, found: Sequence[str]) -> None:
-    """Whatever was written stays."""
+    """Turn a finished job's warnings into an error under `strict`. Its output stays."""
     if request.warning.strict and found:
         raise SliceReconError(f"strict=True, and there is a warning: {'; and '.join(found)}")
 

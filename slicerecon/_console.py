@@ -15,7 +15,7 @@ _LONG_SECONDS = 30
 
 
 class Console(Listener):
-    """Warnings are held back to come last. A long job prints them early as well."""
+    """Prints notices and progress. Warnings come last, and in a long job early as well."""
 
     def __init__(self) -> None:
         self._bar: Any = None

@@ -13,7 +13,7 @@ class JobError(SliceReconError):
 
 
 def describe(error: BaseException) -> str:
-    """One line on an error, with its type where the text alone may say too little."""
+    """Describe an error in one line, with its type where the text alone may say too little."""
     text = " ".join(str(error).split())
     if isinstance(error, SliceReconError):
         return text

@@ -11,7 +11,7 @@ _CGROUP_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limi
 
 @cache
 def memory_limit() -> int:
-    """In bytes: the least of the machine's, its container's, and what `ulimit` allows."""
+    """Return the bytes that the machine, its container and `ulimit` all allow."""
     limits = [psutil.virtual_memory().total]
     for file in _CGROUP_FILES:
         with contextlib.suppress(OSError, ValueError):

@@ -8,17 +8,19 @@ WARNING = "Warning"
 
 
 class Listener:
-    """Hears what is decided and how far the work is. This one says nothing."""
+    """Hears what is decided and how far the work is. This base class says nothing."""
 
     def note(self, line: str) -> None:
+        """Hear one line, of the form `Topic: text`."""
         pass
 
     def progress(self, stage: str, done: float, total: float) -> None:
+        """Hear how much of a stage is done."""
         pass
 
 
 class PythonWarnings(Listener):
-    """Passes on the warnings alone, as Python's."""
+    """Issues a job's warnings as Python warnings, and drops all else."""
 
     def note(self, line: str) -> None:
         if line.startswith(f"{WARNING}: "):
@@ -39,7 +41,7 @@ class NamedListener(Listener):
 
 
 def silence_libraries() -> None:
-    """For a process of our own, which words its errors itself.
+    """Turn off all logging, in a process of our own, which words its errors itself.
 
     Dask and its event loop log tracebacks of connections that close, even after a job has ended.
     """
@@ -47,6 +49,8 @@ def silence_libraries() -> None:
 
 
 class Decision(NamedTuple):
+    """One automatic choice or warning, as it is printed and stored."""
+
     topic: str
     # What was decided, and on what evidence.
     text: str
@@ -56,14 +60,14 @@ class Decision(NamedTuple):
 
 
 class Journal:
-    """Decisions are said as they are made, so that an error comes after what led to it."""
+    """Keeps decisions, and says each at once, so that an error comes after what led to it."""
 
     def __init__(self, listener: Listener) -> None:
         self._listener = listener
         self.decisions: list[Decision] = []
 
     def record(self, topic: str, text: str) -> None:
-        """Says and keeps a decision, unless it is empty or has been said."""
+        """Say and keep a decision, unless it is empty or has been said."""
         if text and Decision(topic, text) not in self.decisions:
             self.decisions.append(Decision(topic, text))
             self._listener.note(str(self.decisions[-1]))

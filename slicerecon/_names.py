@@ -6,19 +6,19 @@ from pathlib import Path
 
 
 def local_path(name: str | os.PathLike[str]) -> Path:
-    """With `~` for a home folder, unless the name is a file's just as it stands."""
+    """Return a path with `~` expanded, unless a file has the name just as it stands."""
     expanded = os.path.expanduser(name)
     return Path(name if os.path.lexists(name) and not os.path.lexists(expanded) else expanded)
 
 
 def as_argument(name: str) -> str:
-    """A path that a command takes for neither a flag nor a home folder."""
+    """Spell a path so that a command takes it for neither a flag nor a home folder."""
     is_misread = name.startswith("-") or (name.startswith("~") and os.path.lexists(name))
     return f"./{name}" if is_misread else name
 
 
 def for_a_shell(command: str) -> str:
-    """A command from `shlex.join`, with the bytes that cannot be shown left for printf to make."""
+    """Spell the unprintable bytes of a command from `shlex.join` as calls of printf."""
 
     def spelt(found: re.Match[str]) -> str:
         if found[0].isprintable():

@@ -12,6 +12,7 @@ from ._errors import SliceReconError
 # What JSON can hold, as the attributes of a store do.
 Attributes = dict[str, Any]
 
+# Far more than any list of angles or scanner's log, and still harmless to read whole.
 _LARGEST_TEXT = 64 * 2**20
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -22,7 +23,7 @@ _MARKS = (
 
 
 def read_text(path: Path, what: str) -> str:
-    """A small file's text in any common encoding, with plain line ends."""
+    """Read a small text file in any common encoding. `what` names it in errors."""
     try:
         with path.open("rb") as file:
             raw = file.read(_LARGEST_TEXT + 1)
@@ -44,18 +45,19 @@ def read_text(path: Path, what: str) -> str:
 
 
 def plain_text(text: str) -> str:
-    """With the typeset forms of digits, spaces, quotes, minus and degree signs made plain."""
+    """Replace typeset digits, spaces, quotes, minus and degree signs with plain ones."""
     text = unicodedata.normalize("NFKC", text.replace("º", "°"))
     text = re.sub("[\u2212\u2010-\u2014]", "-", re.sub("[\u200b-\u200f\u2060]", "", text))
     return re.sub("[\u201c-\u201e]", '"', text)
 
 
 def printable(text: object) -> str:
-    """Text that cannot steer a terminal."""
+    """Escape control characters, so that the text cannot steer a terminal."""
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(text))
 
 
 def counted(count: int, noun: str) -> str:
+    """Put a count before its noun, as in `1 slice` and `2,048 slices`."""
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
@@ -72,12 +74,13 @@ def size_text(size: float) -> str:
 
 
 def listed(names: Iterable[object], most: int = 8) -> str:
+    """Join the first `most` names with commas, and count the rest."""
     words = [str(name) for name in names]
     return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
 
 
 def spans_text(numbers: Iterable[int]) -> str:
-    """Rising numbers in short, such as `0-3, 7`."""
+    """Abbreviate rising numbers as ranges, such as `0-3, 7`."""
     runs: list[list[int]] = []
     for number in numbers:
         if runs and number == runs[-1][1] + 1:
@@ -94,7 +97,7 @@ def duration_text(seconds: float) -> str:
 
 
 def frozen(values: Attributes) -> Attributes:
-    """Values that were read from JSON, with their lists as tuples."""
+    """Turn the lists among values read from JSON into tuples."""
 
     def freeze(value: object) -> object:
         return tuple(map(freeze, value)) if isinstance(value, list) else value

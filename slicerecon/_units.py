@@ -12,13 +12,16 @@ _UNITS = {
 
 
 def ome_unit(spelling: str | None) -> str | None:
+    """Return OME-Zarr's name of a unit of length, or None if it is not known."""
     word = (spelling or "").strip().lower().removesuffix("s")
     return next((name for name, known in _UNITS.items() if word in (name, *known)), None)
 
 
 def in_millimetres(spelling: str | None) -> float | None:
+    """Return the length of a unit in millimetres, or None if it is not known."""
     return float(_UNITS[name][0]) if (name := ome_unit(spelling)) else None
 
 
 def short_unit(spelling: str | None) -> str | None:
+    """Return the symbol of a unit of length, or None if it is not known."""
     return str(_UNITS[name][1]) if (name := ome_unit(spelling)) else None

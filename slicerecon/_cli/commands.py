@@ -25,6 +25,7 @@ from .printing import Options, exit_status, how_to_follow, say
 
 
 def run_submit(options: Options, command: str = "submit") -> int:
+    """Reconstruct one input or many, print the closing lines, and return the exit status."""
     from .._jobs.many_inputs import inputs_of_many
     from .._jobs.request import default_output, make_request
     from .._jobs.start import submit_one
@@ -97,6 +98,7 @@ def run_status(options: Options) -> int:
             if (progress := read_progress(place)).state != "running":
                 progress = read_checked_progress(place)
             else:
+                # A slow store is read for no more than a tenth of the time.
                 time.sleep(max(0.5, 10 * (time.monotonic() - began)))
     if options["json"]:
         print(json.dumps(progress.as_json()))
@@ -183,7 +185,7 @@ def run_doctor(options: Options) -> int:
 
 
 def _page_beside(place: str, kind: str) -> str:
-    """`a.recon.zarr` gives `a.KIND.html`; in the working folder, if the store is remote."""
+    """Name a page for a store: `a.KIND.html` beside it, or here if the store is remote."""
     store = place.rpartition("/")[2] if is_url(place) else shown(place)
     return f"{store.removesuffix('.zarr').removesuffix('.recon')}.{kind}.html"
 

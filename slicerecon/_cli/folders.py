@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 def run_many(
     inputs: Sequence[str], output: str | None, overwrite: bool, options: Options, command: str
 ) -> int:
+    """Submit or import many inputs, and print a line for each."""
     from .._jobs.many_inputs import make_requests
     from .._jobs.start import submit_many
 
@@ -64,6 +65,7 @@ def run_many(
 
 
 def run_status(place: str, options: Options) -> int:
+    """Print the status of each output in a folder, or of each step of a series."""
     noun = "step" if step_places(place) else "scan"
     with Console() as console:
         while options["watch"]:
@@ -72,6 +74,7 @@ def run_status(place: str, options: Options) -> int:
                 break
             done = sum(s.done / s.total if s.total else s.state == "failed" for s in statuses)
             console.progress(f"{noun.capitalize()}s", done, len(statuses))
+            # A slow store is read for no more than a tenth of the time.
             time.sleep(max(0.5, 10 * (time.monotonic() - began)))
     statuses = read_output_statuses(place, checks=True)
     state, warnings = overall_state(statuses), _warnings(statuses)
@@ -90,6 +93,7 @@ def run_status(place: str, options: Options) -> int:
 def run_export(
     place: str, output: str, overwrite: bool, settings: ExportSettings, workers: ClusterSettings
 ) -> int:
+    """Export every result in a folder."""
     from .._clusters.cluster import Cluster
     from .._jobs.exporting import export_many
 
@@ -111,7 +115,7 @@ def run_export(
 
 
 def summary(series: OutputStatus) -> list[str]:
-    """A series' closing lines: its steps that have gone wrong, and a count of all."""
+    """Return a series' closing lines: the steps that have gone wrong, and a count of all."""
     steps = read_output_statuses(series.place)
     lines = lines_of(steps, "step")
     return [
@@ -121,7 +125,7 @@ def summary(series: OutputStatus) -> list[str]:
 
 
 def lines_of(statuses: Sequence[OutputStatus], noun: str) -> list[str]:
-    """A line for each, in columns, and one that counts them."""
+    """Return a line for each output, in columns, and a last line that counts them."""
     rows = [
         [
             printable(s.name),

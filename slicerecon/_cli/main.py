@@ -18,6 +18,7 @@ _INTERRUPTS = (signal.SIGINT, signal.SIGTERM)
 
 
 def console_script() -> NoReturn:
+    """Run the `slicerecon` command in a process of its own."""
     # Imports make a million objects that live on. Sweeping them, then and at exit, takes seconds.
     gc.set_threshold(200_000)
     silence_libraries()
@@ -27,6 +28,7 @@ def console_script() -> NoReturn:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command line, and return its exit status."""
     command = ""
     in_main_thread = threading.current_thread() is threading.main_thread()
     handlers = {
@@ -59,7 +61,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _interrupt(*_: Any) -> None:
-    """Batch schedulers send SIGTERM. A second signal ends the process without tidying up."""
+    """Treat SIGTERM, which batch schedulers send, as Ctrl-C. A second signal exits at once."""
     for number in _INTERRUPTS:
         signal.signal(number, lambda *_: os._exit(130))
     raise KeyboardInterrupt

@@ -68,11 +68,14 @@ _EXPORT_WORKERS = (
 
 
 class _Parser(argparse.ArgumentParser):
+    """An argument parser that raises its errors, so that they are printed like any other."""
+
     def error(self, message: str) -> NoReturn:
         raise SliceReconError(f"{message}; see `{self.prog} --help`")
 
 
 def parse(arguments: Sequence[str]) -> dict[str, Any]:
+    """Return the options of a command line, with the command's name under `command`."""
     # argparse would take the value in `--angles -90:90` for a flag.
     joined: list[str] = []
     switches, lists = [flag(n) for n in SolverSettings._names() if _is_a_switch(n)], {}
@@ -108,7 +111,7 @@ def _is_a_switch(name: str) -> bool:
 
 
 def _gather_inputs(options: argparse.Namespace, unknown: list[str]) -> None:
-    """Makes `input` one name or a list of several, which may stand among the flags."""
+    """Make `input` one name or a list of several, which may stand among the flags."""
     if all(os.path.lexists(word) or "://" in word for word in unknown):
         options.input += unknown
         unknown.clear()
@@ -226,7 +229,7 @@ def _add(
     but: Collection[str] = (),
     usual: Any = None,
 ) -> None:
-    """The flags that most people need go to the group `usual`, if there is one."""
+    """Add settings as a group of flags. Those that most people need go to the group `usual`."""
     group = parser.add_argument_group(title, _LISTS if lists else None)
     for item in fields(settings):
         if (only and item.name not in only) or item.name in but:

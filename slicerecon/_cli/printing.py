@@ -12,6 +12,7 @@ Options = dict[str, Any]
 
 
 def exit_status(has_failed: bool, is_strict: bool, warnings: Sequence[str]) -> int:
+    """Return 1 for a failure, 3 for a warning under `--strict`, and otherwise 0."""
     return 1 if has_failed else 3 if is_strict and warnings else 0
 
 
@@ -20,9 +21,11 @@ def how_to_follow(place: str) -> str:
 
 
 def say(*lines: str) -> None:
+    """Print lines of a command's result on standard output."""
     print(*map(printable, lines), sep="\n", flush=True)
 
 
 def complain(*lines: str) -> None:
+    """Print lines on standard error."""
     for line in lines:
         print(printable(line), file=sys.stderr, flush=True)

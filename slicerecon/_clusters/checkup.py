@@ -30,12 +30,13 @@ _PAIRS = ("native", "fourier")
 
 
 def check_cpu() -> Lines:
+    """Check and time both projector pairs on the CPU."""
     for projector in _PAIRS:
         yield from _check("cpu", projector, CPU_SCAN)
 
 
 def check_gpu(index: int) -> Lines:
-    """On the current device, which has this index."""
+    """Check and time each projector pair on the current GPU, which has this index."""
     for projector in _PAIRS:
         yield from _check("cuda", projector, GPU_SCAN)
     if importlib.util.find_spec("astra") is None:
@@ -60,7 +61,7 @@ def _check(device: str, projector: str, scan: tuple[int, int, int]) -> Lines:
 
 
 def _check_solves(backend: Backend) -> float:
-    """Whole solves use the kernels that the pair does not. Returns the worst error."""
+    """Compare whole solves with the CPU's, to check the other kernels. Return the worst error."""
     geometry, host = _scan(48, 40), open_backend("cpu", backend.projector)
     (clean,) = host.pair(geometry)(Operator.FORWARD, [phantom(48, 1).reshape(-1)])
     data = clean + 0.03 * clean.std() * np.random.default_rng(0).standard_normal(clean.size, "f")
@@ -72,6 +73,7 @@ def _check_solves(backend: Backend) -> float:
             for side in (backend, host)
         )
         errors.append(float(np.linalg.norm(found - expected) / np.linalg.norm(expected)))
+        # Five steps amplify the devices' different rounding, so this is far above float32's.
         if not errors[-1] < 5e-3:
             raise SliceReconError(f"a {prior} solve differs from the CPU's by {errors[-1]:.1e}")
     return max(errors)
@@ -101,7 +103,7 @@ def _seconds(backend: Backend, size: int, views: int, width: int) -> dict[str, f
 
 
 def _best_time(action: Callable[[], object]) -> float:
-    """Of three tries, since the first compiles and plans."""
+    """Return the shortest time of three calls, since the first compiles and plans."""
     seconds = []
     for _ in range(3):
         began = time.perf_counter()

@@ -19,6 +19,8 @@ T = TypeVar("T")
 
 
 class Cluster:
+    """A command's Dask cluster: one that runs already, or a local one started on first use."""
+
     def __init__(
         self, settings: ClusterSettings, client: Client | None, listener: Listener
     ) -> None:
@@ -48,7 +50,7 @@ class Cluster:
 
     @property
     def threads(self) -> int:
-        """Of a cluster that runs."""
+        """The number of worker threads, which is 0 until the cluster runs."""
         return sum(self._client.nthreads().values()) if self._client else 0
 
     @property
@@ -57,6 +59,7 @@ class Cluster:
         return count_gpu_workers(self.client(None))
 
     def client(self, plan: LocalPlan | None) -> Client:
+        """Return the client, starting a local cluster by `plan` if none runs yet."""
         if self._client is None:
             assert plan is not None
             self._listener.note(str(plan))
@@ -64,12 +67,13 @@ class Cluster:
         return self._client
 
     def plan_for_reading(self, tasks: int) -> LocalPlan | None:
+        """Plan a local cluster that only ingests. A running cluster needs no plan."""
         workers = self.settings.workers or max(1, min(CPU_COUNT, tasks))
         memory = share_of_memory(self.settings, workers)
         return None if self.is_external else LocalPlan("cpu", "for reading", workers, memory)
 
     def map(self, function: Callable[[slice], T], parts: Sequence[slice]) -> list[T]:
-        """Before the job is planned, so a local cluster is started for this alone."""
+        """Read parts of the input on workers, before the job and its own cluster are planned."""
         with contextlib.ExitStack() as stack:
             plan = self.plan_for_reading(len(parts))
             client = (

@@ -20,7 +20,7 @@ _EXTRAS = ("cupy", "dask_cuda", "astra")
 
 
 def examine() -> Iterator[tuple[str, bool]]:
-    """Lines to print, each with whether all is well."""
+    """Yield the lines of the doctor's report, each with whether all is well."""
     yield (
         f"slicerecon {__version__}, Python {platform.python_version()}, {platform.platform()}",
         True,

@@ -14,7 +14,9 @@ _BUSY = 50
 
 
 class _Gpu(NamedTuple):
-    # As CUDA_VISIBLE_DEVICES names it.
+    """A GPU of this machine, and whether it is free."""
+
+    # Its name in CUDA_VISIBLE_DEVICES.
     name: str
     # Why it is better left out, if it is, and whether a worker could use it all the same.
     why: str = ""
@@ -22,7 +24,7 @@ class _Gpu(NamedTuple):
 
 
 def choose_gpus(wanted: int, listener: Listener) -> list[str] | None:
-    """At most `wanted` names for CUDA_VISIBLE_DEVICES. None leaves the choice to Dask-CUDA."""
+    """Name at most `wanted` GPUs for CUDA_VISIBLE_DEVICES, or leave it to Dask-CUDA with None."""
     try:
         gpus = _survey()
     except Exception:

@@ -44,8 +44,9 @@ LOOPBACK: dict[str, Any] = {
 _GPU_THREADS = 3
 # Ingest has a task for about so many slices of real size, and a worker takes about so many bytes.
 _INGEST_SLICES, _READER_BYTES = 16, 10**9
-# Those by which Dask-CUDA ties a worker to a GPU.
+# The options by which Dask-CUDA ties a worker to a GPU.
 _CUDA_OPTIONS = ("preload", "preload_argv", "data")
+# A start may fail by chance, as when a worker is killed. Three in a row have a cause.
 _MOST_STARTS = 3
 # A process that waits for a dead disk cannot even be killed, and is left behind after this.
 _CLOSING_SECONDS = 20
@@ -72,10 +73,12 @@ _CONFIG: dict[str, Any] = {
 
 @dataclass(frozen=True)
 class LocalPlan:
+    """The kind, number and memory of a local cluster's workers."""
+
     device: str
     why: str
     workers: int
-    # For each worker, of the host's memory.
+    # The bytes of the host's memory that each worker may use.
     memory: int
     # Threads start at once, which suits a small job. Processes share no interpreter lock.
     threads: bool = False
@@ -90,6 +93,8 @@ class LocalPlan:
 
 
 class Device(NamedTuple):
+    """The device that a local job solves on, `cpu` or `cuda`, and why it was chosen."""
+
     name: str
     why: str
     # Its cores or GPUs.
@@ -97,6 +102,7 @@ class Device(NamedTuple):
 
 
 def choose_device(device: str) -> Device:
+    """Resolve `--device` on this machine."""
     gpus, why = (0, "as asked") if device == "cpu" else count_gpus()
     if gpus and importlib.util.find_spec("dask_cuda") is None:
         gpus, why = 0, f"{why}, but Dask-CUDA is not installed"
@@ -109,19 +115,21 @@ def choose_device(device: str) -> Device:
 
 
 def share_of_memory(settings: ClusterSettings, workers: int) -> int:
+    """Return each local worker's limit in bytes. By default a tenth is left to the client."""
     if settings.memory_limit is None:
         return min(int(0.9 * MEMORY_LIMIT / workers), memory_limit())
     return min(parse_limit(settings.memory_limit), MEMORY_LIMIT, memory_limit())
 
 
 def readers_for(slices: int) -> int:
-    """One for each core, as far as there are tasks for them, and half of the memory holds them."""
+    """Count the workers that ingest beside GPUs: one a core, if tasks and half the memory allow."""
     tasks = max(math.ceil(slices / _INGEST_SLICES), 4)
     return max(1, min(CPU_COUNT, tasks, memory_limit() // 2 // _READER_BYTES))
 
 
 @contextlib.contextmanager
 def local_cluster(plan: LocalPlan, listener: Listener | None = None) -> Iterator[Client]:
+    """Start a local cluster, watch it for hung workers, and yield its client."""
     others, listener = worker_processes(), listener or Listener()
     with contextlib.ExitStack() as stack:
         stack.enter_context(dask.config.set(_CONFIG))
@@ -137,7 +145,7 @@ def local_cluster(plan: LocalPlan, listener: Listener | None = None) -> Iterator
 
 
 def _start(plan: LocalPlan, stack: contextlib.ExitStack, listener: Listener) -> LocalCluster:
-    """Dask replaces a worker that dies, unless it dies while the cluster is starting."""
+    """Start the workers, again if need be: Dask replaces none that dies during the start."""
     kind = LocalCluster
     options = LOOPBACK | {"n_workers": plan.workers, "memory_limit": plan.memory}
     if plan.device == "cuda":
@@ -166,7 +174,7 @@ def _start(plan: LocalPlan, stack: contextlib.ExitStack, listener: Listener) -> 
 
 
 def _add_readers(cluster: LocalCluster, count: int) -> None:
-    """Processes of their own, since threads would hold up those that drive the GPUs."""
+    """Add workers that only ingest. As threads, they would hold up those that drive the GPUs."""
     given = cluster.new_spec["options"]
     options = {name: value for name, value in given.items() if name not in _CUDA_OPTIONS}
     options |= {"nthreads": 1, "resources": {INGEST: 1}}
@@ -177,13 +185,13 @@ def _add_readers(cluster: LocalCluster, count: int) -> None:
 
 
 def _nannies(cluster: LocalCluster) -> dict[int, Any]:
-    """What looks after each worker that is a process, by the id of that process."""
+    """Return the nanny, Dask's supervisor, of each worker process by that process's id."""
     found = {getattr(nanny, "pid", None): nanny for nanny in list(cluster.workers.values())}
     return {pid: nanny for pid, nanny in found.items() if pid and pid != os.getpid()}
 
 
 def _close(cluster: LocalCluster) -> None:
-    """Workers hold nothing of value, so they are killed.
+    """Close a cluster. Its workers hold nothing of value, so they are killed.
 
     The scheduler is given time to see them go, lest it talk to them as it closes.
     """
@@ -204,7 +212,7 @@ def _close(cluster: LocalCluster) -> None:
 
 @contextlib.contextmanager
 def _isolated_from_caller() -> Iterator[None]:
-    """New processes would run the caller's script again, and Dask would change its environment."""
+    """Keep new workers from running the caller's script, and Dask from changing its environment."""
     main = sys.modules["__main__"]
     sys.modules["__main__"] = types.ModuleType("__main__")
     names = [*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED"]
@@ -235,7 +243,7 @@ def _environment(**values: str | None) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _deferring_interrupts() -> Iterator[None]:
-    """Ctrl-C waits meanwhile, and never reaches the threads and processes started here."""
+    """Hold back Ctrl-C meanwhile, and keep it from the threads and processes started here."""
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return

@@ -12,10 +12,12 @@ from distributed import Client, Security
 from .._errors import SliceReconError, describe
 from .._settings import ClusterSettings
 
+# Long enough for a busy scheduler, and a mistyped address is still reported soon.
 _CONNECT_SECONDS = 10
 
 
 def is_external(settings: ClusterSettings, client: Client | None) -> bool:
+    """Whether the user has named a running cluster. Raises if the flags contradict each other."""
     given = [settings.scheduler, settings.scheduler_file, client]
     if sum(way is not None for way in given) > 1:
         raise SliceReconError("give only one of --scheduler, --scheduler-file and a client")
@@ -28,6 +30,7 @@ def is_external(settings: ClusterSettings, client: Client | None) -> bool:
 
 @contextlib.contextmanager
 def connect(settings: ClusterSettings) -> Iterator[Client]:
+    """Yield a client of the scheduler that the settings name."""
     address = settings.scheduler or _address_in(Path(settings.scheduler_file or ""))
     authority, certificate, key = files = _tls_files(settings)
     if missing := [name for name in files if name and not os.path.isfile(name)]:

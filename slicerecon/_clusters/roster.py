@@ -20,6 +20,7 @@ from .._tasks.job import Job
 from .._tasks.memory import Needs
 from .workers import Answer, LeftOut, ask_about_job
 
+# How often the scheduler is asked who has joined or gone, which is as often as workers beat.
 _LOOK_SECONDS = 0.5
 # A GPU that was left out is asked again after this, and a worker that has gone is waited for.
 PATIENCE_SECONDS = 30.0
@@ -60,7 +61,7 @@ class Roster:
 
     @property
     def deals(self) -> bool:
-        """Among workers that are all alike and have no GPU, Dask's own choice is as good."""
+        """Whether tasks are dealt out here. Among like workers with no GPU, Dask does as well."""
         answers = [answer for _, answer in self._present()]
         return self._job.device == "cuda" or any(
             not isinstance(answer, Capacity | str) or _gpu(answer) for answer in answers
@@ -70,7 +71,7 @@ class Roster:
         return address in self._threads
 
     def take(self, solves: bool) -> str | None:
-        """The worker for a task that `solves`, or else ingests. None if the task must wait."""
+        """Choose the worker for a task that `solves`, or else ingests. None means to wait."""
         able = self._solvers() if solves else self._readers()
         # A GPU's threads overlap their tasks. Any other worker is given the next in advance.
         free = [
@@ -91,7 +92,7 @@ class Roster:
         return address
 
     def release(self, address: str) -> None:
-        """When a task that `take` gave it has ended."""
+        """Count off a task that `take` gave this worker, once it has ended."""
         self._tasks[address] -= 1
         with _COUNTING:
             _LOADS.subtract([unit := self._units[address]])
@@ -107,7 +108,7 @@ class Roster:
             self._listener.note(f"Warning: {answer}")
 
     def check(self, solves: bool) -> None:
-        """Raises if there are workers for such tasks, and all of them have refused."""
+        """Raise if there are workers for such tasks, and all of them have refused."""
         if self._solvers() if solves else self._readers():
             return
         present = dict(self._present())
@@ -120,11 +121,11 @@ class Roster:
         return ((a, self._answers[a]) for a in self._threads if a in self._answers)
 
     def _solvers(self) -> dict[str, str]:
-        """Each with its GPU, if it has one."""
+        """Return the workers that can solve, each with its GPU if it has one."""
         return {a: answer.gpu for a, answer in self._present() if isinstance(answer, Capacity)}
 
     def _readers(self) -> dict[str, str]:
-        """A GPU's threads are kept for solving, unless the others are fewer than the GPUs."""
+        """Return the workers for ingest. Those of GPUs count only if others are too few."""
         able = {
             address: _gpu(answer)
             for address, answer in self._present()

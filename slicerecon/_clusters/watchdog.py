@@ -27,11 +27,12 @@ FROZEN_SECONDS = 10.0
 SILENT_SECONDS = 60.0
 # A task that waits so long for one read or write is taken to wait for good. Tape takes minutes.
 BLOCKED_SECONDS = 600.0
+# Looks within each of those limits, so a hang is found at most a tenth late.
 _LOOKS = 10
 
 
 class _StallTimer:
-    """Which of some things have shown the same sign of life for `patience` seconds.
+    """Finds the workers or processes whose sign of life has not changed for `patience` seconds.
 
     Time is counted in looks, so a pause of the watcher itself, as by Ctrl-Z, counts against none.
     """
@@ -50,7 +51,7 @@ class _StallTimer:
 
 
 def worker_processes() -> set[int]:
-    """The workers that Dask has started from this process, whether or not they have joined."""
+    """Return the ids of the workers that Dask has started from here, joined or not."""
     children = multiprocessing.active_children()
     return {child.pid for child in children if child.pid and child.name.startswith("Dask Worker")}
 

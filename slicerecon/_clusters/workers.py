@@ -54,7 +54,7 @@ def wait_for_a_worker(client: Client, listener: Listener) -> None:
 def check_workers(
     client: Client, lock: WriteLock, needs: Sequence[Needs], listener: Listener
 ) -> list[Capacity]:
-    """Refuse at once if a worker is unfit or too small, or if every GPU is busy or full."""
+    """Return the workers' capacities. Raises if one is unfit, or every GPU is busy or full."""
     wait_for_a_worker(client, listener)
     answers = ask_about_job(client, lock, needs).values()
     capacities = [answer for answer in answers if isinstance(answer, Capacity)]
@@ -73,7 +73,10 @@ def check_workers(
 def ask_about_job(
     client: Client, lock: WriteLock, needs: Sequence[Needs], workers: list[str] | None = None
 ) -> dict[str, Answer]:
-    """As `ask`. A worker with too little memory is unfit, but a GPU with too little left out."""
+    """Ask the workers as `ask` does, and check that a slice fits in each one's memory.
+
+    A CPU worker with too little is unfit, whereas a GPU with too little is only left out.
+    """
     answers = ask(client, lock, workers)
     for address, answer in answers.items():
         if isinstance(answer, Capacity):
@@ -101,13 +104,14 @@ def _only_ingests(worker: Worker) -> bool:
 
 
 def describe_workers(capacities: Sequence[Capacity]) -> str:
+    """Return the notice that counts a running cluster's workers by device."""
     counts = Counter(capacity.device for capacity in capacities)
     found = " and ".join(counted(count, f"{device} worker") for device, count in counts.items())
     return f"Device: each worker uses what it has; the cluster has {found}"
 
 
 def ask(client: Client, lock: WriteLock, workers: list[str] | None = None) -> dict[str, Answer]:
-    """By address. An ingest with an origin asks whether they can read it, too."""
+    """Ask each worker whether it can write the store, and read the input if it is to ingest."""
     answers = client.run(_answer, lock, workers=workers, on_error="return")
     return {
         address: f"worker {address} cannot run slicerecon {lock.version}: {describe(answer)}"

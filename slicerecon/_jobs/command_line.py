@@ -16,7 +16,7 @@ _RULES = ("method", "param", "stop", "max_iter", "tau", "back", "prior", "weight
 
 
 def command_line(request: Request, names_defaults: bool = True) -> str:
-    """The command line that repeats the job. Python's arrays appear as FILE, functions by name."""
+    """Write the command that repeats a job. Python's arrays appear as FILE, functions by name."""
     words = ["slicerecon", "compare" if request.grid else "submit"]
     words += [
         as_argument(request.name) if is_plain(request.given) else "FILE",
@@ -46,4 +46,5 @@ def _as_flags(options: Attributes) -> list[str]:
 
 
 def is_plain(value: object) -> bool:
+    """Whether a value can be written on a command line."""
     return isinstance(value, str | int | float | os.PathLike)

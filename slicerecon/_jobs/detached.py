@@ -11,6 +11,8 @@ from .launch import LOG_START
 
 
 class _Log(Listener):
+    """Prints notices to the detached process's log."""
+
     def note(self, line: str) -> None:
         print(printable(line), flush=True)
 

@@ -21,7 +21,7 @@ _GROUPS = ("/recipe", "/recipe/input", "")
 
 
 def discard_scan(claim: Claim, listener: Listener) -> None:
-    """Unless a slice has failed, and so may be solved again."""
+    """Remove a result's stored sinograms, unless a slice is still to be solved or has failed."""
     place, scan = claim.place, f"{claim.place}/scan"
     with places.accessing(place, "write"):
         if not metadata.is_ours(scan):
@@ -40,7 +40,7 @@ def discard_scan(claim: Claim, listener: Listener) -> None:
 def unless_discarded(
     damage: resume.Damage, given: ScanInput, place: str, listener: Listener
 ) -> resume.Damage:
-    """A scan that was discarded is made again only if there are slices to solve."""
+    """Return the damage to mend, in which a discarded scan counts only if slices need it."""
     if not _is_discarded(place):
         return damage
     resume.refuse_changed_input(given, place, f"{place}/{_KEPT}", listener)

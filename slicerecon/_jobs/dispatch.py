@@ -30,9 +30,11 @@ from .._tasks.job import Job, Task, WriteLock
 from .._tasks.memory import Needs
 from .._tasks.solve import solve_block
 
+# The longest wait between looks at the progress, which keeps a bar moving.
 _POLL_SECONDS = 0.25
 # Tasks in one message. The first of them need not wait for thousands to be taken in.
 _AT_ONCE = 64
+# More tries would outlast more lost workers, but delay the error of a task that kills them all.
 _MOST_ATTEMPTS = 8
 # After so many workers have gone while they had a task, the task is suspected.
 _LOSSES_BY_CHANCE = 2
@@ -59,10 +61,11 @@ class Schedule:
 
     @property
     def lock(self) -> WriteLock:
+        """The right to write that workers are checked against."""
         return self.job or replace(self.ingest, origin=None)
 
     def steps(self) -> Iterator[tuple[AnyTask, list[Stage]]]:
-        """Each with those that it waits for. A block is solved as soon as it is stored."""
+        """Yield each task with the stages that it waits for. A stored block is solved at once."""
         fields, parts, blocks, finish = (
             [stage for stage in self.stages if stage.kind == kind]
             for kind in ("fields", "part", "slices", "finish")
@@ -84,7 +87,7 @@ class Schedule:
 
 
 def _call(schedule: Schedule, step: AnyTask, careful: bool = False) -> Callable[..., None]:
-    """Its arguments are the steps to wait for."""
+    """Return the function that does a step on a worker. It takes those to wait for as arguments."""
     if isinstance(step, Task):
         assert schedule.job is not None
         return partial(solve_block, schedule.job, replace(step, careful=careful))
@@ -115,13 +118,14 @@ def submit_detached(client: Client, schedule: Schedule) -> None:
     fire_and_forget(list(futures.values()))
     # A round trip on the same stream, so that the scheduler has them before the client goes.
     client.set_metadata(["slicerecon", "latest"], schedule.ingest.token)
+    # Sending takes far less than this, unless the connection is dead.
     deadline = time.monotonic() + 10
     while time.monotonic() < deadline and client._pending_msg_buffer + client.scheduler_comm.buffer:
         time.sleep(0.02)
 
 
 def _restrictions(client: Client, schedule: Schedule) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Where solves and ingest may run. Among workers that are named, Dask shares tasks evenly."""
+    """Return Dask's options for where solves and ingest may run, in a detached job."""
     if schedule.job is None or schedule.job.device == "cpu":
         return {}, {}
     answers = ask_about_job(client, schedule.job, schedule.needs)
@@ -135,7 +139,7 @@ def _restrictions(client: Client, schedule: Schedule) -> tuple[dict[str, Any], d
 
 
 class _Dispatcher:
-    """The steps of a job that is attended. Each is sent once those that it waits for have ended."""
+    """Sends an attended job's steps as those that they wait for end, and retries the failed."""
 
     def __init__(
         self, client: Client, schedule: Schedule, roster: Roster | None, listener: Listener
@@ -164,7 +168,7 @@ class _Dispatcher:
             self._enqueue(rank)
 
     def send(self) -> None:
-        """Whatever is ready and has a worker. Dask takes many tasks for little more than one."""
+        """Send every step that is ready and has a worker, many to a message."""
         dealt = self._deal()
         while batch := {_new_key(self._steps[r]): (r, w) for r, w in islice(dealt, _AT_ONCE)}:
             calls = [
@@ -180,7 +184,7 @@ class _Dispatcher:
                 future.add_done_callback(self._ended.put)
 
     def _deal(self) -> Iterator[tuple[int, str | None]]:
-        """Steps in the schedule's order, each with its worker unless Dask is to choose."""
+        """Yield ready steps in order, each with its worker unless Dask is to choose."""
         roster = self._roster if self._roster and self._roster.deals else None
         kinds = [solves for solves, ranks in self._ready.items() if ranks]
         while kinds:
@@ -194,7 +198,7 @@ class _Dispatcher:
             kinds = [kind for kind in kinds if self._ready[kind]]
 
     def wait(self, seconds: float) -> None:
-        """Until some steps have ended, or for so long. Raises if the job cannot go on."""
+        """Wait up to `seconds` for steps to end. Raises if the job cannot go on."""
         ended = []
         with contextlib.suppress(queue.Empty):
             ended.append(self._ended.get(timeout=seconds))
@@ -212,7 +216,7 @@ class _Dispatcher:
                 self._finish(rank)
 
     def recall_from_the_lost(self) -> None:
-        """Dask keeps a task that was dealt to a worker for that one, even when it has gone."""
+        """Queue again the steps dealt to workers that have gone, for which Dask would wait."""
         for future, (rank, worker) in list(self._sent.items()):
             if self._roster and worker and not self._roster.has(worker) and not future.done():
                 self._forget(future)
@@ -244,7 +248,7 @@ class _Dispatcher:
                 self._enqueue(follower)
 
     def _try_again(self, rank: int, worker: str | None, error: Exception) -> None:
-        """Raises if that is of no use."""
+        """Queue a failed step again, or raise if that is of no use."""
         step, schedule = self._steps[rank], self._schedule
         self._attempts[rank] += 1
         if isinstance(error, UnfitWorkerError) and self._attempts[rank] <= _MOST_ATTEMPTS:
@@ -281,6 +285,7 @@ class _Dispatcher:
 
 
 def see_through(client: Client, schedule: Schedule, listener: Listener) -> None:
+    """Run a schedule to its end from this process, and report its progress."""
     with contextlib.ExitStack() as stack:
         job, roster = schedule.job, None
         if job and job.device != "cpu":

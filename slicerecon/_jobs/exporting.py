@@ -35,6 +35,8 @@ _SMALL_VOLUME = 2**28
 
 
 class Exported(NamedTuple):
+    """The outcome of exporting many results."""
+
     grey: GreyScale | None
     # The outputs that are whole now, and why each result that has none has not.
     places: list[str]
@@ -49,6 +51,7 @@ def export_one(
     cluster: Cluster,
     listener: Listener,
 ) -> GreyScale | None:
+    """Export one result, and return the grey scale of its whole numbers if it has one."""
     images = result.get("reconstruction") if isinstance(result, xr.Dataset) else None
     # Images in the client's memory would take longer to send than to write.
     is_lazy = images is not None and bool(images.chunks)
@@ -65,7 +68,7 @@ def export_one(
 
 
 def _plan(settings: ClusterSettings, memory: float) -> LocalPlan:
-    """As many workers as there are cores, and memory for."""
+    """Plan as many local workers as there are cores, and `memory` bytes for."""
     for workers in [settings.workers] if settings.workers else range(CPU_COUNT, 0, -1):
         if (share := share_of_memory(settings, workers)) >= memory:
             return LocalPlan("cpu", "for exporting", workers, share)
@@ -99,7 +102,7 @@ def export_many(
     cluster: Cluster,
     listener: Listener,
 ) -> Exported:
-    """Each result, or the store at each place, goes to a folder under its name.
+    """Export each result, or the store at each place, to a folder under its name.
 
     `views.ome.zarr` gives `views/NAME.ome.zarr`. All get one range of greys. Those that an earlier
     export left there are kept if nothing has changed, and the others take their range.
@@ -185,7 +188,7 @@ def _finished(given: xr.Dataset | str) -> xr.Dataset:
 
 
 def _identity(result: xr.Dataset, settings: ExportSettings) -> str:
-    """It changes with the flags, and whenever a slice is solved again."""
+    """Return a fingerprint that changes with the flags, and whenever a slice is solved again."""
     with reading("the diagnostics"):
         checksums = np.asarray(result.get("diagnostics_checksum", ()))
     return f"{digest(checksums)} {asdict(settings)}"

@@ -30,7 +30,10 @@ def make_scan(
     client: Client | None = None,
     share: ClusterShare | None = None,
 ) -> None:
-    """One import among many has a `share` of their cluster, and may find its scan finished."""
+    """Import or simulate one scan into a store, or resume doing so.
+
+    One import among many has a `share` of their cluster, and may find its scan finished.
+    """
     place = request.place
     with (
         Destination(place, listener) as destination,
@@ -72,7 +75,7 @@ def make_scan(
 
 
 def _local_plan(cluster: Cluster, given: ScanInput, tasks: int) -> LocalPlan | None:
-    """With no more workers than a cone's slabs leave room for."""
+    """Plan the local workers of an import, no more than a cone's slabs leave room for."""
     local = cluster.plan_for_reading(tasks)
     try:
         check_cone(given.recipe, usable_bytes(local.memory) if local else math.inf)
@@ -84,7 +87,7 @@ def _local_plan(cluster: Cluster, given: ScanInput, tasks: int) -> LocalPlan | N
 
 
 def _has_lost_chunks(destination: Destination) -> bool:
-    """A scan that has lost none gets its spare copy back, if that is gone."""
+    """Whether a finished scan is damaged. A sound one gets back a spare copy that has gone."""
     with places.accessing(destination.place):
         if resume.find_damage_to_scan(destination.place):
             return True
@@ -110,7 +113,7 @@ def _create(
 
 
 def _reopened(destination: Destination, listener: Listener) -> bool:
-    """False if too little of the scan is left to go on with."""
+    """Mend a scan for resuming, and return whether enough of it is left to go on with."""
     with places.accessing(destination.place, "write"):
         damage = resume.find_damage_to_scan(destination.place)
         destination.sign()

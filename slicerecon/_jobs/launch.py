@@ -41,7 +41,10 @@ def launch(
     listener: Listener,
     discards: bool = False,
 ) -> None:
-    """With `discards`, a process that is left running removes the job's scan in the end."""
+    """Run a schedule on the cluster to its end or, under `--detach`, leave it running.
+
+    With `discards`, a process that is left running removes the job's scan in the end.
+    """
     if not schedule.stages and not schedule.tasks:
         return
     destination.sign(schedule.done)
@@ -81,6 +84,7 @@ def launch(
 
 
 def attend(schedule: Schedule, claim: Claim, cluster: Cluster, listener: Listener) -> None:
+    """Run a schedule and wait for it. On any failure the lease is given up."""
     try:
         client = cluster.client(schedule.local)
         if not cluster.is_external:
@@ -125,7 +129,7 @@ def _workers_can_read(schedule: Schedule, cluster: Cluster, listener: Listener) 
 
 
 def _log_beside(place: str) -> Path:
-    """`PLACE.log`, unless that is another program's, as a Bruker scan's is."""
+    """Name the log `PLACE.log`, or number it if that is another program's, such as Bruker's."""
     for log in (Path(f"{place}{f'.{k}' if k else ''}.log") for k in itertools.count()):
         if not os.path.lexists(log):
             break
@@ -154,7 +158,10 @@ def start_process(
     descriptors: Sequence[int] = (),
     announce: Callable[[int], object] = lambda _: None,
 ) -> "subprocess.Popen[bytes]":
-    """Leaves `work` running, with its log beside `place`. Its id is announced before it begins."""
+    """Leave `work` running in a new process, with its log beside `place`.
+
+    `announce` is given the process's id before the work begins.
+    """
     log = _log_beside(place)
     if is_url(place):
         log = Path(tempfile.mkdtemp(prefix="slicerecon-"), "job.log")

@@ -31,6 +31,7 @@ from .submit import submit
 
 # One is solved, one decided, and two wait, in case the next takes long to decide.
 _MOST_AT_ONCE = 4
+# The next job starts up to this late, which is little beside the deciding of even a small one.
 _POLL_SECONDS = 0.02
 # What differs from step to step in more than its figures.
 _OF_EACH_STEP = ("Left out", "Damaged", "Repaired")
@@ -40,14 +41,14 @@ _ROUTINE = ("Array", "Scan", "Axes", "Angles", "Signal", "Geometry", "Solver", "
 
 @dataclass(eq=False)
 class Submission:
-    """One input, and what has become of it."""
+    """One input among many, and what has become of it."""
 
     request: Request
     series: TimeSeries | None = None
     # The share that is done of each of its jobs, and how many have yet to end.
     done: list[float] = field(default_factory=lambda: [0.0])
     running: int = 1
-    # By the step, or 0 if it is no series.
+    # The error of each step that has failed. A plain scan is step 0.
     errors: dict[int, Exception] = field(default_factory=dict)
     said: set[str] = field(default_factory=set)
     # A series' root, which is held until its last step ends.
@@ -68,6 +69,8 @@ class Submission:
 
 @dataclass(frozen=True)
 class _QueuedJob:
+    """The job of one scan, or of one step of a series."""
+
     scan: Submission
     step: int
     # It returns the jobs that it has turned out to consist of, if any.
@@ -75,6 +78,8 @@ class _QueuedJob:
 
 
 class JobQueue:
+    """Runs jobs in threads on one cluster, deciding each while the earlier ones are solved."""
+
     def __init__(
         self,
         scans: Sequence[Submission],
@@ -94,7 +99,7 @@ class JobQueue:
         self._threads: list[tuple[threading.Thread, ClusterShare]] = []
 
     def run_all(self) -> None:
-        """Jobs that the workers do not suit get others, once the rest have ended."""
+        """Run every job. Those that the workers do not suit get others, after the rest."""
         with contextlib.ExitStack() as stack:
             for scan in self._scans:
                 stack.enter_context(scan.held)
@@ -168,6 +173,7 @@ class JobQueue:
     def _begin(
         self, scan: Submission, listener: Listener, share: ClusterShare
     ) -> Sequence[_QueuedJob] | None:
+        """Run a scan's job or, if it is a series, open its root and return its steps' jobs."""
         request = scan.request
         if request.command == "import":
             make_scan(request, listener, share=share)
@@ -203,7 +209,7 @@ class _JobListener(Listener):
         self._listener = listener if queue.is_alone else NamedListener(job.scan.name, listener)
 
     def note(self, line: str) -> None:
-        """Of a series, what its steps have in common is said once, and its warnings at its end."""
+        """Pass on a notice unless it repeats one. A series' warnings wait for its end."""
         self._stop_if_asked()
         topic, key = line.partition(": ")[0], line
         if topic in _ROUTINE:
@@ -225,7 +231,7 @@ class _JobListener(Listener):
     def progress(self, stage: str, done: float, total: float) -> None:
         self._stop_if_asked()
         if stage == ("Importing" if self._scan.request.command == "import" else "Solving"):
-            # The rest is for its ending.
+            # A job counts as done only once it has ended.
             self._scan.done[self._step] = 0.99 * done / total
 
     def _stop_if_asked(self) -> None:

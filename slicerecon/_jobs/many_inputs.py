@@ -27,7 +27,7 @@ _NAMED_FILES = ("flat", "dark", "angles", "plan", "support")
 
 
 def inputs_of_many(given: object, output: str | os.PathLike[str] | None) -> list[str] | None:
-    """None for a single input with an output of its own.
+    """List the inputs of a command of many, or return None for one with an output of its own.
 
     Many are a list of names, a pattern that matches several scans, or one name whose output is a
     folder of others.
@@ -44,7 +44,7 @@ def inputs_of_many(given: object, output: str | os.PathLike[str] | None) -> list
 
 
 def _matches(name: str | os.PathLike[str]) -> list[str]:
-    """A pattern of images is one scan. One of other files, or of folders, is several."""
+    """Expand a pattern into scans. One that matches images is a single scan of those frames."""
     text = os.fspath(name)
     if is_url(text) or os.path.lexists(local_path(text)):
         return [text]
@@ -67,7 +67,7 @@ def make_requests(
     command: str,
     listener: Listener,
 ) -> list[Request]:
-    """With no `output`, each result goes beside its input."""
+    """Make a request for each scan. With no `output`, each result goes beside its input."""
     folder = None if output is None else as_place(output)
     scans = _only_scans(inputs, folder, options, listener)
     _refuse_frames(scans)
@@ -89,7 +89,7 @@ def make_requests(
 
 
 def note_of(request: Request) -> Attributes:
-    """By which a later command knows whose output this is, even if both have been moved."""
+    """Return the note that ties an output to its input, even after both have been moved."""
     return _whereabouts(request.name, request.place.rpartition("/")[0])
 
 
@@ -100,7 +100,10 @@ def _whereabouts(scan: str, folder: str) -> Attributes:
 
 
 def _make_way_for_others(folder: str, scans: Sequence[str], listener: Listener) -> None:
-    """While a shell's `*` matched one scan alone, `-o FOLDER` named that one's result."""
+    """Turn a single result into a folder that holds it, once other scans join its input.
+
+    While a shell's `*` matched one scan alone, `-o FOLDER` named that one's result.
+    """
     if is_url(folder) or folder.endswith(".zarr") or f"{os.getcwd()}/".startswith(f"{folder}/"):
         return
     with accessing(folder, "write"):
@@ -132,7 +135,7 @@ def _refuse_as_a_folder(folder: str) -> None:
 def _only_scans(
     inputs: Sequence[str], folder: str | None, options: Mapping[str, Any], listener: Listener
 ) -> list[str]:
-    """Each once. A shell's `*` also matches the flats, and the outputs of an earlier run."""
+    """List each scan once, without the flats and earlier outputs that a shell's `*` matches too."""
     named = (options.get(name) for name in _NAMED_FILES)
     patterns = [os.fspath(name) for name in named if isinstance(name, str | os.PathLike)]
     others = {as_place(f) for p in patterns for f in (p.partition(":/")[0], *glob.glob(p))}
@@ -159,7 +162,7 @@ def _is_ours_here(place: str, folder: str | None) -> bool:
 
 
 def _refuse_frames(scans: Sequence[str]) -> None:
-    """A shell turns an unquoted pattern into a list of one scan's frames."""
+    """Refuse inputs that are one scan's frames, as a shell makes of an unquoted pattern."""
     runs = defaultdict(list)
     for name in scans:
         folder, file = os.path.split(name)
@@ -181,7 +184,7 @@ def _refuse_frames(scans: Sequence[str]) -> None:
 
 
 def _names(scans: Sequence[str], folder: str, ending: str) -> dict[str, str]:
-    """Each keeps the name that it has in the folder. New ones take the shortest that is free."""
+    """Name each scan's output: as before if the folder knows it, or else by the first free stem."""
     notes = {n: note for n, note in folders.read_notes(folder).items() if n.endswith(ending)}
     names: dict[str, str] = {}
     for key in ("input", "from_here"):
@@ -208,7 +211,7 @@ def _names(scans: Sequence[str], folder: str, ending: str) -> dict[str, str]:
 
 
 def _stems(scan: str, place: int) -> Iterator[str]:
-    """`a/b/c.h5` gives `c`, `b_c`, `c_h5`, `a_b_c`, and then numbers."""
+    """Yield names for a scan. `a/b/c.h5` gives `c`, `b_c`, `c_h5`, `a_b_c`, and then numbers."""
     holder, _, name = default_output(scan).rpartition("/")
     stem, parents = folders.name_of(name).lstrip(".") or "scan", holder.split("/")[1:]
     kind = re.sub(r"\W", "", Path(scan).suffix) or "folder"

@@ -15,13 +15,13 @@ from .._text import shape_text
 
 
 def read_masks(plans: Iterable[Plan], shape: tuple[int, int]) -> dict[object, Mask]:
-    """By the value of `support`. Each file is read once."""
+    """Read each mask that the plans name, once, and return them by the value of `support`."""
     names = dict.fromkeys(settings.support for plan in plans for settings in plan.all_settings)
     return {name: _read_mask(str(name), shape) for name in names if name not in (None, DISC)}
 
 
 def masks_fingerprint(output: Output) -> str | None:
-    """A hash of the pixels of an output's masks, if it has any."""
+    """Hash the pixels of an output's masks, if it has any."""
     masks = [algorithm.mask for _, algorithm in output.algorithms if algorithm.mask]
     return digest(*(mask.on_grid(mask.shape) for mask in masks)) if masks else None
 

@@ -50,7 +50,9 @@ _ACROSS = (
 
 @dataclass(frozen=True)
 class Reconstruction:
-    # With the pair that `auto` stands for.
+    """A request together with its opened input, from which all else of the job follows."""
+
+    # Its projector is the pair that `auto` stands for.
     request: Request
     input: ScanInput
     # The grid solved on, and the shape of the images returned.
@@ -63,6 +65,7 @@ class Reconstruction:
 
     @classmethod
     def of(cls, request: Request, scan_input: ScanInput, device: Device | None) -> "Reconstruction":
+        """Choose the image's grid and the projector pair for this input."""
         recipe = scan_input.recipe
         geometry, given, size = recipe.geometry.of_slice, request.geometry, request.volume.size
         if request.volume.validate:
@@ -84,7 +87,7 @@ class Reconstruction:
 
     @cached_property
     def recipe(self) -> Recipe:
-        """Of the slices that are solved. The input's has their halo too."""
+        """The recipe of the slices that are solved. The input's covers their halo too."""
         recipe = self.input.recipe
         return (
             recipe.narrowed(select(self.request.volume.slices, recipe.count))
@@ -104,7 +107,7 @@ class Reconstruction:
 
     @property
     def decisions(self) -> list[Decision]:
-        """What `auto` stands for, and which flags have no effect. The recipe has the rest."""
+        """What the solver's `auto` settings stand for, and which flags have no effect."""
         found = [algorithm for output in self.outputs() for _, algorithm in output.algorithms]
         solvers = list(dict.fromkeys(map(str, found)))
         lines = [Decision("Solver", text) for text in solvers[:_MOST_LINES]]
@@ -123,7 +126,7 @@ class Reconstruction:
         return lines + [Decision(WARNING, unused)] * bool(unused)
 
     def _by_rules_alone(self, found: list[Algorithm]) -> list[Algorithm]:
-        """The runs that a user would take to differ in their rules and nothing else."""
+        """Return the runs that a user would take to differ in their rules and nothing else."""
         varied = {name for name, values in (self.request.grid or {}).items() if len(values) > 1}
         is_of_rules = varied & {"param", "stop"} and not varied & {"start", "back"}
         return [algorithm for algorithm in found if algorithm.method != FBP and is_of_rules]
@@ -133,7 +136,7 @@ class Reconstruction:
         return self.device.name if self.device else self.request.cluster.device
 
     def outputs(self, place: str | None = None) -> list[Output]:
-        """The result stores, by default where the request wants them."""
+        """List the result stores under `place`, by default where the request wants them."""
         place = place or self.request.place
         outputs: list[Output] = []
         for run, plan in zip(self.request.runs, self.plans, strict=True):
@@ -143,7 +146,7 @@ class Reconstruction:
         return outputs
 
     def algorithm(self, settings: SolverSettings, pair: UserFunction | None = None) -> Algorithm:
-        """The one place where a job's `auto` settings are resolved."""
+        """Resolve the `auto` settings for this scan. A job does so nowhere else."""
         frames, recipe = self.input.found.frames, self.recipe
         has_counts = bool(frames.open_beam) or recipe.measurement.signal == "counts"
         is_pixelated, mask = bool(recipe.object_shape), self._masks.get(settings.support)
@@ -167,7 +170,7 @@ class Reconstruction:
         )
 
     def resolution(self, algorithm: Algorithm) -> float | None:
-        """In pixels, where all slices share one. Under a prior, edges are sharper."""
+        """Return the resolution in pixels, if all slices share one. A prior sharpens edges."""
         if not algorithm.tuning:
             return None
         noise = algorithm.tuning.as_noise(self.geometry.views, self.geometry.bins)
@@ -180,6 +183,7 @@ class Reconstruction:
         return read_masks(self.plans, self.shape)
 
     def for_workers(self, token: str | None) -> Job:
+        """Return the part of this job that is sent with each task."""
         rows, limit = self.recipe.rows, self.request.cluster.memory_limit
         stored = self.input.recipe.rows
         first = 0 if self.input.store else stored.start
@@ -203,7 +207,7 @@ class Reconstruction:
 
     @cached_property
     def groups(self) -> list[tuple[Output, ...]]:
-        """Outputs that share a solve, the slowest kinds first."""
+        """The outputs in groups that share a solve, the slowest kinds first."""
         groups = defaultdict(list)
         for output in reversed(self.outputs()):
             settings, algorithm = output.algorithms[0]
@@ -218,6 +222,7 @@ class Reconstruction:
 
     @property
     def needs(self) -> list[Needs]:
+        """What each distinct solve needs of a worker's memory."""
         shared = [[output.algorithms[0][1] for output in group] for group in self.groups]
         shared += [[found] for output in self.outputs() for _, found in output.algorithms[1:]]
         has_truth, projector = bool(self.recipe.truth_shape), self.request.cluster.projector
@@ -233,14 +238,14 @@ class Reconstruction:
         return usable_bytes(local.memory)
 
     def block(self, workers: int, on_gpus: bool = False) -> int:
-        """The slices of a task."""
+        """Return the number of slices in a task, such that every worker gets some."""
         shares = math.ceil(max(workers, 1) / max(len(self.groups) - len(BASELINES), 1))
         if on_gpus or self.device_name == "cuda":
             return gpu_block(len(self.recipe.rows), shares, math.prod(self.geometry.shape))
         return min(WIDTHS[-1], math.ceil(len(self.recipe.rows) / shares))
 
     def local_plan(self) -> LocalPlan | None:
-        """As many workers as there are cores or GPUs, and memory for."""
+        """Plan as many local workers as there are cores or GPUs, and memory for."""
         if self.device is None:
             return None
         settings, (device, why, units) = self.request.cluster, self.device
@@ -251,6 +256,7 @@ class Reconstruction:
         solves = len(self.recipe.rows) * len(self.groups)
         work = solves * math.prod(self.geometry.shape) * self.geometry.views
         is_sized = settings.workers or settings.memory_limit is not None
+        # Each solve has a cost in Python too, so many tiny ones are no small job.
         threads = work < _SMALL_JOB and solves <= 64 and not is_sized
         most = settings.workers or min(units, solves)
         if threads and device == "cpu" and work < _SMALL_SLICE * solves:

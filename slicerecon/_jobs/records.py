@@ -28,7 +28,7 @@ from .reconstruction import Reconstruction
 from .request import Request
 from .scan_input import ScanInput
 
-# These may change from run to run. The fingerprint stands for the files among them.
+# These attributes may change from run to run.
 _FREE = (
     "input",
     "input_files",
@@ -44,6 +44,7 @@ _FREE = (
     "slicerecon_format",
     "ome",
 )
+# The input's fingerprint covers what these settings change.
 _FILES = ("angles", "flat", "dark", "endpoint", "angle_units")
 _CONSEQUENCES = ("image_shape", "whole_image_shape", "image_pixel_size", "voxel_size")
 _MASKS, _FUNCTIONS = "support_fingerprint", "functions"
@@ -56,7 +57,7 @@ _UNNAMED = {"weights": "none", "filter": "ramp"} | dict.fromkeys(
 
 
 def with_stored_defaults(request: Request, stored: Attributes) -> Request:
-    """With what it leaves to the defaults set as the stored job had it."""
+    """Give the settings that a request leaves on `auto` the values that the stored job had."""
     cluster, solver = request.cluster, request.solver
     if cluster.projector == "auto" and stored.get("projector") in PROJECTORS:
         cluster = replace(cluster, projector=stored["projector"])
@@ -69,7 +70,7 @@ def with_stored_defaults(request: Request, stored: Attributes) -> Request:
 
 
 def input_attributes(request: Request, given: ScanInput) -> Attributes:
-    """Flat, and without None or booleans, so that netCDF can hold them too."""
+    """Return what a store records of its input: flat, with no None or boolean, for netCDF."""
     reading = {n: v for n, v in request.reading._changed().items() if is_plain(v)}
     if isinstance(request.reading.center, tuple):
         reading["center"] = f"a list with the hash {digest(np.array(request.reading.center))[:8]}"
@@ -81,6 +82,7 @@ def input_attributes(request: Request, given: ScanInput) -> Attributes:
 
 
 def job_attributes(job: Reconstruction) -> Attributes:
+    """Return what all of a job's result stores record."""
     request, geometry, decisions = (
         job.request,
         job.geometry,
@@ -112,6 +114,7 @@ def job_attributes(job: Reconstruction) -> Attributes:
 
 
 def output_attributes(job: Reconstruction, output: Output) -> Attributes:
+    """Return what one result store records: the job's attributes and its solver settings."""
     plan, settings = output.plan, asdict(output.plan.default)
     if plan.default.method == FBP and not plan.ranges:
         used = ["method", "filter", "truncation", "across_slices"]
@@ -131,6 +134,7 @@ def output_attributes(job: Reconstruction, output: Output) -> Attributes:
 
 
 def refuse_differences(place: str, stored: Attributes, wanted: Attributes) -> None:
+    """Raise, naming each difference, unless a store's attributes are those of this job."""
     check_format(stored, shown(place))
     if "simulation" in stored and "simulation" not in wanted:
         raise other_job(place, f"it took {stored.get('input')} for an image volume, not a scan")
@@ -162,6 +166,7 @@ def refuse_differences(place: str, stored: Attributes, wanted: Attributes) -> No
 
 
 def other_job(place: str, difference: str) -> SliceReconError:
+    """Make the error for an output that comes from another job."""
     return SliceReconError(
         f"{shown(place)} exists and comes from another job: {difference}. Repeat that job to "
         f"resume it, choose another output with -o, or {how_to_start_afresh(place)}"

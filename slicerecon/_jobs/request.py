@@ -47,7 +47,9 @@ _FILES = ("flat", "dark", "angles", "shifts", "plan")
 
 
 class PlannedRun(NamedTuple):
-    # Of its store, within a comparison's folder.
+    """One result that a request asks for: the only one, or a member of a comparison."""
+
+    # The name of its store, within a comparison's folder.
     name: str
     settings: SolverSettings
     pair: UserFunction | None
@@ -55,6 +57,8 @@ class PlannedRun(NamedTuple):
 
 @dataclass(frozen=True)
 class Request:
+    """A command's input, output and checked settings, before anything has been read."""
+
     given: object
     place: str
     overwrite: bool
@@ -82,14 +86,14 @@ class Request:
 
     @property
     def named_files(self) -> list[str]:
-        """Patterns of the input, and of the files that flags name."""
+        """The patterns of the input, and of the files that flags name."""
         names = (getattr(self.volume if name == "plan" else self.reading, name) for name in _FILES)
         files = (self.given, *names, *(_mask_file(choice.support) for choice in self.choices))
         return [pattern for name in files for pattern in patterns_of_name(name)]
 
     @cached_property
     def runs(self) -> list[PlannedRun]:
-        """The one result's, or those of a comparison, with plain FBP first."""
+        """The run of a single result, or those of a comparison with its baselines first."""
         if self.grid is None:
             return [PlannedRun("", self.solver, self.pair)]
         named = {member_name(cell): relevant(cell) for cell in cells(self.axes)}
@@ -124,6 +128,7 @@ def make_request(
     options: Mapping[str, Any],
     command: str = "submit",
 ) -> Request:
+    """Check a command's options and its output's place, and sort the options into settings."""
     known = [name for group in _GROUPS for name in group._names()]
     compares = command == "compare"
     refuse_unknown(options, known, "compare" if compares else "reconstruct")
@@ -164,7 +169,7 @@ def make_request(
 
 
 def default_output(given: str | os.PathLike[str]) -> str:
-    """`volume.zarr` gives `volume.recon.zarr`, beside it."""
+    """Name the result beside its input: `volume.zarr` gives `volume.recon.zarr`."""
     text = os.fspath(given).rstrip("/")
     if is_url(text):
         return f"{text.removesuffix('.zarr')}.recon.zarr"

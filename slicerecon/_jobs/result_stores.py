@@ -26,7 +26,7 @@ from .request import Request
 
 
 def job_to_resume(request: Request, stored: Attributes) -> Attributes | None:
-    """The attributes of the result that is there, or None if a new one is to be made."""
+    """Return the attributes of the result that is there, or None if a new one is to be made."""
     if request.overwrite or not stored or stored.get("unfinished"):
         return None
     if ("compared_method" in stored) != bool(request.grid):
@@ -38,7 +38,7 @@ def job_to_resume(request: Request, stored: Attributes) -> Attributes | None:
 def create(
     job: Reconstruction, destination: Destination, cluster: Cluster, listener: Listener
 ) -> Schedule:
-    """Whatever is there is replaced only once every check has passed."""
+    """Make a new job's stores and its schedule. What is there goes only after every check."""
     given, local, replaces = job.input, job.local_plan(), not destination.was_empty
     if replaces and (local is None or local.device == "cuda"):
         trial = replace(job.for_workers(None), scan=job.scan if given.store else "")
@@ -59,6 +59,7 @@ def create(
 
 
 def reopen(job: Reconstruction, destination: Destination, listener: Listener) -> Schedule:
+    """Check that the stores are this job's, mend their damage, and schedule what is left."""
     place, stored, outputs = destination.place, destination.stored, job.outputs()
     if job.request.grid:
         # What either varies is checked in each of the stores.
@@ -105,7 +106,7 @@ def reopen(job: Reconstruction, destination: Destination, listener: Listener) ->
 def _restore_without_a_spare(
     job: Reconstruction, output: Output, block: int, listener: Listener
 ) -> None:
-    """The metadata and coordinates of a result's arrays follow from its job."""
+    """Restore the arrays' metadata and coordinates from the job, in a store with no spare."""
     if not metadata.has_spare(output.place):
         with tempfile.TemporaryDirectory(prefix="slicerecon-") as blank:
             _create_result(job, replace(output, place=blank), block)
@@ -137,7 +138,7 @@ def _note_newer_rules(
     destination: Destination,
     listener: Listener,
 ) -> None:
-    """Says, and records, which slices get other `auto` rules than the result was begun with."""
+    """Say, and record, which slices get other `auto` rules than the result was begun with."""
     stored = places.read_attributes(output.place) or {}
     pending = [
         label

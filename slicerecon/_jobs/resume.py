@@ -28,12 +28,15 @@ from .._urls import is_url
 from .records import other_job
 from .scan_input import ScanInput
 
+# Seconds between tries at a read: two in all, which outlast a hiccup but not an outage.
 _PAUSES = (0.1, 0.4, 1.5)
 # In values. From here up, a chunk takes longer to decode than Python takes to ask for it.
 _LARGE_SLICE = 2**15
 
 
 class Fault(NamedTuple):
+    """The failed or damaged slices in one block of a result."""
+
     block: Block
     # The slices to solve again, and those of them whose image is spoilt itself.
     rows: list[int]
@@ -42,9 +45,11 @@ class Fault(NamedTuple):
 
 @dataclass
 class Damage:
+    """All that must be made again before a job resumes."""
+
     faults: list[Fault] = field(default_factory=list)
     needs_a_new_scan: bool = False
-    # Of an unfinished scan.
+    # The blocks of an unfinished scan that must be stored again.
     spoilt_blocks: list[range] = field(default_factory=list)
 
     def __bool__(self) -> bool:
@@ -52,7 +57,7 @@ class Damage:
 
 
 def refuse_changed_input(given: ScanInput, place: str, scan: str, listener: Listener) -> None:
-    """An input is known by its values, so one that was only copied or renamed passes."""
+    """Raise if the input's values have changed. One that was only copied or renamed passes."""
     with given.stamp.unchanged():
         has_changed = given.has_changed(scan, listener)
     if has_changed:
@@ -66,7 +71,7 @@ def find_damage(
     has_its_scan: bool,
     listener: Listener,
 ) -> Damage:
-    """Changes nothing. Raises if a scan that is not the job's has changed."""
+    """Check a job's stores, changing nothing. Raises if its input is a store that has changed."""
     damage = find_damage_to_scan(job.scan) if has_its_scan else Damage()
     scan = None if has_its_scan else ScanReader.open(job.scan)
     with _pool(job.place, math.prod(job.region.shape)) as pool:
@@ -81,6 +86,7 @@ def find_damage(
 
 
 def find_damage_to_scan(place: str) -> Damage:
+    """Check a scan store, changing nothing."""
     if metadata.damaged_files(place):
         return Damage(needs_a_new_scan=True)
     ingested = scans.read_ingested(place)
@@ -122,7 +128,7 @@ def _is_plainly_whole(place: str, names: set[str], rows: range) -> bool:
 
 
 def _pool(place: str, values: int) -> ThreadPoolExecutor:
-    """For slices of so many values. Over small files, threads only fight for Python's lock."""
+    """Make the threads that check slices of so many values. Small files are faster with one."""
     return ThreadPoolExecutor(4 if is_url(place) or values >= _LARGE_SLICE else 1)
 
 
@@ -145,7 +151,7 @@ def mend(damage: Damage, scan: str, listener: Listener) -> None:
 
 
 def _passes(check: Callable[[], bool]) -> bool:
-    """False if it fails twice on what was read. Raises if, after some tries, it cannot read."""
+    """Whether a check passes in two tries. Raises if, after some pauses, it still cannot read."""
     has_failed = False
     for pause in (*_PAUSES, None):
         try:

@@ -48,6 +48,8 @@ _HOLD_FOUR_AXES = ("hdf5", "npy", "labelled", "tiff", "matlab")
 
 
 class SurveyedStep(NamedTuple):
+    """One step of a time series, surveyed as a scan of its own."""
+
     found: Survey
     origin: Origin | None
     settings: ReadingSettings
@@ -62,6 +64,8 @@ class SharedRecipe(NamedTuple):
 
 @dataclass(frozen=True)
 class TimeSeries:
+    """An input that holds several scans in turn, which are its steps."""
+
     steps: int
     survey_step: Callable[[int, Journal], SurveyedStep]
     # What holds for every step.
@@ -79,7 +83,7 @@ class TimeSeries:
         listener: Listener,
         check_sizes: Callable[[ScanInput], object],
     ) -> ScanInput:
-        """As `open_input` does for a whole input. With nothing `shared`, it decides that too."""
+        """Open one step as `open_input` opens a scan. With nothing `shared`, decide that too."""
         journal = _StepJournal(listener, shared, request.reading.center)
         for decision in self.decisions:
             journal.record(*decision)
@@ -118,7 +122,7 @@ class TimeSeries:
 
 
 class _StepJournal(Journal):
-    """A step is given what is shared as if by flags. This says where it really came from."""
+    """Credits shared decisions to the step that they came from, and not to flags."""
 
     def __init__(self, listener: Listener, shared: SharedRecipe | None, told: object) -> None:
         super().__init__(listener)
@@ -136,6 +140,7 @@ class _StepJournal(Journal):
 
 
 def _as_shared(settings: ReadingSettings, shared: SharedRecipe | None) -> ReadingSettings:
+    """Give a step the shared centre, roll and middle row as if by flags."""
     if shared is None:
         return settings
     steps = shared.recipe.measurement.steps
@@ -148,7 +153,7 @@ def _as_shared(settings: ReadingSettings, shared: SharedRecipe | None) -> Readin
 
 
 def _with_shared(recipe: Recipe, shared: Recipe) -> Recipe:
-    """With the tuning, and the curve of beam hardening, on which the grey values depend."""
+    """Give a step the shared tuning and beam-hardening curve, on which grey values depend."""
     own = [step for step in recipe.measurement.steps if not isinstance(step, Hardening)]
     curve = [step for step in shared.measurement.steps if isinstance(step, Hardening)]
     said = [line for line in shared.decisions if line.topic == "Hardening"]
@@ -164,7 +169,7 @@ def _with_shared(recipe: Recipe, shared: Recipe) -> Recipe:
 
 
 def find_series(request: Request, listener: Listener) -> TimeSeries | None:
-    """None if the input is a single scan."""
+    """Return the input as a time series, or None if it is a single scan."""
     degrees, source = request.volume.split, None
     if degrees:
         source = open_source(request.given, request.reading.dataset)

@@ -24,7 +24,10 @@ def open_root(
     share: ClusterShare,
     listener: Listener,
 ) -> SharedRecipe:
-    """Whatever is there is replaced only once the centre and the tuning are decided."""
+    """Make or reopen a series' folder, and return the recipe that its steps share.
+
+    Whatever is there is replaced only once the centre and the tuning are decided.
+    """
     destination.refuse_other_kind(is_a_scan=False)
     if not request.overwrite:
         destination.restore_metadata()
@@ -69,7 +72,7 @@ def _create(
 def _soundest_step(
     series: TimeSeries, request: Request, share: ClusterShare
 ) -> tuple[Reconstruction, int]:
-    """The middle one, which is most like the others, unless it has a warning that an end lacks."""
+    """Choose the step to decide on: the middle one, unless the first or last has fewer warnings."""
     device, found, errors = choose_local_device(request, share), [], []
     for step in dict.fromkeys((series.steps // 2, series.steps - 1, 0)):
         try:

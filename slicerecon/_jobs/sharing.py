@@ -53,7 +53,7 @@ class ClusterPool:
             return self.cluster.client(self.plan)
 
     def start_soon(self) -> None:
-        """Worker processes take seconds to start, in which the first job is decided."""
+        """Start worker processes in the background, while the first job is decided."""
 
         def start() -> None:
             # The job that needs them will try again, and say what is wrong.
@@ -69,7 +69,7 @@ class ClusterPool:
 
 
 def _import_the_tasks() -> None:
-    """A worker imports this module to call it, and with it all that its tasks need."""
+    """Do nothing. To call this, a worker imports all that its tasks will need."""
 
 
 class ClusterShare(Cluster):
@@ -84,7 +84,7 @@ class ClusterShare(Cluster):
 
     @property
     def is_asked_for(self) -> bool:
-        """Workers read even a small input, while the client decides the next."""
+        """Whether workers read even a small input, which frees the client for the next."""
         plan = self._pool.plan
         return self._pool.cluster.is_asked_for or bool(plan and not plan.threads)
 
@@ -96,11 +96,11 @@ class ClusterShare(Cluster):
         return cast(Client, _LowerPriorityClient(self._pool.client(), self._rank))
 
     def map(self, function: Callable[[slice], T], parts: Sequence[slice]) -> list[T]:
-        """These tasks go before any job's."""
+        """Read parts of the input on the pool's workers, ahead of any job's tasks."""
         return map_on_workers(self._pool.client(), function, parts)
 
     def admit(self, job: Reconstruction) -> None:
-        """Raises unless the pool's workers suit the job."""
+        """Size the pool for its first job. For a later one, raise unless the workers suit it."""
         if (own := job.local_plan()) is None or job.device is None:
             return
         work = len(job.recipe.rows) * math.prod(job.geometry.shape) * job.geometry.views
@@ -121,10 +121,11 @@ class ClusterShare(Cluster):
             return
 
     def warm_up(self) -> None:
-        """For a job that is new, and so is sure to need the workers."""
+        """Start the workers early for a new job, which is sure to need them."""
         self._pool.start_soon()
 
     def admit_import(self, is_small: bool) -> None:
+        """Size the pool for importing, unless the client is quicker by itself."""
         if not is_small or self._pool.jobs > _FEW_JOBS or self.is_asked_for:
             self._pool.plan = self.plan_for_reading(_RANKS)
 
@@ -142,7 +143,7 @@ class _LowerPriorityClient:
         return self._client.submit(*call, priority=priority - self._rank * _RANKS, **options)
 
     def map(self, *call: Any, key: list[str], **options: Any) -> list[Future]:
-        """The tasks' priorities are annotated, as a function of their keys."""
+        """Submit tasks whose priorities are annotated as a function of their keys."""
         given = dask.get_annotations()["priority"]
         priorities = {name: given(name) - self._rank * _RANKS for name in key}
         with dask.annotate(priority=priorities.get):

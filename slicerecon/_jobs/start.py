@@ -26,7 +26,7 @@ _POLL_SECONDS = 0.2
 
 
 def submit_one(request: Request, listener: Listener, client: Client | None = None) -> None:
-    """A single input, which may be a time series."""
+    """Reconstruct a single input, which may be a time series."""
     if request.grid or not (series := find_series(request, listener)):
         submit(request, listener, client)
     elif _needs_a_process(request, client):
@@ -46,7 +46,7 @@ def submit_many(
     client: Client | None = None,
     at_end: Callable[[Submission], None] = lambda _: None,
 ) -> list[Submission]:
-    """Submits or imports each. `at_end` is called as each scan ends, well or badly."""
+    """Submit or import each input. `at_end` is called as each ends, well or badly."""
     scans = [Submission(request) for request in requests]
 
     def await_all(pid: int) -> None:
@@ -91,7 +91,7 @@ def _in_background(requests: Sequence[Request], listener: Listener) -> None:
 
 
 def _detach_series(request: Request, listener: Listener) -> None:
-    """Returns once there is a store to follow."""
+    """Leave a series running in a new process, and return once there is a store to follow."""
     child = start_process(partial(submit_one, _attached(request)), request.place, listener)
     while child.poll() is None:
         is_its = read_lease(request.place).get("pid") == child.pid

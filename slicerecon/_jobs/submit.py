@@ -1,4 +1,10 @@
-"""`submit` and `compare`, from a request to a result."""
+"""`submit` and `compare` for one scan, from a request to a result.
+
+The way leads through `scan_input.py`, which reads a sample and decides the recipe;
+`reconstruction.py`, which plans the solves; `result_stores.py`, which makes the stores and lists
+the tasks; and `launch.py` and `dispatch.py`, which have the workers run `_tasks/ingest.py` and
+`_tasks/solve.py`.
+"""
 
 import math
 from collections.abc import Callable
@@ -31,7 +37,10 @@ def submit(
     share: ClusterShare | None = None,
     opened: Callable[..., ScanInput] = open_input,
 ) -> None:
-    """One job among many has a `share` of their cluster, and a series' step is `opened` by it."""
+    """Reconstruct one scan, or resume doing so.
+
+    One job among many has a `share` of their cluster, and a series' step is `opened` by the series.
+    """
     discards = request.volume.discard_scan
     if request.grid and (discards or request.volume.split):
         raise SliceReconError("--split and --discard-scan are for submit, not for compare")
@@ -68,7 +77,7 @@ def submit(
 
 
 def choose_local_device(request: Request, cluster: Cluster) -> Device | None:
-    """None where a running cluster does the work."""
+    """Resolve `--device` here, or return None where a running cluster does the work."""
     device = None if cluster.is_external else choose_device(request.cluster.device)
     if device and request.cluster.projector == "astra":
         load_astra()
@@ -78,7 +87,7 @@ def choose_local_device(request: Request, cluster: Cluster) -> Device | None:
 def check_sizes_of(
     request: Request, device: Device | None, share: ClusterShare | None
 ) -> Callable[[ScanInput], None]:
-    """What refuses a job that cannot fit, given a draft of its input."""
+    """Return a check that refuses a job too large for memory or disk, from its input's draft."""
 
     def check_sizes(draft: ScanInput) -> None:
         job = Reconstruction.of(request, draft, device)

@@ -20,6 +20,7 @@ from .._text import duration_text, size_text
 _LEAST_STORED = 0.1
 # A run has ended once no file has come for this many of its usual intervals.
 _INTERVALS = 3
+# In seconds. Where the wait would be longer, a warning serves the user better.
 _LONGEST_WAIT = 30.0
 
 
@@ -38,7 +39,7 @@ def refuse_unwritten(found: Survey) -> None:
 
 
 def warn_of_writers(found: Survey, stamp: Stamp, journal: Journal) -> None:
-    """A run of files whose next may be due is waited for, and the stamp then shows if it came."""
+    """Warn if the input may still be growing, after waiting for a next file that is soon due."""
     signs = [_writer(stamp), _next_file_due(stamp, journal)]
     if not found.is_a_volume and (share := found.frames.data.stored_share()) < 1:
         signs.append(f"{100 - 100 * share:.2g}% of its chunks were never written")
@@ -50,7 +51,7 @@ def warn_of_writers(found: Survey, stamp: Stamp, journal: Journal) -> None:
 
 
 def _writer(stamp: Stamp) -> str:
-    """Linux shows the files that this user's processes have open."""
+    """Name a process of this user's that has the input open for writing. Only Linux tells."""
     files = set(map(os.path.realpath, matching_files(stamp.patterns)))
     for link in glob.glob("/proc/[0-9]*/fd/*") if files else ():
         with contextlib.suppress(OSError):

@@ -11,6 +11,7 @@ from .._solvers.problem import Status
 from .._text import spans_text
 from .pictures import jpeg
 
+# In pixels: about as wide as a page shows a cut.
 _LARGEST_SIDE = 1024
 # Height over width. Beyond these a cut is a mere line, so it is drawn out of scale.
 _FLATTEST, _TALLEST = 1 / 8, 4.0
@@ -30,6 +31,8 @@ class Gap(NamedTuple):
 
 
 class Cut(NamedTuple):
+    """One vertical cut through a volume, ready for the page."""
+
     caption: str
     jpeg: str
     # Height over width, as drawn.
@@ -40,7 +43,7 @@ class Cut(NamedTuple):
 
 
 def lines_of(image: np.ndarray) -> list[np.ndarray]:
-    """Copies of the middle row and column, averaged down to what a page can show."""
+    """Copy an image's middle row and column, averaged down to what a page can show."""
     lines = []
     for line in (image[image.shape[0] // 2], image[:, image.shape[1] // 2]):
         count = min(len(line), _LARGEST_SIDE)
@@ -58,7 +61,10 @@ def draw_cuts(
     window: tuple[float, float],
     allowance: int,
 ) -> list[Cut]:
-    """`extent` is the volume's length along (slice, y, x), and `allowance` is for each picture."""
+    """Draw a volume's two vertical cuts, along x and along y, from its slices' lines.
+
+    `extent` is the volume's length along (slice, y, x), and `allowance` the bytes of each picture.
+    """
     is_blank = np.zeros(len(labels), bool)
     is_blank[list(lines)] = [not np.isfinite(np.concatenate(pair)).all() for pair in lines.values()]
     missing = {"failed": is_blank}
@@ -84,7 +90,7 @@ def draw_cuts(
 
 
 def _filled(plane: np.ndarray, known: np.ndarray, count: int, aspect: float) -> np.ndarray:
-    """Each of `count` slices takes the nearest known line, and repeats it to keep bands sharp."""
+    """Give each of `count` slices the nearest known line, repeated to keep bands sharp."""
     nearest = np.searchsorted((known[1:] + known[:-1]) / 2, np.arange(count))
     # Thinned only where lines repeat anyway.
     nearest = nearest[:: max(1, count // max(4 * len(known), _LARGEST_SIDE))]

@@ -26,12 +26,15 @@ from .pictures import as_bytes, jpeg, template
 
 # The pictures share this much of the page, and none needs more than the second.
 _PAGE_BYTES, _PICTURE_BYTES = 15_000_000, 60_000
+# In pixels, of a slice that stands beside its two cuts.
 _SIDE = 512
 # A chunk is a whole slice, so a vertical cut is made of only so many, of so many bytes in all.
 _MOST_SLICES, _READ_BYTES = 128, 2**29
 
 
 class Pictures(NamedTuple):
+    """The middle slice and the two vertical cuts of one result."""
+
     caption: str
     jpeg: str
     cuts: list[Cut]
@@ -40,6 +43,7 @@ class Pictures(NamedTuple):
 
 
 def write_overview(place: str, path: Path, overwrite: bool, listener: Listener) -> None:
+    """Write the page for a folder of results or a series, with the doubtful ones first."""
     statuses = read_output_statuses(place, checks=True)
     about = {s.place: read_attributes(s.place) or {} for s in statuses}
     inputs = [pattern for store, found in about.items() for pattern in inputs_of(found, store)]
@@ -74,7 +78,7 @@ def _by_doubt(statuses: Sequence[OutputStatus]) -> list[OutputStatus]:
 def _pictures(
     status: OutputStatus, allowance: int, window: tuple[float, float] | None
 ) -> Pictures | None:
-    """None if it has no image that can be read. Of a series, they show the middle step."""
+    """Draw a result, or a series' middle step. Returns None if no image of it can be read."""
     steps = [step for step in step_places(status.place) if is_begun(step)]
     store = steps[len(steps) // 2] if steps else members(status.place)[0]
     if "reconstruction" not in children(store):

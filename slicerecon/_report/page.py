@@ -37,14 +37,18 @@ from .shifts import shifts_chart
 # At most this many images, each with its curves, which together take this many bytes.
 _MOST_IMAGES = 4200
 _IMAGE_BYTES = 8_000_000
+# With the cuts' bytes and the points of all curves, that keeps the page under 20 MB.
 _CUT_BYTES = 1_500_000
 _CURVE_POINTS = 220_000
+# In pixels, of a slice that stands beside those of the other runs.
 _LARGEST_SIDE = 512
+# Findings, links to slices in each, and characters of each: more than anyone reads.
 _MOST_FINDINGS, _MOST_LINKS, _LONGEST_TEXT = 100, 30, 300
 _DASHES = ("", "6 3", "2 3", "7 3 2 3", "7 2 2 2 2 2", "11 4")
 
 
 def write_report(place: str, path: Path, overwrite: bool, listener: Listener) -> None:
+    """Write the page for one result or comparison."""
     result, journal = open_result(place), Journal(listener)
     with (
         writing(path, PAGE, inputs_of(result.attrs, place), overwrite) as file,
@@ -118,7 +122,7 @@ def _render(
 
 
 def _rows_to_show(labels: list[int], flagged: list[int], most: int) -> list[int]:
-    """All of them or, if they are too many, the flagged ones and an even spread."""
+    """Choose all rows or, if they are too many, the flagged ones and an even spread."""
     most = max(most, 2)
     if len(labels) <= most:
         return list(range(len(labels)))
@@ -136,14 +140,19 @@ def _slices(
     rows: list[int],
     listener: Listener,
 ) -> tuple[list[dict[str, Any]], Sequence[Lines], tuple[float, float]]:
-    """And each volume's lines for the cuts: a chunk is a whole slice, so one pass serves both."""
+    """Return the slices' pictures and curves, each volume's lines for the cuts, and the window.
+
+    A chunk is a whole slice, so one pass serves both the slices and the cuts.
+    """
     volumes = [run.data["reconstruction"] for run in runs]
     volumes += [result["truth"]] if "truth" in result else []
     reference = volumes[-1 if "truth" in result else 0]
+    # About a dozen slices, thinned, set the greys of all.
     window = grey_window(list(reference[rows[:: len(rows) // 12 + 1]].values[:, ::2, ::2]))
     allowance = _IMAGE_BYTES // (len(rows) * len(volumes))
     points = min(200, _CURVE_POINTS // (len(rows) * len(runs)))
     names = [name for name in ("rre", "residual", "regularization") if f"{name}_history" in result]
+    # Slices are read about 64 MiB at a time.
     step, slices = int(np.clip(2**26 // (reference[0].nbytes * len(volumes)), 1, 256)), []
     lines: list[dict[int, list[np.ndarray]]] = [{} for _ in volumes]
     for start in range(0, len(rows), step):
@@ -199,7 +208,7 @@ def _figures(figures: Figures, row: int) -> dict[str, Any]:
 
 
 def _curves(histories: dict[str, np.ndarray], points: int) -> dict[str, Any]:
-    """Thinned to `points` steps if need be, closest where the curves change most."""
+    """Thin a slice's histories to `points` steps, closest at the start, where they change most."""
     count = int(np.isfinite(histories["residual"]).sum())
     steps = np.arange(count)
     if count > points:

@@ -10,23 +10,24 @@ from PIL import Image
 
 
 def resource(name: str) -> str:
+    """Read a template, style sheet or script of this package."""
     return files(__package__).joinpath(name).read_text(encoding="utf-8")
 
 
 def template(name: str) -> jinja2.Template:
-    """It escapes all that it is given."""
+    """Load a page's template, which escapes all that it is given."""
     return jinja2.Environment(autoescape=True, loader=jinja2.FunctionLoader(resource)).from_string(
         resource(name), {"style": resource("pages.css")}
     )
 
 
 def as_bytes(page: str) -> bytes:
-    """A file's name, which a page shows, need not be valid text."""
+    """Encode a page, even if a file's name on it is no valid text."""
     return page.encode(errors="replace")
 
 
 def jpeg(image: np.ndarray, window: tuple[float, float], side: int, allowance: int) -> str:
-    """In Base64, of at most `side` pixels a side and `allowance` characters."""
+    """Encode an image as a JPEG in Base64, within `side` pixels and `allowance` characters."""
     grey = np.nan_to_num(np.clip((image.astype(float) - window[0]) / (window[1] - window[0]), 0, 1))
     picture = Image.fromarray((255 * grey + 0.5).astype(np.uint8))
     side = min(side, int(2 * allowance**0.5))

@@ -9,7 +9,7 @@ from .._recipe.recipe import Recipe
 
 
 def shifts_chart(recipe: Recipe | None) -> str:
-    """A PNG in Base64, or nothing if no view was moved."""
+    """Draw the views' shifts as a PNG in Base64, or return nothing if no view was moved."""
     if recipe is None or (shifts := recipe.measurement.shifts) is None:
         return ""
     figure, buffer = Figure(figsize=(9, 3), layout="constrained"), io.BytesIO()

@@ -27,7 +27,7 @@ def create(
     slices_a_chunk: int | None = None,
     **attributes: Any,
 ) -> Any:
-    """`sizes` names the dimensions. Chunks divide only the first, and by default not even that."""
+    """Make an array with the dimensions `sizes`. Chunks divide the first only, if any."""
     shape = tuple(sizes.values())
     is_text = dtype is str
     return zarr.create_array(
@@ -46,7 +46,7 @@ def create(
 
 
 def store(place: str, name: str, dimension: str, values: ArrayLike, **attributes: Any) -> None:
-    """A whole list of values, as one chunk."""
+    """Write a whole list of values as an array of one chunk."""
     values = np.asarray(values)
     is_text = values.dtype.kind in "OU"
     array = create(
@@ -56,6 +56,7 @@ def store(place: str, name: str, dimension: str, values: ArrayLike, **attributes
 
 
 def open_array(place: str, name: str, mode: Literal["r", "r+"] = "r") -> Any:
+    """Open an array of a store. Writes to it go through the task's fence."""
     store = zarr_store if mode == "r" else fenced_store
     return zarr.open_array(store=store(f"{place}/{name}"), mode=mode)
 
@@ -68,13 +69,13 @@ def is_as_made(array: Any) -> bool:
 
 
 def chunk_place(place: str, array: Any, name: str, row: int) -> str:
-    """Of the chunk that holds a row."""
+    """Return the place of the chunk that holds a row."""
     index = (row // array.chunks[0], *[0] * (array.ndim - 1))
     return f"{place}/{name}/{array.metadata.encode_chunk_key(index)}"
 
 
 def files_of_rows(place: str, name: str, axis: int, rows: range) -> list[str]:
-    """The metadata of anybody's array, and the chunks that hold these places along `axis`."""
+    """List the files of any Zarr array that hold its metadata and these `rows` along `axis`."""
     array = open_array(place, name)
     steps = array.shards or array.chunks
     grid = [range(math.ceil(size / step)) for size, step in zip(array.shape, steps, strict=True)]
@@ -88,5 +89,5 @@ def has_chunk(place: str, array: Any, name: str, row: int) -> bool:
 
 
 def write_plane(array: Any, row: int, plane: np.ndarray) -> None:
-    """Into an array that `open_array` has opened for writing."""
+    """Write one plane into an array that `open_array` has opened for writing."""
     Chunks(array.store.place).write(row, plane[None])

@@ -39,6 +39,8 @@ _KEYS = {"name": "default", "configuration": {"separator": "/"}}
 
 
 class _Layout(NamedTuple):
+    """What an array's metadata says of its chunks."""
+
     shape: tuple[int, ...]
     chunks: tuple[int, ...]
     dtype: np.dtype
@@ -65,7 +67,7 @@ class Chunks:
         return np.full((rows, *self.shape[1:]), self.fill_value, self.dtype)
 
     def read(self, rows: range) -> np.ndarray:
-        """A chunk that is missing reads as blanks. Raises if one is damaged."""
+        """Read some rows. A missing chunk reads as blanks, and a damaged one raises."""
         if self._codecs is None:
             return np.asarray(self._array[rows.start : rows.stop])
         step, stop = self.chunks[0], min(rows.stop, self.shape[0])
@@ -79,7 +81,7 @@ class Chunks:
         return np.asarray(self.read(range(row, row + 1))[0])
 
     def write(self, first: int, values: np.ndarray, keeps_blanks: bool = True) -> None:
-        """From the row `first` on. Unless it `keeps_blanks`, a chunk of them is removed."""
+        """Write rows from `first` on. Unless it `keeps_blanks`, a blank chunk is removed."""
         step, stop = self.chunks[0], first + len(values)
         is_a_chunk = first % step == 0 and stop == min(first + step, self.shape[0])
         if self._codecs != _OURS or not is_a_chunk or values.shape[1:] != self.shape[1:]:
@@ -98,7 +100,7 @@ class Chunks:
         return bool((np.isnan(values) if is_nan else values == self.fill_value).all())
 
     def file(self, index: int) -> str:
-        """Of a chunk, in an array that slicerecon made."""
+        """Return the place of a chunk, in an array that slicerecon made."""
         return f"{self._place}/c/{index}" + "/0" * (len(self.shape) - 1)
 
     def _chunk(self, index: int) -> np.ndarray:
@@ -126,7 +128,7 @@ def _known_layout(place: str) -> _Layout | None:
 
 @lru_cache(256)
 def _layout(text: bytes) -> _Layout | None:
-    """None unless Zarr's metadata tells of chunks of whole rows, in our codecs or in Zarr's own."""
+    """Parse Zarr's metadata, if it tells of chunks of whole rows in our codecs or Zarr's own."""
     stated = json.loads(text)
     serializer, *rest = stated["codecs"]
     codecs = tuple(codec["name"] for codec in rest)
@@ -141,7 +143,7 @@ def _layout(text: bytes) -> _Layout | None:
 
 
 def _encoded(values: np.ndarray) -> Iterator[bytes | memoryview]:
-    """A frame of Blosc, and its CRC-32C."""
+    """Yield a chunk's bytes: a Blosc frame, compressed only if that pays, and its CRC-32C."""
     is_text = values.dtype.kind == "T"
     flat = values.reshape(-1)
     flat = np.frombuffer(VLenUTF8().encode(flat.astype(object)), np.uint8) if is_text else flat
@@ -170,7 +172,7 @@ def _checked(content: np.ndarray, name: str) -> np.ndarray:
 
 
 def _decompressed(frame: np.ndarray, size: int | None) -> np.ndarray:
-    """`size` is the bytes that it must hold, if that is known."""
+    """Decode a Blosc frame, which must hold `size` bytes if that is known."""
     _, _, flags, _, found, _, length = _HEADER.unpack_from(frame.data)
     if length != len(frame) or size not in (None, found):
         raise ValueError("a chunk has the wrong length")

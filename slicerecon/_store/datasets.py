@@ -23,7 +23,7 @@ from .series import STEPS, gathered_warnings, is_begun, step_places
 
 
 def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
-    """A result store, or the folder of a comparison or a time series, as a lazy dataset."""
+    """Open a result store, or the folder of a comparison or a time series, as a lazy dataset."""
     place = as_place(path)
     refuse_damaged(place)
     if steps := step_places(place):
@@ -60,7 +60,7 @@ def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
 
 
 def _coordinate(name: str, labels: list[str]) -> list[str] | list[float]:
-    """Numbers, where a dimension has nothing else. Those of `param` stand among rules' names."""
+    """Turn a numeric setting's labels into numbers. Those of `param` stay text, among its rules."""
     with contextlib.suppress(ValueError):
         if name in ("max_iter", "tau", "rns_tol", "noise_level", "upper"):
             return [int(text) if name == "max_iter" else float(text) for text in labels]
@@ -68,7 +68,7 @@ def _coordinate(name: str, labels: list[str]) -> list[str] | list[float]:
 
 
 def open_scan(path: str | os.PathLike[str]) -> xr.Dataset:
-    """A scan store as a lazy dataset, with `sinogram` as (slice, angle, detector)."""
+    """Open a scan store as a lazy dataset, with `sinogram` as (slice, angle, detector)."""
     refuse_damaged(place := as_place(path))
     scan = _open_dataset(place)
     if "sinogram" not in scan or "angle" not in scan.variables:
@@ -93,7 +93,7 @@ def _open_dataset(place: str) -> xr.Dataset:
 
 
 def _open_series(place: str, steps: list[str]) -> xr.Dataset:
-    """A step that is not begun is blank, as pending slices are."""
+    """Stack a series' steps along `time`. One that is not begun is blank, as pending slices are."""
     attributes = read_attributes(place) or {}
     check_format(attributes, shown(place))
     opened = {step: open_result(step) for step in steps if is_begun(step)}

@@ -20,6 +20,7 @@ from .lease import Claim, FolderLock, host_tag
 from .places import PARTIAL, accessing, children, exists, read_attributes, shown
 from .series import STEP_NAME, STEPS
 
+# The attributes of a store that is still being built.
 _UNFINISHED = {"slicerecon_format": FORMAT, "unfinished": 1}
 _WHOLLY_OURS = {"zarr.json", "job", "recipe", "ingest", *results.ARRAYS, *scans.ARRAYS}
 _INNER_STORE = re.compile(r"scan|fbp(-auto|_.+)?\.zarr|(ab|ba)-(gkb|gmres)_.+_.+\.zarr")
@@ -33,7 +34,7 @@ _DAY, _MINUTE = 86_400, 60
 
 
 class Destination:
-    """Held from the first look at it until the command ends or hands it on."""
+    """A command's output, locked from the first look at it until it ends or is handed over."""
 
     def __init__(self, place: str, listener: Listener) -> None:
         self.place, self._listener = place, listener
@@ -65,7 +66,7 @@ class Destination:
         return self._claim
 
     def refuse_other_kind(self, is_a_scan: bool) -> None:
-        """A scan never takes the place of a result, nor a result that of a scan."""
+        """Raise if a scan would take the place of a result, or a result that of a scan."""
         with accessing(self.place):
             names = set(children(self.place))
         is_a_result = bool(names & {"reconstruction", "fbp.zarr"})
@@ -78,7 +79,7 @@ class Destination:
             )
 
     def restore_metadata(self) -> bool:
-        """Before a job is resumed. Returns whether anything was damaged."""
+        """Restore damaged metadata before a job resumes, and return whether there was any."""
         if self.was_empty:
             return False
         with accessing(self.place, "write"):
@@ -106,7 +107,7 @@ class Destination:
                     metadata.keep_spare(store, (*results.ARRAYS, *scans.ARRAYS), but)
 
     def sign(self, done: int = 0) -> None:
-        """Before anything is written."""
+        """Take the lease, as must be done before anything is written."""
         with accessing(self.place, "write"):
             self.claim.sign(done, os.getpid())
 
@@ -174,6 +175,7 @@ def new_store(place: str, replaces: bool = True) -> Iterator[str]:
 
 
 def remove_ours(place: str, but: tuple[str, ...] = ()) -> None:
+    """Remove what slicerecon made in a store, `but` for some names, and keep the user's files."""
     # What marks the folder as ours goes last.
     for name in sorted(children(place), key="zarr.json".__eq__):
         if _is_inner_store(place, name):
@@ -186,7 +188,7 @@ def remove_ours(place: str, but: tuple[str, ...] = ()) -> None:
 
 
 def remove_half_written(place: str) -> None:
-    """The files that killed writers left in a store, once its job has ended."""
+    """Remove the files that killed writers left in a store, once its job has ended."""
     if is_url(place):
         return
     for folder, inner, names in os.walk(place):
@@ -217,7 +219,7 @@ def _inner_stores(place: str) -> list[str]:
 
 
 def _foreign(place: str) -> list[str]:
-    """The paths within a store of what the user has put there."""
+    """List the paths within a store of what the user has put there."""
     found = []
     for name in children(place):
         if _is_inner_store(place, name):
@@ -228,13 +230,13 @@ def _foreign(place: str) -> list[str]:
 
 
 def how_to_start_afresh(place: str) -> str:
-    """Advice for an error, which names --overwrite only where that would be taken."""
+    """Word the advice for an error, naming --overwrite only where that would be accepted."""
     with accessing(place):
         return _obstacle(place) or "give --overwrite to start afresh"
 
 
 def _obstacle(place: str) -> str:
-    """What the user must do before the store can be replaced, if anything."""
+    """Say what the user must do before the store can be replaced, if anything."""
     if f"{os.getcwd()}/".startswith(f"{place}/"):
         return "run the command from outside it, since it is or holds the working folder"
     for path in _foreign(place):

@@ -22,7 +22,7 @@ _BLOCK_BYTES, _BLOCKS = 2**24, 64
 
 
 def cropped(result: xr.Dataset, settings: ExportSettings) -> xr.Dataset:
-    """Slices go by their numbers, as in a report. Negative ends count from the last."""
+    """Cut a result to `--region` and `--slices`. Slices go by their numbers, as in a report."""
     result = result if "slice" in result.dims else result.expand_dims("slice")
     if settings.slices:
         numbers = result["slice"].values
@@ -45,12 +45,12 @@ def cropped(result: xr.Dataset, settings: ExportSettings) -> xr.Dataset:
 
 
 def binning(shape: Sequence[int], factor: int) -> tuple[int, ...]:
-    """How many voxels are averaged along each axis. One that is shorter becomes a single voxel."""
+    """Return how many voxels are averaged along each axis. A shorter axis becomes one voxel."""
     return tuple(min(factor, size) for size in shape)
 
 
 def binned(planes: Iterable[np.ndarray], factors: Sequence[int]) -> Iterator[np.ndarray]:
-    """The means of boxes of voxels. What fills no box at the end of an axis is left out."""
+    """Yield the means of boxes of voxels. What fills no box at the end of an axis is left out."""
     if math.prod(factors) == 1:
         yield from planes
         return
@@ -111,29 +111,29 @@ class Volume:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """As (time, slice, y, x), after binning."""
+        """The shape as (time, slice, y, x), after binning."""
         sizes = zip(self.data.shape[1:], self.factors, strict=True)
         return (self.data.shape[0], *(size // factor for size, factor in sizes))
 
     @property
     def voxel_size(self) -> list[float]:
-        """As stored, times the stride with which each axis has been thinned or binned."""
+        """The stored voxel size, times the stride by which each axis is thinned or binned."""
         return np.multiply(self.attributes["voxel_size"], np.abs(self.strides)).tolist()
 
     @property
     def origin(self) -> list[float]:
-        """Of the first voxel's middle, from the rotation axis and slice 0."""
+        """The first voxel's middle, measured from the rotation axis and slice 0."""
         return (np.sign(self.strides) * self.first * self.attributes["voxel_size"]).tolist()
 
     @property
     def offset(self) -> list[float]:
-        """Of the first voxel's middle, from that of the whole image in slice 0."""
+        """The first voxel's middle, measured from that of the whole image in slice 0."""
         whole = self.attributes.get("whole_image_shape", self.attributes["image_shape"])
         corner = np.array([0, *(np.array(whole) - 1) / 2]) * self.attributes["voxel_size"]
         return np.where(np.abs(found := self.origin + corner) < 1e-9 * corner, 0, found).tolist()
 
     def slab(self, time: int, rows: range) -> Any:
-        """What these slices are binned from. It is still lazy."""
+        """Return the lazy, unbinned slices from which these binned ones are made."""
         return self.data[time, rows.start * self.factors[0] : rows.stop * self.factors[0]]
 
     def planes(self, time: int, rows: range | None = None) -> Iterator[np.ndarray]:
@@ -143,11 +143,12 @@ class Volume:
 
 
 def culled(slab: xr.Variable) -> xr.Variable:
-    """With no other slices in its graph, so that it is light to send and quick to plan."""
+    """Drop all other slices from a slab's Dask graph, so that it is quick to send and plan."""
     return dask.optimize(slab)[0] if slab.chunks else slab
 
 
 def read_planes(slab: xr.Variable, name: str) -> Iterator[np.ndarray]:
+    """Yield a lazy slab's slices in bounded memory. `name` stands for them in errors."""
     step = max(1, _BLOCK_BYTES // (4 * math.prod(slab.shape[1:])))
     for start in range(0, len(slab), _BLOCKS * step):
         part = culled(slab[start : start + _BLOCKS * step])
@@ -158,7 +159,7 @@ def read_planes(slab: xr.Variable, name: str) -> Iterator[np.ndarray]:
 
 
 def binned_dataset(result: xr.Dataset, factor: int) -> xr.Dataset:
-    """With its images binned. The diagnostics keep their slices, along `solved_slice`."""
+    """Bin a result's images. The diagnostics keep their slices, along `solved_slice`."""
     if factor == 1:
         return result
     volume = Volume.of(result, factor)

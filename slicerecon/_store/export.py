@@ -42,7 +42,7 @@ _INTERNAL = ("input_checksum", "diagnostics_checksum", "projected_remainder")
 
 
 def to_table(result: xr.Dataset | Solution | Mapping[str, xr.Dataset | Solution]) -> pd.DataFrame:
-    """The diagnostics with a row for each slice and, in a comparison, each run.
+    """Tabulate the diagnostics, with a row for each slice and, in a comparison, each run.
 
     A `Solution` is one slice. The names of a mapping of results become the column `run`.
     """
@@ -80,7 +80,7 @@ def to_table(result: xr.Dataset | Solution | Mapping[str, xr.Dataset | Solution]
 
 
 def ending_of(path: str | os.PathLike[str], settings: ExportSettings) -> str:
-    """The ending that tells the kind of export, or `/` for a folder of TIFFs."""
+    """Return the ending that tells the kind of export, or `/` for a folder of TIFFs."""
     text, endings = os.fspath(path), (pyramids.ENDING, *_VOLUMES, *_TABLES)
     ending = next((end for end in endings if text.lower().endswith(end)), "")
     if text.lower().rstrip("/").endswith(pyramids.ENDING) or (settings.ome and not ending):
@@ -105,6 +105,7 @@ def ending_of(path: str | os.PathLike[str], settings: ExportSettings) -> str:
 
 
 def run_here(tasks: Sequence[pyramids.SlabTask], memory: float) -> Iterator[None]:
+    """Run a pyramid's tasks one by one in this process."""
     return (task() for task in tasks)
 
 
@@ -116,7 +117,10 @@ def export_as(
     listener: Listener,
     run: pyramids.Runner = run_here,
 ) -> GreyScale | None:
-    """`run` does the tasks of a pyramid. Returns what whole numbers stand for."""
+    """Write a result in the format that the path's ending names.
+
+    `run` does the tasks of a pyramid. Returns the grey scale of whole numbers, if there is one.
+    """
     target, ending = local_path(path), ending_of(path, settings)
     if not isinstance(result, xr.Dataset):
         raise SliceReconError(f"export takes a whole result, not a {type(result).__name__}")
@@ -162,7 +166,7 @@ def export_as(
 
 
 def _packed(result: xr.Dataset, factor: int, grey: GreyScale | None) -> xr.Dataset:
-    """Binned, and with its reconstruction as whole numbers that netCDF's readers unpack."""
+    """Bin a result, and pack its reconstruction into whole numbers that netCDF's readers unpack."""
     result = binned_dataset(result, factor)
     if grey is None:
         return result
@@ -204,7 +208,7 @@ def warning_of_blanks(
 
 def _csv(result: xr.Dataset, file: BinaryIO) -> None:
     def as_text(value: object) -> object:
-        """A spreadsheet would run a cell that starts like a formula."""
+        """Quote a cell that starts like a formula, which a spreadsheet would run."""
         is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
         return f"'{value}" if is_formula or str(value).startswith(("\t", "\r")) else value
 

@@ -65,7 +65,7 @@ class Fence:
 
     @contextlib.contextmanager
     def guarding(self) -> Iterator[None]:
-        """Meanwhile all that this module writes or removes goes through it."""
+        """Send all that this module writes or removes meanwhile through this fence."""
         self.check()
         token = _CURRENT.set(self)
         try:
@@ -81,7 +81,7 @@ class Fence:
 
 
 def write_attributes(place: str, attributes: Attributes) -> None:
-    """As `places.write_attributes`, for a task."""
+    """Write a group's metadata through the current task's fence."""
     replace_file(f"{place}/zarr.json", [places.group_text(attributes)])
 
 
@@ -93,7 +93,7 @@ def fence_out_all(place: str) -> None:
 
 
 def _take_away(folder: str) -> None:
-    """In one step, since its owner may be adding a file."""
+    """Remove an attempt's folder in one step, since its owner may be adding a file."""
     if not is_url(folder):
         with contextlib.suppress(FileNotFoundError):
             os.rename(folder, folder := f"{folder}-")
@@ -142,7 +142,7 @@ def remove(place: str) -> None:
 
 
 def fenced_store(place: str) -> Store:
-    """The Zarr store through which the chunks of the array at `place` are changed."""
+    """Open the Zarr store through which a task changes the chunks of the array at `place`."""
     store = _FencedStore(zarr_store(place, writable=True))
     store.place = place
     return store

@@ -27,7 +27,7 @@ def write_note(place: str, note: Attributes) -> None:
 
 
 def read_note(place: str) -> Attributes:
-    """A note that is damaged, or cannot be reached, is none."""
+    """Read an output's note. One that is damaged, or cannot be reached, is empty."""
     folder, _, name = place.rpartition("/")
     try:
         with accessing(folder):
@@ -38,7 +38,7 @@ def read_note(place: str) -> Attributes:
 
 
 def read_notes(folder: str) -> dict[str, Attributes]:
-    """Of the scans that were submitted or imported, by the names of their stores."""
+    """Read the notes of the scans submitted or imported to a folder, by their stores' names."""
     with accessing(folder):
         names = [n.removesuffix(".json") for n in children(f"{folder}/{_NOTES}") if n[0] != "."]
     notes = {name: read_note(f"{folder}/{name}") for name in names}
@@ -46,19 +46,20 @@ def read_notes(folder: str) -> dict[str, Attributes]:
 
 
 def waiting_for(pid: int) -> Attributes:
-    """What a note says while the process `pid` has yet to finish with its scan."""
+    """Return what a note says while the process `pid` has yet to finish with its scan."""
     born = psutil.Process(pid).create_time()
     return {"owner": {"token": "waiting", "host": lease.host(), "pid": pid, "born": born}}
 
 
 def is_awaited(note: Attributes) -> bool:
+    """Whether the process that a note names is still alive, and so will get to its scan."""
     owner = note.get("owner") or {}
     alive = lease.owner_is_alive(owner)
     return time.time() - owner.get("born", 0) < _LONGEST_WAIT if alive is None else alive
 
 
 def outputs_in(folder: str) -> list[str]:
-    """The stores in a folder, with those that wait or have failed. A store has none."""
+    """List the stores in a folder, with those that wait or have failed. A store holds none."""
     with accessing(folder):
         if metadata.is_ours(folder):
             return []
@@ -74,5 +75,5 @@ def _in_natural_order(name: str) -> list[object]:
 
 
 def name_of(place: str) -> str:
-    """`a.recon.zarr` gives `a`."""
+    """Return an output's short name: `a.recon.zarr` gives `a`."""
     return os.path.basename(place).removesuffix(".zarr").removesuffix(".recon")

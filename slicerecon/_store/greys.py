@@ -14,7 +14,7 @@ _CONTRAST_BYTES = 2**27
 
 
 class GreyScale(NamedTuple):
-    """Whole numbers that stand for `low + step * number`."""
+    """A map from whole numbers to values, `low + step * number`."""
 
     bits: int
     low: float
@@ -37,7 +37,7 @@ def dtype_of(grey: GreyScale | None) -> str:
 
 
 def as_stored(values: np.ndarray, grey: GreyScale | None) -> np.ndarray:
-    """As float32, or as whole numbers, of which NaN becomes 0."""
+    """Convert values to float32, or to the whole numbers of `grey`, in which NaN becomes 0."""
     if grey:
         values = np.rint((values - grey.low) / grey.step)
         np.fmin(np.fmax(values, 0, out=values), grey.most, out=values)
@@ -45,7 +45,7 @@ def as_stored(values: np.ndarray, grey: GreyScale | None) -> np.ndarray:
 
 
 def choose_range(volume: Volume, settings: ExportSettings) -> tuple[float, float]:
-    """The values of black and white: those given, or all but the extremes of a sample."""
+    """Return the values of black and white: those given, or percentiles of a sample."""
     if settings.range:
         return float(settings.range[0]), float(settings.range[1])
     times, slices, rows, columns = volume.shape
@@ -69,4 +69,5 @@ def choose_range(volume: Volume, settings: ExportSettings) -> tuple[float, float
 
 
 def choose_grey(volume: Volume, settings: ExportSettings) -> GreyScale | None:
+    """Return the grey scale for `--bits`, or None for an export of floats."""
     return GreyScale(settings.bits, *choose_range(volume, settings)) if settings.bits else None

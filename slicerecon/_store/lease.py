@@ -28,15 +28,17 @@ from . import places
 from .fencing import fence_out_all
 from .places import read_attributes, shown, write_attributes
 
+# A faster heartbeat would find a dead job sooner, at the cost of more writes to the store.
 BEAT_SECONDS = 3.0
 # After this long without a beat the owner is taken for dead, whatever the clocks say.
 _SILENCE = 5 * BEAT_SECONDS
+# A beat this old is a dead job's even if hosts' clocks differ by a minute, so none is waited for.
 _LONG_AGO = 120.0
 _SIGNED: dict[str, Any] = {"turn": int, "host": str, "pid": int | None, "started": int | float}
 
 
 def read_lease(place: str) -> Attributes:
-    """A damaged lease is none."""
+    """Read a store's lease. One that is absent or damaged is empty."""
     lease = read_attributes(f"{place}/job") or {}
     names = _SIGNED if "token" in lease else {"turn": _SIGNED["turn"]}
     # The first release took no turns.
@@ -45,28 +47,32 @@ def read_lease(place: str) -> Attributes:
 
 
 def beat(place: str, token: str) -> None:
+    """Record a heartbeat of the job that holds this token."""
     write_attributes(f"{place}/job/beat", {"token": token, "time": time.time()})
 
 
 def check(place: str, token: str) -> None:
+    """Raise unless the store's lease still bears this token."""
     if read_lease(place).get("token") != token:
         raise JobError(f"the job no longer holds {shown(place)}: it was stopped or replaced")
 
 
 def is_running(place: str) -> bool:
+    """Whether a live job holds the store's lease."""
     lease = read_lease(place)
     alive = owner_is_alive(lease)
     return time.time() - _last_beat(place, lease) < _LONG_AGO if alive is None else alive
 
 
 def owner_is_alive(lease: Attributes) -> bool | None:
-    """None where only the heartbeat can tell."""
+    """Whether a lease's process lives, or None where only the heartbeat can tell."""
     if not lease.get("token"):
         return False
     if lease.get("host") != host() or not lease.get("pid"):
         return None
     try:
         owner = psutil.Process(lease["pid"])
+        # Ids are reused, so the start must match too, within what the clock may have been adjusted.
         return (
             abs(owner.create_time() - lease["born"]) < 2 and owner.status() != psutil.STATUS_ZOMBIE
         )
@@ -81,14 +87,14 @@ def _last_beat(place: str, lease: Attributes) -> float:
 
 
 def host() -> str:
-    """Containers may share a name but not their processes."""
+    """Name this host with its PID namespace, as containers may share a name but no processes."""
     with contextlib.suppress(OSError):
         return f"{socket.gethostname()} {os.readlink('/proc/self/ns/pid')}"
     return socket.gethostname()
 
 
 def host_tag() -> str:
-    """For the names of files that this host has half made."""
+    """Return this host's mark in the names of the files that it has half made."""
     return f"@{zlib.crc32(host().encode()):08x}"
 
 
@@ -117,7 +123,7 @@ class FolderLock:
 
 
 class Claim:
-    """Sole use of the store at `place`, or an error that says who has it."""
+    """A lock and lease that give one job sole use of a store. Raises if another has it."""
 
     def __init__(self, place: str, listener: Listener) -> None:
         self.place, self.token = place, uuid.uuid4().hex
@@ -139,7 +145,7 @@ class Claim:
         }
 
     def __setstate__(self, state: Attributes) -> None:
-        """In a child process, which has inherited the lock."""
+        """Restore the claim in a child process, which has inherited the lock."""
         vars(self).update(state, _stop=threading.Event())
 
     def sign(self, done: int, pid: int | None) -> None:
@@ -155,7 +161,10 @@ class Claim:
             self._heart.start()
 
     def _take_turn(self) -> int:
-        """Object storage has no locks, and NFS's hold on one host. But a name is made once."""
+        """Win the next turn by making its name, which only one job can do.
+
+        Locks would not serve: object storage has none, and those of NFS hold on one host.
+        """
         folder, turn = f"{self.place}/job", self._seen.get("turn", 0) + 1
         if not is_url(folder):
             os.makedirs(folder, exist_ok=True)
@@ -179,6 +188,7 @@ class Claim:
         return int(turn)
 
     def release(self) -> None:
+        """Give up both the lease and the lock."""
         self.withdraw()
         self.hand_over()
 

@@ -18,13 +18,14 @@ from .series import is_begun, step_places
 
 # Up to this, every value is read and checked, in a second or two. Beyond it, the chunks' lengths.
 _READ_BYTES = 2**28
+# What is held in memory at a time while values are checked.
 _SLAB_BYTES = 2**25
 # A chunk begins with Blosc's header, which ends with the length of all but the CRC-32C.
 _HEADER, _CRC = 16, 4
 
 
 def damaged_slices(place: str) -> list[int]:
-    """The numbers of such slices, in a result, a comparison or a finished scan.
+    """List the finished slices with lost chunks, in a result, a comparison or a finished scan.
 
     Raises if the metadata or the coordinates are damaged.
     """
@@ -64,7 +65,7 @@ def _damaged_rows(store: str, is_running: bool) -> set[int]:
 
 
 def _finished_rows(store: str, names: set[str], is_running: bool) -> tuple[set[int], set[int]]:
-    """Those of a result that should have an image, and those whose diagnostics are damaged."""
+    """Return a result's rows that should have an image, and those with damaged diagnostics."""
     status, finished = arrays.open_array(store, "status"), set[int]()
     has_truth, validates = bool(names & {"truth", "rre"}), "validation_error" in names
     # A running job is writing them, and a user's copy may have left some out.
@@ -114,7 +115,7 @@ def _has_its_length(store: str, array: Any, name: str, row: int) -> bool:
 
 
 def _search(look: Callable[[range], Iterable[int]], array: Any, most: int) -> set[int]:
-    """The rows that `look` names, in slabs of `most`, and those of the chunks that it fails on."""
+    """Collect the rows that `look` names, in slabs of `most`, and those of unreadable chunks."""
     count, chunk = array.shape[0], array.chunks[0]
 
     def within(rows: range, step: int) -> Iterable[int]:

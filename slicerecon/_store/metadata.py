@@ -55,7 +55,7 @@ def keep_spare(place: str, names: Iterable[str] = (), but: str = "") -> None:
 
 
 def damaged_files(place: str) -> list[str]:
-    """The paths, within a store of ours, of metadata and coordinates that are lost or spoilt."""
+    """List the paths, within a store of ours, of lost or spoilt metadata and coordinates."""
     spare = _read_spare(place)
     found = {path for path, copy in spare.items() if _is_damaged(place, path, copy)}
     found |= {ROOT} if not _is_sound_node(read_file(f"{place}/{ROOT}")) else set()
@@ -97,7 +97,7 @@ def restore(place: str, blank: str | None = None) -> list[str]:
 
 
 def _read_spare(place: str) -> dict[str, bytes]:
-    """Empty if there is none, or if it is damaged itself, which zlib's checksum shows."""
+    """Read the spare copy by path. It is empty if absent, or if zlib's checksum shows damage."""
     text = read_file(f"{place}/{_SPARE}/{ROOT}")
     try:
         packed = json.loads(text or "")["attributes"]["files"]

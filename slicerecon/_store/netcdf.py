@@ -31,7 +31,7 @@ def write_netcdf(result: xr.Dataset, file: BinaryIO) -> None:
 
 
 def _as_unicode(name: str, value: Any) -> Any:
-    """A file's name need not be valid text."""
+    """Escape the bytes in an attribute that are no valid text, as a file's name may have."""
     if isinstance(value, list):
         return [_as_unicode(name, item) for item in value]
     if not isinstance(value, str) or value.encode(errors="replace").decode() == value:

@@ -81,7 +81,7 @@ def building_folder(target: Path, check: Callable[[], None]) -> Iterator[Path]:
 
 
 def _hidden_name(folder: Path, name: str) -> Path:
-    """A new name in `folder`, which is made, and cleared of what killed commands have left."""
+    """Return a new hidden name in `folder`, after clearing away what killed commands left."""
     folder.mkdir(parents=True, exist_ok=True)
     for left in filter(None, map(_LEFTOVER.fullmatch, os.listdir(folder))):
         path = folder / left[0]
@@ -95,7 +95,7 @@ def _hidden_name(folder: Path, name: str) -> Path:
 
 
 def _open_nameless(folder: Path) -> BinaryIO | None:
-    """A file that goes with its process, on those of Linux's file systems that have such."""
+    """Open a file that vanishes with its process, where the file system has O_TMPFILE."""
     if hasattr(os, "O_TMPFILE") and os.path.isdir("/proc/self/fd"):
         with contextlib.suppress(OSError):
             descriptor = os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666)

@@ -1,4 +1,4 @@
-"""How each output of a folder stands: a result, a scan or a series, or one that has no store."""
+"""The status of each output in a folder: a result, a scan or a series, or one with no store."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -23,6 +23,8 @@ STATES = ("failed", "damaged", "stopped", "running", "waiting", "complete")
 
 @dataclass(frozen=True)
 class OutputStatus:
+    """The state and figures of one output, as its line in `status` and `report` shows them."""
+
     place: str
     state: str
     # In slices, over all the steps of a series.
@@ -35,7 +37,7 @@ class OutputStatus:
     error: str = ""
     # The least and the greatest of its slices' centres.
     center: tuple[float, float] | None = None
-    # That workers have spent solving it.
+    # The time that workers have spent solving it.
     seconds: float = 0.0
     steps: int = 0
 
@@ -58,7 +60,7 @@ class OutputStatus:
 
 
 def read_output_statuses(place: str, checks: bool = False) -> list[OutputStatus]:
-    """Of each output in a folder, or each step of a series. Anything else has none."""
+    """Read the status of each output in a folder, or each step of a series. A store has none."""
     if steps := step_places(place):
         metadata.refuse_damaged(place)
         with accessing(place):
@@ -68,7 +70,7 @@ def read_output_statuses(place: str, checks: bool = False) -> list[OutputStatus]
 
 
 def read_output_status(place: str, checks: bool = False) -> OutputStatus:
-    """With `checks`, damage is looked for too."""
+    """Read the status of one output. With `checks`, damage is looked for too."""
     note = folders.read_note(place)
     is_awaited = folders.is_awaited(note)
     try:
@@ -82,12 +84,13 @@ def read_output_status(place: str, checks: bool = False) -> OutputStatus:
 
 
 def overall_state(statuses: Sequence[OutputStatus]) -> str:
+    """Return `running` while any output runs or waits, and then the worst of their states."""
     states = {status.state for status in statuses}
     return "running" if states & {"running", "waiting"} else min(states, key=STATES.index)
 
 
 def tally(statuses: Sequence[OutputStatus]) -> str:
-    """Such as `10 complete, 2 failed; 1 with a warning`."""
+    """Count outputs by state, as in `10 complete, 2 failed; 1 with a warning`."""
     counts = Counter(status.state for status in statuses)
     text = ", ".join(f"{counts[state]:,} {state}" for state in STATES[::-1] if counts[state])
     warned = sum(bool(status.warnings) for status in statuses)

@@ -21,18 +21,18 @@ _RIVAL_SECONDS = 0.5
 
 
 def as_place(given: str | os.PathLike[str]) -> str:
-    """A URL, or an absolute path, which means the same in every worker."""
+    """Return a URL, or an absolute path, which means the same in every worker."""
     text = os.fspath(given).removeprefix("file://")
     return text.rstrip("/") if is_url(text) else os.path.realpath(local_path(text))
 
 
 def shown(place: str) -> str:
-    """A place as briefly as the user can type it."""
+    """Spell a place as briefly as the user can type it."""
     return as_argument(place.removeprefix(os.path.join(os.getcwd(), "")))
 
 
 def exists(place: str) -> bool:
-    """An empty folder does not count: it may be written into."""
+    """Whether anything is at a place. An empty folder does not count: it may be written into."""
     if not is_url(place):
         return os.path.lexists(place) and not (os.path.isdir(place) and not os.listdir(place))
     with accessing(place):
@@ -41,7 +41,7 @@ def exists(place: str) -> bool:
 
 
 def read_attributes(place: str) -> Attributes | None:
-    """Of the Zarr 3 group at `place`, or None if there is none that can be read."""
+    """Read the attributes of a Zarr 3 group, or return None if there is no readable one."""
     try:
         return dict(json.loads(read_file(f"{place}/zarr.json") or "").get("attributes", {}))
     except (ValueError, AttributeError, TypeError):
@@ -71,7 +71,7 @@ def write_file(place: str, parts: Iterable[bytes | memoryview], makes_parents: b
 
 
 def read_file(place: str) -> bytes | None:
-    """A whole file, or None if there is none."""
+    """Read a whole file, or return None if there is none."""
     system, path = file_system(place)
     try:
         return bytes(system.cat_file(path)) if is_url(place) else Path(place).read_bytes()
@@ -92,7 +92,10 @@ def create_once(place: str, attributes: Attributes) -> bool:
 
 
 def _put_once(place: str, unique: bytes) -> bool:
-    """Servers word the refusal of a conditional write in many ways, so the object is asked."""
+    """Write an object unless it exists, and return whether this call made it.
+
+    Servers word the refusal of a conditional write in many ways, so the object is read back.
+    """
     system, path = file_system(place)
     if read_file(place) is None:
         try:
@@ -106,12 +109,13 @@ def _put_once(place: str, unique: bytes) -> bool:
 
 
 def group_text(attributes: Attributes) -> bytes:
+    """Return the `zarr.json` of a group with these attributes."""
     group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
     return json.dumps(group, indent=2).encode()
 
 
 def children(place: str) -> list[str]:
-    """The names in a folder; none if it is no folder."""
+    """List the names in a folder; none if it is no folder."""
     system, path = file_system(place)
     try:
         found = system.ls(path, detail=False) if is_url(place) else os.listdir(place)
@@ -121,7 +125,7 @@ def children(place: str) -> list[str]:
 
 
 def remove(place: str) -> None:
-    """A file, or a folder with all that is in it. Of a link, only the link."""
+    """Remove a file, or a folder with all that is in it. Of a link, only the link goes."""
     if is_url(place):
         # `rm` would take the path as a pattern.
         system, path = file_system(place)

@@ -22,6 +22,8 @@ from .scans import Ingested, is_finished, read_ingested, read_recipe
 
 @dataclass(frozen=True)
 class Progress:
+    """The slices of one job counted by status, and whether the job is running."""
+
     counts: dict[str, int]
     running: bool
     seconds_left: float | None
@@ -35,7 +37,7 @@ class Progress:
 
     @property
     def stage(self) -> tuple[str, int, int]:
-        """What the job is at, how much of that is done, and of how much."""
+        """The stage that the job is at, how much of that is done, and of how much."""
         scan = self.ingested
         if scan and len(scan.parts) < len(scan.cuts.parts):
             return "Reading", len(scan.parts), len(scan.cuts.parts)
@@ -76,7 +78,7 @@ class Progress:
 
 
 def read_statuses(stores: list[str]) -> np.ndarray:
-    """As (store, slice)."""
+    """Read the status codes of several result stores, as (store, slice)."""
     with reading(f"the status of {shown(stores[0])} (running the job again repairs it)"):
         return np.array([_whole(Chunks(f"{store}/status")) for store in stores])
 
@@ -86,7 +88,7 @@ def _whole(array: Chunks) -> np.ndarray:
 
 
 def read_checked_progress(place: str) -> Progress:
-    """With the slices that are damaged. Raises if the metadata or the coordinates are."""
+    """Read a job's progress and look for damaged slices. Raises on damaged metadata."""
     with accessing(place):
         is_whole = "sinogram" not in children(place) or is_finished(place)
         if not is_whole and not lease.is_running(place):
@@ -101,6 +103,7 @@ def read_checked_progress(place: str) -> Progress:
 
 
 def read_progress(place: str) -> Progress:
+    """Read a job's progress, without looking for damage."""
     # The lease is read first, so that a job that ends just now is not called stopped.
     with accessing(place):
         running, signed = lease.is_running(place), lease.read_lease(place)
@@ -124,7 +127,7 @@ def read_progress(place: str) -> Progress:
 
 
 def read_warnings(place: str) -> tuple[str, ...]:
-    """Of a result or a scan. An unfinished import has them only in its recipe."""
+    """Read a result's or a scan's warnings. An unfinished import has them only in its recipe."""
     with accessing(place):
         attributes = read_attributes(place) or {}
         recipe = read_recipe(place) if attributes.get("unfinished") else None

@@ -76,7 +76,7 @@ TABLE = FileKind("a table that slicerecon exported", _is_table)
 
 
 def inputs_of(attributes: Mapping[str, Any], place: str | None) -> list[str]:
-    """Patterns of what a result was made from, also where that has been moved along with it."""
+    """List patterns of the files that a result was made from, also if they have moved with it."""
     patterns = list(map(str, np.atleast_1d(attributes.get("input_files", []))))
     folders = ["", *([os.path.dirname(place)] if place and not is_url(place) else [])]
     for name in (str(attributes[key]) for key in _NAMED_INPUTS if key in attributes):
@@ -122,7 +122,7 @@ def refuse_holding(folder: str, inputs: Sequence[str]) -> None:
 
 
 def _identity(path: str | Path) -> tuple[int, int] | None:
-    """The same for every name and link of one file."""
+    """Return the device and inode, which are the same for every name and link of one file."""
     with contextlib.suppress(OSError):
         status = os.stat(path)
         return status.st_dev, status.st_ino

@@ -50,11 +50,13 @@ Runner = Callable[[Sequence[SlabTask], float], Iterable[object]]
 
 @dataclass(frozen=True)
 class Pyramid:
+    """The place, levels and chunking of an OME-Zarr export."""
+
     place: str
     version: str
-    # Of each level, as (slice, y, x).
+    # The shape of each level, as (slice, y, x).
     shapes: tuple[tuple[int, ...], ...]
-    # None unless it is a series.
+    # The number of steps, or None unless it is a series.
     times: int | None
     # The slices of a chunk and of a shard.
     depth: int
@@ -76,7 +78,7 @@ class Pyramid:
         return _WORKER_BYTES + 1.25 * slab
 
     def slabs(self, level: int) -> list[tuple[int, range]]:
-        """The step and the slices of each task that writes this level and the next."""
+        """List the step and the slices of each task that writes this level and the next."""
         count, step = self.shapes[level][0], 2 * self.depth
         spans = [range(first, min(first + step, count)) for first in range(0, count, step)]
         return [(time, span) for time in range(self.times or 1) for span in spans]
@@ -99,7 +101,7 @@ def write_pyramid(
     run: Runner,
     progress: Callable[[int, int], None],
 ) -> None:
-    """`window` is the values of black and white, and `run` does the tasks of each stage."""
+    """Write all levels through `run`, and then the root. `window` is black and white."""
     with accessing(pyramid.place, "write"):
         _write_root(pyramid, {_MARK: {"unfinished": 1}})
         for level in range(len(pyramid.shapes)):
@@ -139,7 +141,7 @@ def _from_level(pyramid: Pyramid, level: int, time: int, rows: range) -> None:
 
 
 def _halved(pyramid: Pyramid, level: int, planes: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-    """The next level's planes, from some of this one's."""
+    """Yield the next level's planes, from some of this one's."""
     for plane in binned(planes, binning(pyramid.shapes[level], 2)):
         yield np.rint(plane).astype(dtype_of(pyramid.grey)) if pyramid.grey else plane
 
@@ -165,7 +167,7 @@ def _write_two_levels(
 
 
 def _write_slab(pyramid: Pyramid, level: int, time: int, first: int, slab: np.ndarray) -> None:
-    """A shard at a time, since Zarr holds all that it has compressed until it has written it."""
+    """Write a slab a shard at a time, since Zarr holds all that it has compressed until the end."""
     array, slices = pyramid.level(level), slice(first, first + len(slab))
     for top in range(0, slab.shape[1], _SHARD_SIDE):
         for left in range(0, slab.shape[2], _SHARD_SIDE):
@@ -239,7 +241,7 @@ def _write_root(pyramid: Pyramid, attributes: Attributes) -> None:
 
 
 def _read_mark(place: str) -> Attributes | None:
-    """None unless this is a pyramid of ours."""
+    """Read the attribute that marks a pyramid as ours, or return None if it has none."""
     try:
         old = json.loads(places.read_file(f"{place}/.zattrs") or "{}")
         return dict((places.read_attributes(place) or old)[_MARK])

@@ -52,6 +52,8 @@ ARRAYS = (*_OTHERS, *_PER_SLICE, *_PER_STEP, *GRID)
 
 @dataclass(frozen=True)
 class Layout:
+    """The sizes and coordinates from which a result's arrays are made."""
+
     labels: np.ndarray
     centers: np.ndarray
     shape: tuple[int, int]
@@ -69,12 +71,12 @@ def _is_stored(name: str, has_truth: bool, validates: bool) -> bool:
 
 
 def long_name(name: str) -> str:
-    """Of a diagnostic, or nothing if none has this name."""
+    """Return a diagnostic's description, or nothing if none has this name."""
     return _PER_SLICE[name][1] if name in _PER_SLICE else _PER_STEP.get(name, "")
 
 
 def diagnostics_of(solution: Solution) -> dict[str, Any]:
-    """By the names of their arrays. A solve that kept no time leaves that to its caller."""
+    """Return a solution's figures by their arrays' names, without a time if it kept none."""
     figures = {name: value for name, value in vars(solution).items() if name in ARRAYS}
     if np.isnan(solution.seconds):
         del figures["seconds"]
@@ -91,7 +93,7 @@ def create_result(
     rules: Mapping[str, list[str]],
     keeps_truth: bool,
 ) -> None:
-    """`rules` are each slice's own settings, where a plan varies them."""
+    """Make a blank result store. `rules` are each slice's own settings, if a plan varies them."""
     count, (rows, columns) = len(layout.labels), layout.shape
     write_attributes(place, {"slicerecon_format": FORMAT, "unfinished": 1})
     images = {"slice": count, "y": rows, "x": columns}
@@ -126,7 +128,7 @@ def create_result(
 
 
 def _ome(attributes: Mapping[str, Any]) -> dict[str, Any]:
-    """OME-Zarr 0.5 metadata for one level, so that viewers open the store."""
+    """Return OME-Zarr 0.5 metadata for one level, so that viewers open the store."""
     unit = ome_unit(attributes.get("length_unit"))
     axes = [
         {"name": name, "type": "space"} | ({"unit": unit} if unit else {})
@@ -141,7 +143,7 @@ def _ome(attributes: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def check_result(place: str) -> dict[str, Any]:
-    """A result's attributes, or an error that says what is there instead."""
+    """Return a result's attributes, or raise an error that says what is there instead."""
     with accessing(place):
         attributes = read_attributes(place)
     if "input_fingerprint" not in (attributes or {}):
@@ -156,7 +158,7 @@ def check_result(place: str) -> dict[str, Any]:
 
 
 def block_size(place: str) -> int | None:
-    """The slices in a chunk of the diagnostics; None if no array of them can be opened."""
+    """Return the slices in a chunk of the diagnostics, or None if none of them can be opened."""
     for name in ("status", *_PER_SLICE):
         with contextlib.suppress(*arrays.DAMAGE):
             return int(arrays.open_array(place, name).chunks[0])
@@ -175,13 +177,13 @@ class Block:
 
     @staticmethod
     def names(has_truth: bool, validates: bool) -> list[str]:
-        """Of the diagnostics, in the order in which they are written."""
+        """List the diagnostics in the order in which they are written, with `status` last."""
         return [
             n for n in (*_PER_SLICE, *_PER_STEP, "status") if _is_stored(n, has_truth, validates)
         ]
 
     def load(self) -> None:
-        """Raises if a chunk is damaged."""
+        """Read the diagnostics, unless all slices are pending. Raises if a chunk is damaged."""
         if self._arrays["status"].read(self.rows).any():
             self.values = {name: array.read(self.rows) for name, array in self._arrays.items()}
 
@@ -206,7 +208,7 @@ class Block:
         return not self.spoilt([row])
 
     def spoilt(self, rows: Sequence[int]) -> list[int]:
-        """Those whose checksums are wrong, as they are where a missing chunk reads as blanks."""
+        """Return the rows whose checksums are wrong, as where a missing chunk reads as blanks."""
         found = zip(rows, self._checksums(rows), strict=True)
         return [row for row, total in found if total != self.get("diagnostics_checksum", row)]
 

@@ -17,19 +17,20 @@ def step_place(place: str, step: int) -> str:
 
 
 def step_places(place: str) -> list[str]:
-    """Of all the steps, begun or not; none if this is no series."""
+    """List the stores of all a series' steps, begun or not; none if this is no series."""
     with accessing(place):
         count = (read_attributes(place) or {}).get(STEPS, 0)
     return [step_place(place, step) for step in range(count)]
 
 
 def is_begun(step: str) -> bool:
+    """Whether a step's result store has been made."""
     with accessing(step):
         return not (read_attributes(step) or {"unfinished": 1}).get("unfinished")
 
 
 def gathered_warnings(of_steps: Sequence[Sequence[str]]) -> list[str]:
-    """Each warning once, with the steps that have it."""
+    """List each warning once, with the steps that have it."""
     steps = defaultdict(list)
     for step, warnings in enumerate(of_steps):
         for text in warnings:
@@ -38,6 +39,6 @@ def gathered_warnings(of_steps: Sequence[Sequence[str]]) -> list[str]:
 
 
 def output_of(place: str) -> str:
-    """What the command that makes this store gives as its output."""
+    """Return the `-o` of the command that makes this store: for a step, its series."""
     holder, _, name = place.rpartition("/")
     return holder if STEP_NAME.fullmatch(name) and step_places(holder) else place

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-# Of addresses and lengths. No common disk has larger blocks.
+# Direct I/O needs addresses and lengths in whole blocks. No common disk has larger ones.
 _ALIGNMENT = 4096
 # Below this, the wait for the disk outweighs the copy.
 LEAST_BYTES = 2**22
@@ -26,6 +26,8 @@ _LONGEST_PAUSE = 256
 
 @dataclass
 class _Disk:
+    """How long a disk that was found slow is left to the page cache."""
+
     # How many files go through the cache before the next try, and after the next slow one.
     left: float = 0
     pause: int = 0
@@ -51,7 +53,7 @@ def write(path: Path, parts: Sequence[bytes | memoryview]) -> None:
 
 
 def read(path: str) -> np.ndarray:
-    """A whole file, as bytes that may be changed."""
+    """Read a whole file, as bytes that may be changed."""
     with open(path, "rb", buffering=0) as file:
         size = os.fstat(file.fileno()).st_size
 
@@ -69,7 +71,7 @@ def read(path: str) -> np.ndarray:
 def _past_the_cache(
     path: str, flags: int, size: int, transfer: Callable[[int, np.ndarray], bool]
 ) -> np.ndarray | None:
-    """The bytes that `transfer` has moved, or None if they must go through the cache."""
+    """Run `transfer` with O_DIRECT, and return its bytes, or None if the cache must be used."""
     if size < LEAST_BYTES or not hasattr(os, "O_DIRECT"):
         return None
     disk = _DISKS[os.stat(Path(path).parent).st_dev]

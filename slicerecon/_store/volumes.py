@@ -45,7 +45,7 @@ def write_tiffs(volume: Volume, folder: Path, grey: GreyScale | None) -> None:
 
 
 def slice_names(volume: Volume) -> list[str]:
-    """Of the files in a folder of TIFFs."""
+    """List the names of the files in a folder of TIFFs."""
     distinct, counts = np.unique(volume.numbers, return_counts=True)
     if counts.max() > 1:
         repeated = distinct[np.argmax(counts)]
@@ -59,7 +59,7 @@ def slice_names(volume: Volume) -> list[str]:
 
 
 def unlike_neighbour(folder: Path, names: list[str]) -> str | None:
-    """The name of another slice in the folder that would not stack with these, if there is one."""
+    """Name another slice in the folder that would not stack with these, if there is one."""
 
     def format_of(name: str) -> object:
         with (
@@ -116,7 +116,7 @@ def write_nifti(volume: Volume, file: BinaryIO | gzip.GzipFile, grey: GreyScale 
 
 
 def _affine(volume: Volume) -> np.ndarray:
-    """From the voxels that are exported to where they were in the volume that came in.
+    """Return the matrix from exported voxels to where they were in the input volume.
 
     If that had no place, the origin is the first voxel of the whole image in slice 0.
     """

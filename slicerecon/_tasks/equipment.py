@@ -36,6 +36,7 @@ INGEST = "ingest"
 _TAKEN = ("DevicesUnavailable", "DEVICE_UNAVAILABLE")
 _GPU_TURN = threading.Lock()
 _SETTING_UP = threading.Lock()
+# A batch's share of a GPU's free memory. The rest is a margin for what the formula leaves out.
 _GPU_SHARE = 0.85
 # The name of a worker's metric, and the clocks of the threads that it sums.
 TASK_CLOCK = "slicerecon_task_seconds"
@@ -52,6 +53,8 @@ class BusyGpuError(UnfitWorkerError):
 
 @dataclass(frozen=True)
 class Capacity:
+    """The device of a worker that can solve, and the room that it has for a batch."""
+
     name: str
     device: str
     # The bytes that one batch may take, and the most slices in it.
@@ -62,7 +65,7 @@ class Capacity:
 
 
 def gpu_block(slices: int, gpus: int, pixels: int) -> int:
-    """The slices of a task, such that each GPU gets as many tasks as any other."""
+    """Return the number of slices in a task, such that each GPU gets as many tasks as any other."""
     share = math.ceil(slices / gpus)
     turns = max(math.ceil(share / GPU_WIDTH), min(_OVERLAPPING, share * pixels // _FULL_BATCH))
     return math.ceil(share / turns)
@@ -70,7 +73,7 @@ def gpu_block(slices: int, gpus: int, pixels: int) -> int:
 
 @contextlib.contextmanager
 def refusing(worker: Worker | None = None) -> Iterator[str]:
-    """Yields the worker's name. Any error means that it is unfit."""
+    """Yield the worker's name, and turn any error meanwhile into its refusal of the job."""
     name = f"{socket.gethostname()}:{(worker or get_worker()).name}"
     try:
         yield name
@@ -81,7 +84,7 @@ def refusing(worker: Worker | None = None) -> Iterator[str]:
 
 @contextlib.contextmanager
 def clocked() -> Iterator[None]:
-    """Meanwhile the worker's heartbeat tells how long this thread has run on a processor."""
+    """Report this thread's processor time in the worker's heartbeat meanwhile, for the watchdog."""
     if not hasattr(time, "pthread_getcpuclockid"):
         yield
         return
@@ -94,6 +97,7 @@ def clocked() -> Iterator[None]:
 
 
 def check_lock(lock: WriteLock) -> None:
+    """Raise unless this worker runs the client's version and sees the store."""
     if lock.version != __version__:
         raise SliceReconError(
             f"it runs slicerecon {__version__}, but the client runs {lock.version}"
@@ -103,6 +107,7 @@ def check_lock(lock: WriteLock) -> None:
 
 
 def equip(job: Job, worker: Worker | None = None) -> tuple[Backend, Capacity]:
+    """Open this worker's backend for a job, and measure its room. Raises if it is unfit."""
     worker = worker or get_worker()
     with refusing(worker) as name:
         check_lock(job)
@@ -123,7 +128,7 @@ def equip(job: Job, worker: Worker | None = None) -> tuple[Backend, Capacity]:
 
 @contextlib.contextmanager
 def taking_turns(backend: Backend) -> Iterator[None]:
-    """One thread at a time has a worker's GPU, as ASTRA and the memory plan need."""
+    """Lock the worker's GPU for this thread, as ASTRA and the memory plan need."""
     if not isinstance(backend.arrays, CudaArrays):
         yield
         return
@@ -140,12 +145,12 @@ def gpu_of(backend: Backend) -> CudaArrays:
 
 
 def gpu_room(job: Job, backend: Backend, freed: int = 0) -> float:
-    """What a batch may take as things are now, since other programs come and go."""
+    """Return the GPU bytes that a batch may take now, since other programs come and go."""
     return min(_GPU_SHARE * (gpu_of(backend).free_bytes() + freed), job.memory_limit or math.inf)
 
 
 def refuse_if_crowded(backend: Backend, error: Exception) -> None:
-    """A slice is not to blame for a lack of memory while other programs have most of it."""
+    """Blame a lack of memory on the GPU, not the slice, if other programs hold over half of it."""
     gpu = gpu_of(backend)
     if gpu.free_bytes() + gpu.used_bytes() < gpu.total_bytes() / 2:
         with refusing():

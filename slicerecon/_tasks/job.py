@@ -28,6 +28,8 @@ _BEATEN: dict[str, float] = defaultdict(lambda: -math.inf)
 
 @dataclass(frozen=True)
 class Output:
+    """One result store of a job, and the algorithm for each of its slices."""
+
     place: str
     plan: Plan
     keeps_truth: bool
@@ -49,7 +51,7 @@ class WriteLock:
     # With no client to do it, tasks show that the job is alive.
     unattended: bool = False
     version: str = __version__
-    # Of the attempt at a task that holds this lock.
+    # The fence of the attempt at a task that holds this lock.
     fence: Fence | None = None
 
     @contextlib.contextmanager
@@ -68,7 +70,7 @@ class WriteLock:
 
     @contextlib.contextmanager
     def writing(self) -> Iterator[None]:
-        """Stops a task whose job has lost the lease, or that was given to another worker."""
+        """Guard some writes. Raises if the job has lost its lease, or the task its fence."""
         if self.token is None:
             yield
             return
@@ -85,6 +87,8 @@ class WriteLock:
 
 @dataclass(frozen=True, kw_only=True)
 class Job(WriteLock):
+    """What all the solving tasks of a job share: its scan, geometry and device."""
+
     scan: str
     # Where the result's slices are in that scan, and in the input that plans count by.
     scan_rows: range
@@ -104,11 +108,11 @@ class Job(WriteLock):
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Of the whole image."""
+        """The shape of the whole image, of which the region is stored."""
         return self.region.whole
 
     def rows_read(self, rows: range) -> range:
-        """Of the scan, for these of the result's slices."""
+        """Return the scan's rows that these slices of the result read, with their halo."""
         own, readable = self.scan_rows[rows.start : rows.stop], self.readable_rows
         return range(
             max(own.start - self.halo, readable.start), min(own.stop + self.halo, readable.stop)
@@ -121,11 +125,11 @@ class Task:
 
     outputs: tuple[Output, ...]
     rows: range
-    # In the scan's bins.
+    # Each slice's centre, in the scan's bins.
     centers: tuple[float, ...]
     # After a worker has died on this block: one slice at a time, each blamed in advance.
     careful: bool = False
-    # Of the slices' sinograms, where the scan is the job's input.
+    # The sizes and times of the sinograms' files, where the scan store is the job's input.
     stamp: Stamp = field(default_factory=Stamp)
 
     @property

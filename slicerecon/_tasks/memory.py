@@ -21,9 +21,11 @@ from .._solvers.krylov.wiener_steps import MOST_WIENER_STEPS
 from .._solvers.solver import DEEPEST
 from .._text import size_text
 
-# The interpreter and its libraries, and the share of the rest that is left for the allocator.
+# The interpreter and its libraries.
 BASE_BYTES = 400 * 10**6
+# A batch's share of the rest, which leaves some for the allocator's waste.
 _USABLE = 0.85
+# The fewest steps between restarts. Each restart drops the Krylov space, and slows convergence.
 _SHALLOWEST = 10
 # A wide batch is worth trying if most slices will end within this many steps.
 _TYPICAL_STEPS = 32
@@ -44,6 +46,8 @@ class BatchSize(NamedTuple):
 
 @dataclass(frozen=True)
 class Needs:
+    """What decides the memory that one kind of solve takes."""
+
     geometry: Geometry
     # Those that share one solve.
     choices: Sequence[Algorithm]
@@ -53,7 +57,7 @@ class Needs:
 
     @property
     def steps(self) -> int:
-        """That a slice may take before it must restart anyway."""
+        """The most steps that a slice may take before it must restart anyway."""
         first = self.choices[0]
         if first.is_split or first.method == FBP:
             return 1
@@ -65,6 +69,7 @@ class Needs:
         return working_floats(self.geometry, self.on_gpu)
 
     def bytes(self, size: BatchSize) -> int:
+        """Return the peak memory of a batch, for `n` pixels and `m` measurements a slice."""
         first = self.choices[0]
         n, m = math.prod(self.geometry.shape), self.geometry.views * self.geometry.bins
         truth = n * self.has_truth
@@ -90,12 +95,12 @@ class Needs:
 
 
 def usable_bytes(limit: float) -> float:
-    """What a batch may take of a worker process's memory limit."""
+    """Return the bytes that a batch may take of a worker process's memory limit."""
     return _USABLE * (limit - BASE_BYTES)
 
 
 def plan_batches(needs: Needs, room: float, widest: int) -> list[BatchSize]:
-    """The batches to try in turn. A slice that outgrows one starts over in the next.
+    """List the batch sizes to try in turn. A slice that outgrows one starts over in the next.
 
     So memory changes no image, unless even one slice alone has too little and must restart.
     """
@@ -121,7 +126,7 @@ def plan_batches(needs: Needs, room: float, widest: int) -> list[BatchSize]:
 
 
 def is_out_of_memory(error: Exception) -> bool:
-    """CuPy's pool raises a MemoryError, but cuFFT and CUDA have errors of their own."""
+    """Whether an error means a lack of memory, in the words of Python, CuPy, cuFFT or CUDA."""
     names: tuple[str, ...] = (
         "CUFFT_ALLOC_FAILED",
         "STATUS_ALLOC_FAILED",
@@ -134,6 +139,7 @@ def is_out_of_memory(error: Exception) -> bool:
 
 
 def parse_limit(given: Any) -> int:
+    """Return `--memory-limit` in bytes. Under 1 MB, the unit must have been forgotten."""
     try:
         limit = int(parse_bytes(given))
     except (ValueError, TypeError, AttributeError, OverflowError):

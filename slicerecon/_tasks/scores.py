@@ -3,11 +3,15 @@
 import numpy as np
 import scipy.ndimage
 
+# The side of SSIM's window, as in scikit-image, so that the figures can be compared.
 _WINDOW = 7
 
 
 def scores(image: np.ndarray, truth: np.ndarray) -> dict[str, float]:
-    """PSNR and SSIM take the true slice's range as the peak. A figure with no meaning is absent."""
+    """Return the relative error, PSNR and SSIM of an image, as far as they have a meaning.
+
+    PSNR and SSIM take the true slice's range as the peak.
+    """
     peak = float(np.abs(truth).max())
     if not 0 < peak < np.inf:
         return {}
@@ -22,7 +26,11 @@ def scores(image: np.ndarray, truth: np.ndarray) -> dict[str, float]:
 
 
 def _ssim(x: np.ndarray, y: np.ndarray) -> float:
-    """Wang and others (2004), over square windows that lie wholly inside the image."""
+    """Return the structural similarity (Wang and others, 2004) of images whose range is 1.
+
+    The windows are square, and lie wholly inside the image. 0.01 and 0.03 are the paper's K1 and
+    K2.
+    """
     inside = (slice(_WINDOW // 2, -(_WINDOW // 2)),) * 2
     mx, my, squares, products = (
         scipy.ndimage.uniform_filter(values, _WINDOW)[inside]

@@ -32,6 +32,7 @@ from .memory import NoRoomError
 from .neighbours import Neighbours
 from .scores import scores
 
+# How often a task saves its finished slices, and so how soon it sees that its job has stopped.
 _CHECK_SECONDS = 0.5
 _DIED = "the worker died while solving this slice, perhaps for lack of memory"
 _OVERFLOW = "the image's values are beyond float32; check --pixel-size and the data's scale"
@@ -39,13 +40,13 @@ _BELOW_ZERO = "much of the data is below zero, so --nonnegative may erase faint 
 
 
 def checksum(sinogram: np.ndarray) -> int:
-    """The CRC-32 of zlib, which libdeflate computes three times as fast."""
+    """Return a sinogram's CRC-32, as zlib's but by libdeflate, which is three times as fast."""
     values: Any = np.ascontiguousarray(sinogram, "<f4").data
     return int(imagecodecs.deflate_crc32(values))
 
 
 def solve_block(job: Job, task: Task, *_: None) -> None:
-    """The arguments that follow are the stages of ingest to wait for."""
+    """Solve and store a task's pending slices. Further arguments are stages to wait for."""
     with clocked():
         backend, capacity = equip(job)
         with job.attempt(task.name) as attempt:
@@ -80,7 +81,7 @@ def _solve_in_turn(writer: "_BlockWriter", solver: Solver, rows: list[int], care
 
 
 def _solve_on_gpu(job: Job, writer: "_BlockWriter", backend: Backend) -> None:
-    """The GPU is held only while it solves. Another thread writes each slice as it ends."""
+    """Solve a block, holding the GPU only for that, while another thread writes the slices."""
     orders = writer.read(writer.pending_rows())
     orders |= {row: _staged(order, job, backend) for row, order in orders.items()}
     is_checked = not job.validates and all(map(_is_sound, orders.values()))
@@ -119,7 +120,7 @@ def _solve_on_gpu(job: Job, writer: "_BlockWriter", backend: Backend) -> None:
 
 
 def _staged(order: Order, job: Job, backend: Backend) -> Order:
-    """With the host's share of its solve done, so that the GPU need not wait for that."""
+    """Do the host's share of a slice's solve in advance, so that the GPU need not wait for it."""
     record, name = order.record, "sinogram" if order.record.coupled is None else "coupled"
     pinned: dict[str, Any] = {name: gpu_of(backend).pinned(getattr(record, name))}
     order = order._replace(record=record._replace(**pinned))
@@ -166,7 +167,7 @@ class _BlockWriter:
         return [row for row, outputs in self._wanted.items() if outputs]
 
     def read(self, rows: list[int]) -> dict[int, Order]:
-        """A slice that cannot be read has failed, and is left out."""
+        """Read and correct these slices. One that cannot be read is marked failed, and left out."""
         self._orders = {}
         for row in rows:
             choices = tuple(
@@ -187,7 +188,7 @@ class _BlockWriter:
         return self._orders
 
     def write(self, outcome: Outcome) -> None:
-        """Images go to the store now. Diagnostics, and with them the status, follow at `save`."""
+        """Write a slice's images now. Its diagnostics, with its status, follow at `save`."""
         row, outputs = outcome.row, self._wanted[outcome.row]
         common = {"worker": self._worker, "seconds": outcome.seconds / len(outputs)}
         outcome = _without_overflow(outcome, self._job.geometry.pixel_size)
@@ -222,7 +223,7 @@ class _BlockWriter:
         return time.monotonic() >= self._due
 
     def tick(self) -> None:
-        """Called between projections. Stops a job that has lost its lease, and saves progress."""
+        """Save progress when that is due, and stop a job that has lost its lease."""
         if self.is_due:
             start = time.monotonic()
             self.save()
@@ -236,7 +237,7 @@ class _BlockWriter:
 
 
 def _without_overflow(outcome: Outcome, pixel_size: float) -> Outcome:
-    """A failure in the place of images that float32 cannot hold per unit of length."""
+    """Turn an outcome into a failure if float32 cannot hold its images per unit of length."""
     solutions = () if isinstance(outcome.solutions, Exception) else outcome.solutions
     most = float(np.finfo(np.float32).max) * pixel_size
     if all(max(float(s.image.max()), -float(s.image.min())) < most for s in solutions):
@@ -245,7 +246,11 @@ def _without_overflow(outcome: Outcome, pixel_size: float) -> Outcome:
 
 
 def _lies_below_zero(sinogram: np.ndarray) -> bool:
-    """Whether a fifth of the bins do on average, by an amount that matters beside the object."""
+    """Whether the mean of a fifth of the bins is below zero by more than noise explains.
+
+    The margin is three times the profile's noise, plus a tenth of its peak so that the offset
+    matters beside the object.
+    """
     profile = sinogram.mean(axis=0, dtype=float)
     noise = np.median(np.abs(np.diff(profile))) if len(profile) > 1 else 0
     return bool(np.percentile(profile, 20) < -3 * noise - 0.1 * max(profile.max(), 0))
