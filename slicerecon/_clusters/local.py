@@ -20,6 +20,7 @@ import threadpoolctl
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 from distributed.system import MEMORY_LIMIT
+from distributed.utils import silence_logging_cmgr
 
 from .._errors import JobError, SliceReconError, describe
 from .._limits import memory_limit
@@ -133,6 +134,8 @@ def local_cluster(plan: LocalPlan, listener: Listener | None = None) -> Iterator
     others, listener = worker_processes(), listener or Listener()
     with contextlib.ExitStack() as stack:
         stack.enter_context(dask.config.set(_CONFIG))
+        # The cluster quiets Dask's own log handler too, but stops before its event loop does.
+        stack.enter_context(silence_logging_cmgr(logging.CRITICAL))
         stack.enter_context(_isolated_from_caller())
         if plan.threads and plan.device != "cuda":
             stack.enter_context(threadpoolctl.threadpool_limits(1))
@@ -196,6 +199,10 @@ def _close(cluster: LocalCluster) -> None:
     The scheduler is given time to see them go, lest it talk to them as it closes.
     """
     with _deferring_interrupts():
+        # This plugin sends word of each worker that goes, after a delay. The scheduler does not
+        # wait for it, so the last word would meet a closed connection, and be logged as a fault.
+        with contextlib.suppress(ValueError):
+            cluster.scheduler.remove_plugin("worker-status")
         for pid, nanny in (killed := _nannies(cluster)).items():
             nanny.status = type(nanny.status).closing_gracefully
             with contextlib.suppress(psutil.Error):

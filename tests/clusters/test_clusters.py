@@ -1,4 +1,7 @@
+import asyncio
 import json
+import logging
+import math
 import os
 import shutil
 import socket
@@ -10,9 +13,10 @@ import numpy as np
 import pytest
 import yaml
 from distributed import Client, LocalCluster
+from distributed.deploy.cluster import Cluster
 
 import slicerecon
-from slicerecon._clusters.local import LOOPBACK
+from slicerecon._clusters.local import LOOPBACK, LocalPlan, local_cluster
 from slicerecon._tasks import equipment
 from tests.helpers import images
 from tests.jobs.processes import SLOW, done_in, wait_until
@@ -38,6 +42,29 @@ def client():
         Client(cluster) as connected,
     ):
         yield connected
+
+
+def test_closing_a_local_cluster_logs_no_closed_connection(monkeypatch, caplog):
+    close = Cluster._close
+
+    # As on a busy machine, word of the workers' going is still unsent when the scheduler closes.
+    async def flush_and_close(cluster):
+        stream.next_deadline = 0
+        stream.waker.set()
+        await asyncio.sleep(0.05)
+        await close(cluster)
+
+    monkeypatch.setattr(Cluster, "_close", flush_and_close)
+    monkeypatch.setattr(logging.getLogger("distributed.batched"), "handlers", [caplog.handler])
+    levels = [handler.level for handler in logging.getLogger("distributed").handlers]
+    with local_cluster(LocalPlan("cpu", "", 2, 10**9, threads=True)) as local:
+        stream = local.cluster.scheduler.plugins["worker-status"].bcomm
+        wait_until(lambda: stream.next_deadline is None)
+        stream.next_deadline = math.inf
+        logging.getLogger("user").warning("mine")
+    said = [r.getMessage() for r in caplog.records if r.name in ("user", "distributed.batched")]
+    assert said == ["mine"]
+    assert levels == [handler.level for handler in logging.getLogger("distributed").handlers]
 
 
 def test_separate_processes_with_tls_and_a_worker_that_joins_late(start, cli, refused, long_job):
