@@ -21,9 +21,7 @@ from .._store.lease import Claim
 from .._store.places import accessing, as_place, shown
 from .._text import Attributes, listed
 from .._urls import is_url
-from .request import Request, default_output, make_request
-
-_NAMED_FILES = ("flat", "dark", "angles", "plan", "support")
+from .request import FILE_SETTINGS, Request, default_output, make_request
 
 
 def inputs_of_many(given: object, output: str | os.PathLike[str] | None) -> list[str] | None:
@@ -136,7 +134,7 @@ def _only_scans(
     inputs: Sequence[str], folder: str | None, options: Mapping[str, Any], listener: Listener
 ) -> list[str]:
     """List each scan once, without the flats and earlier outputs that a shell's `*` matches too."""
-    named = (options.get(name) for name in _NAMED_FILES)
+    named = (options.get(name) for name in (*FILE_SETTINGS, "support"))
     patterns = [os.fspath(name) for name in named if isinstance(name, str | os.PathLike)]
     others = {as_place(f) for p in patterns for f in (p.partition(":/")[0], *glob.glob(p))}
     scans, left = dict[str, str](), []

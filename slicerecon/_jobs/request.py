@@ -43,7 +43,8 @@ _GROUPS = (
 )
 # A baseline takes these where the comparison has one value of them.
 _OF_BASELINES = ("filter", "max_iter", "tau", "noise_level", "truncation", "tuning")
-_FILES = ("flat", "dark", "angles", "shifts", "plan")
+# The settings that may name a file.
+FILE_SETTINGS = ("flat", "dark", "angles", "shifts", "plan")
 
 
 class PlannedRun(NamedTuple):
@@ -87,7 +88,9 @@ class Request:
     @property
     def named_files(self) -> list[str]:
         """The patterns of the input, and of the files that flags name."""
-        names = (getattr(self.volume if name == "plan" else self.reading, name) for name in _FILES)
+        names = (
+            getattr(self.volume if name == "plan" else self.reading, name) for name in FILE_SETTINGS
+        )
         files = (self.given, *names, *(_mask_file(choice.support) for choice in self.choices))
         return [pattern for name in files for pattern in patterns_of_name(name)]
 
@@ -139,7 +142,7 @@ def make_request(
     if command != "preview":
         with accessing(place, "write"):
             masks = (grid or {}).get("support", [options.get("support")])
-            files = [*map(options.get, _FILES), *map(_mask_file, masks)]
+            files = [*map(options.get, FILE_SETTINGS), *map(_mask_file, masks)]
             check_output(place, given, files)
     single = {name: value for name, value in options.items() if name not in (grid or ())}
     pairs = (grid or {}).get("projector") or [as_pair(options.get("projector") or "auto")]

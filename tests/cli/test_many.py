@@ -86,6 +86,7 @@ def test_inputs_of_one_name_keep_apart_and_keep_their_outputs(tmp_path, monkeypa
 
 def test_a_shells_star_may_match_the_flats_and_the_outputs():
     assert names("a.h5", "flat.h5", flat="flat.h5", output=None) == ["a"]
+    assert names("a.h5", "moves.txt", shifts="moves.txt", output=None) == ["a"]
     assert names("a.h5", "a.recon.zarr", "b.h5", output=None) == ["a", "b"]
 
 
