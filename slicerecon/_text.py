@@ -61,6 +61,11 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
+def so_many_are(count: int, total: int, noun: str) -> str:
+    """Begin a sentence such as `1 of 6 slices is` or `2 of 6 slices are`."""
+    return f"{count:,} of {counted(total, noun)} {'is' if 1 in (count, total) else 'are'}"
+
+
 def shape_text(shape: Sequence[int]) -> str:
     return " x ".join(map(str, shape))
 

@@ -131,7 +131,7 @@ def lines_of(statuses: Sequence[OutputStatus], noun: str) -> list[str]:
             printable(s.name),
             s.state,
             f"{s.done:,}/{s.total:,} slices" * bool(s.total)
-            + f" in {s.steps} steps" * bool(s.steps),
+            + f" in {counted(s.steps, 'step')}" * bool(s.steps),
             f"center {s.center_text}" * bool(s.center),
             duration_text(s.seconds) * bool(s.seconds),
         ]

@@ -28,7 +28,7 @@ from .._store.excerpts import Volume, cropped
 from .._store.export import ending_of, export_as, run_here
 from .._store.greys import GreyScale, choose_range
 from .._store.places import accessing, as_place, exists, shown
-from .._text import Attributes, counted, size_text
+from .._text import Attributes, counted, size_text, so_many_are
 
 # Up to this many bytes of images, the client is done before a cluster would have started.
 _SMALL_VOLUME = 2**28
@@ -132,9 +132,7 @@ def export_many(
         except SliceReconError as error:
             fail(name, error)
     if whole:
-        listener.note(
-            f"Resuming: {len(whole):,} of {counted(len(results), 'result')} are done already"
-        )
+        listener.note(f"Resuming: {so_many_are(len(whole), len(results), 'result')} done already")
     if ranges and wanted and not settings.range:
         listener.note("Range: as the earlier exports have it; --overwrite chooses it afresh")
     elif (settings.bits and ending != ".csv") or ending == pyramids.ENDING:

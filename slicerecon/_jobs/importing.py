@@ -13,7 +13,7 @@ from .._store import places, scans
 from .._store.destination import Destination, how_to_start_afresh
 from .._tasks.job import WriteLock
 from .._tasks.memory import usable_bytes
-from .._text import counted
+from .._text import so_many_are
 from . import resume
 from .capacity import check_cone, check_disk
 from .dispatch import Schedule
@@ -122,6 +122,7 @@ def _reopened(destination: Destination, listener: Listener) -> bool:
             return False
         destination.keep_spares()
     if done := scans.read_ingested(destination.place):
-        total = counted(done.cuts.slices, "slice")
-        listener.note(f"Resuming: {done.slices:,} of {total} are stored already")
+        listener.note(
+            f"Resuming: {so_many_are(done.slices, done.cuts.slices, 'slice')} stored already"
+        )
     return True

@@ -21,7 +21,7 @@ from .._store import folders
 from .._store.destination import Destination
 from .._store.output_status import read_output_status
 from .._store.series import step_place
-from .._text import counted, spans_text
+from .._text import so_many_are, spans_text
 from .importing import make_scan
 from .request import Request
 from .series_input import TimeSeries, find_series
@@ -187,8 +187,8 @@ class JobQueue:
             shared = open_root(series, request, root, share, listener)
             status = read_output_status(request.place)
             if status.total:
-                slices = counted(status.total, "slice")
-                listener.note(f"Resuming: {status.done:,} of {slices} are done already")
+                slices = so_many_are(status.done, status.total, "slice")
+                listener.note(f"Resuming: {slices} done already")
             if status.state != "complete":
                 root.sign()
             scan.held.push(stack.pop_all())

@@ -148,9 +148,11 @@ def _only_scans(
         else:
             scans.setdefault(place, name)
     if not scans:
-        raise SliceReconError(f"{listed(left)} are outputs, or named by flags; none is a scan")
+        raise SliceReconError(
+            f"no scan is left, since outputs and the files of flags are left out: {listed(left)}"
+        )
     if left:
-        listener.note(f"Left out: {listed(left)}, as outputs or named by flags")
+        listener.note(f"Left out: {listed(left)}, since an output or a flag's file is no scan")
     return list(scans.values())
 
 

@@ -16,7 +16,7 @@ from .._store.destination import Destination, new_store
 from .._store.progress import read_statuses
 from .._store.results import ARRAYS, Layout, block_size, create_result
 from .._tasks.job import Output, Task
-from .._text import Attributes, counted, listed, spans_text
+from .._text import Attributes, listed, so_many_are, spans_text
 from . import resume
 from .discarding import unless_discarded
 from .dispatch import Schedule
@@ -96,8 +96,8 @@ def reopen(job: Reconstruction, destination: Destination, listener: Listener) ->
         destination.keep_spares()
         statuses = read_statuses([output.place for output in outputs])
         schedule = _schedule(job, destination, statuses, len(blocks[0]))
-        total = counted(statuses.size, "slice")
-        listener.note(f"Resuming: {schedule.done:,} of {total} are done already")
+        slices = so_many_are(schedule.done, statuses.size, "slice")
+        listener.note(f"Resuming: {slices} done already")
         for output, ended in zip(outputs, statuses, strict=True):
             _note_newer_rules(job, output, ended, destination, listener)
     return schedule

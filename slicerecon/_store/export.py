@@ -203,7 +203,8 @@ def warning_of_blanks(
     if damage:
         journal.warn(f"{damage[0]}. Images that are lost are {blank}")
     if missing := int(np.isin(statuses, (Status.PENDING, Status.FAILED)).sum()):
-        journal.warn(f"no image yet for {counted(missing, 'slice')}; they are {blank}")
+        they_are = "it is" if missing == 1 else "they are"
+        journal.warn(f"no image yet for {counted(missing, 'slice')}; {they_are} {blank}")
 
 
 def _csv(result: xr.Dataset, file: BinaryIO) -> None:

@@ -142,7 +142,7 @@ def test_a_discarded_scan_is_read_again_only_to_mend(cli):
     assert cli("status", "a.recon.zarr").out.startswith("Complete")
     cli("export", "a.recon.zarr", "a.tif")
     Path("a.recon.zarr/reconstruction/c/1/0/0").write_bytes(b"")
-    assert "1 of 2 slices are done already" in cli(*command).err
+    assert "1 of 2 slices is done already" in cli(*command).err
     np.testing.assert_array_equal(images("a.recon.zarr"), expected)
     assert not Path("a.recon.zarr/scan").exists()
     write_scan("a.h5", seed=1)

@@ -137,5 +137,5 @@ def test_a_slice_that_ends_during_the_export_is_reported_as_missing(result, cli,
         status[1] = ended
 
     monkeypatch.setattr(tifffile, "imwrite", write_while_the_job_ends)
-    assert "no image yet for 1 slice; they are NaN" in cli("export", "r.zarr", "early.tif").err
+    assert "no image yet for 1 slice; it is NaN" in cli("export", "r.zarr", "early.tif").err
     assert np.isnan(tifffile.imread("early.tif")).all(axis=(1, 2)).tolist() == [False, True, False]
