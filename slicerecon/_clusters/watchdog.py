@@ -27,11 +27,12 @@ FROZEN_SECONDS = 10.0
 SILENT_SECONDS = 60.0
 # A task that waits so long for one read or write is taken to wait for good. Tape takes minutes.
 BLOCKED_SECONDS = 600.0
+# Looks within each of those limits, so a hang is found at most a tenth late.
 _LOOKS = 10
 
 
-class _Stillness:
-    """Which of some things have shown the same sign of life for `patience` seconds.
+class _StallTimer:
+    """Finds the workers or processes whose sign of life has not changed for `patience` seconds.
 
     Time is counted in looks, so a pause of the watcher itself, as by Ctrl-Z, counts against none.
     """
@@ -50,7 +51,7 @@ class _Stillness:
 
 
 def worker_processes() -> set[int]:
-    """The workers that Dask has started from this process, whether or not they have joined."""
+    """Return the ids of the workers that Dask has started from here, joined or not."""
     children = multiprocessing.active_children()
     return {child.pid for child in children if child.pid and child.name.startswith("Dask Worker")}
 
@@ -58,20 +59,20 @@ def worker_processes() -> set[int]:
 @contextlib.contextmanager
 def killing_frozen(pids: Callable[[], set[int]], listener: Listener) -> Iterator[None]:
     """Kill any of these processes that stops running. Dask starts another in its place."""
-    ended, stillness = threading.Event(), _Stillness(FROZEN_SECONDS)
+    ended, timer = threading.Event(), _StallTimer(FROZEN_SECONDS)
 
     def watch() -> None:
-        while not ended.wait(interval := stillness.patience / _LOOKS):
+        while not ended.wait(interval := timer.patience / _LOOKS):
             signs = {}
             for pid in pids():
                 with contextlib.suppress(psutil.Error):
                     # One that waits for a slow disk is given as long as a task is.
                     if (process := psutil.Process(pid)).status() != psutil.STATUS_DISK_SLEEP:
                         signs[process] = (process.cpu_times()[:2], process.num_ctx_switches())
-            for process in stillness.look(signs, interval):
+            for process in timer.look(signs, interval):
                 with contextlib.suppress(psutil.Error):
                     process.kill()
-                    listener.note(_notice(f"process {process.pid}", stillness.patience))
+                    listener.note(_notice(f"process {process.pid}", timer.patience))
 
     threading.Thread(target=watch, daemon=True).start()
     try:
@@ -99,7 +100,7 @@ def evicting_hung(client: Client, is_local: bool, listener: Listener) -> Iterato
 async def _watch(
     client: str, topic: str, silent: float, blocked: float, dask_scheduler: Scheduler
 ) -> None:
-    scheduler, hearts, tasks = dask_scheduler, _Stillness(silent), _Stillness(blocked)
+    scheduler, hearts, tasks = dask_scheduler, _StallTimer(silent), _StallTimer(blocked)
 
     def is_wanted() -> bool:
         has_left = any(not text for _, text in scheduler.get_events(topic))
@@ -118,13 +119,13 @@ async def _watch(
         beats = {worker: worker.last_seen for worker in workers}
         clocks = {worker: worker.metrics.get(TASK_CLOCK) for worker in workers if worker.executing}
         clocks = {worker: clock for worker, clock in clocks.items() if clock}
-        for stillness, signs in ((hearts, beats), (tasks, clocks)):
-            hung = stillness.look(signs, interval)
+        for timer, signs in ((hearts, beats), (tasks, clocks)):
+            hung = timer.look(signs, interval)
             for worker in hung:
-                scheduler.log_event(topic, _notice(worker.address, stillness.patience))
+                scheduler.log_event(topic, _notice(worker.address, timer.patience))
                 await _evict(scheduler, worker)
             # If it was only slow, the next worker must be given longer.
-            stillness.patience *= 2 if hung else 1
+            timer.patience *= 2 if hung else 1
 
 
 async def _evict(scheduler: Scheduler, worker: Any) -> None:

@@ -18,7 +18,7 @@ from .._clusters.watchdog import TASK_PREFIX
 from .._clusters.workers import wait_for_a_worker
 from .._errors import JobError, SliceReconError, describe
 from .._formats.stack import reading
-from .._listener import WARNING, Listener, Named
+from .._listener import WARNING, Listener, NamedListener
 from .._recipe.fingerprints import digest
 from .._settings import ClusterSettings, ExportSettings
 from .._solvers.problem import Status
@@ -26,16 +26,18 @@ from .._store import folders, pyramids
 from .._store.datasets import open_result
 from .._store.excerpts import Volume, cropped
 from .._store.export import ending_of, export_as, run_here
-from .._store.greys import Grey, choose_range
+from .._store.greys import GreyScale, choose_range
 from .._store.places import accessing, as_place, exists, shown
-from .._text import Attributes, counted, size_text
+from .._text import Attributes, counted, size_text, so_many_are
 
 # Up to this many bytes of images, the client is done before a cluster would have started.
 _SMALL_VOLUME = 2**28
 
 
 class Exported(NamedTuple):
-    grey: Grey | None
+    """The outcome of exporting many results."""
+
+    grey: GreyScale | None
     # The outputs that are whole now, and why each result that has none has not.
     places: list[str]
     failures: list[str]
@@ -48,7 +50,8 @@ def export_one(
     settings: ExportSettings,
     cluster: Cluster,
     listener: Listener,
-) -> Grey | None:
+) -> GreyScale | None:
+    """Export one result, and return the grey scale of its whole numbers if it has one."""
     images = result.get("reconstruction") if isinstance(result, xr.Dataset) else None
     # Images in the client's memory would take longer to send than to write.
     is_lazy = images is not None and bool(images.chunks)
@@ -56,7 +59,7 @@ def export_one(
     if not (is_lazy and (is_large or cluster.is_asked_for)):
         return export_as(result, path, overwrite, settings, listener, run_here)
 
-    def run(tasks: Sequence[pyramids.Task], memory: float) -> Iterator[None]:
+    def run(tasks: Sequence[pyramids.SlabTask], memory: float) -> Iterator[None]:
         client = cluster.client(None if cluster.is_external else _plan(cluster.settings, memory))
         wait_for_a_worker(client, listener)
         return _on_workers(client, tasks)
@@ -65,7 +68,7 @@ def export_one(
 
 
 def _plan(settings: ClusterSettings, memory: float) -> LocalPlan:
-    """As many workers as there are cores, and memory for."""
+    """Plan as many local workers as there are cores, and `memory` bytes for."""
     for workers in [settings.workers] if settings.workers else range(CPU_COUNT, 0, -1):
         if (share := share_of_memory(settings, workers)) >= memory:
             return LocalPlan("cpu", "for exporting", workers, share)
@@ -75,7 +78,7 @@ def _plan(settings: ClusterSettings, memory: float) -> LocalPlan:
     )
 
 
-def _on_workers(client: Client, tasks: Sequence[pyramids.Task]) -> Iterator[None]:
+def _on_workers(client: Client, tasks: Sequence[pyramids.SlabTask]) -> Iterator[None]:
     futures = [client.submit(task, key=f"{TASK_PREFIX}export-{uuid.uuid4().hex}") for task in tasks]
     try:
         for future in as_completed(futures, loop=client.loop):
@@ -99,7 +102,7 @@ def export_many(
     cluster: Cluster,
     listener: Listener,
 ) -> Exported:
-    """Each result, or the store at each place, goes to a folder under its name.
+    """Export each result, or the store at each place, to a folder under its name.
 
     `views.ome.zarr` gives `views/NAME.ome.zarr`. All get one range of greys. Those that an earlier
     export left there are kept if nothing has changed, and the others take their range.
@@ -129,9 +132,7 @@ def export_many(
         except SliceReconError as error:
             fail(name, error)
     if whole:
-        listener.note(
-            f"Resuming: {len(whole):,} of {counted(len(results), 'result')} are done already"
-        )
+        listener.note(f"Resuming: {so_many_are(len(whole), len(results), 'result')} done already")
     if ranges and wanted and not settings.range:
         listener.note("Range: as the earlier exports have it; --overwrite chooses it afresh")
     elif (settings.bits and ending != ".csv") or ending == pyramids.ENDING:
@@ -153,7 +154,7 @@ def export_many(
                 if not pyramids.is_taken(place):
                     folders.write_note(place, note)
             target = f"{shown(place)}/" if ending == "/" else shown(place)
-            export_one(result, target, overwrite, settings, cluster, Named(name, listener))
+            export_one(result, target, overwrite, settings, cluster, NamedListener(name, listener))
             folders.write_note(place, note)
             whole.append(place)
             listener.note(f"Exported: {target}")
@@ -161,7 +162,7 @@ def export_many(
             fail(name, error)
     low, high = map(float, settings.range or (0, 0))
     return Exported(
-        Grey(settings.bits, low, high) if settings.bits and ranges else None, whole, failures
+        GreyScale(settings.bits, low, high) if settings.bits and ranges else None, whole, failures
     )
 
 
@@ -185,7 +186,7 @@ def _finished(given: xr.Dataset | str) -> xr.Dataset:
 
 
 def _identity(result: xr.Dataset, settings: ExportSettings) -> str:
-    """It changes with the flags, and whenever a slice is solved again."""
+    """Return a fingerprint that changes with the flags, and whenever a slice is solved again."""
     with reading("the diagnostics"):
         checksums = np.asarray(result.get("diagnostics_checksum", ()))
     return f"{digest(checksums)} {asdict(settings)}"

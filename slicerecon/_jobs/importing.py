@@ -13,7 +13,7 @@ from .._store import places, scans
 from .._store.destination import Destination, how_to_start_afresh
 from .._tasks.job import WriteLock
 from .._tasks.memory import usable_bytes
-from .._text import counted
+from .._text import so_many_are
 from . import resume
 from .capacity import check_cone, check_disk
 from .dispatch import Schedule
@@ -21,13 +21,19 @@ from .launch import launch
 from .records import input_attributes, refuse_differences
 from .request import Request
 from .scan_input import ScanInput, open_input
-from .sharing import Share
+from .sharing import ClusterShare
 
 
 def make_scan(
-    request: Request, listener: Listener, client: Client | None = None, share: Share | None = None
+    request: Request,
+    listener: Listener,
+    client: Client | None = None,
+    share: ClusterShare | None = None,
 ) -> None:
-    """One import among many has a `share` of their cluster, and may find its scan finished."""
+    """Import or simulate one scan into a store, or resume doing so.
+
+    One import among many has a `share` of their cluster, and may find its scan finished.
+    """
     place = request.place
     with (
         Destination(place, listener) as destination,
@@ -69,7 +75,7 @@ def make_scan(
 
 
 def _local_plan(cluster: Cluster, given: ScanInput, tasks: int) -> LocalPlan | None:
-    """With no more workers than a cone's slabs leave room for."""
+    """Plan the local workers of an import, no more than a cone's slabs leave room for."""
     local = cluster.plan_for_reading(tasks)
     try:
         check_cone(given.recipe, usable_bytes(local.memory) if local else math.inf)
@@ -81,7 +87,7 @@ def _local_plan(cluster: Cluster, given: ScanInput, tasks: int) -> LocalPlan | N
 
 
 def _has_lost_chunks(destination: Destination) -> bool:
-    """A scan that has lost none gets its spare copy back, if that is gone."""
+    """Whether a finished scan is damaged. A sound one gets back a spare copy that has gone."""
     with places.accessing(destination.place):
         if resume.find_damage_to_scan(destination.place):
             return True
@@ -107,7 +113,7 @@ def _create(
 
 
 def _reopened(destination: Destination, listener: Listener) -> bool:
-    """False if too little of the scan is left to go on with."""
+    """Mend a scan for resuming, and return whether enough of it is left to go on with."""
     with places.accessing(destination.place, "write"):
         damage = resume.find_damage_to_scan(destination.place)
         destination.sign()
@@ -116,6 +122,7 @@ def _reopened(destination: Destination, listener: Listener) -> bool:
             return False
         destination.keep_spares()
     if done := scans.read_ingested(destination.place):
-        total = counted(done.cuts.slices, "slice")
-        listener.note(f"Resuming: {done.slices:,} of {total} are stored already")
+        listener.note(
+            f"Resuming: {so_many_are(done.slices, done.cuts.slices, 'slice')} stored already"
+        )
     return True

@@ -43,11 +43,14 @@ _GROUPS = (
 )
 # A baseline takes these where the comparison has one value of them.
 _OF_BASELINES = ("filter", "max_iter", "tau", "noise_level", "truncation", "tuning")
-_FILES = ("flat", "dark", "angles", "shifts", "plan")
+# The settings that may name a file.
+FILE_SETTINGS = ("flat", "dark", "angles", "shifts", "plan")
 
 
-class Run(NamedTuple):
-    # Of its store, within a comparison's folder.
+class PlannedRun(NamedTuple):
+    """One result that a request asks for: the only one, or a member of a comparison."""
+
+    # The name of its store, within a comparison's folder.
     name: str
     settings: SolverSettings
     pair: UserFunction | None
@@ -55,6 +58,8 @@ class Run(NamedTuple):
 
 @dataclass(frozen=True)
 class Request:
+    """A command's input, output and checked settings, before anything has been read."""
+
     given: object
     place: str
     overwrite: bool
@@ -82,16 +87,18 @@ class Request:
 
     @property
     def named_files(self) -> list[str]:
-        """Patterns of the input, and of the files that flags name."""
-        names = (getattr(self.volume if name == "plan" else self.reading, name) for name in _FILES)
+        """The patterns of the input, and of the files that flags name."""
+        names = (
+            getattr(self.volume if name == "plan" else self.reading, name) for name in FILE_SETTINGS
+        )
         files = (self.given, *names, *(_mask_file(choice.support) for choice in self.choices))
         return [pattern for name in files for pattern in patterns_of_name(name)]
 
     @cached_property
-    def runs(self) -> list[Run]:
-        """The one result's, or those of a comparison, with plain FBP first."""
+    def runs(self) -> list[PlannedRun]:
+        """The run of a single result, or those of a comparison with its baselines first."""
         if self.grid is None:
-            return [Run("", self.solver, self.pair)]
+            return [PlannedRun("", self.solver, self.pair)]
         named = {member_name(cell): relevant(cell) for cell in cells(self.axes)}
         runs = [self._run(name, cell) for name, cell in named.items()]
         return sorted(runs, key=lambda run: run.settings.method != FBP)
@@ -105,14 +112,16 @@ class Request:
     def choices(self) -> list[SolverSettings]:
         return [run.settings for run in self.runs]
 
-    def _run(self, name: str, cell: dict[str, Any]) -> Run:
+    def _run(self, name: str, cell: dict[str, Any]) -> PlannedRun:
         if cell["method"] in BASELINES:
             shared = {setting: getattr(self.solver, setting) for setting in _OF_BASELINES}
             fitted = {"filter": "auto", "across_slices": self.solver.across_slices}
             own = fitted if cell["method"] == FBP_AUTO else cell
-            return Run(name, SolverSettings._pick(shared | own | {"method": FBP}), None)
+            return PlannedRun(name, SolverSettings._pick(shared | own | {"method": FBP}), None)
         pair = cell.pop("projector", self.pair)
-        return Run(name, replace(self.solver, **cell), None if isinstance(pair, str) else pair)
+        return PlannedRun(
+            name, replace(self.solver, **cell), None if isinstance(pair, str) else pair
+        )
 
 
 def make_request(
@@ -122,6 +131,7 @@ def make_request(
     options: Mapping[str, Any],
     command: str = "submit",
 ) -> Request:
+    """Check a command's options and its output's place, and sort the options into settings."""
     known = [name for group in _GROUPS for name in group._names()]
     compares = command == "compare"
     refuse_unknown(options, known, "compare" if compares else "reconstruct")
@@ -132,7 +142,7 @@ def make_request(
     if command != "preview":
         with accessing(place, "write"):
             masks = (grid or {}).get("support", [options.get("support")])
-            files = [*map(options.get, _FILES), *map(_mask_file, masks)]
+            files = [*map(options.get, FILE_SETTINGS), *map(_mask_file, masks)]
             check_output(place, given, files)
     single = {name: value for name, value in options.items() if name not in (grid or ())}
     pairs = (grid or {}).get("projector") or [as_pair(options.get("projector") or "auto")]
@@ -162,7 +172,7 @@ def make_request(
 
 
 def default_output(given: str | os.PathLike[str]) -> str:
-    """`volume.zarr` gives `volume.recon.zarr`, beside it."""
+    """Name the result beside its input: `volume.zarr` gives `volume.recon.zarr`."""
     text = os.fspath(given).rstrip("/")
     if is_url(text):
         return f"{text.removesuffix('.zarr')}.recon.zarr"

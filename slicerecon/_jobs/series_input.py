@@ -47,13 +47,15 @@ from .unfinished_inputs import refuse_unwritten, warn_of_writers
 _HOLD_FOUR_AXES = ("hdf5", "npy", "labelled", "tiff", "matlab")
 
 
-class Step(NamedTuple):
+class SurveyedStep(NamedTuple):
+    """One step of a time series, surveyed as a scan of its own."""
+
     found: Survey
     origin: Origin | None
     settings: ReadingSettings
 
 
-class Shared(NamedTuple):
+class SharedRecipe(NamedTuple):
     """The recipe whose centre and tuning all steps take, and the step that it was decided on."""
 
     recipe: Recipe
@@ -61,9 +63,11 @@ class Shared(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Series:
+class TimeSeries:
+    """An input that holds several scans in turn, which are its steps."""
+
     steps: int
-    survey_step: Callable[[int, Journal], Step]
+    survey_step: Callable[[int, Journal], SurveyedStep]
     # What holds for every step.
     decisions: tuple[Decision, ...]
     stamp: Stamp
@@ -72,14 +76,14 @@ class Series:
     def open_step(
         self,
         step: int,
-        shared: Shared | None,
+        shared: SharedRecipe | None,
         request: Request,
         stored: Attributes | None,
         cluster: Cluster,
         listener: Listener,
         check_sizes: Callable[[ScanInput], object],
     ) -> ScanInput:
-        """As `open_input` does for a whole input. With nothing `shared`, it decides that too."""
+        """Open one step as `open_input` opens a scan. With nothing `shared`, decide that too."""
         journal = _StepJournal(listener, shared, request.reading.center)
         for decision in self.decisions:
             journal.record(*decision)
@@ -107,7 +111,7 @@ class Series:
                     even = [
                         replace(c, tuning="volume") if c.tuning == "auto" else c for c in choices
                     ]
-                    shared = Shared(
+                    shared = SharedRecipe(
                         tuned(recipe, found.frames, even, False, gather, request.python.correction),
                         step,
                     )
@@ -118,9 +122,9 @@ class Series:
 
 
 class _StepJournal(Journal):
-    """A step is given what is shared as if by flags. This says where it really came from."""
+    """Credits shared decisions to the step that they came from, and not to flags."""
 
-    def __init__(self, listener: Listener, shared: Shared | None, told: object) -> None:
+    def __init__(self, listener: Listener, shared: SharedRecipe | None, told: object) -> None:
         super().__init__(listener)
         self._is_a_follower = shared is not None
         self._shared = shared if told in (None, "auto") else None
@@ -135,7 +139,8 @@ class _StepJournal(Journal):
         super().record(topic, text)
 
 
-def _as_shared(settings: ReadingSettings, shared: Shared | None) -> ReadingSettings:
+def _as_shared(settings: ReadingSettings, shared: SharedRecipe | None) -> ReadingSettings:
+    """Give a step the shared centre, roll and middle row as if by flags."""
     if shared is None:
         return settings
     steps = shared.recipe.measurement.steps
@@ -148,7 +153,7 @@ def _as_shared(settings: ReadingSettings, shared: Shared | None) -> ReadingSetti
 
 
 def _with_shared(recipe: Recipe, shared: Recipe) -> Recipe:
-    """With the tuning, and the curve of beam hardening, on which the grey values depend."""
+    """Give a step the shared tuning and beam-hardening curve, on which grey values depend."""
     own = [step for step in recipe.measurement.steps if not isinstance(step, Hardening)]
     curve = [step for step in shared.measurement.steps if isinstance(step, Hardening)]
     said = [line for line in shared.decisions if line.topic == "Hardening"]
@@ -163,8 +168,8 @@ def _with_shared(recipe: Recipe, shared: Recipe) -> Recipe:
     )
 
 
-def find_series(request: Request, listener: Listener) -> Series | None:
-    """None if the input is a single scan."""
+def find_series(request: Request, listener: Listener) -> TimeSeries | None:
+    """Return the input as a time series, or None if it is a single scan."""
     degrees, source = request.volume.split, None
     if degrees:
         source = open_source(request.given, request.reading.dataset)
@@ -195,7 +200,7 @@ def find_series(request: Request, listener: Listener) -> Series | None:
         refuse_unwritten(first)
     warn_of_writers(first, stamp, journal)
     files = tuple(dict.fromkeys([*patterns, *other_files(request)]))
-    return Series(count, survey_step, tuple(journal.decisions), stamp, files)
+    return TimeSeries(count, survey_step, tuple(journal.decisions), stamp, files)
 
 
 def _may_have_a_time_axis(request: Request) -> bool:
@@ -215,7 +220,7 @@ def _has_angles(source: Source, settings: ReadingSettings, axis: int) -> bool:
 
 def _by_stretches(
     request: Request, whole: Survey, stretches: list[range], journal: Journal
-) -> Callable[[int, Journal], Step]:
+) -> Callable[[int, Journal], SurveyedStep]:
     settings, count = request.reading, len(whole.angles_rad)
     text = f"{counted(len(stretches), 'step')} of {request.volume.split:g} degrees"
     if left := sorted(set(range(count)).difference(*stretches)):
@@ -223,7 +228,7 @@ def _by_stretches(
     journal.record("Series", text)
     origin = Origin.of(request.given, settings, whole.axes, whole.frames)
 
-    def survey_step(step: int, journal: Journal) -> Step:
+    def survey_step(step: int, journal: Journal) -> SurveyedStep:
         views = stretches[step]
         first, last = np.degrees(whole.angles_rad[[views[0], views[-1]]])
         journal.record("Step", f"views {views[0]}-{views[-1]}, {first:.6g} to {last:.6g} degrees")
@@ -237,20 +242,22 @@ def _by_stretches(
         )
         skipped = time_steps.skipped_within(settings.skip_views, count, views)
         of_step = origin and StretchOrigin(**vars(origin), views=views)
-        return Step(found, of_step, replace(settings, skip_views=skipped))
+        return SurveyedStep(found, of_step, replace(settings, skip_views=skipped))
 
     return survey_step
 
 
 def _along_an_axis(
     request: Request, source: Source, axis: int, journal: Journal
-) -> Callable[[int, Journal], Step]:
-    def survey_step(settings: ReadingSettings, step: int, journal: Journal) -> Step:
+) -> Callable[[int, Journal], SurveyedStep]:
+    def survey_step(settings: ReadingSettings, step: int, journal: Journal) -> SurveyedStep:
         angles = time_steps.angles_at(source, settings, axis, step) or find_angles(source, settings)
         assert angles is not None
         found = _scan(time_steps.source_at(source, axis, step), angles, settings, journal)
         origin = Origin.of(request.given, settings, found.axes, found.frames)
-        return Step(found, origin and TimeOrigin(**vars(origin), axis=axis, time=step), settings)
+        return SurveyedStep(
+            found, origin and TimeOrigin(**vars(origin), axis=axis, time=step), settings
+        )
 
     for line in source.notes:
         journal.record(*line.split(": ", 1))

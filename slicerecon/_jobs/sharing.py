@@ -9,12 +9,11 @@ from dataclasses import replace
 from typing import Any, Self, TypeVar, cast
 
 import dask
-from distributed import Client, Future, KilledWorker
+from distributed import Client, Future
 
-from .._clusters.cluster import Cluster
+from .._clusters.cluster import Cluster, map_on_workers
 from .._clusters.local import LocalPlan
-from .._clusters.watchdog import TASK_PREFIX
-from .._errors import JobError, SliceReconError
+from .._errors import SliceReconError
 from .._listener import Listener
 from .._settings import ClusterSettings
 from .reconstruction import Reconstruction
@@ -30,7 +29,7 @@ class NeedsOtherWorkersError(Exception):
     """The job needs fewer and larger workers than the pool has, or can use more."""
 
 
-class Pool:
+class ClusterPool:
     """A running cluster, or a local one that is sized for the first job that needs it."""
 
     def __init__(
@@ -54,7 +53,7 @@ class Pool:
             return self.cluster.client(self.plan)
 
     def start_soon(self) -> None:
-        """Worker processes take seconds to start, in which the first job is decided."""
+        """Start worker processes in the background, while the first job is decided."""
 
         def start() -> None:
             # The job that needs them will try again, and say what is wrong.
@@ -65,18 +64,18 @@ class Pool:
             self._starter = threading.Thread(target=start, daemon=True)
             self._starter.start()
 
-    def share(self, listener: Listener) -> "Share":
-        return Share(self, next(self._ranks), listener)
+    def share(self, listener: Listener) -> "ClusterShare":
+        return ClusterShare(self, next(self._ranks), listener)
 
 
 def _import_the_tasks() -> None:
-    """A worker imports this module to call it, and with it all that its tasks need."""
+    """Do nothing. To call this, a worker imports all that its tasks will need."""
 
 
-class Share(Cluster):
+class ClusterShare(Cluster):
     """What one job sees of a pool. Closing it leaves the pool running."""
 
-    def __init__(self, pool: Pool, rank: int, listener: Listener) -> None:
+    def __init__(self, pool: ClusterPool, rank: int, listener: Listener) -> None:
         super().__init__(ClusterSettings(), None, listener)
         self.settings, self.is_external = pool.cluster.settings, pool.cluster.is_external
         self._pool, self._rank = pool, rank
@@ -85,7 +84,7 @@ class Share(Cluster):
 
     @property
     def is_asked_for(self) -> bool:
-        """Workers read even a small input, while the client decides the next."""
+        """Whether workers read even a small input, which frees the client for the next."""
         plan = self._pool.plan
         return self._pool.cluster.is_asked_for or bool(plan and not plan.threads)
 
@@ -94,19 +93,14 @@ class Share(Cluster):
         return self._pool.cluster.threads
 
     def client(self, plan: LocalPlan | None) -> Client:
-        return cast(Client, _Behind(self._pool.client(), self._rank))
+        return cast(Client, _LowerPriorityClient(self._pool.client(), self._rank))
 
     def map(self, function: Callable[[slice], T], parts: Sequence[slice]) -> list[T]:
-        """These tasks go before any job's."""
-        client = self._pool.client()
-        try:
-            key = f"{TASK_PREFIX}sample"
-            return list(client.gather(client.map(function, parts, key=key, pure=False)))
-        except KilledWorker as error:
-            raise JobError("workers keep dying on the input") from error
+        """Read parts of the input on the pool's workers, ahead of any job's tasks."""
+        return map_on_workers(self._pool.client(), function, parts)
 
     def admit(self, job: Reconstruction) -> None:
-        """Raises unless the pool's workers suit the job."""
+        """Size the pool for its first job. For a later one, raise unless the workers suit it."""
         if (own := job.local_plan()) is None or job.device is None:
             return
         work = len(job.recipe.rows) * math.prod(job.geometry.shape) * job.geometry.views
@@ -127,15 +121,16 @@ class Share(Cluster):
             return
 
     def warm_up(self) -> None:
-        """For a job that is new, and so is sure to need the workers."""
+        """Start the workers early for a new job, which is sure to need them."""
         self._pool.start_soon()
 
     def admit_import(self, is_small: bool) -> None:
+        """Size the pool for importing, unless the client is quicker by itself."""
         if not is_small or self._pool.jobs > _FEW_JOBS or self.is_asked_for:
             self._pool.plan = self.plan_for_reading(_RANKS)
 
 
-class _Behind:
+class _LowerPriorityClient:
     """A client whose tasks wait for those of earlier jobs.
 
     Jobs would otherwise end together, and leave the workers idle while the next is decided.
@@ -148,7 +143,7 @@ class _Behind:
         return self._client.submit(*call, priority=priority - self._rank * _RANKS, **options)
 
     def map(self, *call: Any, key: list[str], **options: Any) -> list[Future]:
-        """The tasks' priorities are annotated, as a function of their keys."""
+        """Submit tasks whose priorities are annotated as a function of their keys."""
         given = dask.get_annotations()["priority"]
         priorities = {name: given(name) - self._rank * _RANKS for name in key}
         with dask.annotate(priority=priorities.get):

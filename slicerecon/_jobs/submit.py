@@ -1,4 +1,10 @@
-"""`submit` and `compare`, from a request to a result."""
+"""`submit` and `compare` for one scan, from a request to a result.
+
+The way leads through `scan_input.py`, which reads a sample and decides the recipe;
+`reconstruction.py`, which plans the solves; `result_stores.py`, which makes the stores and lists
+the tasks; and `launch.py` and `dispatch.py`, which have the workers run `_tasks/ingest.py` and
+`_tasks/solve.py`.
+"""
 
 import math
 from collections.abc import Callable
@@ -18,20 +24,23 @@ from .discarding import discard_scan
 from .launch import launch
 from .own_parts import check_own_parts
 from .reconstruction import Reconstruction
-from .records import as_begun, other_job
+from .records import other_job, with_stored_defaults
 from .request import Request
 from .scan_input import ScanInput, open_input
-from .sharing import Share
+from .sharing import ClusterShare
 
 
 def submit(
     request: Request,
     listener: Listener,
     client: Client | None = None,
-    share: Share | None = None,
+    share: ClusterShare | None = None,
     opened: Callable[..., ScanInput] = open_input,
 ) -> None:
-    """One job among many has a `share` of their cluster, and a series' step is `opened` by it."""
+    """Reconstruct one scan, or resume doing so.
+
+    One job among many has a `share` of their cluster, and a series' step is `opened` by the series.
+    """
     discards = request.volume.discard_scan
     if request.grid and (discards or request.volume.split):
         raise SliceReconError("--split and --discard-scan are for submit, not for compare")
@@ -45,7 +54,7 @@ def submit(
         stored = result_stores.job_to_resume(request, destination.stored)
         if stored and STEPS in stored:
             raise other_job(request.place, "it is a time series")
-        request = as_begun(request, stored) if stored else request
+        request = with_stored_defaults(request, stored) if stored else request
         device = choose_local_device(request, cluster)
         given = opened(request, stored, cluster, listener, check_sizes_of(request, device, share))
         job = Reconstruction.of(request, given, device)
@@ -68,7 +77,7 @@ def submit(
 
 
 def choose_local_device(request: Request, cluster: Cluster) -> Device | None:
-    """None where a running cluster does the work."""
+    """Resolve `--device` here, or return None where a running cluster does the work."""
     device = None if cluster.is_external else choose_device(request.cluster.device)
     if device and request.cluster.projector == "astra":
         load_astra()
@@ -76,9 +85,9 @@ def choose_local_device(request: Request, cluster: Cluster) -> Device | None:
 
 
 def check_sizes_of(
-    request: Request, device: Device | None, share: Share | None
+    request: Request, device: Device | None, share: ClusterShare | None
 ) -> Callable[[ScanInput], None]:
-    """What refuses a job that cannot fit, given a draft of its input."""
+    """Return a check that refuses a job too large for memory or disk, from its input's draft."""
 
     def check_sizes(draft: ScanInput) -> None:
         job = Reconstruction.of(request, draft, device)

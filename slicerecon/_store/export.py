@@ -21,7 +21,7 @@ from .._urls import is_url
 from . import protection, pyramids
 from .comparisons import GRID, grid_axes, relevant
 from .excerpts import Volume, binned_dataset, cropped
-from .greys import Grey, as_stored, choose_grey, choose_range, dtype_of
+from .greys import GreyScale, as_stored, choose_grey, choose_range, dtype_of
 from .losses import damaged_slices, describe_damage
 from .metadata import is_ours
 from .netcdf import write_netcdf
@@ -42,7 +42,7 @@ _INTERNAL = ("input_checksum", "diagnostics_checksum", "projected_remainder")
 
 
 def to_table(result: xr.Dataset | Solution | Mapping[str, xr.Dataset | Solution]) -> pd.DataFrame:
-    """The diagnostics with a row for each slice and, in a comparison, each run.
+    """Tabulate the diagnostics, with a row for each slice and, in a comparison, each run.
 
     A `Solution` is one slice. The names of a mapping of results become the column `run`.
     """
@@ -80,7 +80,7 @@ def to_table(result: xr.Dataset | Solution | Mapping[str, xr.Dataset | Solution]
 
 
 def ending_of(path: str | os.PathLike[str], settings: ExportSettings) -> str:
-    """The ending that tells the kind of export, or `/` for a folder of TIFFs."""
+    """Return the ending that tells the kind of export, or `/` for a folder of TIFFs."""
     text, endings = os.fspath(path), (pyramids.ENDING, *_VOLUMES, *_TABLES)
     ending = next((end for end in endings if text.lower().endswith(end)), "")
     if text.lower().rstrip("/").endswith(pyramids.ENDING) or (settings.ome and not ending):
@@ -104,7 +104,8 @@ def ending_of(path: str | os.PathLike[str], settings: ExportSettings) -> str:
     return ending
 
 
-def run_here(tasks: Sequence[pyramids.Task], memory: float) -> Iterator[None]:
+def run_here(tasks: Sequence[pyramids.SlabTask], memory: float) -> Iterator[None]:
+    """Run a pyramid's tasks one by one in this process."""
     return (task() for task in tasks)
 
 
@@ -115,8 +116,11 @@ def export_as(
     settings: ExportSettings,
     listener: Listener,
     run: pyramids.Runner = run_here,
-) -> Grey | None:
-    """`run` does the tasks of a pyramid. Returns what whole numbers stand for."""
+) -> GreyScale | None:
+    """Write a result in the format that the path's ending names.
+
+    `run` does the tasks of a pyramid. Returns the grey scale of whole numbers, if there is one.
+    """
     target, ending = local_path(path), ending_of(path, settings)
     if not isinstance(result, xr.Dataset):
         raise SliceReconError(f"export takes a whole result, not a {type(result).__name__}")
@@ -140,7 +144,7 @@ def export_as(
         name = place.rpartition("/")[2].removesuffix(ending)
         with pyramids.replacing(place, inputs, overwrite) as building, blanks:
             window = choose_range(volume, settings)
-            grey = Grey(settings.bits, *window) if settings.bits else None
+            grey = GreyScale(settings.bits, *window) if settings.bits else None
             pyramid = pyramids.Pyramid.of(volume, building, settings.ome or "0.5", grey)
             progress = partial(listener.progress, "Exporting")
             pyramids.write_pyramid(volume, pyramid, window, name, run, progress)
@@ -161,8 +165,8 @@ def export_as(
     return grey
 
 
-def _packed(result: xr.Dataset, factor: int, grey: Grey | None) -> xr.Dataset:
-    """Binned, and with its reconstruction as whole numbers that netCDF's readers unpack."""
+def _packed(result: xr.Dataset, factor: int, grey: GreyScale | None) -> xr.Dataset:
+    """Bin a result, and pack its reconstruction into whole numbers that netCDF's readers unpack."""
     result = binned_dataset(result, factor)
     if grey is None:
         return result
@@ -199,12 +203,13 @@ def warning_of_blanks(
     if damage:
         journal.warn(f"{damage[0]}. Images that are lost are {blank}")
     if missing := int(np.isin(statuses, (Status.PENDING, Status.FAILED)).sum()):
-        journal.warn(f"no image yet for {counted(missing, 'slice')}; they are {blank}")
+        they_are = "it is" if missing == 1 else "they are"
+        journal.warn(f"no image yet for {counted(missing, 'slice')}; {they_are} {blank}")
 
 
 def _csv(result: xr.Dataset, file: BinaryIO) -> None:
     def as_text(value: object) -> object:
-        """A spreadsheet would run a cell that starts like a formula."""
+        """Quote a cell that starts like a formula, which a spreadsheet would run."""
         is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
         return f"'{value}" if is_formula or str(value).startswith(("\t", "\r")) else value
 

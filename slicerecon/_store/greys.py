@@ -13,8 +13,8 @@ _SAMPLE, _SAMPLE_SLICES, _CLIPPED_PERCENT = 2**23, 256, 0.01
 _CONTRAST_BYTES = 2**27
 
 
-class Grey(NamedTuple):
-    """Whole numbers that stand for `low + step * number`."""
+class GreyScale(NamedTuple):
+    """A map from whole numbers to values, `low + step * number`."""
 
     bits: int
     low: float
@@ -32,12 +32,12 @@ class Grey(NamedTuple):
         return f"0 is {self.low:.6g} and {self.most} is {self.high:.6g}"
 
 
-def dtype_of(grey: Grey | None) -> str:
+def dtype_of(grey: GreyScale | None) -> str:
     return f"<u{grey.bits // 8}" if grey else "<f4"
 
 
-def as_stored(values: np.ndarray, grey: Grey | None) -> np.ndarray:
-    """As float32, or as whole numbers, of which NaN becomes 0."""
+def as_stored(values: np.ndarray, grey: GreyScale | None) -> np.ndarray:
+    """Convert values to float32, or to the whole numbers of `grey`, in which NaN becomes 0."""
     if grey:
         values = np.rint((values - grey.low) / grey.step)
         np.fmin(np.fmax(values, 0, out=values), grey.most, out=values)
@@ -45,7 +45,7 @@ def as_stored(values: np.ndarray, grey: Grey | None) -> np.ndarray:
 
 
 def choose_range(volume: Volume, settings: ExportSettings) -> tuple[float, float]:
-    """The values of black and white: those given, or all but the extremes of a sample."""
+    """Return the values of black and white: those given, or percentiles of a sample."""
     if settings.range:
         return float(settings.range[0]), float(settings.range[1])
     times, slices, rows, columns = volume.shape
@@ -68,5 +68,6 @@ def choose_range(volume: Volume, settings: ExportSettings) -> tuple[float, float
     return low, high if high > low else low + (abs(low) or 1)
 
 
-def choose_grey(volume: Volume, settings: ExportSettings) -> Grey | None:
-    return Grey(settings.bits, *choose_range(volume, settings)) if settings.bits else None
+def choose_grey(volume: Volume, settings: ExportSettings) -> GreyScale | None:
+    """Return the grey scale for `--bits`, or None for an export of floats."""
+    return GreyScale(settings.bits, *choose_range(volume, settings)) if settings.bits else None

@@ -12,7 +12,7 @@ from typing import BinaryIO
 from . import places
 from .lease import FolderLock, host_tag
 from .places import PARTIAL, accessing
-from .protection import Kind, refuse_replacing
+from .protection import FileKind, refuse_replacing
 
 # Earlier releases named no host, and gave a folder no ending.
 _LEFTOVER = re.compile(rf"\{PARTIAL}\w{{8}}(@[0-9a-f]{{8}})?(-.+)?")
@@ -21,7 +21,9 @@ _STALE_SECONDS = 86_400
 
 
 @contextlib.contextmanager
-def writing(target: Path, kind: Kind, inputs: Sequence[str], overwrite: bool) -> Iterator[BinaryIO]:
+def writing(
+    target: Path, kind: FileKind, inputs: Sequence[str], overwrite: bool
+) -> Iterator[BinaryIO]:
     """Yields an open file that then becomes `target`. `inputs` are patterns of files to spare."""
     with accessing(str(target), "write"):
         refuse_replacing([target], kind, inputs, overwrite)
@@ -43,7 +45,7 @@ def writing(target: Path, kind: Kind, inputs: Sequence[str], overwrite: bool) ->
 
 @contextlib.contextmanager
 def filling(
-    folder: Path, names: Sequence[str], kind: Kind, inputs: Sequence[str], overwrite: bool
+    folder: Path, names: Sequence[str], kind: FileKind, inputs: Sequence[str], overwrite: bool
 ) -> Iterator[Path]:
     """Yields where to write files of these names, which move into `folder` once all exist."""
     with accessing(str(folder), "write"):
@@ -79,7 +81,7 @@ def building_folder(target: Path, check: Callable[[], None]) -> Iterator[Path]:
 
 
 def _hidden_name(folder: Path, name: str) -> Path:
-    """A new name in `folder`, which is made, and cleared of what killed commands have left."""
+    """Return a new hidden name in `folder`, after clearing away what killed commands left."""
     folder.mkdir(parents=True, exist_ok=True)
     for left in filter(None, map(_LEFTOVER.fullmatch, os.listdir(folder))):
         path = folder / left[0]
@@ -93,7 +95,7 @@ def _hidden_name(folder: Path, name: str) -> Path:
 
 
 def _open_nameless(folder: Path) -> BinaryIO | None:
-    """A file that goes with its process, on those of Linux's file systems that have such."""
+    """Open a file that vanishes with its process, where the file system has O_TMPFILE."""
     if hasattr(os, "O_TMPFILE") and os.path.isdir("/proc/self/fd"):
         with contextlib.suppress(OSError):
             descriptor = os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666)

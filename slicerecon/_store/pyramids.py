@@ -25,8 +25,8 @@ from .._units import ome_unit
 from .._urls import is_url, zarr_store
 from .._version import __version__
 from . import places
-from .excerpts import Volume, alone, binned, binning, read_planes
-from .greys import Grey, as_stored, dtype_of
+from .excerpts import Volume, binned, binning, culled, read_planes
+from .greys import GreyScale, as_stored, dtype_of
 from .new_files import building_folder
 from .places import accessing, shown
 from .protection import refuse_holding
@@ -43,25 +43,27 @@ _SLAB_BYTES = 2**29
 # A task's memory beside its slabs: Python, the slices being read and the shard being compressed.
 _WORKER_BYTES = 700e6
 
-Task = Callable[[], None]
+SlabTask = Callable[[], None]
 # Runs tasks to their ends, given the memory that each needs, and yields as each ends.
-Runner = Callable[[Sequence[Task], float], Iterable[object]]
+Runner = Callable[[Sequence[SlabTask], float], Iterable[object]]
 
 
 @dataclass(frozen=True)
 class Pyramid:
+    """The place, levels and chunking of an OME-Zarr export."""
+
     place: str
     version: str
-    # Of each level, as (slice, y, x).
+    # The shape of each level, as (slice, y, x).
     shapes: tuple[tuple[int, ...], ...]
-    # None unless it is a series.
+    # The number of steps, or None unless it is a series.
     times: int | None
     # The slices of a chunk and of a shard.
     depth: int
-    grey: Grey | None
+    grey: GreyScale | None
 
     @classmethod
-    def of(cls, volume: Volume, place: str, version: str, grey: Grey | None) -> "Pyramid":
+    def of(cls, volume: Volume, place: str, version: str, grey: GreyScale | None) -> "Pyramid":
         shapes = [volume.shape[1:]]
         while max(shapes[-1]) > (_CHUNK_SIDE if len(shapes) > 1 else 1):
             shapes.append(tuple(max(size // 2, 1) for size in shapes[-1]))
@@ -76,7 +78,7 @@ class Pyramid:
         return _WORKER_BYTES + 1.25 * slab
 
     def slabs(self, level: int) -> list[tuple[int, range]]:
-        """The step and the slices of each task that writes this level and the next."""
+        """List the step and the slices of each task that writes this level and the next."""
         count, step = self.shapes[level][0], 2 * self.depth
         spans = [range(first, min(first + step, count)) for first in range(0, count, step)]
         return [(time, span) for time in range(self.times or 1) for span in spans]
@@ -99,7 +101,7 @@ def write_pyramid(
     run: Runner,
     progress: Callable[[int, int], None],
 ) -> None:
-    """`window` is the values of black and white, and `run` does the tasks of each stage."""
+    """Write all levels through `run`, and then the root. `window` is black and white."""
     with accessing(pyramid.place, "write"):
         _write_root(pyramid, {_MARK: {"unfinished": 1}})
         for level in range(len(pyramid.shapes)):
@@ -107,11 +109,11 @@ def write_pyramid(
     stages = {level: pyramid.slabs(level) for level in range(0, len(pyramid.shapes), 2)}
     total, done = volume.shape[0] * volume.shape[1], 0
     for level, slabs in stages.items():
-        tasks: list[Task] = [
+        tasks: list[SlabTask] = [
             partial(_from_level, pyramid, level, time, rows)
             if level
             else partial(
-                _from_result, pyramid, alone(volume.slab(time, rows)), volume.factors, time, rows
+                _from_result, pyramid, culled(volume.slab(time, rows)), volume.factors, time, rows
             )
             for time, rows in slabs
         ]
@@ -139,7 +141,7 @@ def _from_level(pyramid: Pyramid, level: int, time: int, rows: range) -> None:
 
 
 def _halved(pyramid: Pyramid, level: int, planes: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-    """The next level's planes, from some of this one's."""
+    """Yield the next level's planes, from some of this one's."""
     for plane in binned(planes, binning(pyramid.shapes[level], 2)):
         yield np.rint(plane).astype(dtype_of(pyramid.grey)) if pyramid.grey else plane
 
@@ -165,7 +167,7 @@ def _write_two_levels(
 
 
 def _write_slab(pyramid: Pyramid, level: int, time: int, first: int, slab: np.ndarray) -> None:
-    """A shard at a time, since Zarr holds all that it has compressed until it has written it."""
+    """Write a slab a shard at a time, since Zarr holds all that it has compressed until the end."""
     array, slices = pyramid.level(level), slice(first, first + len(slab))
     for top in range(0, slab.shape[1], _SHARD_SIDE):
         for left in range(0, slab.shape[2], _SHARD_SIDE):
@@ -239,7 +241,7 @@ def _write_root(pyramid: Pyramid, attributes: Attributes) -> None:
 
 
 def _read_mark(place: str) -> Attributes | None:
-    """None unless this is a pyramid of ours."""
+    """Read the attribute that marks a pyramid as ours, or return None if it has none."""
     try:
         old = json.loads(places.read_file(f"{place}/.zattrs") or "{}")
         return dict((places.read_attributes(place) or old)[_MARK])

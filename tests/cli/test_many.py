@@ -10,7 +10,7 @@ import slicerecon
 from slicerecon._clusters import cluster
 from slicerecon._jobs import sharing
 from slicerecon._jobs.many_inputs import make_requests, note_of
-from slicerecon._jobs.sharing import Share
+from slicerecon._jobs.sharing import ClusterShare
 from slicerecon._listener import Listener
 from slicerecon._store import folders
 from tests.helpers import images
@@ -86,6 +86,7 @@ def test_inputs_of_one_name_keep_apart_and_keep_their_outputs(tmp_path, monkeypa
 
 def test_a_shells_star_may_match_the_flats_and_the_outputs():
     assert names("a.h5", "flat.h5", flat="flat.h5", output=None) == ["a"]
+    assert names("a.h5", "moves.txt", shifts="moves.txt", output=None) == ["a"]
     assert names("a.h5", "a.recon.zarr", "b.h5", output=None) == ["a", "b"]
 
 
@@ -116,14 +117,14 @@ def test_python_takes_a_list_with_shared_flats():
 
 
 def test_a_scan_that_the_workers_do_not_suit_gets_others(clusters, monkeypatch):
-    admit = Share.admit
+    admit = ClusterShare.admit
 
     def admit_b_apart(share, job):
         if job.request.name == "b.h5" and share._pool.plan and share._pool.jobs > 1:
             raise sharing.NeedsOtherWorkersError
         admit(share, job)
 
-    monkeypatch.setattr(Share, "admit", admit_b_apart)
+    monkeypatch.setattr(ClusterShare, "admit", admit_b_apart)
     scans = [write_scan(f"{name}.h5") for name in "ab"]
     found = slicerecon.reconstruct(scans, method="fbp", quiet=True)
     assert len(clusters) == 2 and Path("b.recon.zarr").is_dir()
@@ -141,7 +142,7 @@ def test_a_discarded_scan_is_read_again_only_to_mend(cli):
     assert cli("status", "a.recon.zarr").out.startswith("Complete")
     cli("export", "a.recon.zarr", "a.tif")
     Path("a.recon.zarr/reconstruction/c/1/0/0").write_bytes(b"")
-    assert "1 of 2 slices are done already" in cli(*command).err
+    assert "1 of 2 slices is done already" in cli(*command).err
     np.testing.assert_array_equal(images("a.recon.zarr"), expected)
     assert not Path("a.recon.zarr/scan").exists()
     write_scan("a.h5", seed=1)
