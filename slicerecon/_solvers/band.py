@@ -1,7 +1,7 @@
 """A slice's problem within the band of frequencies that holds signal, on a coarser grid.
 
 Cutting a cosine transform is an orthogonal projection. With U for the sinogram and V for the image,
-the coarse pair is U^T A V and V^T B U, so norms, H and lambda are those of the full grid.
+the coarse pair is U^T A V and V^T B U, so norms keep their meaning, as do BA's H and lambda.
 """
 
 import math
