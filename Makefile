@@ -2,10 +2,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench tables
+.PHONY: demo quick test lint bench tables
 
 demo: .venv/with-core
 	$(BIN)/slicerecon demo
+
+quick: .venv/with-test
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -q -m "not slow"
 
 test: .venv/with-test
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal

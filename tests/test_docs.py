@@ -61,6 +61,7 @@ def expanded(arguments):
     return [name for w in arguments for name in (sorted(glob(w)) if w.endswith("*.h5") else [w])]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```" in page.read_text()], ids=lambda page: page.stem
 )

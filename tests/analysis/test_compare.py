@@ -11,6 +11,7 @@ from slicerecon._projectors.pair import Operator
 from tests.helpers import METHODS, noisy, outcomes, sinograms
 
 
+@pytest.mark.slow
 def test_one_lazy_dataset_whose_cells_equal_single_runs(compared):
     grid = slicerecon.open_result(compared)
     assert grid["reconstruction"].dims == ("method", "param", "stop", "slice", "y", "x")
@@ -50,6 +51,7 @@ def test_sel_takes_method_for_the_dimension_and_keeps_its_own_meaning(compared):
         grid.sel(method="sirt")
 
 
+@pytest.mark.slow
 def test_the_tidy_table(compared):
     grid = slicerecon.open_result(compared)
     table = slicerecon.to_table(grid)
@@ -83,6 +85,7 @@ def test_rules_share_their_projections(scan, monkeypatch):
     assert counts[Operator.BACK_T] == grid["iterations"].max()
 
 
+@pytest.mark.slow
 def test_a_comparison_resumes_and_grows(scan, cli, refused):
     command = ("compare", scan, "-o", "grid", "--max-iter", 9, "--method")
     assert "BA-GKB" in cli(*command, "ba-gkb").out
@@ -99,6 +102,7 @@ def test_a_comparison_resumes_and_grows(scan, cli, refused):
     assert "several volumes" in refused("export", "grid", "a.tif")
 
 
+@pytest.mark.slow
 def test_the_summary_flags_the_step_limit_and_a_spoilt_slice(cli):
     lines = noisy(sinograms(9, 60, 48)[0], 0.01)[0]
     lines[5] = noisy(lines[5], 0.1, 1)[0]
@@ -117,6 +121,7 @@ def test_trends_and_steps_are_no_outliers(values):
     )
 
 
+@pytest.mark.slow
 def test_any_setting_is_a_dimension_and_a_comparison_can_gain_one(scan, cli):
     command = ("compare", scan, "-o", "grid", "--method", "ba-gmres", "--slices", "2:4")
     cli(*command)
@@ -136,6 +141,7 @@ def test_any_setting_is_a_dimension_and_a_comparison_can_gain_one(scan, cli):
     assert len(slicerecon.to_table(grid)) == 20
 
 
+@pytest.mark.slow
 def test_switches_and_absent_values_are_dimensions_too(scan):
     lists = {"nonnegative": [False, True], "noise_level": [None, 0.2]}
     grid = slicerecon.compare(scan, method="ba-gmres", slices=2, quiet=True, **lists).sel(
@@ -147,6 +153,7 @@ def test_switches_and_absent_values_are_dimensions_too(scan):
     ).all()
 
 
+@pytest.mark.slow
 def test_each_cell_says_how_it_began_and_has_its_own_time(scan, capsys):
     settings = slicerecon.SolverSettings(max_iter=60)
     grid = slicerecon.compare(scan, settings=settings, stop=["auto", "dp", "none"], slices=2)

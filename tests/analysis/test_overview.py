@@ -4,11 +4,15 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
+import pytest
+
 import slicerecon
 from slicerecon._report import overview
 from slicerecon._store import folders, output_status, places
 from tests.analysis.browser import seen_by
 from tests.shifts import write_scan
+
+pytestmark = pytest.mark.slow
 
 DRIVER = """<iframe src="out.report.html" width="1280" height="900"></iframe><pre id="seen"></pre>
 <script>onload = () => {

@@ -22,6 +22,7 @@ def grid(compared):
     return slicerecon.open_result(compared)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quantity", ["rre", "residual", "regularization"])
 def test_histories_mark_the_stopping_point(grid, quantity):
     chosen = grid.sel(param="gcv", stop="rns")

@@ -34,6 +34,7 @@ document.querySelector("iframe").onload = ({target}) => {
 </script>"""
 
 
+@pytest.mark.slow
 def test_the_page_in_a_browser_and_its_command(cli):
     kills.write_input(10)
     name = "<img src=x onerror=\"document.title='taken'\">&amp;$(id).h5"
@@ -51,6 +52,7 @@ def test_the_page_in_a_browser_and_its_command(cli):
     assert np.corrcoef(picture, result["reconstruction"][5].values.ravel())[0, 1] > 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"bin": 2, "crop": "4:", "roll": 1.5, "phase": 0.4}])
 def test_it_shows_what_the_job_makes(options):
     kills.write_input(30)
@@ -60,6 +62,7 @@ def test_it_shows_what_the_job_makes(options):
         assert relative(solved.image, images("r.zarr")[shown.row - 3]) < 1e-4
 
 
+@pytest.mark.slow
 def test_it_reads_little_of_a_large_file(monkeypatch):
     monkeypatch.setattr("slicerecon._formats.stack.SLAB_BYTES", 2**18)
     monkeypatch.setattr("slicerecon._recipe.fingerprints._ALL_BYTES", 2**18)

@@ -2,12 +2,15 @@ import re
 from pathlib import Path
 
 import numpy as np
+import pytest
 import zarr
 
 import slicerecon
 from slicerecon._store.places import read_attributes
 from slicerecon._store.results import Layout, create_result
 from tests.analysis.browser import seen_by
+
+pytestmark = pytest.mark.slow
 
 # Drives the report as a reader would, from a page beside it, and copies out what it then shows.
 DRIVER = """<iframe src="report.html"></iframe><pre id="seen"></pre><script>

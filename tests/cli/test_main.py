@@ -44,12 +44,14 @@ def test_every_public_name_exists():
     assert all(getattr(slicerecon, name) is not None for name in slicerecon.__all__)
 
 
+@pytest.mark.slow
 def test_the_demo_ends_with_a_picture_and_a_report(cli):
     assert cli("demo", "-o", "d").out.splitlines()[-1] == "Report: d/report.html"
     assert matplotlib.image.imread("d/phantom.png").std() > 0.1
     assert slicerecon.open_result("d/phantom.recon.zarr")["rre"].max() < 0.1
 
 
+@pytest.mark.slow
 def test_doctor(cli):
     out = cli("doctor").out
     assert all(
@@ -57,6 +59,7 @@ def test_doctor(cli):
     )
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_progress_bar(scan):
     reader, terminal = pty.openpty()
     command = [sys.executable, "-m", "slicerecon", "submit", scan]
@@ -82,6 +85,7 @@ print(kernels.pixel_driven.stats.cache_path, sum(kernels.pixel_driven.stats.cach
 """
 
 
+@pytest.mark.slow
 def test_a_read_only_install_with_processes_that_compile_at_once(tmp_path):
     # A file in the place of each cache folder stops even root from writing there.
     shutil.copytree(

@@ -31,6 +31,7 @@ def written(folder):
     return {path: path.stat().st_mtime_ns for path in Path(folder).glob("reconstruction/c/*/*/*")}
 
 
+@pytest.mark.slow
 def test_a_shift_goes_through_one_cluster_and_resumes(cli, clusters):
     scans = [write_scan(f"raw/{n}.h5", center=19 + k, seed=k) for k, n in enumerate("abc")]
     whole = Path("raw/b.h5").read_bytes()

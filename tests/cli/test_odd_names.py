@@ -25,6 +25,7 @@ def as_a_shell_reads(command):
     return [os.fsdecode(word) for word in words.split(b"\0")[:-1]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stem", STEMS, ids=["tilde", "dash", "colons", "latin-1"])
 def test_every_command_takes_an_odd_name(cli, stem):
     lines, degrees = sinograms(2, 16, 16)

@@ -67,6 +67,7 @@ def test_closing_a_local_cluster_logs_no_closed_connection(monkeypatch, caplog):
     assert levels == [handler.level for handler in logging.getLogger("distributed").handlers]
 
 
+@pytest.mark.slow
 def test_separate_processes_with_tls_and_a_worker_that_joins_late(start, cli, refused, long_job):
     subprocess.run(["sh", DEPLOY / "make-certificates.sh", "tls"], check=True, capture_output=True)
     file = Path("scheduler.json").resolve()
@@ -142,6 +143,7 @@ def test_an_absent_scheduler(scan, refused, monkeypatch):
         )
 
 
+@pytest.mark.slow
 def test_stores_on_s3(s3, scan, cli, refused):
     cli("import", scan, "-o", "s3://scans/a.zarr")
     assert (
@@ -154,6 +156,7 @@ def test_stores_on_s3(s3, scan, cli, refused):
     np.testing.assert_array_equal(images("s3://scans/a.recon.zarr"), images("local.zarr"))
 
 
+@pytest.mark.slow
 def test_the_slurm_script_runs_a_job_with_stand_ins_for_slurm(scan, tmp_path):
     """`srun` here runs its command once, on this machine, with CPU workers on loopback."""
     Path("bin").mkdir()

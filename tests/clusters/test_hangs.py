@@ -19,6 +19,8 @@ from slicerecon._tasks.job import WriteLock
 from tests.helpers import images
 from tests.jobs.processes import path_with, wait_until
 
+pytestmark = pytest.mark.slow
+
 FBP = ("--method", "fbp")
 # What the first worker to solve does before its first slice. Later ones are slow, but sound.
 HOOK = """

@@ -91,6 +91,7 @@ if "--multiprocessing-fork" in sys.argv:
 """
 
 
+@pytest.mark.slow
 def test_the_real_cuda_cluster_takes_a_raw_file_to_a_volume(machine, cli, monkeypatch, tmp_path):
     pytest.importorskip("dask_cuda")
     scan = slicerecon.simulate(slicerecon.phantom(24, 8), views=16, quiet=True)

@@ -178,6 +178,7 @@ def test_it_warns_when_unsure():
     assert result["center"].values.tolist() == [47.5] * 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reduced", [{}, {"bin": 2}, {"crop": "6:94", "bin": 2, "roll": 0.5}])
 def test_the_recorded_centre_gives_the_same_image(reduced):
     lines = noisy(sinograms(2, 60, 96, center=50.37)[0], 0.01)[0]
@@ -190,6 +191,7 @@ def test_the_recorded_centre_gives_the_same_image(reduced):
     np.testing.assert_array_equal(again["reconstruction"], found["reconstruction"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("pixel", [0.005, 2.5])
 @pytest.mark.parametrize("beam", ["parallel", "fan"])

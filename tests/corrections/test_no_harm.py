@@ -37,6 +37,7 @@ def sound_scans(draw):
     )
 
 
+@pytest.mark.slow
 @seed(0)
 @settings(
     max_examples=50,
@@ -99,6 +100,7 @@ def test_views_through_a_thick_plate_are_no_lost_beam():
     assert len(Read(counts, flat=np.full(64, 60_000), center=31.5, **SCAN).degrees) == 90
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"prior": "huber", "nonnegative": True}], ids=str)
 @pytest.mark.parametrize(
     "dense",

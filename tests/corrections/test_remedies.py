@@ -80,6 +80,7 @@ def stuck_pixels(scan):
     return "Stuck pixels: 3 "
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1])
 @pytest.mark.parametrize(
     "spoil",
@@ -145,6 +146,7 @@ def test_rings_leaves_a_clean_scan_nearly_alone_and_is_hinted_at():
     assert "Hint: stripes" in scan.read().notes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("turns", [1, 2])
 @pytest.mark.parametrize("seed", range(3))
 def test_the_centre_holds_under_stripes_and_noise(turns, seed):
@@ -177,6 +179,7 @@ def blobs_seen(degrees):
     return lines.transpose(1, 0, 2).astype("f")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("roll", [-3.0, "auto"])
 @pytest.mark.parametrize("slab", [2**26, 2**15])
 def test_a_rolled_camera_is_set_upright(roll, slab, monkeypatch):

@@ -74,6 +74,7 @@ def test_a_table_moves_the_views_back_and_is_stored_and_plotted(cli):
         slicerecon.reconstruct(SHAKEN, "r.zarr", **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "scanner",
     [
@@ -92,6 +93,7 @@ def test_a_steady_scan_is_left_alone_and_a_shaken_one_points_to_the_flag():
     assert "--shifts auto" in Read(SHAKEN, **OPTIONS).notes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("signs", [(-1, -1), (-1, 1)])
 def test_zeiss_shifts_of_either_sign(signs):
     table = moves(72, 1.0, 0)

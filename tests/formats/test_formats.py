@@ -219,6 +219,7 @@ SCANS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("write", SCANS.values(), ids=SCANS)
 @pytest.mark.parametrize("slab", [stack.SLAB_BYTES, 1000], ids=["in memory", "spooled"])
 def test_scans(write, slab, monkeypatch):
@@ -299,6 +300,7 @@ VOLUMES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", VOLUMES)
 def test_volumes(name):
     found = Read(VOLUMES[name]())

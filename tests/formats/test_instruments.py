@@ -141,6 +141,7 @@ def check_cone(found, sign=1, first=0):
     assert "direction" not in found.notes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SHEETS)
 @pytest.mark.parametrize("how", SAVED)
 def test_scanners(name, how):
@@ -155,6 +156,7 @@ def test_brukers_log_says_which_way_the_stage_turns(stated, sign):
     check_cone(Read("run"), sign)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("counted", [1, -1])
 def test_nikons_measured_angles_and_a_missing_file(counted):
     scanner_folder("Teil 7.xtekct", SHEETS["Teil 7.xtekct"].encode(), -1)
@@ -166,6 +168,7 @@ def test_nikons_measured_angles_and_a_missing_file(counted):
     np.testing.assert_allclose(Read("run").degrees, -np.delete(degrees, 8))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("joint", ["", "_"])
 def test_an_oversize_scan_is_read_a_part_at_a_time(joint):
     for log, part, sign in (("fish", 0, 1), ("fish~00", 0, 1), ("fish~01", 1, -1)):

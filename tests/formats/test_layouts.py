@@ -163,6 +163,7 @@ def nikon():
     return "run"
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
     "write", [nikon, before_and_after, sibling_folders, esrf_folder, with_gaps]

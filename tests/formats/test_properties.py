@@ -30,6 +30,8 @@ from tests.formats.test_instruments import INFO, SHEETS, save_zeiss
 from tests.formats.test_tilt_series import mdoc_text, save_berkeley, save_velox
 from tests.helpers import Read
 
+pytestmark = pytest.mark.slow
+
 TYPES = ("u1", "i1", "u2", "i2", "u4", "i4", "f4", "f8")
 
 

@@ -28,6 +28,7 @@ def test_tooth_needs_no_flag(data, cli):
     assert scan["center"].values == pytest.approx(295.5, abs=1)
 
 
+@pytest.mark.slow
 def test_pin(data, refused):
     message = refused("import", data / "pin_tiff", "-o", "pin.zarr")
     assert (
@@ -49,6 +50,7 @@ def test_pin(data, refused):
     assert np.ptp(found.sinograms[1:, 10] + np.log((frame - dark) / (flat - dark))) < 1e-4
 
 
+@pytest.mark.slow
 def test_diad(data):
     found = Read(data / "diad/k11-18014.nxs")
     with h5py.File(data / "diad/k11-18014.nxs") as file:
@@ -81,6 +83,7 @@ def test_helsinki_structs(data, name, views, span):
     assert found.scan.geometry.as_attributes() == {"geometry": "fan", "length_unit": "mm", **sizes}
 
 
+@pytest.mark.slow
 def test_helsinki_image_matches_its_authors(data, cli):
     options = ("--size", 512, "--method", "ba-gmres", "--back", "filtered", "--max-iter", 4)
     cli("submit", data / "htc2022/htc2022_ta_full.mat", "-o", "ta.zarr", *options)
@@ -135,6 +138,7 @@ def test_a_neutron_sinogram(data):
     assert found.sinograms.shape == (1, 187, 512) and 280 <= found.centers[0] <= 282
 
 
+@pytest.mark.slow
 def test_zeiss_containers(data):
     found = Read(data / "zeiss/chip.txrm")
     assert found.sinograms.shape == (256, 7, 256)

@@ -127,6 +127,7 @@ def noisy(signal, vacuum):
     return np.random.default_rng(0).poisson(signal + 400) - 400 + vacuum
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("vacuum", "dtype"), [(-31000, "i2"), (-300, "i2"), (900, "u2"), (20000, "u2"), (9000, "f4")]
 )

@@ -68,6 +68,7 @@ def write_virtual():
     return ("master.h5",), "raw.h5"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("write", "change"),
     [
@@ -172,6 +173,7 @@ assert int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) < 700
 """
 
 
+@pytest.mark.slow
 def test_huge_claims_are_refused_from_their_headers():
     write_claim("huge.h5", (900, 30_000, 30_000))
     write_claim("empty.h5", (900, 2000, 2000))

@@ -12,6 +12,7 @@ from slicerecon import SliceReconError
 from tests.helpers import images, noisy, outcomes, relative, sinograms
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "projector"), [("ramp", "fourier"), ("shepp-logan", "native"), ("hann", "fourier")]
 )
@@ -26,6 +27,7 @@ def test_fbp_equals_scikit_images(name, projector):
     assert relative(result["reconstruction"].values[1][inside], expected[inside]) < 0.04
 
 
+@pytest.mark.slow
 def test_fbp_resumes_and_its_automatic_filter_beats_the_fixed_ones(cli, refused):
     slicerecon.simulate(slicerecon.phantom(96, 2), "noisy.zarr", noise=0.15, quiet=True)
     errors = {}
@@ -39,6 +41,7 @@ def test_fbp_resumes_and_its_automatic_filter_beats_the_fixed_ones(cli, refused)
     assert "takes no --prior" in refused("submit", "noisy.zarr", "--method", "fbp", "--prior", "tv")
 
 
+@pytest.mark.slow
 def test_validation_ranks_choices_as_the_true_error_does(cli):
     volume = slicerecon.phantom(96, 1)
     slicerecon.simulate(volume, "scan.zarr", views=160, noise=0.05, oversample=2, quiet=True)

@@ -62,6 +62,7 @@ def as_true_fans():
     return error(slicerecon.reconstruct(lines, quiet=True, **options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*SHEETS, "a.txrm"])
 def test_each_makers_scan_needs_no_flags(name, as_true_fans):
     result = slicerecon.reconstruct(saved(name), slices=SLICES, quiet=True)
@@ -78,6 +79,7 @@ def test_as_fans_it_warns_and_a_job_begun_so_resumes_so(as_true_fans, cli):
     assert "Cone:" not in cli("submit", "run", "-o", "r.zarr", "--slices", "9:12").err
 
 
+@pytest.mark.slow
 def test_slices_read_only_their_rows_and_equal_the_whole():
     whole, lines = Read(LINES, **GIVEN), LINES.copy()
     rows = whole.scan.conversion().rows_for(range(25, 28))
@@ -91,6 +93,7 @@ def test_slices_read_only_their_rows_and_equal_the_whole():
     )
 
 
+@pytest.mark.slow
 def test_an_ingest_that_was_stopped_resumes_on_workers_to_the_same_bytes(monkeypatch):
     np.save("a.npy", LINES.transpose(1, 0, 2))
     options = GIVEN | {"quiet": True, "axes": "angle,slice,detector", "roll": 0.2, "bin": 2}
@@ -115,6 +118,7 @@ def test_an_ingest_that_was_stopped_resumes_on_workers_to_the_same_bytes(monkeyp
     np.testing.assert_array_equal(slicerecon.open_scan("r.zarr/scan")["sinogram"], expected)
 
 
+@pytest.mark.slow
 def test_fbp_is_fdk_and_the_ends_are_marked():
     result = slicerecon.reconstruct(LINES, "r.zarr", method="fbp", quiet=True, **GIVEN)
     scan = slicerecon.open_scan("r.zarr/scan")
@@ -153,6 +157,7 @@ def test_the_alignment_is_found():
     assert found.cone.center == pytest.approx(scanner.center, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_stage_off", [False, True])
 def test_a_stage_is_told_from_a_detector(is_stage_off):
     sample = foam(96, 1, 2, across=0.8)
@@ -174,6 +179,7 @@ def test_rows_that_are_not_square_set_the_voxel():
     np.testing.assert_allclose(found.geometry.voxel_size, [0.075, 0.05, 0.05])
 
 
+@pytest.mark.slow
 def test_a_simulated_cone_scores_as_a_simulated_fan_does():
     volume, lengths = FOAM.images(48, range(48)), {"source_origin": 140, "source_detector": 280}
     options = lengths | {"views": 60, "noise": 0.02, "slices": SLICES, "quiet": True}

@@ -21,6 +21,8 @@ from slicerecon._store.places import write_attributes
 from tests.helpers import images, outcomes
 from tests.jobs.processes import SLOW, alive, done_in, path_with, wait_until
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def command(long_job):

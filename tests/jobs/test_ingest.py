@@ -19,6 +19,8 @@ from slicerecon._tasks.ingest import Ingester
 from tests.helpers import images
 from tests.jobs.processes import path_with
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def raw(monkeypatch):

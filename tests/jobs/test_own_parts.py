@@ -53,6 +53,7 @@ def dense_ba_gmres(A, B, b, steps, share):
     return basis @ np.linalg.lstsq(stacked, np.r_[B @ b, np.zeros(steps)])[0]
 
 
+@pytest.mark.slow
 def test_a_cells_functions_run_on_workers_and_resume_after_a_kill(start):
     scan = slicerecon.simulate(slicerecon.phantom(12, 21), "scan.zarr", views=10, quiet=True)
     Path("cell.py").write_text(CELL)
@@ -109,6 +110,7 @@ def test_another_function_does_not_resume(scan):
         slicerecon.reconstruct(scan)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ba-gkb", "ab-gmres"])
 def test_rules_written_by_a_user_equal_the_built_in_ones(scan, method):
     def gcv(step):
@@ -171,6 +173,7 @@ def test_gmres_needs_no_transposes_and_the_preview_takes_the_same_parts(scan):
     assert "BA-GMRES, 2 steps" in page.html
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -6,6 +6,7 @@ import pytest
 import slicerecon
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("region", ["3:17,20:", (slice(3, 17), (20, None))])
 def test_a_region_is_that_part_of_the_whole(scan, region):
     whole = slicerecon.reconstruct(scan, "whole.zarr", quiet=True)
@@ -29,6 +30,7 @@ def test_another_region_is_another_job(scan, cli):
     assert "--region was 0:8,0:8" in again.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "region"), [(None, "3:17,20:"), (20, "1:2,4:15"), (41, "0:9,30:")]
 )

@@ -78,6 +78,7 @@ def assert_shows_each_moment(series):
         assert np.argmin(errors) == time and errors[time] < 0.15
 
 
+@pytest.mark.slow
 def test_many_turns_become_steps_that_share_a_centre_and_a_tuning(cli):
     data, degrees = half_turns(4)
     write_scan("a.h5", np.concatenate(data)[:120], degrees.ravel()[:120])
@@ -107,6 +108,7 @@ def test_many_turns_become_steps_that_share_a_centre_and_a_tuning(cli):
     np.testing.assert_array_equal(images("a.recon.zarr"), values)
 
 
+@pytest.mark.slow
 def test_a_time_axis_makes_a_series_that_workers_read(cli):
     data, degrees = half_turns(2)
     write_scan("a.h5", data, degrees)

@@ -23,6 +23,7 @@ def contents(folder):
     return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
 
 
+@pytest.mark.slow
 def test_the_main_job(cli):
     volume = (255 * slicerecon.phantom(64, 21)).astype("u1")
     volume[4] = 0
@@ -77,6 +78,7 @@ def test_the_main_job(cli):
     assert row["seconds"] > 0 and row["worker"].item() and row["center"] == 31.5
 
 
+@pytest.mark.slow
 def test_no_image_depends_on_workers_batches_or_the_route(cli):
     np.save("v.npy", slicerecon.phantom(24, 17)[:, 3:])
     cli("simulate", "v.npy", "-o", "s.zarr", "--views", 20)
@@ -87,6 +89,7 @@ def test_no_image_depends_on_workers_batches_or_the_route(cli):
     np.testing.assert_array_equal(images("a.zarr")[-3:], images("c.zarr"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunks", [{"slice": 1}, {"angle": 1}])
 def test_a_users_own_dataset_is_a_scan(chunks):
     lines, degrees = sinograms(20)
@@ -139,6 +142,7 @@ def test_slices_keep_their_numbers_through_xarray(scan):
     np.testing.assert_array_equal(one["reconstruction"][0], whole["reconstruction"][2])
 
 
+@pytest.mark.slow
 def test_astras_pair_gives_the_matched_result(scan, cli):
     pytest.importorskip("astra")
     fixed = ("--param", 2, "--stop", "none", "--max-iter", 8)
@@ -194,6 +198,7 @@ prior = "tv"
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_a_plan_gives_ranges_their_own_settings(scan, cli, encoding):
     Path("plan.toml").write_text(PLAN.replace("200", "20"), encoding, newline="\r\n")
@@ -238,6 +243,7 @@ def test_bad_plans(scan, refused, text, message):
     assert message in refused("submit", scan, "--plan", "plan.toml")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
@@ -282,6 +288,7 @@ def test_commands_refuse_the_wrong_kind_of_input(scan, refused):
         slicerecon.reconstruct(scan, methods="ab-gkb")
 
 
+@pytest.mark.slow
 def test_nothing_is_overwritten_unasked(scan, cli, refused):
     Path("mine").mkdir()
     Path("mine/thesis.txt").write_text("x")
@@ -320,6 +327,7 @@ def test_other_input_is_refused(scan, cli, refused):
     assert "held other data" in refused("submit", "v.npy")
 
 
+@pytest.mark.slow
 def test_failed_slices_spoil_no_others_and_are_tried_again(scan, cli):
     cli("submit", scan, "-o", "whole.zarr")
     chunk, sinogram = (
@@ -359,6 +367,7 @@ def test_failed_slices_spoil_no_others_and_are_tried_again(scan, cli):
     assert mended["seconds"][0] == result["seconds"][0] and mended["message"].values[1] == ""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "chunk",
     [
@@ -388,6 +397,7 @@ def test_damaged_result_chunks_are_made_again(cli, chunk, kept):
     assert path.read_bytes() == content
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard_and_keeps_its_environment():
     Path("script.py").write_text(
         "import os, slicerecon\n"

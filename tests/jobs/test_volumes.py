@@ -14,6 +14,8 @@ from slicerecon import SliceReconError
 from slicerecon._solvers.coupling import Coupling
 from tests.helpers import project, relative
 
+pytestmark = pytest.mark.slow
+
 SCAN = {"axes": "slice,angle,detector", "angles": "0:180", "center": 31.5, "quiet": True}
 HUBER = {"prior": "huber", "nonnegative": True, "method": "ba-gmres"}
 FBP = {"method": "fbp", "filter": "auto"}

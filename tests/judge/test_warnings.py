@@ -42,6 +42,7 @@ SLIPPED = moved(across=(VIEW >= 100) * 2 / 56)
 TURNS = replace(ROD, degrees=540, views=360)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scan", "said"),
     [
@@ -101,6 +102,7 @@ def test_a_fan_beam_that_is_not_stated_brings_a_hint():
     assert int(distance[1]) == pytest.approx(250, rel=0.15) and not found.scan.warnings
 
 
+@pytest.mark.slow
 def test_warnings_are_printed_last_stored_and_shown_first(cli):
     ran = cli("submit", write(SLIPPED), "-o", "r.zarr", "--method", "fbp")
     (warning,) = xr.open_zarr("r.zarr", consolidated=False).attrs["warnings"]
@@ -144,6 +146,7 @@ def test_counts_with_no_flats_are_warned_of_where_flats_are_near(cli):
         assert "Warning" not in cli(*command, "--flat", flat).err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options"),
     [

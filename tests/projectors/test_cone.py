@@ -50,6 +50,7 @@ def test_projection_gives_the_line_integrals_and_its_difference_the_fans(name):
     assert relative(views[0] + difference[0], project(volume[:, :, 7].copy(), cone.fan)) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["full", "wide"])
 def test_no_value_depends_on_the_slab_or_on_the_vectors_width(name):
     cone, random = cone_of(SCANNERS[name]), np.random.default_rng(0)

@@ -151,11 +151,13 @@ def test_impossible_geometries_are_refused():
         replace(ParallelGeometry(angles_rad=[0], bins=8), bin_size=0)
 
 
+@pytest.mark.slow
 def test_astra_pair_agrees_with_ours():
     pytest.importorskip("astra")
     assert 0 < self_check(open_backend("cpu", "astra")) < 0.1
 
 
+@pytest.mark.slow
 def test_the_self_check_sees_a_fourier_pair_with_the_wrong_scale(monkeypatch):
     assert self_check(open_backend("cpu", "fourier")) < 1e-4
 
@@ -193,6 +195,7 @@ for kernel in (cpu_kernels.ray_driven, cpu_kernels.pixel_driven):
 """
 
 
+@pytest.mark.slow
 def test_kernels_are_right_and_vectorised_with_avx2_only(tmp_path):
     import llvmlite.binding
 

@@ -59,6 +59,7 @@ def hard_problems():
     yield replace(plain, data=data, open_beam=np.full(32, 1e4), geometry=geometry), geometry
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("architecture", ["sm_75", "sm_90"])
 @pytest.mark.parametrize("source", emulation.SOURCES, ids=lambda path: path.parent.name)
 def test_source_compiles_with_nvrtc(source, architecture):
@@ -70,6 +71,7 @@ def test_source_compiles_with_nvrtc(source, architecture):
     assert not re.search(r"\batom\.|\bred\.|\bst\.local", nvrtc.getPTX(program).decode())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("projector", PAIRS)
 @pytest.mark.parametrize("seed", range(24))
 def test_kernels_equal_the_cpu_kernels(gpu, projector, seed):
@@ -86,6 +88,7 @@ def test_kernels_equal_the_cpu_kernels(gpu, projector, seed):
         np.testing.assert_allclose(list(map(arrays.to_host, found)), expected, atol=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("options", OPTIONS, ids=str)
 def test_a_whole_solve_on_device_arrays(gpu, method, options):
@@ -115,6 +118,7 @@ def test_starts_weights_and_fbp_on_the_device(gpu, projector):
             assert relative(found.image, expected.image) < 2e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("projector", PAIRS)
 @pytest.mark.parametrize("options", [{}, {"prior": "huber"}, {"stop": "ncp"}], ids=str)
 def test_a_slice_does_not_depend_on_its_batch_mates(emulated, projector, options):
@@ -126,6 +130,7 @@ def test_a_slice_does_not_depend_on_its_batch_mates(emulated, projector, options
         np.testing.assert_array_equal(together[index].image, alone.image)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("projector", PAIRS)
 @pytest.mark.parametrize("method", METHODS)
 def test_a_step_takes_few_launches_and_waits_in_any_batch(emulated, method, projector):
@@ -141,6 +146,7 @@ def test_a_step_takes_few_launches_and_waits_in_any_batch(emulated, method, proj
         assert 10 < launches <= 60 and 2 <= waits <= 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"prior": "tv", "weights": "poisson"}], ids=str)
 def test_a_slice_crosses_once_each_way(emulated, options):
     # So large that what is sampled of a slice is less than half of it.
@@ -185,6 +191,7 @@ def accepts(function, keyword):
         return re.search(rf"[(, ]{keyword}\b", function.__doc__.strip().splitlines()[0]) is not None
 
 
+@pytest.mark.slow
 def test_every_name_used_exists_in_cupy(request):
     pytest.importorskip("cupy")
     real = {name: pkgutil.resolve_name(name) for name in emulation.modules()}

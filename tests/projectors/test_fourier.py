@@ -37,6 +37,7 @@ GEOMETRIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length", [16, 48, 80, 720, 2880])
 @pytest.mark.parametrize("sign", [-1, 1])
 def test_the_lane_fft_equals_numpys(length, sign):

@@ -46,6 +46,7 @@ def dask_cuda(monkeypatch, request):
     return given
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", ["--validate", "--method fbp", "--prior huber --max-iter 6"])
 @pytest.mark.parametrize(("projector", "kernel"), [("native", "pack"), ("fourier", "pad")])
 def test_a_job_agrees_with_the_cpu(scan, cli, dask_cuda, projector, kernel, flags):
@@ -59,6 +60,7 @@ def test_a_job_agrees_with_the_cpu(scan, cli, dask_cuda, projector, kernel, flag
     assert relative(images("gpu.zarr"), images("cpu.zarr")) < 2e-3
 
 
+@pytest.mark.slow
 def test_running_out_of_memory_halves_the_batch(cli, dask_cuda, emulated, monkeypatch):
     slicerecon.simulate(slicerecon.phantom(64, 8), "scan.zarr", views=64, noise=0.03, quiet=True)
     command = ("submit", "scan.zarr", "--projector", "fourier")
@@ -95,6 +97,7 @@ def test_cuffts_internal_error_halves_the_batch(scan, cli, dask_cuda, monkeypatc
     assert widths == [6, 3, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["cudaErrorDevicesUnavailable", "cudaErrorMemoryAllocation"])
 def test_a_worker_whose_gpu_is_busy_or_full_is_left_out(scan, emulated, monkeypatch, capsys, fault):
     backend = equipment._backend
@@ -125,6 +128,7 @@ def test_a_gpu_that_others_fill_during_a_job_fails_no_slice(
     assert not slicerecon.open_result("r.zarr")["status"].values.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fbp", "ba-gkb"])
 def test_the_host_only_hands_a_sinogram_over_while_it_has_the_gpu(
     cli, dask_cuda, monkeypatch, method
@@ -187,6 +191,7 @@ def test_slices_are_read_and_written_while_others_are_solved(cli, dask_cuda, mon
     assert len(seen) == 72 and all(seen) and not any("Dask" in name for name in writers)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("device", "block"), [("auto", 32), ("cpu", 16)])
 def test_a_running_cluster_with_a_gpu_gets_wide_batches(emulated, device, block):
     slicerecon.simulate(slicerecon.phantom(16, 64), "scan.zarr", views=12, quiet=True)
@@ -223,6 +228,7 @@ sys.stdin.read()
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="elsewhere such workers refuse")
 def test_plain_workers_spread_over_the_gpus():
     buses = [f"{os.getpid()}:{index}" for index in range(2)]
@@ -235,6 +241,7 @@ def test_plain_workers_spread_over_the_gpus():
     assert sorted(taken) == sorted(2 * buses)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("projector", "right", "wrong", "named"),
     [
@@ -257,6 +264,7 @@ def test_a_worker_with_wrong_kernels_refuses(
     assert not (scan.parent / "out.zarr").exists()
 
 
+@pytest.mark.slow
 def test_doctor_checks_every_kernel_and_times_astra(cli, astra_on_emulated_gpu, monkeypatch):
     for name in ("CPU_SCAN", "GPU_SCAN"):
         monkeypatch.setattr(checkup, name, (32, 24, 2))
@@ -271,6 +279,7 @@ def test_doctor_checks_every_kernel_and_times_astra(cli, astra_on_emulated_gpu, 
     assert "FAILED: a tv solve differs" in cli("doctor", status=1).out
 
 
+@pytest.mark.slow
 def test_what_the_toolkit_lacks_is_named(emulated, cli, monkeypatch):
     def load(name):
         if name == "cufft":

@@ -123,6 +123,7 @@ def test_a_spread_leaves_out_its_end_unless_told():
     )
 
 
+@pytest.mark.slow
 def test_the_order_and_the_turn_of_the_angles_change_no_image():
     lines, degrees = sinograms(1, 45, 48, center=25.5)
     shuffled = np.random.default_rng(0).permutation(45)

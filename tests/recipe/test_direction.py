@@ -38,6 +38,7 @@ def read(lines, degrees, **options):
     return Read(lines, angles=degrees, signal="attenuation", **FAN, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("span", [200, 360])
 @pytest.mark.parametrize("name", OBJECTS)
 def test_the_data_overrules_a_wrong_direction_and_gives_the_centre(name, span):
@@ -65,6 +66,7 @@ def test_a_dataset_that_is_taken_as_it_is_is_only_warned_of():
     assert any("direction" in line and "import" in line for line in result.attrs["warnings"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", range(0, 360, 60))
 def test_pairs_that_see_only_air_do_not_turn_a_right_scan(start):
     """The sample swells a little, so the right pairs misfit while the others may be empty."""

@@ -52,6 +52,7 @@ def test_of_another_file_its_fields_are_taken(fields):
     np.testing.assert_allclose(found.sinograms, LINES, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_workers_find_a_named_array(cli):
     fields = [f"{write('o.h5', *ARRAYS)}:/{name}" for name in (WHITE, DARK)]
     options = ("--flat", fields[0], "--dark", fields[1], "--workers", 1)
@@ -64,6 +65,7 @@ def test_projections_are_not_taken_for_flats():
         Read(write("s.h5", DATA, THETA), flat=write("o.h5", DATA, THETA))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slab", [2**26, 2**12])
 @pytest.mark.parametrize("changed", [DATA, WHITE])
 def test_one_changed_value_is_found_and_a_copy_is_not(cli, monkeypatch, slab, changed):

@@ -59,6 +59,7 @@ def test_it_is_printed_and_stored(scan, cli):
     assert stored.startswith("ba-gkb, start zero, back filtered") and f"Solver: {stored}\n" in said
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", OPTIONS, ids=str)
 def test_the_noise_level_that_is_estimated_changes_nothing_when_given(options):
     scan = dataset(ellipses.blobs(30, 1))
@@ -68,6 +69,7 @@ def test_the_noise_level_that_is_estimated_changes_nothing_when_given(options):
     assert relative(again["reconstruction"], found["reconstruction"]) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"param": "gcv", "max_iter": 8}], ids=str)
 def test_a_truth_changes_no_image_of_a_truncated_scan(options):
     shapes = ellipses.blobs(48, 1)
@@ -106,6 +108,7 @@ def test_either_start_serves_either_kind_of_rule(method):
     assert warm.rre < 1.1 * usual.rre < 0.5 * cold.rre
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

@@ -96,6 +96,7 @@ def test_bounds_under_tikhonov_equal_scipys_bounded_solve():
     assert relative(found.image[inside], expected) < 2e-3
 
 
+@pytest.mark.slow
 def test_the_proximal_map_within_bounds_equals_scipys():
     inside = disc((9, 12), 3, 6, 5).ravel()
     v = np.random.default_rng(0).normal(0.5, 1, inside.size)

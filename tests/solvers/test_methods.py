@@ -101,6 +101,7 @@ def test_histories_are_the_true_residuals_and_errors(method):
         assert long.rre_history[step - 1] == pytest.approx(relative(image, problem.truth), rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("options", [{}, {"back": "pixel"}, {"prior": "huber"}], ids=str)
 def test_a_slice_is_the_same_alone_as_in_any_batch(method, options):
@@ -122,6 +123,7 @@ def test_a_slice_is_the_same_alone_as_in_any_batch(method, options):
         np.testing.assert_array_equal(narrow[index].image, alone.image)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("depth", [500, 6])
 def test_rules_that_share_a_space_get_what_they_would_alone(method, depth):

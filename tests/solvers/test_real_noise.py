@@ -60,6 +60,7 @@ def test_the_default_is_as_good_as_a_tuned_fbp_in_a_few_steps(method, spread, le
     assert found.regularization > 0 and not found._remarks
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spread", [0, 1.2])
 @pytest.mark.parametrize(
     ("options", "share"),
@@ -89,6 +90,7 @@ def test_too_few_views_are_said_to_leave_the_rules_unsure(cli):
     assert "so few views" in str(slicerecon.open_result("few.recon.zarr")["message"].values[0])
 
 
+@pytest.mark.slow
 def test_the_counts_tame_the_streaks_of_metal():
     (clean, truth), pins = exact(), [(1.0, -22, 5, 4, 4, 0), (1.0, 20, -9, 4, 4, 0)]
     lines = clean + ellipses.sinogram(pins, GEOMETRY, 4)

@@ -110,6 +110,7 @@ def test_lcurve_is_zero_with_no_corner():
     assert lcurve(ProjectedProblem(np.array([[1.0], [0.3]]), 1.0).spectrum) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_dp_is_the_largest_lambda_that_meets_the_noise(method):
     problem, geometry = blob_problem(known=True)
@@ -158,6 +159,7 @@ def test_ncp_returns_the_whitest_residual(method):
     assert len(found.residual_history) == found.iterations
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("views", "level"), [(30, 0.01), (120, 0.03), (60, 0.2)])
 def test_auto_is_near_the_best_and_does_not_run_away(method, views, level):
@@ -184,6 +186,7 @@ def test_auto_stops_where_the_noise_is_out_of_reach(method, options):
     assert found.status is Status.STAGNATION and found.iterations < 150 and found.rre < 2 * good.rre
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_auto_does_not_fit_what_pixels_cannot_render(method):
     problem, geometry = blob_problem(80, 150, level=0, seed=23)

@@ -55,6 +55,7 @@ def result(sound):
     return Path("sound.zarr").rename("r.zarr")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("store", CASES)
 def test_the_same_command_mends_any_file(store):
     kills.write_input(4)
@@ -63,6 +64,7 @@ def test_the_same_command_mends_any_file(store):
         assert kills.damaged(store, Path(file), harm, np.random.default_rng(0)) == "equal", file
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunk", ["reconstruction/c/2/0/0", "residual_norm/c/0"])
 def test_a_missing_chunk_is_named_by_every_command(result, cli, chunk):
     (result / chunk).unlink()

@@ -30,6 +30,7 @@ def sinograms_of(name):
     return slicerecon.open_scan(name)["sinogram"].values
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["whole.zarr", "explicit.zarr", "simulated.zarr"])
 def test_a_result_opens_resumes_reports_and_exports(name, cli):
     before = images(name)
@@ -41,6 +42,7 @@ def test_a_result_opens_resumes_reports_and_exports(name, cli):
     np.testing.assert_array_equal(images(name), before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["explicit.zarr", "simulated.zarr"])
 def test_explicit_rules_give_the_images_that_they_gave(name, cli):
     cli(*command_of(name), "-o", "again.zarr", *["--center", 16.12] * (name == "explicit.zarr"))
@@ -73,6 +75,7 @@ def test_a_result_that_was_cut_off_during_ingest_resumes(cli):
     assert relative(images("ingesting.zarr"), images("whole.zarr")) < 0.02
 
 
+@pytest.mark.slow
 def test_an_import_that_was_cut_off_resumes(cli):
     cli("import", *IMPORT, "-o", "importing.zarr")
     np.testing.assert_allclose(

@@ -22,6 +22,7 @@ def contents(place):
     return {path: path.read_bytes() for path in Path(place).rglob("*") if path.is_file()}
 
 
+@pytest.mark.slow
 def test_a_name_on_s3_is_no_pattern(s3, scan, cli):
     for name in ("run1.zarr", "run[1].zarr"):
         cli("submit", scan, "-o", f"s3://scans/{name}", "--slices", ":2", "--method", "fbp")
@@ -135,6 +136,7 @@ def test_a_users_files_outlast_overwriting(scan, cli):
     assert [path.read_text() for path in theirs] == [path.name for path in theirs]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("failures", "status"), [(1, 0), (99, 1)])
 def test_an_error_of_the_file_system_is_no_damage(scan, cli, monkeypatch, failures, status):
     cli("submit", scan, "-o", "r.zarr")

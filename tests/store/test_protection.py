@@ -108,6 +108,7 @@ def test_files_of_another_kind_are_spared(here, spares, refused):
     assert "is a folder" in refused("report", "r.zarr", "-o", ".", "--overwrite")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["a.tif", "a.nii.gz", "a.nc", "a.csv", "a/"])
 def test_an_earlier_export_is_replaced_when_asked(here, cli, refused, name):
     cli("export", "r.zarr", name)
@@ -173,6 +174,7 @@ main(["export", "r.zarr", "a.tif"])
 """
 
 
+@pytest.mark.slow
 def test_an_export_that_fills_the_disk_or_is_killed_leaves_nothing(here):
     before, names = set(os.listdir()), ["a.nc", "a.tif", "a.nii", "a.csv"]
     ran = subprocess.run([sys.executable, "-c", FULL_DISK, *names], capture_output=True, text=True)

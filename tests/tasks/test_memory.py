@@ -33,6 +33,7 @@ def solve(problem, geometry, settings, count, room=1e12, projector="native"):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "width", "views", "has_truth"),
     [
