@@ -18,6 +18,8 @@ _WATCHED = {
     "rre": ("an error", 1.5),
     "validation_error": ("a validation error", 1.5),
 }
+# A complete scan takes one to three steps, among which no count stands out.
+_FEW_STEPS = 3
 
 
 class Finding(NamedTuple):
@@ -46,6 +48,7 @@ def find(figures: Figures) -> list[Finding]:
     solved = ~np.isin(status, [Status.PENDING, Status.FAILED, Status.EMPTY, Status.DIRECT])
     with np.errstate(all="ignore"):
         figures = figures | {"fit": figures["residual_norm"] / figures["noise_norm"]}
+        figures["iterations"] = np.maximum(figures["iterations"], _FEW_STEPS)
         odd = np.zeros(len(labels), bool)
         for name, (wording, factor) in _WATCHED.items():
             if name in figures:

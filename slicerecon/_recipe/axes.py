@@ -164,12 +164,12 @@ def _conserving(stack: Stack, orders: Sequence[tuple[str, ...]]) -> tuple[str, .
     if sample.min() > 0:
         forms.append(np.log(sample))
     # Without their levels, the sums of squares below lose nothing to rounding.
-    floor = 1e-10 * float(np.einsum("ijk,ijk->", forms[-1], forms[-1])) + 1e-300
+    floor = 1e-10 * float(np.vdot(forms[-1], forms[-1])) + 1e-300
     for form in forms:
         form -= form.mean()
     # Sums along an axis hold all that is needed, so the sample is gone through only a few times.
-    squares = [float(np.einsum("ijk,ijk->", form, form)) for form in forms]
-    sums = [[form.sum(axis, keepdims=True) for axis in range(3)] for form in forms]
+    squares = [float(np.vdot(form, form)) for form in forms]
+    sums = [[form.sum(axis, keepdims=True) for axis in range(form.ndim)] for form in forms]
     scores = []
     for order in orders:
         angle, detector = order.index("angle"), order.index("detector")

@@ -182,3 +182,10 @@ def test_the_ranking_counts_wins_and_failures():
         ["FBP-AUTO", "1", "2.000", "2.000", "1.000", "1"],
     ]
     assert "'good' wins on 2 of 3 slices; 'quick' has 1.500 times its error, in 0.25" in headline
+
+
+@pytest.mark.parametrize(("steps", "count"), [(3, 0), (12, 1)])
+def test_one_step_or_three_is_no_outlier(steps, count):
+    figures = {"slice": np.arange(9), "status": np.full(9, Status.DISCREPANCY), "stop": "auto"}
+    figures |= dict.fromkeys(["residual_norm", "noise_norm"], np.ones(9))
+    assert len(find(figures | {"iterations": np.where(np.arange(9) == 4, steps, 1)})) == count

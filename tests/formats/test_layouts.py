@@ -14,7 +14,7 @@ from slicerecon._formats.source import Source
 from slicerecon._store import arrays
 from tests.formats.test_formats import COUNTS, DARK, DEGREES, FLAT, LINES, SPREAD
 from tests.formats.test_instruments import SHEETS, esrf_folder, scanner_folder
-from tests.helpers import Read, images
+from tests.helpers import Read, images, sinograms
 
 # A beam that fades by a fifth, from the flats before the scan to those after it.
 FADING = np.rint(DARK + (COUNTS - DARK) * (1 - (np.arange(36)[:, None, None] + 0.5) / 180))
@@ -178,3 +178,11 @@ def test_a_job_resumes_with_the_reading_that_it_began_with(write, monkeypatch):
     arrays.open_array("old.zarr", "reconstruction", "r+")[1] = np.nan
     slicerecon.reconstruct(given, "old.zarr", **options)
     np.testing.assert_array_equal(images("old.zarr"), expected)
+
+
+@pytest.mark.parametrize("is_turned", [False, True])
+def test_the_axes_of_one_square_sinogram_are_told_from_its_values(is_turned):
+    (sinogram,), _ = sinograms(1, 40, 40)
+    np.save("a.npy", sinogram.T if is_turned else sinogram)
+    found = Read("a.npy", angles="0:180", signal="attenuation")
+    np.testing.assert_allclose(found.sinograms[0], sinogram, atol=1e-6)

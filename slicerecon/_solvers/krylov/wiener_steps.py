@@ -24,7 +24,7 @@ from .hybrid import hybrid
 
 # A step that changes the image by less than this share of its expected error is the last. On the
 # settling half of the quality benchmark and on arcs and fans, more steps gain under 1%.
-_UNCHANGED = 0.13
+_UNCHANGED = 0.09
 # GMRES may stall for a step. So a change counts as at least the one before, over this.
 _STALL = 5
 # Data that no image explains keeps the image moving. So from this step on, a solve also ends when
