@@ -14,9 +14,13 @@ from .source import Angles
 
 _NUMBER = re.compile(r"[+-]?(\d++[.,]?\d*+|[.,]\d++)([eEdD][+-]?\d++)?")
 _UNIT_AFTER_NUMBER = re.compile(r"(?<=\d)\s*+(°|deg(ree)?s?\b|rad(ian)?s?\b)", re.IGNORECASE)
+# What a spreadsheet writes for a formula that failed, such as #DIV/0!. It starts no comment.
+SPREADSHEET_ERROR = r"#(?:N/A\b|NV\b|[A-Z/0]{3,}[!?])"
 # A word that is no header, but a number gone wrong.
-_NOT_QUITE_A_NUMBER = re.compile(r"[+-]?(nan|inf|[\d.]++[a-z][\w.]*+)", re.IGNORECASE)
-_COMMENT = re.compile(r"#|%|//")
+_NOT_QUITE_A_NUMBER = re.compile(
+    rf"[+-]?(nan|inf|[\d.]++[a-z][\w.]*+)|{SPREADSHEET_ERROR}", re.IGNORECASE
+)
+_COMMENT = re.compile(rf"(?!{SPREADSHEET_ERROR})#|%|//")
 # How a column of angles is named, the surest first.
 _ANGLE_NAMES = [
     re.compile(pattern, re.IGNORECASE)

@@ -7,11 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from .._errors import SliceReconError
-from .._text import plain_text, read_text
+from .._text import counted, plain_text, read_text
 from .._units import in_millimetres
+from .angle_files import SPREADSHEET_ERROR
 from .entries import Container
 from .source import Source, ViewShifts
 
+_COMMENT = re.compile(rf"(?!{SPREADSHEET_ERROR})#")
 _NAMES = {
     "across": re.compile(r"across|d?x\b|x.?shift|shift.?x|horizontal", re.IGNORECASE),
     "along": re.compile(r"along|d?y\b|y.?shift|shift.?y|vertical", re.IGNORECASE),
@@ -30,7 +32,7 @@ def read_shift_file(path: Path) -> ViewShifts:
     body = next((k for k, (_, line) in enumerate(lines) if _is_data(line, above[k])), None)
     if body is None:
         raise SliceReconError(f"{origin} holds no numbers")
-    rows = [(number, line) for number, line in lines[body:] if not line.startswith("#")]
+    rows = [(number, line) for number, line in lines[body:] if not _COMMENT.match(line)]
     # Beside another mark between the cells, a comma is a decimal one.
     spaced = r"\s+" if re.search(r"[\d.]\s+[-+\d.]", rows[0][1]) else ","
     mark = next((re.escape(mark) for mark in "\t;|" if mark in rows[0][1]), spaced)
@@ -42,7 +44,10 @@ def read_shift_file(path: Path) -> ViewShifts:
     values = np.zeros((len(cells), 2))
     for place, (number, row) in enumerate(cells):
         if len(row) != width:
-            raise SliceReconError(f"line {number} of {origin} has {len(row)} values, not {width}")
+            raise SliceReconError(
+                f"line {number} of {origin} has {counted(len(row), 'value')} but the first has "
+                f"{width}; complete it, or start it with #"
+            )
         for side, column in enumerate(columns):
             values[place, side] = 0 if column is None else _value(row[column], number, origin)
     return ViewShifts(values, origin)
@@ -50,11 +55,20 @@ def read_shift_file(path: Path) -> ViewShifts:
 
 def _is_data(line: str, above: str) -> bool:
     """Whether it follows both columns' names, or else holds only numbers after any first word."""
-    if re.search(r"\d", line) and {"across", "along"} <= set(re.findall(r"\w+", above.lower())):
-        return not line.startswith("#")
+    if _COMMENT.match(line):
+        return False
+    if re.search(rf"\d|{SPREADSHEET_ERROR}", line) and _names_both_columns(above):
+        return True
     words = [word for word in re.split(r"[\s,;|\"']+", line) if word]
     numbers = [bool(re.fullmatch(r"[-+]?([\d.]+(e[-+]?\d+)?|nan|inf)", w, re.I)) for w in words]
-    return bool(words) and not line.startswith("#") and numbers[-1] and all(numbers[1:])
+    return bool(words) and numbers[-1] and all(numbers[1:])
+
+
+def _names_both_columns(line: str) -> bool:
+    cells = [cell.strip(" #\"'") for cell in re.split(r"[,;|\t]", line)]
+    return {"across", "along"} <= set(re.findall(r"\w+", line.lower())) or all(
+        any(map(pattern.match, cells)) for pattern in _NAMES.values()
+    )
 
 
 def _columns(names: list[str], width: int, origin: str) -> list[int | None]:

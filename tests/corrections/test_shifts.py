@@ -11,6 +11,7 @@ import slicerecon
 from benchmarks.foam import Scanner, counted, foam
 from benchmarks.shifts import decided, moves
 from slicerecon import SliceReconError
+from slicerecon._formats.angle_files import read_angle_file
 from slicerecon._formats.shift_files import read_shift_file
 from tests.helpers import Read, relative
 from tests.jobs import test_cones as cones
@@ -34,6 +35,7 @@ def table_of(found):
         "# across along\n1.5e0  -2\n0 .25",
         ',"across","along"\n0,1.5,-2\n1,0,0.25',
         "X/Y alignment, 2 views\nLine, dX, dY\n0, 1.5, -2\n1, 0, 0.25",
+        "Line, dX, dY, note\n0, 1.5, -2, ok\n# paused\n1, 0, 0.25, ok",
         "1,5\t\u22122\n0\t0,25",
     ],
 )
@@ -47,6 +49,9 @@ def test_tables_as_people_save_them(text):
     [
         ("across,along\n", "no numbers"),
         ("1,2\n3,x\n", "line 2"),
+        ("1,2\n#DIV/0!,3\n", "line 2"),
+        ("across,along\n#N/A,#N/A\n1,2\n", "line 2"),
+        ("Line, dX, dY\n0, n/a, 1\n1, 2, 3\n", "line 2"),
         ("1,2\n" * 59, "each of the 60 projections"),
         ("0,30\n" * 60, "off the detector"),
     ],
@@ -55,6 +60,13 @@ def test_bad_tables(text, why):
     Path("t.csv").write_text(text)
     with pytest.raises(SliceReconError, match=why):
         Read(SHAKEN, shifts="t.csv", **OPTIONS)
+
+
+@pytest.mark.parametrize("text", ["0\n#REF!\n2\n", "angle,time\n#N/A,1\n1.5,2\n3.5,3\n"])
+def test_a_spreadsheets_error_among_angles_is_no_comment(text):
+    Path("t.csv").write_text(text)
+    with pytest.raises(SliceReconError, match="line 2"):
+        read_angle_file(Path("t.csv"))
 
 
 def test_a_table_moves_the_views_back_and_is_stored_and_plotted(cli):
