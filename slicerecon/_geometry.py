@@ -18,7 +18,7 @@ _MOST_RADIANS = 1e12
 
 @dataclass(frozen=True, kw_only=True)
 class Geometry:
-    """What the two beam shapes share. Lengths may be in any one unit."""
+    """The angles, detector and image grid of one slice. Lengths may be in any one unit."""
 
     angles_rad: Sequence[float]
     bins: int
@@ -61,7 +61,7 @@ class Geometry:
 
     @property
     def magnification(self) -> float:
-        """Of the rotation axis onto the detector."""
+        """The magnification from the rotation axis onto the detector."""
         return 1.0
 
     @property
@@ -106,7 +106,7 @@ class FanGeometry(Geometry):
 
     @property
     def magnification(self) -> float:
-        """Of the rotation axis onto the detector."""
+        """The magnification from the rotation axis onto the detector."""
         return self.source_detector / self.source_origin
 
 
@@ -118,12 +118,13 @@ def convergence(geometry: Geometry) -> float:
 
 
 def bins_per_pixel(geometry: Geometry) -> float:
-    """The width of the shadow of a pixel on the axis."""
+    """Return the width, in bins, of the shadow of a pixel on the axis."""
     return geometry.magnification * geometry.pixel_size / geometry.bin_size
 
 
 def widest_diagonal(geometry: Geometry) -> float:
-    """In pixels, of an image that stays clear of the source."""
+    """Return the longest diagonal, in pixels, of an image that stays clear of the source."""
+    # The corners then reach 95% of the way to the source.
     return 1.9 / convergence(geometry) if convergence(geometry) else math.inf
 
 
@@ -134,7 +135,7 @@ def fan_angles(geometry: Geometry) -> np.ndarray:
 
 
 def half_turn(views: int) -> list[float]:
-    """Even angles from 0, in radians."""
+    """Spread angles evenly over half a turn from 0, in radians."""
     return [view * math.pi / views for view in range(views)]
 
 
@@ -157,7 +158,7 @@ def is_offset_scan(geometry: Geometry) -> bool:
 
 
 def field_width(geometry: Geometry) -> int:
-    """In pixels, of the default image: the detector's width, or an offset scan's whole field."""
+    """Return the default image's width in pixels: the detector's, or an offset scan's field."""
     width = float(geometry.bins)
     if is_offset_scan(geometry):
         width += 2 * abs(geometry.center - (geometry.bins - 1) / 2)
@@ -165,7 +166,7 @@ def field_width(geometry: Geometry) -> int:
 
 
 def field_radius(geometry: Geometry) -> float:
-    """In pixels, of the circle that is seen from every direction of the scan."""
+    """Return the radius, in pixels, of the circle that is seen from every direction."""
     edges = (geometry.center + 0.5, geometry.bins - 0.5 - geometry.center)
     reach = (max(edges) if is_full_turn(geometry.angles_rad) else min(edges)) / bins_per_pixel(
         geometry

@@ -21,7 +21,10 @@ class Cone:
 
 @dataclass(frozen=True, kw_only=True)
 class ScanGeometry:
-    """A reader fills in what its file states, and the survey the rest. None is unknown."""
+    """A scan's beam, lengths and angles, with None for what is unknown.
+
+    A reader fills in what its file states, and the survey the rest.
+    """
 
     # parallel, fan or cone. A cone that is taken for fans keeps its `cone`.
     beam: str = "parallel"
@@ -76,7 +79,7 @@ class ScanGeometry:
 
     @property
     def as_fans(self) -> Self:
-        """Of the sinograms that are stored and solved."""
+        """The geometry of the stored sinograms, in which a cone has become fans."""
         converted = replace(self, beam="fan", from_cone=1) if self.beam == "cone" else self
         return replace(converted, cone=None, offset_part=None)
 
@@ -84,7 +87,7 @@ class ScanGeometry:
         return replace(self, angles_rad=tuple(angles_rad.tolist()))
 
     def binned(self, factor: int) -> Self:
-        """After `factor` x `factor` detector pixels are averaged."""
+        """Return the geometry after `factor` x `factor` detector pixels are averaged."""
         if factor == 1:
             return self
         return replace(
@@ -97,7 +100,7 @@ class ScanGeometry:
         )
 
     def as_attributes(self) -> Attributes:
-        """What a store records. Its arrays give the angles and the bins."""
+        """Return the attributes that a store records. Its arrays give the angles and bins."""
         values = {stored: getattr(self, name) for stored, (name, _) in _ATTRIBUTES.items()}
         return {
             stored: list(value) if isinstance(value, tuple) else value
@@ -106,7 +109,7 @@ class ScanGeometry:
         }
 
     def with_attributes(self, attributes: Attributes) -> Self:
-        """With whatever a store's attributes state in place of its own."""
+        """Replace the fields that a store's attributes state."""
         stated = {
             name: convert(attributes[stored])
             for stored, (name, convert) in _ATTRIBUTES.items()

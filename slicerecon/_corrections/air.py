@@ -14,7 +14,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy.ndimage
 
-from .step import Evidence, Row, SinogramStep
+from .step import Evidence, RowContext, SinogramStep
 
 # Air that is off by less than this, in line integrals, is left as the flat field has it.
 _NEGLIGIBLE = 0.02
@@ -29,12 +29,13 @@ _FOLLOWS = 0.3
 _STEADILY = 0.9
 # Air's profile is taken from this many parts of the detector, in rows whose edges absorb less.
 _PARTS, _FAINT = 16, 0.1
+# These put the left edge first, and then the right.
 _SIDES = (slice(None), slice(None, None, -1))
 
 
 @dataclass(frozen=True)
 class Air(SinogramStep):
-    """What air reads, in line integrals."""
+    """The correction that subtracts what air reads, in line integrals."""
 
     level: float = 0.0
     # Each view's addition to that.
@@ -65,7 +66,7 @@ class Air(SinogramStep):
         evidence.journal.record("Air", f"{air._describe()}; --air none leaves it")
         return air
 
-    def apply(self, sinogram: np.ndarray, row: Row) -> np.ndarray:
+    def apply(self, sinogram: np.ndarray, row: RowContext) -> np.ndarray:
         if self.drift:
             sinogram -= np.array(self.drift, np.float32)[:, None]
         if self.profile:
@@ -129,6 +130,7 @@ class _Edge(NamedTuple):
 
 
 def edge_band(bins: int) -> int:
+    """Return how many bins make an edge of the detector."""
     return max(min(3, bins), bins // 32)
 
 
@@ -151,7 +153,7 @@ def _tolerance(sinogram: np.ndarray) -> float:
 
 
 def air_level(sinogram: np.ndarray) -> float | None:
-    """What the edges read in the views in which they are brightest. None unless that is air."""
+    """Measure the edges in the views in which they are brightest; None unless that is air."""
     if sinogram.shape[1] < 4 * edge_band(sinogram.shape[1]) or not np.isfinite(sinogram).all():
         return None
     tolerance, found = _tolerance(sinogram), []
@@ -170,7 +172,7 @@ def air_level(sinogram: np.ndarray) -> float | None:
 
 
 def _drift(sinograms: Sequence[np.ndarray], is_normalised: bool) -> np.ndarray | None:
-    """The beam's change from view to view, with a mean of 0. None unless there clearly is one."""
+    """Measure the beam's change from view to view about its mean; None unless it is clear."""
     if len(sinograms[0]) < 3:
         return None
     # Each edge that may be in air, with the mean of each view of its row.
@@ -212,7 +214,7 @@ def _follows(total: np.ndarray, edge: np.ndarray) -> bool:
 
 
 def _proven_level(sinograms: Sequence[np.ndarray], brightest_drift: float) -> float | None:
-    """The level of the edges, if no object can account for it. The beam is steady."""
+    """Return the edges' level in a steady beam, if no object can account for it."""
     views, bins = sinograms[0].shape
     edges = [[_edge(sinogram, side) for sinogram in sinograms] for side in _SIDES]
     levels = np.array([[np.median(edge.levels) for edge in side] for side in edges])
@@ -239,6 +241,7 @@ def _is_plateau(profile: np.ndarray, level: float, drifts: bool) -> bool:
     """Whether a mean view, from an edge at 0 inwards, is flatter than a shadow of this level."""
     bins, band = len(profile), edge_band(len(profile))
     smooth = scipy.ndimage.uniform_filter1d(profile, band)
+    # A quarter of a normal variable's absolute values lie below 0.3186 deviations.
     noise = np.percentile(np.abs(np.diff(profile, 2)), 25) / 0.3186 / 6**0.5
     # With nothing that stands on it, a level may as well be the inside of something wide.
     if smooth.max() < 0.1 * level or smooth.min() < -_NEGLIGIBLE - 4 * noise / band**0.5:
@@ -259,7 +262,7 @@ def _is_plateau(profile: np.ndarray, level: float, drifts: bool) -> bool:
 
 
 def _background_level(sinograms: Sequence[np.ndarray]) -> float | None:
-    """The edges' level, where some rows show only a shallow bowl and the object stands on the same.
+    """Return the edges' level, if bare rows show the shallow bowl that the object stands on.
 
     That is a flat field's error, or the wall of a cell around the whole field. The wall has no
     part within the field, so taking off its shadow leaves the object as it is.
@@ -277,7 +280,7 @@ def _background_level(sinograms: Sequence[np.ndarray]) -> float | None:
 
 
 def _profile(sinograms: Sequence[np.ndarray], level: float) -> tuple[float, ...]:
-    """Air's profile, where parts of it are brighter than its `level`. Otherwise nothing.
+    """Return air's profile if parts of it are brighter than its `level`, or else ().
 
     No object makes a ray brighter, so such a flat field has the wrong shape. An object only adds
     to the air, which is therefore the convex curve below a row's mean.

@@ -11,6 +11,8 @@ from .step import Evidence, FrameStep, Shape
 
 @dataclass(frozen=True)
 class Binning(FrameStep):
+    """The correction that averages `tall` rows and `wide` bins."""
+
     tall: int
     wide: int
     # Photons add up, and line integrals do not.

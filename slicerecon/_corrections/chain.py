@@ -14,12 +14,13 @@ from .._errors import SliceReconError
 from .._settings import ReadingSettings
 from .._text import Attributes, frozen
 from .fields import Fields
-from .step import FrameStep, Repairs, Row, Shape, SinogramStep, Step
+from .step import Correction, FrameStep, Repairs, RowContext, Shape, SinogramStep
 
 # Zingers and stuck pixels are told from the views around them.
 FEWEST_VIEWS = 8
+# Views go through the steps on frames in groups of about this size, which bounds their copies.
 _GROUP_BYTES = 2**26
-Steps = Sequence[Step]
+Steps = Sequence[Correction]
 
 
 class Strip(NamedTuple):
@@ -35,8 +36,8 @@ class Strip(NamedTuple):
 
 
 @cache
-def step_types() -> dict[str, type[Step]]:
-    """Every correction by the name of its module, in the order in which they are applied."""
+def step_types() -> dict[str, type[Correction]]:
+    """Map each correction's module name to its class, in the order of application."""
     found = {}
     for name in (name for item in fields(ReadingSettings) for name in item.metadata["steps"]):
         module = importlib.import_module(f".{name}", __package__)
@@ -44,21 +45,22 @@ def step_types() -> dict[str, type[Step]]:
             value
             for value in vars(module).values()
             if isinstance(value, type)
-            and issubclass(value, Step)
+            and issubclass(value, Correction)
             and value.__module__ == module.__name__
         )
     return found
 
 
-def in_order(steps: Steps) -> tuple[Step, ...]:
+def in_order(steps: Steps) -> tuple[Correction, ...]:
+    """Sort steps into the order in which they are applied."""
     return tuple(sorted(steps, key=lambda step: [*step_types().values()].index(type(step))))
 
 
-def step_as_json(step: Step) -> Attributes:
+def step_as_json(step: Correction) -> Attributes:
     return {"step": type(step).__module__.rpartition(".")[2], **asdict(step)}
 
 
-def step_from_json(stored: Attributes) -> Step:
+def step_from_json(stored: Attributes) -> Correction:
     values = frozen(stored)
     if (name := values.pop("step")) not in step_types():
         raise SliceReconError(f"the recipe has the correction {name!r}; upgrade slicerecon")
@@ -66,18 +68,18 @@ def step_from_json(stored: Attributes) -> Step:
 
 
 def split(steps: Steps) -> tuple[Steps, Steps]:
-    """The steps up to the last on frames, and those that follow, which get whole sinograms."""
+    """Split steps after the last on frames. Those that follow get whole sinograms."""
     cut = max((k + 1 for k, step in enumerate(steps) if isinstance(step, FrameStep)), default=0)
     return steps[:cut], steps[cut:]
 
 
 def rows_for(steps: Steps, slices: range, shape: Shape) -> range:
-    """The detector's rows that go into these slices."""
+    """Return the detector's rows that go into these slices."""
     return _trace(steps, slices, shape)[0][0]
 
 
 def correct(steps: Steps, strip: Strip, slices: range, repairs: Repairs) -> Iterator[np.ndarray]:
-    """The sinogram of each of `slices`, from a strip of the rows that `rows_for` names."""
+    """Yield the sinogram of each of `slices`, from a strip of the rows that `rows_for` names."""
     on_parts, on_whole = split(steps)
     if on_parts:
         strip = _through_frames(on_parts, strip, slices, repairs)
@@ -85,8 +87,8 @@ def correct(steps: Steps, strip: Strip, slices: range, repairs: Repairs) -> Iter
         yield _correct_row(on_whole, strip, place, repairs)
 
 
-def correct_row(steps: Steps, sinogram: np.ndarray, row: Row) -> np.ndarray:
-    """With those of the steps that need no other row. The argument may be overwritten."""
+def correct_row(steps: Steps, sinogram: np.ndarray, row: RowContext) -> np.ndarray:
+    """Apply those of the steps that need no other row. The sinogram may be overwritten."""
     for step in steps:
         if isinstance(step, SinogramStep):
             sinogram = step.apply(sinogram, row)
@@ -95,12 +97,12 @@ def correct_row(steps: Steps, sinogram: np.ndarray, row: Row) -> np.ndarray:
 
 def _correct_row(steps: Steps, strip: Strip, place: int, repairs: Repairs) -> np.ndarray:
     raw, height = strip.values[place], (strip.rows[place] + 0.5) / strip.height
-    row = Row(height, strip.first_view, raw, strip.fields.of_rows(place), repairs)
+    row = RowContext(height, strip.first_view, raw, strip.fields.of_rows(place), repairs)
     return correct_row(steps, raw.astype(np.float32), row)
 
 
 def _trace(steps: Steps, slices: range, shape: Shape) -> list[tuple[range, Shape]]:
-    """The rows needed and the frame's shape, before each step on frames and after the last."""
+    """List the rows needed and the frame's shape, before each step on frames and after all."""
     on_frames, shapes = [step for step in steps if isinstance(step, FrameStep)], [shape]
     for step in on_frames:
         shapes.append(step.shape_after(shapes[-1]))
@@ -112,7 +114,7 @@ def _trace(steps: Steps, slices: range, shape: Shape) -> list[tuple[range, Shape
 
 
 def _through_frames(steps: Steps, strip: Strip, slices: range, repairs: Repairs) -> Strip:
-    """A few views at a time, so that no float copy of all the strip is made."""
+    """Apply steps to a few views at a time, so that no float copy of the whole strip is made."""
     _, views, width = strip.values.shape
     trace = _trace(steps, slices, (strip.height, width))
     height, bins = trace[-1][1]
@@ -132,7 +134,7 @@ def _through_frames(steps: Steps, strip: Strip, slices: range, repairs: Repairs)
 
 
 def _by_row(steps: Steps, strip: Strip, slices: range, tall: int, repairs: Repairs) -> Strip:
-    """`tall` rows make a slice."""
+    """Apply steps on sinograms to each row of a strip, in which `tall` rows make a slice."""
     values = np.empty(strip.values.shape, np.float32)
     for place, row in enumerate(strip.rows):
         # A row that only lends its values to these slices is counted with its own.

@@ -21,6 +21,7 @@ from .._solvers.truncation import is_truncated
 
 # Cupping is smooth, so sinograms are averaged down to about these.
 _BINS, _VIEWS = 128, 180
+# A smaller image has too few patches, and fewer views leave streaks that hide the cupping.
 _FEWEST_BINS, _FEWEST_VIEWS = 48, 24
 # Regions are averaged over squares of the first side in pixels or, if noise is left, the second.
 # With each goes the share of the unevenness that the correction must remove. An object's own
@@ -35,7 +36,7 @@ _FEWEST_PATCHES = 48
 
 
 class Curve(NamedTuple):
-    """Line integrals become b + square b^2 + cube b^3."""
+    """The polynomial b + square b^2 + cube b^3 that linearises line integrals b."""
 
     square: float
     cube: float
@@ -56,7 +57,7 @@ def lacks_angles(geometry: Geometry) -> bool:
 def find_curve(
     sinograms: Sequence[np.ndarray], geometry: Geometry, centers: Sequence[float] | None = None
 ) -> Curve | None:
-    """None unless the data clearly shows hardening. The sinograms have their air at zero."""
+    """Fit the hardening curve to sinograms with air at zero; None unless it is clear."""
     if geometry.bins < _FEWEST_BINS or geometry.views < _FEWEST_VIEWS or lacks_angles(geometry):
         return None
     centers = [geometry.center] * len(sinograms) if centers is None else centers
@@ -80,7 +81,7 @@ def find_curve(
 
 
 def _coarse_powers(sinogram: np.ndarray, geometry: Geometry) -> tuple[np.ndarray, Geometry]:
-    """The first three powers as (power, view, bin), and their geometry."""
+    """Return the first three powers, binned, as (power, view, bin), and their geometry."""
     wide, step = max(round(geometry.bins / _BINS), 1), max(geometry.views // _VIEWS, 1)
     views, bins = np.argsort(geometry.angles_rad)[::step], geometry.bins // wide
     values = sinogram[views, : bins * wide].reshape(len(views), bins, wide)
@@ -97,7 +98,7 @@ def _coarse_powers(sinogram: np.ndarray, geometry: Geometry) -> tuple[np.ndarray
 
 
 def _images(powers: np.ndarray, geometry: Geometry) -> np.ndarray:
-    """By filtered back projection, as (power, y, x), and NaN outside the field."""
+    """Reconstruct each power by FBP, as (power, y, x), with NaN outside the field."""
     radius, bins = field_radius(geometry) / bins_per_pixel(geometry) - 1, geometry.bins
     length, axis = padded_length(2 * bins), np.arange(-int(radius), int(radius) + 1, dtype="f")
     gains = ram_lak(length) * np.cos(np.pi * np.fft.rfftfreq(length)) ** 2
@@ -137,7 +138,10 @@ def _back_project(
 
 
 def _by_flatness(images: list[np.ndarray], side: int) -> np.ndarray | None:
-    """The regions are found again in the corrected image, where they reach nearer to the rim."""
+    """Find the mix of powers that flattens uniform regions, if it explains their unevenness.
+
+    The regions are found again in the corrected image, where they reach nearer to the rim.
+    """
     mix = np.array([1.0, 0, 0])
     for _ in range(3):
         parts = [part for one in images if (part := _unevenness(one, mix, side))]
@@ -157,7 +161,7 @@ def _by_flatness(images: list[np.ndarray], side: int) -> np.ndarray | None:
 
 
 def _unevenness(images: np.ndarray, mix: np.ndarray, side: int) -> tuple[np.ndarray, ...]:
-    """Of each patch of a uniform region: its offsets from the region, its size and its values."""
+    """Return each uniform patch's offsets from its region, its size and its values."""
     image = np.tensordot(mix, images, 1)
     known = np.nan_to_num(image).clip(0)
     level = (known**2).sum() / max(known.sum(), 1e-30)
@@ -187,7 +191,7 @@ def _unevenness(images: np.ndarray, mix: np.ndarray, side: int) -> tuple[np.ndar
 def _flattest(
     uneven: np.ndarray, sizes: np.ndarray, level: np.ndarray, terms: int
 ) -> tuple[np.ndarray, float]:
-    """The mix of so many powers with the least unevenness at a level of 1, and that unevenness.
+    """Find the mix of `terms` powers that is least uneven at a level of 1, and its unevenness.
 
     Absolute values are summed, so that a faint inclusion within a region counts for little.
     """

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from .step import Evidence, Row, SinogramStep
+from .step import Evidence, RowContext, SinogramStep
 
 # Clocks that measure an exposure waver by less than this share of it.
 _SAME = 0.005
@@ -13,7 +13,7 @@ _SAME = 0.005
 
 @dataclass(frozen=True)
 class Exposure(SinogramStep):
-    """Counts grow with the exposure time, so its logarithm is missing from the line integrals."""
+    """The correction that adds the logarithm of each view's relative exposure time."""
 
     # Of each view's time to that of its flat.
     ratios: tuple[float, ...]
@@ -34,7 +34,7 @@ class Exposure(SinogramStep):
         )
         return cls(ratios)
 
-    def apply(self, sinogram: np.ndarray, row: Row) -> np.ndarray:
+    def apply(self, sinogram: np.ndarray, row: RowContext) -> np.ndarray:
         ratios = self.ratios[row.first_view : row.first_view + len(sinogram)]
         sinogram += np.log(ratios).astype(np.float32)[:, None]
         return sinogram

@@ -11,6 +11,8 @@ _DEVIATIONS, _LEAST_SHARE = 8, 0.1
 
 
 class Fields(NamedTuple):
+    """The mean flat and dark fields of some detector rows."""
+
     # As (row, time, bin), with a mean flat for each time at which flats were taken.
     flats: np.ndarray | None = None
     # As (row, bin).
@@ -20,7 +22,7 @@ class Fields(NamedTuple):
         return Fields(*(None if part is None else part[rows] for part in self))
 
     def steady(self) -> "Fields":
-        """With one flat for all times."""
+        """Average the flats of all times into one."""
         if self.flats is None:
             return self
         return self._replace(flats=self.flats.mean(axis=1, keepdims=True))
@@ -29,7 +31,7 @@ class Fields(NamedTuple):
 def mean_frame(
     frames: Iterable[np.ndarray], some: np.ndarray | None, beam: float = 0
 ) -> np.ndarray:
-    """Without values that are not finite, or zingers, which `some` of the frames are to show.
+    """Average frames, without values that are not finite or zingers that `some` frames reveal.
 
     `beam` is the level of the flats, where these are darks.
     """
@@ -58,14 +60,14 @@ def _is_zinger(frame: np.ndarray, typical: np.ndarray, beam: float) -> np.ndarra
 
 
 def open_beam(fields: Fields) -> np.ndarray | None:
-    """One row's counts with no object in the beam."""
+    """Return one row's counts with no object in the beam."""
     if fields.flats is None:
         return None
     return np.asarray(fields.flats.mean(axis=0) - (0 if fields.dark is None else fields.dark))
 
 
 def transmission(raw: np.ndarray, fields: Fields, weights: np.ndarray | None) -> np.ndarray:
-    """(raw - dark) / (flat - dark) of one row, or NaN where a pixel is dead."""
+    """Compute (raw - dark) / (flat - dark) for one row, with NaN where a pixel is dead."""
     dark = np.float32(0) if fields.dark is None else fields.dark
     with np.errstate(all="ignore"):
         ratio = np.subtract(raw, dark, dtype=np.float32)

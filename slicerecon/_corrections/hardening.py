@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from .cupping import find_curve, lacks_angles
-from .step import Evidence, Row, SinogramStep
+from .step import Evidence, RowContext, SinogramStep
 
 # The rows that are fitted, and the fewer that are looked at for a hint.
 _MOST_ROWS, _ROWS_FOR_A_HINT = 6, 1
@@ -17,7 +17,7 @@ _WORTH_A_HINT = 0.1
 
 @dataclass(frozen=True)
 class Hardening(SinogramStep):
-    """Line integrals become b + square b^2 + cube b^3."""
+    """The beam hardening correction, which makes line integrals b + square b^2 + cube b^3."""
 
     needs_axis: ClassVar[bool] = True
     square: float
@@ -34,7 +34,7 @@ class Hardening(SinogramStep):
             return step if told else None
         if told is None and (not evidence.is_judged or evidence.is_from_electrons):
             return None
-        rows = evidence.telling_rows(_MOST_ROWS if told else _ROWS_FOR_A_HINT)
+        rows = evidence.representative_rows(_MOST_ROWS if told else _ROWS_FOR_A_HINT)
         sinograms, centers = [evidence.sinograms[row] for row in rows], evidence.centers[rows]
         curve = find_curve(sinograms, evidence.geometry.of_slice, centers.tolist())
         if told is None:
@@ -60,7 +60,7 @@ class Hardening(SinogramStep):
         signed = (f" {'+-'[math.copysign(1, c) < 0]} {abs(c):g} {name}" for c, name in terms if c)
         return "b" + "".join(signed)
 
-    def apply(self, sinogram: np.ndarray, row: Row) -> np.ndarray:
+    def apply(self, sinogram: np.ndarray, row: RowContext) -> np.ndarray:
         added = np.float32(self.square) * sinogram * sinogram
         if self.cube:
             within = np.minimum(sinogram, np.float32(self.reach))

@@ -7,11 +7,13 @@ import numpy as np
 import scipy.ndimage
 
 from .fields import Fields, open_beam, transmission
-from .step import Evidence, Row, SinogramStep
+from .step import Evidence, RowContext, SinogramStep
 
 
 @dataclass(frozen=True)
 class Logarithm(SinogramStep):
+    """Flat-field correction, followed by the negative logarithm of Beer and Lambert's law."""
+
     # When each mean flat was taken, counted in the views that are kept.
     flat_times: tuple[float, ...] = ()
     # Whether a shadow with no counts stays dark. Otherwise it is filled in, as dead pixels are.
@@ -21,7 +23,7 @@ class Logarithm(SinogramStep):
     def decide(cls, evidence: Evidence) -> Self | None:
         return None if evidence.signal == "attenuation" else cls(evidence.flat_times, True)
 
-    def apply(self, sinogram: np.ndarray, row: Row) -> np.ndarray:
+    def apply(self, sinogram: np.ndarray, row: RowContext) -> np.ndarray:
         ratio = transmission(sinogram, row.fields, self._weights(row.first_view, len(sinogram)))
         if self.keeps_opaque and (is_dark := ratio <= 0).any():
             ratio[_opaque(is_dark, ratio > 0, row.fields)] = _least(ratio, row.fields)
@@ -29,7 +31,7 @@ class Logarithm(SinogramStep):
             return np.negative(np.log(ratio, out=ratio), out=ratio)
 
     def _weights(self, first_view: int, count: int) -> np.ndarray | None:
-        """As (view, time): straight lines between the flats, and the nearest one beyond them."""
+        """Weigh the flats as (view, time): linearly between them, and the nearest beyond."""
         if len(self.flat_times) < 2:
             return None
         views, times = first_view + np.arange(count), self.flat_times
@@ -37,7 +39,7 @@ class Logarithm(SinogramStep):
 
 
 def _opaque(is_dark: np.ndarray, is_lit: np.ndarray, fields: Fields) -> np.ndarray:
-    """The dark rays that an object stopped: its shadow lasts, over pixels that can measure."""
+    """Mark the dark rays that an object stopped: a lasting shadow on pixels that can measure."""
     can_measure = is_lit.any(axis=0) | (fields.flats is not None)
     is_dark = is_dark & can_measure & is_lit.any(axis=1, keepdims=True)
     # A dead line of pixels is narrower, and a lost part of a frame is briefer.

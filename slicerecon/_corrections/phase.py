@@ -22,6 +22,8 @@ _KEV_MM = 1.239842e-6
 
 @dataclass(frozen=True)
 class PhaseRetrieval(FrameStep):
+    """Single-distance phase retrieval (Paganin et al., J. Microsc. 206, 2002)."""
+
     # In bins.
     length: float
 
@@ -45,7 +47,7 @@ class PhaseRetrieval(FrameStep):
         return range(wanted.start - halo, wanted.stop + halo)
 
     def apply(self, strip: np.ndarray, rows: range, wanted: range, shape: Shape) -> np.ndarray:
-        """The strip is mirrored at its edges."""
+        """Filter the strip's transmission by a cosine transform, which mirrors its edges."""
         fill(strip)
         down, across = (
             np.square(np.pi * self.length * np.arange(size, dtype=np.float32) / size)
@@ -58,7 +60,7 @@ class PhaseRetrieval(FrameStep):
 
 
 def _from_physics(delta_beta: float, evidence: Evidence) -> tuple[float, str]:
-    """The length in bins, sqrt(delta/beta wavelength distance / 4 pi), and what it rests on."""
+    """Return sqrt(delta/beta wavelength distance / 4 pi) in bins, and what it rests on."""
     settings, geometry = evidence.settings, evidence.geometry
     energy = settings.energy or evidence.energy_kev
     distance = settings.distance or evidence.distance_mm

@@ -7,14 +7,15 @@ import numpy as np
 import scipy.ndimage
 
 from .._text import counted
-from .step import Evidence, Row, SinogramStep
+from .step import Evidence, RowContext, SinogramStep
 
+# Of the five changes between so many views, three are left once the two greatest are dropped.
 _FEWEST_VIEWS = 6
 
 
 @dataclass(frozen=True)
 class BadPixels(SinogramStep):
-    """Fills them in from their neighbours. Values that are not finite cannot be kept."""
+    """The correction that fills in stuck pixels, and values that are not finite."""
 
     finds_stuck: bool
 
@@ -30,7 +31,7 @@ class BadPixels(SinogramStep):
                 f"{count:,} in the {rows} looked at; all are filled in, unless --repair is none",
             )
 
-    def apply(self, sinogram: np.ndarray, row: Row) -> np.ndarray:
+    def apply(self, sinogram: np.ndarray, row: RowContext) -> np.ndarray:
         stuck = np.flatnonzero(_stuck_bins(row.raw)) if self.finds_stuck else np.empty(0, int)
         # A bin that is stuck at the dark's level is dead.
         stuck = stuck[np.isfinite(sinogram[:, stuck]).all(axis=0)]
@@ -59,7 +60,7 @@ def fill(sinogram: np.ndarray) -> int:
 
 
 def _stuck_bins(raw: np.ndarray) -> np.ndarray:
-    """Those that read the same in every view, while noise moves their neighbours."""
+    """Mark the bins that read the same in every view, while noise moves their neighbours."""
     if len(raw) < _FEWEST_VIEWS:
         return np.zeros(raw.shape[1], bool)
     some = raw[:: len(raw) // 64 + 1].astype(np.float32)

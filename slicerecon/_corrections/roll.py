@@ -13,7 +13,7 @@ from .step import Evidence, FrameStep, Shape
 
 @dataclass(frozen=True)
 class Roll(FrameStep):
-    """Turns each frame anticlockwise about its middle."""
+    """The correction that turns each frame anticlockwise about its middle."""
 
     degrees: float
 
@@ -30,7 +30,7 @@ class Roll(FrameStep):
         return cls(degrees) if degrees else None
 
     def row_after(self, row: float, column: float, shape: Shape) -> float:
-        """Of the pixel that was there."""
+        """Return the row to which the turn moves the pixel at (row, column)."""
         turn, middle = math.radians(self.degrees), (shape[0] - 1) / 2
         return (
             middle
@@ -58,7 +58,7 @@ class Roll(FrameStep):
 def _turn(
     strip: np.ndarray, cosine: float, sine: float, middle_row: float, first: int, turned: np.ndarray
 ) -> None:
-    """By cubic convolution. Beyond the frame, its edge goes on."""
+    """Rotate a strip by cubic convolution. Beyond the frame, its edge goes on."""
     rows, bins = strip.shape
     middle = (bins - 1) / 2
     for row in range(len(turned)):
@@ -76,5 +76,6 @@ def _turn(
 
 @inlined
 def cubic_weights(x: float) -> tuple[float, float, float, float]:
+    """Return the four weights of Keys's cubic convolution, with a = -1/2, at the fraction `x`."""
     y = 1 - x
     return -x * y * y / 2, 1 - x * x * (2.5 - 1.5 * x), 1 - y * y * (2.5 - 1.5 * y), -y * x * x / 2

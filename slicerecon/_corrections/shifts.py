@@ -16,14 +16,14 @@ _TAPS = 8
 
 @dataclass(frozen=True)
 class Shifts(FrameStep):
-    """The bins and rows by which each view that is kept is displaced towards higher indices."""
+    """The correction that moves each kept view back by its bins and rows of displacement."""
 
     across: tuple[float, ...]
     along: tuple[float, ...]
 
     @classmethod
     def of(cls, table: np.ndarray) -> Self:
-        """From a table as (view, across or along)."""
+        """Build the step from a table as (view, across or along)."""
         across, along = (table.round(3) + 0.0).T.tolist()
         return cls(tuple(across), tuple(along))
 

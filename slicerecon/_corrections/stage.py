@@ -18,6 +18,8 @@ from .step import FrameStep, Shape
 
 @dataclass(frozen=True)
 class StageOffset(FrameStep):
+    """The correction that resamples views onto a detector square to the ray through the axis."""
+
     center: float
     # The bin that the beam meets squarely, and the source's distance from it in bins.
     facing: float
@@ -27,7 +29,7 @@ class StageOffset(FrameStep):
 
     @property
     def turn(self) -> float:
-        """In radians, from the central ray to that through the axis."""
+        """The angle from the central ray to the ray through the axis, in radians."""
         return math.atan((self.center - self.facing) / self.distance)
 
     def geometry_after(self, geometry: ScanGeometry) -> ScanGeometry:
@@ -57,7 +59,7 @@ class StageOffset(FrameStep):
         return faced
 
     def _rays(self, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
-        """For each new bin: where its rays meet the detector, and by what their heights grow."""
+        """Return where each new bin's rays meet the detector, and by what their heights grow."""
         tilts = np.arctan((np.arange(shape[1]) - self.center) * math.cos(self.turn) / self.distance)
         places = self.facing + self.distance * np.tan(self.turn + tilts)
         return places, 1 / (1 - math.tan(self.turn) * np.tan(tilts))
@@ -73,7 +75,7 @@ def _resample(
     first: int,
     faced: np.ndarray,
 ) -> None:
-    """By cubic convolution, from a strip that begins with row `first`. Its edges go on."""
+    """Resample by cubic convolution a strip that begins with row `first`. Its edges go on."""
     rows, bins = strip.shape
     for row in range(len(heights)):
         for column in range(bins):

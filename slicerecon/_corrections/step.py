@@ -17,8 +17,8 @@ Repairs = Counter[str]
 Shape = tuple[int, int]
 
 
-class Row(NamedTuple):
-    """Where some views of one row come from. After a step on frames, a row is a slice."""
+class RowContext(NamedTuple):
+    """What a step knows of the row that it corrects. After a step on frames, a row is a slice."""
 
     # Of the row's middle, as a share of the detector's height.
     place: float
@@ -65,8 +65,8 @@ class Evidence:
         cone = self.geometry.cone
         return (self.height - 1) / 2 if cone is None or cone.middle_row is None else cone.middle_row
 
-    def telling_rows(self, most: int) -> list[int]:
-        """Some of the sample's rows: spread evenly, or those nearest to a cone's middle."""
+    def representative_rows(self, most: int) -> list[int]:
+        """Choose some of the sample's rows: spread evenly, or nearest to a cone's middle."""
         rows = list(self.sinograms)
         if self.geometry.cone:
             return sorted(rows, key=lambda row: abs(row - self.middle_row))[:most]
@@ -80,8 +80,8 @@ class Evidence:
 
 
 @dataclass(frozen=True)
-class Step:
-    """A correction. Its fields are numbers, text or tuples of them, since the recipe stores them.
+class Correction:
+    """A step of a recipe. Its fields are numbers, text or tuples of them, since they are stored.
 
     A module of this package defines one, and a line of `ReadingSettings` names the module.
     """
@@ -91,7 +91,7 @@ class Step:
 
     @classmethod
     def decide(cls, evidence: Evidence) -> Self | None:
-        """The step for this scan, or None if there is nothing to do. It says what it will do.
+        """Decide and report the step for this scan, or return None if there is nothing to do.
 
         A step that needs more than the sample is decided in `_recipe`, and leaves this as it is.
         """
@@ -102,17 +102,17 @@ class Step:
 
 
 @dataclass(frozen=True)
-class SinogramStep(Step):
-    """Works on one row. Before a step on frames, it gets 8 or more views at a time, and not all."""
+class SinogramStep(Correction):
+    """A correction of one row. Before a step on frames, it gets 8 or more views at a time."""
 
-    def apply(self, sinogram: np.ndarray, row: Row) -> np.ndarray:
+    def apply(self, sinogram: np.ndarray, row: RowContext) -> np.ndarray:
         """Corrects float32 values as (view, bin), which it may overwrite."""
         raise NotImplementedError
 
 
 @dataclass(frozen=True)
-class FrameStep(Step):
-    """Works on one view, of which it gets only the rows that it needs."""
+class FrameStep(Correction):
+    """A correction of one view, of which it gets only the rows that it needs."""
 
     needs_axis: ClassVar[bool] = True
 

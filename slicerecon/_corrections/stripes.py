@@ -14,8 +14,10 @@ import scipy.linalg
 import scipy.ndimage
 
 from .pixels import fill
-from .step import Evidence, Row, SinogramStep
+from .step import Evidence, RowContext, SinogramStep
 
+# More bands of ranks would follow a nonlinear response better, but each would be noisier. The
+# smallest sinogram has two views to a band, and is wider than the widest stripe.
 _BANDS, _FEWEST_VIEWS, _FEWEST_BINS = 5, 10, 16
 # In deviations of the fine stripes: the least step at a strong one's side, and its least height.
 _LEAST_JUMP, _CLEAR = 3.5, 4.0
@@ -23,6 +25,7 @@ _LEAST_JUMP, _CLEAR = 3.5, 4.0
 _SIDE = 5
 # Likewise: the weight of a trend's bends, and the bend from which they cost little more.
 _STIFFNESS, _CORNER = 4.0, 2.0
+# Of iteratively reweighted least squares for a trend. Each costs one banded solve.
 _ROUNDS = 12
 # Stripes are strong from this multiple of what the noise of a column's mean makes.
 STRONG = 5.0
@@ -30,6 +33,8 @@ STRONG = 5.0
 
 @dataclass(frozen=True)
 class StripeRemoval(SinogramStep):
+    """The correction that `--rings` asks for: sorting-based stripe removal."""
+
     @classmethod
     def decide(cls, evidence: Evidence) -> Self | None:
         if evidence.settings.rings:
@@ -41,15 +46,16 @@ class StripeRemoval(SinogramStep):
             )
         return None
 
-    def apply(self, sinogram: np.ndarray, row: Row) -> np.ndarray:
+    def apply(self, sinogram: np.ndarray, row: RowContext) -> np.ndarray:
         return remove_stripes(sinogram)
 
 
 def remove_stripes(sinogram: np.ndarray) -> np.ndarray:
+    """Return a sinogram without its fine, wide, partial and unresponsive stripes."""
     if not _is_enough(sinogram):
         return sinogram
     columns = np.array(sinogram.T, order="C")
-    _redraw(columns, _unresponsive(columns)[:, None])
+    _interpolate(columns, _unresponsive(columns)[:, None])
     edges = np.linspace(0, len(sinogram), _BANDS + 1).astype(int)
     bands = (np.add.reduceat(np.sort(columns), edges[:-1], axis=1, dtype=float) / np.diff(edges)).T
     mean = bands.mean(axis=0)
@@ -58,12 +64,12 @@ def remove_stripes(sinogram: np.ndarray) -> np.ndarray:
     errors = errors + [_errors(band[None] - mean, share, _STIFFNESS / 8, 2) for band in bands]
     for column, levels, error in zip(columns, bands.T, errors.T, strict=True):
         column -= np.interp(column, levels, error)
-    _redraw(columns, _passing(columns))
+    _interpolate(columns, _partial_stripes(columns))
     return np.ascontiguousarray(columns.T)
 
 
 def stripe_strength(sinograms: Iterable[np.ndarray]) -> float:
-    """The fine stripes' size, as a multiple of what noise and the object leave in a bin's mean."""
+    """Measure fine stripes, as a multiple of what noise and the object leave in a bin's mean."""
     return float(np.median([*map(_strength, sinograms)] or [0]))
 
 
@@ -83,14 +89,17 @@ def _is_enough(sinogram: np.ndarray) -> bool:
 
 
 def _share_of_stripes(columns: np.ndarray) -> float:
-    """Of the mean view's roughness. The object's own differs between the halves of a scan."""
+    """Estimate the stripes' share of the mean view's roughness.
+
+    The object's own roughness differs between the halves of a scan.
+    """
     early, late = (half.mean(axis=1, dtype=float) for half in np.array_split(columns, 2, axis=1))
     both = _deviation(early + late)
     return max(1 - (_deviation(early - late) / both) ** 2, 0.0) ** 2 if both else 0.0
 
 
-def _redraw(columns: np.ndarray, wrong: np.ndarray) -> None:
-    """From the bins on either side, in place."""
+def _interpolate(columns: np.ndarray, wrong: np.ndarray) -> None:
+    """Interpolate the wrong values from the bins on either side, in place."""
     is_near = scipy.ndimage.binary_dilation(wrong.any(axis=1))
     if is_near.any() and not wrong.any(axis=1).all():
         part = np.where(wrong[is_near], np.float32(np.nan), columns[is_near])
@@ -99,7 +108,7 @@ def _redraw(columns: np.ndarray, wrong: np.ndarray) -> None:
 
 
 def _unresponsive(columns: np.ndarray) -> np.ndarray:
-    """The bins that change from view to view far less, or far more, than those around them."""
+    """Mark the bins that change from view to view far less, or far more, than those around."""
     change = np.abs(np.diff(columns[:, :: columns.shape[1] // 200 + 1])).mean(axis=1)
     usual = _running_median(change, _widest(len(change)))
     nearby = _running_median(change, 5)
@@ -108,8 +117,8 @@ def _unresponsive(columns: np.ndarray) -> np.ndarray:
     )
 
 
-def _passing(columns: np.ndarray) -> np.ndarray:
-    """As (bin, view): narrow stripes that last for only a part of the scan."""
+def _partial_stripes(columns: np.ndarray) -> np.ndarray:
+    """Mark narrow stripes that last for only a part of the scan, as (bin, view)."""
     bins, views = columns.shape
     starts = np.unique(np.linspace(0, views, 64, endpoint=False).astype(int))
     sizes = np.diff(starts, append=views)
@@ -132,7 +141,7 @@ def _passing(columns: np.ndarray) -> np.ndarray:
 
 
 def _errors(profiles: np.ndarray, share: float, stiffness: float, widest: int) -> np.ndarray:
-    """What of the mean of these profiles across the detector is not the object's."""
+    """Return the part of these profiles' mean that is not the object's."""
     mean = np.mean(profiles, axis=0)
     fine = max(_deviation(mean), 1e-5 * float(np.ptp(mean)))
     if not fine:
@@ -142,7 +151,7 @@ def _errors(profiles: np.ndarray, share: float, stiffness: float, widest: int) -
 
 
 def _strong(profiles: np.ndarray, widest: int, least: float) -> np.ndarray:
-    """The stripes that rise in one step and fall in another, in deviations of the fine ones."""
+    """Find the stripes that rise in one step and fall in another, in deviations of fine ones."""
     mean = profiles.mean(axis=0)
     steps = np.diff(mean)
     jumps = steps - _running_median(steps, 9)
@@ -165,7 +174,7 @@ def _strong(profiles: np.ndarray, widest: int, least: float) -> np.ndarray:
 
 
 def _plateau(profile: np.ndarray, start: int, stop: int) -> tuple[float, float]:
-    """Its height above a parabola, and that over the misfit. An object's edge fits badly."""
+    """Fit a plateau's height above a parabola, and its clarity. An object's edge fits badly."""
     sides = [
         np.arange(max(end - _SIDE, 0), min(end + _SIDE, len(profile))) for end in (start, stop)
     ]
@@ -191,7 +200,7 @@ def _trend(values: np.ndarray, stiffness: float) -> np.ndarray:
 
 
 def _deviation(profiles: np.ndarray) -> float:
-    """Of what is independent from bin to bin."""
+    """Estimate the standard deviation of what is independent from bin to bin."""
     return float(np.median(np.abs(np.diff(profiles, 2))) / (0.6745 * np.sqrt(6)))
 
 

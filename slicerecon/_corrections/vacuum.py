@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from .step import Evidence, Row, SinogramStep
+from .step import Evidence, RowContext, SinogramStep
 
 # Line integrals of X-rays stay below this: exp(-20) is less than any detector can measure.
 _BEYOND_LINE_INTEGRALS = 20
@@ -25,6 +25,8 @@ _RUNS, _EDGE = 8, 1 / 32
 
 @dataclass(frozen=True)
 class Vacuum(SinogramStep):
+    """The correction that subtracts the vacuum's level from a dark-field tilt series."""
+
     level: float
 
     @classmethod
@@ -41,13 +43,13 @@ class Vacuum(SinogramStep):
         )
         return cls(level)
 
-    def apply(self, sinogram: np.ndarray, row: Row) -> np.ndarray:
+    def apply(self, sinogram: np.ndarray, row: RowContext) -> np.ndarray:
         sinogram -= np.float32(self.level)
         return sinogram
 
 
 def _proven_level(sinograms: list[np.ndarray]) -> float | None:
-    """The level of the lowest edges. The views are in the order of their angles."""
+    """Return the lowest edges' level, if no object could cause it. Views are sorted by angle."""
     # As (row, run of views, bin).
     runs = np.array(
         [[run.mean(axis=0, dtype=float) for run in np.array_split(s, _RUNS)] for s in sinograms]

@@ -6,19 +6,20 @@ from typing import Self
 import numpy as np
 
 from .._text import counted
-from .step import Evidence, Row, SinogramStep
+from .step import Evidence, RowContext, SinogramStep
 
 # A zinger is brighter than its surroundings by at least this much, in line integrals, and by this
 # multiple of their spread. A pore is fainter, or shows in the neighbouring views too.
 _LEAST_EXCESS, _SPREADS = 0.1, 3.0
 # As (view, bin). In its view, a zinger may be three bins wide.
 _AROUND = np.array([(-1, -1), (-1, 0), (-1, 1), (1, -1), (1, 0), (1, 1), (0, -2), (0, 2)]).T
+# With fewer, neighbouring views are too unlike each other to show a zinger.
 _FEWEST_VIEWS = 6
 
 
 @dataclass(frozen=True)
 class Zingers(SinogramStep):
-    """Replaces each by the median of its surroundings."""
+    """The correction that replaces each zinger by the median of its surroundings."""
 
     # How many bins a point of the object may move from one view to the next. 0 is unknown.
     motion: float = 0.0
@@ -39,7 +40,7 @@ class Zingers(SinogramStep):
                 f"{count:,} in the {rows} looked at; all are filled in, unless --repair is none",
             )
 
-    def apply(self, sinogram: np.ndarray, row: Row) -> np.ndarray:
+    def apply(self, sinogram: np.ndarray, row: RowContext) -> np.ndarray:
         views, bins = sinogram.shape
         if views < _FEWEST_VIEWS or bins < 5 or not np.isfinite(sinogram[0, 0]):
             return sinogram
@@ -67,7 +68,7 @@ class Zingers(SinogramStep):
     def _may_be_a_gap(
         self, filled: np.ndarray, view: np.ndarray, place: np.ndarray, added: np.ndarray
     ) -> np.ndarray:
-        """Which of the bright values the object may have made, as a crack does edge on.
+        """Mark the bright values that the object may have made, as a crack does edge on.
 
         What an object lacks in one view it lacks, smeared or moved, in the next. So filling in
         such a gap leaves its view with more mass nearby than the neighbouring views have.

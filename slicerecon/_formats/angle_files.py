@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import SliceReconError
-from .._text import plain_text, read_text
+from .._text import counted, plain_text, read_text
 from .source import Angles
 
 _NUMBER = re.compile(r"[+-]?(\d++[.,]?\d*+|[.,]\d++)([eEdD][+-]?\d++)?")
@@ -31,21 +31,26 @@ _ANGLE_NAMES = [
         r"(?<![a-z])(rot|deg|rad|phi)",
     )
 ]
+# A header is looked for in so many lines. Each try goes through the whole table.
 _MOST_TITLES = 60
 
 
-class Row(NamedTuple):
+class _Line(NamedTuple):
+    """One line of a text file, with its number from 1 and its cells."""
+
     line: int
     cells: list[str]
 
 
 def unit_named(text: str) -> str | None:
+    """Return `deg` or `rad` if the text names exactly one of the two."""
     degrees = re.search(r"°|(?<![a-z])(deg(ree)?s?|degrés?|grad)(?![a-z])", text, re.IGNORECASE)
     radians = re.search(r"(?<![a-z])rad(ian)?s?(?![a-z])", text, re.IGNORECASE)
     return None if bool(degrees) == bool(radians) else "deg" if degrees else "rad"
 
 
 def read_angle_file(path: Path) -> Angles:
+    """Read a row or a column of angles, or the column of a table that is named as angles."""
     text, origin = plain_text(read_text(path, "the angle file")), f"the angle file {path}"
     for delimiter in "\t;,|":
         if found := _from_table(_csv_rows(text, delimiter), origin):
@@ -65,7 +70,7 @@ def _angle_column(names: list[str]) -> int | None:
 
 
 def _bare(cell: str) -> str:
-    """Without its unit, a comment, or the marks by which a spreadsheet keeps it as text."""
+    """Strip a cell of its unit, its comment and a spreadsheet's quotes."""
     return _UNIT_AFTER_NUMBER.sub("", _COMMENT.split(cell)[0]).strip(" \t\"'=")
 
 
@@ -84,13 +89,13 @@ def _value(cell: str, line: int, origin: str) -> float:
     )
 
 
-def _csv_rows(text: str, delimiter: str) -> list[Row]:
-    """Those with anything in them."""
+def _csv_rows(text: str, delimiter: str) -> list[_Line]:
+    """Split the text into rows of cells, leaving out empty rows and comments."""
     if delimiter not in text:
         return []
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
-        rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+        rows = [_Line(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
     except csv.Error:
         return []
     # A column of numbers may be headed by a lone #.
@@ -101,8 +106,8 @@ def _csv_rows(text: str, delimiter: str) -> list[Row]:
     ]
 
 
-def _from_table(rows: list[Row], origin: str) -> tuple[np.ndarray, str] | None:
-    """The column, or row, that is named as angles, and its label. The others may hold anything."""
+def _from_table(rows: list[_Line], origin: str) -> tuple[np.ndarray, str] | None:
+    """Return the column or row that is named as angles, and its label."""
     found = None
     for place, (line, names) in enumerate(rows[:_MOST_TITLES]):
         filled = [name for name in names if name]
@@ -128,7 +133,7 @@ def _from_table(rows: list[Row], origin: str) -> tuple[np.ndarray, str] | None:
     return np.array(values), f"{label} {cells[0]}"
 
 
-def _fits(body: list[Row], width: int, column: int) -> bool:
+def _fits(body: list[_Line], width: int, column: int) -> bool:
     """Whether these rows are a table under a header of `width` names."""
     if not body or any(any(row.cells[width:]) for row in body):
         return False
@@ -141,8 +146,8 @@ def _fits(body: list[Row], width: int, column: int) -> bool:
     return not is_pairs and 2 * sum(len(row.cells) > column for row in body) > len(body)
 
 
-def _split_header(text: str, origin: str) -> tuple[str, list[Row]]:
-    """The last line of words before the numbers, and the lines of numbers, each as one cell."""
+def _split_header(text: str, origin: str) -> tuple[str, list[_Line]]:
+    """Return the last line of words before the numbers, and each line of numbers as one cell."""
     header, lines = "", []
     for number, whole in enumerate(text.split("\n"), 1):
         line = _UNIT_AFTER_NUMBER.sub("", _COMMENT.split(whole)[0])
@@ -150,7 +155,7 @@ def _split_header(text: str, origin: str) -> tuple[str, list[Row]]:
         line = re.sub(r"[\[\]()]|(?<=\d):(?=\s)|=(?=\")", " ", line).strip()
         words = [word for word in re.split(r"""[\s;,|"']+""", line) if word]
         if words and all(_NUMBER.fullmatch(word) for word in words):
-            lines.append(Row(number, [line.strip(" \t;,")]))
+            lines.append(_Line(number, [line.strip(" \t;,")]))
         elif (
             words
             and whole.strip("#%/ ") != header
@@ -164,16 +169,16 @@ def _split_header(text: str, origin: str) -> tuple[str, list[Row]]:
     return header, lines
 
 
-def _numbers(lines: list[Row], header: str, origin: str) -> np.ndarray:
+def _numbers(lines: list[_Line], header: str, origin: str) -> np.ndarray:
     texts = [row.cells[0] for row in lines]
     commas = _has_decimal_commas(texts, header, origin)
     word = r"[+-]?\d++(?:,\d++)?(?:[eE][+-]?\d++)?" if commas else r"""[^\s;,|"']+"""
-    rows = [Row(row.line, re.findall(word, row.cells[0])) for row in lines]
+    rows = [_Line(row.line, re.findall(word, row.cells[0])) for row in lines]
     for line, cells in rows:
         if len(cells) != len(rows[0].cells):
             raise SliceReconError(
-                f"line {line} of {origin} has {len(cells)} numbers but the first has "
-                f"{len(rows[0].cells)}; save the angles as one row or one column"
+                f"line {line} of {origin} has {counted(len(cells), 'number')} but the first "
+                f"has {len(rows[0].cells)}; save the angles as one row or one column"
             )
     return np.array([[_value(cell, line, origin) for cell in cells] for line, cells in rows])
 

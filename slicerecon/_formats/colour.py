@@ -12,7 +12,7 @@ _LUMA = np.array([0.299, 0.587, 0.114])
 
 
 def luma(values: np.ndarray, axis: int = -1) -> np.ndarray:
-    """Of the same type as the channels along `axis`: grey or RGB, with or without alpha."""
+    """Convert grey or RGB channels along `axis`, with or without alpha, to luma of their type."""
     channels = np.moveaxis(values, axis, -1)
     if channels.shape[-1] < len(_LUMA):
         return channels[..., 0]
@@ -21,7 +21,7 @@ def luma(values: np.ndarray, axis: int = -1) -> np.ndarray:
 
 
 def as_grey(stack: Stack, axis: int) -> Stack:
-    """A stack of colour images, without its `axis` of channels."""
+    """Convert a stack of colour images to grey, which removes its `axis` of channels."""
 
     def fetch(region: Region) -> np.ndarray:
         return luma(np.asarray(stack.fetch((*region[:axis], slice(None), *region[axis:]))), axis)

@@ -20,14 +20,14 @@ _FLAT_EXPOSURES = ("exposure_time_flat", "flat_exposure_time")
 
 
 def field_kind(name: str) -> str | None:
-    """Of an array such as `data_white_post` or `dark_field/data`."""
+    """Return `flat` or `dark` for an array named like `data_white_post` or `dark_field/data`."""
     words = words_of(leaf(name.removesuffix("/data"))) - {"data"}
     is_plain = all(kind_of({word}) or PLAIN.fullmatch(word) for word in words)
     return kind_of(words) if is_plain else None
 
 
 def add_fields(source: Source, container: Container, name: str) -> None:
-    """`name` is the array that is read."""
+    """Give the source the flats and darks that go with the array `name`."""
     for kind, pattern in USUAL_NAMES.items():
         usual = [other for other in container.named(pattern.fullmatch, name) if other != name]
         setattr(source, kind, source.arrays[usual[0]] if usual else None)
@@ -46,7 +46,7 @@ def add_fields(source: Source, container: Container, name: str) -> None:
 
 
 def _parts(container: Container, name: str, kind: str, usual: list[str]) -> list[str]:
-    """The arrays of one kind that hold frames of the scan's size, and lie together."""
+    """List the flat or dark arrays of one group whose frames have the scan's size."""
     entries, shape = container.entries, container.entries[name].stack.shape
     found = {
         entries[other].identity or other: other
@@ -66,7 +66,10 @@ def _group(name: str) -> str:
 
 
 def add_exposures(source: Source, container: Container, name: str) -> None:
-    """NeXus has a time for each frame, and Data Exchange one for views and one for flats."""
+    """Give the source the exposure times that go with the array `name`.
+
+    NeXus has a time for each frame, and Data Exchange one for views and one for flats.
+    """
 
     def times(names: tuple[str, ...], lengths: list[int]) -> np.ndarray | None:
         found = container.named(names.__contains__, name)

@@ -23,6 +23,7 @@ _MOTOR = re.compile(r"angle|theta|omega|(?<![a-z])rot", re.IGNORECASE)
 
 
 def from_container(container: Container, dataset: str | None) -> Source:
+    """Choose a container's data, and gather the fields, angles and geometry that go with it."""
     check_format(container.attrs, container.name)
     name = _choose(container, dataset)
     entry = container.entries[name]

@@ -42,6 +42,7 @@ def read(given: Path | list[Path], dataset: str | None) -> Source:
             stored = stored_values(header, frame)
         values = stored * float(_tag(header, "RescaleSlope", 1))
         values += float(_tag(header, "RescaleIntercept", 0))
+        # Hounsfield units are -1000 in air and 0 in water.
         values = np.maximum(1 + values / 1000, 0) if is_ct else values
         return np.where(stored == header.get("PixelPaddingValue", np.nan), 0, values)
 
@@ -65,7 +66,7 @@ def read(given: Path | list[Path], dataset: str | None) -> Source:
 
 
 def _affine(headers: list[pydicom.Dataset], spacing: tuple[float, ...]) -> np.ndarray:
-    """To NIfTI's space, whose first two axes point the other way."""
+    """Build the affine map to NIfTI's space, whose first two axes oppose DICOM's."""
     across, down = np.array(headers[0].ImageOrientationPatient, float).reshape(2, 3)
     places = np.array([header.ImagePositionPatient for header in headers], float)
     # With a tilted gantry, slices do not follow their normal.
@@ -99,7 +100,7 @@ def _series(files: list[Path], name: str, wanted: str | None) -> list[pydicom.Da
 
 
 def _tag(header: pydicom.Dataset, name: str, default: Any) -> Any:
-    """A tag of the image, or of the functional groups in which multi-frame images keep it."""
+    """Look a tag up in the image, or in the functional groups of a multi-frame image."""
     groups = [
         item
         for group in header.get("SharedFunctionalGroupsSequence", [])
@@ -110,7 +111,7 @@ def _tag(header: pydicom.Dataset, name: str, default: Any) -> Any:
 
 
 def _position(header: pydicom.Dataset) -> tuple[float, int]:
-    """Along the slices' normal, then by number."""
+    """Return a slice's sort key: its position along the normal, then its number."""
     number = int(header.get("InstanceNumber") or 0)
     if not header.get("ImagePositionPatient") or not header.get("ImageOrientationPatient"):
         return float(header.get("SliceLocation") or 0), number

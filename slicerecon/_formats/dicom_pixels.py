@@ -26,6 +26,7 @@ def is_of_jpeg_family(header: pydicom.Dataset) -> bool:
 
 
 def stored_values(header: pydicom.Dataset, frame: int) -> np.ndarray:
+    """Decode one frame's integers, before any rescaling."""
     syntax = header.file_meta.TransferSyntaxUID
     if not is_of_jpeg_family(header):
         is_deflated = syntax == uid.DeflatedExplicitVRLittleEndian

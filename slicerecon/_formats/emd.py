@@ -19,7 +19,7 @@ _LONGEST_METADATA = 2**20
 
 
 def add_tilts(source: Source, container: Container, name: str) -> None:
-    """Where `name`, the array that is read, is an EMD file's stack of frames."""
+    """Give the source its tilts and pixel size, if the array `name` is an EMD stack."""
     if source.data.ndim != 3:
         return
     if (image := _VELOX_IMAGE.fullmatch(name)) and f"{image[1]}/Metadata" in container.entries:
@@ -54,13 +54,13 @@ def _add_berkeley(source: Source, dims: list[Entry]) -> None:
 
 
 def _coordinates(dim: Entry, length: int) -> np.ndarray:
-    """Of an even axis, the file need give only the first two."""
+    """Return an axis's coordinates. For an even axis, the file need give only the first two."""
     values = dim.stack.checked().read().astype(float).ravel()
     return values[0] + (values[1] - values[0]) * np.arange(length) if len(values) == 2 else values
 
 
 def _add_velox(source: Source, metadata: Entry) -> None:
-    """The frames are (y, x, frame), and each has a column of JSON text."""
+    """Read Velox's tilts. Its frames are (y, x, frame), each with a column of JSON text."""
     source.is_from_electrons, text = True, metadata.stack
     source.revise(angle_axis=2)
     if text.shape[1:] != source.data.shape[2:] or text.shape[0] > _LONGEST_METADATA:

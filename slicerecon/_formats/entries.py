@@ -12,6 +12,8 @@ from .stack import Stack
 
 @dataclass(frozen=True)
 class Entry:
+    """One array of a container, with its attributes and the names of its axes."""
+
     stack: Stack
     attrs: Attributes = field(default_factory=dict)
     dims: tuple[str, ...] | None = None
@@ -30,7 +32,7 @@ class Entry:
         return as_text(self.attrs.get(name, ""))
 
     def unpacked(self) -> Stack:
-        """With the CF conventions' packing and missing values undone."""
+        """Return the array with the CF conventions' packing undone, and missing values as NaN."""
         if not self.is_numeric:
             return self.stack
         names = ("scale_factor", "add_offset", "_FillValue", "missing_value")
@@ -51,6 +53,8 @@ class Entry:
 
 @dataclass
 class Container:
+    """A file of named arrays, such as HDF5, Zarr, MATLAB or .npz."""
+
     name: str
     entries: dict[str, Entry]
     attrs: Attributes = field(default_factory=dict)
@@ -58,7 +62,7 @@ class Container:
     dangling: dict[str, str] = field(default_factory=dict)
 
     def named(self, fits: Callable[[str], object], near: str = "") -> list[str]:
-        """The numeric arrays whose last name fits, the nearest to the array `near` first."""
+        """List the numeric arrays whose last name fits, the nearest to the array `near` first."""
         names = [n for n, entry in self.entries.items() if entry.is_numeric and fits(leaf(n))]
         return sorted(names, key=lambda name: -_kinship(name, near))
 
@@ -70,11 +74,13 @@ class Container:
 
 
 def as_text(value: object) -> str:
+    """Return an attribute's first value as text, whether it is bytes, a string or an array."""
     first = next(iter(np.asarray(value).ravel()), "")
     return (first.decode(errors="replace") if isinstance(first, bytes) else str(first)).strip()
 
 
 def leaf(name: str) -> str:
+    """Return the last part of a path within a container."""
     return name.rpartition("/")[2]
 
 

@@ -18,6 +18,8 @@ _IGNORED = 3
 
 
 class Info(NamedTuple):
+    """The views, angular range, pixel size and beam that a .info file states."""
+
     path: Path
     views: int
     degrees: float
@@ -44,8 +46,8 @@ def read_info(sheet: Sheet) -> Info:
     return Info(sheet.path, int(views), sheet.number("ScanRange"), *beam)
 
 
-def described(source: Source, run: runs.Run) -> Source:
-    """With what the .info file of its name says of a run, if there is one."""
+def described(source: Source, run: runs.FileRun) -> Source:
+    """Add to a run's source what the .info file of its name states, if there is one."""
     for file in runs.visible_files(run.files[0].parent):
         if file.suffix.lower() == ".info" and file.stat().st_size < LARGEST_SHEET:
             sheet = Sheet.of(file)
@@ -58,7 +60,7 @@ def described(source: Source, run: runs.Run) -> Source:
 
 
 def _number(sheet: Sheet, file: Path) -> int | None:
-    """A frame's number, which follows a prefix that may itself end in digits."""
+    """Return a frame's number, which follows a prefix that may itself end in digits."""
     stem = plain_text(file.stem)
     for prefix in filter(None, (sheet.word("Prefix"), plain_text(sheet.path.stem))):
         if found := re.fullmatch(rf"{re.escape(prefix)}_?(\d{{1,9}})", stem, re.IGNORECASE):
@@ -66,7 +68,7 @@ def _number(sheet: Sheet, file: Path) -> int | None:
     return None
 
 
-def _described_by(info: Info, sheet: Sheet, source: Source, run: runs.Run) -> Source:
+def _described_by(info: Info, sheet: Sheet, source: Source, run: runs.FileRun) -> Source:
     numbers = np.array([_number(sheet, file) for file in run.files])
     is_view = numbers < info.views
     if source.data.shape[:-2] != numbers.shape or not is_view.any():
@@ -75,13 +77,13 @@ def _described_by(info: Info, sheet: Sheet, source: Source, run: runs.Run) -> So
     source.notes.append(f"Scanner: {info.path}")
     if returns := len(numbers) - len(places):
         source.notes.append(
-            f"Left out: {counted(returns, 'frame')} after the {info.views} views, which only check "
-            "the alignment"
+            f"Left out: {counted(returns, 'frame')} after the {info.views} views, taken only to "
+            "check the alignment"
         )
-    if len(places) < info.views:
+    if (missing := info.views - len(places)) > 0:
         source.notes.append(
             f"Warning: {info.path} states {info.views} projections, but "
-            f"{info.views - len(places)} of them are missing"
+            f"{missing} of them {'is' if missing == 1 else 'are'} missing"
         )
     if not source.dark and (sums := [f for f in run.skipped if f.name.startswith("darkend")]):
         source.notes.append(

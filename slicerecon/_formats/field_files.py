@@ -18,11 +18,12 @@ IMAGE_KEYS = {"flat": 1, "dark": 2}
 # Frames that differ in shape by more than this share of their level show something that moves.
 _MOVING = 0.03
 _NAMED_LIKE_FLATS = re.compile(r"(?<![a-z])(flat|white|open_?beam)(_?fields?|s)?(?![a-z])", re.I)
+# This bounds the time that a folder of very many files costs, for what is only a warning.
 _MOST_NAMES = 20_000
 
 
 def split_name(given: str) -> tuple[str, str | None]:
-    """`FILE:/path` as the file and the array's name. Any other text is a file alone."""
+    """Split `FILE:/path` into the file and the array's name. Any other text is a file alone."""
     file, mark, name = given.rpartition(":/")
     if mark and not name.startswith("/") and not os.path.exists(given):
         is_a_file = is_url(file) or os.path.exists(os.path.expanduser(file))
@@ -31,7 +32,7 @@ def split_name(given: str) -> tuple[str, str | None]:
 
 
 def open_fields(given: object, kind: str) -> Stack:
-    """The `flat` or `dark` frames of a file that holds some, or else all of its frames."""
+    """Open the `flat` or `dark` frames of a file that holds some, or else all of its frames."""
     if not isinstance(given, str | os.PathLike):
         return open_source(given).data
     file, name = split_name(os.fspath(given))
@@ -70,7 +71,7 @@ def _shows_motion(data: Stack) -> bool:
 
 
 def flats_nearby(given: object, source: Source) -> str:
-    """What is named like flat fields in a scan's file, its folder or beside that; or nothing."""
+    """Name what looks like flat fields in a scan's file or near it. The text may be empty."""
     frame = source.data.shape[-1]
     found = [
         name

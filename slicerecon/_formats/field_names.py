@@ -15,17 +15,18 @@ PLAIN = re.compile("|".join([*BEFORE, *AFTER, "fields?|images?|img|frames?|beam|
 
 
 def words_of(name: str) -> set[str]:
+    """Split a name into its words, in lower case and without digits."""
     return set(re.findall(r"[^\W\d_]+", re.sub("open[_ -]beam", "openbeam", name.lower())))
 
 
 def kind_of(words: set[str]) -> str | None:
-    """`flat` or `dark`, if one of the words marks it."""
+    """Return `flat` or `dark`, if one of the words marks it."""
     # "dark_ref" is a dark.
     return next((kind for kind in ("dark", "flat") if any(map(MARKS[kind].fullmatch, words))), None)
 
 
 def flat_places(names: Sequence[str], counts: Sequence[int]) -> np.ndarray | None:
-    """How many views came before each frame of the parts so named, with infinity for all.
+    """Tell from their parts' names how many views came before each flat; infinity means all.
 
     None unless only some of the parts are named as taken after the scan.
     """

@@ -19,6 +19,7 @@ from .input_files import patterns_of_name
 from .source import Source
 from .stack import Region, Stack, reading
 
+# Virtual datasets and soft links are followed so deep. A longer chain is taken for a loop.
 _DEEPEST = 8
 
 
@@ -47,7 +48,7 @@ def open_file(path: Path) -> h5py.File:
 def walk(
     group: h5py.Group, dangling: dict[str, str], prefix: str = "", above: tuple[object, ...] = ()
 ) -> Iterator[tuple[str, h5py.Dataset]]:
-    """Every dataset, through links of every kind. Those that lead nowhere go into `dangling`."""
+    """Yield every dataset, following all links. Those that lead nowhere go into `dangling`."""
     for name in group:
         try:
             item = group[name]
@@ -62,6 +63,7 @@ def walk(
 
 
 def as_stack(name: str, dataset: h5py.Dataset) -> Stack:
+    """Wrap a dataset as a stack that checks its virtual sources when it is first read."""
     stack = Stack.of(name, dataset, dataset.chunks)
 
     @cache
@@ -94,7 +96,7 @@ def _stored_share(dataset: h5py.Dataset) -> float:
 
 
 def _check_sources(name: str, dataset: h5py.Dataset, depth: int = 0) -> list[str]:
-    """Returns its files. HDF5 would read the missing parts of a virtual dataset as blanks."""
+    """List a dataset's files, and refuse missing parts, which HDF5 would read as blanks."""
     files = patterns_of_name(dataset.file.filename)
     if not dataset.is_virtual:
         return files
@@ -117,7 +119,7 @@ def _check_sources(name: str, dataset: h5py.Dataset, depth: int = 0) -> list[str
 
 
 def _needed_file(group: h5py.Group, name: str) -> str | None:
-    for _ in range(8):
+    for _ in range(_DEEPEST):
         link = None
         with contextlib.suppress(KeyError, OSError, RuntimeError):
             link = group.get(name, getlink=True)

@@ -21,6 +21,7 @@ def note_use(user: object, dataset: h5py.Dataset, files: Iterable[str]) -> None:
 
 
 def close_changed() -> None:
+    """Close each remembered file whose size or time has changed."""
     for dataset, stamp in _IN_USE.copy().values():
         try:
             stamp.check()

@@ -12,7 +12,7 @@ from .._urls import is_url
 
 
 def patterns_of_name(name: object, folder: str = "") -> list[str]:
-    """Of a file, a store or a pattern, relative to `folder`. Anything else gives none."""
+    """Make the pattern of a file, store or glob relative to `folder`; none for anything else."""
     name = getattr(name, "encoding", {}).get("source") if hasattr(name, "dims") else name
     if not isinstance(name, str | os.PathLike) or not (text := os.fspath(name)):
         return []
@@ -28,7 +28,7 @@ def patterns_of_name(name: object, folder: str = "") -> list[str]:
 
 
 def patterns_of_run(files: Iterable[Path]) -> list[str]:
-    """A few patterns that match these files, and any that go on with their numbering."""
+    """Make a few patterns that match these files, and any that go on with their numbering."""
     series = defaultdict(list)
     for file in files:
         series[file.absolute().parent, re.sub(r"\d+", "#", file.name)].append(file.name)
@@ -41,7 +41,7 @@ def patterns_of_run(files: Iterable[Path]) -> list[str]:
 
 
 def matching_files(patterns: Iterable[str]) -> Iterator[str]:
-    """The local files, sorted within each pattern."""
+    """Yield the local files that the patterns match, sorted within each pattern."""
     for match in (match for pattern in patterns for match in sorted(glob.glob(pattern))):
         if not os.path.isdir(match):
             yield match

@@ -13,6 +13,7 @@ from .stack import BEST_COMPRESSION
 
 # From "MAT-File Format": the header's length, two types of element, and a class of array.
 _HEADER, _MATRIX, _COMPRESSED, _SPARSE, _OPAQUE = 128, 14, 15, 5, 17
+# In bytes. The check holds no more than this at once, whatever the file claims.
 _BLOCK = 2**20
 
 
@@ -34,6 +35,7 @@ class _Bytes:
 
 
 def check_sizes(path: Path) -> None:
+    """Refuse a MATLAB v5 file in which a variable claims more bytes than follow."""
     total = path.stat().st_size
     with path.open("rb") as file:
         order = "<" if file.read(_HEADER)[-2:] == b"IM" else ">"
@@ -57,7 +59,7 @@ def check_sizes(path: Path) -> None:
 def _check_elements(
     path: Path, content: _Bytes, order: str, room: int, is_array: bool = False, most: int = -1
 ) -> None:
-    """The elements within `room` bytes. An array's first two are its class and its shape."""
+    """Check the elements within `room` bytes. An array's first two are its class and shape."""
     left, index, has_every_value = room, 0, True
     while left >= 8 and index != most:
         kind, size = struct.unpack(f"{order}2I", content.take(8))

@@ -17,6 +17,8 @@ _AXIS = re.compile(r"tilt ?axis ?angle *+= *+([+-]?\d{1,3}(?:[.,]\d{1,9})?)", re
 
 
 class Mdoc(NamedTuple):
+    """The tilts, exposure times and tilt axis that a .mdoc file states."""
+
     degrees: np.ndarray
     # None unless every section has one.
     exposures: np.ndarray | None
@@ -45,7 +47,7 @@ def read_mdoc(path: Path) -> Mdoc:
 
 
 def stack_of(path: Path) -> Path:
-    """The MRC file that a .mdoc file describes."""
+    """Find the MRC file that a .mdoc file describes."""
     stated = PureWindowsPath(Sheet.of(path).word("ImageFile")).name
     for name in (path.stem, stated, f"{path.stem}.mrc", f"{path.stem}.st"):
         if name and (path.parent / name).is_file():

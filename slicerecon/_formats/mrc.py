@@ -48,7 +48,7 @@ def read(path: Path, dataset: str | None) -> Source:
 
 
 def _add_tilts(source: Source, path: Path, described: Path | None) -> None:
-    """`described` is a .mdoc file that was named as the input."""
+    """Read the tilts from the .mdoc file `described`, or else from a file beside the stack."""
     beside = {other.name.lower(): other for other in path.parent.iterdir()}
 
     def named(*ends: str) -> Path | None:
@@ -83,7 +83,7 @@ def _add_mdoc(source: Source, path: Path, is_aligned: bool) -> None:
 
 
 def _is_bright_field_below_zero(stack: Stack) -> bool:
-    """Programs store unsigned counts as signed ones by taking off half their range."""
+    """Tell whether unsigned counts were stored as signed ones, less half their range."""
     frame = stack.checked().taken([stack.shape[0] // 2]).read()[0]
     profile = np.median(frame[:: len(frame) // 64 + 1], axis=0)
     edge = min(profile[0], profile[-1])

@@ -31,7 +31,7 @@ def read(path: Path, dataset: str | None) -> Source:
 
 
 def _kept_open(member: IO[bytes]) -> Callable[[], AbstractContextManager[IO[bytes]]]:
-    """A compressed member is slow to seek in from its start."""
+    """Keep an archive's member open, since a compressed one is slow to seek in from its start."""
     return lambda: nullcontext(member)
 
 

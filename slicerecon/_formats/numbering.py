@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from .._text import listed
+from .._text import listed, so_many_are
 
 NUMBER = re.compile(r"((?:(?<![^\W_])(?<=[_ =])-)?\d+(?:\.\d+)?)")
 
 
 def varying_numbers(files: Sequence[Path]) -> np.ndarray:
-    """As (number, file): those that vary from name to name."""
+    """Return the numbers that vary from name to name, as (number, file)."""
     found = [NUMBER.findall(file.stem) for file in files]
     if len(set(map(len, found))) > 1:
         return np.empty((0, len(found)))
@@ -23,7 +23,7 @@ def varying_numbers(files: Sequence[Path]) -> np.ndarray:
 def gaps(
     files: Sequence[Path], numbers: np.ndarray, fields: Sequence[Path]
 ) -> tuple[np.ndarray | None, list[str]]:
-    """Each file's place in the whole run, if some are plainly missing; and a warning of any gap."""
+    """Return each file's place in the whole run if some are missing, and a warning of any gap."""
     if not len(numbers) or (numbers[-1] % 1).any():
         return None, []
     counters = numbers[-1]
@@ -40,5 +40,5 @@ def gaps(
     if steps.min() <= 0 or (steps % step).any() or steps.sum() >= 2 * step * len(files):
         return None, [f"{warning}; is a file missing?"]
     places = ((counters - counters[0]) / step).astype(int)
-    missing = places[-1] + 1 - len(files)
-    return places, [f"{warning}, so {missing:,} of {places[-1] + 1:,} files are missing"]
+    total = int(places[-1]) + 1
+    return places, [f"{warning}, so {so_many_are(total - len(files), total, 'file')} missing"]

@@ -18,7 +18,7 @@ ZARR_FILES = ("zarr.json", ".zgroup", ".zarray")
 
 
 def open_source(given: object, dataset: str | None = None, as_first_read: bool = False) -> Source:
-    """`given` is a path, a pattern, a URL, an xarray object or an array.
+    """Open a path, a pattern, a URL, an xarray object or an array with its format's reader.
 
     A job that was begun with the first readers is resumed with the input `as_first_read`.
     """
@@ -79,6 +79,6 @@ def _read_many(
 
 
 def _read_with(module: str, given: object, dataset: str | None) -> Source:
-    """Readers are imported late, since their libraries are slow to load."""
+    """Import a reader and use it. Readers are imported late, since their libraries load slowly."""
     source: Source = importlib.import_module(f".{module}", __package__).read(given, dataset)
     return source

@@ -9,13 +9,16 @@ from .stack import reading
 
 
 class Format(NamedTuple):
-    """The module has `read(path, dataset)`, and `frames(path)` if a run may be a file a view."""
+    """A file format: its reader's module, and how its files are recognised.
+
+    The module has `read(path, dataset)`, and `frames(path)` if a run may be a file a view.
+    """
 
     module: str
     # Where in a file, and what is there.
     signatures: tuple[tuple[int, bytes], ...] = ()
     # Of compressed files, and of those with no signature.
-    telling_endings: tuple[str, ...] = ()
+    endings_alone: tuple[str, ...] = ()
     endings_in_a_run: tuple[str, ...] = ()
 
     @property
@@ -23,6 +26,7 @@ class Format(NamedTuple):
         return importlib.import_module(f".{self.module}", __package__)
 
 
+# Classic TIFF and BigTIFF, each in both byte orders.
 _TIFF = tuple((0, mark) for mark in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"))
 _FITS = (".fits", ".fit", ".fts", ".fits.gz", ".fz")
 _EDF = (".edf", ".edf.gz", ".edf.bz2")
@@ -56,13 +60,15 @@ NAMES = (
 
 
 def format_of(path: Path) -> Format | None:
+    """Recognise a file's format by its first bytes, or failing that by its name."""
     with reading(path), path.open("rb") as file:
+        # The furthest signature is that of HDF5 after a user block of 512 bytes.
         head = file.read(520)
     marked = (f for f in FORMATS if any(head[at:].startswith(mark) for at, mark in f.signatures))
-    named = (f for f in FORMATS if path.name.lower().endswith(f.telling_endings))
+    named = (f for f in FORMATS if path.name.lower().endswith(f.endings_alone))
     return next(marked, None) or next(named, None)
 
 
 def run_format(path: Path) -> Format | None:
-    """The format of a file that may be one of a run, by its name."""
+    """Recognise by its name the format of a file that may be one of a run."""
     return next((f for f in FORMATS if path.name.lower().endswith(f.endings_in_a_run)), None)

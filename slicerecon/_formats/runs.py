@@ -27,8 +27,8 @@ _ANGLE_FILE = re.compile(r"(.*(angle|theta).*\.(txt|csv|tsv|dat)|.*\.(raw)?tlt)"
 
 
 @dataclass(frozen=True)
-class Series:
-    """Files whose names differ only in their numbers."""
+class _FileGroup:
+    """A group of files whose names differ only in their numbers."""
 
     files: tuple[Path, ...]
     # The folder's name, if it is a subfolder.
@@ -45,11 +45,11 @@ class Series:
     def words(self) -> set[str]:
         return words_of(f"{self.label} {self.files[0].stem}")
 
-    def kind_beside(self, other: "Series | None") -> str | None:
-        """`flat` or `dark`, by a word that the other's name lacks."""
+    def kind_beside(self, other: "_FileGroup | None") -> str | None:
+        """Return `flat` or `dark`, judged by a word that the other group's name lacks."""
         return kind_of(self.words - (other.words if other else set()))
 
-    def is_plainly_a_field(self, others: list["Series"]) -> bool:
+    def is_plainly_a_field(self, others: list["_FileGroup"]) -> bool:
         """Whether its name is a mark alone, or another's name and a mark."""
         names = {w for w in self.words if len(w) > 2 and not (PLAIN.fullmatch(w) or kind_of({w}))}
         if not names:
@@ -58,16 +58,18 @@ class Series:
 
 
 @dataclass(frozen=True)
-class Run:
+class FileRun:
+    """The image files of one scan: its projections, flats and darks, and those left out."""
+
     files: tuple[Path, ...]
     flats: tuple[Path, ...] = ()
     darks: tuple[Path, ...] = ()
     skipped: tuple[Path, ...] = ()
 
-    def with_fields_in(self, folder: Path) -> "Run":
-        """With the flats and darks among the other files of a folder."""
+    def with_fields_in(self, folder: Path) -> "FileRun":
+        """Return the run with the flats and darks found among a folder's other files."""
         others = sorted(set(visible_files(folder)) - set(self.files))
-        flats, darks = map(_files_of, _fields(_series(others, folder), Series(self.files)))
+        flats, darks = map(_files_of, _fields(_series(others, folder), _FileGroup(self.files)))
         return replace(self, flats=flats, darks=darks)
 
 
@@ -76,17 +78,21 @@ def visible_files(folder: Path) -> list[Path]:
 
 
 def two_levels(folder: Path) -> list[Path]:
+    """List the visible files of a folder and of its subfolders."""
     inner = sorted(path for path in folder.iterdir() if path.is_dir() and path.name[0] != ".")
     return [file for place in (folder, *inner) for file in visible_files(place)]
 
 
 def image_files(folder: Path) -> list[Path]:
-    """Those of a folder that may be frames, in order."""
+    """List a folder's files that may be frames, in order."""
     return list(_files_of(_without_stray_pictures(_series(visible_files(folder), folder))))
 
 
-def find_run(files: list[Path], folder: Path, is_chosen: bool) -> Run:
-    """Where the files `is_chosen` by a pattern, all that are no fields belong to the run."""
+def find_run(files: list[Path], folder: Path, is_chosen: bool) -> FileRun:
+    """Sort files into projections, flats and darks by their names.
+
+    Where the files `is_chosen` by a pattern, all that are no fields belong to the run.
+    """
     found = _without_stray_pictures(_series(files, folder))
     rest = [series for series in found if not series.is_plainly_a_field(found)]
     if not rest and len({series.kind_beside(None) for series in found}) > 1:
@@ -97,12 +103,12 @@ def find_run(files: list[Path], folder: Path, is_chosen: bool) -> Run:
             )
     if not rest:
         # These are the flats or darks themselves, named by --flat or --dark.
-        return Run(_files_of(found))
+        return FileRun(_files_of(found))
     main = _projections(rest)
     flats, darks = _fields([series for series in found if series is not main], main)
     others = [series for series in found if series not in (main, *flats, *darks)]
     if is_chosen:
-        return Run(_files_of([main, *others]), _files_of(flats), _files_of(darks))
+        return FileRun(_files_of([main, *others]), _files_of(flats), _files_of(darks))
     is_outermost = not main.label and len(main) > 2
     rivals = [s for s in others if 2 * len(s) >= len(main) and not (is_outermost and s.label)]
     if rivals:
@@ -112,10 +118,11 @@ def find_run(files: list[Path], folder: Path, is_chosen: bool) -> Run:
             f"{folder} holds several runs of files, such as {examples}; name one with a pattern "
             f"in quotes, such as '{pattern}'"
         )
-    return Run(main.files, _files_of(flats), _files_of(darks), _files_of(others))
+    return FileRun(main.files, _files_of(flats), _files_of(darks), _files_of(others))
 
 
-def read_run(run: Run, folder: Path) -> Source:
+def read_run(run: FileRun, folder: Path) -> Source:
+    """Open a run as one source, with its fields and any angle file beside it."""
     first, kind = run.files[0], run_format(run.files[0])
     assert kind is not None
     source = kind.reader.read(first, None) if kind.module == "zeiss" else None
@@ -142,6 +149,7 @@ def read_run(run: Run, folder: Path) -> Source:
 
 
 def frames_of(file: Path) -> Stack:
+    """Open the frames of one file of a run."""
     kind = run_format(file)
     assert kind is not None
     with reading(file):
@@ -150,6 +158,7 @@ def frames_of(file: Path) -> Stack:
 
 
 def joined(files: tuple[Path, ...]) -> Stack:
+    """Open files of equally large frames as one stack."""
     stacks = list(map(frames_of, files))
     size = stacks[0].shape[-2:]
     for file, stack in zip(files, stacks, strict=True):
@@ -162,17 +171,17 @@ def joined(files: tuple[Path, ...]) -> Stack:
     return replace(stack, files=lambda: patterns_of_run(files))
 
 
-def _series(files: list[Path], folder: Path) -> list[Series]:
+def _series(files: list[Path], folder: Path) -> list[_FileGroup]:
     groups = defaultdict(list)
     for file in filter(run_format, files):
         groups[file.parent, NUMBER.sub("*", file.stem.lower()), run_format(file)].append(file)
     return [
-        Series(tuple(sorted(group, key=_order)), "" if parent == folder else parent.name)
+        _FileGroup(tuple(sorted(group, key=_order)), "" if parent == folder else parent.name)
         for (parent, *_), group in groups.items()
     ]
 
 
-def _without_stray_pictures(found: list[Series]) -> list[Series]:
+def _without_stray_pictures(found: list[_FileGroup]) -> list[_FileGroup]:
     """Pictures beside other images are previews, unless they are a run and the others are none."""
     others = [series for series in found if not series.is_of_pictures]
     if len(others) in (0, len(found)):
@@ -187,23 +196,23 @@ def _without_stray_pictures(found: list[Series]) -> list[Series]:
 
 
 def _order(file: Path) -> tuple[Path, list[str | float]]:
-    """By the numbers in the names, so that p_2 comes before p_10."""
+    """Return a sort key from the numbers in a name, so that p_2 comes before p_10."""
     parts = NUMBER.split(file.stem.lower())
     return file.parent, [float(part) if i % 2 else part for i, part in enumerate(parts)]
 
 
-def _files_of(found: list[Series]) -> tuple[Path, ...]:
+def _files_of(found: list[_FileGroup]) -> tuple[Path, ...]:
     return tuple(sorted((file for series in found for file in series.files), key=_order))
 
 
-def _projections(found: list[Series]) -> Series:
+def _projections(found: list[_FileGroup]) -> _FileGroup:
     outermost = [series for series in found if not series.label and len(series) > 2]
     # A name with a mark in it must be far more common than one without to be the sample's.
     return max(outermost or found, key=lambda s: len(s) * (0.24 if s.kind_beside(None) else 1))
 
 
-def _fields(found: list[Series], main: Series) -> tuple[list[Series], list[Series]]:
-    def is_a_field(series: Series) -> bool:
+def _fields(found: list[_FileGroup], main: _FileGroup) -> tuple[list[_FileGroup], list[_FileGroup]]:
+    def is_a_field(series: _FileGroup) -> bool:
         if series.is_of_pictures and not main.is_of_pictures:
             return False
         marks = {w for w in series.words if kind_of({w})}
@@ -222,8 +231,8 @@ def _fields(found: list[Series], main: Series) -> tuple[list[Series], list[Serie
     return flats, darks
 
 
-def _add_fields(source: Source, run: Run, folder: Path) -> None:
-    """Flats and darks are often kept beside a run, or beside the folder that holds it."""
+def _add_fields(source: Source, run: FileRun, folder: Path) -> None:
+    """Give the source the flats and darks beside the run, or beside its folder."""
     for near in (folder, folder.resolve().parent):
         if not run.flats and not run.darks:
             run = run.with_fields_in(near)
@@ -237,7 +246,7 @@ def _add_fields(source: Source, run: Run, folder: Path) -> None:
 
 
 def flat_places_of(files: Sequence[Path], flats: Stack | None) -> np.ndarray | None:
-    """By the words that tell some of the files, or their folders, from the others."""
+    """Tell from the names of files and folders how many views came before each flat."""
     if flats is None or flats.ndim != 3 or flats.shape[0] % len(files):
         return None
     names = [f"{file.parent.name} {file.stem}" for file in files]

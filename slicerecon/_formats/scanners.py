@@ -9,7 +9,7 @@ import numpy as np
 
 from .._errors import SliceReconError
 from .._scan_geometry import Cone, ScanGeometry
-from .._text import listed, plain_text
+from .._text import counted, listed, plain_text
 from . import runs
 from .angle_files import read_angle_file
 from .registry import SCANNER
@@ -18,6 +18,7 @@ from .shift_files import read_shift_file
 from .source import Angles, Source
 from .stack import Stack
 
+# In each of the units that Nikon's files may name.
 _MILLIMETRES = {
     "mm": 1.0,
     "um": 1e-3,
@@ -33,7 +34,7 @@ _PART = re.compile(r"(.*~\d\d)_?(\d{4,})?")
 
 @dataclass(frozen=True)
 class Scanner:
-    """Lengths are in mm, and angles in degrees."""
+    """The geometry and angles that a laboratory scanner's file states, in mm and degrees."""
 
     path: Path
     # What the projections' names begin with.
@@ -75,19 +76,17 @@ def read(path: Path, dataset: str | None) -> Source:
 
 
 def read_scanner(path: Path) -> Scanner | None:
-    """None if the file is some other program's."""
+    """Parse a scanner's file, or return None if it is some other program's."""
     sheet = Sheet.of(path)
     key, reader = _MAKERS[path.suffix.lower()]
     return reader(sheet) if sheet.text(key) or path.suffix.lower() != ".log" else None
 
 
-def described(source: Source, run: runs.Run, folder: Path) -> Source:
-    """With what a scanner's file beside the run says of it, if there is one."""
+def described(source: Source, run: runs.FileRun, folder: Path) -> Source:
+    """Add to a run's source what a scanner's file beside it states, if there is one."""
     places = dict.fromkeys([run.files[0].parent, folder, run.files[0].resolve().parent.parent])
     for place in places:
-        sheets = [
-            f for f in runs.visible_files(place) if f.suffix.lower() in SCANNER.telling_endings
-        ]
+        sheets = [f for f in runs.visible_files(place) if f.suffix.lower() in SCANNER.endings_alone]
         sheets = [sheet for sheet in sheets if sheet.stat().st_size < LARGEST_SHEET]
         scanners = list(filter(None, map(read_scanner, sorted(sheets, key=lambda f: len(f.name)))))
         fitting = [scanner for scanner in scanners if _is_named_by(scanner, run.files[0])]
@@ -106,7 +105,7 @@ def described(source: Source, run: runs.Run, folder: Path) -> Source:
 
 
 def _refuse_several_parts(scanner: Scanner, files: Sequence[Path]) -> None:
-    """The parts overlap, and each has a centre and a turn of its own."""
+    """Refuse a whole oversize scan, whose parts overlap and each have a centre of their own."""
     parts = {found[1]: file for file in files if (found := _PART.fullmatch(file.stem))}
     if len(parts) > 1 and scanner.path.suffix.lower() == ".log":
         first, file = min(parts.items())
@@ -123,7 +122,7 @@ def _is_named_by(scanner: Scanner, file: Path) -> bool:
     return bool(re.fullmatch(pattern, plain_text(file.stem), re.IGNORECASE))
 
 
-def _described_by(scanner: Scanner, source: Source, run: runs.Run) -> Source:
+def _described_by(scanner: Scanner, source: Source, run: runs.FileRun) -> Source:
     count, *frame = source.data.shape
     if len(frame) != 2:
         raise SliceReconError(f"{scanner.path} describes a scan, but there is only {run.files[0]}")
@@ -169,12 +168,14 @@ def _described_by(scanner: Scanner, source: Source, run: runs.Run) -> Source:
 
 
 def _add_drift(source: Source, path: Path, places: np.ndarray, shrunk: float) -> None:
-    """The table has what moves each view back. The scan is read even if it cannot be."""
+    """Read Bruker's table of what moves each view back. A bad table only brings a warning."""
     try:
         table = read_shift_file(path)
         # A closing view may be in the folder and not in the table.
         if places[-1] > len(table.values):
-            raise SliceReconError(f"{table.origin} has {len(table.values)} lines, too few")
+            raise SliceReconError(
+                f"{table.origin} has {counted(len(table.values), 'line')} for {len(places)} files"
+            )
     except SliceReconError as error:
         source.notes.append(f"Warning: {error}, so it is not used; --shifts auto finds a drift")
         return
@@ -182,7 +183,7 @@ def _add_drift(source: Source, path: Path, places: np.ndarray, shrunk: float) ->
 
 
 def _is_against_ours(scanner: Scanner, angles: Angles) -> bool:
-    """A table of angles may count the other way from the step, and then it counts as we do."""
+    """Tell whether the angles must be negated. A table that opposes the step counts as we do."""
     turn = np.median(np.diff(angles.values)) if len(angles.values) > 1 else 0
     return scanner.is_clockwise and bool(turn * (scanner.step or 1) > 0)
 
@@ -195,7 +196,8 @@ def _angles(scanner: Scanner, places: np.ndarray) -> Angles:
         measured = np.append(measured, 2 * measured[-1] - measured[-2:][0])
         if places[-1] >= len(measured):
             raise SliceReconError(
-                f"{table.origin} has {len(table.values)} values, too few for {len(places)} files"
+                f"{table.origin} has {counted(len(table.values), 'value')}, too few for "
+                f"{len(places)} files"
             )
         return Angles(measured[places], "deg", table.origin)
     if not scanner.step:

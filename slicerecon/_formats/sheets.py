@@ -13,7 +13,10 @@ LARGEST_SHEET = 2**20
 
 
 class Sheet:
-    """Case, spaces and sections do not count. A name's first line wins."""
+    """An instrument's file of `name=value` lines.
+
+    Case, spaces and sections do not count. A name's first line wins.
+    """
 
     def __init__(self, path: Path, text: str) -> None:
         self.path = path
@@ -31,7 +34,7 @@ class Sheet:
         return self._values.get(_key(name), "")
 
     def word(self, name: str) -> str:
-        """A value without the comment that may follow it."""
+        """Return a value without the comment that may follow it."""
         return re.split(r"\s[;#]", self.text(name))[0].strip(" \t\"'")
 
     def number(self, name: str, default: float | None = None) -> float:

@@ -21,7 +21,10 @@ _NAMES = {
 
 
 def read_shift_file(path: Path) -> ViewShifts:
-    """Columns are found by their names. Unnamed, they are `across`, `along`, after any index."""
+    """Read a table of each view's shift across the axis and along it.
+
+    Columns are found by their names. Unnamed, they are `across` and `along`, after any index.
+    """
     origin = f"the table of shifts {path}"
     lines = [
         (number, line.strip())
@@ -96,14 +99,17 @@ def _value(cell: str, line: int, origin: str) -> float:
 
 
 def add_translations(source: Source, container: Container, name: str) -> None:
-    """NXtomo's `x` is across the beam and `y` upwards. Older files call the latter `z`."""
+    """Give the source the shifts that NXtomo's translations of the sample imply.
+
+    Its `x` is across the beam and `y` upwards. Older files call the latter `z`.
+    """
     size, unit = source.geometry.bin_size, in_millimetres(source.geometry.length_unit)
     if not size or not unit or source.image_key is None or source.geometry.beam != "parallel":
         return
     is_view = source.image_key == 0
 
     def moves(axis: str) -> np.ndarray | None:
-        """In pixels. The flats are taken with the sample moved away, and do not count."""
+        """Return the views' moves in pixels. For flats the sample is moved away."""
         for found in container.named(f"{axis}_translation".__eq__, name):
             entry = container.entries[found]
             own = in_millimetres(entry.text("units") or entry.text("unit"))

@@ -14,8 +14,8 @@ from .source import Source
 _PROCESSED = re.compile(r"norm|(?<!un)corr|proc|recon|^rec$|sino|slice|atten|^trans|result|output")
 
 
-def add_sibling_fields(source: Source, run: runs.Run) -> None:
-    """Of each kind that the source lacks."""
+def add_sibling_fields(source: Source, run: runs.FileRun) -> None:
+    """Give the source any flats or darks that it lacks, from folders beside the run's."""
     home = run.files[0].absolute().parent
     own = words_of(home.name)
     is_raw = not any(map(_PROCESSED.search, own | words_of(run.files[0].stem)))
@@ -45,7 +45,7 @@ def _is_for(folder: Path, home: Path, first: Path) -> bool:
 
 
 def _frames_in(folder: Path, source: Source) -> list[Path]:
-    """None, unless they come from the same camera as the projections."""
+    """List a folder's frames, if they come from the same camera as the projections."""
     with contextlib.suppress(SliceReconError):
         files = runs.image_files(folder)
         # As many as the run has are another run, such as a reference volume.

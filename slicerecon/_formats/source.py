@@ -12,6 +12,8 @@ from .stack import Stack
 
 @dataclass(frozen=True)
 class Angles:
+    """A list of angles, with its stated unit and a phrase that says where it came from."""
+
     values: np.ndarray
     # As the file labels them, if it does.
     unit: str | None
@@ -20,13 +22,15 @@ class Angles:
     may_be_sorted: bool = False
 
     def of_a_clockwise_stage(self) -> Self:
-        """In our sense of rotation, from that of a stage that turns the other way."""
+        """Negate the angles of a stage that turns against our sense of rotation."""
         origin = f"{self.origin}, negated since its stage turns clockwise"
         return replace(self, values=0.0 - self.values, origin=origin)
 
 
 @dataclass(frozen=True)
 class ViewShifts:
+    """A table of the views' shifts, and a phrase that says where it came from."""
+
     # As (projection, across or along): the bins and rows by which each picture is displaced
     # towards higher indices.
     values: np.ndarray
@@ -35,6 +39,8 @@ class ViewShifts:
 
 @dataclass
 class Source:
+    """An opened input: its data, still unread, and all that its file states about it."""
+
     data: Stack
     # The file's names for the axes.
     axes: tuple[str, ...] | None = None
@@ -103,6 +109,7 @@ class Source:
             setattr(self, name, value)
 
     def as_first_read(self) -> Self:
+        """Undo every `revise`, for a job that an earlier release began."""
         if not self.first_reading:
             return self
         note = "Reading: as the release that began this job had it; --overwrite reads it afresh"
@@ -110,7 +117,7 @@ class Source:
 
 
 def upright_affine(spacing: tuple[float, ...], origin: tuple[float, ...]) -> np.ndarray | None:
-    """Of an array whose last axes run along z, y and x. None if it starts at 0, like any other."""
+    """Build the affine map of an array with last axes z, y and x; None if its origin is 0."""
     if len(spacing) < 3 or not any(origin[-3:]):
         return None
     affine = np.zeros((3, len(spacing) + 1))

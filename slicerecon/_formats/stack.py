@@ -21,6 +21,7 @@ T = TypeVar("T")
 
 # No more than this is read at once, unless a single chunk or plane of the file is larger.
 SLAB_BYTES = 96 * 2**20
+# These lie far beyond any real scan, so a header that claims more is damaged.
 LONGEST_AXIS = 1_000_000
 MOST_BYTES = 2**44
 # Deflate cannot shrink anything by more than this, nor can JPEG.
@@ -62,9 +63,10 @@ def check_claim(
 
 @dataclass(frozen=True, eq=False)
 class Stack:
-    """`chunks` is the shape of the blocks that lie together in the file.
+    """A lazy array, which reads from its file only the region that is asked for.
 
-    Unless the stack `seeks`, a part of a chunk costs as much to read as all of it.
+    `chunks` is the shape of the blocks that lie together in the file. Unless the stack `seeks`, a
+    part of a chunk costs as much to read as all of it.
     """
 
     name: str
@@ -84,7 +86,7 @@ class Stack:
 
     @classmethod
     def of(cls, name: str, array: Any, chunks: Sequence[int] | None = None) -> Stack:
-        """Of anything that is indexed as NumPy's arrays are. By default, stored row by row."""
+        """Wrap anything that is indexed like a NumPy array. By default it is stored by plane."""
         shape = tuple(map(int, array.shape))
         chunks = chunks or (1, *shape[1:])[: len(shape)]
         return cls(name, shape, np.dtype(array.dtype), tuple(chunks), array.__getitem__)
@@ -103,7 +105,7 @@ class Stack:
 
     @classmethod
     def of_file(cls, path: Path, offset: int, shape: Sequence[int], dtype: DTypeLike) -> Stack:
-        """Of values in C order. The file is open only while it is read."""
+        """Wrap a file's raw values in C order. The file is open only while it is read."""
         span = (offset, path.stat().st_size)
         return cls.of_bytes(str(path), lambda: path.open("rb"), span, shape, dtype)
 
@@ -116,7 +118,7 @@ class Stack:
         shape: Sequence[int],
         dtype: DTypeLike,
     ) -> Stack:
-        """Of values in C order, which must lie within the bytes `span` of a file."""
+        """Wrap raw values in C order, which must lie within the bytes `span` of a file."""
         kind = np.dtype(dtype)
         needed, found = math.prod(shape) * kind.itemsize, span[1] - span[0]
         if min(shape, default=0) < 0 or needed > found:
@@ -144,7 +146,7 @@ class Stack:
 
     @classmethod
     def joined(cls, name: str, stacks: Sequence[Stack]) -> Stack:
-        """Frames, and stacks of frames, of one size as a single stack."""
+        """Concatenate frames, and stacks of frames, of one size."""
         if len(stacks) == 1:
             return stacks[0]
         frame = stacks[0].shape[-2:]
@@ -188,7 +190,7 @@ class Stack:
             return np.asarray(self.fetch(region))
 
     def checked(self) -> Stack:
-        """Itself, if it holds real numbers and is of a size that can be worked on."""
+        """Return the stack, or raise unless it holds real numbers and is within the limits."""
         if self.dtype.kind not in "buif":
             raise SliceReconError(f"{self.name} holds {self.dtype} values; real numbers are needed")
         check_shape(self.name, self.shape, self.dtype)
@@ -205,11 +207,11 @@ class Stack:
         return replace(self, shape=shape, chunks=chunks, fetch=fetch)
 
     def reversed(self) -> Stack:
-        """With the axes in the opposite order, as Fortran and MATLAB count them."""
+        """Reverse the order of the axes, to that in which Fortran and MATLAB count them."""
         return self.transposed(range(self.ndim)[::-1])
 
     def reshaped(self, shape: tuple[int, ...]) -> Stack:
-        """With axes of length 1 added or taken away."""
+        """Add or remove axes of length 1."""
 
         def moved(
             values: Sequence[T], source: Sequence[int], to: Sequence[int], one: T
@@ -225,7 +227,7 @@ class Stack:
         return replace(self, shape=shape, chunks=chunks, fetch=fetch)
 
     def taken(self, indices: Sequence[int] | np.ndarray, axis: int = 0) -> Stack:
-        """Only the planes at these rising indices."""
+        """Select the planes at these rising indices."""
         indices = np.asarray(indices)
 
         def fetch(region: Region) -> np.ndarray:
@@ -249,15 +251,16 @@ class Stack:
         return replace(self, dtype=np.dtype(dtype), fetch=fetch)
 
     def least_slab(self, axis: int) -> int:
-        """The bytes of the thinnest slab across `axis` that wastes no reading."""
+        """Count the bytes of the thinnest slab across `axis` that wastes no reading."""
         return self.nbytes // self.shape[axis] * min(self.chunks[axis], self.shape[axis])
 
     @property
     def storage_axis(self) -> int:
+        """The axis across which the thinnest slabs can be read."""
         return min(range(self.ndim), key=self.least_slab)
 
     def slab_parts(self, axis: int) -> list[slice]:
-        """All of `axis`, in order, in pieces of bounded size that waste no reading."""
+        """Divide `axis` into slabs of bounded size that waste no reading."""
         thickness = self.chunks[axis] * max(1, SLAB_BYTES // self.least_slab(axis))
         length = self.shape[axis]
         return [slice(k, min(k + thickness, length)) for k in range(0, length, thickness)]
@@ -267,7 +270,7 @@ class Stack:
 
 
 def stated_exposure(value: object) -> np.ndarray | None:
-    """A header's exposure time as a stack keeps it. None if it is no number."""
+    """Convert a header's exposure time to a stack's form, or to None if it is no number."""
     try:
         return np.array([float(str(value))])
     except ValueError:

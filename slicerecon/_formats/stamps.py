@@ -25,7 +25,7 @@ class InputChangedError(JobError):
 
 @dataclass(frozen=True)
 class Stamp:
-    """The default is of no files, and never changes."""
+    """A record of some files' sizes and times. The default has no files, and never changes."""
 
     name: str = ""
     patterns: tuple[str, ...] = ()
@@ -64,7 +64,7 @@ class Stamp:
 
 
 def _look(name: str, patterns: tuple[str, ...]) -> tuple[str, str, float]:
-    """The two digests, and when a local file was last changed."""
+    """Return digests of the files' sizes and times, and when a local one last changed."""
     sizes, times, newest = list[object](), list[object](), 0.0
     for file in matching_files(pattern for pattern in patterns if not is_url(pattern)):
         with contextlib.suppress(FileNotFoundError):

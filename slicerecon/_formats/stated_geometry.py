@@ -21,6 +21,7 @@ _AT_THE_CAMERA = ("x_pixel_size", "pixel_size_x", "pixel_size")
 _MAGNIFICATIONS = ("objective/magnification", "optics/magnification", "camera_objective")
 _ENERGIES = ("incident_energy", "monochromator/energy", "beam/energy")
 _DISTANCES = ("propagation_distance", "detector/distance", "camera_distance")
+# In each unit of energy. An energy with no unit is taken to be in keV.
 _KEV = {"ev": 1e-3, "kev": 1.0, "": 1.0}
 _CIL_AXES = {
     "vertical": "slice",
@@ -31,10 +32,10 @@ _CIL_AXES = {
 
 
 def add_geometry(source: Source, container: Container, name: str) -> None:
-    """`name` is the array that is read."""
+    """Give the source the pixel size, beam and geometry stated for the array `name`."""
 
     def scalar(*endings: str) -> tuple[float, str] | None:
-        """A positive number and its unit."""
+        """Find the first positive number with such a name, and its unit."""
         for ending in endings:
             for found in container.named(leaf(ending).__eq__, name):
                 entry = container.entries[found]
@@ -67,7 +68,7 @@ def add_geometry(source: Source, container: Container, name: str) -> None:
 
 
 def _belongs(container: Container, fact: str, name: str) -> bool:
-    """False for a figure of another detector, or of another scan in the file."""
+    """Tell whether a figure belongs to the array `name`, and not to another detector or scan."""
     identity = container.entries[name].identity or name
     images = {n: e.identity or n for n, e in container.entries.items() if len(e.lengths) >= 3}
     groups = fact.split("/")[:-1]

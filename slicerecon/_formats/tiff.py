@@ -31,7 +31,7 @@ def read(path: Path, dataset: str | None) -> Source:
 
 
 def frames(path: Path) -> Stack:
-    """Only its own pages, though its OME header may speak for a whole run of files."""
+    """Open only the file's own pages, though its OME header may speak for a whole run."""
     with tifffile.TiffFile(path, is_ome=False) as file:
         return _stack(path, file, None, is_alone=False)
 
@@ -65,7 +65,7 @@ def _stack(path: Path, file: tifffile.TiffFile, dataset: str | None, is_alone: b
 
 
 def _check_whole(path: Path, file: tifffile.TiffFile) -> None:
-    """tifffile leaves out the pages that it cannot reach."""
+    """Refuse a file that is cut short, since tifffile skips the pages that it cannot reach."""
     count, handle = len(file.pages), file.filehandle
     handle.seek(file.pages.next_page_offset or 0)
     link = handle.read(file.tiff.offsetsize)

@@ -6,10 +6,12 @@ from .._errors import SliceReconError
 from .._settings import SimulationSettings
 from .._text import Attributes
 
+# The attribute `slicerecon_format` of every store; see docs/formats.md.
 FORMAT = 1
 
 
 def check_format(attrs: Attributes, name: str) -> None:
+    """Refuse a store of slicerecon's that is unfinished, or in another format."""
     found = attrs.get("slicerecon_format", FORMAT)
     if found != FORMAT:
         raise SliceReconError(
@@ -21,7 +23,7 @@ def check_format(attrs: Attributes, name: str) -> None:
 
 
 def stored_warnings(attrs: Attributes) -> list[str]:
-    """The warnings of a scan or a result. Early releases kept them among the decisions."""
+    """Return a store's warnings. Early releases kept them among the decisions."""
     if "warnings" in attrs:
         # netCDF gives a list of one text back as that text.
         found = attrs["warnings"]
@@ -31,7 +33,7 @@ def stored_warnings(attrs: Attributes) -> list[str]:
 
 
 def stored_simulation(attrs: Attributes) -> SimulationSettings | None:
-    """How a scan was simulated. Another program's attribute of this name is ignored."""
+    """Return how a scan was simulated. Another program's attribute of this name is ignored."""
     try:
         return SimulationSettings(**json.loads(attrs["simulation"]))
     except (KeyError, TypeError, ValueError):

@@ -14,7 +14,9 @@ from .._scan_geometry import Cone, ScanGeometry
 from .source import Angles, Source, ViewShifts
 from .stack import Region, Stack, check_claim, check_shape, reading
 
+# By the code in a file's DataType stream.
 _TYPES = {3: "u1", 5: "<u2", 10: "<f4"}
+# Zeiss puts images 1 to 100 in ImageData1, the next hundred in ImageData2, and so on.
 _IMAGES_A_STORAGE = 100
 # Smaller files open at once, and thousands of single frames must not all be held open.
 _KEPT_OPEN_FROM = 2**28
@@ -72,7 +74,7 @@ def frames(path: Path) -> Stack:
 
 
 def add_angles(source: Source, files: Sequence[Path]) -> None:
-    """Of a run of single frames, unless they were all taken at one angle."""
+    """Read the angles of a run of single frames, unless they were all taken at one angle."""
     degrees = []
     for path in files:
         with reading(path), _Container(path).opened() as file:
@@ -82,7 +84,7 @@ def add_angles(source: Source, files: Sequence[Path]) -> None:
 
 
 def _set_angles(source: Source, angles: Angles | None) -> None:
-    """The sense of rotation spoils a fan beam's image, and only mirrors a parallel one's."""
+    """Set the angles, negated for a fan or cone. A parallel beam's image is merely mirrored."""
     source.angles = angles
     source.first_reading.pop("angles", None)
     if angles and source.geometry.beam != "parallel":

@@ -30,7 +30,7 @@ _SMALL_OUTPUT = 10**9
 
 
 def draft_recipe(found: Survey, request: Request) -> Recipe:
-    """The sizes of the job's recipe, before any value is read: a centred axis, and every view."""
+    """Draft a recipe of the right sizes before any value is read, with a centred axis."""
     (height, views, width), binning = found.frames.data.shape, request.reading.bin
     count = height // min(binning, height)
     rows, geometry = (

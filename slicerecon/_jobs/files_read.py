@@ -15,7 +15,7 @@ from .request import Request
 
 
 def files_of_values(request: Request, found: Survey) -> list[str]:
-    """Patterns of the files that hold the projections, the flats and the darks."""
+    """List patterns of the files that hold the projections, the flats and the darks."""
     frames, patterns = found.frames, list[str]()
     names = (request.given, request.reading.flat, request.reading.dark)
     with reading(request.name):
@@ -28,7 +28,7 @@ def files_of_values(request: Request, found: Survey) -> list[str]:
 
 
 def _images_in(name: str | os.PathLike[str]) -> list[str]:
-    """Of a folder that is no store, which may hold the output as well."""
+    """List patterns of the images in a folder that is no store, and may hold the output too."""
     folder = local_path(name)
     if not folder.is_dir() or any((folder / mark).exists() for mark in ZARR_FILES):
         return []
@@ -36,7 +36,7 @@ def _images_in(name: str | os.PathLike[str]) -> list[str]:
 
 
 def other_files(request: Request) -> list[str]:
-    """Patterns of the files that the command names, and of those a scan store was made from."""
+    """List patterns of the files that the command names, and of a scan store's own inputs."""
     patterns = []
     for pattern in request.named_files:
         for place in glob.glob(pattern)[:1] or [pattern]:

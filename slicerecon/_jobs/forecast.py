@@ -18,6 +18,7 @@ _SECONDS_AN_UPDATE = 5e-10
 
 
 def forecast(trial: Trial) -> dict[str, str]:
+    """Word the time, memory and disk space that the job of a trial will need."""
     job, recipe, local = trial.job, trial.job.recipe, trial.job.local_plan()
     assert local is not None
     slices, sinogram = len(recipe.rows), 4 * job.geometry.bins * job.geometry.views

@@ -22,7 +22,7 @@ _SECONDS = 4.0
 
 
 class QuickCuts:
-    """Collects the lines of `rows`, from their corrected sinograms."""
+    """The lines of the two vertical cuts, collected from the corrected sinograms of `rows`."""
 
     def __init__(self, job: Reconstruction) -> None:
         self._job, self._deadline = job, math.inf
@@ -38,7 +38,7 @@ class QuickCuts:
         return len(self.lines) >= FEWEST_SLICES and time.monotonic() > self._deadline
 
     def add(self, row: int, sinogram: np.ndarray) -> None:
-        """A row that is not one of `rows` is ignored."""
+        """Reconstruct a row's two lines, if it is one of `rows`."""
         if row in self.rows:
             place = row - self._job.recipe.first
             center = self._job.recipe.centers[place]
@@ -48,7 +48,7 @@ class QuickCuts:
 
 
 def middle_lines(sinogram: np.ndarray, geometry: Geometry) -> list[np.ndarray]:
-    """The image's row and its column through the axis, per unit of length."""
+    """Reconstruct the image's row and column through the axis, per unit of length."""
     factor = math.ceil(geometry.bins / _MOST_BINS)
     height, width = (max(1, size // factor) for size in geometry.shape)
     if not np.isfinite(sinogram).all():
@@ -71,7 +71,7 @@ def middle_lines(sinogram: np.ndarray, geometry: Geometry) -> list[np.ndarray]:
 
 
 def _affordable_rows(job: Reconstruction) -> range:
-    """Evenly spread, and as many as fit in two slabs with the rows that their corrections need."""
+    """Spread as many slices as fit in two slabs, with the rows that their corrections need."""
     data, rows = job.input.found.frames.data, job.recipe.rows
     height, _, bins = data.shape
     room = 2 * stacks.SLAB_BYTES // (data.nbytes // height)
@@ -88,5 +88,5 @@ def _affordable_rows(job: Reconstruction) -> range:
 
 
 def _coarse_to_fine(rows: range) -> list[int]:
-    """In bit-reversed order, so that they span the height wherever time runs out."""
+    """Sort rows in bit-reversed order, so that they span the height wherever time runs out."""
     return sorted(rows, key=lambda row: f"{rows.index(row):032b}"[::-1])

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._corrections.chain import Strip, correct, rows_for
-from .._recipe.corrected import Corrected
+from .._recipe.corrected import CorrectedScan
 from .._recipe.frames import Frames
 from .._recipe.recipe import Recipe
 from .._recipe.sample import Gather, Sample
@@ -20,7 +20,9 @@ from .._tasks.simulate import simulated
 _MOST_UPDATES = 7e9
 
 
-class Read(NamedTuple):
+class ReadSlice(NamedTuple):
+    """One slice that the client has read and corrected."""
+
     row: int
     # As the file has it; None where the scan is simulated.
     raw: np.ndarray | None
@@ -30,7 +32,7 @@ class Read(NamedTuple):
 
 
 def detector_rows(frames: Frames, recipe: Recipe, row: int) -> range:
-    """Those that go into a slice."""
+    """Return the detector's rows that go into a slice."""
     height, _, bins = frames.data.shape
     return rows_for(recipe.measurement.steps, range(row, row + 1), (height, bins))
 
@@ -38,12 +40,12 @@ def detector_rows(frames: Frames, recipe: Recipe, row: int) -> range:
 def read_cone(
     frames: Frames, recipe: Recipe, rows: Sequence[int], gather: Gather | None
 ) -> dict[int, dict[str, Any]]:
-    """The fields of a cone's records that differ from its rows'. Empty if that takes too long."""
+    """Convert a cone's rows to fans, as fields of their records; empty if that takes too long."""
     conversion, wanted = recipe.conversion(), range(min(rows), max(rows) + 1)
     needed, fan = conversion.rows_for(wanted), conversion.cone.fan
     if len(needed) * math.prod(fan.shape) * fan.views > _MOST_UPDATES:
         return {}
-    scan = Corrected(frames, recipe.measurement, gather)
+    scan = CorrectedScan(frames, recipe.measurement, gather)
     lines = np.array(list(scan.sinograms(recipe.measurement.steps, [needed])))
     found = zip(
         wanted, *conversion.in_memory(lines, wanted), conversion.cone.coverage(wanted), strict=True
@@ -53,8 +55,8 @@ def read_cone(
 
 def read_slices(
     frames: Frames, recipe: Recipe, rows: Sequence[int], gather: Gather | None
-) -> Iterator[Read]:
-    """All are read at once, and each is corrected when it is asked for."""
+) -> Iterator[ReadSlice]:
+    """Read some slices all at once, and correct each when it is asked for."""
     measurement, height = recipe.measurement, frames.data.shape[0]
     needed = {row: detector_rows(frames, recipe, row) for row in rows}
     sample = Sample.of(frames, sorted(set().union(*needed.values())), gather)
@@ -77,4 +79,4 @@ def read_slices(
             # A view would keep all the rows in memory.
             own_raw = raw[own.start].copy()
         seconds = (time.perf_counter() - began) / min(len(needed[row]) / tall, 4)
-        yield Read(row, own_raw, record._replace(truth=None), seconds)
+        yield ReadSlice(row, own_raw, record._replace(truth=None), seconds)

@@ -44,6 +44,8 @@ _SMALL_INPUT, _SMALL_SIMULATION = 2**26, 5e9
 
 @dataclass(frozen=True)
 class ScanInput:
+    """A job's opened input, with its recipe and the ways by which workers reach it."""
+
     # What this command finds and asks for, which may differ from what a kept recipe has.
     found: Survey
     recipe: Recipe
@@ -60,7 +62,7 @@ class ScanInput:
     device: str = "cpu"
 
     def stamp_of(self, rows: range) -> Stamp:
-        """Of the files that hold these rows of a store which workers read in place."""
+        """Stamp the files that hold these rows of a store which workers read in place."""
         if self.store is None or "slice" not in self.found.axes:
             return Stamp()
         place, axis = places.as_place(self.store), self.found.axes.index("slice")
@@ -76,6 +78,7 @@ class ScanInput:
 
     @property
     def is_small(self) -> bool:
+        """Whether the client would ingest it sooner than a cluster starts."""
         data, settings = self.found.frames.data, self.recipe.to_simulate
         pixels = len(self.recipe.rows) * math.prod(data.shape[1:])
         work = pixels * settings.views * settings.oversample**2 if settings else 0
@@ -130,11 +133,14 @@ class ScanInput:
 
 
 def note_repairs(scan: str, listener: Listener) -> None:
+    """Tell the user which values were filled in during a scan's ingest."""
     if repairs := (places.read_attributes(scan) or {}).get("repairs"):
         listener.note(f"Repaired: {repairs}")
 
 
 def gatherer(origin: Origin | None, data: Stack, cluster: Cluster) -> Gather:
+    """Make the function that reads sample rows on the workers, or failing that in the client."""
+
     def gather(rows: Sequence[int], parts: Sequence[slice]) -> Iterable[np.ndarray]:
         if origin and (cluster.threads or not cluster.is_external):
             # Its workers may not see the input, or may die of reading it.
@@ -152,8 +158,9 @@ def open_input(
     listener: Listener,
     check_sizes: Callable[[ScanInput], object],
 ) -> ScanInput:
-    """`stored` is what the output records of the job that began it, if that is to be resumed.
+    """Open a job's input, and decide its recipe or take that of the job that is resumed.
 
+    `stored` is what the output records of the job that began it, if that is to be resumed.
     `check_sizes` is given a draft of a new job's input before any of its values is read.
     """
     journal = Journal(listener)
@@ -177,7 +184,7 @@ def open_input(
         refuse_unwritten(found)
     # Workers read a slice at a time, so a chunk of many slices would be read over and over.
     is_by_slice = data.chunks[0] <= 16 or data.nbytes <= stacks.SLAB_BYTES // 8
-    store = found.source.store if found.is_as_it_is and is_by_slice else None
+    store = found.source.store if found.is_verbatim and is_by_slice else None
     files = tuple(dict.fromkeys([*patterns, *other_files(request)]))
     given = ScanInput(found, draft_recipe(found, request), "", None, store, stamp, files)
     if request.command == "submit":
@@ -218,7 +225,7 @@ def open_input(
 def _as_begun(
     given: ScanInput, request: Request, stored: Attributes, journal: Journal
 ) -> ScanInput:
-    """With the recipe of the job that is resumed."""
+    """Give the input the recipe of the job that is resumed."""
     with (
         places.accessing(request.place),
         reading(f"{places.shown(request.place)} (--overwrite starts afresh)"),
@@ -239,7 +246,10 @@ def _as_begun(
 def _without_a_recipe(
     found: Survey, request: Request, stored: Attributes, centers: np.ndarray, store: str | None
 ) -> tuple[Survey, Recipe, str]:
-    """Such a job mended no frames, hashed all of its input, and may have read less geometry."""
+    """Rebuild the recipe of a job from before recipes were stored.
+
+    Such a job mended no frames, hashed all of its input, and may have read less geometry.
+    """
     geometry = replace(found.geometry, affine=None, affine_code=None)
     if not found.is_a_volume:
         layout = ScanGeometry(angles_rad=geometry.angles_rad, bins=geometry.bins)

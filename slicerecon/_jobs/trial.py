@@ -37,10 +37,13 @@ _HEIGHTS = {"Middle": 0.5, "Top": 0.1, "Bottom": 0.9}
 # For all solves. What does not fit is shown by FBP.
 _SECONDS = 12.0
 _AS_A_FAN = " (its row alone, as a fan, to save time; the job uses the whole cone)"
+# The sweep's centres, in half bins from the recipe's: dense near it, and reaching 4 bins.
 _SHIFTS = (-8, -4, -2, -1, 0, 1, 2, 4, 8)
 
 
-class Shown(NamedTuple):
+class ShownSlice(NamedTuple):
+    """A slice that the preview shows, before it is solved."""
+
     title: str
     row: int
     # As the file has it; None where the scan is simulated.
@@ -48,7 +51,9 @@ class Shown(NamedTuple):
     record: Record
 
 
-class Solved(NamedTuple):
+class SolvedSlice(NamedTuple):
+    """A previewed slice's image, and how it was made."""
+
     # Per unit of length, or None if the slice fails.
     image: np.ndarray | None
     how: str
@@ -58,11 +63,13 @@ class Solved(NamedTuple):
 
 @dataclass(frozen=True)
 class Trial:
+    """All that a preview shows of a job."""
+
     job: Reconstruction
     projection: np.ndarray | None
     flat: np.ndarray | None
     # The middle slice comes first.
-    slices: list[tuple[Shown, Solved]]
+    slices: list[tuple[ShownSlice, SolvedSlice]]
     # The middle slice by FBP, for each centre in the file's own bins.
     sweep: dict[float, np.ndarray]
     seconds_to_correct: float
@@ -71,10 +78,11 @@ class Trial:
 
 
 class _OutOfTime(BaseException):
-    """Passes through a solve, which takes any other exception for its slice's failure."""
+    """The end of a preview's time. A solve would take a plain Exception for a failed slice."""
 
 
 def try_job(request: Request, listener: Listener) -> Trial:
+    """Decide a job's recipe, and solve three of its slices in this process."""
     plan = partial(Reconstruction.of, request, device=choose_device("cpu"))
     with Cluster(ClusterSettings(workers=request.cluster.workers), None, listener) as cluster:
         series = find_series(request, listener)
@@ -98,8 +106,8 @@ def try_job(request: Request, listener: Listener) -> Trial:
     return Trial(job, projection, flat, slices, sweep, seconds, cuts)
 
 
-def _read(job: Reconstruction, gather: Gather, cuts: QuickCuts) -> tuple[list[Shown], float]:
-    """And the seconds that correcting takes for each slice."""
+def _read(job: Reconstruction, gather: Gather, cuts: QuickCuts) -> tuple[list[ShownSlice], float]:
+    """Read the slices to show. Also returns the seconds that correcting one takes."""
     given, recipe, titles = job.input, job.recipe, dict[int, str]()
     for title, share in _HEIGHTS.items():
         row = recipe.rows[int(share * len(recipe.rows))]
@@ -121,7 +129,7 @@ def _read(job: Reconstruction, gather: Gather, cuts: QuickCuts) -> tuple[list[Sh
             titles[row] += _AS_A_FAN
         record = corrected(record, job.request.python.correction, job.geometry)
         if row in titles:
-            shown.append(Shown(titles[row], row, raw, record))
+            shown.append(ShownSlice(titles[row], row, raw, record))
         least = min(least, seconds)
         if row in near or row in titles:
             sinograms[row] = record.sinogram
@@ -136,7 +144,8 @@ def _read(job: Reconstruction, gather: Gather, cuts: QuickCuts) -> tuple[list[Sh
     return shown, least
 
 
-def _sweep(shown: Shown, job: Reconstruction) -> dict[float, np.ndarray]:
+def _sweep(shown: ShownSlice, job: Reconstruction) -> dict[float, np.ndarray]:
+    """Reconstruct a slice by FBP at each of a range of centres."""
     sinogram, recipe, binning = shown.record.sinogram, job.recipe, job.request.reading.bin
     if recipe.to_simulate or not np.isfinite(sinogram).all():
         return {}
@@ -151,10 +160,12 @@ def _sweep(shown: Shown, job: Reconstruction) -> dict[float, np.ndarray]:
     return images
 
 
-def _solve_all(shown: list[Shown], job: Reconstruction) -> list[tuple[Shown, Solved]]:
+def _solve_all(
+    shown: list[ShownSlice], job: Reconstruction
+) -> list[tuple[ShownSlice, SolvedSlice]]:
     # The first solve makes tables that the others share, which the forecast must not count.
     _solve(shown[0], job, SolverSettings(method=FBP))
-    deadline, slices = clock() + _SECONDS, list[tuple[Shown, Solved]]()
+    deadline, slices = clock() + _SECONDS, list[tuple[ShownSlice, SolvedSlice]]()
     for slice_ in shown:
         solved = None
         if not slices or clock() + slices[0][1].seconds < deadline:
@@ -162,18 +173,18 @@ def _solve_all(shown: list[Shown], job: Reconstruction) -> list[tuple[Shown, Sol
         if solved is None:
             quick = _solve(slice_, job, SolverSettings(method=FBP, filter="auto"))
             assert quick is not None
-            solved = Solved(quick.image, f"{quick.how}, to save time", math.inf)
+            solved = SolvedSlice(quick.image, f"{quick.how}, to save time", math.inf)
         slices.append((slice_, solved))
     return slices
 
 
 def _solve(
-    shown: Shown,
+    shown: ShownSlice,
     job: Reconstruction,
     settings: SolverSettings,
     deadline: float = math.inf,
-) -> Solved | None:
-    """None if it does not end by the deadline."""
+) -> SolvedSlice | None:
+    """Solve one slice, or return None if that does not end by the deadline."""
 
     def tick() -> None:
         if clock() > deadline:
@@ -189,11 +200,11 @@ def _solve(
     except _OutOfTime:
         return None
     if isinstance(outcome.solutions, Exception):
-        return Solved(None, f"fails: {describe(outcome.solutions)}", 0.0)
+        return SolvedSlice(None, f"fails: {describe(outcome.solutions)}", 0.0)
     (solution,) = outcome.solutions
     how = settings.method.upper()
     if solution.status is not Status.DIRECT:
         how += f", {counted(solution.iterations, 'step')}"
     how = "; ".join(filter(None, [how, outcome.remark, *solution._remarks]))
     image = job.region.cut(solution.image) / job.geometry.pixel_size
-    return Solved(image, how, clock() - began)
+    return SolvedSlice(image, how, clock() - began)

@@ -43,7 +43,10 @@ def tuned(
     gather: Gather | None,
     correction: UserFunction | None = None,
 ) -> Recipe:
-    """With what these settings need to know of the volume. The first has the job's noise level."""
+    """Add to a recipe the tuning and couplings that these settings need of the whole volume.
+
+    The first of the `choices` has the job's noise level.
+    """
     asked = {c.tuning for c in choices if is_compared or resolve(c).has_auto_parts}
     may_be_one = recipe.simulation is None and recipe.count > 1 and "auto" in asked
     is_one = may_be_one and _are_neighbours_alike(frames, recipe)
@@ -96,7 +99,7 @@ def _tuning_of(
 def _runs(
     frames: Frames, recipe: Recipe, rows: list[int], gather: Gather | None
 ) -> list[list[Record]]:
-    """Of neighbouring slices, around some of these."""
+    """Read runs of neighbouring slices, around some of these rows."""
     length, geometry = min(RUN, recipe.count), recipe.geometry.of_slice
     most = int(np.clip(_MOST_BYTES // (8 * RUN * geometry.views * geometry.bins), 1, _MOST_RUNS))
     middles = [rows[place] for place in spread(len(rows), most)] if rows else []
@@ -116,7 +119,7 @@ def _middle_of(run: list[Record], coupling: Coupling) -> Record:
 def _read(
     frames: Frames, recipe: Recipe, rows: list[int], gather: Gather | None
 ) -> dict[int, Record]:
-    """Those that can be read, and are finite. Workers will report the others."""
+    """Read the slices that are readable and finite. Workers will report the others."""
     found: dict[int, Record] = {}
     for part in [[row] for row in rows] if frames.data.storage_axis == 0 else filter(None, [rows]):
         with contextlib.suppress(SliceReconError):
@@ -148,7 +151,7 @@ def _slices_with_an_object(
 
 
 def _are_neighbours_alike(frames: Frames, recipe: Recipe) -> bool:
-    """Judged by a few views of the raw values, smoothed across the detector."""
+    """Tell whether the slices form one volume, from a few raw views smoothed across the bins."""
     height, _, bins = frames.data.shape
     kept = recipe.measurement.views
     views = [kept[k] for k in spread(len(kept), _VIEWS_COMPARED)]
@@ -160,7 +163,8 @@ def _are_neighbours_alike(frames: Frames, recipe: Recipe) -> bool:
         return False
     if recipe.measurement.signal != "attenuation":
         # The detector's own pattern is the same in every view.
-        values -= values.mean(axis=1, keepdims=True)
+        with np.errstate(invalid="ignore"):
+            values -= values.mean(axis=1, keepdims=True)
     lines, width = dict(zip(rows, values, strict=True)), max(bins // 32, 2)
 
     def apart(one: int, other: int) -> tuple[float, float]:

@@ -12,6 +12,7 @@ import scipy.ndimage
 _OVERSAMPLING = 1.5
 # In bins. Finer detail is aliased by the detector.
 _FINEST = 1.5
+# Each coarser scale sees through more noise, but only a larger displacement.
 _SCALE_RATIO, _MOST_SCALES = 2.5, 3
 # A step is fitted to this many views on either side, on top of a polynomial of this degree.
 SIDE, _DEGREE = 5, 4
@@ -22,8 +23,8 @@ _FEWEST_COUNTS = 20
 
 
 @dataclass(frozen=True)
-class Views:
-    """Line integrals as (row, view, bin), at angles that rise."""
+class SortedViews:
+    """A few rows' line integrals as (row, view, bin), sorted by rising angle."""
 
     values: np.ndarray
     angles: np.ndarray
@@ -39,11 +40,11 @@ class Views:
 
     @property
     def turn(self) -> float:
-        """From one view to the next, in radians."""
+        """The usual angle from one view to the next, in radians."""
         return float(np.median(np.diff(self.angles)))
 
     def scales(self) -> Iterator[float]:
-        """In bins, from the finest that the views follow."""
+        """Yield the scales of detail to look at, in bins, from the finest that views follow."""
         bins = self.values.shape[2]
         # Parts of an object that is wider than the detector move faster.
         motion = self.turn * bins / 2 * (1.5 if self.is_truncated else 1)
@@ -55,10 +56,11 @@ class Views:
 
     @cached_property
     def starved(self) -> np.ndarray | None:
-        """The rays that have next to no counts, if there are any. The noise tells the beam's."""
+        """The photon-starved rays, if there are any. The beam's counts follow from the noise."""
         some = self.values[:, :, :: self.values.shape[2] // 64 + 1].astype(float)
         # A line integral b has the variance exp(b) / beam.
         variances = np.diff(some, 2, axis=1) ** 2 / 6 * np.exp(-np.clip(some[:, 1:-1], -50, 50))
+        # The median of a squared normal variable is 0.455 times its variance.
         beam = 0.455 / (np.median(variances) + 1e-300)
         # Where the object's own changes pass for noise, the beam comes out too weak.
         is_starved = self.values > max(np.log(beam / _FEWEST_COUNTS), 3.0)
@@ -66,6 +68,8 @@ class Views:
 
 
 class Mismatch(NamedTuple):
+    """A difference between views at one scale, as a displacement and its significance."""
+
     # The shift, in bins, that would make as much difference, beyond the noise.
     displacement: np.ndarray
     # Its energy, over what noise and the fit's own error make of it.
@@ -81,7 +85,7 @@ class Detail:
     Slopes are free of a beam's drift, and weigh an error much as the image does.
     """
 
-    def __init__(self, views: Views, scale: float, is_symmetric: bool = False) -> None:
+    def __init__(self, views: SortedViews, scale: float, is_symmetric: bool = False) -> None:
         """If it `is_symmetric`, it is sampled at even distances on both sides of the axis."""
         self.angles, self.scale, bins = views.angles, scale, views.values.shape[2]
         self.spacing, rows = max(scale / 2, 1.0), len(views.values)
@@ -97,7 +101,7 @@ class Detail:
         width = max(1, int(scale / 4))
 
         def sampled(values: np.ndarray) -> np.ndarray:
-            """Of values that lie between the bins."""
+            """Smooth and sample values that lie between the bins."""
             parts = [values[..., k : (bins - 1) // width * width : width] for k in range(width)]
             coarse = np.sum(parts, axis=0, dtype=np.float32) / width
             smooth = scipy.ndimage.gaussian_filter1d(coarse, scale / width, mode="constant")
@@ -141,7 +145,7 @@ class Detail:
         return np.asarray(np.maximum(smooth - _noise(self.gradient * self.is_sound), floor))
 
     def mismatch(self, found: np.ndarray, expected: np.ndarray, views: slice) -> Mismatch:
-        """From the energies of a difference in these views, and of what is `expected` of it."""
+        """Build a mismatch from the energies `found` in these views, and those `expected`."""
         sharpness, (rows, _, count) = self.sharpness[views], self.values.shape
         # The fewer independent values an energy has, the more it scatters.
         chance = expected * (1 + _SCATTER * self.scale / (rows * count * self.spacing)) + 1e-30
@@ -151,7 +155,7 @@ class Detail:
 
 
 def energy(values: np.ndarray) -> np.ndarray:
-    """Of each view of an array of (row, view, bin)."""
+    """Sum the squares in each view of an array of (row, view, bin)."""
     return np.asarray(np.einsum("rvb,rvb->v", values, values, dtype=float))
 
 
@@ -161,7 +165,7 @@ def _noise(values: np.ndarray) -> float:
 
 
 def _cubic(values: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Catmull and Rom's interpolation along the last axis."""
+    """Interpolate along the last axis by a Catmull-Rom spline."""
     below = np.floor(places).astype(int)
     x = (places - below).astype(np.float32)
     y = 1 - x
@@ -176,7 +180,7 @@ def _cubic(values: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 
 def at_angles(values: np.ndarray, angles: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """An array of (row, view, bin), interpolated between its views."""
+    """Interpolate an array of (row, view, bin) between its views."""
     places = np.interp(wanted, angles, np.arange(len(angles)))
     return _cubic(values.transpose(0, 2, 1), places).transpose(0, 2, 1)
 
@@ -184,7 +188,7 @@ def at_angles(values: np.ndarray, angles: np.ndarray, wanted: np.ndarray) -> np.
 def fit_steps(
     values: np.ndarray, angles: np.ndarray, is_sound: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The step in each gap between views that has `SIDE` views on both sides.
+    """Fit a discontinuity in each gap between views that has `SIDE` views on both sides.
 
     Returns the steps as (row, gap, bin), and the energy that the fit's own misfit would give each.
     """

@@ -14,10 +14,11 @@ import numpy as np
 import scipy.fft
 
 from .._geometry import Geometry, bins_per_pixel, convergence, fan_angles
-from .detail import SIDE, Mismatch, Views, at_angles, energy, fit_steps
+from .detail import SIDE, Mismatch, SortedViews, at_angles, energy, fit_steps
 
 # The centre may be off by this many bins before opposite views are held to differ.
 _CENTER_SLACK = 0.5
+# A slow error is measured over so many runs of views: well over a sinusoid's three terms.
 _BLOCKS = 12
 # A centre at the detector's edge leaves too few samples on both sides of it.
 _FEWEST_SAMPLES = 7
@@ -27,8 +28,8 @@ _OF_A_FAN = 0.4
 _MANY_OPPOSITES = np.pi / 2
 
 
-class Swing(NamedTuple):
-    """How far the centre of mass is from a cosine, in bins."""
+class CentroidResidual(NamedTuple):
+    """How far the views' centre of mass is from a sinusoid, in bins."""
 
     # Over runs of views, and from one view to the next.
     slow: float
@@ -40,8 +41,8 @@ class Swing(NamedTuple):
     factor: float | None
 
 
-def jumps(views: Views) -> list[Mismatch]:
-    """At each scale: of each gap between views, from that after view `SIDE - 1` on."""
+def jumps(views: SortedViews) -> list[Mismatch]:
+    """Measure the jump in each gap between views, after view `SIDE - 1`, at each scale."""
     found = []
     for scale in views.scales():
         detail = views.detail(scale)
@@ -54,8 +55,8 @@ def jumps(views: Views) -> list[Mismatch]:
     return found
 
 
-def opposites(views: Views) -> Iterator[Mismatch]:
-    """At each scale: of each view that has one half a turn later, or else of the scan's ends."""
+def opposites(views: SortedViews) -> Iterator[Mismatch]:
+    """Compare each view with that half a turn later, or else the scan's ends, at each scale."""
     angles, turn = views.angles, views.turn
     count = int(np.searchsorted(angles, angles[-1] - np.pi + 0.01 * turn))
     if angles[0] + np.pi - angles[-1] > 2.5 * turn:
@@ -93,8 +94,8 @@ def opposites(views: Views) -> Iterator[Mismatch]:
         yield detail.mismatch(energy(difference), expected, slice(difference.shape[1]))
 
 
-def unstated_fan(views: Views) -> float | None:
-    """The source's distance from the axis in bins, if opposite views differ as a fan beam's do.
+def unstated_fan(views: SortedViews) -> float | None:
+    """Estimate the source's distance in bins, if opposite views differ as a fan beam's do.
 
     The ray at t then has its opposite 2 t / distance later, or sooner, than half a turn.
     """
@@ -118,8 +119,11 @@ def unstated_fan(views: Views) -> float | None:
     return float(size / abs(overlap)) if is_explained else None
 
 
-def swing(values: np.ndarray, angles: np.ndarray) -> Swing | None:
-    """Of views as (row, view, bin), in the order of taking. None if they hold too little mass."""
+def centroid_residual(values: np.ndarray, angles: np.ndarray) -> CentroidResidual | None:
+    """Test the centre of mass against a sinusoid: Helgason and Ludwig's first-order condition.
+
+    The views are (row, view, bin), in the order of taking. None if they hold too little mass.
+    """
     views = values.sum(axis=0, dtype=float)
     bins, mass = np.arange(views.shape[1]) - (views.shape[1] - 1) / 2, views.sum(axis=1)
     if mass.min() <= 0.5 * mass.mean() or len(mass) < 2 * _BLOCKS:
@@ -134,7 +138,7 @@ def swing(values: np.ndarray, angles: np.ndarray) -> Swing | None:
     factors = np.geomspace(0.3, 3.3, 241)
     misses = [_off_cosine(positions, factor * angles).std() for factor in factors]
     is_better = 3 * min(misses) < _off_cosine(positions, angles).std()
-    return Swing(
+    return CentroidResidual(
         slow,
         quick,
         lever * slow_mass + quick * by_chance,
@@ -143,8 +147,8 @@ def swing(values: np.ndarray, angles: np.ndarray) -> Swing | None:
     )
 
 
-def mass_change(views: Views) -> tuple[int, float]:
-    """The view whose total differs most from that half a turn before, and by what share of it.
+def mass_change(views: SortedViews) -> tuple[int, float]:
+    """Find the view whose total differs most from that half a turn before, and by what share.
 
     Only what is beyond noise counts. The object must lie within the detector.
     """
@@ -156,7 +160,7 @@ def mass_change(views: Views) -> tuple[int, float]:
     return min(changes, key=lambda change: change[1])
 
 
-def _change_of(mass: np.ndarray, views: Views) -> tuple[int, float]:
+def _change_of(mass: np.ndarray, views: SortedViews) -> tuple[int, float]:
     angles = views.angles
     count = max(len(angles) // 40, 2)
     noise = np.median(np.abs(np.diff(mass, 2))) / 0.6745 / 6**0.5 * np.sqrt(2 / count)
@@ -176,14 +180,14 @@ def _off_cosine(positions: np.ndarray, angles: np.ndarray) -> np.ndarray:
 
 
 def _slow_and_quick(values: np.ndarray) -> tuple[float, float]:
-    """The deviation of the means of a few runs, and that from one value to the next."""
+    """Return the deviation of the means of a few runs, and that from one value to the next."""
     means = [part.mean() for part in np.array_split(values, _BLOCKS)]
     quick = np.median(np.abs(np.diff(values, 2))) / 0.6745 / 6**0.5
     return float(np.sqrt(np.mean(np.square(means)))), float(quick)
 
 
-def mirror_of_the_first(views: Views) -> int | None:
-    """The view that is the first one's mirror image about any centre, if one clearly is."""
+def mirror_of_the_first(views: SortedViews) -> int | None:
+    """Find the view that is the first one's mirror image about any centre, if one clearly is."""
     scale = next(views.scales(), None)
     if scale is None:
         return None
@@ -205,8 +209,8 @@ def mirror_of_the_first(views: Views) -> int | None:
     return best if unlike[best] < 0.25 * np.percentile(unlike[first:], 25) else None
 
 
-def as_parallel(views: Views, geometry: Geometry) -> Views:
-    """A fan beam's rays, sorted into those parallel views that the scan has whole.
+def as_parallel(views: SortedViews, geometry: Geometry) -> SortedViews:
+    """Rebin a fan beam's rays into those parallel views that the scan has whole.
 
     The geometry's angles rise, or fall: that is the direction of the turn.
     """
@@ -227,4 +231,4 @@ def as_parallel(views: Views, geometry: Geometry) -> Views:
     left = np.minimum(across.astype(int), len(bins) - 2)
     share = (across - left).astype(np.float32)
     values = turned[..., left] * (1 - share) + turned[..., left + 1] * share
-    return Views(values, whole, views.centers - geometry.center - even[0], views.is_truncated)
+    return SortedViews(values, whole, views.centers - geometry.center - even[0], views.is_truncated)

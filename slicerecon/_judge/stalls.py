@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .detail import SIDE, Detail, Views
+from .detail import SIDE, Detail, SortedViews
 
 # In radians. Views are averaged over this angle into blocks, which lessens their noise.
 _BLOCK = np.radians(2.5)
@@ -16,20 +16,22 @@ _LONG, _CREEP = np.radians(35), 0.1
 
 
 class Standstill(NamedTuple):
+    """A run of views over which the stage seems not to have turned."""
+
     views: range
     # Whether no object could have caused it. Otherwise it only explains another sign of a fault.
     is_plain: bool
 
 
-def standstill(views: Views) -> Standstill:
-    """The longest, at any scale."""
+def standstill(views: SortedViews) -> Standstill:
+    """Find the longest standstill at any scale, preferring one that is plain."""
     found = (run for scale in views.scales() for run in _standstills(views.detail(scale), views))
     return max(
         found, key=lambda run: (run.is_plain, len(run.views)), default=Standstill(range(0), False)
     )
 
 
-def _standstills(detail: Detail, views: Views) -> Iterator[Standstill]:
+def _standstills(detail: Detail, views: SortedViews) -> Iterator[Standstill]:
     size, (rows, total, bins) = max(1, round(_BLOCK / views.turn)), detail.values.shape
     count, noise = total // size, detail.noise / size
     blocks = detail.values[:, : count * size].reshape(rows, count, size, bins).mean(axis=2)
@@ -78,7 +80,7 @@ def _creep(run: np.ndarray, beside: np.ndarray) -> float:
 
 
 def _runs_alike(apart: np.ndarray) -> list[tuple[int, int]]:
-    """The runs of three blocks or more in which each is near the earlier ones, on average."""
+    """Find the runs of three blocks or more in which each is near the earlier ones."""
     places = np.arange(len(apart))
     # As (block, first): the sum of its distances to the blocks from `first` up to itself.
     sums = np.tril(apart)[:, ::-1].cumsum(axis=1)[:, ::-1]

@@ -9,7 +9,7 @@ from .._geometry import Geometry, convergence
 from .._listener import WARNING, Decision
 from .._solvers.truncation import is_truncated
 from . import residuals
-from .detail import SIDE, SIGNIFICANT, Mismatch, Views
+from .detail import SIDE, SIGNIFICANT, Mismatch, SortedViews
 from .stalls import standstill
 
 # The least displacements that are warned of, in bins. About twice as much doubles an image's
@@ -25,7 +25,9 @@ _OF_THE_SCALE = 0.15
 _STALL = np.radians(12)
 # In widths of the detector. A source that is farther away gives as good as a parallel beam.
 _FARTHEST_SOURCE = 50
+# Where a truncated object gives the only sign, the span must be wrong by this share.
 _OTHER_SPAN = 0.1
+# A smaller scan is not judged. The centre of mass needs two views in each of 12 runs.
 _FEWEST_VIEWS, _FEWEST_BINS = 24, 24
 
 
@@ -35,7 +37,7 @@ def judge(
     centers: Sequence[float] | None,
     numbers: Sequence[int],
 ) -> Decision:
-    """A warning or a hint, whose text is empty if the scan is sound.
+    """Check a scan's consistency, and return a warning or hint whose text is empty if it is sound.
 
     The sinograms have their air at zero. `centers` are theirs, if they are sure. `numbers` are
     what the file calls the views.
@@ -50,10 +52,14 @@ def judge(
     if not (direction * np.diff(angles) > 0).all():
         # Views that follow each other are not neighbours, as in an interlaced scan.
         whole = values[np.logical_not(is_cut)]
-        swing = residuals.swing(whole, angles) if len(whole) and not convergence(geometry) else None
+        swing = (
+            residuals.centroid_residual(whole, angles)
+            if len(whole) and not convergence(geometry)
+            else None
+        )
         return Decision(WARNING, _of_the_swing(swing))
     known = np.array([geometry.center] * len(values) if centers is None else centers)
-    views = Views(values, direction * angles, known, any(is_cut))
+    views = SortedViews(values, direction * angles, known, any(is_cut))
     parallel = residuals.as_parallel(views, replace(geometry, angles_rad=angles.tolist()))
     distance = None if convergence(geometry) or centers is None else residuals.unstated_fan(views)
     # With a stated geometry that is wrong, only neighbouring views can be compared.
@@ -69,16 +75,22 @@ def judge(
 
 
 def _of_a_fault(
-    views: Views, parallel: Views, is_mirrored: bool, is_cut: list[bool], numbers: Sequence[int]
+    views: SortedViews,
+    parallel: SortedViews,
+    is_mirrored: bool,
+    is_cut: list[bool],
+    numbers: Sequence[int],
 ) -> str:
-    """It names the likeliest cause of all that is found."""
+    """Word a warning that names the likeliest cause of all that is found, or return ''."""
     is_enough = len(parallel.angles) >= _FEWEST_VIEWS
 
     jump = _worst(residuals.jumps(views), _JUMP, _FOR_A_JUMP)
     opposites = list(residuals.opposites(parallel)) if is_enough and is_mirrored else []
     apart, swing = _worst(map(_over_runs, opposites), _OPPOSITE, SIGNIFICANT), None
     if is_enough and not all(is_cut):
-        swing = residuals.swing(parallel.values[np.logical_not(is_cut)], parallel.angles)
+        swing = residuals.centroid_residual(
+            parallel.values[np.logical_not(is_cut)], parallel.angles
+        )
     (still, is_plain), swung = standstill(views), _of_the_swing(swing)
     if swing and _shakes(swing):
         return swung
@@ -125,7 +137,7 @@ def _of_a_fault(
 def _worst(
     scales: Iterable[Mismatch], least: float, significant: float
 ) -> tuple[int, float] | None:
-    """The place and size of the clearest mismatch that is both large and significant.
+    """Find the place and size of the clearest mismatch that is both large and significant.
 
     A coarser scale is looked at only if noise could have hidden one at the last.
     """
@@ -139,7 +151,7 @@ def _worst(
 
 
 def _over_runs(found: Mismatch) -> Mismatch:
-    """One odd view is no state of the sample."""
+    """Take running medians over views, since one odd view is no state of the sample."""
     width = min(2 * SIDE - 1, len(found.displacement))
     displacement, significance = (
         np.median(np.lib.stride_tricks.sliding_window_view(values, width), axis=1)
@@ -148,8 +160,10 @@ def _over_runs(found: Mismatch) -> Mismatch:
     return found._replace(displacement=displacement, significance=significance)
 
 
-def _true_span(parallel: Views, swing: residuals.Swing | None, views: Views) -> float | None:
-    """In degrees, if the data shows another than is stated."""
+def _true_span(
+    parallel: SortedViews, swing: residuals.CentroidResidual | None, views: SortedViews
+) -> float | None:
+    """Return the scan's span in degrees, if the data shows another than is stated."""
     factor = swing.factor if swing else None
     if (mirror := residuals.mirror_of_the_first(parallel)) is not None:
         # The last view is a step short of the scan's end.
@@ -161,8 +175,8 @@ def _true_span(parallel: Views, swing: residuals.Swing | None, views: Views) -> 
     return float(np.degrees(factor * (np.ptp(views.angles) + views.turn))) if factor else None
 
 
-def _of_a_jump(views: Views, after: int, size: float, numbers: Sequence[int]) -> str:
-    """`after` is the first view that follows the jump."""
+def _of_a_jump(views: SortedViews, after: int, size: float, numbers: Sequence[int]) -> str:
+    """Word the warning of a jump, which the view `after` is the first to follow."""
     half_turns = (views.angles[after] - views.angles[0]) / np.pi
     if half_turns > 0.5 and abs(half_turns - round(half_turns)) * np.pi < 2.5 * views.turn:
         return _of_turns(views, size, numbers)
@@ -175,7 +189,7 @@ def _of_a_jump(views: Views, after: int, size: float, numbers: Sequence[int]) ->
     )
 
 
-def _of_turns(views: Views, size: float, numbers: Sequence[int]) -> str:
+def _of_turns(views: SortedViews, size: float, numbers: Sequence[int]) -> str:
     second = numbers[min(_half_a_turn_after(views, 0), len(numbers) - 1)]
     return (
         f"views {numbers[0]}-{second - 1} and those of later half turns show different states, "
@@ -185,7 +199,7 @@ def _of_turns(views: Views, size: float, numbers: Sequence[int]) -> str:
     )
 
 
-def _of_opposites(views: Views, first: int, size: float, numbers: Sequence[int]) -> str:
+def _of_opposites(views: SortedViews, first: int, size: float, numbers: Sequence[int]) -> str:
     if np.ptp(views.angles) > 1.5 * np.pi:
         return f"{_of_turns(views, size, numbers)}. Or check --angles and the geometry"
     other = numbers[min(_half_a_turn_after(views, first), len(numbers) - 1)]
@@ -196,15 +210,15 @@ def _of_opposites(views: Views, first: int, size: float, numbers: Sequence[int])
     )
 
 
-def _half_a_turn_after(views: Views, view: int) -> int:
+def _half_a_turn_after(views: SortedViews, view: int) -> int:
     return int(np.searchsorted(views.angles, views.angles[view] + np.pi - views.turn / 2))
 
 
-def _shakes(swing: residuals.Swing) -> bool:
+def _shakes(swing: residuals.CentroidResidual) -> bool:
     return swing.quick > max(_SHAKE, 2 * swing.quick_doubt)
 
 
-def _of_the_swing(swing: residuals.Swing | None) -> str:
+def _of_the_swing(swing: residuals.CentroidResidual | None) -> str:
     if swing and _shakes(swing):
         return (
             f"all views are displaced at random by about {swing.quick:.1f} bins, as if the stage "

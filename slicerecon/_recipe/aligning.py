@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from .._corrections.roll import Roll
-from .._corrections.step import Evidence, Step
+from .._corrections.step import Correction, Evidence
 from .._geometry import is_full_turn
 from .._projectors.filters import view_weights
 from .centering import RotationAxis, find_axis
 from .cones import decide_middle_row
-from .corrected import Corrected, Sinograms, without_strong_stripes
-from .rolling import refined
-from .stage_offset import decide_stage_offset, faced
+from .corrected import CorrectedScan, Sinograms, without_strong_stripes
+from .rolling import refine_roll
+from .stage_offset import decide_stage_offset, resampled_row
 from .survey import Survey
 
 # Rows, from a cone's middle one. Only there do opposite rays agree.
@@ -23,9 +23,9 @@ _LEAST_LEAN = 0.75
 
 
 def decide_axis(
-    found: Survey, evidence: Evidence, scan: Corrected, added: list[Step], is_given: bool
+    found: Survey, evidence: Evidence, scan: CorrectedScan, added: list[Correction], is_given: bool
 ) -> RotationAxis | None:
-    """Sets the evidence's centres unless they are given, and a cone's middle row.
+    """Find the rotation axis, and set the evidence's centres and a cone's middle row.
 
     Even a centre that is given is held to the data. The steps that go with the axis are `added`
     to those on frames so far.
@@ -49,7 +49,7 @@ def decide_axis(
             # A cone has one centre, so its axis must be upright.
             evidence.settings = replace(evidence.settings, roll="auto")
     if evidence.settings.roll == "auto":
-        axis = refined(axis, found.frames, scan.measurement, evidence.geometry.of_slice)
+        axis = refine_roll(axis, found.frames, scan.measurement, evidence.geometry.of_slice)
         evidence.axis_slope = axis.slope
     roll = Roll.decide(evidence)
     added += [roll] if roll else []
@@ -63,10 +63,10 @@ def decide_axis(
         evidence.sinograms, rows = evidence.sinograms | near, list(near)
         axis = _upright(nearer, roll, evidence) if (nearer := find(near)).sure else axis
     facing = (found.source.data.shape[found.axes.index("detector")] - 1) / 2 - first_bin
-    may_turn = not found.is_as_it_is and (is_given or axis.sure)
+    may_turn = not found.is_verbatim and (is_given or axis.sure)
     if may_turn and (stage := decide_stage_offset(evidence, center(), facing)):
         added.append(replace(stage, middle_row=evidence.middle_row if is_cone else None))
-        evidence.sinograms = {row: faced(stage, s) for row, s in evidence.sinograms.items()}
+        evidence.sinograms = {row: resampled_row(stage, s) for row, s in evidence.sinograms.items()}
         evidence.geometry = stage.geometry_after(evidence.geometry)
         if (again := find({row: evidence.sinograms[row] for row in rows})).sure:
             axis = _upright(again, roll, evidence) if is_cone else again
@@ -76,7 +76,7 @@ def decide_axis(
 
 
 def _turn_means(evidence: Evidence) -> Sinograms:
-    """Each row's mean over a full turn, which is even about the centre at any height of a cone."""
+    """Average each row over a full turn. That is symmetric about the centre at any height."""
     weights = view_weights(evidence.geometry.angles_rad, 2 * np.pi)
     return {
         row: np.broadcast_to(weights @ sinogram / len(weights), sinogram.shape)
@@ -85,7 +85,7 @@ def _turn_means(evidence: Evidence) -> Sinograms:
 
 
 def _upright(axis: RotationAxis, roll: Roll | None, evidence: Evidence) -> RotationAxis:
-    """An axis that was found in rolled frames, with its centre as `--center` would count it."""
+    """Convert an axis found in rolled frames, so that its centre counts as `--center` does."""
     middle, degrees = (evidence.geometry.bins - 1) / 2, roll.degrees if roll else 0
     center = float(axis.centers[round(evidence.middle_row) % evidence.height])
     center += (center - middle) * (1 / math.cos(math.radians(degrees)) - 1)

@@ -13,9 +13,10 @@ from .._formats.source import Angles, Source
 from .._formats.stack import Stack, reading
 from .._names import local_path
 from .._settings import ReadingSettings
-from .._text import shape_text
+from .._text import counted, shape_text
 
 _REAL = r"\s*+([+-]?(?:\d++\.?\d*+|\.\d++)(?:[eE][+-]?\d++)?)\s*+"
+# In radians, with 1% to spare for rounding and for a stage that overshoots.
 _TURN = 2 * np.pi * 1.01
 # A list that spans more than a turn in radians, but less than this, could be in either unit.
 _SURELY_DEGREES = 20
@@ -25,8 +26,8 @@ _UNIT_NAMES = {"deg": "degrees", "rad": "radians"}
 
 
 @dataclass(frozen=True)
-class Spread:
-    """Even angles for however many views there turn out to be."""
+class EvenAngles:
+    """Evenly spaced angles, from `--angles START:STOP`, for any number of views."""
 
     start: float
     stop: float
@@ -38,10 +39,11 @@ class Spread:
         return Angles(values, "deg", f"--angles {self.start:g}:{self.stop:g}")
 
 
-def find_angles(source: Source, settings: ReadingSettings) -> Angles | Spread | None:
+def find_angles(source: Source, settings: ReadingSettings) -> Angles | EvenAngles | None:
+    """Return the angles that the flags give, or else the file's. An image volume has none."""
     given = settings.angles
     if isinstance(given, str) and (ends := re.fullmatch(f"{_REAL}:{_REAL}", given)):
-        return Spread(float(ends[1]), float(ends[2]), settings.endpoint)
+        return EvenAngles(float(ends[1]), float(ends[2]), settings.endpoint)
     if settings.endpoint:
         raise SliceReconError("--endpoint goes with --angles START:STOP, such as --angles 0:180")
     if given is None and source.angle_trouble:
@@ -76,7 +78,7 @@ def _given(given: object, source: Source) -> Angles:
 
 
 def by_file_name(angles: Angles, numbers: np.ndarray, one_slice: Stack) -> Angles | None:
-    """The angles in the order of files that are named by them, if that is another order.
+    """Reorder the angles to match files that are named by them; None if nothing changes.
 
     `numbers` are those in the names, as (number, file). `one_slice` is (view, bin).
     """
@@ -105,10 +107,13 @@ def is_smoother(angles: np.ndarray, others: np.ndarray, one_slice: Stack) -> boo
 
 
 def in_radians(angles: Angles, told: str | None) -> tuple[np.ndarray, str]:
-    """The angles in radians, and a line on them. `told` is --angle-units."""
+    """Convert angles to radians, and describe them in a line. `told` is `--angle-units`."""
     values = angles.values
-    if broken := np.count_nonzero(~np.isfinite(values)):
-        raise SliceReconError(f"{broken} of the values of {angles.origin} are NaN or infinite")
+    if broken := int(np.count_nonzero(~np.isfinite(values))):
+        raise SliceReconError(
+            f"{angles.origin} has {counted(broken, 'NaN or infinite value')}; correct the list, or "
+            "give --angles"
+        )
     if len(values) > 1 and not np.ptp(values):
         raise SliceReconError(f"every value of {angles.origin} is {values[0]:g}; give --angles")
     unit = _unit(angles, told)

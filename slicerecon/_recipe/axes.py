@@ -33,17 +33,19 @@ _ALIASES: dict[tuple[str, ...], dict[str, tuple[str, ...]]] = {
     },
     VOLUME: {"slice": _SLICE, "y": ("y", "row"), "x": ("x", "column", "col")},
 }
+# These bound the reading that judging a large stack's axes takes: planes, pixels a side, bytes.
 _SAMPLE_PLANES, _SAMPLE_SIDE, _SAMPLE_BYTES = 48, 256, 2**26
 
 
 def names_a_scan(names: Sequence[str] | None) -> bool:
+    """Tell whether any of these axis names is that of an angle or a detector."""
     return any(name.lower() in _ANGLE + _DETECTOR for name in names or ())
 
 
 def scan_axes(
     source: Source, told: str | None, angles: Angles | None
 ) -> tuple[tuple[str, ...], str]:
-    """The role of each of the data's axes, and how that is known. Spare axes are named ''."""
+    """Return the role of each of a scan's axes, and how it is known. Spare axes are named ''."""
     if found := _named(source, told, SCAN):
         return found
     shape = source.data.shape
@@ -81,6 +83,7 @@ def scan_axes(
 
 
 def volume_axes(source: Source, told: str | None) -> tuple[tuple[str, ...], str]:
+    """Return the role of each of an image volume's axes, and how it is known."""
     if found := _named(source, told, VOLUME):
         return found
     shape, long = source.data.shape, _long_axes(source.data, least=2)
@@ -91,7 +94,7 @@ def volume_axes(source: Source, told: str | None) -> tuple[tuple[str, ...], str]
 
 
 def arranged(stack: Stack, roles: Sequence[str], wanted: Sequence[str]) -> Stack:
-    """The stack with exactly the axes `wanted`. One that it lacks gets length 1."""
+    """Transpose a stack to exactly the axes `wanted`. One that it lacks gets length 1."""
     present = [role for role in roles if role]
     missing = [role for role in wanted if role not in present]
     sizes = [size for size, role in zip(stack.shape, roles, strict=True) if role]
@@ -136,7 +139,7 @@ def _long_axes(stack: Stack, least: int) -> list[int]:
 
 
 def _odd_one(sizes: list[int]) -> int:
-    """Where exactly two of three lengths are equal, the place of the other; else 0."""
+    """Return the place of the one length of three that differs from the others, or else 0."""
     return next(
         (i for i, size in enumerate(sizes) if sizes.count(size) == 1 and len(set(sizes)) == 2), 0
     )
@@ -154,7 +157,7 @@ def _can_be_sampled(stack: Stack) -> bool:
 
 
 def _conserving(stack: Stack, orders: Sequence[tuple[str, ...]]) -> tuple[str, ...] | None:
-    """The one order, if any, in which the object moves from view to view but its total does not.
+    """Find the one order of axes, if any, in which the object moves but conserves its mass.
 
     Along the true angle axis, a change in some bins is made up for in others. Noise alone scores
     1, and the score of a wrong order is 1 or more.
@@ -189,7 +192,7 @@ def _conserving(stack: Stack, orders: Sequence[tuple[str, ...]]) -> tuple[str, .
 
 
 def _sample(stack: Stack) -> np.ndarray:
-    """All of a small stack, or planes from across a large one, averaged down."""
+    """Read all of a small stack, or binned planes from across a large one."""
     axis = stack.storage_axis
     if stack.nbytes <= 2**25:
         planes = [stack.read().astype(float)]

@@ -12,11 +12,15 @@ _BRIGHT_DARK, _OFF_FLAT, _OFF_VIEW = 0.02, 0.25, 0.4
 _NO_BEAM = 0.1
 # Unless it is black, it must also have less than this share of the light of a view nearby.
 _BLACK, _ABRUPT = 0.003, 0.2
+# A frame becomes at most about four times so many patches, which bounds the running medians' cost.
 _PATCHES = 256
 
 
 def as_patches(sample: np.ndarray) -> np.ndarray:
-    """From (row, frame, bin): means over a few bins, with what is not finite as in other frames."""
+    """Reduce (row, frame, bin) to (frame, patch) by means over a few bins.
+
+    A patch that is not finite takes its mean over the other frames.
+    """
     rows, frames, bins = sample.shape
     starts = np.arange(0, bins, max(4, bins * rows // (4 * _PATCHES)))
     with np.errstate(invalid="ignore"):
@@ -28,7 +32,7 @@ def as_patches(sample: np.ndarray) -> np.ndarray:
 
 
 def good_darks(darks: np.ndarray, beam: float) -> list[int]:
-    """`beam` is what the brightest frames read."""
+    """List the darks that light did not reach. `beam` is what the brightest frames read."""
     levels = np.median(darks, axis=1), np.percentile(darks, 90, axis=1)
     lowest = [np.quantile(level, 0.3, method="lower") for level in levels]
     excess = np.max([level - low for level, low in zip(levels, lowest, strict=True)], axis=0)
@@ -36,7 +40,7 @@ def good_darks(darks: np.ndarray, beam: float) -> list[int]:
 
 
 def flat_groups(flats: np.ndarray, places: np.ndarray | None, views: int) -> dict[float, list[int]]:
-    """The flats, less their dark, by how many projections came before them."""
+    """Group the flats, less their dark, by how many projections came before them."""
     if places is not None:
         return {float(place): _where(places == place) for place in np.unique(places)}
     # Files that hold the flats from before and after a scan as one array have as many of each.
@@ -49,7 +53,7 @@ def flat_groups(flats: np.ndarray, places: np.ndarray | None, views: int) -> dic
 
 
 def good_flats(flats: np.ndarray, group: list[int]) -> list[int]:
-    """Of those taken together: not the ones with no beam, or with something in it."""
+    """List the flats of a group that had the beam on and nothing in it."""
     levels = flats.mean(axis=1)
     lit = np.array([k for k in group if levels[k] > _NO_BEAM * np.quantile(levels, 0.75)], int)
     if len(lit) < 2:
@@ -64,7 +68,7 @@ def good_flats(flats: np.ndarray, group: list[int]) -> list[int]:
 
 
 def bad_views(transmissions: np.ndarray, angles_rad: np.ndarray) -> list[int]:
-    """Those with no beam, or unlike the views at neighbouring angles."""
+    """List the views that have no beam, or are unlike those at neighbouring angles."""
     brightest = np.percentile(transmissions, 95, axis=1)
     usual_light = np.percentile(brightest, 98)
     lost = _without_beam(brightest, usual_light)
@@ -96,7 +100,7 @@ def bad_views(transmissions: np.ndarray, angles_rad: np.ndarray) -> list[int]:
 
 
 def _without_beam(brightest: np.ndarray, usual: float) -> np.ndarray:
-    """Runs of dark views that begin or end at once, or are black. A thick object dims gradually."""
+    """Mark runs of dark views that are black or begin abruptly. A thick object dims gradually."""
     lost = brightest < _NO_BEAM * usual
     for first, stop in _runs(lost):
         beside = np.r_[brightest[max(first - 2, 0) : first], brightest[stop : stop + 2]]
@@ -106,7 +110,7 @@ def _without_beam(brightest: np.ndarray, usual: float) -> np.ndarray:
 
 
 def _runs(marks: np.ndarray) -> list[list[int]]:
-    """The start and the stop of each run of marks."""
+    """Return the start and the stop of each run of marks."""
     return list(np.flatnonzero(np.diff(marks, prepend=False, append=False)).reshape(-1, 2).tolist())
 
 

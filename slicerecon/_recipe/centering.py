@@ -21,7 +21,9 @@ from .._solvers.truncation import is_truncated
 from .mirroring import Estimate, has_blank_ends, mirror_center
 from .opposite_rays import fan_center
 
+# Views are reduced to so many a half turn, since fitting harmonics costs the cube of their number.
 _MOST_VIEWS = 400
+# The energy is oversampled so many times, which places a centre to 1/64 of a bin.
 _FINE = 32
 # In bins. With a greater error, the detector's middle is the better guess.
 _VAGUE = 2.0
@@ -36,6 +38,8 @@ _MOSTLY_A_MOVE = 0.19
 
 
 class RotationAxis(NamedTuple):
+    """The centre of rotation in each row, with its error and the line that reports it."""
+
     centers: np.ndarray
     note: str
     # Center if it is sure. A doubt is a Warning, or a Hint if the image could hardly show it.
@@ -53,7 +57,7 @@ class RotationAxis(NamedTuple):
 def find_axis(
     sinograms: Mapping[int, np.ndarray], geometry: Geometry, count: int, first_bin: int = 0
 ) -> RotationAxis:
-    """The centre of each of `count` slices, from a few of them.
+    """Find the centre of rotation of each of `count` slices, from a few of them.
 
     The note counts the file's bins, of which the sinograms start at `first_bin`.
     """
@@ -69,7 +73,7 @@ def find_axis(
     if best and not sure:
         best = best._replace(error=max(best.error, scatter))
     if useful and not slope and not convergence(geometry):
-        best, sure = _held_to_all_rows(best, sure, [sinograms[row] for row in useful], geometry)
+        best, sure = _checked_against_pool(best, sure, [sinograms[row] for row in useful], geometry)
     is_harmless = False
     if useful and not sure:
         shown, angles = [sinograms[row] for row in useful], np.array(geometry.angles_rad)
@@ -101,10 +105,13 @@ def find_axis(
     return RotationAxis(np.full(count, center), note, topic, 0.0, error)
 
 
-def _held_to_all_rows(
+def _checked_against_pool(
     by_row: Estimate | None, is_sure: bool, sinograms: Sequence[np.ndarray], geometry: Geometry
 ) -> tuple[Estimate | None, bool]:
-    """The rows' own estimate if their pool bears it out, or else the pool's. And if it is sure."""
+    """Check the rows' own estimate against that of all rows pooled.
+
+    Returns the better of the two, and whether it is sure.
+    """
     angles, is_cut = np.array(geometry.angles_rad), any(map(is_truncated, sinograms))
     pooled = mirror_center(sinograms, angles)
     if by_row and is_sure and pooled:
@@ -116,20 +123,25 @@ def _held_to_all_rows(
     elif by_row and is_sure:
         # An object that is cut off can fool the rows' own estimates, all alike.
         return by_row, is_full_turn(geometry.angles_rad) or not is_cut
-    by_mass = None if is_cut else _by_moments(_shadow_alone(np.mean(sinograms, axis=0)), angles)
+    by_mass = (
+        None if is_cut else _by_center_of_mass(_shadow_alone(np.mean(sinograms, axis=0)), angles)
+    )
     best = min(filter(None, (pooled, by_mass)), key=lambda found: found.error, default=by_row)
     return best, bool(best and best is not by_row and best.error < 0.5)
 
 
 def _shadow_alone(sinogram: np.ndarray) -> np.ndarray:
-    """With the air set to zero, whose noise would outweigh a faint object's mass."""
+    """Set the air to zero, since its noise would outweigh a faint object's mass."""
     smooth = scipy.ndimage.uniform_filter(sinogram, 7)
     noise = np.median(np.abs(np.diff(sinogram))) / 0.6745 / np.sqrt(2) / 7
     return np.asarray(sinogram * scipy.ndimage.maximum_filter(smooth > 4 * noise, 9))
 
 
 def _usual_bandwidth(sinogram: np.ndarray, geometry: Geometry) -> float:
-    """In cycles a bin. A plate is sharp only edge on, and a wrong centre would merely move it."""
+    """Measure the bandwidth, in cycles a bin, of all but the sharpest views.
+
+    A plate is sharp only edge on, and a wrong centre would merely move it.
+    """
     smooth = scipy.ndimage.uniform_filter1d(sinogram, 3, axis=1)
     sharpness = np.square(np.diff(smooth, 2)).sum(axis=1)
     sharpness = scipy.ndimage.uniform_filter1d(sharpness, len(sinogram) // 12 + 1)
@@ -139,13 +151,13 @@ def _usual_bandwidth(sinogram: np.ndarray, geometry: Geometry) -> float:
 
 
 def _beyond_a_move(angles: np.ndarray) -> float:
-    """The share of a shift of every view that no move of the object could make."""
+    """Return the share of a shift of every view that no move of the object could make."""
     moves, shift = np.column_stack([np.cos(angles), np.sin(angles)]), np.ones(len(angles))
     return float(np.sqrt(np.mean((shift - moves @ np.linalg.lstsq(moves, shift)[0]) ** 2)))
 
 
 def _line_through(found: Mapping[int, Estimate]) -> tuple[float, Estimate, float]:
-    """Of the rows' centres: the slope, the centre in row 0, and their scatter about the line."""
+    """Fit a line to the rows' centres. Returns its slope, its centre in row 0 and the scatter."""
     rows, (centers, errors) = np.array(list(found)), np.transpose(list(found.values()))
     slope = _robust_slope(rows, centers) if len(rows) > 2 else 0.0
     scatter = _scatter(centers - slope * rows)
@@ -161,17 +173,18 @@ def _line_through(found: Mapping[int, Estimate]) -> tuple[float, Estimate, float
 
 
 def _robust_slope(x: np.ndarray, y: np.ndarray) -> float:
-    """Siegel's repeated median. SciPy's would cost most of a second to import."""
+    """Fit a slope by Siegel's repeated median. SciPy's takes most of a second to import."""
     slopes = [np.delete(y - y[i], i) / np.delete(x - x[i], i) for i in range(len(x))]
     return float(np.median(np.median(slopes, axis=1)))
 
 
 def _scatter(values: np.ndarray) -> float:
+    """Estimate a standard deviation from the median absolute deviation."""
     return 1.5 * float(np.median(np.abs(values - np.median(values))))
 
 
 def contrast(sinogram: np.ndarray) -> float:
-    """How much a sinogram varies across the detector beyond its noise; 0 if it is empty."""
+    """Measure how much a sinogram varies across the detector beyond its noise; 0 if empty."""
     if min(sinogram.shape) < 3 or not np.isfinite(sinogram).all():
         return 0.0
     sinogram = sinogram.astype(float)
@@ -194,24 +207,33 @@ def _estimator(geometry: Geometry) -> Callable[[np.ndarray], Estimate | None]:
     half_turn = gaps.max() < max(np.radians(12), 2.5 * np.median(gaps))
     if half_turn and geometry.views >= 12:
         symmetry = _Symmetry(angles)
-        return lambda sinogram: _steadied(symmetry.estimate(sinogram), sinogram, angles)
-    return lambda sinogram: _by_moments(sinogram, angles)
+        return lambda sinogram: _with_center_of_mass(symmetry.estimate(sinogram), sinogram, angles)
+    return lambda sinogram: _by_center_of_mass(sinogram, angles)
 
 
 def _of_a_short_fan(sinogram: np.ndarray, geometry: Geometry) -> Estimate | None:
-    """The centre of mass means nothing where part of the object is out of view."""
+    """Find a short fan scan's centre by opposite rays, or an uncut one's by its centre of mass."""
     found = fan_center(sinogram, geometry)
     if found and found.error < 0.5:
         return found
     if is_truncated(sinogram):
         return None
-    return _by_moments(sinogram, np.array(geometry.angles_rad)) or found
+    return _by_center_of_mass(sinogram, np.array(geometry.angles_rad)) or found
 
 
-def _steadied(found: Estimate | None, sinogram: np.ndarray, angles: np.ndarray) -> Estimate | None:
-    """Noise troubles the centre of mass less, but uneven air shifts it by some tenths of a bin."""
+def _with_center_of_mass(
+    found: Estimate | None, sinogram: np.ndarray, angles: np.ndarray
+) -> Estimate | None:
+    """Combine an estimate with that from the centre of mass, weighted by their variances.
+
+    Noise troubles the centre of mass less, but uneven air shifts it by some tenths of a bin.
+    """
     is_cut = is_truncated(sinogram)
-    if is_cut or (found and found.error < 0.1) or not (mass := _by_moments(sinogram, angles)):
+    if (
+        is_cut
+        or (found and found.error < 0.1)
+        or not (mass := _by_center_of_mass(sinogram, angles))
+    ):
         return found
     mass = mass._replace(error=float(np.hypot(mass.error, _UNEVEN_AIR * sinogram.shape[1])))
     centers, errors = np.transpose([found, mass] if found else [mass])
@@ -220,9 +242,9 @@ def _steadied(found: Estimate | None, sinogram: np.ndarray, angles: np.ndarray) 
 
 
 class _Symmetry:
-    """For half a turn. A view and its mirror image about the right centre are half a turn apart.
+    """The centre of half a turn, from the symmetry of views that are half a turn apart.
 
-    So the part of a sinogram that is even about the centre holds only even angular harmonics,
+    The part of a sinogram that is even about the centre holds only even angular harmonics,
     the odd part only odd ones, and at detector frequency w none above w r. The energy beyond
     that limit is `constant + Re sum g(w) exp(2 i w c)` for a centre c, which one FFT evaluates.
     """
@@ -281,7 +303,7 @@ class _Symmetry:
 
 
 def _by_overlap(sinogram: np.ndarray, geometry: Geometry) -> Estimate | None:
-    """For a full turn. Every ray near the axis is measured twice, once from each end.
+    """Find a full turn's centre from the rays that are measured once from each end.
 
     Each bin's mean holds all of its stripe, and is left out unless little else is there.
     """
@@ -310,7 +332,7 @@ def _best_overlap(sinogram: np.ndarray, geometry: Geometry) -> Estimate | None:
 
 
 def _as_parallel(sinogram: np.ndarray, geometry: Geometry, center: float) -> np.ndarray:
-    """Even views over a turn, in each of which all rays have one direction."""
+    """Rebin a full turn of a fan beam to evenly spaced parallel views."""
     angles = np.array(geometry.angles_rad)
     even = np.linspace(0, 2 * np.pi, 2 * min(geometry.views // 2 + 1, _MOST_VIEWS), endpoint=False)
     turned = [
@@ -335,12 +357,14 @@ def _mismatch(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     )
     spread = squares - total**2 / count
     # A sliver of overlap, or one that holds only air, matches anything.
-    telling = (count >= 2 * len(one) * max(4, bins // 100)) & (spread / count > 1e-3 * one.var())
-    return np.where(telling, (squares - 2 * cross) / np.maximum(spread, 1e-300), np.inf)
+    is_informative = (count >= 2 * len(one) * max(4, bins // 100)) & (
+        spread / count > 1e-3 * one.var()
+    )
+    return np.where(is_informative, (squares - 2 * cross) / np.maximum(spread, 1e-300), np.inf)
 
 
-def _by_moments(sinogram: np.ndarray, angles: np.ndarray) -> Estimate | None:
-    """For few views or a limited angle. The centre of mass swings about the axis."""
+def _by_center_of_mass(sinogram: np.ndarray, angles: np.ndarray) -> Estimate | None:
+    """Find the centre by fitting a sinusoid to the views' centres of mass, at any angles."""
     mass = sinogram.sum(axis=1)
     if (
         len(angles) < 5

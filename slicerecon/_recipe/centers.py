@@ -14,22 +14,26 @@ from .survey import Survey
 
 
 def per_slice(name: str, stack: Stack | None, count: int) -> np.ndarray | None:
+    """Read a list that has a value for each slice, or one for all."""
     if stack and (size := math.prod(stack.shape)) not in (1, count):
-        raise SliceReconError(f"{name} has {size} values but the scan has {count} slices")
+        raise SliceReconError(
+            f"{name} has {size} values but the scan has {counted(count, 'slice')}"
+        )
     return np.broadcast_to(stack.read().astype(float).ravel(), count) if stack else None
 
 
 def known_centers(
     found: Survey, settings: ReadingSettings, count: int, rows: range
 ) -> np.ndarray | None:
-    """Of the slices wanted, in the file's bins, unless they must be found."""
+    """Return the wanted slices' centres in the file's bins, or None if they must be found."""
     told, height = settings.center, found.frames.data.shape[0]
     if isinstance(told, float):
         return np.full(len(rows), told)
     if isinstance(told, tuple):
         if len(told) not in (count, len(rows)):
             raise SliceReconError(
-                f"center has {len(told)} values but the scan has {counted(count, 'slice')}"
+                f"center has {counted(len(told), 'value')} but the scan has "
+                f"{counted(count, 'slice')}"
             )
         return np.array(told)[rows] if len(told) == count else np.array(told)
     if told is None and found.source.centred:
@@ -45,6 +49,7 @@ def known_centers(
 def record_known_centers(
     known: np.ndarray, settings: ReadingSettings, first: int, width: int, journal: Journal
 ) -> None:
+    """Report centres that were given or stored, and refuse any that is off the detector."""
     low, high = known.min(), known.max()
     if not first - 0.5 <= low <= high <= first + width - 0.5:
         raise SliceReconError(
@@ -56,7 +61,7 @@ def record_known_centers(
 
 
 def found_centers(axis: RotationAxis, roll: float, tall: int, journal: Journal) -> np.ndarray:
-    """Of every slice, in the bins that are kept."""
+    """Report the axis that was found, and return every slice's centre in the kept bins."""
     journal.record(axis.topic, axis.note if axis.sure else f"the center: {axis.note}")
     centers = axis.centers
     if roll:
@@ -69,7 +74,7 @@ def found_centers(axis: RotationAxis, roll: float, tall: int, journal: Journal) 
 def corrected_centers(
     centers: np.ndarray, width: int, roll: float, binning: int
 ) -> tuple[float, ...]:
-    """Where centres on a detector of `width` bins lie once its frames are turned and binned."""
+    """Move centres on a detector of `width` bins to where they lie after roll and binning."""
     # Turning about the detector's middle brings the axis a little nearer to it.
     centers = centers - (centers - (width - 1) / 2) * (1 - math.cos(math.radians(roll)))
     return tuple(((centers - (binning - 1) / 2) / binning).tolist())

@@ -14,7 +14,7 @@ from .._listener import Journal
 from .._projectors.cone.fans import usual_attenuation
 from .._solvers.truncation import is_truncated
 from .._text import spans_text
-from .corrected import MOST_BYTES, Corrected
+from .corrected import MOST_BYTES, CorrectedScan
 from .middle_row import find_middle_row, opposed_views
 from .recipe import ConeBeam, Recipe
 
@@ -23,6 +23,7 @@ _HARMLESS = 0.15
 
 
 def check_middle_row(row: float, height: int) -> None:
+    """Refuse a middle row that is off the detector."""
     if not -0.5 <= row <= height - 0.5:
         raise SliceReconError(
             f"the middle row, {row:g}, is off the detector; --middle-row is a row from 0 to "
@@ -31,9 +32,9 @@ def check_middle_row(row: float, height: int) -> None:
 
 
 def decide_middle_row(
-    evidence: Evidence, scan: Corrected, on_frames: Steps, center: float
+    evidence: Evidence, scan: CorrectedScan, on_frames: Steps, center: float
 ) -> float:
-    """In the rows of the frames as these steps leave them, before any binning."""
+    """Decide the row that the source faces, counted after these steps and before binning."""
     geometry, height = replace(evidence.geometry.of_slice, center=center), evidence.height
     cone, is_told = evidence.geometry.cone, evidence.settings.middle_row is not None
     assert cone is not None
@@ -61,7 +62,7 @@ def decide_middle_row(
 
 
 def with_cone(recipe: Recipe, evidence: Evidence) -> Recipe:
-    """The evidence has the middle row and the centres that were decided."""
+    """Add to a recipe its cone, from the middle row and centres that were decided."""
     (tall, wide), cone = recipe.measurement.binning, evidence.geometry.cone
     assert cone is not None
     center = float(np.median(recipe.centers))
@@ -78,15 +79,16 @@ def with_cone(recipe: Recipe, evidence: Evidence) -> Recipe:
 
 
 def described(recipe: Recipe, journal: Journal) -> Recipe:
-    """With a line on its cone among its decisions."""
+    """Add a line on its cone's angle and coverage to a recipe's decisions."""
     cone, slices = recipe.conversion().cone, range(recipe.count)
     slope = cone.aspect * convergence(cone.fan)
     ends = (cone.middle_row, recipe.count - 1 - cone.middle_row)
     degrees = math.degrees(sum(math.atan(slope * end) for end in ends))
-    partly = spans_text(np.flatnonzero(cone.coverage(slices) < 1).tolist())
+    partly = np.flatnonzero(cone.coverage(slices) < 1).tolist()
     journal.record(
         "Cone",
         f"{degrees:.3g} degrees from the first row to the last"
-        + f"; it covers slices {partly} only in part" * bool(partly),
+        + f"; it covers slice{'s' * (len(partly) > 1)} {spans_text(partly)} only in part"
+        * bool(partly),
     )
     return replace(recipe, decisions=tuple(journal.decisions))

@@ -26,19 +26,21 @@ Sinograms = dict[int, np.ndarray]
 
 
 def showing(candidates: Sinograms) -> Sinograms:
-    """Those that show an object."""
+    """Keep the sinograms that show an object."""
     return {row: s for row, s in candidates.items() if contrast(s[:: len(s) // 200 + 1])}
 
 
 def without_strong_stripes(sinograms: Sinograms) -> Sinograms:
-    """Stripes would pull the centre their way."""
+    """Remove stripes if they are strong, since they would pull the centre their way."""
     if stripes.stripe_strength(sinograms.values()) <= stripes.STRONG:
         return sinograms
     return {row: stripes.remove_stripes(sinogram) for row, sinogram in sinograms.items()}
 
 
 @dataclass(frozen=True)
-class Corrected:
+class CorrectedScan:
+    """A scan whose rows and frames the client reads and corrects on demand."""
+
     frames: Frames
     measurement: Measurement
     gather: Gather | None
@@ -52,7 +54,7 @@ class Corrected:
         return rows_for(steps, slices, (height, bins))
 
     def sinograms(self, steps: Steps, runs: Sequence[range]) -> Iterator[np.ndarray]:
-        """Of each slice of each run. All are read at once."""
+        """Yield the corrected sinogram of each slice of each run. All are read at once."""
         needed, views = [self.rows_for(steps, run) for run in runs], list(self.measurement.views)
         sample = Sample.of(self.frames, sorted(set().union(*needed)), self.gather)
         for run, rows in zip(runs, needed, strict=True):
@@ -63,7 +65,7 @@ class Corrected:
             yield from correct(steps, strip, run, Counter())
 
     def showing(self, more: Steps, rows: list[int], middle: float) -> Sinograms:
-        """Those of these rows that show an object, after `more` steps too.
+        """Correct these rows with `more` steps too, and keep those that show an object.
 
         Where they need too many other rows, those farthest from the `middle` are left out.
         """
@@ -79,7 +81,7 @@ class Corrected:
         return {}
 
     def frame(self, view: int, steps: Steps = ()) -> np.ndarray:
-        """A kept view's line integrals as (row, bin), up to a constant, after steps on frames."""
+        """Return a view's line integrals as (row, bin), up to a constant, after `steps`."""
         number = self.measurement.views[view]
         frame = self.frames.data.read(1, slice(number, number + 1))[:, 0].astype(np.float32)
         if self.measurement.signal != "attenuation":

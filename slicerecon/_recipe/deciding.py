@@ -8,7 +8,7 @@ import numpy as np
 
 from .._corrections.chain import correct_row, in_order, split, step_types
 from .._corrections.roll import Roll
-from .._corrections.step import Evidence, Repairs, Row, Step
+from .._corrections.step import Correction, Evidence, Repairs, RowContext
 from .._errors import SliceReconError
 from .._listener import Journal
 from .._settings import ReadingSettings, select
@@ -16,7 +16,7 @@ from .._text import counted
 from .aligning import decide_axis
 from .centers import corrected_centers, found_centers, known_centers, record_known_centers
 from .cones import check_middle_row, described, with_cone
-from .corrected import Corrected, Sinograms, showing, without_strong_stripes
+from .corrected import CorrectedScan, Sinograms, showing, without_strong_stripes
 from .direction import check_direction
 from .judging import judge_scan
 from .measurement import decide_measurement
@@ -33,7 +33,7 @@ def decide(
     journal: Journal,
     gather: Gather | None = None,
 ) -> Recipe:
-    """`span` names the slices wanted.
+    """Decide the recipe of an input, for the slices that `span` names.
 
     The sample is single rows. So the steps on sinograms are decided first, each on the sample as
     the earlier ones have left it. The views' shifts and the rotation axis follow, and then the
@@ -53,8 +53,8 @@ def decide(
     measurement, evidence = _decide_sinogram_steps(found, settings, journal, gather)
     sinograms = _rows_with_contrast(found, measurement, evidence.sinograms, gather)
     evidence.sinograms, evidence.is_judged = sinograms, not found.source.simulated_shape
-    scan, added = Corrected(found.frames, measurement, gather), list[Step]()
-    if not found.is_as_it_is:
+    scan, added = CorrectedScan(found.frames, measurement, gather), list[Correction]()
+    if not found.is_verbatim:
         if shifts := decide_shifts(found, evidence, scan):
             added.append(shifts)
             # Rows at the ends are filled in from beyond the detector.
@@ -63,7 +63,7 @@ def decide(
             ]
             evidence.sinograms = scan.showing(added, inner or list(sinograms), evidence.middle_row)
         evidence.sinograms = without_strong_stripes(evidence.sinograms)
-    check_direction(evidence, evidence.sinograms, may_turn=not found.is_as_it_is)
+    check_direction(evidence, evidence.sinograms, may_turn=not found.is_verbatim)
 
     wanted = np.array(rows) * min(settings.bin, height)
     given = None if centers is None else centers - first_bin
@@ -128,17 +128,17 @@ def _of_a_volume(found: Survey, span: str | None, journal: Journal) -> Recipe:
     return described(replace(recipe, cone=beam), journal)
 
 
-def _kinds(needs_axis: bool) -> list[type[Step]]:
+def _kinds(needs_axis: bool) -> list[type[Correction]]:
     return [kind for kind in step_types().values() if kind.needs_axis == needs_axis]
 
 
 def _decide_sinogram_steps(
     found: Survey, settings: ReadingSettings, journal: Journal, gather: Gather | None
 ) -> tuple[Measurement, Evidence]:
-    """The evidence has the sample as those steps leave it."""
+    """Decide the steps on sinograms in turn, and apply each to the evidence's sample."""
     height, views, _ = found.frames.data.shape
     wanted = sample_rows(found.frames.data)
-    if found.is_as_it_is:
+    if found.is_verbatim:
         measurement = Measurement(views=tuple(range(views)))
         evidence = Evidence(settings, journal, found.geometry, height, measurement.signal)
         evidence.sinograms = _read_corrected(found, measurement, wanted, gather)
@@ -158,10 +158,10 @@ def _decide_sinogram_steps(
 
 def _as_rows(
     sample: Sample, measurement: Measurement, height: int, repairs: Repairs
-) -> dict[int, Row]:
+) -> dict[int, RowContext]:
     fields, views = sample.fields(measurement), list(measurement.views)
     return {
-        index: Row((index + 0.5) / height, 0, raw[views], fields.of_rows(place), repairs)
+        index: RowContext((index + 0.5) / height, 0, raw[views], fields.of_rows(place), repairs)
         for place, (index, raw) in enumerate(zip(sample.rows, sample.data, strict=True))
     }
 
@@ -169,7 +169,7 @@ def _as_rows(
 def _read_corrected(
     found: Survey, measurement: Measurement, wanted: list[int], gather: Gather | None
 ) -> Sinograms:
-    """Of the rows that can be read. Workers will report the others, and solve the rest."""
+    """Read and correct the wanted rows. Workers will report any that cannot be read."""
     data, sinograms = found.frames.data, Sinograms()
     for part in [[row] for row in wanted] if data.storage_axis == 0 else [wanted]:
         with contextlib.suppress(SliceReconError):
@@ -182,7 +182,7 @@ def _read_corrected(
 def _rows_with_contrast(
     found: Survey, measurement: Measurement, sample: Sinograms, gather: Gather | None
 ) -> Sinograms:
-    """The sample's sinograms that show an object or, where those are few, others that do."""
+    """Return the sample's sinograms that show an object, and others if those are few."""
     data, chosen = found.frames.data, showing(sample)
     if len(chosen) < 3 and data.shape[0] > len(sample):
         with contextlib.suppress(SliceReconError):

@@ -60,7 +60,7 @@ def turns_backwards(sinograms: Sequence[np.ndarray], geometry: Geometry) -> bool
 
 
 def _misfits(rays: OppositeRays) -> list[Misfit]:
-    """As given and turned, each with the better of the centres that the two suggest; or neither."""
+    """Return the misfits as given and reversed, each at its better centre, or an empty list."""
     centers = [found.center for sign in (1, -1) if (found := rays.center(sign))]
     tried = [[rays.misfit(center, sign) for center in centers] for sign in (1, -1)]
     if not centers or not all(fit.noise for fits in tried for fit in fits):

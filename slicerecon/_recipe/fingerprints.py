@@ -16,7 +16,10 @@ _REVISED = "-2"
 
 
 def fingerprint(found: Survey, is_read_in_place: bool, is_of_all: bool = False) -> str:
-    """Workers check each slice of a store that `is_read_in_place`, so only its shape counts."""
+    """Hash an input's angles and values.
+
+    Workers check each slice of a store that `is_read_in_place`, so only its shape counts.
+    """
     frames = found.frames
     data, flats, darks = (
         stack if is_of_all or stack is None else thinned(stack)
@@ -41,6 +44,7 @@ def is_as_first_read(stored: Attributes | None) -> bool:
 
 
 def thinned(stack: Stack) -> Stack:
+    """Return a small stack whole, and a large one as a few evenly spread planes."""
     if stack.nbytes <= _ALL_BYTES:
         return stack
     axis = stack.storage_axis
@@ -48,7 +52,7 @@ def thinned(stack: Stack) -> Stack:
 
 
 def digest(*parts: Stack | np.ndarray | None) -> str:
-    """Of arrays' shapes and values."""
+    """Hash the shapes and values of some arrays."""
     total = hashlib.sha256()
     for part in parts:
         total.update(repr(None if part is None else part.shape).encode())

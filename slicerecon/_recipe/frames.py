@@ -22,6 +22,8 @@ _FOR_A_MEDIAN = 5
 
 @dataclass(frozen=True)
 class Frames:
+    """An input's projections, flats and darks, as lazy arrays in one order of axes."""
+
     # As (row, frame, bin); or, of an image volume, (slice, y, x).
     data: Stack
     flats: Stack | None = None
@@ -40,6 +42,7 @@ class Frames:
 
 
 def arrange(source: Source, axes: Sequence[str], settings: ReadingSettings) -> Frames:
+    """Separate a source's projections from its fields, order their axes and crop them."""
     if "angle" not in axes:
         return Frames(arranged(source.data, axes, VOLUME))
     data, key, places = arranged(source.data, axes, SCAN), source.image_key, None
@@ -74,7 +77,7 @@ def arrange(source: Source, axes: Sequence[str], settings: ReadingSettings) -> F
 
 
 def _exposures(stack: Stack, is_by_frame: bool) -> np.ndarray | None:
-    """One for each frame of a stack that is (row, frame, bin), and whose file `is_by_frame`."""
+    """Return each frame's exposure time. The stack is (row, frame, bin)."""
     seconds = stack.exposures
     if seconds is None or len(seconds) not in (1, stack.shape[1] * is_by_frame):
         return None
@@ -84,7 +87,7 @@ def _exposures(stack: Stack, is_by_frame: bool) -> np.ndarray | None:
 def relative_exposures(
     frames: Frames, chosen: Measurement, flat_times: tuple[float, ...]
 ) -> tuple[float, ...]:
-    """Of the views chosen, over their flats' or the usual view's. Empty if any is unknown."""
+    """Return each view's exposure time over its flats' or the usual view's; () if unknown."""
     if frames.exposures is None or (chosen.flats and frames.flat_exposures is None):
         return ()
     seconds = frames.exposures[list(chosen.views)]
@@ -102,11 +105,12 @@ def relative_exposures(
 
 
 def is_declined(given: object) -> bool:
+    """Tell whether `--flat` or `--dark` was given as `none`."""
     return isinstance(given, str) and given.lower() == "none"
 
 
 def mean_fields(flats: Stack | None, darks: Stack | None, chosen: Measurement) -> Fields:
-    """Of the frames chosen, which are read a few at a time."""
+    """Average the chosen flats and darks, which are read a few at a time."""
 
     def mean(stack: Stack, which: Sequence[int], beam: float = 0) -> np.ndarray:
         stack = stack.taken(which, axis=1)
@@ -125,7 +129,7 @@ def mean_fields(flats: Stack | None, darks: Stack | None, chosen: Measurement) -
 def _field(
     kind: str, source: Source, settings: ReadingSettings, axes: Sequence[str]
 ) -> Stack | None:
-    """The flat or dark frames, as (row, frame, bin)."""
+    """Open the flat or dark frames, as (row, frame, bin)."""
     given, stack = getattr(settings, kind), getattr(source, kind)
     if is_declined(given):
         return None

@@ -22,9 +22,9 @@ def judge_scan(
     given_rows: np.ndarray,
     first_bin: int,
 ) -> None:
-    """Warns of what it finds. `given` are the centres that are to be used in those rows."""
+    """Warn of motion, wrong angles or a wrong centre. `given` are the centres of `given_rows`."""
     sinograms = evidence.sinograms
-    rows = evidence.telling_rows(_ROWS_OF_A_CONE if evidence.geometry.cone else _MOST_ROWS)
+    rows = evidence.representative_rows(_ROWS_OF_A_CONE if evidence.geometry.cone else _MOST_ROWS)
     centers = None if given is None else np.interp(rows, given_rows, given).tolist()
     centers = axis.centers[rows].tolist() if axis.sure else centers
     chosen = [sinograms[row] for row in rows]

@@ -39,15 +39,15 @@ _BLOCK = 8
 
 
 @dataclass(frozen=True)
-class Band:
-    """Neighbouring rows of every view, as (view, row, bin)."""
+class RowBand:
+    """Neighbouring rows of every view, as (view, row, bin), with their geometry."""
 
     values: np.ndarray
     cone: ConeGeometry
     is_truncated: bool
 
-    def halved(self) -> "Band":
-        """With half as many bins. Rows are few, and stay."""
+    def halved(self) -> "RowBand":
+        """Average pairs of bins. Rows are few, and stay as they are."""
         fan, bins = self.cone.fan, self.cone.fan.bins // 2
         coarse = replace(
             fan,
@@ -62,10 +62,11 @@ class Band:
         return replace(self, values=values, cone=cone)
 
 
-def find_shifts(band: Band) -> tuple[np.ndarray, np.ndarray] | None:
-    """As (view, across or along), in the band's pixels: the shifts, and a sample of their error.
+def find_shifts(band: RowBand) -> tuple[np.ndarray, np.ndarray] | None:
+    """Find the views' shifts by projection matching, from coarse grids to fine.
 
-    A move of the whole object is no part of them. A wrong centre is. None if they do not settle.
+    Returns them and a sample of their error, as (view, across or along) in the band's pixels. A
+    move of the whole object is no part of them. A wrong centre is. None if they do not settle.
     """
     bands = [band]
     while bands[0].cone.fan.bins > 1.5 * _FIRST_BINS:
@@ -73,7 +74,7 @@ def find_shifts(band: Band) -> tuple[np.ndarray, np.ndarray] | None:
     shifts = np.zeros((band.cone.fan.views, 2))
     for level, one in enumerate(bands):
         most = _MOST_ROUNDS[0 if level == 0 else 2 if one is band else 1]
-        shifts, errors, step = _settled(_Matcher(one, level == 0), shifts * [2, 1], most)
+        shifts, errors, step = _iterate(_Matcher(one, level == 0), shifts * [2, 1], most)
     shifts = without_moves(
         shifts, np.array(band.cone.fan.angles_rad), not lacks_angles(band.cone.fan)
     )
@@ -81,7 +82,7 @@ def find_shifts(band: Band) -> tuple[np.ndarray, np.ndarray] | None:
 
 
 def without_moves(shifts: np.ndarray, angles: np.ndarray, keeps_mean: bool = True) -> np.ndarray:
-    """Less what a move of the whole object, within its slices or along the axis, would give.
+    """Subtract from the shifts what a translation of the whole object would give.
 
     Short of a full turn, part of a shift that all views share looks like a move too.
     """
@@ -92,8 +93,8 @@ def without_moves(shifts: np.ndarray, angles: np.ndarray, keeps_mean: bool = Tru
     return np.column_stack([shifts[:, 0] - move, shifts[:, 1] - shifts[:, 1].mean()])
 
 
-def without_noise(shifts: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """Wiener's filter along the views, so that a steady stage is not given a jitter."""
+def wiener_filtered(shifts: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Apply a Wiener filter along the views, so that a steady stage is not given a jitter."""
     terms = scipy.fft.dct(shifts, axis=0, norm="ortho")
     noise, width = np.mean(errors**2, axis=0), max(len(shifts) // 12, 8)
     around = scipy.ndimage.uniform_filter1d(terms**2, width, axis=0)
@@ -104,7 +105,9 @@ def without_noise(shifts: np.ndarray, errors: np.ndarray) -> np.ndarray:
 
 
 class _Matcher:
-    def __init__(self, band: Band, is_first: bool) -> None:
+    """One round of projection matching on one grid."""
+
+    def __init__(self, band: RowBand, is_first: bool) -> None:
         cone, (_, rows, bins) = band.cone, band.values.shape
         self.band, self.angles = band, np.array(cone.fan.angles_rad)
         self._values = scipy.ndimage.gaussian_filter(band.values, (0, _BLUR, _BLUR), mode="nearest")
@@ -121,7 +124,7 @@ class _Matcher:
         self._halves = (np.arange(rows)[:, None] // _BLOCK + np.arange(bins) // _BLOCK) % 2 == 0
 
     def corrections(self, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What is to be added to the shifts, and half the difference of two such estimates."""
+        """Return the update to the shifts, and half the difference of two such estimates."""
         aligned = np.empty_like(self._values)
         for frame, moved, (across, along) in zip(self._values, aligned, shifts, strict=True):
             move_back(frame, across, along, 0, moved)
@@ -135,7 +138,7 @@ class _Matcher:
         return found[:, 0], found[:, 1]
 
     def _model(self, aligned: np.ndarray) -> np.ndarray:
-        """The views of a reconstruction."""
+        """Reconstruct the aligned views by FDK, and project the result."""
         cone, volume, model = self._cone, np.zeros(1, np.float32), np.zeros(1, np.float32)
         rows = range(cone.rows)
         for _ in range(self._passes):
@@ -154,8 +157,8 @@ class _Matcher:
         if not self.sees_drift:
             parts -= scipy.ndimage.uniform_filter1d(parts, bins // 8 | 1, axis=2, mode="nearest")
         inside = np.outer(
-            _trust(rows, shift[1], 2),
-            _trust(bins, shift[0], 2 + bins // 16 * self.band.is_truncated),
+            _edge_weights(rows, shift[1], 2),
+            _edge_weights(bins, shift[0], 2 + bins // 16 * self.band.is_truncated),
         )
         sums = []
         for half in (self._halves, ~self._halves):
@@ -169,8 +172,8 @@ class _Matcher:
         return np.array([found, inverse @ (left[0] - left[1])])
 
 
-def _trust(count: int, shift: float, margin: int) -> np.ndarray:
-    """From 0 where a view has been moved in from beyond its edge, to 1 a little further in."""
+def _edge_weights(count: int, shift: float, margin: int) -> np.ndarray:
+    """Weigh pixels from 0, where a view was moved in from beyond its edge, to 1 further in."""
     if count < 4 * margin:
         return np.ones(count, np.float32)
     places = np.arange(count)
@@ -178,10 +181,10 @@ def _trust(count: int, shift: float, margin: int) -> np.ndarray:
     return np.clip(inside / margin - 0.5, 0, 1).astype(np.float32)
 
 
-def _settled(
+def _iterate(
     matcher: _Matcher, shifts: np.ndarray, most: int
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """The shifts, a sample of their error, and the size of the last step."""
+    """Iterate with Anderson acceleration. Returns the shifts, their error and the last step."""
     start, order = shifts, np.argsort(matcher.angles)
     tried, steps = list[np.ndarray](), list[np.ndarray]()
     limits = np.array(matcher.band.values.shape[:0:-1]) / 3

@@ -23,7 +23,7 @@ _WEDGE_DEGREES, _WEDGE_VIEWS = 6, 4
 def decide_measurement(
     found: Survey, sample: Sample, settings: ReadingSettings, journal: Journal
 ) -> tuple[Measurement, Evidence]:
-    """The measurement with no steps yet, and the evidence on which they are to be decided."""
+    """Decide the signal and the frames to use, and gather the evidence for the corrections."""
     signal, how = _signal(found, sample, settings)
     # A file's fields have been applied already to what is not counts.
     uses_fields = signal == "counts" or (signal == "transmission" and settings.flat is not None)
@@ -91,7 +91,7 @@ def _refuse_corrected(name: str, sample: Sample) -> None:
 def _choose_frames(
     found: Survey, sample: Sample, settings: ReadingSettings, plain: Measurement, journal: Journal
 ) -> tuple[Measurement, tuple[float, ...]]:
-    """And when each group of flats was taken, counted in the views that are kept."""
+    """Choose the views, flats and darks. Also returns each group of flats' time, in kept views."""
 
     def leave_out(kind: str, count: int, kept: list[int], why: str) -> None:
         if left := sorted(set(range(count)) - set(kept)):
@@ -150,7 +150,7 @@ def _choose_frames(
 
 
 def _of_lost_views(lost: list[int], views: list[int], angles_rad: np.ndarray) -> str:
-    """A warning, if a run of `views` is lost that leaves a wedge."""
+    """Word a warning if a run of lost views leaves a missing wedge, or else return ''."""
     runs = np.split(lost, np.flatnonzero(np.diff(np.searchsorted(views, lost)) > 1) + 1)
     run = max(runs, key=len).astype(int)
     turn = np.median(np.diff(np.sort(angles_rad[views]))) if len(views) > 1 else 0

@@ -15,6 +15,7 @@ from .._geometry import Geometry, convergence, field_radius, is_full_turn
 from .mirroring import Estimate
 from .sample import spread
 
+# The first two bound the frames read and the pairs compared. Fewer rows cannot show them parting.
 _MOST_VIEWS, _MOST_PAIRS, _FEWEST_ROWS = 128, 256, 24
 # The error is what leaving out each of so many groups of the pairs shows.
 _GROUPS = 6
@@ -30,7 +31,7 @@ _LEAST_ERRORS = (0.16, 0.05)
 
 
 def opposed_views(geometry: Geometry, most: int) -> list[int]:
-    """A spread of the views that have one nearly opposite, and those."""
+    """Choose a spread of the views that have a nearly opposite one, with those partners."""
     angles = np.array(geometry.angles_rad)
     order = np.argsort(angles % (2 * np.pi))
     places = np.searchsorted(angles[order] % (2 * np.pi), (angles + np.pi) % (2 * np.pi))
@@ -50,7 +51,10 @@ def opposed_views(geometry: Geometry, most: int) -> list[int]:
 def find_middle_row(
     frame_of: Callable[[int], np.ndarray], views: list[int], geometry: Geometry
 ) -> Estimate | None:
-    """`frame_of` gives a view's line integrals as (row, bin). None if the data does not show it."""
+    """Find the row that the source faces, or return None if the data does not show it.
+
+    `frame_of` gives a view's line integrals as (row, bin).
+    """
     factor = -(-geometry.bins // _MOST_BINS)
     found = _search(frame_of, views, geometry, factor)
     if found is None or factor == 1:
@@ -67,7 +71,7 @@ def find_middle_row(
 def _search(
     frame_of: Callable[[int], np.ndarray], views: list[int], geometry: Geometry, factor: int
 ) -> Estimate | None:
-    """In frames that are binned by `factor`."""
+    """Search for the middle row in frames that are binned by `factor`."""
     angles = np.array(geometry.angles_rad)[views]
     tilts = _tilt(angles[:, None], angles)
     pairs = np.argwhere(np.triu(np.abs(tilts) <= _widest_tilt(geometry), 1))
@@ -103,7 +107,7 @@ def _search(
 
 
 def _most_alike(differences: np.ndarray, sums: np.ndarray, reach: float) -> int | None:
-    """The row at which the columns clearly agree better than above and below, if there is one."""
+    """Find the row, if any, at which the columns clearly agree better than above and below."""
     # Rows that show nothing must not seem to agree.
     floor = 0.02 * sums.mean() + 1e-30
     apart, shown = scipy.ndimage.gaussian_filter1d([differences, sums], reach / 2, mode="constant")
@@ -114,7 +118,10 @@ def _most_alike(differences: np.ndarray, sums: np.ndarray, reach: float) -> int 
 
 
 def _likeliest(differences: np.ndarray, sums: np.ndarray, near: int, reach: float) -> float:
-    """A row's differences are noise, and a share of its detail that grows from the middle row."""
+    """Refine the middle row by maximum likelihood.
+
+    A row's differences are noise, and a share of its detail that grows from the middle row.
+    """
     candidates = near + reach * np.linspace(-2, 2, 41)
     rows = np.arange(max(int(near - 5 * reach), 0), min(int(near + 5 * reach) + 1, len(sums)))
     differences, sums = differences[rows], sums[rows]
@@ -123,7 +130,7 @@ def _likeliest(differences: np.ndarray, sums: np.ndarray, near: int, reach: floa
     noises = (np.quantile(differences, 0.1) + 1e-4 * sums.mean()) * np.geomspace(0.2, 1.3, 8)
     expected = noises[:, None, None, None] + shares * sums + 1e-30
     costs = (differences / expected + np.log(expected)).sum(axis=3).min(axis=(0, 1))
-    return float(np.interp(_least(costs), np.arange(len(candidates)), candidates))
+    return float(np.interp(_parabolic_minimum(costs), np.arange(len(candidates)), candidates))
 
 
 def _columns(frames: np.ndarray, which: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -132,7 +139,8 @@ def _columns(frames: np.ndarray, which: np.ndarray, places: np.ndarray) -> np.nd
     return np.asarray(frames[which, :, left] * (1 - share) + frames[which, :, left + 1] * share)
 
 
-def _least(values: np.ndarray) -> float:
+def _parabolic_minimum(values: np.ndarray) -> float:
+    """Locate a minimum between samples, by a parabola through three."""
     best = int(np.clip(np.argmin(values), 1, len(values) - 2))
     before, least, after = values[best - 1 : best + 2]
     return best + float(
@@ -141,12 +149,12 @@ def _least(values: np.ndarray) -> float:
 
 
 def _tilt(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """The fan angle, in the view at `one`, of the ray that goes to the `other` source."""
+    """Return the fan angle, in the view at `one`, of the ray to the `other` source."""
     return np.asarray((np.pi - (other - one) % (2 * np.pi)) / 2)
 
 
 def _widest_tilt(geometry: Geometry) -> float:
-    """Of a ray that both views have, and that is likely to meet the object."""
+    """Return the widest fan angle that both views have, and that is likely to meet the object."""
     reach = min(geometry.center, geometry.bins - 1 - geometry.center)
     return math.atan(0.7 * reach * convergence(geometry))
 

@@ -4,7 +4,7 @@ from .._text import Attributes
 
 
 def upgraded(stored: Attributes) -> Attributes:
-    """A stored recipe in today's form, with steps that do what its corrections did."""
+    """Migrate a stored recipe to today's form, with steps that do what its corrections did."""
     if "measurement" in stored:
         return stored
     values = dict(stored)

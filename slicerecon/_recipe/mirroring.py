@@ -15,19 +15,22 @@ from .._judge.detail import SIDE, at_angles
 
 # In bins, for a detector of 128. The one that gives the least error is taken.
 _BLURS = (1, 2, 4, 8)
+# More pairs of views would lessen the noise, at a cost in proportion to their number.
 _MOST_PAIRS = 200
 # Lines do not match if they differ by this multiple of the noise, and this share of their variance.
 _NOISY, _UNLIKE = 2.5, 0.1
 
 
 class Estimate(NamedTuple):
+    """A position on the detector that was found from the data, with its error."""
+
     center: float
     # One standard error, in bins.
     error: float
 
 
 def mirror_center(sinograms: Sequence[np.ndarray], angles: np.ndarray) -> Estimate | None:
-    """Of a parallel beam. None where no views are opposite, or they show nothing that matches."""
+    """Find a parallel beam's centre by matching opposite views; None if none match."""
     order = np.argsort(angles, kind="stable")
     pairs = _opposite_views(np.array([s[order] for s in sinograms], np.float32), angles[order])
     if not pairs:
@@ -57,7 +60,7 @@ def has_blank_ends(sinograms: Sequence[np.ndarray], angles: np.ndarray) -> bool:
 
 
 def _opposite_views(values: np.ndarray, angles: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Lines that are each other's mirror images, as (line, bin), in kinds with noise alike."""
+    """Pair lines that are each other's mirror images, as (line, bin), in sets of equal noise."""
     bins, turn = values.shape[2], float(np.median(np.diff(angles)))
     count = int(np.searchsorted(angles, angles[-1] - np.pi + 0.01 * turn))
     if count > SIDE:
@@ -79,7 +82,7 @@ def _opposite_views(values: np.ndarray, angles: np.ndarray) -> list[tuple[np.nda
 
 
 def _match(one: np.ndarray, other: np.ndarray, blur: float) -> Estimate | None:
-    """The lines' differences have a noise of 1 in each bin."""
+    """Find the centre about which two sets of lines mirror. Their differences have unit noise."""
     bins = one.shape[1]
     one, other = scipy.ndimage.gaussian_filter1d(np.array([one, other]), blur, mode="reflect")
     length = scipy.fft.next_fast_len(2 * bins)

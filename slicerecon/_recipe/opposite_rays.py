@@ -33,7 +33,7 @@ _FEWEST = 12
 
 
 class Misfit(NamedTuple):
-    """Sums over the pairs of rays, each weighted by one over its noise."""
+    """How far opposite rays disagree, as sums over pairs weighted by their inverse variance."""
 
     # Of the squares of their differences, and of their sums.
     squares: float
@@ -81,7 +81,7 @@ class OppositeRays:
         return cls(values, blurred, variances, angles, geometry, wide, blurs)
 
     def center(self, sign: int = 1) -> Estimate | None:
-        """In the detector's bins, if the angles have this `sign`.
+        """Find the centre in the detector's bins, if the angles have this `sign`.
 
         What changes from view to view is free of stripes and of the beam's shape, so it goes first.
         """
@@ -92,7 +92,7 @@ class OppositeRays:
         return min(found, key=lambda estimate: estimate.error, default=None)
 
     def misfit(self, center: float, sign: int) -> Misfit:
-        """Of the pairs that this centre and this `sign` of the angles make."""
+        """Measure the misfit of the pairs that this centre and this `sign` of the angles make."""
         bins = self.values.shape[1]
         mirror = 2 * (center - (self.binning - 1) / 2) / self.binning - np.arange(bins)
         left = np.clip(np.floor(mirror).astype(int), 0, bins - 2)
@@ -112,21 +112,22 @@ class OppositeRays:
         # The mean keeps rays through air, which may have no noise, from counting alone.
         weights = 1 / (noise + self.variances.mean() + 1e-30)
         squares, content = gaps**2 @ weights, sums**2 @ weights
-        return Misfit(squares, content, noise @ weights, self._among(len(gaps)))
+        return Misfit(squares, content, noise @ weights, self._independent_pairs(len(gaps)))
 
     def _detail(self, values: np.ndarray, is_pair: np.ndarray) -> np.ndarray:
-        """Blurred, and without what stripes add to a column or a drifting beam to a row."""
+        """Blur values, less what stripes add to a column or a drifting beam to a row."""
         values = values * is_pair
         for axis in (0, 1):
             counts = np.maximum(is_pair.sum(axis, keepdims=True), 1)
             values -= values.sum(axis, keepdims=True) / counts * is_pair
         return np.asarray(scipy.ndimage.gaussian_filter(values, self.blur)[is_pair])
 
-    def _among(self, pairs: float) -> float:
+    def _independent_pairs(self, pairs: float) -> float:
+        """Count how many of so many pairs are independent after the blur."""
         return pairs / (2 * math.pi * math.prod(self.blur))
 
     def _halves(self, values: np.ndarray, center: float, sign: int) -> tuple[np.ndarray, ...]:
-        """As (half turn, direction, bin): the views as parallel ones, and which rays were measured.
+        """Rebin to parallel views as (half turn, direction, bin), and mark the measured rays.
 
         Changing the angles' signs comes to the same as changing those of the fan angles.
         """
@@ -148,7 +149,7 @@ class OppositeRays:
         return first + (places - before) * (second - first), seen[:, is_used]
 
     def _match(self, values: np.ndarray, sign: int) -> Estimate | None:
-        """The fan angles depend a little on the centre, so it is found twice."""
+        """Find the centre twice over, since the fan angles depend a little on it."""
         center = (self.geometry.bins - 1) / 2
         for _ in range(2):
             mismatch, pairs = _mismatch(*self._halves(values, center, sign))
@@ -158,7 +159,7 @@ class OppositeRays:
                 return None
             place = (best + (before - after) / (2 * bend)) / 2
             center = place * self.binning + (self.binning - 1) / 2
-        independent = self._among(pairs[best])
+        independent = self._independent_pairs(pairs[best])
         if least > _WORST_MISMATCH or independent < _FEWEST:
             return None
         # The centres that fit as well, within chance, span about four standard errors.
@@ -174,12 +175,13 @@ def has_opposite_rays(geometry: Geometry) -> bool:
 
 
 def _overlap(geometry: Geometry) -> float:
-    """In radians, of the views at either end of the scan that share rays with the other end."""
+    """Return the angle, in radians, over which the scan's two ends share rays."""
     span = 2 * np.pi - angular_gaps(geometry.angles_rad, 2 * np.pi)[1].max()
     return float(span + np.ptp(fan_angles(geometry)) - np.pi)
 
 
 def fan_center(sinogram: np.ndarray, geometry: Geometry) -> Estimate | None:
+    """Find a fan beam's centre from its opposite rays, or return None."""
     for blur in BLURS if has_opposite_rays(geometry) else ():
         if found := OppositeRays.of(sinogram, geometry, blur).center():
             return found
@@ -187,7 +189,7 @@ def fan_center(sinogram: np.ndarray, geometry: Geometry) -> Estimate | None:
 
 
 def _binned(values: np.ndarray, count: int) -> np.ndarray:
-    """Means of `count` along the first axis."""
+    """Average runs of `count` along the first axis."""
     kept = values[: len(values) // count * count]
     return np.asarray(kept.reshape(-1, count, *values.shape[1:]).mean(axis=1, dtype=float))
 
@@ -209,7 +211,7 @@ def _mismatch(halves: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndar
     spread = total(2, 0) + total(0, 2) - (sums[0] ** 2 + sums[1] ** 2) / pairs
     shared = total(1, 1) - sums[0] * sums[1] / pairs
     # An overlap that holds only air matches anything.
-    is_telling = (pairs > _LEAST_OVERLAP * pairs.max()) & (
+    is_informative = (pairs > _LEAST_OVERLAP * pairs.max()) & (
         spread > 1e-3 * pairs * values[seen].var()
     )
-    return np.where(is_telling, 1 - 2 * shared / np.maximum(spread, 1e-300), np.inf), pairs
+    return np.where(is_informative, 1 - 2 * shared / np.maximum(spread, 1e-300), np.inf), pairs

@@ -11,7 +11,7 @@ from .._corrections.binning import Binning
 from .._corrections.chain import step_as_json, step_from_json
 from .._corrections.fields import Fields, open_beam
 from .._corrections.shifts import Shifts
-from .._corrections.step import Step
+from .._corrections.step import Correction
 from .._formats.versions import stored_simulation
 from .._listener import WARNING, Decision
 from .._projectors.arrays import HOST, Arrays
@@ -37,7 +37,7 @@ class Measurement:
     flats: tuple[tuple[int, ...], ...] = ()
     # Whether zingers are left out of the means of those.
     sifts_fields: bool = False
-    steps: tuple[Step, ...] = ()
+    steps: tuple[Correction, ...] = ()
 
     @property
     def binning(self) -> tuple[int, int]:
@@ -49,7 +49,7 @@ class Measurement:
         return next((step for step in self.steps if isinstance(step, Shifts)), None)
 
     def open_beams(self, fields: Fields, count: int, bins: int) -> list[np.ndarray | None]:
-        """The counts of `count` slices with no object in the beam, from their rows' fields."""
+        """Return the counts of `count` slices with no object, from their rows' fields."""
         if self.signal != "counts":
             return [None] * count
         (tall, wide), air = self.binning, [s.level for s in self.steps if isinstance(s, Air)]
@@ -76,6 +76,8 @@ class ConeBeam:
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
+    """Every decision about an input, from which any worker makes the same sinograms."""
+
     # The role of each axis of the input's array.
     axes: tuple[str, ...]
     # The input's slices, after any binning; then the first of those wanted.
@@ -103,7 +105,7 @@ class Recipe:
     cone: ConeBeam | None = None
 
     def conversion(self, arrays: Arrays = HOST) -> Conversion:
-        """Of a recipe that has a cone."""
+        """Build the conversion from cone rows to fans. The recipe must have a cone."""
         beam = self.cone
         assert beam is not None
         fan = replace(self.geometry.of_slice, center=beam.center)
@@ -112,7 +114,7 @@ class Recipe:
 
     @property
     def corrected_rows(self) -> range:
-        """Those that go into its slices: their own, and in a cone many more."""
+        """The corrected rows that go into its slices: their own, and in a cone many more."""
         return self.conversion().rows_for(self.rows) if self.cone else self.rows
 
     @property
@@ -120,7 +122,7 @@ class Recipe:
         return range(self.first, self.first + len(self.labels))
 
     def narrowed(self, rows: range) -> "Recipe":
-        """For these of its slices."""
+        """Restrict the recipe to these of its slices."""
         part = slice(rows.start - self.first, rows.stop - self.first)
         each: Attributes = {
             n: getattr(self, n)[part] for n in ("labels", "centers", "input_centers")

@@ -19,16 +19,18 @@ from .sample import Sample
 
 # Above the second height, the rows' centres are exact enough.
 _FEWEST_ROWS, _MOST_ROWS = 8, 1024
+# The rows that are read, and the pixels compared in each trial. Both bound the time.
 _STRIP, _POINTS = 256, 20_000
+# Frames may be this far from opposite, as the ends of half a turn of 72 views are.
 _WIDEST_GAP = math.radians(2.5)
 # The frames must differ by less than this share of their variance.
 _ALIKE = 0.2
 
 
-def refined(
+def refine_roll(
     axis: RotationAxis, frames: Frames, measurement: Measurement, geometry: Geometry
 ) -> RotationAxis:
-    """Or the same axis, where no two frames are opposite."""
+    """Refine an axis's tilt from two opposite frames. Without such a pair it stays as it is."""
     from scipy.optimize import minimize
 
     height, angles = frames.data.shape[0], np.array(geometry.angles_rad)
@@ -67,7 +69,7 @@ def refined(
 def _line_integrals(
     frames: Frames, measurement: Measurement, rows: list[int], views: list[int]
 ) -> np.ndarray:
-    """As (view, row, bin), smoothed so that noise favours no place between pixels."""
+    """Read frames as (view, row, bin), smoothed so that noise favours no subpixel shift."""
     sample = Sample.of(replace(frames, data=frames.data.taken(views, axis=1)), rows, None)
     lines = sample.data.astype(np.float32)
     if measurement.signal != "attenuation":
@@ -80,7 +82,7 @@ def _line_integrals(
 
 
 def _mismatch(pair: np.ndarray, center: float, turn: float) -> float:
-    """Between one frame and the other's mirror image about this axis, over their variance."""
+    """Compare one frame with the other's mirror image about this axis, over their variance."""
     _, rows, bins = pair.shape
     down, across = np.divmod(np.arange(0, rows * bins, rows * bins // _POINTS | 1), bins)
     z, t, cos, sin = down - (rows - 1) / 2, across - center, math.cos(turn), math.sin(turn)

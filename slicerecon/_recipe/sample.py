@@ -14,7 +14,9 @@ from .centering import contrast
 from .frames import Frames, mean_fields
 from .recipe import Measurement
 
+# The sample has as many rows as fit in these bytes as float64, within these counts.
 _MOST_ROWS, _FEWEST_ROWS, _SAMPLE_BYTES = 16, 5, 2**27
+# A search for a short object reads so many rows of so many views: many rows, cheaply.
 _WIDEST_SEARCH, _SEARCH_VIEWS = 128, 12
 
 # Reads the given rows out of each of some slabs of the projections, elsewhere than in the client.
@@ -54,7 +56,7 @@ class Sample:
         return mean_fields(flats, darks, measurement)
 
     def transmissions(self, measurement: Measurement) -> np.ndarray:
-        """Of all the frames, unrepaired, and with one flat field for the whole scan."""
+        """Return every frame's transmission, unrepaired and with one flat for the whole scan."""
         fields, rows = self.fields(measurement).steady(), enumerate(self.data)
         return np.array([transmission(raw, fields.of_rows(row), None) for row, raw in rows])
 
@@ -64,7 +66,7 @@ _KEPT: ContextVar[list[tuple[Frames, Sample]] | None] = ContextVar("kept", defau
 
 @contextmanager
 def keeping_the_sample() -> Iterator[None]:
-    """Within it, one input's `sample_rows` are read only once, however many decisions use them."""
+    """Cache one input's `sample_rows`, so that all decisions read them only once."""
     token = _KEPT.set([])
     try:
         yield
@@ -73,6 +75,7 @@ def keeping_the_sample() -> Iterator[None]:
 
 
 def sample_rows(data: Stack) -> list[int]:
+    """Choose the evenly spread rows on which decisions rest."""
     count, views, bins = data.shape
     return spread(
         count, int(np.clip(_SAMPLE_BYTES // (8 * views * bins), _FEWEST_ROWS, _MOST_ROWS))
@@ -80,7 +83,7 @@ def sample_rows(data: Stack) -> list[int]:
 
 
 def read_rows(stack: Stack, rows: Sequence[int], gather: Gather | None = None) -> np.ndarray:
-    """Where that takes decoding all of a large file, `gather` does it."""
+    """Read some rows of a stack. Where that decodes all of a large file, `gather` does it."""
     is_large = stack.nbytes > stacks.SLAB_BYTES
     if stack.storage_axis == 0 or (is_large and _is_cheap_by_row(stack, len(rows))):
         return stack.taken(rows).read()
@@ -95,7 +98,7 @@ def rows_of_slab(stack: Stack, rows: Sequence[int], part: slice) -> np.ndarray:
 
 
 def rows_with_an_object(data: Stack, most: int) -> list[int]:
-    """Found in a few views, for an object too short for the sample to meet."""
+    """Search a few views for the rows of an object that is too short for the sample to meet."""
     count, views, _ = data.shape
     rows = spread(count, _WIDEST_SEARCH)
     few = read_rows(data.taken(spread(views, _SEARCH_VIEWS), axis=1), rows).astype(float)
@@ -109,4 +112,5 @@ def _is_cheap_by_row(stack: Stack, rows: int) -> bool:
 
 
 def spread(count: int, most: int) -> list[int]:
+    """Choose up to `most` evenly spread indices below `count`."""
     return [int(index) for index in np.unique((np.arange(most) + 0.5) * count // most)]

@@ -16,8 +16,8 @@ from .._geometry import is_offset_scan
 from .._projectors.cone.geometry import ConeGeometry
 from .._solvers.truncation import is_truncated
 from .centering import contrast, find_axis
-from .corrected import Corrected
-from .matching import Band, find_shifts, without_moves, without_noise
+from .corrected import CorrectedScan
+from .matching import RowBand, find_shifts, wiener_filtered, without_moves
 from .sample import spread
 from .survey import Survey
 
@@ -25,6 +25,7 @@ from .survey import Survey
 _NEGLIGIBLE = 0.1
 # The band that is matched has at most so many bins and rows, after binning.
 _BAND_BINS, _BAND_ROWS = 384, 64
+# A smaller scan gives too poor a reconstruction to match its views against.
 _FEWEST_VIEWS, _FEWEST_BINS = 16, 24
 # An object that shades an edge by less than this share merely grazes it, as a shaken one may.
 _WIDE = 0.3
@@ -33,7 +34,8 @@ _WIDE = 0.3
 _TRIPLES, _CLEARLY_LESS = 4, 0.85
 
 
-def decide_shifts(found: Survey, evidence: Evidence, scan: Corrected) -> Shifts | None:
+def decide_shifts(found: Survey, evidence: Evidence, scan: CorrectedScan) -> Shifts | None:
+    """Decide the step that moves each view back, or return None if no view needs it."""
     journal, told = evidence.journal, evidence.settings.shifts
     if isinstance(told, str) and told == "auto":
         table = _from_the_data(evidence, scan)
@@ -46,7 +48,7 @@ def decide_shifts(found: Survey, evidence: Evidence, scan: Corrected) -> Shifts 
         if evidence.settings.center is None:
             # What all views share is the centre, which is found next.
             table[:, 0] -= table[:, 0].mean()
-        table, how = table * _matter(table), "found from the data"
+        table, how = table * _are_worth_undoing(table), "found from the data"
     elif found.shifts is None:
         return None
     else:
@@ -55,7 +57,7 @@ def decide_shifts(found: Survey, evidence: Evidence, scan: Corrected) -> Shifts 
             f"from {found.shifts.origin}",
         )
         if told is None:
-            if not _matter(table - table.mean(axis=0)).any():
+            if not _are_worth_undoing(table - table.mean(axis=0)).any():
                 return None
             signs = _signs(table, evidence, scan)
             turned = [
@@ -75,13 +77,13 @@ def decide_shifts(found: Survey, evidence: Evidence, scan: Corrected) -> Shifts 
     return Shifts.of(table)
 
 
-def _matter(table: np.ndarray) -> np.ndarray:
-    """Whether the shifts across do, and those along."""
+def _are_worth_undoing(table: np.ndarray) -> np.ndarray:
+    """Tell whether the shifts across are worth undoing, and whether those along are."""
     return np.asarray(np.sqrt(np.mean(table**2, axis=0)) > _NEGLIGIBLE)
 
 
-def _from_the_data(evidence: Evidence, scan: Corrected) -> np.ndarray | None:
-    """In the file's bins and rows, about the centre that is given, or else a rough one."""
+def _from_the_data(evidence: Evidence, scan: CorrectedScan) -> np.ndarray | None:
+    """Find the shifts in the file's pixels, about the given centre or else a rough one."""
     geometry, height = evidence.geometry, evidence.height
     if (
         not evidence.sinograms
@@ -114,23 +116,26 @@ def _from_the_data(evidence: Evidence, scan: Corrected) -> np.ndarray | None:
     edges = np.array([profile[:3].mean(), profile[-3:].mean()])
     is_cut = any(is_truncated(values[:, row], fan) for row in spread(count, 4))
     is_cut &= bool((edges.min() if is_offset_scan(fan) else edges.max()) > _WIDE * profile.max())
-    found = find_shifts(Band(values, cone, is_cut))
+    found = find_shifts(RowBand(values, cone, is_cut))
     if found and is_cut:
         evidence.journal.record(
             "Hint", "the object is wider than the detector, so a slow drift may go unseen"
         )
-    return None if found is None else without_noise(*found) * [wide, tall]
+    return None if found is None else wiener_filtered(*found) * [wide, tall]
 
 
 def _richest_row(evidence: Evidence) -> int:
-    """Of the sample's rows that show much, the nearest to the middle."""
+    """Choose the sample's row of high contrast that is nearest to the middle."""
     shown = {row: contrast(s[:: len(s) // 200 + 1]) for row, s in evidence.sinograms.items()}
     rich = [row for row, value in shown.items() if value >= 0.5 * max(shown.values())]
     return min(rich, key=lambda row: abs(row - evidence.middle_row))
 
 
-def _signs(table: np.ndarray, evidence: Evidence, scan: Corrected) -> np.ndarray:
-    """Makers do not publish theirs. Zeros mean that the frames have been moved back already."""
+def _signs(table: np.ndarray, evidence: Evidence, scan: CorrectedScan) -> np.ndarray:
+    """Find from the data the signs of a file's shifts, which makers do not publish.
+
+    Zeros mean that the frames have been moved back already.
+    """
     if len(table) < _FEWEST_VIEWS:
         return np.ones(2)
     # A jitter shows from one view to the next.
@@ -156,7 +161,7 @@ def _signs(table: np.ndarray, evidence: Evidence, scan: Corrected) -> np.ndarray
 def _roughness(
     frames: dict[int, np.ndarray], starts: set[int], shifts: Shifts, margin: np.ndarray
 ) -> float:
-    """Of each run of three frames, once they are moved back and blurred."""
+    """Sum the variance of the second differences of runs of three frames, once moved back."""
     total = 0.0
     for start in starts:
         (height, bins), rows = frames[start].shape, range(len(frames[start]))

@@ -9,7 +9,7 @@ _FEWEST_COUNTS = 20
 
 
 def judge_signal(samples: np.ndarray, is_from_electrons: bool = False) -> str | None:
-    """What the values are, from where the air is; None where the sinograms do not show it."""
+    """Tell counts, transmission and attenuation apart by the air; None if that is unclear."""
     values = samples[:, :: samples.shape[1] // 400 + 1].astype(float)
     finite = values[np.isfinite(values)]
     if not finite.size or not finite.any():

@@ -19,11 +19,15 @@ from .opposite_rays import BLURS, OppositeRays, has_opposite_rays
 _LEAST_DISTORTION = 0.05
 # The stage must fit better by this many standard errors.
 _SIGNIFICANT = 5
+# Each row costs nine misfits, and a cone's opposite rays agree only near its middle row.
 _MOST_ROWS = 4
 
 
 def decide_stage_offset(evidence: Evidence, center: float, facing: float) -> StageOffset | None:
-    """`facing` is the middle of the whole detector, in the bins that are kept."""
+    """Decide the step that resamples the views of a stage that is off the central ray.
+
+    `facing` is the middle of the whole detector, in the bins that are kept.
+    """
     geometry, scan = evidence.geometry.of_slice, evidence.geometry
     told = evidence.settings.offset
     moved = scan.offset_part if told == "auto" else told
@@ -32,7 +36,7 @@ def decide_stage_offset(evidence: Evidence, center: float, facing: float) -> Sta
     step = StageOffset(center, facing, 1 / convergence(geometry))
     how = "as the file has it" if told == "auto" else "from --offset"
     if moved is None:
-        rows = [evidence.sinograms[row] for row in evidence.telling_rows(_MOST_ROWS)]
+        rows = [evidence.sinograms[row] for row in evidence.representative_rows(_MOST_ROWS)]
         if not _fits_better(step, rows, geometry):
             return None
         how = "found from the data"
@@ -44,8 +48,8 @@ def decide_stage_offset(evidence: Evidence, center: float, facing: float) -> Sta
     return step
 
 
-def faced(step: StageOffset, sinogram: np.ndarray) -> np.ndarray:
-    """One row, resampled as if it lay in the source's plane."""
+def resampled_row(step: StageOffset, sinogram: np.ndarray) -> np.ndarray:
+    """Resample one row for a stage's offset, as if it lay in the source's plane."""
     views = range(len(sinogram))
     return replace(step, middle_row=None).apply(sinogram, views, views, sinogram.shape)
 
@@ -58,7 +62,10 @@ def _fits_better(step: StageOffset, sinograms: Sequence[np.ndarray], geometry: G
     mirrored = replace(step, facing=2 * step.center - step.facing)
     (stage, pairs), (against, _), (plain, _) = (
         _least_misfit(rows, geometry, step.center, max(distortion / 2, 0.25))
-        for rows in (*([faced(one, s) for s in sinograms] for one in (step, mirrored)), sinograms)
+        for rows in (
+            *([resampled_row(one, s) for s in sinograms] for one in (step, mirrored)),
+            sinograms,
+        )
     )
     is_clear = (plain - stage) * pairs > _SIGNIFICANT**2 * stage
     # The misfit is a parabola in the turn: twice as far off, it is four times as much higher.
@@ -68,7 +75,7 @@ def _fits_better(step: StageOffset, sinograms: Sequence[np.ndarray], geometry: G
 def _least_misfit(
     sinograms: Sequence[np.ndarray], geometry: Geometry, center: float, apart: float
 ) -> tuple[float, float]:
-    """Of opposite rays at the best centre nearby, for each pair; and the independent pairs."""
+    """Return opposite rays' relative misfit at the best centre nearby, and their count."""
     rays = [OppositeRays.of(sinogram, geometry, BLURS[0]) for sinogram in sinograms]
     sums = np.array(
         [np.sum([one.misfit(center + k * apart, 1) for one in rays], axis=0) for k in (-1, 0, 1)]

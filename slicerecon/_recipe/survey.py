@@ -17,10 +17,11 @@ from .._names import local_path
 from .._scan_geometry import Cone, ScanGeometry
 from .._settings import ReadingSettings, SimulationSettings, flag
 from .._text import counted, shape_text, spans_text
-from .angles import Spread, by_file_name, find_angles, in_radians, is_smoother
+from .angles import EvenAngles, by_file_name, find_angles, in_radians, is_smoother
 from .axes import VOLUME, names_a_scan, scan_axes, volume_axes
 from .frames import Frames, arrange
 
+# One float32 image of this width takes 4.3 GB, and one sinogram at both limits 13 GB.
 MOST_BINS = 32_768
 MOST_VIEWS = 100_000
 # NIfTI's code for a space that is aligned with another file's.
@@ -44,6 +45,8 @@ _KEEPING_VALUES = (
 
 @dataclass(frozen=True)
 class Survey:
+    """An input's kind, axes, frames and geometry, as its headers and the flags give them."""
+
     source: Source
     axes: tuple[str, ...]
     frames: Frames
@@ -54,7 +57,7 @@ class Survey:
     # What is named like flat fields near an input that has none.
     flats_nearby: str = ""
     # Whether this is a dataset of `sinogram` and `angle` that is taken just as it is.
-    is_as_it_is: bool = False
+    is_verbatim: bool = False
     # Of all the projections: those that `--shifts` gives, or else the file.
     shifts: ViewShifts | None = None
 
@@ -80,7 +83,7 @@ def survey(
     as_first_read: bool = False,
     as_fans: bool = False,
 ) -> Survey:
-    """An input with angles is a scan, and one without is an image volume.
+    """Open an input, and survey it as a scan if it has angles or else as an image volume.
 
     A job that was begun `as_fans` goes on so, though its file states a cone.
     """
@@ -112,9 +115,9 @@ def survey(
     if found.frames.flats is None and reading.flat is None:
         found = replace(found, flats_nearby=flats_nearby(given, source))
     keeps_values = all(name in _KEEPING_VALUES for name in reading._changed())
-    is_as_it_is = source.is_scan_dataset and keeps_values and command != "import"
-    is_as_it_is &= geometry.beam != "cone"
-    return replace(found, is_as_it_is=is_as_it_is)
+    is_verbatim = source.is_scan_dataset and keeps_values and command != "import"
+    is_verbatim &= geometry.beam != "cone"
+    return replace(found, is_verbatim=is_verbatim)
 
 
 def _refuse_the_wrong_kind(
@@ -146,7 +149,7 @@ def _refuse_the_wrong_kind(
 
 
 def _evidence(source: Source, reading: ReadingSettings, command: str) -> str | None:
-    """Why an input with no angles is a scan."""
+    """Say why an input with no angles is a scan, if anything shows that."""
     of_volumes = ("axes", "dataset", *_BEAM * (command == "simulate"))
     if flags := [name for name in reading._changed() if name not in of_volumes]:
         return f"{flag(flags[0])} was given"
@@ -199,7 +202,7 @@ def _volume(
 
 
 def _with_a_source(plain: ScanGeometry, reading: ReadingSettings, rows: int) -> ScanGeometry:
-    """Of a scan to simulate. Distances are in the volume's pixels, each of which shades one bin."""
+    """Give a scan to simulate its fan or cone. Distances are in the volume's pixels."""
     beam = with_flags(ScanGeometry(), reading, rows)
     if beam.source_origin is None or beam.source_detector is None:
         return plain
@@ -217,7 +220,7 @@ def _with_a_source(plain: ScanGeometry, reading: ReadingSettings, rows: int) -> 
 
 
 def _scan(
-    source: Source, angles: Angles | Spread, settings: ReadingSettings, journal: Journal
+    source: Source, angles: Angles | EvenAngles, settings: ReadingSettings, journal: Journal
 ) -> Survey:
     if source.stray_fields and (settings.flat is None or settings.dark is None):
         advice = "if they are another scan's, give --flat none --dark none"
@@ -291,14 +294,14 @@ def _shifts(source: Source, told: object, frames: Frames) -> ViewShifts | None:
 
 
 def _paired(
-    source: Source, frames: Frames, angles: Angles | Spread, axes: tuple[str, ...]
+    source: Source, frames: Frames, angles: Angles | EvenAngles, axes: tuple[str, ...]
 ) -> Angles:
-    """An angle for each projection."""
+    """Match the angles to the projections, one to each."""
     (count, views, bins), key, places = frames.data.shape, source.image_key, source.view_places
     has_gaps = places is not None and axes[0] == "angle" and places[-1] >= views
     taken = int(places[-1]) + 1 if places is not None and has_gaps else views
-    is_spread = isinstance(angles, Spread)
-    if isinstance(angles, Spread):
+    is_spread = isinstance(angles, EvenAngles)
+    if isinstance(angles, EvenAngles):
         angles = angles.over(taken)
     elif key is not None and len(angles.values) == len(key):
         angles = replace(angles, values=angles.values[key == 0])
@@ -311,9 +314,9 @@ def _paired(
         return angles
     if len(angles.values) != views:
         raise SliceReconError(
-            f"{angles.origin} has {len(angles.values)} values but the scan has {views} projections "
-            f"({frames.data.name}, {shape_text(source.data.shape)}); "
-            + _advice(angles.values, views)
+            f"{angles.origin} has {counted(len(angles.values), 'value')} but the scan has "
+            f"{counted(views, 'projection')} ({frames.data.name}, "
+            f"{shape_text(source.data.shape)}); " + _advice(angles.values, views)
         )
     one_slice = frames.data.taken([count // 2]).reshaped((views, bins))
     if angles.may_be_sorted and is_smoother(np.sort(angles.values), angles.values, one_slice):
@@ -338,7 +341,7 @@ def _advice(values: np.ndarray, views: int) -> str:
 
 
 def with_flags(stated: ScanGeometry, settings: ReadingSettings, rows: int) -> ScanGeometry:
-    """The geometry that a file has `stated`, as the flags overrule it. One row is no cone."""
+    """Overrule with the flags the geometry that a file has `stated`. One row is no cone."""
     told = {name: value for name, value in settings._changed().items() if name in _GEOMETRY}
     geometry = stated.with_attributes(told)
     if geometry.bin_size != stated.bin_size:
@@ -378,7 +381,7 @@ def with_flags(stated: ScanGeometry, settings: ReadingSettings, rows: int) -> Sc
 
 
 def _on_the_cone(geometry: ScanGeometry, rows: int, settings: ReadingSettings) -> tuple[str, str]:
-    """A topic and a line, for rows that are solved as fans. It is empty if that is sound."""
+    """Word the warning or hint for a cone that is solved as fans. It is empty if that is sound."""
     assert geometry.bin_size and geometry.source_detector
     cone, binning = geometry.cone or Cone(), settings.bin
     middle = (rows - 1) / 2 if cone.middle_row is None else cone.middle_row
@@ -390,8 +393,9 @@ def _on_the_cone(geometry: ScanGeometry, rows: int, settings: ReadingSettings) -
     is_sound = np.abs(np.arange(rows) - middle) * slope * geometry.bins / 2 <= binning
     if rows <= binning or is_sound.all():
         return WARNING, ""
-    sound = spans_text(np.unique(np.flatnonzero(is_sound) // binning).tolist()) or "none"
+    sound = spans_text(np.unique(np.flatnonzero(is_sound) // binning).tolist())
+    where = f"only for slices {sound}" if sound else "for no slice"
     return WARNING if geometry.cone or settings.geometry else "Hint", (
         f"these rows span a cone of {degrees:.2g} degrees, and each is solved as a fan beam. That "
-        f"is sound, to a pixel, only for slices {sound}; --geometry cone solves them as a cone"
+        f"is sound, to a pixel, {where}; --geometry cone solves them as a cone"
     )

@@ -23,7 +23,7 @@ _LARGEST_RADIANS, _FEWEST_DEGREES = np.pi / 8, 60
 
 
 def stretches(angles_rad: np.ndarray, degrees: float) -> list[range]:
-    """The views of each whole stretch of so many degrees, in the order in which they were taken.
+    """Split the views into whole stretches of so many degrees, in the order of taking.
 
     The angles may run on, wrap around, start afresh or turn back.
     """
@@ -48,7 +48,7 @@ def stretches(angles_rad: np.ndarray, degrees: float) -> list[range]:
 
 
 def for_many_turns(source: Source, settings: ReadingSettings) -> ReadingSettings:
-    """Settings under which radians that run on for many turns are not taken for degrees.
+    """Set the angles' unit, so that radians over many turns are not taken for degrees.
 
     The unit in which a turn is a whole number of steps is the likely one.
     """
@@ -67,7 +67,7 @@ def for_many_turns(source: Source, settings: ReadingSettings) -> ReadingSettings
 
 
 def frames_of(frames: Frames, views: range) -> Frames:
-    """With the flats taken during these views or, if there are none, the nearest."""
+    """Select these views, with the flats taken during them or else the nearest."""
     flats, places, flat_exposures = frames.flats, frames.flat_places, frames.flat_exposures
     if flats and places is not None:
         distances = np.maximum(np.maximum(views.start - places, places - views.stop), 0)
@@ -92,7 +92,7 @@ def frames_of(frames: Frames, views: range) -> Frames:
 
 
 def skipped_within(skip_views: str | None, count: int, views: range) -> str | None:
-    """`--skip-views`, which counts all of a file's projections, as one stretch counts its own."""
+    """Renumber `--skip-views`, which counts all of a file's projections, for one stretch."""
     spans = [
         select(s, count, "--skip-views", "projections") for s in (skip_views or "").split(",") if s
     ]
@@ -101,7 +101,7 @@ def skipped_within(skip_views: str | None, count: int, views: range) -> str | No
 
 
 def time_axis(source: Source, settings: ReadingSettings) -> int | None:
-    """Of the data, if it has one: the axis so named, or the first of four that has no name."""
+    """Find the data's time axis, if any: the one so named, or the first of four unnamed."""
     shape = source.data.shape
     long = [axis for axis, size in enumerate(shape) if size != 1]
     names = settings.axes.split(",") if settings.axes else [n.lower() for n in source.axes or ()]
@@ -115,7 +115,7 @@ def time_axis(source: Source, settings: ReadingSettings) -> int | None:
 
 
 def source_at(source: Source, axis: int, time: int) -> Source:
-    """One step, whose time axis has length 1. Fields that have that axis too go with it."""
+    """Select one time step, leaving a time axis of length 1, also in fields that have one."""
 
     def of_step(stack: Stack | None) -> Stack | None:
         has_time = stack and stack.ndim == source.data.ndim
@@ -129,7 +129,7 @@ def source_at(source: Source, axis: int, time: int) -> Source:
 
 
 def angles_at(source: Source, settings: ReadingSettings, axis: int, time: int) -> Angles | None:
-    """Of one step, where the input's differ from step to step, as a table or as one long list."""
+    """Return one time step's angles, if the input's differ from step to step."""
     steps, given = source.data.shape[axis], settings.angles
     tables = {name: stack for name, stack in source.arrays.items() if stack.ndim == 2}
     names = [given.strip("/")] if isinstance(given, str) else []

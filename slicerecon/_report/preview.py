@@ -26,6 +26,7 @@ from .cuts import Cut, draw_cuts
 from .pictures import as_bytes, jpeg, template
 from .shifts import shifts_chart
 
+# In pixels, the longest side of a picture and of a centre's detail; then the characters of a JPEG.
 _SIDE, _DETAIL, _ALLOWANCE = 1024, 320, 600_000
 _MARK = b'<meta name="generator" content="slicerecon preview">'
 
@@ -43,6 +44,8 @@ class Preview:
 
 
 class Panel(NamedTuple):
+    """One captioned picture of the page, as a JPEG in base 64."""
+
     caption: str
     jpeg: str = ""
     is_chosen: bool = False
@@ -51,7 +54,7 @@ class Panel(NamedTuple):
 def make_preview(
     request: Request, path: Path | None, overwrite: bool, listener: Listener
 ) -> Preview:
-    """People try flag after flag, so an earlier preview at `path` is replaced unasked."""
+    """Try a job and draw its page. An earlier preview at `path` is replaced unasked."""
     with contextlib.ExitStack() as stack:
         if path:
             overwrite = overwrite or _is_a_preview(path)
@@ -141,7 +144,7 @@ def _sweep(trial: Trial) -> list[Panel]:
 
 
 def _detail(image: np.ndarray) -> tuple[slice, ...]:
-    """The part with the most edges, since half a bin cannot be seen in a shrunken image."""
+    """Find the part with the most edges, since half a bin cannot be seen in a shrunken image."""
     step = max(image.shape) // 256 + 1
     smooth = scipy.ndimage.uniform_filter(image, 2 * step)[::step, ::step]
     edges = np.abs(scipy.ndimage.laplace(smooth))

@@ -146,6 +146,8 @@ class ReadingSettings(Group):
 
 @dataclass(frozen=True, kw_only=True)
 class SimulationSettings(Group):
+    """How a scan is simulated from an image volume."""
+
     views: int = setting(
         180, whole(1, 100_000), "views, spread evenly over 180 degrees, or 360 in a fan or cone"
     )

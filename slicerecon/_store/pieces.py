@@ -15,7 +15,7 @@ from . import fencing, places
 
 
 def write_piece(place: str, rows: Iterable[np.ndarray], dtype: np.dtype) -> None:
-    """It appears whole, or not at all."""
+    """Write a scratch file, which appears whole or not at all."""
 
     def parts() -> Iterable[bytes | memoryview]:
         for row in rows:
@@ -37,7 +37,7 @@ def is_damaged(place: str, rows: int) -> bool:
 
 
 def read_piece(place: str, rows: range, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """`shape` is that of a row."""
+    """Read some rows of a scratch file, each of `shape`, and verify their checksums."""
     size = math.prod(shape) * dtype.itemsize
     system, path = file_system(place)
     content = system.cat_file(path, start=rows.start * (size + 4), end=rows.stop * (size + 4))

@@ -22,11 +22,12 @@ from .places import children, read_attributes, write_attributes
 # What a slice may have besides its sinogram, in the order of `ScanReader`'s fields.
 _EXTRAS = ("truth", "noise_norm", "open_beam", "fdk", "coverage")
 ARRAYS = ("sinogram", *_EXTRAS, "slice", "angle", "center", "shift_across", "shift_along")
+# The noun that counts each kind of repair, and the words that follow any count.
 _REPAIRS = {
-    "dead": ("value", "that were dead, NaN or below the dark"),
+    "dead": ("value", "(dead, NaN or below the dark)"),
     "stuck": ("value", "of stuck pixels"),
     "zingers": ("zinger", ""),
-    "blank": ("pixel", "that were NaN or infinite became 0"),
+    "blank": ("pixel", "(NaN or infinite) became 0"),
 }
 
 
@@ -89,7 +90,7 @@ def write_recipe(place: str, recipe: Recipe) -> None:
 
 
 def read_recipe(place: str) -> Recipe | None:
-    """None in a store from before recipes were kept."""
+    """Read a store's recipe, or return None for a store from before recipes were kept."""
     stored = read_attributes(f"{place}/recipe")
     return Recipe.from_json(stored) if stored else None
 
@@ -97,7 +98,7 @@ def read_recipe(place: str) -> Recipe | None:
 def create_scan(
     place: str, recipe: Recipe, cuts: Cuts, extras: list[str], identity: Attributes
 ) -> None:
-    """With no sinogram yet. `identity` tells whether a later command is the same one."""
+    """Create an empty scan store. `identity` tells whether a later command is the same one."""
     write_attributes(place, {"slicerecon_format": FORMAT, "unfinished": 1})
     count = len(recipe.labels)
     sizes = {
@@ -148,7 +149,7 @@ def read_cuts(place: str) -> Cuts | None:
 
 
 def read_ingested(place: str) -> Ingested | None:
-    """None unless the scan is being ingested."""
+    """Read how far an ingest has come, or return None if none is under way."""
     cuts, names = read_cuts(place), set(children(f"{place}/ingest"))
     if cuts is None or is_finished(place):
         return None
@@ -163,6 +164,7 @@ def scratch(place: str, kind: str, span: range | None = None) -> str:
 
 
 def mark_stored(place: str, block: range, repairs: Repairs) -> None:
+    """Mark a block of slices as stored, with its counts of repairs."""
     counts = np.array([[repairs[kind] for kind in _REPAIRS]])
     write_piece(scratch(place, "stored", block), counts, np.dtype("<i8"))
 
@@ -177,7 +179,7 @@ def note_checksum(place: str, stage: str, checksum: int) -> None:
 
 
 def read_checksums(place: str) -> dict[str, int]:
-    """By stage. A release that kept none has left none."""
+    """Read the input's checksums by stage. A release that kept none has left none."""
     if is_finished(place):
         return dict((read_attributes(f"{place}/recipe/input") or {}).get("checksums", {}))
     found = {}
@@ -189,7 +191,7 @@ def read_checksums(place: str) -> dict[str, int]:
 
 
 def finish_scan(place: str, recipe: Recipe, cuts: Cuts) -> None:
-    """Once every block is stored."""
+    """Write the scan's attributes and remove its scratch files, once every block is stored."""
     if not is_finished(place):
         total: Repairs = Counter()
         for block in cuts.blocks:
@@ -218,7 +220,7 @@ def finish_scan(place: str, recipe: Recipe, cuts: Cuts) -> None:
 
 
 class ScanWriter:
-    """One block of slices, which is its alone."""
+    """The only writer of one block of a scan's slices."""
 
     def __init__(self, place: str, block: range) -> None:
         self._block = block
@@ -242,7 +244,7 @@ class ScanWriter:
 
 @dataclass(frozen=True)
 class ScanReader:
-    """Single slices of a scan store."""
+    """A reader of single slices of a scan store."""
 
     sinograms: Stack
     truths: Stack | None
@@ -279,7 +281,7 @@ class ScanReader:
 
 
 def value_of(values: Stack | None, row: int) -> float:
-    """Of a list with a value for each slice, or one for all."""
+    """Read one slice's value from a list that has one for each, or one for all; else NaN."""
     if values is None:
         return np.nan
     flat = values.reshaped((max(values.shape, default=1),))

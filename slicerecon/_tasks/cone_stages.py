@@ -41,7 +41,7 @@ class Piece(NamedTuple):
 
 
 def cone_backend(device: str) -> Backend:
-    """A GPU's cone kernels are first held to the CPU's."""
+    """Open a device's backend, after checking a GPU's cone kernels against the CPU's."""
     backend = _backend(device, "native")
     if backend.on_gpu:
         with taking_turns(backend):
@@ -53,18 +53,19 @@ _checked = cache(check_kernels)
 
 
 def on_coverage(share: float) -> list[str]:
-    """What a slice's message says of it. NaN is for a scan that is no cone."""
+    """Word a slice's remark on the share that the cone covers. NaN, for no cone, gives none."""
     text = "the cone covers this slice only in part: every view sees the inner {}% of its radius"
     return [text.format(math.floor(100 * share))] if share < 1 else []
 
 
 def slab_thickness(recipe: Recipe) -> int:
+    """Choose how many slices a stage takes: a multiple of `LANES` that fits in memory."""
     fitting = _SLAB_BYTES // (LANES * _plane_bytes(recipe))
     return LANES * max(1, min(fitting, _THICKEST // LANES, len(recipe.labels) // (4 * LANES)))
 
 
 def stage_bytes(recipe: Recipe) -> int:
-    """The most memory that a stage takes: two slabs, what streams past, and the coarse grid."""
+    """Estimate a stage's peak memory: two slabs, what streams past, and the coarse grid."""
     conversion, thickness = recipe.conversion(), slab_thickness(recipe)
     cone, slabs = conversion.cone, _blocks(recipe.rows, thickness)
     ends = (slabs[0], slabs[-1])
@@ -76,6 +77,7 @@ def stage_bytes(recipe: Recipe) -> int:
 
 
 def scratch_bytes(recipe: Recipe) -> int:
+    """Estimate the disk space of a cone's scratch files."""
     conversion, rows = recipe.conversion(), recipe.rows
     cone, pixels = conversion.cone, math.prod(conversion.cone.fan.shape)
     filtered = len(conversion.rows_for(rows)) * cone.fan.views * filtered_bins(cone)[0]
@@ -97,7 +99,7 @@ def _overlap(one: range, other: range) -> range:
 
 
 class ConeStages:
-    """Spans count the input's slices."""
+    """The `filter` and `volume` stages of a cone's ingest. Spans count the input's slices."""
 
     def __init__(self, scan: str, recipe: Recipe, thickness: int, arrays: Arrays) -> None:
         self._scan, self._recipe, self._conversion = scan, recipe, recipe.conversion(arrays)
@@ -107,7 +109,7 @@ class ConeStages:
         self._keeps_fdk = bool(recipe.cone and recipe.cone.keeps_fdk)
 
     def pieces(self, kind: str, span: range) -> dict[str, int]:
-        """A stage's scratch files, each with its rows. The last shows it to be done."""
+        """Map a stage's scratch files to their numbers of rows. The last shows it to be done."""
         if kind == "filter":
             return {scratch(self._scan, kind, span): self.cone.fan.views}
         kept = len(_overlap(span, self._recipe.rows)) * self._keeps_fdk
@@ -122,7 +124,7 @@ class ConeStages:
         yield Piece(scratch(self._scan, "filter", span), packed.transpose(1, 2, 0), _SHORT)
 
     def volume(self, span: range) -> Iterator[Piece]:
-        """Each piece is to be written before the next is asked for."""
+        """Back project a slab. Each piece is to be written before the next is asked for."""
         bins, center = filtered_bins(self.cone)
         volume = self._conversion.projector.back(self._fill("filter", bins), bins, center, span)
         if self._keeps_fdk and (kept := _overlap(span, self._recipe.rows)):
@@ -168,7 +170,7 @@ class ConeStages:
 
 
 def _packed(values: np.ndarray) -> np.ndarray:
-    """As 16-bit integers, which halves the scratch and loses far less than any scan's noise.
+    """Pack as 16-bit integers, which halves the scratch and loses far less than any noise.
 
     Along the middle axis, two more hold the halves of each line's float32 scale.
     """
@@ -179,7 +181,7 @@ def _packed(values: np.ndarray) -> np.ndarray:
 
 @kernel
 def _unpack(packed: np.ndarray, target: np.ndarray, first: int, at: int, count: int) -> None:
-    """So many heights, from `first` on, to the target's from `at` on."""
+    """Unpack `count` heights from `first` on, into the target's from `at` on."""
     halves = np.empty(2 * count, np.int16)
     scales = halves.view(np.float32)
     for line in range(len(packed)):

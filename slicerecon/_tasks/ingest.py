@@ -35,6 +35,7 @@ from .origin import Origin, close_input
 from .simulate import simulated, simulated_rows, whole_cone
 
 _FLOAT = np.dtype("<f4")
+# In a block. Larger blocks mean fewer tasks, but less to share out and more lost in a kill.
 _MOST_SLICES = 16
 # From here up, reading a block's rows of each view costs less than writing and reading scratch.
 _LEAST_RUN_BYTES = 2**16
@@ -43,6 +44,8 @@ _COUNTED = ("dead", "stuck", "zingers")
 
 @dataclass(frozen=True, kw_only=True)
 class Ingest(WriteLock):
+    """What a worker needs to run any stage of one ingest."""
+
     scan: str
     # None where only the client can read the input.
     origin: Origin | None
@@ -52,6 +55,8 @@ class Ingest(WriteLock):
 
 
 class Stage(NamedTuple):
+    """One task of an ingest: its kind, and the rows, views or slices that it covers."""
+
     # fields, part, filter, volume, slices or finish. Any other only stands for those it waits for.
     kind: str
     span: range = range(0)
@@ -67,7 +72,7 @@ class Stage(NamedTuple):
 
 
 def plan_cuts(frames: Frames, recipe: Recipe) -> Cuts:
-    """They follow from the input alone, so no stored byte depends on the cluster."""
+    """Divide an ingest into tasks by its input alone, so no stored byte depends on the cluster."""
     cuts = _cuts_of_rows(frames, recipe)
     return replace(cuts, block=slab_thickness(recipe)) if recipe.cone else cuts
 
@@ -102,7 +107,7 @@ def _has_long_runs(data: Stack, rows: int) -> bool:
 
 
 def extras_of(frames: Frames, recipe: Recipe) -> list[str]:
-    """What the scan will hold for each slice besides its sinogram and truth."""
+    """Name what the scan will hold for each slice besides its sinogram and truth."""
     known = {
         "noise_norm": frames.noise_norm or recipe.to_simulate,
         "open_beam": frames.open_beam or recipe.measurement.signal == "counts",
@@ -111,7 +116,7 @@ def extras_of(frames: Frames, recipe: Recipe) -> list[str]:
 
 
 def stages_left(recipe: Recipe, done: Ingested) -> list[Stage]:
-    """In an order in which each finds what it needs."""
+    """List the stages still to run, in an order in which each finds what it needs."""
     blocks = [Stage("slices", block) for block in done.cuts.blocks if block not in done.blocks]
     needs_fields = (
         bool(recipe.measurement.flats or recipe.measurement.darks) and not done.has_fields
@@ -128,7 +133,7 @@ def stages_left(recipe: Recipe, done: Ingested) -> list[Stage]:
 def cone_steps(
     stages: Sequence[Stage], before: list[Stage]
 ) -> Generator[tuple[Stage, list[Stage]], None, list[Stage]]:
-    """A cone's stages, each with those that it waits for. Returns what `slices` then wait for."""
+    """Yield a cone's stages, each with those it waits for. Returns what `slices` wait for."""
     for kind in ("filter", "volume"):
         if group := [stage for stage in stages if stage.kind == kind]:
             yield from ((stage, before) for stage in group)
@@ -138,7 +143,7 @@ def cone_steps(
 
 
 def run_stage(ingest: Ingest, stage: Stage, *_: None) -> None:
-    """On a worker. The arguments that follow are the stages to wait for."""
+    """Run one stage on a worker. The arguments that follow are the stages to wait for."""
     assert ingest.origin is not None
     if stage.kind.startswith("all "):
         return
@@ -154,6 +159,8 @@ def run_stage(ingest: Ingest, stage: Stage, *_: None) -> None:
 
 
 class Ingester:
+    """The reading, correcting and storing that the stages of one ingest do."""
+
     def __init__(self, ingest: Ingest, frames: Frames, arrays: Arrays = HOST) -> None:
         self._ingest, self._scan, self._frames = ingest, ingest.scan, frames
         recipe, cuts = scans.read_recipe(ingest.scan), scans.read_cuts(ingest.scan)
@@ -166,7 +173,7 @@ class Ingester:
         self._checksum = 0
 
     def run(self, stage: Stage) -> None:
-        """Dask repeats a task whose worker has died, even one that had ended."""
+        """Run a stage unless it is done, since Dask repeats the tasks of a worker that died."""
         if stage.kind == "finish":
             with self._ingest.writing():
                 scans.finish_scan(self._scan, self._recipe, self._cuts)
@@ -221,7 +228,7 @@ class Ingester:
         return scratch(self._scan, kind, None if kind == "fields" else stage.span)
 
     def checksum(self, stage: Stage) -> int:
-        """Of what the stage would read from the input now."""
+        """Compute the checksum of what the stage would read from the input now."""
         self._checksum = 0
         if stage.kind == "fields":
             self._note_fields()
@@ -233,7 +240,7 @@ class Ingester:
         return self._checksum
 
     def _noted(self, values: np.ndarray, axis: int) -> np.ndarray:
-        """Values of the input, once they are added to the checksum a plane of `axis` at a time."""
+        """Add values of the input to the checksum, a plane of `axis` at a time; return them."""
         for plane in np.moveaxis(values, axis, 0):
             self._checksum = zlib.crc32(
                 np.ascontiguousarray(plane).view(np.uint8).data, self._checksum
@@ -256,7 +263,7 @@ class Ingester:
         return rows_for(self._recipe.measurement.steps, slices, (height, bins))
 
     def _mean_fields(self) -> np.ndarray:
-        """As (row, flat or dark, bin), with the dark last."""
+        """Average the fields, as (row, flat or dark, bin) with the dark last."""
         # Of the whole frame, whose noise tells what a zinger is.
         flats, dark = mean_fields(self._frames.flats, self._frames.darks, self._recipe.measurement)
         parts = [flats, None if dark is None else dark[:, None]]
@@ -283,7 +290,7 @@ class Ingester:
         return self._noted(raw.astype(self._data.dtype, copy=False), self._cuts.axis)
 
     def _part(self, span: range) -> np.ndarray:
-        """As (row, ...). Corrected frames carry each slice's counts of repairs at the end."""
+        """Read a part as (row, ...). Corrected frames end in each slice's counts of repairs."""
         raw, rows, slices = self._read_part(span), self._all_rows, self._corrected_rows
         if not self._cuts.has_frames:
             return raw
@@ -355,7 +362,7 @@ class Ingester:
             yield record._replace(sinogram=fan, fdk=cone.fdk(row), coverage=share)
 
     def _rows(self, slices: range, repairs: Repairs) -> Iterator[Record]:
-        """The detector's, corrected or simulated."""
+        """Yield the detector's rows, corrected or simulated."""
         frames = self._frames
         if settings := self._recipe.to_simulate:
             images = self._raw(self._rows_for(slices))

@@ -23,6 +23,8 @@ _LATEST = threading.local()
 
 @dataclass(frozen=True)
 class Origin:
+    """The name and settings by which a worker opens the input that the client saw."""
+
     name: str
     settings: ReadingSettings
     axes: tuple[str, ...]
@@ -35,7 +37,7 @@ class Origin:
     def of(
         cls, given: object, settings: ReadingSettings, axes: tuple[str, ...], frames: Frames
     ) -> "Origin | None":
-        """None if any of it is in the client's memory."""
+        """Describe an input for workers, or return None if any of it is in memory."""
         fields = (settings.flat, settings.dark)
         if not isinstance(given, str | os.PathLike):
             return None
@@ -46,7 +48,7 @@ class Origin:
         return cls(_absolute(given), settings, axes, _glimpse(frames), os.urandom(8).hex())
 
     def open(self) -> Frames:
-        """Each thread keeps its latest open, since a run of files is slow to list."""
+        """Open the input. Each thread keeps its latest, since a run of files is slow to list."""
         if getattr(_LATEST, "nonce", None) != self.nonce:
             frames = arrange(
                 open_source(self.name, self.settings.dataset, self.as_first_read),
@@ -61,15 +63,17 @@ class Origin:
 
 
 def close_input() -> None:
+    """Forget the input that this thread has open."""
     vars(_LATEST).clear()
 
 
 def read_sample(origin: Origin, rows: Sequence[int], part: slice) -> np.ndarray:
+    """Read some rows of one slab of the input, on a worker."""
     return rows_of_slab(origin.open().data, rows, part)
 
 
 def _absolute(name: str | os.PathLike[str]) -> str:
-    """Unless it is the name of an array in the file, or `none`."""
+    """Make a file's name absolute. A URL, the name of an array and `none` stay as they are."""
     text = os.fspath(name)
     file, array = split_name(text)
     if array:
@@ -83,6 +87,7 @@ def _absolute(name: str | os.PathLike[str]) -> str:
 
 
 def _glimpse(frames: Frames) -> str:
+    """Hash the arrays' shapes and middle planes, to show that a worker sees the same input."""
     stacks = [stack for stack in (frames.data, frames.flats, frames.darks) if stack]
     middles = [s.taken([s.shape[s.storage_axis] // 2], s.storage_axis) for s in stacks]
     return digest(np.array([stack.shape for stack in stacks]), *map(thinned, middles))

@@ -16,11 +16,12 @@ from .._settings import SimulationSettings
 from .._solvers.weights import DEEPEST_SIMULATED
 from .._store.scans import Record
 
+# This bounds the memory of a batch's oversampled images and their sinograms.
 _BATCH_BYTES = 2**28
 
 
 class Simulator:
-    """Projects images of one shape onto as many bins as their longer side has pixels."""
+    """A projector of images onto as many bins as their longer side has pixels."""
 
     def __init__(
         self, shape: Sequence[int], settings: SimulationSettings, beam: Geometry | None = None
@@ -40,7 +41,7 @@ class Simulator:
 
 
 def _finer(beam: Geometry, shape: Sequence[int], fine: int) -> Geometry:
-    """Of a beam that has a bin for each pixel, with `fine` times as many of both."""
+    """Refine a beam that has a bin for each pixel, to `fine` times as many of both."""
     size = beam.bin_size / fine
     return replace(
         beam,
@@ -53,7 +54,7 @@ def _finer(beam: Geometry, shape: Sequence[int], fine: int) -> Geometry:
 
 
 def whole_cone(cone: ConeGeometry, shape: Sequence[int], fine: int = 1) -> ConeGeometry:
-    """As it meets images of this shape, corners and all."""
+    """Widen a cone to meet images of this shape, corners and all."""
     fan = _finer(cone.fan, shape, fine)
     return replace(cone, fan=fan, aspect=cone.aspect * fine, radius=math.hypot(*fan.shape) / 2)
 
@@ -65,7 +66,7 @@ def simulated_rows(
     settings: SimulationSettings,
     repairs: Repairs,
 ) -> Iterator[Record]:
-    """A cone's `rows`, from the images of all the slices that they pass through."""
+    """Simulate a cone's `rows`, from the images of all the slices that they pass through."""
     fine = settings.oversample
     whole = whole_cone(cone, images.shape[1:], fine)
     first, images = whole.within(whole.slices_along(rows)).start, images.astype(np.float32)
@@ -83,7 +84,7 @@ def simulated_rows(
 def add_noise(
     clean: np.ndarray, settings: SimulationSettings, index: int
 ) -> tuple[np.ndarray, float]:
-    """The noisy sinogram of slice `index`, and the norm of its noise."""
+    """Add noise to the sinogram of slice `index`. Returns it and the norm of the noise."""
     clean = clean.astype(float)
     wanted = settings.noise * np.linalg.norm(clean)
     if not 0 < wanted < np.inf:
@@ -110,7 +111,7 @@ def simulated(
     repairs: Repairs,
     beam: Geometry | None = None,
 ) -> Iterator[Record]:
-    """The scan of `images`, which are the slices `rows` of their volume."""
+    """Simulate the scan of `images`, which are the slices `rows` of their volume."""
     simulator = Simulator(images.shape[1:], settings, beam)
     fine = settings.oversample * simulator.bins
     batch = int(np.clip(_BATCH_BYTES // (8 * fine * (fine + settings.views)), 1, WIDTHS[-1]))

@@ -11,10 +11,12 @@ from .._projectors.arrays import Arrays, at_once
 from .._projectors.filters import padded_length, ram_lak, view_filter
 from .._store.scans import Record
 
+# Leaving out more views would measure the error better, but of an image less like the job's.
 _EVERY = 8
 
 
 def check_views(views: int) -> None:
+    """Refuse a scan with too few views to leave any out."""
     if views < _EVERY:
         raise SliceReconError(
             f"--validate leaves out one view in {_EVERY}, but the scan has only {views}"
@@ -22,7 +24,7 @@ def check_views(views: int) -> None:
 
 
 def left_out(geometry: Geometry) -> np.ndarray:
-    """Every eighth view in the order of the angles, however the scan was interlaced."""
+    """Mark every eighth view in the order of the angles, however the scan was interlaced."""
     chosen = np.zeros(geometry.views, bool)
     chosen[np.argsort(geometry.angles_rad, kind="stable")[_EVERY // 2 :: _EVERY]] = True
     return chosen
@@ -41,7 +43,7 @@ def record_of_views(record: Record, chosen: np.ndarray) -> Record:
 
 
 def prediction_error(predicted: np.ndarray, measured: np.ndarray) -> float:
-    """Relative, and weighted by the ramp, as an error in the image is spread over frequencies."""
+    """Measure the relative error of predicted views, ramp-weighted as an image's would be."""
     arrays, bins = Arrays(float), measured.shape[1]
     ramp = view_filter(arrays, bins, ram_lak(padded_length(bins))[None])
     wanted = measured.astype(float).reshape(-1)

@@ -149,3 +149,11 @@ def test_the_filter_leaves_no_more_noise_at_finer_detail():
     run = shadow + np.diff(stripes, 2, prepend=0, append=0) + random.normal(0, 2, (9, 60, 64))
     own = Coupling.of([run.astype("f")], geometry, False).taps[0]
     assert own[-1] < 0.6 and (np.diff(own) < 1e-6).all()
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_infinite_counts_are_filled_in_quietly(grainy):
+    counts = 1e4 * np.exp(-grainy[0][:4] / 100)
+    counts[:, :, 20] = np.inf
+    result = slicerecon.reconstruct(counts, flat=np.full((4, 64), 1e4), **SCAN, **FBP)
+    assert np.isfinite(result["reconstruction"]).all()

@@ -68,7 +68,7 @@ def test_commas_between_digits(content, values):
         ("0\n1O\n20", "line 2 .*'1O'"),
         ("1O\n20\n30", "line 1 .*'1O'"),
         ("nan\n1\n2", "line 1"),
-        ("0 1\n2\n", "line 2 .* 1 numbers"),
+        ("0 1\n2\n", "line 2 .* 1 number but"),
         ("view,angle\n0,n/a\n1,2.5\n", "line 2 .*'n/a'"),
         ("view,angle\n0,\n1,\n2,\n", "line 2 .*'' for its angle"),
         ("5 7\n9 3\n", "2 columns"),

@@ -38,7 +38,7 @@ ToFan = Callable[[np.ndarray, int], np.ndarray]
 
 
 def usual_attenuation(sinograms: Iterable[np.ndarray]) -> float:
-    """Per pixel, of the uniform disc whose views have the same sums and sums of squares."""
+    """Estimate attenuation per pixel, from the uniform disc with the same sums and squares."""
     found = []
     for sinogram in sinograms:
         views = sinogram[:: len(sinogram) // 32 + 1].astype(float)
@@ -51,7 +51,10 @@ def usual_attenuation(sinograms: Iterable[np.ndarray]) -> float:
 
 @dataclass(frozen=True)
 class Conversion:
-    """A slice's sinogram does not depend on which others are made with it."""
+    """The conversion of a cone's rows to fan sinograms.
+
+    A slice's sinogram does not depend on which others are made with it.
+    """
 
     cone: ConeGeometry
     is_truncated: bool
@@ -77,16 +80,16 @@ class Conversion:
         return self.cone.binned(self.factor)
 
     def slices_for(self, wanted: range) -> range:
-        """Those whose FDK images go into the sinograms of the `wanted` slices."""
+        """Return the slices whose FDK images go into the sinograms of the `wanted` ones."""
         spanned = self._coarse_spans(wanted)[-1]
         return self.cone.within(range(spanned.start * self.factor, spanned.stop * self.factor))
 
     def rows_for(self, wanted: range) -> range:
-        """The detector's rows that go into the sinograms of the `wanted` slices."""
+        """Return the detector's rows that go into the sinograms of the `wanted` slices."""
         return self.cone.within(self.cone.rows_through(self.slices_for(wanted)))
 
     def shrunk(self, volume: np.ndarray) -> np.ndarray:
-        """Restored images as (y, x, slice), on the coarse grid as (slice, y, x)."""
+        """Bin restored images of (y, x, slice) onto the coarse grid, as (slice, y, x)."""
         factor, width = self.factor, self.coarse.fan.shape[0]
         before = (factor * width - len(volume)) // 2
         starts = np.maximum(np.arange(width) * factor - before, 0)
@@ -95,7 +98,10 @@ class Conversion:
         return np.asarray(np.add.reduceat(lines, starts, axis=1).transpose(2, 0, 1) / factor)
 
     def to_fans(self, fill: Fill, shrunk: np.ndarray, wanted: range) -> ToFan:
-        """`fill` gives the restored images, and `shrunk` those of `slices_for(wanted)`."""
+        """Prepare the function that turns each of the `wanted` rows into its fan sinogram.
+
+        `fill` gives the restored images, and `shrunk` those of `slices_for(wanted)`.
+        """
         cone, factor, rows = self.cone, self.factor, self._coarse_spans(wanted)[0]
         lost = self._lost(shrunk, wanted)
         differences = self.projector.forward(fill, wanted, as_difference=True)
@@ -112,7 +118,7 @@ class Conversion:
         return to_fan
 
     def in_memory(self, rows: np.ndarray, wanted: range) -> tuple[list[np.ndarray], np.ndarray]:
-        """The fan sinograms and FDK images, from `rows_for(wanted)` as (row, view, bin)."""
+        """Make the fan sinograms and FDK images, from `rows_for(wanted)` as (row, view, bin)."""
         first, slices = self.rows_for(wanted).start, self.slices_for(wanted)
         volume = fdk(self.projector, self.ramp, rows, first, slices)
         images = _part(volume, slices, wanted).transpose(2, 0, 1).copy()
@@ -169,7 +175,7 @@ def _part(volume: np.ndarray, slices: range, wanted: range) -> np.ndarray:
 
 
 def _denoised(volume: np.ndarray, weight: float) -> np.ndarray:
-    """A few rounds of Chambolle's projection for total variation, along each axis apart."""
+    """Denoise by a few rounds of Chambolle's projection for anisotropic total variation."""
     flows = [np.zeros_like(np.diff(volume, axis=axis)) for axis in range(3)]
     for _ in range(_ROUNDS):
         for axis, flow in enumerate(flows):

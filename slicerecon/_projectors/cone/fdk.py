@@ -14,7 +14,7 @@ from .projector import ConeProjector, filler
 
 
 class RampFilter:
-    """Weighs and filters rows. They come out as wide as the disc's shadow, about `center`."""
+    """FDK's weights and ramp filter. Rows come out as wide as the disc's shadow."""
 
     def __init__(self, cone: ConeGeometry, is_truncated: bool = False) -> None:
         fan, self._cone = cone.fan, cone
@@ -28,7 +28,7 @@ class RampFilter:
         self._places = (np.arange(self.bins) - round(self.center - fan.center)) % self._length
 
     def of_rows(self, sinograms: Iterable[np.ndarray], first: int) -> Iterator[np.ndarray]:
-        """From row `first` on. A neighbour stands in for a dead row, whose own slice fails."""
+        """Filter the rows from `first` on. A neighbour stands in for a dead row."""
         last, waiting = None, 0
         for row, sinogram in enumerate(sinograms, first):
             last, waiting = (
@@ -55,7 +55,7 @@ class RampFilter:
 
 
 def filtered_bins(cone: ConeGeometry) -> tuple[int, float]:
-    """How many bins a filtered view has, and its centre."""
+    """Return how many bins a filtered view has, and its centre."""
     reach = math.ceil(cone.radius / math.sqrt(1 - cone.depth**2)) + 1
     return 2 * reach + 2, reach + cone.fan.center % 1
 
@@ -63,7 +63,7 @@ def filtered_bins(cone: ConeGeometry) -> tuple[int, float]:
 def fdk(
     projector: ConeProjector, ramp: RampFilter, rows: np.ndarray, first: int, slices: range
 ) -> np.ndarray:
-    """As (y, x, slice), from line integrals as (row, view, bin) that begin with row `first`."""
+    """Reconstruct (y, x, slice) from line integrals as (row, view, bin), from row `first` on."""
     filtered = np.empty((rows.shape[1], ramp.bins, len(rows)), np.float32)
     for place, row in enumerate(ramp.of_rows(rows, first)):
         filtered[:, :, place] = row
@@ -71,7 +71,7 @@ def fdk(
 
 
 def windowed(image: np.ndarray, window: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """An image of FDK's, as it would be with this window on its ramp."""
+    """Filter an image of FDK's as if its ramp had had this window."""
     if window is np.ones_like:
         return image
     shape = [scipy.fft.next_fast_len(size + 8, real=True) for size in image.shape]

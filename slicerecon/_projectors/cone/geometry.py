@@ -14,7 +14,7 @@ LANES = 32
 
 @dataclass(frozen=True)
 class ConeGeometry:
-    """Slice k is where row k meets the axis, so heights are counted in rows.
+    """A circular cone beam, in which slice k is where row k meets the axis. Heights count rows.
 
     At the depth d behind the axis, row v passes through slice `middle_row + (v - middle_row) *
     (1 + d * convergence)`. A parallel beam is the case of no convergence.
@@ -31,7 +31,7 @@ class ConeGeometry:
 
     @classmethod
     def of(cls, fan: Geometry, rows: int, middle_row: float, aspect: float = 1.0) -> Self:
-        """On the default grid, and within the disc that the detector's farther edge sees."""
+        """Build a cone on the default grid, with the disc that the farther edge sees."""
         width, reach = field_width(fan), max(fan.center, fan.bins - 1 - fan.center) + 0.5
         radius = min(reach / math.hypot(1, reach * convergence(fan)), width / 2)
         return cls(replace(fan, shape=(width, width)), rows, middle_row, aspect, radius)
@@ -43,12 +43,12 @@ class ConeGeometry:
 
     @property
     def disc(self) -> np.ndarray:
-        """Which pixels lie within it."""
+        """The mask of the pixels within `radius` of the axis."""
         y, x = (np.arange(size) - (size - 1) / 2 for size in self.fan.shape)
         return np.asarray(np.hypot(x, y[:, None]) <= self.radius)
 
     def binned(self, factor: int) -> Self:
-        """With `factor` times as large bins, rows and pixels. The last of each may stick out."""
+        """Make bins, rows and pixels `factor` times as large. The last of each may stick out."""
         if factor == 1:
             return self
         fan, size = self.fan, self.fan.bin_size * factor
@@ -68,7 +68,7 @@ class ConeGeometry:
         return self._scaled(slices, 1 / (1 + self.depth), 1 / (1 - self.depth))
 
     def slices_along(self, rows: range) -> range:
-        """The slices that these rows pass through within the disc, likewise."""
+        """Return the slices that these rows cross within the disc, even beyond the ends."""
         return self._scaled(rows, 1 - self.depth, 1 + self.depth)
 
     def _scaled(self, span: range, *factors: float) -> range:
@@ -78,7 +78,7 @@ class ConeGeometry:
         return range(math.floor(low), math.floor(high) + 2)
 
     def within(self, span: range) -> range:
-        """Its part on the detector, or the nearest row. Beyond the ends, those go on."""
+        """Clip a span to the detector, keeping at least the nearest row."""
         first = min(max(span.start, 0), self.rows - 1)
         return range(first, max(min(span.stop, self.rows), first + 1))
 
@@ -89,11 +89,12 @@ class ConeGeometry:
         return np.asarray(np.clip((1 - heights / edges) / max(self.depth, 1e-9), 0, 1))
 
     def slant(self, rows: range) -> np.ndarray:
-        """As (row, bin): a ray's length over that of its shadow on the source's plane."""
+        """Return each ray's length over its shadow's on the source's plane, as (row, bin)."""
         across = (np.arange(self.fan.bins) - self.fan.center) * convergence(self.fan)
         along = (np.array(rows)[:, None] - self.middle_row) * self.aspect * convergence(self.fan)
         return np.asarray(np.sqrt(1 + along**2 / (1 + across**2)), np.float32)
 
 
 def whole_vectors(span: range) -> range:
+    """Lengthen a span to a multiple of `LANES`."""
     return range(span.start, span.stop + -len(span) % LANES)

@@ -27,7 +27,7 @@ Fill = Callable[[range, range, np.ndarray], None]
 
 
 def filler(values: np.ndarray, first: int = 0) -> Fill:
-    """From an array whose last axis has the heights from `first` on."""
+    """Make a `Fill` from an array whose last axis has the heights from `first` on."""
 
     def fill(part: range, heights: range, target: np.ndarray) -> None:
         target[...] = values[
@@ -38,7 +38,10 @@ def filler(values: np.ndarray, first: int = 0) -> Fill:
 
 
 class ConeProjector:
-    """Heights come last in every array. Lengths are in pixels, within the source's plane."""
+    """A cone beam's forward and back projector, on the CPU or a GPU.
+
+    Heights come last in every array. Lengths are in pixels, within the source's plane.
+    """
 
     def __init__(self, cone: ConeGeometry, arrays: Arrays = HOST, width: int = 0) -> None:
         self._cone = cone
@@ -48,7 +51,7 @@ class ConeProjector:
         self._trig = np.array([np.cos(angles), np.sin(angles)], np.float32)
 
     def back(self, fill: Fill, bins: int, center: float, slices: range) -> np.ndarray:
-        """As (y, x, slice), from filtered views as (view, bin, row) that have this centre."""
+        """Back project filtered views of (view, bin, row) with this centre to (y, x, slice)."""
         cone, gpu, padded = self._cone, self._gpu, whole_vectors(slices)
         needed, window = cone.rows_through(slices), _window(cone.rows_through(padded))
         shape, heights, beam = (
@@ -77,7 +80,7 @@ class ConeProjector:
         return (gpu.to_host(volume) if gpu else volume)[:, :, : len(slices)]
 
     def forward(self, fill: Fill, rows: range, as_difference: bool = False) -> np.ndarray:
-        """As (view, bin, row), from images as (y, x, slice) that are 0 beyond the disc.
+        """Project images of (y, x, slice), which are 0 beyond the disc, to (view, bin, row).
 
         `as_difference` gives what each row's own slice would add to it, if the row were a fan.
         """
@@ -121,7 +124,7 @@ class ConeProjector:
     def _fill(
         self, fill: Fill, part: range, needed: range, window: range, room: np.ndarray
     ) -> None:
-        """Beyond the detector's ends, the object is taken to go on as it is there."""
+        """Fill the heights needed, taking the object to go on unchanged beyond the detector."""
         known = self._cone.within(needed)
         first, stop = known.start - window.start, known.stop - window.start
         fill(part, known, room[:, :, first:stop])
@@ -150,7 +153,7 @@ def check_kernels(arrays: Arrays) -> None:
 
 
 def _window(heights: range) -> range:
-    """With room for the loads that overshoot, in an odd number of cache lines."""
+    """Lengthen a span for the loads that overshoot, to an odd number of cache lines."""
     lines = -(-(len(heights) + LANES) // _LINE) | 1
     return range(heights.start, heights.start + _LINE * lines)
 
