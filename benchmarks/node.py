@@ -21,7 +21,7 @@ from slicerecon._clusters.roster import Roster
 from slicerecon._jobs import dispatch, launch
 from slicerecon._jobs.dispatch import Schedule
 from slicerecon._listener import Listener
-from slicerecon._tasks.equipment import GPU_WIDTH, INGEST, Capacity, gpu_block
+from slicerecon._tasks.equipment import GPU_WIDTH, INGEST, WorkerCapacity, gpu_block
 from slicerecon._tasks.ingest import Stage
 
 from .common import table, verdict
@@ -65,12 +65,12 @@ async def answer(lock, dask_worker):
     """Stands in for a worker's check of itself."""
     if INGEST in dask_worker.state.total_resources:
         return None
-    return Capacity(dask_worker.name, "cuda", 4e10, GPU_WIDTH, dask_worker.name)
+    return WorkerCapacity(dask_worker.name, "cuda", 4e10, GPU_WIDTH, dask_worker.name)
 
 
 def small_schedule() -> Schedule:
     """Of a real job, whose store is then there for the client to watch."""
-    with mock.patch.object(launch, "see_through", wraps=launch.see_through) as seen:
+    with mock.patch.object(launch, "run_attended", wraps=launch.run_attended) as seen:
         volume = slicerecon.phantom(16, 2)
         slicerecon.reconstruct(volume, "small.zarr", views=8, method="fbp", quiet=True)
     return seen.call_args.args[1]
@@ -141,7 +141,7 @@ def simulated(client: Client, schedule: Schedule, times: Times) -> tuple[float, 
         mock.patch.object(workers, "_answer", answer),
         mock.patch.object(Roster, "take", noted),
     ):
-        dispatch.see_through(client, schedule, Listener())
+        dispatch.run_attended(client, schedule, Listener())
     seconds = time.perf_counter() - dealt[0][0]
     return seconds, Counter(address for _, solves, address in dealt if solves and address)
 

@@ -48,7 +48,7 @@ class Console(Listener):
             self.end_stage()
             self._stage, self._began, self._printed, self._first = stage, now, now, done
         is_of_input = stage in ("Reading", "Rereading")
-        things = stage.lower() if stage in ("Scans", "Steps") else "slices"
+        things = "done" if stage in ("Scans", "Steps") else "slices"
         text = f"{done / total:.0%}" if is_of_input else f"{int(done):,}/{int(total):,} {things}"
         text += f", {duration_text(now - self._began)}"
         if self._first < done < total:

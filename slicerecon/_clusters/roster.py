@@ -15,9 +15,9 @@ from distributed import Client
 
 from .._errors import JobError
 from .._listener import Listener
-from .._tasks.equipment import Capacity
+from .._tasks.equipment import WorkerCapacity
 from .._tasks.job import Job
-from .._tasks.memory import Needs
+from .._tasks.memory import MemoryNeeds
 from .workers import Answer, LeftOut, ask_about_job
 
 # How often the scheduler is asked who has joined or gone, which is as often as workers beat.
@@ -33,7 +33,7 @@ class Roster:
     """A cluster's workers as they come and go, and the tasks of one job that each of them has."""
 
     def __init__(
-        self, client: Client, job: Job, needs: Sequence[Needs], listener: Listener
+        self, client: Client, job: Job, needs: Sequence[MemoryNeeds], listener: Listener
     ) -> None:
         self._client, self._job, self._needs, self._listener = client, job, needs, listener
         # By address: the worker's threads, its answer, and when to ask it next.
@@ -64,7 +64,7 @@ class Roster:
         """Whether tasks are dealt out here. Among like workers with no GPU, Dask does as well."""
         answers = [answer for _, answer in self._present()]
         return self._job.device == "cuda" or any(
-            not isinstance(answer, Capacity | str) or _gpu(answer) for answer in answers
+            not isinstance(answer, WorkerCapacity | str) or _gpu(answer) for answer in answers
         )
 
     def has(self, address: str) -> bool:
@@ -122,7 +122,9 @@ class Roster:
 
     def _solvers(self) -> dict[str, str]:
         """Return the workers that can solve, each with its GPU if it has one."""
-        return {a: answer.gpu for a, answer in self._present() if isinstance(answer, Capacity)}
+        return {
+            a: answer.gpu for a, answer in self._present() if isinstance(answer, WorkerCapacity)
+        }
 
     def _readers(self) -> dict[str, str]:
         """Return the workers for ingest. Those of GPUs count only if others are too few."""
@@ -169,4 +171,4 @@ class Roster:
 
 
 def _gpu(answer: Answer) -> str:
-    return answer.gpu if isinstance(answer, Capacity) else ""
+    return answer.gpu if isinstance(answer, WorkerCapacity) else ""

@@ -17,15 +17,15 @@ from .._store.scans import ScanReader
 from .._tasks.equipment import (
     INGEST,
     BusyGpuError,
-    Capacity,
     UnfitWorkerError,
+    WorkerCapacity,
     check_lock,
     equip,
     refusing,
 )
 from .._tasks.ingest import Ingest
 from .._tasks.job import Job, WriteLock
-from .._tasks.memory import Needs, NoRoomError, plan_batches
+from .._tasks.memory import MemoryNeeds, NoRoomError, plan_batches
 from .._tasks.origin import close_input
 from .._text import counted
 
@@ -41,7 +41,7 @@ class LeftOut:
 
 
 # What a worker has for solving; None if it is only to ingest; or why it is left out, or unfit.
-Answer = Capacity | None | LeftOut | str
+Answer = WorkerCapacity | None | LeftOut | str
 
 
 def wait_for_a_worker(client: Client, listener: Listener) -> None:
@@ -52,12 +52,12 @@ def wait_for_a_worker(client: Client, listener: Listener) -> None:
 
 
 def check_workers(
-    client: Client, lock: WriteLock, needs: Sequence[Needs], listener: Listener
-) -> list[Capacity]:
+    client: Client, lock: WriteLock, needs: Sequence[MemoryNeeds], listener: Listener
+) -> list[WorkerCapacity]:
     """Return the workers' capacities. Raises if one is unfit, or every GPU is busy or full."""
     wait_for_a_worker(client, listener)
     answers = ask_about_job(client, lock, needs).values()
-    capacities = [answer for answer in answers if isinstance(answer, Capacity)]
+    capacities = [answer for answer in answers if isinstance(answer, WorkerCapacity)]
     left_out = [answer.why for answer in answers if isinstance(answer, LeftOut)]
     refusals = [answer for answer in answers if isinstance(answer, str)]
     if refusals or (left_out and not capacities):
@@ -71,7 +71,7 @@ def check_workers(
 
 
 def ask_about_job(
-    client: Client, lock: WriteLock, needs: Sequence[Needs], workers: list[str] | None = None
+    client: Client, lock: WriteLock, needs: Sequence[MemoryNeeds], workers: list[str] | None = None
 ) -> dict[str, Answer]:
     """Ask the workers as `ask` does, and check that a slice fits in each one's memory.
 
@@ -79,7 +79,7 @@ def ask_about_job(
     """
     answers = ask(client, lock, workers)
     for address, answer in answers.items():
-        if isinstance(answer, Capacity):
+        if isinstance(answer, WorkerCapacity):
             on_gpu = answer.device == "cuda"
             try:
                 for need in needs:
@@ -103,7 +103,7 @@ def _only_ingests(worker: Worker) -> bool:
     return INGEST in worker.state.total_resources
 
 
-def describe_workers(capacities: Sequence[Capacity]) -> str:
+def describe_workers(capacities: Sequence[WorkerCapacity]) -> str:
     """Return the notice that counts a running cluster's workers by device."""
     counts = Counter(capacity.device for capacity in capacities)
     found = " and ".join(counted(count, f"{device} worker") for device, count in counts.items())
@@ -132,7 +132,7 @@ async def _answer(lock: WriteLock, dask_worker: Worker) -> Answer:
         return str(error)
 
 
-def _look(lock: WriteLock, worker: Worker) -> Capacity | None:
+def _look(lock: WriteLock, worker: Worker) -> WorkerCapacity | None:
     with refusing(worker), accessing(lock.place):
         check_lock(lock)
         if lock.token and read_lease(lock.place).get("token") != lock.token:

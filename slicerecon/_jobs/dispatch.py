@@ -24,10 +24,10 @@ from .._errors import JobError, describe
 from .._listener import Listener
 from .._store.fencing import SupersededError
 from .._store.progress import read_progress
-from .._tasks.equipment import BusyGpuError, Capacity, UnfitWorkerError
+from .._tasks.equipment import BusyGpuError, UnfitWorkerError, WorkerCapacity
 from .._tasks.ingest import Ingest, Stage, cone_steps, run_stage
 from .._tasks.job import Job, Task, WriteLock
-from .._tasks.memory import Needs
+from .._tasks.memory import MemoryNeeds
 from .._tasks.solve import solve_block
 
 # The longest wait between looks at the progress, which keeps a bar moving.
@@ -55,7 +55,7 @@ class Schedule:
     done: int = 0
     job: Job | None = None
     tasks: Sequence[Task] = ()
-    needs: Sequence[Needs] = ()
+    needs: Sequence[MemoryNeeds] = ()
     # Whether the store is new and took no other's place, so that a refusal may remove it.
     is_disposable: bool = False
 
@@ -129,7 +129,7 @@ def _restrictions(client: Client, schedule: Schedule) -> tuple[dict[str, Any], d
     if schedule.job is None or schedule.job.device == "cpu":
         return {}, {}
     answers = ask_about_job(client, schedule.job, schedule.needs)
-    solvers = {address: a.gpu for address, a in answers.items() if isinstance(a, Capacity)}
+    solvers = {address: a.gpu for address, a in answers.items() if isinstance(a, WorkerCapacity)}
     others = [address for address in answers if address not in solvers]
     for_solving = {"workers": list(solvers), "allow_other_workers": not others}
     return (
@@ -284,7 +284,7 @@ class _Dispatcher:
             raise JobError(why) from error
 
 
-def see_through(client: Client, schedule: Schedule, listener: Listener) -> None:
+def run_attended(client: Client, schedule: Schedule, listener: Listener) -> None:
     """Run a schedule to its end from this process, and report its progress."""
     with contextlib.ExitStack() as stack:
         job, roster = schedule.job, None

@@ -25,7 +25,7 @@ from .._store.destination import Destination, remove_half_written, remove_ours
 from .._store.lease import Claim
 from .._urls import is_url
 from .discarding import discard_scan
-from .dispatch import Schedule, see_through, submit_detached
+from .dispatch import Schedule, run_attended, submit_detached
 from .scan_input import ScanInput, note_repairs
 
 _KEPT = "Finished slices are kept, and running the same command again resumes"
@@ -90,7 +90,7 @@ def attend(schedule: Schedule, claim: Claim, cluster: Cluster, listener: Listene
         if not cluster.is_external:
             _check(schedule, claim, cluster, listener)
         try:
-            see_through(client, schedule, listener)
+            run_attended(client, schedule, listener)
         except SliceReconError as error:
             raise JobError(f"{error}. {_KEPT}") from error
     except BaseException:

@@ -36,7 +36,19 @@ _POLL_SECONDS = 0.02
 # What differs from step to step in more than its figures.
 _OF_EACH_STEP = ("Left out", "Damaged", "Repaired")
 # These are said of a scan only where they differ from the scan before.
-_ROUTINE = ("Array", "Scan", "Axes", "Angles", "Signal", "Geometry", "Solver", "Resolution", "Hint")
+_ROUTINE = (
+    "Array",
+    "Scan",
+    "Axes",
+    "Angles",
+    "Signal",
+    "Geometry",
+    "Solver",
+    "Resolution",
+    "Hint",
+    "Kernels",
+    "Rings",
+)
 
 
 @dataclass(eq=False)

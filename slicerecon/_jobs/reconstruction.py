@@ -23,7 +23,7 @@ from .._store.comparisons import BASELINES
 from .._tasks.equipment import gpu_block
 from .._tasks.grids import Region, solving_grid
 from .._tasks.job import Job, Output
-from .._tasks.memory import Needs, parse_limit, plan_batches, usable_bytes
+from .._tasks.memory import MemoryNeeds, parse_limit, plan_batches, usable_bytes
 from .._tasks.plans import Plan, make_plan
 from .._tasks.validation import check_views
 from .capacity import check_cone
@@ -221,13 +221,14 @@ class Reconstruction:
         return [tuple(groups[key]) for key in order]
 
     @property
-    def needs(self) -> list[Needs]:
+    def needs(self) -> list[MemoryNeeds]:
         """What each distinct solve needs of a worker's memory."""
         shared = [[output.algorithms[0][1] for output in group] for group in self.groups]
         shared += [[found] for output in self.outputs() for _, found in output.algorithms[1:]]
         has_truth, projector = bool(self.recipe.truth_shape), self.request.cluster.projector
         return [
-            Needs(self.geometry, choices, has_truth, projector == "fourier") for choices in shared
+            MemoryNeeds(self.geometry, choices, has_truth, projector == "fourier")
+            for choices in shared
         ]
 
     @property

@@ -17,7 +17,7 @@ from .._recipe.recipe import Recipe
 from .._recipe.sample import Gather, read_rows, rows_with_an_object, sample_rows, spread
 from .._settings import SolverSettings
 from .._solvers.algorithm import Algorithm, resolve
-from .._solvers.coupling import HALO, RUN, Coupling
+from .._solvers.coupling import HALO, RUN, AxialFilter
 from .._solvers.slices import Slice
 from .._solvers.truncation import is_truncated
 from .._solvers.tuning import Tuning
@@ -60,7 +60,9 @@ def tuned(
     runs, couplings = _runs(frames, recipe, list(sample), gather) if kinds else [], []
     runs = [own for run in runs if len(own := _corrected(run, correction, geometry)) == len(run)]
     for keeps_edges in kinds:
-        coupling = Coupling.of([[r.sinogram for r in run] for run in runs], geometry, keeps_edges)
+        coupling = AxialFilter.of(
+            [[r.sinogram for r in run] for run in runs], geometry, keeps_edges
+        )
         middles = [_middle_of(run, coupling) for run in runs]
         tuning = _tuning_of(middles, geometry, replace(algorithm, coupling=coupling))
         couplings.append(replace(coupling, tuning=tuning))
@@ -111,7 +113,7 @@ def _runs(
     return [run for run in runs if len(run) == length and run[length // 2].sinogram.any()]
 
 
-def _middle_of(run: list[Record], coupling: Coupling) -> Record:
+def _middle_of(run: list[Record], coupling: AxialFilter) -> Record:
     middle, neighbours = len(run) // 2, Neighbours(lambda row: run[row].sinogram, range(len(run)))
     return run[middle]._replace(coupled=neighbours.coupled(middle, coupling))
 

@@ -19,7 +19,7 @@ from .._projectors.cone.fans import Conversion
 from .._projectors.cone.geometry import ConeGeometry
 from .._scan_geometry import ScanGeometry
 from .._settings import SimulationSettings
-from .._solvers.coupling import Coupling
+from .._solvers.coupling import AxialFilter
 from .._solvers.tuning import Tuning
 from .._text import Attributes, frozen
 from .migration import upgraded
@@ -101,7 +101,7 @@ class Recipe:
     # Of all the input, where a job asks for it, and whether `--tuning auto` takes it.
     tuning: Tuning | None = None
     is_one_volume: bool = False
-    couplings: tuple[Coupling, ...] = ()
+    couplings: tuple[AxialFilter, ...] = ()
     cone: ConeBeam | None = None
 
     def conversion(self, arrays: Arrays = HOST) -> Conversion:
@@ -157,7 +157,7 @@ class Recipe:
         values["decisions"] = tuple(Decision(*decision) for decision in values["decisions"])
         values["tuning"] = _tuning(values.get("tuning"))
         values["couplings"] = tuple(
-            Coupling(tuple(map(tuple, c["taps"])), c["keeps_edges"], _tuning(c["tuning"]))
+            AxialFilter(tuple(map(tuple, c["taps"])), c["keeps_edges"], _tuning(c["tuning"]))
             for c in values.get("couplings", ())
         )
         values["cone"] = values.get("cone") and ConeBeam(**values["cone"])

@@ -5,7 +5,7 @@ from typing import Any
 
 from .._functions import UserFunction
 from .._settings import FBP, SolverSettings, flag, is_split
-from .coupling import Coupling
+from .coupling import AxialFilter
 from .support import Mask
 from .tuning import Tuning
 
@@ -52,7 +52,7 @@ class Algorithm:
     # The volume's, or None where each slice is tuned by itself.
     tuning: Tuning | None
     # The filter along the axis, under `across_slices`.
-    coupling: Coupling | None
+    coupling: AxialFilter | None
     # Makes a user's own pair.
     pair: UserFunction | None = None
     keeps_iterates: bool = False
@@ -112,7 +112,7 @@ def resolve(
     is_pixelated: bool = False,
     mask: Mask | None = None,
     tuning: Tuning | None = None,
-    coupling: Coupling | None = None,
+    coupling: AxialFilter | None = None,
     pair: UserFunction | None = None,
 ) -> Algorithm:
     """Resolves every `auto` by the kind of scan, and never by a truth or a given noise level."""

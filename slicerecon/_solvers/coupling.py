@@ -29,7 +29,7 @@ _FOR_LINEAR, _FOR_EDGES = 0.85, 0.35
 
 
 @dataclass(frozen=True)
-class Coupling:
+class AxialFilter:
     """The filter along the rotation axis that `--across-slices` applies to sinograms."""
 
     # For a slice itself and each neighbour in turn, the weight in each of the noise's bands.

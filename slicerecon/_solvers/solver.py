@@ -21,7 +21,7 @@ from .problem import Problem, Solution, Status
 from .slices import Slice
 
 # The small problem costs the cube of this at each step, so a longer solve restarts.
-DEEPEST = 500
+RESTART_LENGTH = 500
 # The filter's ramp ends at this share of the band in which signal outweighs noise. AB-GKB
 # applies the filter twice in a row, and needs a milder one.
 _CUTOFFS = {"ab-gkb": 0.07, "ba-gkb": 0.18, "ab-gmres": 0.18, "ba-gmres": 0.18}
@@ -51,7 +51,7 @@ def solve_slice(
     problem: Problem,
     choices: Sequence[Algorithm],
     arrays: Arrays,
-    depth: int = DEEPEST,
+    depth: int = RESTART_LENGTH,
     restart: bool = True,
 ) -> Steps[list[Solution]]:
     """Solves one slice for each of `choices`, which differ only in `param` and `stop`.

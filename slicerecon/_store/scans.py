@@ -47,7 +47,7 @@ class Record(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Cuts:
+class IngestPlan:
     """How an ingest is divided into tasks."""
 
     slices: int
@@ -73,7 +73,7 @@ class Cuts:
 class Ingested(NamedTuple):
     """What an unfinished scan has so far."""
 
-    cuts: Cuts
+    cuts: IngestPlan
     has_fields: bool
     parts: list[range]
     blocks: list[range]
@@ -96,7 +96,7 @@ def read_recipe(place: str) -> Recipe | None:
 
 
 def create_scan(
-    place: str, recipe: Recipe, cuts: Cuts, extras: list[str], identity: Attributes
+    place: str, recipe: Recipe, cuts: IngestPlan, extras: list[str], identity: Attributes
 ) -> None:
     """Create an empty scan store. `identity` tells whether a later command is the same one."""
     write_attributes(place, {"slicerecon_format": FORMAT, "unfinished": 1})
@@ -143,9 +143,9 @@ def _read_plan(place: str) -> Attributes:
     return read_attributes(f"{place}/ingest") or read_attributes(f"{place}/recipe/input") or {}
 
 
-def read_cuts(place: str) -> Cuts | None:
+def read_cuts(place: str) -> IngestPlan | None:
     cuts = _read_plan(place).get("cuts")
-    return Cuts(**cuts | {"edges": tuple(cuts["edges"])}) if cuts else None
+    return IngestPlan(**cuts | {"edges": tuple(cuts["edges"])}) if cuts else None
 
 
 def read_ingested(place: str) -> Ingested | None:
@@ -190,7 +190,7 @@ def read_checksums(place: str) -> dict[str, int]:
     return found
 
 
-def finish_scan(place: str, recipe: Recipe, cuts: Cuts) -> None:
+def finish_scan(place: str, recipe: Recipe, cuts: IngestPlan) -> None:
     """Write the scan's attributes and remove its scratch files, once every block is stored."""
     if not is_finished(place):
         total: Repairs = Counter()

@@ -15,7 +15,7 @@ from .._projectors.backends import Backend
 from .._projectors.pair import Operator, Steps
 from .._settings import FBP
 from .._solvers.algorithm import Algorithm
-from .._solvers.coupling import Coupling
+from .._solvers.coupling import AxialFilter
 from .._solvers.direct import direct
 from .._solvers.problem import Problem, Solution
 from .._solvers.solver import BasisFullError, solve_slice
@@ -26,7 +26,7 @@ from .._text import counted
 from . import validation
 from .cone_stages import on_coverage
 from .grids import Region, fit_to, widened
-from .memory import Needs, NoRoomError, is_out_of_memory, plan_batches
+from .memory import MemoryNeeds, NoRoomError, is_out_of_memory, plan_batches
 
 _WIDE = (
     "solved on a larger grid, since something absorbs at the detector's edge; --truncation none "
@@ -44,7 +44,7 @@ class Order(NamedTuple):
     center: float
     # The algorithms that share one solve.
     choices: tuple[Algorithm, ...]
-    # What `needs_width` says, if that has been asked already.
+    # What `needs_wider_grid` says, if that has been asked already.
     is_wide: bool | None = None
 
 
@@ -80,7 +80,9 @@ class Solver:
         """Yields each slice's outcome as it ends, which need not be in order."""
         groups = defaultdict(list)
         for row, order in orders.items():
-            wide = needs_width(order, self.geometry) if order.is_wide is None else order.is_wide
+            wide = (
+                needs_wider_grid(order, self.geometry) if order.is_wide is None else order.is_wide
+            )
             groups[replace(self.geometry, center=order.center), wide, order.choices].append(row)
         for (geometry, wide, choices), rows in groups.items():
             records = {row: orders[row].record for row in rows}
@@ -121,7 +123,7 @@ class Solver:
     ) -> Iterator[Outcome]:
         has_truth = any(record.truth is not None for record in records.values())
         backend, arrays = self.backend, self.backend.arrays
-        needs = Needs(geometry, choices, has_truth, backend.is_fourier, backend.on_gpu)
+        needs = MemoryNeeds(geometry, choices, has_truth, backend.is_fourier, backend.on_gpu)
         try:
             sizes = plan_batches(needs, self.room, min(self.widest, len(records)))
         except SliceReconError as error:
@@ -179,7 +181,7 @@ class Solver:
                 self.backend.arrays.release()
 
 
-def needs_width(order: Order, geometry: Geometry) -> bool:
+def needs_wider_grid(order: Order, geometry: Geometry) -> bool:
     """Whether the slice is truncated, and so is solved on the larger grid."""
     may_widen, geometry = (
         order.choices[0].truncation == "widened",
@@ -189,7 +191,11 @@ def needs_width(order: Order, geometry: Geometry) -> bool:
 
 
 def problem_of(
-    record: Record, geometry: Geometry, is_wide: bool, is_fourier: bool, coupling: Coupling | None
+    record: Record,
+    geometry: Geometry,
+    is_wide: bool,
+    is_fourier: bool,
+    coupling: AxialFilter | None,
 ) -> Problem:
     """Turns a stored slice into a solver's problem, with its truth on the grid solved on."""
     truth, coupled = record.truth, record.coupled if coupling else None

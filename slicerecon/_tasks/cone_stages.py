@@ -23,7 +23,7 @@ from .._projectors.jit import kernel
 from .._recipe.recipe import Recipe
 from .._store.pieces import read_piece
 from .._store.scans import scratch
-from .equipment import _backend, taking_turns
+from .equipment import _backend, gpu_lock
 
 _FLOAT, _SHORT = np.dtype("<f4"), np.dtype("<i2")
 # Of a slab's images, or of its sinograms: `LANES` slices of 2048 bins.
@@ -44,7 +44,7 @@ def cone_backend(device: str) -> Backend:
     """Open a device's backend, after checking a GPU's cone kernels against the CPU's."""
     backend = _backend(device, "native")
     if backend.on_gpu:
-        with taking_turns(backend):
+        with gpu_lock(backend):
             _checked(backend.arrays)
     return backend
 

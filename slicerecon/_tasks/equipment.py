@@ -52,7 +52,7 @@ class BusyGpuError(UnfitWorkerError):
 
 
 @dataclass(frozen=True)
-class Capacity:
+class WorkerCapacity:
     """The device of a worker that can solve, and the room that it has for a batch."""
 
     name: str
@@ -83,7 +83,7 @@ def refusing(worker: Worker | None = None) -> Iterator[str]:
 
 
 @contextlib.contextmanager
-def clocked() -> Iterator[None]:
+def reporting_cpu_time() -> Iterator[None]:
     """Report this thread's processor time in the worker's heartbeat meanwhile, for the watchdog."""
     if not hasattr(time, "pthread_getcpuclockid"):
         yield
@@ -106,7 +106,7 @@ def check_lock(lock: WriteLock) -> None:
         raise SliceReconError(f"it cannot see {lock.place}; all workers need that same path or URL")
 
 
-def equip(job: Job, worker: Worker | None = None) -> tuple[Backend, Capacity]:
+def equip(job: Job, worker: Worker | None = None) -> tuple[Backend, WorkerCapacity]:
     """Open this worker's backend for a job, and measure its room. Raises if it is unfit."""
     worker = worker or get_worker()
     with refusing(worker) as name:
@@ -116,18 +116,18 @@ def equip(job: Job, worker: Worker | None = None) -> tuple[Backend, Capacity]:
             if backend.on_gpu:
                 # The batch of another thread will have ended by this one's turn.
                 room = gpu_room(job, backend, gpu_of(backend).used_bytes())
-                return backend, Capacity(name, "cuda", room, GPU_WIDTH, gpu_name())
+                return backend, WorkerCapacity(name, "cuda", room, GPU_WIDTH, gpu_name())
         except Exception as error:
             if is_out_of_memory(error) or any(sign in str(error) for sign in _TAKEN):
                 raise BusyGpuError(f"its GPU is busy or full ({describe(error)})") from None
             raise
     limits = (job.memory_limit, worker.memory_manager.memory_limit, MEMORY_LIMIT)
     room = usable_bytes(min(filter(None, limits))) / worker.state.nthreads
-    return backend, Capacity(name, "cpu", room, WIDTHS[-1])
+    return backend, WorkerCapacity(name, "cpu", room, WIDTHS[-1])
 
 
 @contextlib.contextmanager
-def taking_turns(backend: Backend) -> Iterator[None]:
+def gpu_lock(backend: Backend) -> Iterator[None]:
     """Lock the worker's GPU for this thread, as ASTRA and the memory plan need."""
     if not isinstance(backend.arrays, CudaArrays):
         yield
@@ -180,6 +180,6 @@ def _checked_gpu(projector: str) -> Backend:
     if missing := missing_toolkit():
         raise SliceReconError(missing)
     backend = open_backend("cuda", projector)
-    with taking_turns(backend):
+    with gpu_lock(backend):
         self_check(backend)
     return backend

@@ -27,9 +27,9 @@ from .._recipe.frames import Frames, mean_fields
 from .._recipe.recipe import Recipe
 from .._store import places, scans
 from .._store.pieces import is_damaged, read_piece, write_piece
-from .._store.scans import Cuts, Ingested, Record, ScanWriter, scratch
+from .._store.scans import Ingested, IngestPlan, Record, ScanWriter, scratch
 from .cone_stages import ConeStages, Piece, cone_backend, slab_thickness
-from .equipment import check_lock, clocked, refusing, taking_turns
+from .equipment import check_lock, gpu_lock, refusing, reporting_cpu_time
 from .job import WriteLock
 from .origin import Origin, close_input
 from .simulate import simulated, simulated_rows, whole_cone
@@ -71,29 +71,29 @@ class Stage(NamedTuple):
         return cls(kind, range(int(start), int(stop)))
 
 
-def plan_cuts(frames: Frames, recipe: Recipe) -> Cuts:
+def plan_cuts(frames: Frames, recipe: Recipe) -> IngestPlan:
     """Divide an ingest into tasks by its input alone, so no stored byte depends on the cluster."""
     cuts = _cuts_of_rows(frames, recipe)
     return replace(cuts, block=slab_thickness(recipe)) if recipe.cone else cuts
 
 
-def _cuts_of_rows(frames: Frames, recipe: Recipe) -> Cuts:
+def _cuts_of_rows(frames: Frames, recipe: Recipe) -> IngestPlan:
     data, slices, measurement = _kept(frames, recipe), len(recipe.labels), recipe.measurement
     needs_frames, tall = bool(split(measurement.steps)[0]), measurement.binning[0]
     a_slice = data.nbytes // data.shape[0] * tall * (3 if needs_frames else 1)
     block = max(1, min(_MOST_SLICES, math.ceil(slices / 4), stacks.SLAB_BYTES // a_slice))
     is_small = len(recipe.corrected_rows) * a_slice <= stacks.SLAB_BYTES
     if data.seeks and not needs_frames and (is_small or _has_long_runs(data, block)):
-        return Cuts(slices, block)
+        return IngestPlan(slices, block)
     if data.storage_axis == 0 or data.least_slab(0) <= stacks.SLAB_BYTES:
         thickness = 1 if data.seeks else math.ceil(data.chunks[0] / tall)
-        return Cuts(slices, min(slices, math.ceil(block / thickness) * thickness))
+        return IngestPlan(slices, min(slices, math.ceil(block / thickness) * thickness))
     axis, length = data.storage_axis, data.shape[data.storage_axis]
     edges = [part.start for part in data.slab_parts(axis)]
     if needs_frames and axis == 1:
         count = max(1, min(3 * len(edges), length // FEWEST_VIEWS))
         edges = [length * part // count for part in range(count)]
-    return Cuts(slices, block, axis, (*edges, length), needs_frames and axis == 1)
+    return IngestPlan(slices, block, axis, (*edges, length), needs_frames and axis == 1)
 
 
 def _has_long_runs(data: Stack, rows: int) -> bool:
@@ -147,12 +147,12 @@ def run_stage(ingest: Ingest, stage: Stage, *_: None) -> None:
     assert ingest.origin is not None
     if stage.kind.startswith("all "):
         return
-    with clocked():
+    with reporting_cpu_time():
         with refusing():
             check_lock(ingest)
             frames = ingest.origin.open()
             backend = cone_backend(ingest.device if stage.kind in ("volume", "slices") else "cpu")
-        with ingest.attempt(stage.name) as attempt, taking_turns(backend):
+        with ingest.attempt(stage.name) as attempt, gpu_lock(backend):
             Ingester(attempt, frames, backend.arrays).run(stage)
     if stage.kind == "finish":
         close_input()
@@ -166,7 +166,7 @@ class Ingester:
         recipe, cuts = scans.read_recipe(ingest.scan), scans.read_cuts(ingest.scan)
         assert recipe is not None
         # A scan that an early release finished has no cuts left, and no stage anything to do.
-        self._recipe, self._cuts = recipe, cuts or Cuts(0, 1)
+        self._recipe, self._cuts = recipe, cuts or IngestPlan(0, 1)
         self._data = _kept(frames, recipe)
         self._cone = recipe.cone and ConeStages(self._scan, recipe, self._cuts.block, arrays)
         # Of what the running stage has read from the input.

@@ -18,7 +18,7 @@ from .._solvers.algorithm import Algorithm
 from .._solvers.coupling import RUN
 from .._solvers.krylov.basis import BLOCK
 from .._solvers.krylov.wiener_steps import MOST_WIENER_STEPS
-from .._solvers.solver import DEEPEST
+from .._solvers.solver import RESTART_LENGTH
 from .._text import size_text
 
 # The interpreter and its libraries.
@@ -45,7 +45,7 @@ class BatchSize(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Needs:
+class MemoryNeeds:
     """What decides the memory that one kind of solve takes."""
 
     geometry: Geometry
@@ -61,7 +61,9 @@ class Needs:
         first = self.choices[0]
         if first.is_split or first.method == FBP:
             return 1
-        most = MOST_WIENER_STEPS if all(c.param == "wiener" for c in self.choices) else DEEPEST
+        most = (
+            MOST_WIENER_STEPS if all(c.param == "wiener" for c in self.choices) else RESTART_LENGTH
+        )
         return min(first.max_iter, most)
 
     @cached_property
@@ -99,7 +101,7 @@ def usable_bytes(limit: float) -> float:
     return _USABLE * (limit - BASE_BYTES)
 
 
-def plan_batches(needs: Needs, room: float, widest: int) -> list[BatchSize]:
+def plan_batches(needs: MemoryNeeds, room: float, widest: int) -> list[BatchSize]:
     """List the batch sizes to try in turn. A slice that outgrows one starts over in the next.
 
     So memory changes no image, unless even one slice alone has too little and must restart.

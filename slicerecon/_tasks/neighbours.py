@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._errors import SliceReconError
-from .._solvers.coupling import HALO, Coupling, spectrum
+from .._solvers.coupling import HALO, AxialFilter, spectrum
 
 
 class Neighbours:
@@ -15,7 +15,7 @@ class Neighbours:
         self._read, self._readable = read, readable
         self._spectra: dict[int, np.ndarray | None] = {}
 
-    def coupled(self, row: int, coupling: Coupling) -> np.ndarray | None:
+    def coupled(self, row: int, coupling: AxialFilter) -> np.ndarray | None:
         """Returns a slice's sinogram filtered along the axis.
 
         A slice that is blank or not finite gives None, and then ends as it would alone.

@@ -29,7 +29,7 @@ class Origin:
     settings: ReadingSettings
     axes: tuple[str, ...]
     # Of what the client saw, and unique to this look at it.
-    glimpse: str
+    spot_checksum: str
     nonce: str
     as_first_read: bool = False
 
@@ -45,7 +45,7 @@ class Origin:
             return None
         flat, dark = (field and _absolute(field) for field in fields)
         settings = replace(settings, angles=None, center=None, shifts=None, flat=flat, dark=dark)
-        return cls(_absolute(given), settings, axes, _glimpse(frames), os.urandom(8).hex())
+        return cls(_absolute(given), settings, axes, _spot_checksum(frames), os.urandom(8).hex())
 
     def open(self) -> Frames:
         """Open the input. Each thread keeps its latest, since a run of files is slow to list."""
@@ -55,7 +55,7 @@ class Origin:
                 self.axes,
                 self.settings,
             )
-            if _glimpse(frames) != self.glimpse:
+            if _spot_checksum(frames) != self.spot_checksum:
                 raise SliceReconError(f"it sees other data at {self.name} than the client does")
             _LATEST.nonce, _LATEST.frames = self.nonce, frames
         opened: Frames = _LATEST.frames
@@ -86,7 +86,7 @@ def _absolute(name: str | os.PathLike[str]) -> str:
     return os.path.join(glob.escape(os.getcwd()), path) if glob.glob(path) else text
 
 
-def _glimpse(frames: Frames) -> str:
+def _spot_checksum(frames: Frames) -> str:
     """Hash the arrays' shapes and middle planes, to show that a worker sees the same input."""
     stacks = [stack for stack in (frames.data, frames.flats, frames.darks) if stack]
     middles = [s.taken([s.shape[s.storage_axis] // 2], s.storage_axis) for s in stacks]

@@ -15,17 +15,17 @@ from .._solvers.problem import Status
 from .._store.results import Block, diagnostics_of
 from .._store.scans import ScanReader
 from .._text import printable
-from .batches import Order, Outcome, Solver, needs_width
+from .batches import Order, Outcome, Solver, needs_wider_grid
 from .correcting import corrected, corrected_sinogram
 from .equipment import (
     GPU_WIDTH,
-    Capacity,
-    clocked,
+    WorkerCapacity,
     equip,
+    gpu_lock,
     gpu_of,
     gpu_room,
     refuse_if_crowded,
-    taking_turns,
+    reporting_cpu_time,
 )
 from .job import Job, Task
 from .memory import NoRoomError
@@ -47,13 +47,13 @@ def checksum(sinogram: np.ndarray) -> int:
 
 def solve_block(job: Job, task: Task, *_: None) -> None:
     """Solve and store a task's pending slices. Further arguments are stages to wait for."""
-    with clocked():
+    with reporting_cpu_time():
         backend, capacity = equip(job)
         with job.attempt(task.name) as attempt:
             _solve_block(attempt, task, backend, capacity)
 
 
-def _solve_block(job: Job, task: Task, backend: Backend, capacity: Capacity) -> None:
+def _solve_block(job: Job, task: Task, backend: Backend, capacity: WorkerCapacity) -> None:
     with job.writing():
         writer = _BlockWriter(job, task, capacity.name)
     if backend.on_gpu and not task.careful:
@@ -64,7 +64,7 @@ def _solve_block(job: Job, task: Task, backend: Backend, capacity: Capacity) -> 
             backend, job.geometry, job.shape, *limits, writer.tick, job.validates, region=job.region
         )
         pending, singly = writer.pending_rows(), task.careful or backend.is_fourier
-        with taking_turns(backend):
+        with gpu_lock(backend):
             for rows in [[row] for row in pending] if singly else [pending]:
                 _solve_in_turn(writer, solver, rows, task.careful)
     writer.save()
@@ -98,7 +98,7 @@ def _solve_on_gpu(job: Job, writer: "_BlockWriter", backend: Backend) -> None:
             if writer.is_due and all(errand.done() for errand in errands):
                 hand_over(writer.tick)
 
-        with taking_turns(backend):
+        with gpu_lock(backend):
             limits = (gpu_room(job, backend), GPU_WIDTH)
             solver = Solver(
                 backend,
@@ -124,7 +124,7 @@ def _staged(order: Order, job: Job, backend: Backend) -> Order:
     record, name = order.record, "sinogram" if order.record.coupled is None else "coupled"
     pinned: dict[str, Any] = {name: gpu_of(backend).pinned(getattr(record, name))}
     order = order._replace(record=record._replace(**pinned))
-    return order._replace(is_wide=needs_width(order, job.geometry))
+    return order._replace(is_wide=needs_wider_grid(order, job.geometry))
 
 
 def _is_sound(order: Order) -> bool:

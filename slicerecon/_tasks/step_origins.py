@@ -30,6 +30,6 @@ class TimeOrigin(Origin):
         source = source_at(open_source(self.name, self.settings.dataset), self.axis, self.time)
         frames = arrange(source, self.axes, self.settings)
         seen = Origin.of(self.name, self.settings, self.axes, frames)
-        if seen is None or seen.glimpse != self.glimpse:
+        if seen is None or seen.spot_checksum != self.spot_checksum:
             raise SliceReconError(f"it sees other data at {self.name} than the client does")
         return frames

@@ -193,7 +193,7 @@ def test_each_gpu_gets_a_task_and_other_workers_ingest(cluster, small, is_attend
     HOOKS.update(dict.fromkeys(names, threading.Barrier(8, timeout=20).wait))
     schedule = node.enlarged(small, 32, 8, True)
     if is_attended:
-        dispatch.see_through(cluster, schedule, Listener())
+        dispatch.run_attended(cluster, schedule, Listener())
     else:
         dispatch.submit_detached(cluster, schedule)
     wait_until(lambda: len(DONE) == 11, 20)
@@ -203,7 +203,7 @@ def test_each_gpu_gets_a_task_and_other_workers_ingest(cluster, small, is_attend
 
 def test_workers_that_share_a_gpu_count_as_one(cluster, small):
     cluster.join("gpu-0a", "gpu-0b", "gpu-1")
-    dispatch.see_through(cluster, node.enlarged(small, 16, 1, False), Listener())
+    dispatch.run_attended(cluster, node.enlarged(small, 16, 1, False), Listener())
     assert solved()[1]["gpu-1"] == 2
 
 
@@ -222,7 +222,7 @@ def test_a_gpu_that_fills_up_is_left_out_until_it_is_free(cluster, small, monkey
         wait_until(lambda: solved()[1]["gpu-0"], 20)
 
     HOOKS.update({"gpu-0": refuse, "gpu-1": free_the_other})
-    dispatch.see_through(cluster, node.enlarged(small, 512, 2, False), notes := Notes())
+    dispatch.run_attended(cluster, node.enlarged(small, 512, 2, False), notes := Notes())
     assert notes.lines[0] == "Left out: its GPU has filled up"
     assert solved()[0] == list(range(512))
 
@@ -231,7 +231,7 @@ def test_a_job_stops_when_every_gpu_has_filled_up(cluster, small):
     cluster.join("gpu-0", "node-0")
     HOOKS["gpu-0"] = refuse
     with pytest.raises(JobError, match="filled up"):
-        dispatch.see_through(cluster, node.enlarged(small, 64, 1, False), Listener())
+        dispatch.run_attended(cluster, node.enlarged(small, 64, 1, False), Listener())
     assert not roster._LOADS
 
 
@@ -250,7 +250,7 @@ def test_the_tasks_of_a_worker_that_is_lost_go_to_one_that_joins(cluster, small)
 
     threading.Thread(target=replace_it).start()
     try:
-        dispatch.see_through(cluster, node.enlarged(small, 64, 1, False), Listener())
+        dispatch.run_attended(cluster, node.enlarged(small, 64, 1, False), Listener())
     finally:
         ended.set()
     assert solved() == (list(range(64)), {"gpu-1": 4})

@@ -11,7 +11,7 @@ from benchmarks import ellipses
 from benchmarks.common import parallel_beam
 from benchmarks.volumes import rock, scanned
 from slicerecon import SliceReconError
-from slicerecon._solvers.coupling import Coupling
+from slicerecon._solvers.coupling import AxialFilter
 from tests.helpers import project, relative
 
 pytestmark = pytest.mark.slow
@@ -147,7 +147,7 @@ def test_the_filter_leaves_no_more_noise_at_finer_detail():
     # Each row of a detector has fine stripes of its own.
     stripes = random.normal(0, 1, (9, 1, 64)) * (-1) ** np.arange(64)
     run = shadow + np.diff(stripes, 2, prepend=0, append=0) + random.normal(0, 2, (9, 60, 64))
-    own = Coupling.of([run.astype("f")], geometry, False).taps[0]
+    own = AxialFilter.of([run.astype("f")], geometry, False).taps[0]
     assert own[-1] < 0.6 and (np.diff(own) < 1e-6).all()
 
 

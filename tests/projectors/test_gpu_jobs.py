@@ -135,7 +135,7 @@ def test_the_host_only_hands_a_sinogram_over_while_it_has_the_gpu(
 ):
     slicerecon.simulate(slicerecon.phantom(32, 2), "scan.zarr", views=37, noise=0.03, quiet=True)
     held, used, locked = threading.local(), Counter(), CudaArrays._page_locked
-    turn = solve.taking_turns
+    turn = solve.gpu_lock
 
     class Watched(np.ndarray):
         def __array_ufunc__(self, function, how, *arguments, **options):
@@ -154,7 +154,7 @@ def test_the_host_only_hands_a_sinogram_over_while_it_has_the_gpu(
 
     monkeypatch.setattr(cuda_arrays, "LEAST_PINNED", 37 * 32)
     monkeypatch.setattr(CudaArrays, "_page_locked", watched)
-    monkeypatch.setattr(solve, "taking_turns", noted_turn)
+    monkeypatch.setattr(solve, "gpu_lock", noted_turn)
     command = ("submit", "scan.zarr", "--method", method)
     cli(*command, "-o", "gpu.zarr")
     assert used[False] and not used[True]

@@ -10,7 +10,7 @@ from slicerecon._projectors.backends import open_backend
 from slicerecon._solvers.algorithm import resolve
 from slicerecon._store.scans import Record
 from slicerecon._tasks.batches import Order, Solver
-from slicerecon._tasks.memory import BatchSize, Needs, plan_batches, usable_bytes
+from slicerecon._tasks.memory import BatchSize, MemoryNeeds, plan_batches, usable_bytes
 from tests.helpers import algorithm, blob_problem, half_turn, relative
 
 LARGE = ParallelGeometry(angles_rad=half_turn(1800), bins=2048)
@@ -57,7 +57,7 @@ def test_the_formula_holds_to_a_quarter(options, width, views, has_truth):
         assert outcome.solutions[0].iterations == settings.max_iter
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    planned = Needs(geometry, [resolve(settings)], has_truth).bytes(
+    planned = MemoryNeeds(geometry, [resolve(settings)], has_truth).bytes(
         BatchSize(width, settings.max_iter)
     )
     assert planned == pytest.approx(peak, rel=0.25)
@@ -76,7 +76,7 @@ def test_the_formula_holds_on_the_fourier_pair(options):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     stage = BatchSize(1, outcome.solutions[0].iterations)
-    assert Needs(geometry, [resolve(run[2])], False, True).bytes(stage) == pytest.approx(
+    assert MemoryNeeds(geometry, [resolve(run[2])], False, True).bytes(stage) == pytest.approx(
         peak, rel=0.25
     )
 
@@ -86,19 +86,19 @@ def test_the_formula_holds_on_the_fourier_pair(options):
     [({}, 20), ({"method": "ab-gmres"}, 20), ({"prior": "tv"}, 1), ({"stop": "none"}, 150)],
 )
 def test_large_slices_fit_into_8_gb_with_no_restart(options, depth):
-    needs = Needs(LARGE, [algorithm(**options)], False)
+    needs = MemoryNeeds(LARGE, [algorithm(**options)], False)
     assert plan_batches(needs, usable_bytes(8e9), 16)[-1].depth == depth
 
 
 def test_where_nothing_fits_the_numbers_are_given():
     with pytest.raises(SliceReconError, match=r"2048 x 2048 .* needs \d+ MB .* has 255 MB"):
-        plan_batches(Needs(LARGE, [algorithm()], False), usable_bytes(7e8), 16)
+        plan_batches(MemoryNeeds(LARGE, [algorithm()], False), usable_bytes(7e8), 16)
 
 
 def test_less_memory_narrows_the_batch_before_it_changes_an_image():
     problem, geometry = blob_problem(64, 90, 0.003)
     settings = SolverSettings(back="pixel")
-    needs = Needs(geometry, [resolve(settings)], True)
+    needs = MemoryNeeds(geometry, [resolve(settings)], True)
     (free,) = next(solve(problem, geometry, settings, 1)).solutions
     room = needs.bytes(BatchSize(8, 32))
     assert free.iterations > 32 and plan_batches(needs, room, 8)[0] == BatchSize(8, 32)
