@@ -5,7 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from .._geometry import Geometry, ParallelGeometry, bins_per_pixel, field_radius, half_turn
+from .._geometry import (
+    Geometry,
+    ParallelGeometry,
+    bins_per_pixel,
+    field_radius,
+    half_turn,
+    is_offset_scan,
+)
 from .._projectors.arrays import Arrays, at_once
 from .._projectors.filters import weigher
 from .._projectors.pair import Operator, Steps, T, Vector
@@ -18,7 +25,7 @@ from .metal import bridge, reduce_metal
 from .noise import measure_noise
 from .priors.wedge import has_wedge
 from .problem import Problem
-from .truncation import margin_for
+from .truncation import is_truncated, margin_for
 from .weights import OpticalDepths
 from .wiener import Wiener
 
@@ -240,12 +247,27 @@ class Slice:
         image = smooth_image(*given).reshape(-1)
         return image * math.sqrt(self.band.bin_share) if self.band else image
 
+    @cached_property
+    def _reaches_the_corners(self) -> bool:
+        """Whether the shadow meets the detector's edge, so that the object leaves the field."""
+        bins = self.grid.bins
+        if is_offset_scan(self.grid):
+            return False
+        # The edges and a few columns between them tell as much as all, which may be on a GPU.
+        columns = np.unique(np.r_[:3, 0 : bins : bins // 64 + 1, bins - 3 : bins].clip(0, bins - 1))
+        xp = self.arrays.xp
+        return is_truncated(
+            self.arrays.to_host(xp.take(self.sinogram, xp.asarray(columns), axis=1))
+        )
+
     def _filtered_back_projection(self, sinogram: Vector) -> Steps[Vector]:
         """Returns the Wiener-filtered FBP, within the field that every view sees."""
         arrays, geometry, outside = self.arrays, self.grid, self._exterior
         if outside is not None:
             sinogram = sinogram - (yield Operator.FORWARD, outside).reshape(sinogram.shape)
         image = self.wiener_image(sinogram, 0).reshape(-1)
+        if outside is None and self._reaches_the_corners:
+            return image
         y, x = (arrays.to_device(np.square(np.arange(n) - (n - 1) / 2)) for n in geometry.shape)
         image *= (x < float(field_radius(geometry)) ** 2 - y[:, None]).reshape(-1)
         return image if outside is None else outside + image

@@ -17,7 +17,16 @@ from slicerecon._solvers.krylov.space import KrylovSpace
 from slicerecon._solvers.noise import Bands, Noise, band_layout
 from slicerecon._solvers.steps import run_alone
 from slicerecon._solvers.wiener import Wiener
-from tests.helpers import METHODS, blob_problem, half_turn, relative, solve_batch, solve_one
+from tests.helpers import (
+    METHODS,
+    blob_problem,
+    half_turn,
+    noisy,
+    project,
+    relative,
+    solve_batch,
+    solve_one,
+)
 from tests.projectors import emulation
 from tests.projectors.conftest import emulated  # noqa: F401
 
@@ -156,3 +165,14 @@ def test_the_gain_polynomials_give_the_basis_of_a_diagonal_problem(method):
         run_alone(pair, space.extend())
     basis = [space.process.basis[k] for k in range(5)]
     np.testing.assert_allclose(space.process.polynomials(roots**2) * roots * b, basis, atol=1e-10)
+
+
+def test_what_lies_in_the_images_corners_is_kept():
+    geometry, image = ParallelGeometry(angles_rad=half_turn(120), bins=64), np.zeros((64, 64), "f")
+    image[:40, 12:52] = 1
+    data = noisy(project(image, geometry), 0.1)[0]
+    start, found = (
+        solve_all([data], geometry, **options)[0].image
+        for options in ({"method": "fbp", "filter": "auto"}, {})
+    )
+    assert relative(found, image) < 1.02 * relative(start, image)
