@@ -13,6 +13,7 @@ from .._phantoms import phantom
 from .._projectors.arrays import at_once
 from .._projectors.astra_pair import astra_fbp, load_astra
 from .._projectors.backends import Backend, open_backend, self_check
+from .._projectors.cone.projector import check_kernels
 from .._projectors.direct.cpu import WIDTHS
 from .._projectors.pair import Operator
 from .._settings import SolverSettings
@@ -52,6 +53,7 @@ def _check(device: str, projector: str, scan: tuple[int, int, int]) -> Lines:
         error = self_check(backend)
         if backend.on_gpu and projector != "astra":
             error = max(error, _check_solves(backend))
+            check_kernels(backend.arrays)
         yield f"  {projector}: self-check passed, with errors up to {error:.1e}", True
         times = ", ".join(f"{name} {1e3 * s:.3g}" for name, s in _seconds(backend, *scan).items())
         yield f"    ms a slice of {scan[0]} pixels and {scan[1]} views: {times}", True

@@ -52,6 +52,8 @@ class Problem:
     part: tuple[range, range] | None = None
     # Whether the data is known to be finite, and not all zero.
     is_checked: bool = False
+    # Whether the shadow meets the detector's edge, if that has been looked at.
+    meets_edge: bool | None = None
     # Of a cone: FDK's image with the plain ramp, which then stands for filtered back projection.
     fdk: np.ndarray | None = None
 

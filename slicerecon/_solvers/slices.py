@@ -11,7 +11,6 @@ from .._geometry import (
     bins_per_pixel,
     field_radius,
     half_turn,
-    is_offset_scan,
 )
 from .._projectors.arrays import Arrays, at_once
 from .._projectors.filters import weigher
@@ -247,18 +246,11 @@ class Slice:
         image = smooth_image(*given).reshape(-1)
         return image * math.sqrt(self.band.bin_share) if self.band else image
 
-    @cached_property
+    @property
     def _reaches_the_corners(self) -> bool:
         """Whether the shadow meets the detector's edge, so that the object leaves the field."""
-        bins = self.grid.bins
-        if is_offset_scan(self.grid):
-            return False
-        # The edges and a few columns between them tell as much as all, which may be on a GPU.
-        columns = np.unique(np.r_[:3, 0 : bins : bins // 64 + 1, bins - 3 : bins].clip(0, bins - 1))
-        xp = self.arrays.xp
-        return is_truncated(
-            self.arrays.to_host(xp.take(self.sinogram, xp.asarray(columns), axis=1))
-        )
+        known = self.problem.meets_edge
+        return is_truncated(self.problem.data, self.geometry) if known is None else known
 
     def _filtered_back_projection(self, sinogram: Vector) -> Steps[Vector]:
         """Returns the Wiener-filtered FBP, within the field that every view sees."""

@@ -44,8 +44,8 @@ class Order(NamedTuple):
     center: float
     # The algorithms that share one solve.
     choices: tuple[Algorithm, ...]
-    # What `needs_wider_grid` says, if that has been asked already.
-    is_wide: bool | None = None
+    # What `meets_edge` says, if that has been asked already.
+    meets_edge: bool | None = None
 
 
 class Outcome(NamedTuple):
@@ -75,19 +75,21 @@ class Solver:
     is_checked: bool = False
     # What is stored of those images, where nothing needs the rest.
     region: Region | None = None
+    # Whether the shadows of the slices at hand meet the detector's edge.
+    is_cut: bool = False
 
     def solve(self, orders: Mapping[int, Order]) -> Iterator[Outcome]:
         """Yields each slice's outcome as it ends, which need not be in order."""
         groups = defaultdict(list)
         for row, order in orders.items():
-            wide = (
-                needs_wider_grid(order, self.geometry) if order.is_wide is None else order.is_wide
-            )
-            groups[replace(self.geometry, center=order.center), wide, order.choices].append(row)
-        for (geometry, wide, choices), rows in groups.items():
+            is_cut = meets_edge(order, self.geometry)
+            groups[replace(self.geometry, center=order.center), is_cut, order.choices].append(row)
+        for (geometry, is_cut, choices), rows in groups.items():
+            wide = is_cut and choices[0].truncation == "widened"
             records = {row: orders[row].record for row in rows}
             geometry = widened(geometry, self.shape) if wide else geometry
-            solve = self._validate if self.validates else self._solve_alike
+            solver = replace(self, is_cut=is_cut)
+            solve = solver._validate if self.validates else solver._solve_alike
             yield from solve(records, geometry, wide, choices)
 
     def _validate(
@@ -134,7 +136,9 @@ class Solver:
 
         def steps(record: Record, depth: int, restart: bool) -> Steps[list[Solution]]:
             problem = problem_of(record, geometry, wide, backend.is_fourier, choices[0].coupling)
-            problem = replace(problem, is_checked=self.is_checked, part=part)
+            problem = replace(
+                problem, is_checked=self.is_checked, meets_edge=self.is_cut, part=part
+            )
             if choices[0].method == FBP:
                 return [(yield from direct(problem, choices[0], arrays))]
             return (yield from solve_slice(problem, choices, arrays, depth, restart))
@@ -181,13 +185,11 @@ class Solver:
                 self.backend.arrays.release()
 
 
-def needs_wider_grid(order: Order, geometry: Geometry) -> bool:
-    """Whether the slice is truncated, and so is solved on the larger grid."""
-    may_widen, geometry = (
-        order.choices[0].truncation == "widened",
-        replace(geometry, center=order.center),
-    )
-    return may_widen and is_truncated(order.record.sinogram, geometry)
+def meets_edge(order: Order, geometry: Geometry) -> bool:
+    """Whether the slice's shadow meets the detector's edge, so that it is truncated."""
+    if order.meets_edge is not None:
+        return order.meets_edge
+    return is_truncated(order.record.sinogram, replace(geometry, center=order.center))
 
 
 def problem_of(

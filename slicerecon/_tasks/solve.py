@@ -15,7 +15,7 @@ from .._solvers.problem import Status
 from .._store.results import Block, diagnostics_of
 from .._store.scans import ScanReader
 from .._text import printable
-from .batches import Order, Outcome, Solver, needs_wider_grid
+from .batches import Order, Outcome, Solver, meets_edge
 from .correcting import corrected, corrected_sinogram
 from .equipment import (
     GPU_WIDTH,
@@ -124,7 +124,7 @@ def _staged(order: Order, job: Job, backend: Backend) -> Order:
     record, name = order.record, "sinogram" if order.record.coupled is None else "coupled"
     pinned: dict[str, Any] = {name: gpu_of(backend).pinned(getattr(record, name))}
     order = order._replace(record=record._replace(**pinned))
-    return order._replace(is_wide=needs_wider_grid(order, job.geometry))
+    return order._replace(meets_edge=meets_edge(order, job.geometry))
 
 
 def _is_sound(order: Order) -> bool:
