@@ -75,20 +75,20 @@ class Solver:
     is_checked: bool = False
     # What is stored of those images, where nothing needs the rest.
     region: Region | None = None
-    # Whether the shadows of the slices at hand meet the detector's edge.
-    is_cut: bool = False
+    # The rows at hand whose shadows meet the detector's edge.
+    cut_rows: frozenset[int] = frozenset()
 
     def solve(self, orders: Mapping[int, Order]) -> Iterator[Outcome]:
         """Yields each slice's outcome as it ends, which need not be in order."""
+        cut = frozenset(row for row, order in orders.items() if meets_edge(order, self.geometry))
+        solver = replace(self, cut_rows=cut)
         groups = defaultdict(list)
         for row, order in orders.items():
-            is_cut = meets_edge(order, self.geometry)
-            groups[replace(self.geometry, center=order.center), is_cut, order.choices].append(row)
-        for (geometry, is_cut, choices), rows in groups.items():
-            wide = is_cut and choices[0].truncation == "widened"
+            wide = row in cut and order.choices[0].truncation == "widened"
+            groups[replace(self.geometry, center=order.center), wide, order.choices].append(row)
+        for (geometry, wide, choices), rows in groups.items():
             records = {row: orders[row].record for row in rows}
             geometry = widened(geometry, self.shape) if wide else geometry
-            solver = replace(self, is_cut=is_cut)
             solve = solver._validate if self.validates else solver._solve_alike
             yield from solve(records, geometry, wide, choices)
 
@@ -134,10 +134,11 @@ class Solver:
 
         part = self.region.on_grid(geometry.shape) if self.region and not self.validates else None
 
-        def steps(record: Record, depth: int, restart: bool) -> Steps[list[Solution]]:
+        def steps(row: int, depth: int, restart: bool) -> Steps[list[Solution]]:
+            record = records[row]
             problem = problem_of(record, geometry, wide, backend.is_fourier, choices[0].coupling)
             problem = replace(
-                problem, is_checked=self.is_checked, meets_edge=self.is_cut, part=part
+                problem, is_checked=self.is_checked, meets_edge=row in self.cut_rows, part=part
             )
             if choices[0].method == FBP:
                 return [(yield from direct(problem, choices[0], arrays))]
@@ -146,7 +147,7 @@ class Solver:
         spent = dict.fromkeys(records, 0.0)
         for size in sizes:
             restart = size is sizes[-1]
-            starts = {row: partial(steps, records[row], size.depth, restart) for row in spent}
+            starts = {row: partial(steps, row, size.depth, restart) for row in spent}
             for solve in self._within_memory(geometry, starts, size.width):
                 spent[solve.key] += solve.seconds
                 if isinstance(solve.error, BasisFullError):
