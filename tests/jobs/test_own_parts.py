@@ -19,7 +19,7 @@ from tests.jobs.processes import done_in, path_with, wait_until
 
 # As a notebook's cell has it: in `__main__`, with globals, a closure and a lambda.
 CELL = """
-import os, time
+import glob, os, time
 import numpy as np
 import slicerecon
 
@@ -35,7 +35,9 @@ def share_of_the_largest(share):
 
 def after_some(step):
     with open(f"process-{os.getpid()}", "w"):
-        time.sleep(float(os.environ["PAUSE"]))
+        # One worker lags, so that the kill cannot come after both have stored their slices.
+        lags = f"process-{os.getpid()}" != min(glob.glob("process-*"))
+        time.sleep(float(os.environ["PAUSE"]) * (20 if lags else 1))
     return step.number == STEPS
 
 if __name__ == "__main__":
