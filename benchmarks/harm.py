@@ -5,6 +5,7 @@ Set HALF=settle for the scans on which constants may be tuned, and SCANS for the
 
 import os
 from collections import Counter
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -63,8 +64,8 @@ def solve(recipe: Recipe, record: Record, center: float, **options) -> np.ndarra
     backend = open_backend("cpu", choose_projector("auto", geometry))
     tuning = recipe.tuning if recipe.is_one_volume else None
     algorithm = resolve(SolverSettings(**options), has_counts=True, tuning=tuning)
-    order = Order(record, center, (algorithm,))
-    (outcome,) = Solver(backend, geometry, geometry.shape, 1e10, 1, lambda: None).solve({0: order})
+    order = Order.of(record, replace(geometry, center=center), (algorithm,))
+    (outcome,) = Solver(backend, geometry.shape, 1e10, 1, lambda: None).solve({0: order})
     return fit_to(outcome.solutions[0].image, geometry.shape)
 
 

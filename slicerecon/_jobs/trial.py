@@ -191,9 +191,10 @@ def _solve(
             raise _OutOfTime
 
     backend = open_backend("cpu", job.request.cluster.projector)
-    solver = Solver(backend, job.geometry, job.shape, job.room, 1, tick)
+    solver = Solver(backend, job.shape, job.room, 1, tick)
     center = job.recipe.centers[shown.row - job.recipe.first]
-    order = Order(shown.record, center, (job.algorithm(settings, job.request.pair),))
+    geometry = replace(job.geometry, center=center)
+    order = Order.of(shown.record, geometry, (job.algorithm(settings, job.request.pair),))
     began = clock()
     try:
         (outcome,) = solver.solve({shown.row: order})

@@ -19,10 +19,9 @@ from .._settings import SolverSettings
 from .._solvers.algorithm import Algorithm, resolve
 from .._solvers.coupling import HALO, RUN, AxialFilter
 from .._solvers.slices import Slice
-from .._solvers.truncation import is_truncated
 from .._solvers.tuning import Tuning
 from .._store.scans import Record
-from .._tasks.batches import problem_of
+from .._tasks.batches import Order
 from .._tasks.correcting import corrected
 from .._tasks.neighbours import Neighbours
 from .reading import detector_rows, read_slices
@@ -88,9 +87,7 @@ def _tuning_of(
 ) -> Tuning | None:
     noises, norms, starved = [], [], 0
     for record in records:
-        problem = problem_of(
-            record, geometry, is_truncated(record.sinogram), False, algorithm.coupling
-        )
+        problem = Order.of(record, geometry, (algorithm,)).problem(geometry)
         slice_ = Slice(problem, problem.data, algorithm, HOST)
         noises.append(slice_.plain_noise.scaled(slice_.scale))
         starved += slice_.is_starved

@@ -33,7 +33,7 @@ def direct(problem: Problem, algorithm: Algorithm, arrays: Arrays) -> Steps[Solu
     elif problem.fdk is not None:
         image = arrays.to_device(windowed(problem.fdk, WINDOWS[algorithm.filter]))
     else:
-        margin, window = margin_for(geometry) * problem.is_truncated, WINDOWS[algorithm.filter]
+        margin, window = margin_for(geometry) * problem.is_widened, WINDOWS[algorithm.filter]
         if problem.part and problem.is_fourier and _is_small(problem.part, problem.shape):
             (rows, columns), whole = problem.part, np.zeros(problem.shape, np.float32)
             image = fbp(sinogram, geometry, margin, window, True, arrays, problem.part)

@@ -42,8 +42,10 @@ class Problem:
     truth: np.ndarray | None = None
     # The counts in each bin with no object in the beam.
     open_beam: np.ndarray | None = None
-    # Whether the object's shadow is to be continued beyond the detector's edges.
-    is_truncated: bool = False
+    # Whether the shadow meets the detector's edge, or None if that has not been looked at.
+    is_truncated: bool | None = None
+    # Whether the grid was made larger for that, since the object may be any size.
+    is_widened: bool = False
     # Which kind of pair filtered back projection is to use.
     is_fourier: bool = False
     # The slice's own sinogram, where `data` was filtered along the axis.
@@ -51,9 +53,7 @@ class Problem:
     # The rows and columns that are wanted, if not all. A solver may leave the others 0.
     part: tuple[range, range] | None = None
     # Whether the data is known to be finite, and not all zero.
-    is_checked: bool = False
-    # Whether the shadow meets the detector's edge, if that has been looked at.
-    meets_edge: bool | None = None
+    is_sound: bool = False
     # Of a cone: FDK's image with the plain ramp, which then stands for filtered back projection.
     fdk: np.ndarray | None = None
 

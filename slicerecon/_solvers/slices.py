@@ -73,7 +73,7 @@ class Slice:
         geometry = problem.geometry
         angles, density = (geometry.angles_rad, bins_per_pixel(geometry)) if geometry else (None, 1)
         # Explicit rules, which start from zero, keep the estimate that their images rest on.
-        is_wide = problem.is_truncated and (algorithm.start == "fbp" or algorithm.method == FBP)
+        is_wide = problem.is_widened and (algorithm.start == "fbp" or algorithm.method == FBP)
         noise = measure_noise(calm, angles, known, density, arrays, is_wide)
         self.plain_noise = noise._replace(aliasing=0.0) if algorithm.is_pixelated else noise
         self._weigh(self._count_roots())
@@ -133,7 +133,7 @@ class Slice:
     @property
     def margin(self) -> int:
         """How far beyond the detector, in bins, the object's shadow is taken to reach."""
-        return margin_for(self.grid) if self.problem.is_truncated else 0
+        return margin_for(self.grid) if self.problem.is_widened else 0
 
     @property
     def scale(self) -> float:
@@ -249,7 +249,7 @@ class Slice:
     @property
     def _reaches_the_corners(self) -> bool:
         """Whether the shadow meets the detector's edge, so that the object leaves the field."""
-        known = self.problem.meets_edge
+        known = self.problem.is_truncated
         return is_truncated(self.problem.data, self.geometry) if known is None else known
 
     def _filtered_back_projection(self, sinogram: Vector) -> Steps[Vector]:

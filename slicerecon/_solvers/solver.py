@@ -42,9 +42,9 @@ def check_data(data: np.ndarray) -> None:
 
 def is_blank(problem: Problem) -> bool:
     """Whether the data is all zero. Raises unless it is finite."""
-    if not problem.is_checked:
+    if not problem.is_sound:
         check_data(problem.data)
-    return not (problem.is_checked or problem.data.any())
+    return not (problem.is_sound or problem.data.any())
 
 
 def solve_slice(

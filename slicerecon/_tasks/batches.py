@@ -15,7 +15,6 @@ from .._projectors.backends import Backend
 from .._projectors.pair import Operator, Steps
 from .._settings import FBP
 from .._solvers.algorithm import Algorithm
-from .._solvers.coupling import AxialFilter
 from .._solvers.direct import direct
 from .._solvers.problem import Problem, Solution
 from .._solvers.solver import BasisFullError, solve_slice
@@ -38,14 +37,51 @@ _NO_MEMORY = (
 
 
 class Order(NamedTuple):
-    """One slice to solve: its data, its centre and the algorithms to apply."""
+    """One slice to solve: its data, its geometry and the algorithms to apply."""
 
     record: Record
-    center: float
+    # With the slice's own centre.
+    geometry: Geometry
     # The algorithms that share one solve.
     choices: tuple[Algorithm, ...]
-    # What `meets_edge` says, if that has been asked already.
-    meets_edge: bool | None = None
+    # Whether the shadow meets the detector's edge.
+    is_truncated: bool
+    # Whether the data is known to be finite, and not all zero.
+    is_sound: bool
+
+    @classmethod
+    def of(cls, record: Record, geometry: Geometry, choices: tuple[Algorithm, ...]) -> "Order":
+        """Makes an order. This looks at the data on the host, so that a GPU need not wait."""
+        given = [data for data in (record.sinogram, record.coupled) if data is not None]
+        is_sound = all(np.isfinite(data).all() and data.any() for data in given)
+        return cls(record, geometry, choices, is_truncated(record.sinogram, geometry), is_sound)
+
+    @property
+    def is_widened(self) -> bool:
+        """Whether the slice is solved on a larger grid."""
+        return self.is_truncated and self.choices[0].truncation == "widened"
+
+    def problem(self, geometry: Geometry, is_fourier: bool = False) -> Problem:
+        """Returns the solver's problem, with the truth on the grid of `geometry`."""
+        record, coupling = self.record, self.choices[0].coupling
+        truth, coupled = record.truth, record.coupled if coupling else None
+        if truth is not None:
+            truth = fit_to(truth, geometry.shape)
+            truth = truth if geometry.pixel_size == 1 else truth * np.float32(geometry.pixel_size)
+        return Problem(
+            record.sinogram if coupled is None else coupled,
+            geometry.shape,
+            geometry,
+            noise_norm=record.noise_norm if 0 <= record.noise_norm < np.inf else None,
+            truth=truth,
+            open_beam=record.open_beam,
+            is_truncated=self.is_truncated,
+            is_widened=self.is_widened,
+            is_fourier=is_fourier,
+            uncoupled=None if coupled is None else record.sinogram,
+            is_sound=self.is_sound,
+            fdk=None if record.fdk is None or coupling else fit_to(record.fdk, geometry.shape),
+        )
 
 
 class Outcome(NamedTuple):
@@ -64,51 +100,41 @@ class Solver:
     """Solves slices on one device, in batches that fit in `room` bytes."""
 
     backend: Backend
-    geometry: Geometry
     # Of the images that are wanted in the end.
     shape: tuple[int, int]
     room: float
     widest: int
     tick: Callable[[], None]
     validates: bool = False
-    # Whether all the data is known to be finite, and no slice of it blank.
-    is_checked: bool = False
     # What is stored of those images, where nothing needs the rest.
     region: Region | None = None
-    # The rows at hand whose shadows meet the detector's edge.
-    cut_rows: frozenset[int] = frozenset()
 
     def solve(self, orders: Mapping[int, Order]) -> Iterator[Outcome]:
         """Yields each slice's outcome as it ends, which need not be in order."""
-        cut = frozenset(row for row, order in orders.items() if meets_edge(order, self.geometry))
-        solver = replace(self, cut_rows=cut)
-        groups = defaultdict(list)
+        groups: dict[Any, dict[int, Order]] = defaultdict(dict)
         for row, order in orders.items():
-            wide = row in cut and order.choices[0].truncation == "widened"
-            groups[replace(self.geometry, center=order.center), wide, order.choices].append(row)
-        for (geometry, wide, choices), rows in groups.items():
-            records = {row: orders[row].record for row in rows}
-            geometry = widened(geometry, self.shape) if wide else geometry
-            solve = solver._validate if self.validates else solver._solve_alike
-            yield from solve(records, geometry, wide, choices)
+            geometry = widened(order.geometry, self.shape) if order.is_widened else order.geometry
+            groups[geometry, order.choices][row] = order
+        solve = self._validate if self.validates else self._solve_alike
+        for (geometry, choices), alike in groups.items():
+            yield from solve(alike, geometry, choices)
 
     def _validate(
-        self,
-        records: dict[int, Record],
-        geometry: Geometry,
-        wide: bool,
-        choices: Sequence[Algorithm],
+        self, orders: Mapping[int, Order], geometry: Geometry, choices: Sequence[Algorithm]
     ) -> Iterator[Outcome]:
         """Solves without the held-out views, and scores how well each image predicts them."""
         out, arrays = validation.left_out(geometry), self.backend.arrays
-        rest = {row: validation.record_of_views(record, ~out) for row, record in records.items()}
+        rest = {
+            row: order._replace(
+                record=validation.record_of_views(order.record, ~out), is_sound=False
+            )
+            for row, order in orders.items()
+        }
         pair = self.backend.pair(validation.with_views(geometry, out))
-        for outcome in self._solve_alike(
-            rest, validation.with_views(geometry, ~out), wide, choices
-        ):
+        for outcome in self._solve_alike(rest, validation.with_views(geometry, ~out), choices):
             if not isinstance(outcome.solutions, Exception):
                 images = [arrays.to_device(found.image.reshape(-1)) for found in outcome.solutions]
-                measured = records[outcome.row].sinogram[out]
+                measured = orders[outcome.row].record.sinogram[out]
                 errors = [
                     validation.prediction_error(arrays.to_host(predicted), measured)
                     for predicted in pair(Operator.FORWARD, images)
@@ -117,34 +143,27 @@ class Solver:
             yield outcome
 
     def _solve_alike(
-        self,
-        records: dict[int, Record],
-        geometry: Geometry,
-        wide: bool,
-        choices: Sequence[Algorithm],
+        self, orders: Mapping[int, Order], geometry: Geometry, choices: Sequence[Algorithm]
     ) -> Iterator[Outcome]:
-        has_truth = any(record.truth is not None for record in records.values())
+        """Solves slices that share their geometry and algorithms, and so can share a batch."""
+        has_truth = any(order.record.truth is not None for order in orders.values())
         backend, arrays = self.backend, self.backend.arrays
         needs = MemoryNeeds(geometry, choices, has_truth, backend.is_fourier, backend.on_gpu)
         try:
-            sizes = plan_batches(needs, self.room, min(self.widest, len(records)))
+            sizes = plan_batches(needs, self.room, min(self.widest, len(orders)))
         except SliceReconError as error:
-            yield from (Outcome(row, error, 0.0) for row in records)
+            yield from (Outcome(row, error, 0.0) for row in orders)
             return
 
         part = self.region.on_grid(geometry.shape) if self.region and not self.validates else None
 
         def steps(row: int, depth: int, restart: bool) -> Steps[list[Solution]]:
-            record = records[row]
-            problem = problem_of(record, geometry, wide, backend.is_fourier, choices[0].coupling)
-            problem = replace(
-                problem, is_checked=self.is_checked, meets_edge=row in self.cut_rows, part=part
-            )
+            problem = replace(orders[row].problem(geometry, backend.is_fourier), part=part)
             if choices[0].method == FBP:
                 return [(yield from direct(problem, choices[0], arrays))]
             return (yield from solve_slice(problem, choices, arrays, depth, restart))
 
-        spent = dict.fromkeys(records, 0.0)
+        spent = dict.fromkeys(orders, 0.0)
         for size in sizes:
             restart = size is sizes[-1]
             starts = {row: partial(steps, row, size.depth, restart) for row in spent}
@@ -152,7 +171,8 @@ class Solver:
                 spent[solve.key] += solve.seconds
                 if isinstance(solve.error, BasisFullError):
                     continue
-                remarks = [_WIDE] * wide + on_coverage(records[solve.key].coverage)
+                order = orders[solve.key]
+                remarks = [_WIDE] * order.is_widened + on_coverage(order.record.coverage)
                 taken = max(solution.iterations for solution in solve.result) if solve.result else 0
                 if needs.steps > size.depth < taken:
                     remarks.append(
@@ -184,36 +204,3 @@ class Solver:
                 width = max(width // 2, 1)
             if starts:
                 self.backend.arrays.release()
-
-
-def meets_edge(order: Order, geometry: Geometry) -> bool:
-    """Whether the slice's shadow meets the detector's edge, so that it is truncated."""
-    if order.meets_edge is not None:
-        return order.meets_edge
-    return is_truncated(order.record.sinogram, replace(geometry, center=order.center))
-
-
-def problem_of(
-    record: Record,
-    geometry: Geometry,
-    is_wide: bool,
-    is_fourier: bool,
-    coupling: AxialFilter | None,
-) -> Problem:
-    """Turns a stored slice into a solver's problem, with its truth on the grid solved on."""
-    truth, coupled = record.truth, record.coupled if coupling else None
-    if truth is not None:
-        truth = fit_to(truth, geometry.shape)
-        truth = truth if geometry.pixel_size == 1 else truth * np.float32(geometry.pixel_size)
-    return Problem(
-        record.sinogram if coupled is None else coupled,
-        geometry.shape,
-        geometry,
-        record.noise_norm if 0 <= record.noise_norm < np.inf else None,
-        truth,
-        record.open_beam,
-        is_wide,
-        is_fourier,
-        None if coupled is None else record.sinogram,
-        fdk=None if record.fdk is None or coupling else fit_to(record.fdk, geometry.shape),
-    )

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any
 
 import imagecodecs
@@ -15,7 +16,7 @@ from .._solvers.problem import Status
 from .._store.results import Block, diagnostics_of
 from .._store.scans import ScanReader
 from .._text import printable
-from .batches import Order, Outcome, Solver, meets_edge
+from .batches import Order, Outcome, Solver
 from .correcting import corrected, corrected_sinogram
 from .equipment import (
     GPU_WIDTH,
@@ -60,9 +61,7 @@ def _solve_block(job: Job, task: Task, backend: Backend, capacity: WorkerCapacit
         _solve_on_gpu(job, writer, backend)
     else:
         limits = (capacity.room, capacity.widest)
-        solver = Solver(
-            backend, job.geometry, job.shape, *limits, writer.tick, job.validates, region=job.region
-        )
+        solver = Solver(backend, job.shape, *limits, writer.tick, job.validates, job.region)
         pending, singly = writer.pending_rows(), task.careful or backend.is_fourier
         with gpu_lock(backend):
             for rows in [[row] for row in pending] if singly else [pending]:
@@ -83,8 +82,7 @@ def _solve_in_turn(writer: "_BlockWriter", solver: Solver, rows: list[int], care
 def _solve_on_gpu(job: Job, writer: "_BlockWriter", backend: Backend) -> None:
     """Solve a block, holding the GPU only for that, while another thread writes the slices."""
     orders = writer.read(writer.pending_rows())
-    orders |= {row: _staged(order, job, backend) for row, order in orders.items()}
-    is_checked = not job.validates and all(map(_is_sound, orders.values()))
+    orders |= {row: _pinned(order, backend) for row, order in orders.items()}
     gpu_of(backend).reserve_downloads(len(orders), math.prod(job.geometry.shape))
     with ThreadPoolExecutor(1) as thread:
         errands: list[Future[None]] = []
@@ -100,16 +98,7 @@ def _solve_on_gpu(job: Job, writer: "_BlockWriter", backend: Backend) -> None:
 
         with gpu_lock(backend):
             limits = (gpu_room(job, backend), GPU_WIDTH)
-            solver = Solver(
-                backend,
-                job.geometry,
-                job.shape,
-                *limits,
-                tick,
-                job.validates,
-                is_checked,
-                job.region,
-            )
+            solver = Solver(backend, job.shape, *limits, tick, job.validates, job.region)
             for outcome in solver.solve(orders):
                 if isinstance(outcome.solutions, NoRoomError):
                     refuse_if_crowded(backend, outcome.solutions)
@@ -119,17 +108,11 @@ def _solve_on_gpu(job: Job, writer: "_BlockWriter", backend: Backend) -> None:
             errand.result()
 
 
-def _staged(order: Order, job: Job, backend: Backend) -> Order:
-    """Do the host's share of a slice's solve in advance, so that the GPU need not wait for it."""
+def _pinned(order: Order, backend: Backend) -> Order:
+    """Move the data that is solved for into page-locked memory, from which it uploads quickly."""
     record, name = order.record, "sinogram" if order.record.coupled is None else "coupled"
     pinned: dict[str, Any] = {name: gpu_of(backend).pinned(getattr(record, name))}
-    order = order._replace(record=record._replace(**pinned))
-    return order._replace(meets_edge=meets_edge(order, job.geometry))
-
-
-def _is_sound(order: Order) -> bool:
-    data = order.record.sinogram if order.record.coupled is None else order.record.coupled
-    return bool(np.isfinite(data).all() and data.any())
+    return order._replace(record=record._replace(**pinned))
 
 
 class _BlockWriter:
@@ -183,7 +166,8 @@ class _BlockWriter:
             except Exception as error:
                 self.write(Outcome(row, error, 0.0))
             else:
-                self._orders[row] = Order(record, self._centers[row], choices)
+                geometry = replace(self._job.geometry, center=self._centers[row])
+                self._orders[row] = Order.of(record, geometry, choices)
         self._stamp.check()
         return self._orders
 

@@ -22,12 +22,10 @@ def solve(problem, geometry, settings, count, room=1e12, projector="native"):
         Record(problem.data.copy(), np.nan, None if truth is None else truth.copy())
         for _ in range(count)
     ]
-    solver = Solver(
-        open_backend("cpu", projector), geometry, geometry.shape, room, 16, lambda: None
-    )
+    solver = Solver(open_backend("cpu", projector), geometry.shape, room, 16, lambda: None)
     yield from solver.solve(
         {
-            row: Order(record, geometry.center, (resolve(settings),))
+            row: Order.of(record, geometry, (resolve(settings),))
             for row, record in enumerate(records)
         }
     )
