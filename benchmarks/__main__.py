@@ -31,12 +31,13 @@ NAMES = (
     "many",
     "pyramid",
     "quality",
+    "truncation",
     "priors",
     "helsinki",
     "volumes",
     "paper",
 )
-NEED_DATA = ("band", "quality", "priors", "helsinki", "volumes")
+NEED_DATA = ("band", "quality", "truncation", "priors", "helsinki", "volumes")
 
 
 def main() -> None:

@@ -74,7 +74,7 @@ def make_object(
     if kind in ("blobs", "foam"):
         shapes = getattr(ellipses, kind)(SIZE / 2, variant)
         return ellipses.image(shapes, geometry), ellipses.sinogram(shapes, geometry, 4)
-    fine = _SLICES[kind][variant % 2](variant)
+    fine = SLICES[kind][variant % 2](variant)
     (wide,) = Simulator(fine.shape, SimulationSettings(views=geometry.views)).project([fine])
     truth = fine.reshape(SIZE, 2, SIZE, 2).mean(axis=(1, 3))
     return truth, wide.reshape(-1, SIZE, 2).mean(axis=2) / 2
@@ -92,7 +92,7 @@ def _of_the_head_ct(variant: int) -> np.ndarray:
 
 
 # For each half, at twice the size.
-_SLICES = {
+SLICES = {
     "mri": (
         partial(_of_a_volume, "brain_mni152.nii.gz", 45, 12),
         partial(_of_a_volume, "head_pd.nii.gz", 8, 5),

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ import psutil
 from slicerecon import ParallelGeometry, Solution, SolverSettings
 from slicerecon._geometry import Geometry
 from slicerecon._projectors.arrays import HOST
+from slicerecon._projectors.backends import choose_projector, open_backend
 from slicerecon._projectors.direct.cpu import CpuPair
 from slicerecon._projectors.fourier.pair import fourier_pair, suits_fourier
 from slicerecon._projectors.pair import Pair, Steps
@@ -27,6 +28,9 @@ from slicerecon._solvers.direct import direct
 from slicerecon._solvers.problem import Problem
 from slicerecon._solvers.solver import solve_slice
 from slicerecon._solvers.steps import run_together
+from slicerecon._store.scans import Record
+from slicerecon._tasks.batches import Order, Solver
+from slicerecon._tasks.grids import fit_to
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 OUT = Path(__file__).resolve().parent / "out"
@@ -133,6 +137,19 @@ def solve_all(
     if errors := [solve.error for solve in ended.values() if solve.error]:
         raise errors[0]
     return [ended[index].result[0] for index in range(len(problems))]
+
+
+def solve_as_a_job(sinogram: np.ndarray, geometry: Geometry, **options: Any) -> Solution:
+    """As a worker would, so on a larger grid if the shadow meets the detector's edge."""
+    backend = open_backend("cpu", choose_projector("auto", geometry))
+    order = Order.of(Record(sinogram), geometry, (resolve(SolverSettings(**options)),))
+    (outcome,) = Solver(backend, geometry.shape, 1e10, 1, lambda: None).solve({0: order})
+    (solution,) = outcome.solutions
+    return replace(solution, image=fit_to(solution.image, geometry.shape))
+
+
+def median_and_worst(ratios: Sequence[float]) -> str:
+    return f"{np.median(ratios):.2f} ({np.max(ratios):.2f})"
 
 
 def parallel_beam(size: int, views: int) -> ParallelGeometry:

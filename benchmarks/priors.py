@@ -13,9 +13,9 @@ from slicerecon import ParallelGeometry
 from slicerecon._solvers.fbp import fbp
 
 from .cases import VIEWS, Case, cases
-from .common import DATA, OUT, run_timed, solve_all, table, verdict
+from .common import DATA, OUT, median_and_worst, run_timed, solve_all, table, verdict
 from .peers import iterate
-from .quality import HALF, TEXTURED, spread
+from .quality import HALF, TEXTURED
 
 TV = {"prior": "tv", "nonnegative": True}
 HUBER = {"prior": "huber", "nonnegative": True}
@@ -61,7 +61,7 @@ def against_svmbir() -> None:
     for name, options in CHOICES.items():
         ratios, share = np.divide(errors[name], errors["svmbir"]), seconds[name] / seconds["svmbir"]
         met = verdict(np.median(ratios[textured]) <= 0.92 and share <= 0.25) * ("prior" in options)
-        cells = (spread(pd.Series(ratios[chosen])) for chosen in (textured, ~textured))
+        cells = (median_and_worst(pd.Series(ratios[chosen])) for chosen in (textured, ~textured))
         rows.append([name, *cells, f"{share:.2f}", met])
     each = seconds["svmbir"] / len(errors["svmbir"])
     title = f"Over svmbir's defaults, which take {each:.1f} s a slice"
@@ -78,7 +78,9 @@ def against_the_best_weight() -> None:
             errors = [case.error(solution.image) for solution in solutions]
             rows.append((case.kind, errors[taus.index(1)] / min(errors)))
     ratios = pd.DataFrame(rows, columns=["kind", "ratio"]).groupby("kind")["ratio"]
-    cells = [[kind, spread(group), verdict(group.max() <= 1.08)] for kind, group in ratios]
+    cells = [
+        [kind, median_and_worst(group), verdict(group.max() <= 1.08)] for kind, group in ratios
+    ]
     table("Huber over that with its best --tau", ["", "Median (worst)", "Target 1.08"], cells)
 
 

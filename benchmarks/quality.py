@@ -21,7 +21,7 @@ from slicerecon._solvers.rules.search import search_grid
 from slicerecon._solvers.steps import run_together
 
 from .cases import VIEWS, Case, cases
-from .common import solve_all, table, verdict
+from .common import median_and_worst, solve_all, table, verdict
 from .detectors import best_fbp_error, blurred_cases, metal_cases
 
 HALF = os.environ.get("HALF", "report")
@@ -84,10 +84,6 @@ def over_fbp(views: int) -> list[dict]:
     return rows
 
 
-def spread(ratios: pd.Series) -> str:
-    return f"{ratios.median():.2f} ({ratios.max():.2f})"
-
-
 def report_over_fbp(rows: pd.DataFrame) -> None:
     textured = rows["kind"].isin(TEXTURED)
     groups = {
@@ -96,7 +92,13 @@ def report_over_fbp(rows: pd.DataFrame) -> None:
         for noise in ("white", "blurred", "metal")
     }
     cells = [
-        [name, *(spread(group["ratio"][group["choice"] == name]) for group in groups.values())]
+        [
+            name,
+            *(
+                median_and_worst(group["ratio"][group["choice"] == name])
+                for group in groups.values()
+            ),
+        ]
         for name in CHOICES
     ]
     table("Error over that of the best-blurred FBP: median (worst)", ["", *groups], cells)
@@ -118,12 +120,14 @@ def report_over_fbp(rows: pd.DataFrame) -> None:
     plain, targets = rows[rows["noise"].isin(["white", "blurred"])], []
     for noise, group in plain[plain["choice"] == "The defaults"].groupby("noise"):
         met = verdict(group["ratio"].median() <= 1.05 and group["ratio"].max() <= 1.15)
-        targets.append([f"The defaults, {noise}", spread(group["ratio"]), f"1.05 (1.15): {met}"])
+        targets.append(
+            [f"The defaults, {noise}", median_and_worst(group["ratio"]), f"1.05 (1.15): {met}"]
+        )
     foams = plain[(plain["kind"] == "foam") & plain["choice"].str.contains("prior")]
     for name, group in foams.groupby("choice"):
         beyond = "; ".join(group["case"][group["ratio"] > 0.8])
         targets.append(
-            [f"{name} on foams", spread(group["ratio"]), f"(0.8): {verdict(not beyond)}"]
+            [f"{name} on foams", median_and_worst(group["ratio"]), f"(0.8): {verdict(not beyond)}"]
         )
         targets += [["Beyond it", beyond, ""]] * bool(beyond)
     table("Targets", ["", "Measured", "Target"], targets)

@@ -10,7 +10,7 @@ from .support import Mask
 from .tuning import Tuning
 
 # Raised whenever an `auto` rule changes its images, so that a resumed job can say so.
-AUTO_RULES = 4
+AUTO_RULES = 5
 _OF_ITERATIONS = ("param", "stop", "max_iter", "rns_tol", "back", "weights", "metal", "start")
 
 
@@ -42,9 +42,10 @@ class Algorithm:
     param: str | float | UserFunction
     # An explicit rule; or settled, target or converged.
     stop: str | UserFunction
-    # none, or widened: a slice that reaches past the detector is solved on a larger grid.
+    # For a slice that reaches past the detector: none; extrapolated, in the Wiener-filtered FBP;
+    # or widened, which is that on a larger grid.
     truncation: str
-    # Whether such a slice starts from a blurred guess at what the detector does not see.
+    # Whether a widened slice starts, in place of zero, from a blurred guess at what is not seen.
     guesses_outside: bool
     # Whether the object is made of the grid's own pixels, as in a simulation. Then it has no
     # detail that is finer than they are, and the projector's blur is the data's too.
@@ -144,8 +145,10 @@ def resolve(
         stops_early = is_linear or (settings.prior == "tikhonov" and is_automatic)
         stop = "settled" if param == "wiener" else "target" if stops_early else "converged"
     is_tuned = param in ("wiener", "noise") and is_automatic
-    is_tuned |= settings.method == FBP and settings.filter == "auto"
-    may_widen = settings.truncation == "auto" and not is_pixelated and not pair
+    is_wiener_fbp = settings.method == FBP and settings.filter == "auto"
+    truncation = "extrapolated" if is_wiener_fbp or start == "fbp" else "none"
+    # A simulated object lies within its grid, and a user's pair is made for that grid alone.
+    truncation = truncation if is_pixelated or pair else "widened"
     return Algorithm(
         method=settings.method,
         prior=prior,
@@ -164,10 +167,10 @@ def resolve(
         metal="bridged" if bridges else "none",
         param=param,
         stop=stop,
-        truncation="widened" if may_widen else "none",
+        truncation=truncation if settings.truncation == "auto" else "none",
         guesses_outside=settings.start != "zero",
         is_pixelated=is_pixelated,
-        tuning=tuning if is_tuned else None,
+        tuning=tuning if is_tuned or is_wiener_fbp else None,
         coupling=coupling,
         pair=pair,
     )

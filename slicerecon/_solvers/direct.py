@@ -28,7 +28,7 @@ def direct(problem: Problem, algorithm: Algorithm, arrays: Arrays) -> Steps[Solu
     if algorithm.filter == "auto":
         slice_ = Slice(problem, sinogram, algorithm, arrays)
         is_sure, noise_norm = slice_.noise.is_sure, slice_.scale * slice_.noise.norm
-        image = slice_.wiener_image(slice_.sinogram, slice_.margin).reshape(-1)
+        image = slice_.wiener_image(slice_.sinogram).reshape(-1)
         image = arrays.xp.ldexp(slice_.on_full_grid(image), slice_.exponent).reshape(problem.shape)
     elif problem.fdk is not None:
         image = arrays.to_device(windowed(problem.fdk, WINDOWS[algorithm.filter]))

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from .._projectors.filters import padded_length, ram_lak, redundancy, view_filte
 from .._projectors.fourier.pair import parallel_pair, suits_fourier
 from .._projectors.fourier.plan import make_plan
 from .._projectors.pair import Operator, Vector
+from .truncation import fitted_fades
 
 # What the ramp is multiplied by, at frequencies in cycles a bin.
 Window = Callable[[np.ndarray], np.ndarray]
@@ -36,7 +37,7 @@ WINDOWS: dict[str, Window] = {
 def fbp(
     sinogram: Vector,
     geometry: Geometry,
-    margin: int = 0,
+    margin: int | Literal["fitted"] = 0,
     window: Window = np.ones_like,
     fourier: bool = False,
     arrays: Arrays = HOST,
@@ -44,10 +45,15 @@ def fbp(
 ) -> Vector:
     """Returns the filtered back projection, in attenuation per pixel, on the sinogram's device.
 
-    Each view is first continued for `margin` bins, falling from its edge values to zero. The
-    Fourier pair can make just the rows and columns of a `part`.
+    Each view is first continued for `margin` bins, falling from its edge values to zero. Where
+    that is `fitted`, each view has its own length. The Fourier pair can make just the rows and
+    columns of a `part`.
     """
     sinogram, geometry, weights = _as_parallel(arrays, sinogram, geometry)
+    if margin == "fitted":
+        fades, longest = fitted_fades(arrays, sinogram, geometry)
+        sinogram, geometry = _continued(arrays, sinogram, geometry, fades, longest)
+        margin = 0
     if fourier:
         sinogram, geometry = _continued(arrays, sinogram, geometry, margin, margin)
         plan = make_plan(geometry, filtered=True, part=part)
@@ -131,15 +137,16 @@ def _filtered(
 
 
 def _continued(
-    arrays: Arrays, sinogram: Vector, geometry: Geometry, margin: int, extra: int
+    arrays: Arrays, sinogram: Vector, geometry: Geometry, margin: int | np.ndarray, extra: int
 ) -> tuple[Vector, Geometry]:
-    """Pads each view by `extra` bins on either side, fading to zero over `margin` of them."""
+    """Pads each view by `extra` bins on either side, fading to zero over its `margin` of them."""
     if not extra:
         return sinogram, geometry
-    fade = np.cos(np.pi / 2 * np.minimum(np.arange(1, extra + 1) / (margin + 1), 1)) ** 2
-    before, after = arrays.to_device(fade[::-1]), arrays.to_device(fade)
-    parts = [sinogram[:, :1] * before, sinogram, sinogram[:, -1:] * after]
-    wide = arrays.xp.concatenate(parts, axis=1)
+    xp, lengths = arrays.xp, arrays.xp.asarray(np.reshape(margin, (-1, 1)) + 1.0)
+    fade = xp.cos(np.pi / 2 * xp.minimum(xp.arange(1, extra + 1) / lengths, 1)) ** 2
+    fade = fade.astype(arrays.dtype)
+    parts = [sinogram[:, :1] * fade[:, ::-1], sinogram, sinogram[:, -1:] * fade]
+    wide = xp.concatenate(parts, axis=1)
     return wide, replace(geometry, bins=wide.shape[1], center=geometry.center + extra)
 
 

@@ -45,7 +45,7 @@ def reduce_metal(
     depths: OpticalDepths,
     plain: Vector,
     shape: tuple[int, int],
-    reconstruct: Callable[[Vector], Steps[Vector]],
+    reconstruct: Callable[[Vector], Vector],
 ) -> Steps[MetalReduction | None]:
     """Reduces the streaks of `plain`, which is what `reconstruct` makes of the sinogram.
 
@@ -66,7 +66,7 @@ def reduce_metal(
         is_compact = float((share > _HIDDEN).sum()) <= _MOST_HIDDEN * float(kept.sum())
         if not is_compact or float(trace.sum()) > _LARGEST_TRACE * met:
             break
-        bridged = yield from reconstruct(bridge(arrays, sinogram, trace))
+        bridged = reconstruct(bridge(arrays, sinogram, trace))
         rest = xp.where(kept, 0, bridged)
         kept = _with_rim(arrays, kept, shape) | _standing_out(
             arrays, bridged, (share > _NEAR) & ~kept

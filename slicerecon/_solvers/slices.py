@@ -24,7 +24,7 @@ from .metal import bridge, reduce_metal
 from .noise import measure_noise
 from .priors.wedge import has_wedge
 from .problem import Problem
-from .truncation import is_truncated, margin_for
+from .truncation import is_truncated, margin_for, overflows, smooth_terms, smooth_views
 from .weights import OpticalDepths
 from .wiener import Wiener
 
@@ -54,6 +54,8 @@ class Slice:
             self.truth = arrays.to_device(np.ldexp(problem.truth, -self.exponent).reshape(-1))
             self.truth_norm = self._norm(self.truth) or math.nan
         self.start: Vector | None = None
+        # The `smooth_terms` of the shadow of what lies beyond the grid, if anything does.
+        self._beyond: Vector | None = None
         # What was done to this slice that is not done to all.
         self.remarks: list[str] = []
 
@@ -87,29 +89,13 @@ class Slice:
             self.outside_band = math.sqrt(max(self.norm**2 - self._norm(self.data) ** 2, 0))
 
     def prepare(self) -> Steps[None]:
-        """Makes the warm start, with metal artefacts reduced. That changes the weights too."""
-        algorithm = self._algorithm
-        if algorithm.start != "fbp":
-            self.start = self._exterior if algorithm.guesses_outside else None
+        """Makes the start. A warm one also changes the data and the weights, where they need it."""
+        if self._algorithm.start != "fbp":
+            self.start = self._blurred_start()
             return
-        self.start = yield from self._filtered_back_projection(self.sinogram)
-        if algorithm.metal == "none" or not self._depths or self._depths.shadow is None:
-            return
-        found = yield from reduce_metal(
-            self.arrays,
-            self.measured,
-            self._depths,
-            self.start,
-            self.geometry.shape,
-            self._filtered_back_projection,
-        )
-        if found:
-            self.start = found.image
-            self.remarks.append(BRIDGED)
-            if self.roots is not None and not algorithm.is_split:
-                self._weigh(
-                    self.arrays.xp.where(found.trace, _IN_THE_TRACE * self.roots, self.roots)
-                )
+        self.start = plain = self._warm_start(self.sinogram)
+        yield from self._reduce_metal(plain)
+        yield from self._remove_what_lies_beyond(plain)
 
     @cached_property
     def geometry(self) -> Geometry:
@@ -130,10 +116,11 @@ class Slice:
         tau, is_pixelated = self._algorithm.tau, self._algorithm.is_pixelated
         return Wiener(self.geometry, self.noise, tau, is_pixelated, self.typical)
 
-    @property
-    def margin(self) -> int:
-        """How far beyond the detector, in bins, the object's shadow is taken to reach."""
-        return margin_for(self.grid) if self.problem.is_widened else 0
+    @cached_property
+    def is_truncated(self) -> bool:
+        """Whether the shadow meets the detector's edge, so that the object leaves the field."""
+        known = self.problem.is_truncated
+        return is_truncated(self.problem.data, self.geometry) if known is None else known
 
     @property
     def scale(self) -> float:
@@ -152,11 +139,13 @@ class Slice:
         )
 
     def own_data(self) -> Vector:
-        """Returns the scaled sinogram as measured, before any filter along the axis."""
-        own, xp = self.problem.uncoupled, self.arrays.xp
-        return (
-            self.measured if own is None else xp.ldexp(self.arrays.to_device(own), -self.exponent)
-        )
+        """Returns the scaled sinogram that the image should explain, unfiltered along the axis."""
+        own, arrays, data = self.problem.uncoupled, self.arrays, self.measured
+        if own is not None:
+            data = arrays.xp.ldexp(arrays.to_device(own), -self.exponent)
+        if self._beyond is not None:
+            data = data - smooth_views(arrays, self._beyond, data.shape[1])
+        return data
 
     def residual(self, image: Vector | None) -> Steps[Vector]:
         """Returns b - A x, which is weighted where this runs within `weighted`."""
@@ -186,11 +175,13 @@ class Slice:
         is_full = image.size == math.prod(self.problem.shape)
         return self.band.widened(image) if self.band and not is_full else image
 
-    def wiener_image(self, sinogram: Vector, margin: int) -> Vector:
+    def wiener_image(self, sinogram: Vector) -> Vector:
         """Returns the Wiener-filtered FBP of a sinogram, on the grid of the steps."""
         window = (wiener := self.wiener).window(wiener.direct_gains())
         window = self.band.window(window) if self.band else window
-        return fbp(sinogram, self.grid, margin, window, self.problem.is_fourier, self.arrays)
+        extrapolates = self._algorithm.truncation != "none" and self.is_truncated
+        given = (window, self.problem.is_fourier, self.arrays)
+        return fbp(sinogram, self.grid, "fitted" if extrapolates else 0, *given)
 
     def error(self, image: Vector) -> Steps[list[Vector]]:
         """Returns a list with the image less the truth, which is empty if there is no truth."""
@@ -237,32 +228,49 @@ class Slice:
             kept = 1.0 if roots is None else self.norm / self._norm(self.measured)
             self.typical_norm = kept * tuning.data_norm / self.scale
 
-    @cached_property
-    def _exterior(self) -> Vector | None:
-        """A blurred guess at what the detector does not see, which the data cannot settle."""
-        if not self.margin:
+    def _blurred_start(self) -> Vector | None:
+        """On a widened grid, guesses at what the detector misses, which the data cannot settle."""
+        if not (self.problem.is_widened and self._algorithm.guesses_outside):
             return None
-        given = (self.sinogram, self.grid, self.margin, self.problem.is_fourier, self.arrays)
-        image = smooth_image(*given).reshape(-1)
-        return image * math.sqrt(self.band.bin_share) if self.band else image
+        given = (self.sinogram, self.grid, margin_for(self.grid), self.problem.is_fourier)
+        return smooth_image(*given, self.arrays).reshape(-1)
 
-    @property
-    def _reaches_the_corners(self) -> bool:
-        """Whether the shadow meets the detector's edge, so that the object leaves the field."""
-        known = self.problem.is_truncated
-        return is_truncated(self.problem.data, self.geometry) if known is None else known
+    def _warm_start(self, sinogram: Vector) -> Vector:
+        """Returns the Wiener-filtered FBP, with 0 outside the field if no object reaches there."""
+        arrays, geometry, image = self.arrays, self.grid, self.wiener_image(sinogram).reshape(-1)
+        if not self.is_truncated:
+            y, x = (arrays.to_device((np.arange(n) - (n - 1) / 2) ** 2) for n in geometry.shape)
+            image *= (x < float(field_radius(geometry)) ** 2 - y[:, None]).reshape(-1)
+        return image
 
-    def _filtered_back_projection(self, sinogram: Vector) -> Steps[Vector]:
-        """Returns the Wiener-filtered FBP, within the field that every view sees."""
-        arrays, geometry, outside = self.arrays, self.grid, self._exterior
-        if outside is not None:
-            sinogram = sinogram - (yield Operator.FORWARD, outside).reshape(sinogram.shape)
-        image = self.wiener_image(sinogram, 0).reshape(-1)
-        if outside is None and self._reaches_the_corners:
-            return image
-        y, x = (arrays.to_device(np.square(np.arange(n) - (n - 1) / 2)) for n in geometry.shape)
-        image *= (x < float(field_radius(geometry)) ** 2 - y[:, None]).reshape(-1)
-        return image if outside is None else outside + image
+    def _reduce_metal(self, plain: Vector) -> Steps[None]:
+        """Frees the start of the streaks of dense things, and lowers the weights of their rays."""
+        arrays, algorithm, depths = self.arrays, self._algorithm, self._depths
+        if algorithm.metal == "none" or not depths or depths.shadow is None:
+            return
+        found = yield from reduce_metal(
+            arrays, self.measured, depths, plain, self.geometry.shape, self._warm_start
+        )
+        if found:
+            self.start = found.image
+            self.remarks.append(BRIDGED)
+            if self.roots is not None and not algorithm.is_split:
+                self._weigh(arrays.xp.where(found.trace, _IN_THE_TRACE * self.roots, self.roots))
+
+    def _remove_what_lies_beyond(self, plain: Vector) -> Steps[None]:
+        """Takes the shadow of what lies beyond a widened grid out of the data.
+
+        That is the smooth part of FBP's residual. The steps would heap it on the field's rim. With
+        missing angles, FBP leaves a smooth residual anyway, which the steps must fit.
+        """
+        grid = self.grid
+        if not self.problem.is_widened or has_wedge(grid.angles_rad):
+            return
+        if overflows(plain.reshape(grid.shape)):
+            projected = (yield Operator.FORWARD, plain).reshape(self.sinogram.shape)
+            self._beyond = smooth_terms(self.arrays, self.sinogram - projected)
+            shadow = smooth_views(self.arrays, self._beyond, grid.bins)
+            self.data = self.data - (shadow if self.roots is None else shadow * self.roots).ravel()
 
     def _norm(self, values: Vector) -> float:
         return float(at_once(self.arrays.norm(values.reshape(-1))))

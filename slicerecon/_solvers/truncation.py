@@ -4,12 +4,28 @@ import numpy as np
 import scipy.ndimage
 
 from .._geometry import Geometry, is_offset_scan
+from .._projectors.arrays import Arrays
+from .._projectors.pair import Vector
 
 # An edge is the mean of a few bins, so that no one bad bin decides. On a narrower detector than
 # the second figure, the two edges would be much of the whole.
 _EDGE_BINS, _FEWEST_BINS = 3, 16
 # An edge with this share of the highest mean shadow is not in air.
 _SHADED = 0.15
+# The three below gave the least error on the settling half of the truncation benchmark. A shadow's
+# slope is taken between two runs of this share of the bins. Longer runs reach into the object.
+_SLOPE_RUN = 1 / 32
+# It is extrapolated over at most this share of the bins.
+_LONGEST_FADE = 1 / 2
+# Edges and masses are averaged over this share of the views.
+_SMOOTHING = 1 / 16
+_TINY = 1e-100
+# An object overflows its grid if a side of that has this share of the image's mean. Below that,
+# what lies beyond the grid is too little to matter.
+_ON_THE_RIM = 0.1
+# What lies beyond casts a smooth shadow, of this many cosines a view. More gain nothing on the
+# truncation benchmark, and keep more of the start's streaks.
+_SMOOTH_TERMS = 8
 
 
 def is_truncated(sinogram: np.ndarray, geometry: Geometry | None = None) -> bool:
@@ -32,12 +48,70 @@ def is_truncated(sinogram: np.ndarray, geometry: Geometry | None = None) -> bool
     profile = sinogram.mean(axis=0, dtype=float)
     # Stripes do not average out over the views, and are all that an empty slice shows.
     stripes = np.median(np.abs(np.diff(profile, 2)))
+    # The median second difference is 1.65 of their deviations, so this is over six.
     if profile.max() < 4 * stripes:
         return False
+    # Three standard errors of an edge's level, or 2.5 deviations of the stripes.
     by_chance = max(3 * noise / np.sqrt(2 * _EDGE_BINS * window), 1.5 * stripes)
     return bool(np.max(levels) > _SHADED * profile.max() + by_chance > 0)
 
 
 def margin_for(geometry: Geometry) -> int:
-    """The bins over which a truncated shadow is taken to fade away."""
+    """The bins over which a truncated shadow is taken to fade away, under explicit rules."""
     return geometry.bins // 3
+
+
+def fitted_fades(arrays: Arrays, sinogram: Vector, geometry: Geometry) -> tuple[np.ndarray, int]:
+    """Returns the bins over which each parallel view should fade away, and the most allowed.
+
+    Every whole view has the same sum, the object's mass. So each is extrapolated until it has that
+    mass. A view that is not cut off gives the mass, and for the others it is guessed by continuing
+    each edge as the shadow of a cylinder.
+    """
+    run, longest = max(round(_SLOPE_RUN * geometry.bins), 1), int(_LONGEST_FADE * geometry.bins)
+    ends = arrays.xp.concatenate([sinogram[:, : 2 * run], sinogram[:, -2 * run :]], axis=1)
+    left, right = np.split(_over_views(arrays.to_host(ends), geometry), 2, axis=1)
+    # (side, view, bin from the edge inwards)
+    inwards = np.stack([left, right[:, ::-1]])
+    edges, outer, inner = (
+        inwards[..., bins].mean(axis=2).clip(0) for bins in (slice(1), slice(run), slice(run, None))
+    )
+    # The square of a cylinder's shadow falls to 0 almost linearly. A fade of cos^2 has half of the
+    # area of its bounding box and that root has two thirds, so the fade is 4/3 as long.
+    to_zero = run * outer**2 / np.maximum(inner**2 - outer**2, _TINY) - run / 2
+    guesses = np.clip(4 / 3 * to_zero, 0, longest)
+    height = edges.sum(axis=0) + _TINY
+    missing = (edges * guesses).sum(axis=0) / 2
+    # No view of an offset scan is whole, so their sums differ.
+    if not is_offset_scan(geometry):
+        masses = _over_views(arrays.to_host(sinogram.sum(axis=1)), geometry)
+        # A guess errs in proportion to its edges' height. The floor lets all whole views count.
+        trust = (height / height.max() + 0.02) ** -2
+        missing = max(np.average(masses + missing, weights=trust), masses.max()) - masses
+    return np.minimum(2 * missing / height, longest), longest
+
+
+def overflows(image: Vector) -> bool:
+    """Whether the object reaches the rim of an image's grid."""
+    sides = (image[0], image[-1], image[:, 0], image[:, -1])
+    return max(float(side.mean()) for side in sides) > _ON_THE_RIM * abs(float(image.mean()))
+
+
+def smooth_terms(arrays: Arrays, views: Vector) -> Vector:
+    """Returns the lowest terms of each view's cosine transform, which a band shares."""
+    return arrays.xp.ascontiguousarray(arrays.fft.dct(views, norm="ortho")[:, :_SMOOTH_TERMS])
+
+
+def smooth_views(arrays: Arrays, terms: Vector, bins: int) -> Vector:
+    """Returns the views that have only these `smooth_terms`."""
+    padded = arrays.xp.zeros((len(terms), bins), dtype=arrays.dtype)
+    padded[:, : terms.shape[1]] = terms
+    return arrays.fft.idct(padded, norm="ortho")
+
+
+def _over_views(values: np.ndarray, geometry: Geometry) -> np.ndarray:
+    """Averages each view's values with those of the views at the nearest angles."""
+    order, found = np.argsort(geometry.angles_rad), np.empty(values.shape)
+    window = max(round(_SMOOTHING * geometry.views), 1)
+    found[order] = scipy.ndimage.uniform_filter1d(values[order], window, 0, float, "nearest")
+    return found

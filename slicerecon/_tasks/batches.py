@@ -134,9 +134,10 @@ class Solver:
         for outcome in self._solve_alike(rest, validation.with_views(geometry, ~out), choices):
             if not isinstance(outcome.solutions, Exception):
                 images = [arrays.to_device(found.image.reshape(-1)) for found in outcome.solutions]
-                measured = orders[outcome.row].record.sinogram[out]
+                order = orders[outcome.row]
+                given = (order.record.sinogram[out], order.is_widened)
                 errors = [
-                    validation.prediction_error(arrays.to_host(predicted), measured)
+                    validation.prediction_error(arrays.to_host(predicted), *given)
                     for predicted in pair(Operator.FORWARD, images)
                 ]
                 outcome = outcome._replace(validation_errors=errors)

@@ -9,6 +9,7 @@ from .._errors import SliceReconError
 from .._geometry import Geometry
 from .._projectors.arrays import Arrays, at_once
 from .._projectors.filters import padded_length, ram_lak, view_filter
+from .._solvers.truncation import smooth_terms, smooth_views
 from .._store.scans import Record
 
 # Leaving out more views would measure the error better, but of an image less like the job's.
@@ -42,11 +43,20 @@ def record_of_views(record: Record, chosen: np.ndarray) -> Record:
     )
 
 
-def prediction_error(predicted: np.ndarray, measured: np.ndarray) -> float:
-    """Measure the relative error of predicted views, ramp-weighted as an image's would be."""
+def prediction_error(
+    predicted: np.ndarray, measured: np.ndarray, is_widened: bool = False
+) -> float:
+    """Measure the relative error of predicted views, ramp-weighted as an image's would be.
+
+    On a widened grid, the smooth part of the error does not count: it may be the shadow of what
+    lies beyond the grid, which a better image leaves unexplained.
+    """
     arrays, bins = Arrays(float), measured.shape[1]
     ramp = view_filter(arrays, bins, ram_lak(padded_length(bins))[None])
-    wanted = measured.astype(float).reshape(-1)
-    pairs = ((v, at_once(ramp(v))) for v in (predicted.reshape(-1) - wanted, wanted))
+    wanted = measured.astype(float)
+    misfit = predicted.reshape(wanted.shape) - wanted
+    if is_widened:
+        misfit -= smooth_views(arrays, smooth_terms(arrays, misfit), bins)
+    pairs = ((v, at_once(ramp(v))) for v in (misfit.ravel(), wanted.ravel()))
     error, total = at_once(arrays.dots(*pairs))
     return math.sqrt(max(error, 0) / total) if total > 0 else math.nan

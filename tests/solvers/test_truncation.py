@@ -1,0 +1,71 @@
+"""Objects that reach past the detector, held to ellipses whose sinograms are exact."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import slicerecon
+from benchmarks import ellipses
+from benchmarks.common import parallel_beam, solve_as_a_job
+from slicerecon._projectors.arrays import HOST
+from slicerecon._solvers.truncation import fitted_fades
+from tests.helpers import noisy, relative
+
+GEOMETRY = parallel_beam(96, 120)
+FIELD = np.hypot(*(np.indices((96, 96)) - 47.5)) < 47
+HUBER = {"method": "ba-gmres", "prior": "huber", "nonnegative": True}
+INSIDE = [(0.5, 10, -14, 12, 8, 1), (-0.5, -10, 14, 7, 11, 0)]
+# Whole in some views; a little too wide in all; and wider than the larger grid too.
+ASIDE, SNUG, HUGE = (1, 20, 8, 44, 40, 0), (1, 0, 0, 52, 52, 0), (1, 0, 0, 84, 84, 0)
+
+
+def solved(body, geometry=GEOMETRY, **options):
+    shapes = [body, *INSIDE]
+    found = solve_as_a_job(
+        noisy(ellipses.sinogram(shapes, geometry, 4), 0.003)[0], geometry, **options
+    )
+    return found, relative(found.image[FIELD], ellipses.image(shapes, geometry)[FIELD])
+
+
+@pytest.mark.parametrize("body", [ASIDE, SNUG])
+def test_the_fades_give_each_view_the_objects_mass(body):
+    sinogram = ellipses.sinogram([body], GEOMETRY, 4)
+    fades, _ = fitted_fades(HOST, sinogram, GEOMETRY)
+    masses = sinogram.sum(axis=1) + (sinogram[:, 0] + sinogram[:, -1]) * fades / 2
+    np.testing.assert_allclose(masses, np.pi * body[3] * body[4], rtol=0.01)
+
+
+def test_the_fades_do_not_depend_on_the_order_of_the_views():
+    order = np.random.default_rng(0).permutation(GEOMETRY.views)
+    shuffled = replace(GEOMETRY, angles_rad=np.array(GEOMETRY.angles_rad)[order])
+    fades, others = (
+        fitted_fades(HOST, ellipses.sinogram([ASIDE], g), g)[0] for g in (GEOMETRY, shuffled)
+    )
+    np.testing.assert_allclose(others, fades[order], atol=1e-3)
+
+
+@pytest.mark.parametrize("options", [{"method": "fbp", "filter": "auto"}, {}, HUBER], ids=str)
+@pytest.mark.parametrize("body", [ASIDE, SNUG, HUGE])
+def test_the_field_has_neither_a_rim_nor_a_dip(body, options):
+    assert solved(body, **options)[1] < 0.04
+
+
+@pytest.mark.parametrize("size", [96, 200])
+def test_what_lies_beyond_the_larger_grid_is_no_residual(size):
+    geometry, radius = parallel_beam(size, 120), size * 0.9
+    data, noise = noisy(ellipses.sinogram([(1, 0, 0, radius, radius, 0)], geometry, 4), 0.01)
+    found = solve_as_a_job(data, geometry)
+    assert found.residual_norm == pytest.approx(noise, rel=0.15)
+    assert found.residual_history[-1] == pytest.approx(found.residual_norm, rel=0.01)
+
+
+def test_a_simulated_object_that_fills_the_corners_has_no_rim():
+    image = np.zeros((1, 64, 64), "f")
+    image[0, :40, 12:52] = 1
+    scan = slicerecon.simulate(image, views=120, noise=0.01, quiet=True)
+    default, with_rim, iterated = (
+        float(slicerecon.reconstruct(scan, quiet=True, **options)["rre"][0])
+        for options in ({}, {"truncation": "none"}, {"method": "ba-gmres", "back": "pixel"})
+    )
+    assert default < min(0.5 * with_rim, 1.6 * iterated)
