@@ -20,9 +20,9 @@ DIM, BRIGHT = 3000, 55_000
 HUBER = ("--method", "ba-gmres", "--prior", "huber", "--nonnegative")
 # Each with the slices that are timed, and the most FFTs that one should cost.
 JOBS = {
-    "The default, `ba-gkb`": ((), 32, 45),
-    "`--method ba-gmres`": (("--method", "ba-gmres"), 32, 35),
-    "`--method ba-gmres --prior huber --nonnegative`": (HUBER, 16, 150),
+    "The default, `ba-gkb`": ((), 112, 45),
+    "`--method ba-gmres`": (("--method", "ba-gmres"), 112, 35),
+    "`--method ba-gmres --prior huber --nonnegative`": (HUBER, 32, 150),
 }
 
 
@@ -78,13 +78,13 @@ def plain_fbp() -> None:
 
 def further_slice(name: str, options: tuple[str, ...], count: int) -> float:
     """In FFTs: what `count` slices add to a job of 16, over `count`."""
-    totals = []
+    totals, unit = [], fft_seconds()
     for slices in (16, 16 + count):
         shutil.rmtree("r.zarr", ignore_errors=True)
         given = ("--slices", f"0:{slices}", "--device", "cpu", "--workers", 1, *options)
         cost = cost_of("submit", name, "-o", "r.zarr", *given)
         totals.append(cost.user + cost.system)
-    return (totals[1] - totals[0]) / count / fft_seconds()
+    return (totals[1] - totals[0]) / count / ((unit + fft_seconds()) / 2)
 
 
 def solvers() -> None:
@@ -92,7 +92,7 @@ def solvers() -> None:
     for title, (options, count, most) in JOBS.items():
         # This compiles the kernels.
         cost_of("submit", f"{FEW}.h5", "-o", "r.zarr", "--overwrite", "--slices", "0:1", *options)
-        dim, bright = (further_slice(name, options, count) for name in (f"{FEW}.h5", "bright.h5"))
+        dim, bright = (further_slice(name, options, count) for name in (f"{MANY}.h5", "bright.h5"))
         rows.append([title, f"{dim:.0f}", f"{most}: {verdict(dim <= most)}", f"{bright:.0f}"])
     header = ["", f"{DIM:,} photons", "Target", f"{BRIGHT:,} photons"]
     table("FFTs for each further slice, from a raw file to the stored image", header, rows)
@@ -112,7 +112,7 @@ def whole_volume() -> None:
 def run() -> None:
     for slices in (FEW, MANY):
         write_exchange(f"{slices}.h5", slices, DIM)
-    write_exchange("bright.h5", FEW, BRIGHT)
+    write_exchange("bright.h5", MANY // 2, BRIGHT)
     plain_fbp()
     solvers()
     whole_volume()

@@ -120,7 +120,7 @@ def _errors(backend: Backend, geometry: Geometry) -> dict[str, float]:
 
 
 def _bumps(shape: tuple[int, int]) -> np.ndarray:
-    """Three smooth, lopsided arrays."""
+    """Makes three smooth test arrays with no symmetry, so that a flipped axis shows."""
     y, x = np.meshgrid(*(np.linspace(-1, 1, size) for size in shape), indexing="ij")
     places = [(0.2, 0.1), (-0.3, 0.2), (0.1, -0.25)]
     bumps = [np.exp(-6 * (x - a) ** 2 - 9 * (y - b) ** 2).ravel() for a, b in places]

@@ -12,7 +12,10 @@ import numpy as np
 from .arrays import Arrays, Sum
 from .pair import Steps, Vector
 
+# A block of eight warps.
 _THREADS = 256
+# A dot product is summed in so many parts, which are folded to a few for the host. Fixed counts
+# fix the order of the sums.
 _PARTS, _FEW_PARTS = 8192, 32
 # Dot products in one launch. Their partial sums take 64 MB.
 _MOST_DOTS = 1024
@@ -34,7 +37,7 @@ class CudaArrays(Arrays):
         self.kept: dict[Any, Any] = {}
 
     def launch(self, source: Path, name: str, grid: tuple[int, int], *arguments: Any) -> None:
-        """`grid` is the threads of a job, and the jobs."""
+        """Launches a kernel of `source`. `grid` counts the threads of one job, and the jobs."""
         if source not in self._modules:
             self._modules[source] = self.xp.RawModule(code=source.read_text(encoding="utf-8"))
         # CuPy would pass Python's numbers as 64 bits.
@@ -50,7 +53,7 @@ class CudaArrays(Arrays):
         return self.xp.asarray(np.ascontiguousarray(values, dtype))
 
     def addresses(self, vectors: Sequence[Vector]) -> Vector:
-        """For a kernel to find vectors that lie anywhere."""
+        """Uploads the vectors' addresses, by which one kernel reaches them all."""
         return self.table([_address(vector) for vector in vectors], np.int64)
 
     def to_host(self, vector: Vector) -> np.ndarray:
@@ -123,7 +126,7 @@ class CudaArrays(Arrays):
         return (yield Waiting(self._fetch), vector)
 
     def stacks(self, *columns: Sequence[Vector]) -> list[Vector]:
-        """A stack of each column's arrays, all in one launch."""
+        """Stacks the arrays of each of `columns`, all in one launch."""
         stacks = [self.xp.empty((len(c), *c[0].shape), dtype=self.dtype) for c in columns]
         copies = [
             Sum(stack[index], [1.0], [vector])
@@ -222,6 +225,6 @@ def _address(vector: Vector) -> int:
 
 
 def _rows(block: Vector, length: int) -> range:
-    """Their addresses."""
+    """Returns the address of each row of a block."""
     first = _address(block)
     return range(first, first + 4 * block.size, 4 * length)

@@ -19,6 +19,7 @@ def view_gaps(angles: Sequence[float], period: float) -> tuple[np.ndarray, np.nd
     if len(gaps) > 2 and gaps.max() > 4 * (second := np.sort(gaps)[-2]) > 0:
         gaps = np.minimum(gaps, second)
     shares = (gaps + np.roll(gaps, 1)) / 2
+    # Views within a thousandth of the mean gap repeat one direction.
     repeats = np.cumsum(np.roll(gaps, 1) > 1e-3 * gaps.mean())
     repeats %= repeats[-1]
     found, counts = np.empty((2, len(gaps))), np.bincount(repeats)

@@ -83,7 +83,7 @@ def load_splat(_: Any, lanes: Any, address: Any) -> Any:
 
 @intrinsic
 def ramp(_: Any, lanes: Any) -> Any:
-    """0, 1, 2, ..."""
+    """Returns the vector 0, 1, 2, ... of as many lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return ir.VectorType(_FLOAT, len(lanes))([float(lane) for lane in range(len(lanes))])
@@ -116,7 +116,7 @@ def store_indices(_: Any, address: Any, positions: Any, stride: Any, offset: Any
 
 @intrinsic
 def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
-    """a * b + c"""
+    """Returns a * b + c, fused where the processor can."""
     return a(a, b, c), lambda context, builder, signature, args: _call(builder, "fmuladd", *args)
 
 

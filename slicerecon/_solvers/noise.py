@@ -176,6 +176,7 @@ def band_layout(views: int, bins: int) -> tuple[np.ndarray, np.ndarray]:
 def _band_starts(bins: int) -> np.ndarray:
     """Returns each band's first term. Bands have four terms, or a sixth of their frequency."""
     starts = [0]
+    # The last band is at least half as wide as the others.
     while (following := starts[-1] + max(4, starts[-1] // 6)) + max(2, following // 12) <= bins:
         starts.append(following)
     return np.array(starts)
@@ -204,6 +205,7 @@ def _share(energies: np.ndarray, variance: float) -> float:
 
 def _least_variance(arrays: Arrays, regions: list[Vector], tiles: np.ndarray) -> float:
     """Returns the lowest of the regions' estimates, since signal can only add to one."""
+    # Each is raised by 1.5 standard errors, so that a small region is seldom the lowest by chance.
     bounds = [
         _variance(arrays, squares) * (1 + 1.5 * np.sqrt(2 / squares.size))
         for squares in regions
@@ -243,6 +245,7 @@ def _segments(arrays: Arrays, angles: tuple[float, ...]) -> list[tuple[Vector, V
     segments = []
     for part in np.array_split(np.arange(len(order)), -(-len(order) // _MOST_VIEWS_AT_ONCE)):
         since = turned[part] - turned[part[0]]
+        # The floor serves a run whose views all have one angle.
         step = max(since[-1], 1e-6) / max(len(part) - 1, 1)
         span = step * len(part)
         t = (since + step / 2) / span

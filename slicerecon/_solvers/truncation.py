@@ -19,6 +19,7 @@ _SLOPE_RUN = 1 / 32
 _LONGEST_FADE = 1 / 2
 # Edges and masses are averaged over this share of the views.
 _SMOOTHING = 1 / 16
+# Keeps a division finite.
 _TINY = 1e-100
 # An object overflows its grid if a side of that has this share of the image's mean. Below that,
 # what lies beyond the grid is too little to matter.

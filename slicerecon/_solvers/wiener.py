@@ -121,6 +121,7 @@ class Wiener:
     def response(self, knee: float) -> np.ndarray:
         """Returns the response of B A that Tikhonov's lambda = `knee` turns into the goal."""
         odds = knee**2 * self.goal
+        # The floor keeps the filter positive definite.
         return np.sqrt(np.maximum(odds / (odds + 1 - self.goal), 1e-6))
 
     def window(self, gains: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:

@@ -98,6 +98,7 @@ def add_noise(
         # The logarithm of a count c has variance 1 / c + 1.5 / c^2, which sets the brightness.
         first, second = np.exp(scale * clean).sum(), 1.5 * np.exp(2 * scale * clean).sum()
         energy = (scale * wanted) ** 2
+        # The limit is within what NumPy's Poisson generator takes.
         beam = min((first + np.sqrt(first**2 + 4 * energy * second)) / (2 * energy), 1e15)
         counts = random.poisson(beam * np.exp(-scale * clean))
         noise = -np.log(np.maximum(counts, 0.5) / beam) / scale - clean

@@ -45,6 +45,7 @@ def usual_attenuation(sinograms: Iterable[np.ndarray]) -> float:
         # Products of neighbours, since noise adds to squares.
         total, squares = views.sum(axis=1).mean(), (views[:, 1:] * views[:, :-1]).sum(axis=1).mean()
         if total > 0:
+            # A disc's view sums to pi r^2 mu, and its squares to 16 r^3 mu^2 / 3.
             found.append((3 * squares / 16) ** 2 * (np.pi / total) ** 3)
     return float(np.median(found)) if found else 0.0
 

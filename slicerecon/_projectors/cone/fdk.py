@@ -74,6 +74,7 @@ def windowed(image: np.ndarray, window: Callable[[np.ndarray], np.ndarray]) -> n
     """Filter an image of FDK's as if its ramp had had this window."""
     if window is np.ones_like:
         return image
+    # A window's blur is a few pixels wide, and must not wrap around.
     shape = [scipy.fft.next_fast_len(size + 8, real=True) for size in image.shape]
     frequency = np.hypot(np.fft.fftfreq(shape[0])[:, None], np.fft.rfftfreq(shape[1]))
     spectrum = scipy.fft.rfft2(image, shape) * window(np.minimum(frequency, 0.5).astype("f"))

@@ -96,7 +96,7 @@ def times(a: Any, b: Any) -> Any:
 
 @inlined
 def load_tile(address: int, stride: int) -> Any:
-    """Eight vectors, `stride` bytes apart, transposed."""
+    """Loads eight vectors that lie `stride` bytes apart, and transposes them."""
     return simd.transpose(
         (
             simd.load(LANES, address),

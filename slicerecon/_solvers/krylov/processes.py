@@ -45,6 +45,7 @@ class Process:
         if not np.isfinite(norm):
             raise FloatingPointError("the projector returned values that are not finite")
         self._largest = max(self._largest, norm)
+        # The power allows for a projection's many roundings: 24 times epsilon in float32.
         self.exhausted = norm <= float(np.finfo(self._arrays.dtype).eps) ** 0.8 * self._largest
         return self.exhausted
 

@@ -61,6 +61,7 @@ class ProjectedProblem:
 
     @cached_property
     def _decomposition(self) -> tuple[Spectrum, np.ndarray]:
+        # A small matrix's SVD is quick enough.
         if self._is_bidiagonal and len(self._matrix) > 24 and (found := self._by_eigenvalues()):
             return found
         try:
@@ -73,6 +74,7 @@ class ProjectedProblem:
         """Gets the SVD from the tridiagonal H^T H, three times as fast, or None if inexact."""
         alpha, t = np.diagonal(self._matrix), np.diagonal(self._matrix, -1)
         squares, vectors = scipy.linalg.eigh_tridiagonal(alpha**2 + t**2, t[:-1] * alpha[1:])
+        # Squaring would leave the smallest singular value fewer than seven digits.
         if squares[0] < 1e-9 * squares[-1]:
             return None
         s, right = np.sqrt(squares[::-1]), np.ascontiguousarray(vectors.T[::-1])

@@ -70,6 +70,7 @@ def _nearest_gain(
     wiener: Wiener, start_gains: np.ndarray, response: np.ndarray, knee: float
 ) -> ParameterRule:
     """Makes the rule that picks the lambda whose gains are nearest the goal."""
+    # Steps of 3%, around the lambda that the filter is designed for.
     lambdas = knee * np.geomspace(0.5, 8, 100)
 
     def choose(step: Step) -> float:

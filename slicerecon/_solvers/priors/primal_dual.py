@@ -85,6 +85,7 @@ def _preconditioner(slice_: Slice, response: FrequencyResponse, step: float) -> 
     gains = np.maximum(gains, max(geometry.shape) * bins_per_pixel(geometry))
     factors = 1 / (1 + step * gains)
     unscaled = view_filter(arrays, geometry.bins, arrays.to_device(factors[None]))
+    # The power method, from noise with a small mean, so that all frequencies are in it.
     vector = arrays.to_device(np.random.default_rng(0).random(slice_.data.size) - 0.4)
     largest = yield from arrays.norm(vector)
     for _ in range(_POWER_STEPS):

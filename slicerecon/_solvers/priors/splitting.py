@@ -24,8 +24,8 @@ from .weight import initial_weight
 _RELAXATION = 1.6
 # The image has converged when a round changes it by less than this fraction.
 _SETTLED = 2e-3
-# With a denoiser, the rounds end when so many have not lowered the change by a tenth.
-_PATIENCE = 6
+# With a denoiser, the rounds end when so many have not lowered the change to this share.
+_PATIENCE, _FALL = 6, 0.9
 # rho, as a multiple of the gain of B A at the frequency where noise overtakes signal. The second
 # of each pair is for a start from a first image, which is already near the end.
 _RHO, _RHO_STOPPING_EARLY = (3.0, 1.5), (10.0, 30.0)
@@ -114,4 +114,6 @@ def _own_weight(monitor: Monitor, image: Vector) -> float:
 
 def _has_stalled(changes: Sequence[float]) -> bool:
     """Whether the changes have stopped falling, as with a denoiser that is no proximal map."""
-    return len(changes) > _PATIENCE and min(changes[-_PATIENCE:]) > 0.9 * min(changes[:-_PATIENCE])
+    return len(changes) > _PATIENCE and min(changes[-_PATIENCE:]) > _FALL * min(
+        changes[:-_PATIENCE]
+    )

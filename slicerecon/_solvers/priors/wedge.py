@@ -21,6 +21,7 @@ _LEAST_FACTOR = 0.1
 def has_wedge(angles: Sequence[float]) -> bool:
     """Whether one or two ranges of directions are missing, and not just views far apart."""
     gaps = np.sort(angular_gaps(angles, np.pi)[1])
+    # Views that repeat a direction leave no gap.
     gaps = gaps[gaps > 1e-6]
     return len(gaps) > 2 and bool(gaps[-1] > max(_NARROWEST_WEDGE, 4 * gaps[-3]))
 

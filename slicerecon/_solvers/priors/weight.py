@@ -25,6 +25,7 @@ def initial_weight(monitor: Monitor, response: FrequencyResponse, rho: float) ->
     if not isinstance(algorithm.param, str):
         return algorithm.param / monitor.lambda_unit
     if algorithm.prior == "tikhonov":
+        # Only a first value, which the rule then steers: lambda^2 is small beside rho.
         return math.sqrt(0.1 * rho) if slice_.noise.norm else 0.0
     deviation, for_detail = slice_.noise.norm / math.sqrt(slice_.measured.size), 1.0
     if algorithm.is_automatic and slice_.problem.geometry:
