@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._corrections.air import air_level, edge_band
+from .._corrections.edges import air_level, edge_band
 
 # No camera counts so few photons in air, unless its values were scaled.
 _FEWEST_COUNTS = 20
