@@ -3,6 +3,9 @@
 Reconstruction is linear, so the image of b + C b^2 + D b^3 is a sum of three images. C and D are
 those that leave each uniform region flat (after Kachelriess, Sourbelle and Kalender, Med. Phys. 33,
 2006). Where angles are missing, their streaks hide the cupping, and nothing is found.
+
+The thresholds are empirical. Looser ones take an object's own texture for cupping, and stricter
+ones decline more hardened scans.
 """
 
 from collections.abc import Sequence
@@ -10,29 +13,50 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 import scipy.ndimage
 
-from .._geometry import Geometry, bins_per_pixel, convergence, fan_angles, field_radius
-from .._projectors.filters import padded_length, ram_lak
-from .._projectors.jit import kernel
-from .._projectors.redundancy import ray_weights, scanned_arc
+from .._geometry import Geometry, fan_angles
+from .._projectors.redundancy import scanned_arc
 from .._solvers.truncation import is_truncated
+from .coarse_fbp import images_of_powers
+from .noise import TINY, stride
 
-# Cupping is smooth, so sinograms are averaged down to about these.
-_BINS, _VIEWS = 128, 180
 # A smaller image has too few patches, and fewer views leave streaks that hide the cupping.
 _FEWEST_BINS, _FEWEST_VIEWS = 48, 24
+# A scan may lack 2% of half a turn, and half of the fan's angle, which only outer rays need.
+_SHARE_OF_HALF_A_TURN, _SHARE_OF_THE_FAN = 0.98, 0.5
+# This quantile of so many views stands for the longest path, since the very greatest value may be
+# a starved ray.
+_REACH_QUANTILE, _SAMPLED_VIEWS = 0.999, 50
+# A curve that adds less than this share to the longest path is not worth applying.
+_LEAST_BEND = 0.03
+
+# A pixel is material, and not air or a streak in it, from this share of the object's level.
+_SOLID_SHARE = 0.25
+# Slopes are taken after a Gaussian blur of this width in pixels, cut off at so many widths. That
+# is one pixel each way, so an edge spreads little into the regions beside it.
+_BLUR, _BLUR_REACH = 0.7, 2
+# A pixel is in a uniform region if the image's slope there is below this share of its level.
+_MOST_SLOPE = 0.025
+# Or if it is below this multiple of the lower quartile of the slopes, lest noise break regions up.
+# The slopes of noise have a Rayleigh distribution, so 68% of them pass.
+_NOISE_MULTIPLE, _NOISE_QUANTILE = 2, 0.25
+
 # Regions are averaged over squares of the first side in pixels or, if noise is left, the second.
 # With each goes the share of the unevenness that the correction must remove. An object's own
 # texture seldom has that shape, though in larger squares it more easily comes near.
 _EXPLAINED = {6: 0.6, 16: 0.85}
-# A pixel is in a uniform region if the image's slope there is below this share of its level.
-_FLAT = 0.025
-# A curve that adds less than this share to the longest path is not worth applying.
-_LEAST_BEND = 0.03
 # With fewer patches, an object's own unevenness could have that shape by chance.
 _FEWEST_PATCHES = 48
+# A cubic term is used only if it leaves less than this share of what the quadratic leaves.
+_LEFT_BY_A_CUBIC = 0.5
+# The regions are found so many times, and each fit takes so many rounds of reweighting.
+_PASSES, _ROUNDS = 3, 8
+# Offsets below this share of their mean are weighed about alike, so that no patch rules the fit.
+# The second number does the same for a perfect fit.
+_SOFTENING, _LEAST_OFFSET = 0.3, 1e-12
+# The powers' images are nearly parallel, so the normal equations get this share of their trace.
+_RIDGE = 1e-9
 
 
 class Curve(NamedTuple):
@@ -51,7 +75,8 @@ class Curve(NamedTuple):
 
 def lacks_angles(geometry: Geometry) -> bool:
     """Whether the scan is well short of half a turn and the fan's angle."""
-    return bool(scanned_arc(geometry)[1] < 0.98 * np.pi + 0.5 * np.ptp(fan_angles(geometry)))
+    needed = _SHARE_OF_HALF_A_TURN * np.pi + _SHARE_OF_THE_FAN * np.ptp(fan_angles(geometry))
+    return bool(scanned_arc(geometry)[1] < needed)
 
 
 def find_curve(
@@ -68,109 +93,65 @@ def find_curve(
         if np.isfinite(sinogram).all()
         and not is_truncated(sinogram, own := replace(geometry, center=center))
     ]
-    reach = max((float(np.quantile(s[:: len(s) // 50 + 1], 0.999)) for s, _ in whole), default=0)
+    sampled = (sinogram[:: stride(len(sinogram), _SAMPLED_VIEWS)] for sinogram, _ in whole)
+    reach = max((float(np.quantile(views, _REACH_QUANTILE)) for views in sampled), default=0)
     if reach <= 0:
         return None
-    coarse = [_coarse_powers(sinogram / np.float32(reach), own) for sinogram, own in whole]
-    images = [_images(*one) for one in coarse]
-    mixes = (_by_flatness(images, side) for side in _EXPLAINED)
+    images = [images_of_powers(sinogram / np.float32(reach), own) for sinogram, own in whole]
+    mixes = (_flattening_mix(images, side) for side in _EXPLAINED)
     found = next((mix for mix in mixes if mix is not None), None)
     if found is None or found.sum() < _LEAST_BEND:
         return None
+    # Three digits are what is printed, so the printed curve is the one that is applied.
     return Curve(float(f"{found[0] / reach:.3g}"), float(f"{found[1] / reach**2:.3g}"), reach)
 
 
-def _coarse_powers(sinogram: np.ndarray, geometry: Geometry) -> tuple[np.ndarray, Geometry]:
-    """Return the first three powers, binned, as (power, view, bin), and their geometry."""
-    wide, step = max(round(geometry.bins / _BINS), 1), max(geometry.views // _VIEWS, 1)
-    views, bins = np.argsort(geometry.angles_rad)[::step], geometry.bins // wide
-    values = sinogram[views, : bins * wide].reshape(len(views), bins, wide)
-    powers = np.array([values, values * values, values * values * values]).mean(axis=3)
-    return powers, replace(
-        geometry,
-        angles_rad=np.array(geometry.angles_rad)[views].tolist(),
-        bins=bins,
-        shape=(bins, bins),
-        center=(geometry.center - (wide - 1) / 2) / wide,
-        bin_size=geometry.bin_size * wide,
-        pixel_size=geometry.bin_size * wide / geometry.magnification,
-    )
+class _Fit(NamedTuple):
+    """The weights of b, b^2 and b^3, and the square of the mean offset that they leave."""
+
+    mix: np.ndarray
+    unevenness: float
 
 
-def _images(powers: np.ndarray, geometry: Geometry) -> np.ndarray:
-    """Reconstruct each power by FBP, as (power, y, x), with NaN outside the field."""
-    radius, bins = field_radius(geometry) / bins_per_pixel(geometry) - 1, geometry.bins
-    length, axis = padded_length(2 * bins), np.arange(-int(radius), int(radius) + 1, dtype="f")
-    gains = ram_lak(length) * np.cos(np.pi * np.fft.rfftfreq(length)) ** 2
-    weighted = powers * ray_weights(geometry) * np.cos(fan_angles(geometry))
-    filtered = scipy.fft.irfft(scipy.fft.rfft(weighted, length) * gains, length)
-    # An offset scan's filtered views reach past the detector's edge.
-    filtered = np.roll(filtered, bins, axis=2).transpose(1, 2, 0).astype(np.float32, "C")
-    rows, columns = np.nonzero(np.hypot(axis, axis[:, None]) <= radius)
-    x, y, total = axis[columns], -axis[rows], np.zeros((len(rows), 3), np.float32)
-    angles = np.array(geometry.angles_rad)
-    _back_project(total, filtered, angles, x, y, convergence(geometry), geometry.center + bins)
-    images = np.full((3, len(axis), len(axis)), np.nan)
-    images[:, rows, columns] = total.T
-    return images
-
-
-@kernel
-def _back_project(
-    total: np.ndarray,
-    views: np.ndarray,
-    angles: np.ndarray,
-    x: np.ndarray,
-    y: np.ndarray,
-    convergence: float,
-    center: float,
-) -> None:
-    """Adds (view, bin, power) to (point, power), with a fan beam's weights."""
-    for view in range(len(angles)):
-        cos, sin = np.cos(angles[view]), np.sin(angles[view])
-        for point in range(len(x)):
-            zoom = 1 / (1 + (y[point] * cos - x[point] * sin) * convergence)
-            place = (x[point] * cos + y[point] * sin) * zoom + center
-            left = min(max(int(place), 0), views.shape[1] - 2)
-            for power in range(total.shape[1]):
-                low, high = views[view, left, power], views[view, left + 1, power]
-                total[point, power] += (low + (high - low) * (place - left)) * zoom * zoom
-
-
-def _by_flatness(images: list[np.ndarray], side: int) -> np.ndarray | None:
+def _flattening_mix(images: list[np.ndarray], side: int) -> np.ndarray | None:
     """Find the mix of powers that flattens uniform regions, if it explains their unevenness.
 
     The regions are found again in the corrected image, where they reach nearer to the rim.
     """
     mix = np.array([1.0, 0, 0])
-    for _ in range(3):
-        parts = [part for one in images if (part := _unevenness(one, mix, side))]
+    for _ in range(_PASSES):
+        parts = [part for one in images if (part := _patches(one, mix, side))]
         if not parts:
             return None
         uneven, sizes, levels = (np.concatenate(values) for values in zip(*parts, strict=True))
         if len(sizes) < _FEWEST_PATCHES:
             return None
         level = sizes @ levels / sizes.sum()
-        plain, square, cube = (_flattest(uneven, sizes, level, terms) for terms in (1, 2, 3))
-        if square[0][1] <= 0:
+        plain, quadratic, cubic = (_flattest(uneven, sizes, level, terms) for terms in (1, 2, 3))
+        if quadratic.mix[1] <= 0:
             return None
-        # A third term must earn its place, and keep the curve bending upwards.
-        is_better = cube[1] < 0.5 * square[1] and min(cube[0][1], cube[0] @ [0, 1, 2]) > 0
-        mix, left = cube if is_better else square
-    return mix[1:] if left < (1 - _EXPLAINED[side]) * plain[1] else None
+        _, square, cube = cubic.mix
+        # The curve must bend upwards, and what it adds must still grow at the longest path.
+        is_upwards = min(square, square + 2 * cube) > 0
+        is_better = cubic.unevenness < _LEFT_BY_A_CUBIC * quadratic.unevenness
+        mix, left = cubic if is_better and is_upwards else quadratic
+    return mix[1:] if left < (1 - _EXPLAINED[side]) * plain.unevenness else None
 
 
-def _unevenness(images: np.ndarray, mix: np.ndarray, side: int) -> tuple[np.ndarray, ...]:
+def _patches(images: np.ndarray, mix: np.ndarray, side: int) -> tuple[np.ndarray, ...]:
     """Return each uniform patch's offsets from its region, its size and its values."""
     image = np.tensordot(mix, images, 1)
     known = np.nan_to_num(image).clip(0)
-    level = (known**2).sum() / max(known.sum(), 1e-30)
-    is_solid = image > 0.25 * level
+    # The mean weighted by itself is that of the material, however much air there is.
+    level = (known**2).sum() / max(known.sum(), TINY)
+    is_solid = image > _SOLID_SHARE * level
     if not is_solid.any():
         return ()
-    slope = np.hypot(*np.gradient(scipy.ndimage.gaussian_filter(image, 0.7, truncate=2)))
-    # Noise alone must not break the regions up.
-    limit = max(_FLAT * level, 2 * np.quantile(np.nan_to_num(slope[is_solid]), 0.25))
+    slope = np.hypot(
+        *np.gradient(scipy.ndimage.gaussian_filter(image, _BLUR, truncate=_BLUR_REACH))
+    )
+    noise = np.quantile(np.nan_to_num(slope[is_solid]), _NOISE_QUANTILE)
+    limit = max(_MOST_SLOPE * level, _NOISE_MULTIPLE * noise)
     regions = scipy.ndimage.label(scipy.ndimage.binary_erosion(is_solid & (slope < limit)))[0]
     rows, columns = np.nonzero(regions)
     if not len(rows):
@@ -188,22 +169,19 @@ def _unevenness(images: np.ndarray, mix: np.ndarray, side: int) -> tuple[np.ndar
     return means(patch, offsets).T, np.bincount(patch), means(patch, values).T
 
 
-def _flattest(
-    uneven: np.ndarray, sizes: np.ndarray, level: np.ndarray, terms: int
-) -> tuple[np.ndarray, float]:
-    """Find the mix of `terms` powers that is least uneven at a level of 1, and its unevenness.
+def _flattest(uneven: np.ndarray, sizes: np.ndarray, level: np.ndarray, terms: int) -> _Fit:
+    """Find the mix of `terms` powers that is least uneven at a level of 1.
 
     Absolute values are summed, so that a faint inclusion within a region counts for little.
     """
     weights, used = sizes.astype(float), uneven[:, :terms]
-    for _ in range(8):
+    for _ in range(_ROUNDS):
         spread = (used.T * weights) @ used
         mix = np.linalg.solve(
-            spread + (1e-9 * spread.trace() + 1e-30) * np.eye(terms), level[:terms]
+            spread + (_RIDGE * spread.trace() + TINY) * np.eye(terms), level[:terms]
         )
         left = np.abs(used @ mix / (level[:terms] @ mix))
-        weights = sizes / (left + 0.3 * left.mean() + 1e-12)
+        weights = sizes / (left + _SOFTENING * left.mean() + _LEAST_OFFSET)
     # A first term that is not positive is no correction, and gives a square that is refused.
-    return np.pad(mix / mix[0] * (mix[0] > 0), (0, 3 - terms)), float(
-        sizes @ left / sizes.sum()
-    ) ** 2
+    mix = np.pad(mix / mix[0] * (mix[0] > 0), (0, 3 - terms))
+    return _Fit(mix, float(sizes @ left / sizes.sum()) ** 2)

@@ -9,7 +9,7 @@ import numpy as np
 from .cupping import find_curve, lacks_angles
 from .step import Evidence, RowContext, SinogramStep
 
-# The rows that are fitted, and the fewer that are looked at for a hint.
+# Each row that is fitted costs a small FBP. Every scan pays for the hint, so that takes one.
 _MOST_ROWS, _ROWS_FOR_A_HINT = 6, 1
 # A curve that adds this share to the longest path leaves the middle some 5% darker than the rim.
 _WORTH_A_HINT = 0.1
@@ -22,22 +22,22 @@ class Hardening(SinogramStep):
     needs_axis: ClassVar[bool] = True
     square: float
     cube: float = 0.0
-    # Beyond this the cubic term goes on straight, since nothing was fitted there.
+    # Beyond this line integral the cubic term follows its tangent, as nothing was fitted there.
     reach: float = 0.0
 
     @classmethod
     def decide(cls, evidence: Evidence) -> Self | None:
-        told, journal = evidence.settings.hardening, evidence.journal
-        if isinstance(told, float):
-            step = cls(told)
+        given, journal = evidence.settings.hardening, evidence.journal
+        if isinstance(given, float):
+            step = cls(given)
             journal.record("Hardening", f"line integrals become {step}, from --hardening")
-            return step if told else None
-        if told is None and (not evidence.is_judged or evidence.is_from_electrons):
+            return step if given else None
+        if given is None and (not evidence.is_judged or evidence.is_from_electrons):
             return None
-        rows = evidence.representative_rows(_MOST_ROWS if told else _ROWS_FOR_A_HINT)
+        rows = evidence.representative_rows(_MOST_ROWS if given else _ROWS_FOR_A_HINT)
         sinograms, centers = [evidence.sinograms[row] for row in rows], evidence.centers[rows]
         curve = find_curve(sinograms, evidence.geometry.of_slice, centers.tolist())
-        if told is None:
+        if given is None:
             if curve and curve.bend > _WORTH_A_HINT:
                 journal.record(
                     "Hint",
