@@ -6,7 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from .._projectors.jit import inlined, kernel
+from .._projectors.jit import kernel
+from .cubic import CUBIC_REACH, cubic_at
 from .pixels import fill
 from .step import Evidence, FrameStep, Shape
 
@@ -19,11 +20,12 @@ class Roll(FrameStep):
 
     @classmethod
     def decide(cls, evidence: Evidence) -> Self | None:
-        if (told := evidence.settings.roll) is None:
+        if (given := evidence.settings.roll) is None:
             return None
-        if isinstance(told, float):
-            degrees, how = told, "from --roll"
+        if isinstance(given, float):
+            degrees, how = given, "from --roll"
         else:
+            # A thousandth of a degree moves a pixel 2,000 bins out by 0.03. Adding 0 mends -0.
             degrees = round(-math.degrees(math.atan(evidence.axis_slope)), 3) + 0.0
             how = "found from the data" if degrees else "since the data shows no clear tilt"
         evidence.journal.record("Roll", f"{degrees:g} degrees, {how}")
@@ -40,8 +42,7 @@ class Roll(FrameStep):
 
     def rows_needed(self, wanted: range, shape: Shape) -> range:
         (rows, bins), turn = shape, math.radians(abs(self.degrees))
-        # The cubic reads two rows further.
-        halo = math.ceil(bins / 2 * math.sin(turn) + rows / 2 * (1 - math.cos(turn))) + 2
+        halo = math.ceil(bins / 2 * math.sin(turn) + rows / 2 * (1 - math.cos(turn))) + CUBIC_REACH
         return range(wanted.start - halo, wanted.stop + halo)
 
     def apply(self, strip: np.ndarray, rows: range, wanted: range, shape: Shape) -> np.ndarray:
@@ -58,24 +59,11 @@ class Roll(FrameStep):
 def _turn(
     strip: np.ndarray, cosine: float, sine: float, middle_row: float, first: int, turned: np.ndarray
 ) -> None:
-    """Rotate a strip by cubic convolution. Beyond the frame, its edge goes on."""
-    rows, bins = strip.shape
+    """Set `turned` to the rows, from `first` on, of a strip that is turned about `middle_row`."""
+    bins = strip.shape[1]
     middle = (bins - 1) / 2
     for row in range(len(turned)):
         for column in range(bins):
             t, z = column - middle, first + row - middle_row
             u, v = middle + t * cosine - z * sine, middle_row + t * sine + z * cosine
-            left, top = math.floor(u), math.floor(v)
-            across, down, total = cubic_weights(u - left), cubic_weights(v - top), 0.0
-            for i in range(4):
-                line = strip[min(max(top + i - 1, 0), rows - 1)]
-                for j in range(4):
-                    total += down[i] * across[j] * line[min(max(left + j - 1, 0), bins - 1)]
-            turned[row, column] = total
-
-
-@inlined
-def cubic_weights(x: float) -> tuple[float, float, float, float]:
-    """Return the four weights of Keys's cubic convolution, with a = -1/2, at the fraction `x`."""
-    y = 1 - x
-    return -x * y * y / 2, 1 - x * x * (2.5 - 1.5 * x), 1 - y * y * (2.5 - 1.5 * y), -y * x * x / 2
+            turned[row, column] = cubic_at(strip, 0, v, u)

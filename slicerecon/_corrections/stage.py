@@ -11,8 +11,8 @@ import numpy as np
 
 from .._projectors.jit import kernel
 from .._scan_geometry import ScanGeometry
+from .cubic import CUBIC_REACH, cubic_at
 from .pixels import fill
-from .roll import cubic_weights
 from .step import FrameStep, Shape
 
 
@@ -20,11 +20,12 @@ from .step import FrameStep, Shape
 class StageOffset(FrameStep):
     """The correction that resamples views onto a detector square to the ray through the axis."""
 
+    # The bin under the rotation axis.
     center: float
     # The bin that the beam meets squarely, and the source's distance from it in bins.
     facing: float
     distance: float
-    # Of a cone. A fan's rows stay as they are.
+    # The row that a cone's source faces. It is None for a fan, whose rows stay as they are.
     middle_row: float | None = None
 
     @property
@@ -33,6 +34,7 @@ class StageOffset(FrameStep):
         return math.atan((self.center - self.facing) / self.distance)
 
     def geometry_after(self, geometry: ScanGeometry) -> ScanGeometry:
+        """Return the geometry of the resampled views."""
         origin, detector = geometry.source_origin or 0, geometry.source_detector or 0
         return replace(
             geometry.with_angles(np.array(geometry.angles_rad) - self.turn),
@@ -46,17 +48,23 @@ class StageOffset(FrameStep):
         heights = np.outer(
             np.array([wanted[0], wanted[-1]]) - self.middle_row, self._rays(shape)[1]
         )
-        # The cubic reads two rows further.
         low, high = (math.floor(self.middle_row + end) for end in (heights.min(), heights.max()))
-        return range(min(low - 1, wanted.start), max(high + 3, wanted.stop))
+        return range(
+            min(low + 1 - CUBIC_REACH, wanted.start), max(high + 1 + CUBIC_REACH, wanted.stop)
+        )
 
     def apply(self, strip: np.ndarray, rows: range, wanted: range, shape: Shape) -> np.ndarray:
         fill(strip)
         (places, scales), middle = self._rays(shape), self.middle_row or 0.0
         scales = scales if self.middle_row is not None else np.ones_like(scales)
-        heights, faced = np.array(wanted) - middle, np.empty((len(wanted), shape[1]), np.float32)
-        _resample(np.ascontiguousarray(strip), places, scales, heights, middle, rows.start, faced)
-        return faced
+        heights, resampled = (
+            np.array(wanted) - middle,
+            np.empty((len(wanted), shape[1]), np.float32),
+        )
+        _resample(
+            np.ascontiguousarray(strip), places, scales, heights, middle, rows.start, resampled
+        )
+        return resampled
 
     def _rays(self, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
         """Return where each new bin's rays meet the detector, and by what their heights grow."""
@@ -73,17 +81,10 @@ def _resample(
     heights: np.ndarray,
     middle_row: float,
     first: int,
-    faced: np.ndarray,
+    resampled: np.ndarray,
 ) -> None:
-    """Resample by cubic convolution a strip that begins with row `first`. Its edges go on."""
-    rows, bins = strip.shape
+    """Resample a strip that begins with row `first`, by cubic convolution."""
     for row in range(len(heights)):
-        for column in range(bins):
-            u, v = places[column], middle_row + heights[row] * scales[column]
-            left, top = math.floor(u), math.floor(v)
-            across, down, total = cubic_weights(u - left), cubic_weights(v - top), 0.0
-            for i in range(4):
-                line = strip[min(max(top - first + i - 1, 0), rows - 1)]
-                for j in range(4 if down[i] else 0):
-                    total += down[i] * across[j] * line[min(max(left + j - 1, 0), bins - 1)]
-            faced[row, column] = total
+        for column in range(strip.shape[1]):
+            source_row = middle_row + heights[row] * scales[column]
+            resampled[row, column] = cubic_at(strip, first, source_row, places[column])
