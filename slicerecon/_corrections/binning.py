@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from .._text import counted
+from .noise import TINY
 from .step import Evidence, FrameStep, Shape
 
 
@@ -15,7 +16,7 @@ class Binning(FrameStep):
 
     tall: int
     wide: int
-    # Photons add up, and line integrals do not.
+    # Whether transmissions are averaged, as a larger pixel would, and not line integrals.
     in_photons: bool
 
     @classmethod
@@ -38,6 +39,6 @@ class Binning(FrameStep):
         tall, wide = self.tall, self.wide
         kept = strip[:, : shape[1] // wide * wide]
         kept = np.exp(-kept) if self.in_photons else kept
-        parts = [kept[row::tall, place::wide] for row in range(tall) for place in range(wide)]
+        parts = [kept[row::tall, column::wide] for row in range(tall) for column in range(wide)]
         mean = np.asarray(np.mean(parts, axis=0))
-        return -np.log(np.maximum(mean, 1e-30)) if self.in_photons else mean
+        return -np.log(np.maximum(mean, TINY)) if self.in_photons else mean

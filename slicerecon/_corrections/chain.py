@@ -16,7 +16,7 @@ from .._text import Attributes, frozen
 from .fields import Fields
 from .step import Correction, FrameStep, Repairs, RowContext, Shape, SinogramStep
 
-# Zingers and stuck pixels are told from the views around them.
+# A part of a scan has at least so many views, since it takes six to find zingers and stuck pixels.
 FEWEST_VIEWS = 8
 # Views go through the steps on frames in groups of about this size, which bounds their copies.
 _GROUP_BYTES = 2**26
@@ -32,6 +32,7 @@ class Strip(NamedTuple):
     # How many rows the detector has.
     height: int
     fields: Fields = Fields()
+    # Which of the kept views it begins with.
     first_view: int = 0
 
 
@@ -57,10 +58,12 @@ def in_order(steps: Steps) -> tuple[Correction, ...]:
 
 
 def step_as_json(step: Correction) -> Attributes:
+    """Return a step as a recipe stores it: its module's name and its fields."""
     return {"step": type(step).__module__.rpartition(".")[2], **asdict(step)}
 
 
 def step_from_json(stored: Attributes) -> Correction:
+    """Rebuild a step from what `step_as_json` gave."""
     values = frozen(stored)
     if (name := values.pop("step")) not in step_types():
         raise SliceReconError(f"the recipe has the correction {name!r}; upgrade slicerecon")
@@ -83,8 +86,8 @@ def correct(steps: Steps, strip: Strip, slices: range, repairs: Repairs) -> Iter
     on_parts, on_whole = split(steps)
     if on_parts:
         strip = _through_frames(on_parts, strip, slices, repairs)
-    for place in range(len(slices)):
-        yield _correct_row(on_whole, strip, place, repairs)
+    for index in range(len(slices)):
+        yield _correct_row_of_strip(on_whole, strip, index, repairs)
 
 
 def correct_row(steps: Steps, sinogram: np.ndarray, row: RowContext) -> np.ndarray:
@@ -95,9 +98,9 @@ def correct_row(steps: Steps, sinogram: np.ndarray, row: RowContext) -> np.ndarr
     return sinogram
 
 
-def _correct_row(steps: Steps, strip: Strip, place: int, repairs: Repairs) -> np.ndarray:
-    raw, height = strip.values[place], (strip.rows[place] + 0.5) / strip.height
-    row = RowContext(height, strip.first_view, raw, strip.fields.of_rows(place), repairs)
+def _correct_row_of_strip(steps: Steps, strip: Strip, index: int, repairs: Repairs) -> np.ndarray:
+    raw, place = strip.values[index], (strip.rows[index] + 0.5) / strip.height
+    row = RowContext(place, strip.first_view, raw, strip.fields.of_rows(index), repairs)
     return correct_row(steps, raw.astype(np.float32), row)
 
 
@@ -119,7 +122,9 @@ def _through_frames(steps: Steps, strip: Strip, slices: range, repairs: Repairs)
     trace = _trace(steps, slices, (strip.height, width))
     height, bins = trace[-1][1]
     corrected = np.empty((len(slices), views, bins), np.float32)
-    count = max(1, min(4 * strip.values.size // _GROUP_BYTES, views // FEWEST_VIEWS))
+    count = max(
+        1, min(corrected.itemsize * strip.values.size // _GROUP_BYTES, views // FEWEST_VIEWS)
+    )
     for first, stop in pairwise(views * part // count for part in range(count + 1)):
         values, first_view = strip.values[:, first:stop], strip.first_view + first
         part, left = strip._replace(values=values, first_view=first_view), trace
@@ -136,14 +141,15 @@ def _through_frames(steps: Steps, strip: Strip, slices: range, repairs: Repairs)
 def _by_row(steps: Steps, strip: Strip, slices: range, tall: int, repairs: Repairs) -> Strip:
     """Apply steps on sinograms to each row of a strip, in which `tall` rows make a slice."""
     values = np.empty(strip.values.shape, np.float32)
-    for place, row in enumerate(strip.rows):
+    for index, row in enumerate(strip.rows):
         # A row that only lends its values to these slices is counted with its own.
         tally = repairs if row // tall in slices else Counter[str]()
-        values[place] = _correct_row(steps, strip, place, tally)
+        values[index] = _correct_row_of_strip(steps, strip, index, tally)
     return strip._replace(values=values)
 
 
 def _by_frame(steps: Sequence[FrameStep], strip: Strip, trace: list[tuple[range, Shape]]) -> Strip:
+    """Apply steps on frames to each view of a strip. `trace` begins with the first step's entry."""
     (last_rows, (height, bins)), views = trace[len(steps)], strip.values.shape[1]
     values = np.empty((len(last_rows), views, bins), np.float32)
     for view in range(views):

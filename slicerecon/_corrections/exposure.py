@@ -7,15 +7,16 @@ import numpy as np
 
 from .step import Evidence, RowContext, SinogramStep
 
-# Clocks that measure an exposure waver by less than this share of it.
-_SAME = 0.005
+# Times that differ by less than this share are left, as the jitter of the clock that took them.
+# They would change a line integral by no more than that.
+_JITTER = 0.005
 
 
 @dataclass(frozen=True)
 class Exposure(SinogramStep):
     """The correction that adds the logarithm of each view's relative exposure time."""
 
-    # Of each view's time to that of its flat.
+    # Each view's exposure time over that of its flat, or of the usual view if it has none.
     ratios: tuple[float, ...]
 
     @classmethod
@@ -24,7 +25,7 @@ class Exposure(SinogramStep):
         if evidence.signal != "counts" or evidence.settings.exposure == "none" or not ratios:
             return None
         least, most = min(ratios), max(ratios)
-        if max(most - 1, 1 - least) < _SAME:
+        if max(most - 1, 1 - least) < _JITTER:
             return None
         span = " to ".join(dict.fromkeys(f"{ratio:.3g}" for ratio in (least, most)))
         evidence.journal.record(

@@ -9,14 +9,16 @@ import scipy.fft
 
 from .._errors import SliceReconError
 from .._units import in_millimetres
+from .noise import TINY
 from .pixels import fill
 from .step import Evidence, FrameStep, Shape
 
-# The filter's kernel falls as exp(-distance / length).
+# Rows are read to this many lengths of the filter. Along the axis its kernel falls as
+# exp(-distance / length), so those beyond hold exp(-10), or 1 part in 22,000, of its weight.
 _REACH = 10
-# Such a filter leaves nothing but the mean of the widest frame.
+# In bins. A longer filter leaves nothing but the mean of the widest frame.
 _LONGEST = 1_000_000
-# Planck's constant times the speed of light.
+# Planck's constant times the speed of light, in keV mm.
 _KEV_MM = 1.239842e-6
 
 
@@ -24,7 +26,7 @@ _KEV_MM = 1.239842e-6
 class PhaseRetrieval(FrameStep):
     """Single-distance phase retrieval (Paganin et al., J. Microsc. 206, 2002)."""
 
-    # In bins.
+    # The filter's length, in bins.
     length: float
 
     @classmethod
@@ -56,7 +58,7 @@ class PhaseRetrieval(FrameStep):
         spectrum = scipy.fft.dctn(np.exp(-strip))
         spectrum /= 1 + down[:, None] + across
         passed = scipy.fft.idctn(spectrum, overwrite_x=True)[wanted.start - rows.start :]
-        return np.asarray(-np.log(np.maximum(passed[: len(wanted)], 1e-30)))
+        return np.asarray(-np.log(np.maximum(passed[: len(wanted)], TINY)))
 
 
 def _from_physics(delta_beta: float, evidence: Evidence) -> tuple[float, str]:
@@ -69,11 +71,11 @@ def _from_physics(delta_beta: float, evidence: Evidence) -> tuple[float, str]:
         needed["--pixel-size (mm)"] = geometry.bin_size
         missing = " and ".join(name for name, value in needed.items() if not value)
         raise SliceReconError(f"--delta-beta needs {missing}, which the file does not state")
-    unit, zoom = in_millimetres(geometry.length_unit), geometry.of_slice.magnification
+    unit, magnification = in_millimetres(geometry.length_unit), geometry.of_slice.magnification
     if unit is None and settings.pixel_size is None:
         raise SliceReconError(
             "--delta-beta needs --pixel-size (mm), since the file's size has no unit"
         )
-    size = geometry.bin_size / zoom * (unit or 1)
-    length = math.sqrt(delta_beta * _KEV_MM / energy * (distance / zoom) / (4 * math.pi))
+    size = geometry.bin_size / magnification * (unit or 1)
+    length = math.sqrt(delta_beta * _KEV_MM / energy * (distance / magnification) / (4 * math.pi))
     return length / size, f"for {energy:g} keV, {distance:g} mm and pixels of {size:.3g} mm"

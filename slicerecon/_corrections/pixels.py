@@ -6,17 +6,27 @@ from typing import Self
 import numpy as np
 import scipy.ndimage
 
-from .._text import counted
+from .noise import stride
 from .step import Evidence, RowContext, SinogramStep
 
-# Of the five changes between so many views, three are left once the two greatest are dropped.
+# A zinger in a stuck pixel makes two changes, up and down, so the two greatest are left out.
+_IGNORED_CHANGES = 2
+# Of the five changes between so many views, three are then left.
 _FEWEST_VIEWS = 6
+# So many views give a pixel's mean change to about a tenth, and more would only take longer.
+_MOST_VIEWS = 64
+# A pixel is compared with the median of so many, of which three may be stuck.
+_NEIGHBOURHOOD = 7
+# A stuck pixel changes by less than this share of what they do. Photon noise would need a shadow
+# with 10,000 times fewer counts for that.
+_STUCK_SHARE = 0.01
 
 
 @dataclass(frozen=True)
 class BadPixels(SinogramStep):
     """The correction that fills in stuck pixels, and values that are not finite."""
 
+    # Otherwise only values that are not finite are filled in.
     finds_stuck: bool
 
     @classmethod
@@ -24,12 +34,9 @@ class BadPixels(SinogramStep):
         return cls(evidence.may_repair)
 
     def report(self, evidence: Evidence) -> None:
-        if count := evidence.repairs["stuck"] // len(evidence.geometry.angles_rad):
-            rows = counted(len(evidence.sinograms), "row")
-            evidence.journal.record(
-                "Stuck pixels",
-                f"{count:,} in the {rows} looked at; all are filled in, unless --repair is none",
-            )
+        evidence.record_filled(
+            "Stuck pixels", evidence.repairs["stuck"] // len(evidence.geometry.angles_rad)
+        )
 
     def apply(self, sinogram: np.ndarray, row: RowContext) -> np.ndarray:
         stuck = np.flatnonzero(_stuck_bins(row.raw)) if self.finds_stuck else np.empty(0, int)
@@ -42,7 +49,7 @@ class BadPixels(SinogramStep):
 
 
 def fill(sinogram: np.ndarray) -> int:
-    """Fill values that are not finite from their neighbours, in place. Returns how many.
+    """Fill values that are not finite from their neighbours, in place, and return how many.
 
     A sinogram with no finite value is left as it is, and its slice will fail.
     """
@@ -63,10 +70,9 @@ def _stuck_bins(raw: np.ndarray) -> np.ndarray:
     """Mark the bins that read the same in every view, while noise moves their neighbours."""
     if len(raw) < _FEWEST_VIEWS:
         return np.zeros(raw.shape[1], bool)
-    some = raw[:: len(raw) // 64 + 1].astype(np.float32)
+    some = raw[:: stride(len(raw), _MOST_VIEWS)].astype(np.float32)
     with np.errstate(invalid="ignore"):
-        # One zinger must not hide a stuck pixel, so the two greatest changes are left out.
-        changes = np.sort(np.abs(np.diff(some, axis=0)), axis=0)[:-2]
+        changes = np.sort(np.abs(np.diff(some, axis=0)), axis=0)[:-_IGNORED_CHANGES]
     change = np.nan_to_num(changes.mean(axis=0), posinf=0)
-    nearby = scipy.ndimage.median_filter(change, 7, mode="mirror")
-    return (change < 0.01 * nearby) & np.isfinite(changes[-1])
+    nearby = scipy.ndimage.median_filter(change, _NEIGHBOURHOOD, mode="mirror")
+    return (change < _STUCK_SHARE * nearby) & np.isfinite(changes[-1])

@@ -9,6 +9,7 @@ import numpy as np
 from .._listener import Journal
 from .._scan_geometry import ScanGeometry
 from .._settings import ReadingSettings
+from .._text import counted
 from .fields import Fields
 
 # How many values of each kind were filled in: `dead`, `stuck` and `zingers`.
@@ -20,10 +21,11 @@ Shape = tuple[int, int]
 class RowContext(NamedTuple):
     """What a step knows of the row that it corrects. After a step on frames, a row is a slice."""
 
-    # Of the row's middle, as a share of the detector's height.
+    # Where the row's middle is, as a share of the detector's height.
     place: float
+    # Which of the kept views the sinogram begins with.
     first_view: int
-    # As the file has them, with the row's flats and dark. Steps on frames pass neither on.
+    # The row as the file has it, and its flats and dark. Steps on frames pass neither on.
     raw: np.ndarray
     fields: Fields
     repairs: Repairs
@@ -37,6 +39,7 @@ class Evidence:
     journal: Journal
     # With the angles of the views that are kept, and before any binning.
     geometry: ScanGeometry
+    # How many rows the detector has.
     height: int
     # counts, transmission or attenuation.
     signal: str
@@ -78,6 +81,15 @@ class Evidence:
         """Whether faults of the detector are to be mended. Line integrals are taken as they are."""
         return self.settings.repair == "auto" and self.signal != "attenuation"
 
+    def record_filled(self, topic: str, count: int) -> None:
+        """Report how many faults of one kind were filled in within the sample, if any were."""
+        if count:
+            rows = counted(len(self.sinograms), "row")
+            self.journal.record(
+                topic,
+                f"{count:,} in the {rows} looked at; all are filled in, unless --repair is none",
+            )
+
 
 @dataclass(frozen=True)
 class Correction:
@@ -98,7 +110,7 @@ class Correction:
         return None
 
     def report(self, evidence: Evidence) -> None:
-        """Says what the step did to the sample, where only doing it can tell."""
+        """Report what the step did to the sample, where only doing it can tell."""
 
 
 @dataclass(frozen=True)
@@ -106,7 +118,7 @@ class SinogramStep(Correction):
     """A correction of one row. Before a step on frames, it gets 8 or more views at a time."""
 
     def apply(self, sinogram: np.ndarray, row: RowContext) -> np.ndarray:
-        """Corrects float32 values as (view, bin), which it may overwrite."""
+        """Correct float32 values as (view, bin), which may be overwritten."""
         raise NotImplementedError
 
 
@@ -117,16 +129,17 @@ class FrameStep(Correction):
     needs_axis: ClassVar[bool] = True
 
     def of_view(self, view: int) -> Self:
-        """The step for one of the views that are kept, if it is not the same for all."""
+        """Return the step for one of the kept views. Most steps are the same for all."""
         return self
 
     def rows_needed(self, wanted: range, shape: Shape) -> range:
-        """The rows that go into the `wanted` ones. They may reach beyond the frame."""
+        """Return the rows that go into the `wanted` ones. They may reach beyond the frame."""
         raise NotImplementedError
 
     def shape_after(self, shape: Shape) -> Shape:
+        """Return the shape that a frame of this shape has after the step."""
         return shape
 
     def apply(self, strip: np.ndarray, rows: range, wanted: range, shape: Shape) -> np.ndarray:
-        """The `wanted` rows, from the `rows` of a frame of `shape`, which it may overwrite."""
+        """Return the `wanted` rows. The strip has `rows` of the frame, and may be overwritten."""
         raise NotImplementedError
