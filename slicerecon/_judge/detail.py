@@ -8,18 +8,51 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
+from .noise import TINY, TINY_DOUBLE, deviation
+
 # At a scale of this many times the object's motion from view to view, detail changes smoothly.
 _OVERSAMPLING = 1.5
+# An object that is wider than the detector is taken to be this many times as wide, and as fast.
+_WIDTH_IF_TRUNCATED = 1.5
 # In bins. Finer detail is aliased by the detector.
 _FINEST = 1.5
 # Each coarser scale sees through more noise, but only a larger displacement.
 _SCALE_RATIO, _MOST_SCALES = 2.5, 3
-# A step is fitted to this many views on either side, on top of a polynomial of this degree.
+# Slopes fade out over so many scales at each end, so that an object may be cut off there.
+_FADE = 2
+# The detector must be so many scales wide, so that the fading leaves more than half of it.
+_FEWEST_SCALES_ACROSS = 9
+# Before smoothing, bins are summed to so many a scale. After it fewer samples are enough, since
+# the Gaussian passes next to nothing at their Nyquist frequency.
+_BINS_A_SCALE, _SAMPLES_A_SCALE = 4, 2
+
+# A step is fitted to this many views on either side, on top of a polynomial of this degree. That
+# leaves four degrees of freedom, which measure the misfit. A lower degree takes motion for a step.
 SIDE, _DEGREE = 5, 4
-# A mismatch is significant from this multiple of what chance makes of it.
-SIGNIFICANT, _SCATTER = 3.3, 25
-# The logarithm of fewer counts than this is no line integral.
+# An energy that sums n independent values may exceed its expectation by this many n-ths of it,
+# with one value to each scale of each row.
+_SCATTER = 25
+# A mismatch is significant from this multiple of what chance may thus make of it.
+SIGNIFICANT = 3.3
+# Views that show next to nothing can tell of no displacement. So a view's sharpness counts as at
+# least this share of its own with the noise, plus as much of the usual view's.
+_LEAST_SHARPNESS = 0.1
+
+# A ray is starved below so many counts, whose logarithm is biased by 1 / 40 and scatters by 0.22.
 _FEWEST_COUNTS = 20
+# Where the object's own changes pass for noise, the beam comes out too weak. So no ray is starved
+# below this line integral, at which 5% of the beam passes.
+_LEAST_STARVED = 3.0
+# Line integrals of X-rays stay below this: exp(-20) is less than any detector can measure.
+_BEYOND_LINE_INTEGRALS = 20
+# Other values are clipped to this, so that their exponentials stay finite.
+_LARGEST_EXPONENT = 50
+# The median of a squared normal variable, as a share of its variance.
+_MEDIAN_SQUARE = 0.455
+# The beam's counts are estimated from so many bins, since more would only take longer.
+_SAMPLED_BINS = 64
+# A smoothed starved ray is 0.4 / scale high, and falls to this over the scale at 2.7 scales away.
+_TRACE_OF_A_STARVED_RAY = 0.01
 
 
 @dataclass(frozen=True)
@@ -28,43 +61,43 @@ class SortedViews:
 
     values: np.ndarray
     angles: np.ndarray
-    # Each row's.
+    # The bin under the rotation axis, in each row.
     centers: np.ndarray
     is_truncated: bool
     _details: dict[tuple[float, bool], "Detail"] = field(default_factory=dict, repr=False)
 
     def detail(self, scale: float, is_symmetric: bool = False) -> "Detail":
+        """Return the `Detail` at this scale, which is computed only once."""
         if (scale, is_symmetric) not in self._details:
             self._details[scale, is_symmetric] = Detail(self, scale, is_symmetric)
         return self._details[scale, is_symmetric]
 
     @property
-    def turn(self) -> float:
+    def angle_step(self) -> float:
         """The usual angle from one view to the next, in radians."""
         return float(np.median(np.diff(self.angles)))
 
     def scales(self) -> Iterator[float]:
         """Yield the scales of detail to look at, in bins, from the finest that views follow."""
         bins = self.values.shape[2]
-        # Parts of an object that is wider than the detector move faster.
-        motion = self.turn * bins / 2 * (1.5 if self.is_truncated else 1)
+        motion = self.angle_step * bins / 2 * (_WIDTH_IF_TRUNCATED if self.is_truncated else 1)
         scale = max(_FINEST, _OVERSAMPLING * motion)
         for _ in range(_MOST_SCALES):
-            if scale < bins / 9:
+            if scale < bins / _FEWEST_SCALES_ACROSS:
                 yield scale
             scale *= _SCALE_RATIO
 
     @cached_property
     def starved(self) -> np.ndarray | None:
         """The photon-starved rays, if there are any. The beam's counts follow from the noise."""
-        some = self.values[:, :, :: self.values.shape[2] // 64 + 1].astype(float)
-        # A line integral b has the variance exp(b) / beam.
-        variances = np.diff(some, 2, axis=1) ** 2 / 6 * np.exp(-np.clip(some[:, 1:-1], -50, 50))
-        # The median of a squared normal variable is 0.455 times its variance.
-        beam = 0.455 / (np.median(variances) + 1e-300)
-        # Where the object's own changes pass for noise, the beam comes out too weak.
-        is_starved = self.values > max(np.log(beam / _FEWEST_COUNTS), 3.0)
-        return is_starved if is_starved.any() and self.values.max() < 20 else None
+        some = self.values[:, :, :: self.values.shape[2] // _SAMPLED_BINS + 1].astype(float)
+        passed = np.exp(-np.clip(some[:, 1:-1], -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+        # A line integral b has the variance exp(b) / beam, and its second difference 6 times that.
+        variances = np.diff(some, 2, axis=1) ** 2 / 6 * passed
+        beam = _MEDIAN_SQUARE / (np.median(variances) + TINY_DOUBLE)
+        is_starved = self.values > max(np.log(beam / _FEWEST_COUNTS), _LEAST_STARVED)
+        are_line_integrals = self.values.max() < _BEYOND_LINE_INTEGRALS
+        return is_starved if is_starved.any() and are_line_integrals else None
 
 
 class Mismatch(NamedTuple):
@@ -86,19 +119,17 @@ class Detail:
     """
 
     def __init__(self, views: SortedViews, scale: float, is_symmetric: bool = False) -> None:
-        """If it `is_symmetric`, it is sampled at even distances on both sides of the axis."""
-        self.angles, self.scale, bins = views.angles, scale, views.values.shape[2]
-        self.spacing, rows = max(scale / 2, 1.0), len(views.values)
+        """Sample the slopes about the detector's middle or, if `is_symmetric`, about the axis."""
+        self.scale, bins = scale, views.values.shape[2]
+        self.spacing, rows = max(scale / _SAMPLES_A_SCALE, 1.0), len(views.values)
         middles, reach = np.full(rows, (bins - 1) / 2), (bins - 1) / 2
         if is_symmetric:
             middles, reach = views.centers, min(views.centers.min(), bins - 1 - views.centers.max())
         steps = int(max(reach, 0) / self.spacing)
         places = middles[:, None] + self.spacing * np.arange(-steps, steps + 1)
-        # The slopes fade out towards the ends, so that an object may be cut off there.
-        inside = (reach - np.abs(np.arange(bins - 1) + 0.5 - middles[:, None])) / (2 * scale)
+        inside = (reach - np.abs(np.arange(bins - 1) + 0.5 - middles[:, None])) / (_FADE * scale)
         window = np.sin(np.pi / 2 * np.clip(inside, 0, 1), dtype=np.float32)[:, None] ** 2
-        # Coarse detail needs no fine samples.
-        width = max(1, int(scale / 4))
+        width = max(1, int(scale / _BINS_A_SCALE))
 
         def sampled(values: np.ndarray) -> np.ndarray:
             """Smooth and sample values that lie between the bins."""
@@ -108,29 +139,31 @@ class Detail:
             lines = zip(smooth, (places - width / 2) / width, strict=True)
             return np.array([_cubic(line, at) for line, at in lines])
 
+        # Each sample's distance from the middle, in bins.
         self.offsets = places[0] - middles[0]
         self._mean_view = views.values.mean(axis=1, dtype=float)
+        # As (row, view, sample).
         self.values = sampled(np.diff(views.values) * window)
-        # Where no starved ray is near, in the views around.
-        self.is_sound = np.ones(self.values.shape, bool)
+        # Whether no starved ray is near a sample, in its view or in those that a step is fitted to.
+        self.is_usable = np.ones(self.values.shape, bool)
         if views.starved is not None:
-            near = sampled(views.starved[..., 1:]) > 0.01 / scale
-            self.is_sound = ~scipy.ndimage.maximum_filter1d(near, 2 * SIDE + 1, axis=1)
+            near = sampled(views.starved[..., 1:]) > _TRACE_OF_A_STARVED_RAY / scale
+            self.is_usable = ~scipy.ndimage.maximum_filter1d(near, 2 * SIDE + 1, axis=1)
 
     @cached_property
     def gradient(self) -> np.ndarray:
-        """What a shift of one bin would add."""
+        """The change in the slopes that a shift of one bin would make."""
         return np.asarray(np.gradient(self.values, self.spacing, axis=2))
 
     @cached_property
     def noise(self) -> float:
         """The energy of one view's noise."""
-        return _noise(self.values * self.is_sound)
+        return _noise_energy(self.values * self.is_usable)
 
     @cached_property
     def stripes(self) -> float:
         """The energy of fine stripes in one view. They are the roughness of the mean view."""
-        variance = (np.median(np.abs(np.diff(self._mean_view, 2))) / 0.6745) ** 2 / 6
+        variance = deviation(self._mean_view) ** 2
         # White noise has this variance in its slope, once that is smoothed.
         gain = 1 / (4 * np.sqrt(np.pi) * self.scale**3)
         return float(variance * gain * self.values[:, 0].size)
@@ -138,17 +171,15 @@ class Detail:
     @cached_property
     def sharpness(self) -> np.ndarray:
         """The energy that a shift of one bin adds to each view. Noise is left out."""
-        found = energy(self.gradient * self.is_sound)
+        found = energy(self.gradient * self.is_usable)
         smooth = scipy.ndimage.uniform_filter1d(found, 2 * SIDE, mode="nearest").clip(0)
-        # Views that show next to nothing can tell of no displacement.
-        floor = 0.1 * smooth + 0.1 * np.median(smooth) + 1e-30
-        return np.asarray(np.maximum(smooth - _noise(self.gradient * self.is_sound), floor))
+        floor = _LEAST_SHARPNESS * smooth + _LEAST_SHARPNESS * np.median(smooth) + TINY
+        return np.asarray(np.maximum(smooth - _noise_energy(self.gradient * self.is_usable), floor))
 
     def mismatch(self, found: np.ndarray, expected: np.ndarray, views: slice) -> Mismatch:
         """Build a mismatch from the energies `found` in these views, and those `expected`."""
         sharpness, (rows, _, count) = self.sharpness[views], self.values.shape
-        # The fewer independent values an energy has, the more it scatters.
-        chance = expected * (1 + _SCATTER * self.scale / (rows * count * self.spacing)) + 1e-30
+        chance = expected * (1 + _SCATTER * self.scale / (rows * count * self.spacing)) + TINY
         displacement = np.sqrt(np.maximum(found - expected, 0) / sharpness)
         limit = float(np.sqrt(SIGNIFICANT * np.median(chance / sharpness)))
         return Mismatch(displacement, found / chance, limit, self.scale)
@@ -159,8 +190,8 @@ def energy(values: np.ndarray) -> np.ndarray:
     return np.asarray(np.einsum("rvb,rvb->v", values, values, dtype=float))
 
 
-def _noise(values: np.ndarray) -> float:
-    # Fourth differences have 70 times the variance of white noise.
+def _noise_energy(values: np.ndarray) -> float:
+    """Estimate a view's noise energy. Fourth differences have 70 times white noise's variance."""
     return float(np.median(energy(np.diff(values, 4, axis=1)))) / 70
 
 
@@ -186,7 +217,7 @@ def at_angles(values: np.ndarray, angles: np.ndarray, wanted: np.ndarray) -> np.
 
 
 def fit_steps(
-    values: np.ndarray, angles: np.ndarray, is_sound: np.ndarray
+    values: np.ndarray, angles: np.ndarray, is_usable: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Fit a discontinuity in each gap between views that has `SIDE` views on both sides.
 
@@ -195,19 +226,19 @@ def fit_steps(
     count = len(angles) - 2 * SIDE + 1
     windows = np.arange(count)[:, None] + np.arange(2 * SIDE)
     x = angles[windows] - angles[windows].mean(axis=1, keepdims=True)
-    x /= np.abs(x).max(axis=1, keepdims=True) + 1e-30
+    x /= np.abs(x).max(axis=1, keepdims=True) + TINY
     step = np.broadcast_to(np.arange(2 * SIDE) >= SIDE, x.shape)
     terms = np.stack([step, *(x**k for k in range(_DEGREE + 1))], axis=2)
     inverse = np.linalg.pinv(terms)
     flat = np.ascontiguousarray(values.transpose(1, 0, 2), np.float32).reshape(len(angles), -1)
     # As (gap, value, view of the window).
     near = np.lib.stride_tricks.sliding_window_view(flat, 2 * SIDE, axis=0)
-    used = is_sound[:, SIDE - 1 : -SIDE].transpose(1, 0, 2).reshape(count, -1)
+    used = is_usable[:, SIDE - 1 : -SIDE].transpose(1, 0, 2).reshape(count, -1)
     steps = used * (near @ inverse[:, 0, :, None].astype(np.float32))[..., 0]
     misfit = np.zeros(count)
+    # The last left singular vectors span what the terms cannot fit.
     for weights in np.linalg.svd(terms)[0][:, :, _DEGREE + 2 :].transpose(2, 0, 1):
-        misfit += np.square(used * (near @ weights[:, :, None].astype(np.float32))[..., 0]).sum(
-            axis=1
-        )
+        left = used * (near @ weights[:, :, None].astype(np.float32))[..., 0]
+        misfit += np.square(left).sum(axis=1)
     gain = np.square(inverse[:, 0]).sum(axis=1) / (2 * SIDE - _DEGREE - 2)
     return steps.reshape(count, len(values), -1).transpose(1, 0, 2), misfit * gain

@@ -6,13 +6,42 @@ from typing import NamedTuple
 import numpy as np
 
 from .detail import SIDE, Detail, SortedViews
+from .noise import TINY_DOUBLE
 
-# In radians. Views are averaged over this angle into blocks, which lessens their noise.
+# In radians. Views are averaged over this angle into blocks, which lessens their noise. The
+# shortest stall that is warned of still has four of them.
 _BLOCK = np.radians(2.5)
-# Beside a standstill, blocks differ by this multiple of what they may within it.
+# Fewer blocks show no trend, either within a standstill or beside it.
+_FEWEST_BLOCKS = 3
+# The distance between two blocks is the energy of their difference, over the most that noise makes
+# of it. With n independent values, that is its mean and this many times 1 / sqrt(n) of the mean:
+# about 4 standard deviations of a chi-squared variable.
+_SCATTER = 6
+# Without noise, this share of the greatest energy stands in for it, well above rounding errors.
+_ROUNDING = 1e-9
+# A run is compared with the blocks that begin this part of its length away, and go on for as long
+# as the run and so many more. Nearer ones may have moved too little.
+_MARGIN_PART, _MORE_BLOCKS = 4, 2
+# The first of those is at least this distance from a standstill. A lone thing also lingers where
+# its trace turns, but slows down gently.
 _ABRUPT = 5.0
-# A standstill is plain if it lasts this long and creeps less. A turning point creeps by 0.3.
-_LONG, _CREEP = np.radians(35), 0.1
+# After a turning point the views repeat those before it. The blocks on its two sides are then
+# nearer to each other than this share of their distance from it.
+_REPEATED = 0.5
+# A plate that is wider than the detector shows no change face on, but no detail either. So a
+# standstill needs this share of the energy beside it, and this multiple of the noise.
+_LEAST_DETAIL, _DETAIL_OVER_NOISE = 0.3, 10
+# A round object that slips is alike in all views before that, and in all after. So the blocks
+# beside a standstill must differ among themselves: at this percentile of their distances, by this
+# share of their distance from it, and by the last number.
+_MOVING_PERCENT, _LEAST_MOTION, _MOTION_OVER_NOISE = 65, 0.1, 2
+# Creep is measured between so many parts of a run. Its last tenth is left out, since noise may
+# hide the start of the motion there.
+_CREEP_PARTS, _LAST_PART = 4, 10
+# A standstill creeps by less than this. A turning point creeps by 0.3.
+_MOST_CREEP = 0.2
+# It is certain if it lasts this long, in radians, and creeps less than this.
+_CERTAIN_ANGLE, _CERTAIN_CREEP = np.radians(35), 0.1
 
 
 class Standstill(NamedTuple):
@@ -20,71 +49,64 @@ class Standstill(NamedTuple):
 
     views: range
     # Whether no object could have caused it. Otherwise it only explains another sign of a fault.
-    is_plain: bool
+    is_certain: bool
 
 
-def standstill(views: SortedViews) -> Standstill:
-    """Find the longest standstill at any scale, preferring one that is plain."""
+def find_standstill(views: SortedViews) -> Standstill:
+    """Find the longest standstill at any scale, preferring one that is certain."""
     found = (run for scale in views.scales() for run in _standstills(views.detail(scale), views))
     return max(
-        found, key=lambda run: (run.is_plain, len(run.views)), default=Standstill(range(0), False)
+        found, key=lambda run: (run.is_certain, len(run.views)), default=Standstill(range(0), False)
     )
 
 
 def _standstills(detail: Detail, views: SortedViews) -> Iterator[Standstill]:
-    size, (rows, total, bins) = max(1, round(_BLOCK / views.turn)), detail.values.shape
+    size, (rows, total, samples) = max(1, round(_BLOCK / views.angle_step)), detail.values.shape
     count, noise = total // size, detail.noise / size
-    blocks = detail.values[:, : count * size].reshape(rows, count, size, bins).mean(axis=2)
-    lines = blocks.transpose(1, 0, 2).reshape(count, -1).astype(float)
-    products = lines @ lines.T
+    blocks = detail.values[:, : count * size].reshape(rows, count, size, samples).mean(axis=2)
+    blocks = blocks.transpose(1, 0, 2).reshape(count, -1).astype(float)
+    products = blocks @ blocks.T
     energies = np.diagonal(products)
-    # Between any two blocks, in units of the most that noise makes of it.
-    chance = 2 * noise * (1 + 6 * np.sqrt(detail.scale / (rows * bins * detail.spacing)))
-    apart = (energies[:, None] + energies - 2 * products) / (
-        chance + 1e-9 * energies.max() + 1e-300
-    )
-    for first, stop in _runs_alike(apart):
-        reach = max((stop - first) // 4, 1)
-        before, after = first - 1 - reach, stop + reach
-        # After a turning point, the views repeat those before it.
-        if (
-            before >= 0
-            and after < count
-            and apart[before, after] < apart[before, first:stop].mean() / 2
-        ):
+    chance = 2 * noise * (1 + _SCATTER * np.sqrt(detail.scale / (rows * samples * detail.spacing)))
+    unit = chance + _ROUNDING * energies.max() + TINY_DOUBLE
+    distances = (energies[:, None] + energies - 2 * products) / unit
+    for first, stop in _runs_alike(distances):
+        margin = max((stop - first) // _MARGIN_PART, 1)
+        before, after, run = first - 1 - margin, stop + margin, slice(first, stop)
+        has_both_sides = before >= 0 and after < count
+        if has_both_sides and distances[before, after] < _REPEATED * distances[before, run].mean():
             continue
-        is_long = (stop - first) * size * views.turn > _LONG
+        is_long = (stop - first) * size * views.angle_step > _CERTAIN_ANGLE
         for beyond in (np.arange(before, -1, -1), np.arange(after, count)):
-            if len(near := beyond[: 4 * reach + 2]) < 3:
+            if len(near := beyond[: _MARGIN_PART * margin + _MORE_BLOCKS]) < _FEWEST_BLOCKS:
                 continue
-            # A lone thing lingers where its trace turns, but slows down gently.
-            abruptness = float(apart[near[0], first:stop].mean())
-            # A plate that is wider than the detector shows no change face on, but no detail either.
-            has_detail = energies[first:stop].mean() > max(0.3 * energies[near[0]], 10 * noise)
-            # A round object that slips is alike in all views before that, and in all after.
-            goes_on = np.percentile(apart[np.ix_(near, near)], 65) > max(0.1 * abruptness, 2)
-            if not (has_detail and goes_on and abruptness > _ABRUPT):
+            abruptness = float(distances[near[0], run].mean())
+            least_detail = max(_LEAST_DETAIL * energies[near[0]], _DETAIL_OVER_NOISE * noise)
+            motion = np.percentile(distances[np.ix_(near, near)], _MOVING_PERCENT)
+            keeps_moving = motion > max(_LEAST_MOTION * abruptness, _MOTION_OVER_NOISE)
+            if not (energies[run].mean() > least_detail and keeps_moving and abruptness > _ABRUPT):
                 continue
-            towards = lines[first:stop] if near[0] > first else lines[first:stop][::-1]
+            creep = _creep(blocks[run] if near[0] > first else blocks[run][::-1], blocks[near[0]])
             still = range(first * size, total if stop == count else stop * size)
-            if (creep := _creep(towards, lines[near[0]])) < 2 * _CREEP and len(still) >= SIDE:
-                yield Standstill(still, is_long and creep < _CREEP)
+            if creep < _MOST_CREEP and len(still) >= SIDE:
+                yield Standstill(still, is_long and creep < _CERTAIN_CREEP)
 
 
 def _creep(run: np.ndarray, beside: np.ndarray) -> float:
-    """How far the blocks of a run move already, as a share of their way to the one `beside` it."""
+    """Measure how far a run's blocks move, as a share of their way to the block `beside` it."""
     way = beside - run.mean(axis=0)
-    # The last tenth may hold the start of the motion, where noise hides that.
-    gone = (run @ way / (way @ way))[: len(run) - len(run) // 10 - 1]
-    return float(np.ptp([part.mean() for part in np.array_split(gone, 4) if part.size]))
+    gone = (run @ way / (way @ way))[: len(run) - len(run) // _LAST_PART - 1]
+    return float(np.ptp([part.mean() for part in np.array_split(gone, _CREEP_PARTS) if part.size]))
 
 
-def _runs_alike(apart: np.ndarray) -> list[tuple[int, int]]:
-    """Find the runs of three blocks or more in which each is near the earlier ones."""
-    places = np.arange(len(apart))
+def _runs_alike(distances: np.ndarray) -> list[tuple[int, int]]:
+    """Find the runs in which each block is, on average, within noise of the earlier ones."""
+    places = np.arange(len(distances))
     # As (block, first): the sum of its distances to the blocks from `first` up to itself.
-    sums = np.tril(apart)[:, ::-1].cumsum(axis=1)[:, ::-1]
-    ends = np.vstack([sums > np.maximum(places[:, None] - places, 1), np.ones(len(apart), bool)])
+    sums = np.tril(distances)[:, ::-1].cumsum(axis=1)[:, ::-1]
+    ends = np.vstack(
+        [sums > np.maximum(places[:, None] - places, 1), np.ones(len(distances), bool)]
+    )
     stops = ends.argmax(axis=0)
     is_new = stops > np.maximum.accumulate(np.r_[0, stops[:-1]])
-    return [(int(k), int(stops[k])) for k in places[is_new & (stops - places >= 3)]]
+    return [(int(k), int(stops[k])) for k in places[is_new & (stops - places >= _FEWEST_BLOCKS)]]

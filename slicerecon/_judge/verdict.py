@@ -1,34 +1,62 @@
-"""From a scan's residuals to a warning that names the views, the likely cause and a flag."""
+"""Weighing the signs of a spoiled scan, to warn of the likeliest cause of them all."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from .._geometry import Geometry, convergence
 from .._listener import WARNING, Decision
 from .._solvers.truncation import is_truncated
-from . import residuals
+from . import messages
 from .detail import SIDE, SIGNIFICANT, Mismatch, SortedViews
-from .stalls import standstill
+from .jumps import find_jumps
+from .moments import FEWEST_VIEWS, CentroidResidual, centroid_residual, mass_change
+from .opposites import compare_opposites, mirror_of_the_first, unstated_source_distance
+from .rebinning import as_parallel
+from .stalls import find_standstill
 
-# The least displacements that are warned of, in bins. About twice as much doubles an image's
-# error. They, and the least significance, were settled on the benchmarks `harm` and `faults`.
-_JUMP, _OPPOSITE, _SWING, _SHAKE = 0.6, 0.7, 0.12, 0.5
+# A narrower detector shows too little of an object to judge it by.
+_FEWEST_BINS = 24
+# Values in an odd unit are scaled down to this, so that their squares stay finite in float32.
+_LARGEST_VALUE = 1e3
+
+# The least displacements that are warned of, in bins: of a jump, between opposite views, and of
+# the centre of mass, slowly and from view to view. About twice as much doubles an image's error.
+# They, and the least significance, were settled on the benchmarks `harm` and `faults`.
+_LEAST_JUMP, _LEAST_OPPOSITE, _LEAST_STRAY, _LEAST_JITTER = 0.6, 0.7, 0.12, 0.5
+# Where noise hides fine detail, the first two rise to this share of the scale of what is seen.
+_SHARE_OF_THE_SCALE = 0.15
 # A jump is looked for in every gap between views, so chance makes more of the clearest.
-_FOR_A_JUMP = 2.5 * SIGNIFICANT
+_SIGNIFICANT_JUMP = 2.5 * SIGNIFICANT
+# The centre of mass must be off by this multiple of its error, which is a bound rather than a
+# standard deviation. A large stray, of so many bins, needs only the smaller multiple.
+_CENTROID_ERRORS, _LARGE_STRAY, _ERRORS_IF_LARGE = 2, 3 * _LEAST_STRAY, 1.4
 # The least change in the object's mass, as a share. An unstated fan beam makes a twentieth.
-_MASS = 0.18
-# Where noise hides fine detail, they rise to this share of the scale of what is seen.
-_OF_THE_SCALE = 0.15
-# A stage has stalled if views are alike over this angle.
-_STALL = np.radians(12)
-# In widths of the detector. A source that is farther away gives as good as a parallel beam.
+_LEAST_MASS_CHANGE = 0.18
+# In radians. Views that are alike over a smaller angle may be an object's turning point.
+_LEAST_STALL = np.radians(12)
+# A jump ends a standstill if it is within this angle of its end, which blocks of views blur.
+_END_OF_A_STALL = _LEAST_STALL / 2
+# In radians. A scan of this span sees nearly all twice, even if it lacks its last few views.
+_FULL_TURN = 1.9 * np.pi
+# Opposite views rule out a displacement of this many bins, if noise lets them see one.
+_RULED_OUT = 2 * _LEAST_OPPOSITE
+# In widths of the detector. From farther away the outermost ray slants by under 0.01 radians.
 _FARTHEST_SOURCE = 50
+# A mirror image may be so many steps, or radians, from half a turn. It is found only to the
+# nearest view, and a span may or may not include its end.
+_STEPS_OF_SLACK, _ANGLE_OF_SLACK = 1.5, np.radians(1.5)
 # Where a truncated object gives the only sign, the span must be wrong by this share.
-_OTHER_SPAN = 0.1
-# A smaller scan is not judged. The centre of mass needs two views in each of 12 runs.
-_FEWEST_VIEWS, _FEWEST_BINS = 24, 24
+_LEAST_SPAN_ERROR = 0.1
+
+
+class _Finding(NamedTuple):
+    """The clearest mismatch of one kind: its index in a `Mismatch`, and its size in bins."""
+
+    at: int
+    size: float
 
 
 def judge(
@@ -42,195 +70,137 @@ def judge(
     The sinograms have their air at zero. `centers` are theirs, if they are sure. `numbers` are
     what the file calls the views.
     """
-    if not len(sinograms) or geometry.views < _FEWEST_VIEWS or geometry.bins < _FEWEST_BINS:
+    if not len(sinograms) or geometry.views < FEWEST_VIEWS or geometry.bins < _FEWEST_BINS:
         return Decision(WARNING, "")
     values, angles = np.array(sinograms, np.float32), np.unwrap(geometry.angles_rad)
-    # Squares of values in an odd unit would overflow.
-    values /= max(float(np.abs(values).max()) / 1e3, 1)
-    is_cut = [is_truncated(sinogram) for sinogram in values]
-    direction = np.sign(angles[-1] - angles[0])
+    values /= max(float(np.abs(values).max()) / _LARGEST_VALUE, 1)
+    is_whole = np.array([not is_truncated(sinogram) for sinogram in values])
+    is_parallel, direction = not convergence(geometry), np.sign(angles[-1] - angles[0])
     if not (direction * np.diff(angles) > 0).all():
         # Views that follow each other are not neighbours, as in an interlaced scan.
-        whole = values[np.logical_not(is_cut)]
-        swing = (
-            residuals.centroid_residual(whole, angles)
-            if len(whole) and not convergence(geometry)
-            else None
-        )
-        return Decision(WARNING, _of_the_swing(swing))
+        has_centroid = is_parallel and is_whole.any()
+        centroid = centroid_residual(values[is_whole], angles) if has_centroid else None
+        return Decision(WARNING, _centroid_warning(centroid))
     known = np.array([geometry.center] * len(values) if centers is None else centers)
-    views = SortedViews(values, direction * angles, known, any(is_cut))
-    parallel = residuals.as_parallel(views, replace(geometry, angles_rad=angles.tolist()))
-    distance = None if convergence(geometry) or centers is None else residuals.unstated_fan(views)
+    views = SortedViews(values, direction * angles, known, not is_whole.all())
+    parallel = as_parallel(views, replace(geometry, angles_rad=angles.tolist()))
+    distance = unstated_source_distance(views) if is_parallel and centers is not None else None
     # With a stated geometry that is wrong, only neighbouring views can be compared.
-    is_mirrored = centers is not None and not distance
-    warning = _of_a_fault(views, parallel, is_mirrored, is_cut, numbers)
+    can_mirror = centers is not None and not distance
+    warning = _likeliest_warning(views, parallel, can_mirror, is_whole, numbers)
     if distance and not warning and distance < _FARTHEST_SOURCE * geometry.bins:
-        return Decision(
-            "Hint",
-            f"opposite views differ as in a fan beam whose source is about {distance:.0f} bins "
-            "from the axis; --geometry fan with the scanner's distances gives a sharper image",
-        )
+        return Decision("Hint", messages.unstated_fan(distance))
     return Decision(WARNING, warning)
 
 
-def _of_a_fault(
+def _likeliest_warning(
     views: SortedViews,
     parallel: SortedViews,
-    is_mirrored: bool,
-    is_cut: list[bool],
+    can_mirror: bool,
+    is_whole: np.ndarray,
     numbers: Sequence[int],
 ) -> str:
-    """Word a warning that names the likeliest cause of all that is found, or return ''."""
-    is_enough = len(parallel.angles) >= _FEWEST_VIEWS
+    """Return the warning that names the likeliest cause of all that is found, or ''.
 
-    jump = _worst(residuals.jumps(views), _JUMP, _FOR_A_JUMP)
-    opposites = list(residuals.opposites(parallel)) if is_enough and is_mirrored else []
-    apart, swing = _worst(map(_over_runs, opposites), _OPPOSITE, SIGNIFICANT), None
-    if is_enough and not all(is_cut):
-        swing = residuals.centroid_residual(
-            parallel.values[np.logical_not(is_cut)], parallel.angles
-        )
-    (still, is_plain), swung = standstill(views), _of_the_swing(swing)
-    if swing and _shakes(swing):
-        return swung
+    `parallel` are the views as a parallel beam has them. `is_whole` marks the rows whose object
+    lies within the detector.
+    """
+    has_enough, centroid = len(parallel.angles) >= FEWEST_VIEWS, None
+    if has_enough and is_whole.any():
+        centroid = centroid_residual(parallel.values[is_whole], parallel.angles)
+    of_centroid = _centroid_warning(centroid)
+    if centroid and _jitters(centroid):
+        return of_centroid
+
+    jump = _clearest(find_jumps(views), _LEAST_JUMP, _SIGNIFICANT_JUMP)
+    opposites = list(compare_opposites(parallel)) if has_enough and can_mirror else []
+    unlike = _clearest(map(_running_medians, opposites), _LEAST_OPPOSITE, SIGNIFICANT)
+    is_inconsistent = bool(unlike or of_centroid)
+    still, is_certain = find_standstill(views)
     # A full turn sees all twice. If it agrees with itself, the object made these signs.
-    is_keen = any(found.limit < 2 * _OPPOSITE for found in opposites)
-    if is_keen and not apart and np.ptp(parallel.angles) > 1.9 * np.pi:
-        is_plain, jump = False, jump if jump and jump[1] < 2 * _OPPOSITE else None
-    # A stage that catches up with its angles ends its standstill with a jump.
-    is_borne_out = (
-        abs(SIDE + jump[0] - still.stop) * views.turn < _STALL / 2 if jump else apart or swung
-    )
-    if len(still) * views.turn >= _STALL and (is_borne_out or (is_plain and not jump)):
-        first, last = numbers[still[0]], numbers[still[-1]]
-        return (
-            f"views {first}-{last} are all alike, as if the stage stalled; leave them out with "
-            f"--skip-views {first + 1}:{last + 1}, or give the true --angles"
-        )
+    is_sensitive = any(found.limit < _RULED_OUT for found in opposites)
+    if is_sensitive and not unlike and np.ptp(parallel.angles) > _FULL_TURN:
+        is_certain = False
+        if jump and jump.size >= _RULED_OUT:
+            jump = None
+
     if jump:
-        return _of_a_jump(views, SIDE + jump[0], jump[1], numbers)
-    is_amiss = apart or swung or not is_mirrored
-    span = _true_span(parallel, swing if swung else None, views) if is_enough and is_amiss else None
-    # With no other sign, the part of an object that is in view must tell of a large error.
-    is_faint = views.is_truncated and not (apart or swung)
-    if span and not (is_faint and abs(np.radians(span) / np.ptp(views.angles) - 1) < _OTHER_SPAN):
-        return (
-            f"views {numbers[0]}-{numbers[-1]} move as if the scan covered {span:.0f} degrees; "
-            "check --angles, or else the sample drifted and --shifts auto follows it"
-        )
-    view, share = residuals.mass_change(parallel) if is_enough and not any(is_cut) else (0, 0.0)
-    if share > _MASS:
+        # A stage that catches up with its angles ends its standstill with a jump.
+        is_stall = abs(SIDE + jump.at - still.stop) * views.angle_step < _END_OF_A_STALL
+    else:
+        is_stall = is_certain or is_inconsistent
+    if is_stall and len(still) * views.angle_step >= _LEAST_STALL:
+        return messages.stall(still, numbers)
+    if jump:
+        return messages.jump(views, SIDE + jump.at, jump.size, numbers)
+
+    if has_enough and (is_inconsistent or not can_mirror):
+        span = _true_span(views, parallel, centroid.factor if centroid and of_centroid else None)
+        # With no other sign, the part of an object that is in view must tell of a large error.
+        least = _LEAST_SPAN_ERROR if views.is_truncated and not is_inconsistent else 0
+        if span and abs(span / np.ptp(views.angles) - 1) >= least:
+            return messages.wrong_span(np.degrees(span), numbers)
+    view, share = mass_change(parallel) if has_enough and is_whole.all() else (0, 0.0)
+    if share > _LEAST_MASS_CHANGE:
         later = int(np.searchsorted(views.angles, parallel.angles[view]))
-        earlier = int(np.searchsorted(views.angles, views.angles[later] - np.pi))
-        return (
-            f"views {numbers[earlier]} and {numbers[later]} look through the same material, but "
-            f"their totals differ by over {share:.0%}. The sample may have changed, or moved along "
-            "the axis; --shifts auto follows a move, and --skip-views leaves out views"
-        )
-    if apart:
-        first = int(np.searchsorted(views.angles, parallel.angles[apart[0]]))
-        return _of_opposites(views, first, apart[1], numbers)
-    return swung
+        return messages.changed_mass(views, later, share, numbers)
+    if unlike:
+        first = int(np.searchsorted(views.angles, parallel.angles[unlike.at]))
+        return messages.unlike_opposites(views, first, unlike.size, numbers)
+    return of_centroid
 
 
-def _worst(
-    scales: Iterable[Mismatch], least: float, significant: float
-) -> tuple[int, float] | None:
-    """Find the place and size of the clearest mismatch that is both large and significant.
+def _clearest(scales: Iterable[Mismatch], least: float, significant: float) -> _Finding | None:
+    """Find the clearest mismatch that is both large and significant.
 
     A coarser scale is looked at only if noise could have hidden one at the last.
     """
     for displacement, significance, limit, scale in scales:
-        clarity = np.where(displacement > max(least, _OF_THE_SCALE * scale), significance, 0)
+        large = max(least, _SHARE_OF_THE_SCALE * scale)
+        clarity = np.where(displacement > large, significance, 0)
         if clarity.max() > significant:
-            return int(np.argmax(clarity)), float(displacement[np.argmax(clarity)])
-        if limit < max(least, _OF_THE_SCALE * scale):
+            return _Finding(int(np.argmax(clarity)), float(displacement[np.argmax(clarity)]))
+        if limit < large:
             break
     return None
 
 
-def _over_runs(found: Mismatch) -> Mismatch:
+def _running_medians(found: Mismatch) -> Mismatch:
     """Take running medians over views, since one odd view is no state of the sample."""
     width = min(2 * SIDE - 1, len(found.displacement))
     displacement, significance = (
         np.median(np.lib.stride_tricks.sliding_window_view(values, width), axis=1)
-        for values in found[:2]
+        for values in (found.displacement, found.significance)
     )
     return found._replace(displacement=displacement, significance=significance)
 
 
-def _true_span(
-    parallel: SortedViews, swing: residuals.CentroidResidual | None, views: SortedViews
-) -> float | None:
-    """Return the scan's span in degrees, if the data shows another than is stated."""
-    factor = swing.factor if swing else None
-    if (mirror := residuals.mirror_of_the_first(parallel)) is not None:
+def _true_span(views: SortedViews, parallel: SortedViews, factor: float | None) -> float | None:
+    """Return the scan's span in radians, if the data shows another than is stated.
+
+    `factor` is what the centre of mass would multiply the angles by. A mirror image overrules it.
+    """
+    if (mirror := mirror_of_the_first(parallel)) is not None:
         # The last view is a step short of the scan's end.
-        is_last = mirror == len(parallel.angles) - 1
-        stated = parallel.angles[mirror] - parallel.angles[0] + is_last * parallel.turn
-        is_other = abs(stated - np.pi) > max(1.5 * parallel.turn, np.radians(1.5))
+        is_last, step = mirror == len(parallel.angles) - 1, parallel.angle_step
+        stated = parallel.angles[mirror] - parallel.angles[0] + is_last * step
+        is_other = abs(stated - np.pi) > max(_STEPS_OF_SLACK * step, _ANGLE_OF_SLACK)
         if not is_last or stated > np.pi:
             factor = np.pi / stated if is_other else None
-    return float(np.degrees(factor * (np.ptp(views.angles) + views.turn))) if factor else None
+    return float(factor * (np.ptp(views.angles) + views.angle_step)) if factor else None
 
 
-def _of_a_jump(views: SortedViews, after: int, size: float, numbers: Sequence[int]) -> str:
-    """Word the warning of a jump, which the view `after` is the first to follow."""
-    half_turns = (views.angles[after] - views.angles[0]) / np.pi
-    if half_turns > 0.5 and abs(half_turns - round(half_turns)) * np.pi < 2.5 * views.turn:
-        return _of_turns(views, size, numbers)
-    first, last = numbers[after], numbers[-1]
-    shorter = f"{first}:{last + 1}" if 2 * after >= len(numbers) else f"0:{first}"
-    return (
-        f"the picture jumps by about {size:.1f} bins from view {numbers[after - 1]} to {first}, as "
-        f"if the sample moved or the stage skipped; --skip-views {shorter} keeps the longer part, "
-        "and --shifts auto follows a move"
-    )
+def _jitters(centroid: CentroidResidual) -> bool:
+    return centroid.quick > max(_LEAST_JITTER, _CENTROID_ERRORS * centroid.quick_error)
 
 
-def _of_turns(views: SortedViews, size: float, numbers: Sequence[int]) -> str:
-    second = numbers[min(_half_a_turn_after(views, 0), len(numbers) - 1)]
-    return (
-        f"views {numbers[0]}-{second - 1} and those of later half turns show different states, "
-        f"about {size:.1f} bins apart, and the image averages them. The sample may have moved or "
-        f"changed; --skip-views {second}: keeps the first half turn, and --shifts auto follows a "
-        "move"
-    )
-
-
-def _of_opposites(views: SortedViews, first: int, size: float, numbers: Sequence[int]) -> str:
-    if np.ptp(views.angles) > 1.5 * np.pi:
-        return f"{_of_turns(views, size, numbers)}. Or check --angles and the geometry"
-    other = numbers[min(_half_a_turn_after(views, first), len(numbers) - 1)]
-    return (
-        f"views {numbers[first]} and {other} should be mirror images but are about {size:.1f} bins "
-        "apart. The sample may have moved or changed, or the span is misstated; check --angles, or "
-        "try --shifts auto"
-    )
-
-
-def _half_a_turn_after(views: SortedViews, view: int) -> int:
-    return int(np.searchsorted(views.angles, views.angles[view] + np.pi - views.turn / 2))
-
-
-def _shakes(swing: residuals.CentroidResidual) -> bool:
-    return swing.quick > max(_SHAKE, 2 * swing.quick_doubt)
-
-
-def _of_the_swing(swing: residuals.CentroidResidual | None) -> str:
-    if swing and _shakes(swing):
-        return (
-            f"all views are displaced at random by about {swing.quick:.1f} bins, as if the stage "
-            "shook or the angles were in another order; try --shifts auto, or check --angles"
-        )
-    # A large swing needs less proof.
-    if swing and swing.slow > max(
-        _SWING, (1.4 if swing.slow > 3 * _SWING else 2) * swing.slow_doubt
-    ):
-        return (
-            f"over all views, the centre of mass strays by {swing.slow:.1f} bins from the path of "
-            "a still object. The sample may have moved or the angles are wrong; check --angles, "
-            "or try --shifts auto"
-        )
+def _centroid_warning(centroid: CentroidResidual | None) -> str:
+    """Return the warning that the centre of mass gives by itself, or ''."""
+    if centroid is None:
+        return ""
+    if _jitters(centroid):
+        return messages.jitter(centroid.quick)
+    errors = _ERRORS_IF_LARGE if centroid.slow > _LARGE_STRAY else _CENTROID_ERRORS
+    if centroid.slow > max(_LEAST_STRAY, errors * centroid.slow_error):
+        return messages.stray_centroid(centroid.slow)
     return ""
