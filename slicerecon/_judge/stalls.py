@@ -63,6 +63,8 @@ def find_standstill(views: SortedViews) -> Standstill:
 def _standstills(detail: Detail, views: SortedViews) -> Iterator[Standstill]:
     size, (rows, total, samples) = max(1, round(_BLOCK / views.angle_step)), detail.values.shape
     count, noise = total // size, detail.noise / size
+    if count < _FEWEST_BLOCKS:
+        return
     blocks = detail.values[:, : count * size].reshape(rows, count, size, samples).mean(axis=2)
     blocks = blocks.transpose(1, 0, 2).reshape(count, -1).astype(float)
     products = blocks @ blocks.T

@@ -164,3 +164,8 @@ def test_counts_with_no_flats_are_warned_of_where_flats_are_near(cli):
 )
 def test_sound_measured_scans_get_no_warning(data, name, options):
     assert Read(data / name, **options).scan.warnings == []
+
+
+@pytest.mark.parametrize("degrees", [1, 2])
+def test_a_scan_of_very_few_degrees_is_judged(degrees):
+    assert read(replace(ROD, degrees=degrees), center=ROD.center).recipe.warnings == []
