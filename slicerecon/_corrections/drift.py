@@ -16,6 +16,7 @@ from .edges import (
     SIGMAS,
     Edge,
     air_limits,
+    has_slopes,
     measure_edge,
 )
 from .flat_errors import proven_level
@@ -41,7 +42,8 @@ def find_drift(sinograms: Sequence[np.ndarray], is_normalised: bool) -> np.ndarr
 
     The sinograms are normalised if the open beam should read 0 in them.
     """
-    found = _edges_in_air(sinograms) if len(sinograms[0]) >= FEWEST_VALUES else []
+    views, bins = sinograms[0].shape
+    found = _edges_in_air(sinograms) if views >= FEWEST_VALUES and has_slopes(bins) else []
     if not found:
         return None
     edges, view_means = zip(*found, strict=True)

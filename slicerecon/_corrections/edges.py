@@ -60,6 +60,11 @@ def edge_band(bins: int) -> int:
     return max(min(_NARROWEST_BAND, bins), bins // _BANDS)
 
 
+def has_slopes(bins: int) -> bool:
+    """Whether an edge has a second band beside it. Without one, a shadow looks like air."""
+    return bins >= 2 * edge_band(bins)
+
+
 def measure_edge(sinogram: np.ndarray, side: slice) -> Edge:
     """Measure the edge that `side`, one of `SIDES`, puts first."""
     band, run = edge_band(sinogram.shape[1]), max(1, len(sinogram) // _RUNS)

@@ -16,6 +16,7 @@ from .edges import (
     SIDES,
     SIGMAS,
     edge_band,
+    has_slopes,
     measure_edge,
     stripes_in_a_band,
 )
@@ -74,7 +75,10 @@ def proven_level(sinograms: Sequence[np.ndarray], brightest_drift: float) -> flo
     # No object makes the edges brighter than the flat.
     if level + brightest_drift <= NEGLIGIBLE:
         return level
-    if is_clear.any(axis=0).mean() < _LEAST_CLEAR_ROWS or len(sinograms[0]) < FEWEST_VALUES:
+    views, bins = sinograms[0].shape
+    if views < FEWEST_VALUES or not has_slopes(bins):
+        return None
+    if is_clear.any(axis=0).mean() < _LEAST_CLEAR_ROWS:
         return None
     # A dim beam has no shadows passing through it.
     clear = list(zip(*np.nonzero(is_clear), strict=True))

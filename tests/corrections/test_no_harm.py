@@ -141,3 +141,19 @@ def test_a_shadow_with_no_counts_stays_dark(swing, has_flat):
     # With no flat, bins that never count anything may as well be dead.
     if swing or has_flat:
         assert found[is_opaque].min() > np.log(2000) - 0.1
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("bins", [1, 2, 3, 5])
+def test_a_detector_that_is_all_edge_shows_no_air(bins):
+    lines = np.broadcast_to(np.linspace(0.2, 0.6, 30)[:, None], (2, 30, bins))
+    given = {"flat": np.full((2, bins), 1e4), "signal": "counts", "center": 0}
+    found = Read(1e4 * np.exp(-lines), **SCAN, **given)
+    np.testing.assert_allclose(found.sinograms, lines, atol=1e-5)
+
+
+@pytest.mark.parametrize("bins", [1, 2])
+def test_a_steady_shadow_on_such_a_detector_is_kept(bins):
+    given = {"flat": np.full((2, bins), 1e4), "signal": "counts", "center": 0}
+    found = Read(np.full((2, 30, bins), 5e3), **SCAN, **given)
+    np.testing.assert_allclose(found.sinograms, np.log(2), atol=1e-5)
