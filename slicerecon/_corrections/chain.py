@@ -12,7 +12,7 @@ import numpy as np
 
 from .._errors import SliceReconError
 from .._settings import ReadingSettings
-from .._text import Attributes, frozen
+from .._text import Attributes, frozen, listed
 from .fields import Fields
 from .step import Correction, FrameStep, Repairs, RowContext, Shape, SinogramStep
 
@@ -65,9 +65,12 @@ def step_as_json(step: Correction) -> Attributes:
 def step_from_json(stored: Attributes) -> Correction:
     """Rebuild a step from what `step_as_json` gave."""
     values = frozen(stored)
-    if (name := values.pop("step")) not in step_types():
-        raise SliceReconError(f"the recipe has the correction {name!r}; upgrade slicerecon")
-    return step_types()[name](**values)
+    name, advice = values.pop("step"), "which this version does not know; upgrade slicerecon"
+    if (kind := step_types().get(name)) is None:
+        raise SliceReconError(f"the recipe has the correction {name!r}, {advice}")
+    if unknown := sorted(values.keys() - {item.name for item in fields(kind)}):
+        raise SliceReconError(f"the recipe's correction {name!r} has {listed(unknown)}, {advice}")
+    return kind(**values)
 
 
 def split(steps: Steps) -> tuple[Steps, Steps]:

@@ -7,8 +7,10 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import slicerecon
+from slicerecon._corrections.chain import step_from_json
 from tests.helpers import sinograms
 
 STEP = """
@@ -52,3 +54,15 @@ def test_a_new_correction_is_one_file_and_one_line(tmp_path):
     assert b"Difference: from the row above" in ran.stderr
     stored = slicerecon.open_scan("s.zarr")["sinogram"]
     np.testing.assert_allclose(stored, lines[2:] - 0.5 * lines[1:-1], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("stored", "said"),
+    [
+        ({"step": "novel"}, "'novel'"),
+        ({"step": "roll", "degrees": 1.0, "pivot": 3}, "'roll'.*pivot"),
+    ],
+)
+def test_a_step_of_a_later_release_asks_for_an_upgrade(stored, said):
+    with pytest.raises(slicerecon.SliceReconError, match=f"{said}.*upgrade slicerecon"):
+        step_from_json(stored)
