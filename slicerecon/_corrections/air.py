@@ -107,10 +107,12 @@ class Air(SinogramStep):
         return replace(self, level=level, is_by_slice=True, **by_row)
 
     def _describe(self) -> str:
-        text = f"is at {np.exp(-self.level):.4g} and was brought to 1"
+        brightness = f"{np.exp(-self.level):.4g}"
+        text = f"is at {brightness} and was brought to 1"
         text += ", row by row" * self.is_by_slice
         text += ", view by view, since the beam drifts" * bool(self.drift)
         if self.profile:
             rise = np.expm1(np.ptp(self.profile))
-            text += f"; it varies by {rise:.0%} across the detector, and was levelled"
+            shape = f"varies by {rise:.0%} across the detector, and was levelled"
+            return f"{text}; it {shape}" if self.drift or brightness != "1" else shape
         return text

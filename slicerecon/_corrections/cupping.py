@@ -79,20 +79,43 @@ def lacks_angles(geometry: Geometry) -> bool:
     return bool(scanned_arc(geometry)[1] < needed)
 
 
-def find_curve(
-    sinograms: Sequence[np.ndarray], geometry: Geometry, centers: Sequence[float] | None = None
-) -> Curve | None:
-    """Fit the hardening curve to sinograms with air at zero; None unless it is clear."""
-    if geometry.bins < _FEWEST_BINS or geometry.views < _FEWEST_VIEWS or lacks_angles(geometry):
-        return None
-    centers = [geometry.center] * len(sinograms) if centers is None else centers
-    # An object that is wider than the detector has a bright rim anyway.
-    whole = [
+def why_unmeasurable(
+    sinograms: Sequence[np.ndarray], geometry: Geometry, centers: Sequence[float]
+) -> str | None:
+    """Say what keeps cupping from being measured, in words that follow "it cannot be measured"."""
+    if lacks_angles(geometry):
+        return "where angles are missing"
+    if _is_too_small(geometry):
+        return f"with fewer than {_FEWEST_BINS} bins or {_FEWEST_VIEWS} views"
+    if not _with_whole_objects(sinograms, geometry, centers):
+        return "unless a slice shows an object that lies within the detector"
+    return None
+
+
+def _is_too_small(geometry: Geometry) -> bool:
+    return geometry.bins < _FEWEST_BINS or geometry.views < _FEWEST_VIEWS
+
+
+def _with_whole_objects(
+    sinograms: Sequence[np.ndarray], geometry: Geometry, centers: Sequence[float]
+) -> list[tuple[np.ndarray, Geometry]]:
+    """Pair sinograms with their geometries, except truncated ones, whose rim is bright anyway."""
+    return [
         (sinogram, own)
         for sinogram, center in zip(sinograms, centers, strict=True)
         if np.isfinite(sinogram).all()
         and not is_truncated(sinogram, own := replace(geometry, center=center))
     ]
+
+
+def find_curve(
+    sinograms: Sequence[np.ndarray], geometry: Geometry, centers: Sequence[float] | None = None
+) -> Curve | None:
+    """Fit the hardening curve to sinograms with air at zero; None unless it is clear."""
+    if _is_too_small(geometry) or lacks_angles(geometry):
+        return None
+    centers = [geometry.center] * len(sinograms) if centers is None else centers
+    whole = _with_whole_objects(sinograms, geometry, centers)
     sampled = (sinogram[:: stride(len(sinogram), _SAMPLED_VIEWS)] for sinogram, _ in whole)
     reach = max((float(np.quantile(views, _REACH_QUANTILE)) for views in sampled), default=0)
     if reach <= 0:

@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from .cupping import find_curve, lacks_angles
+from .cupping import find_curve, why_unmeasurable
 from .step import Evidence, RowContext, SinogramStep
 
 # Each row that is fitted costs a small FBP. Every scan pays for the hint, so that takes one.
@@ -35,8 +35,9 @@ class Hardening(SinogramStep):
         if given is None and (not evidence.is_judged or evidence.is_from_electrons):
             return None
         rows = evidence.representative_rows(_MOST_ROWS if given else _ROWS_FOR_A_HINT)
-        sinograms, centers = [evidence.sinograms[row] for row in rows], evidence.centers[rows]
-        curve = find_curve(sinograms, evidence.geometry.of_slice, centers.tolist())
+        sinograms, geometry = [evidence.sinograms[row] for row in rows], evidence.geometry.of_slice
+        centers = evidence.centers[rows].tolist()
+        curve = find_curve(sinograms, geometry, centers)
         if given is None:
             if curve and curve.bend > _WORTH_A_HINT:
                 journal.record(
@@ -47,8 +48,8 @@ class Hardening(SinogramStep):
             return None
         if curve is None:
             why = "the data shows none clearly"
-            if lacks_angles(evidence.geometry.of_slice):
-                why = "it cannot be measured where angles are missing"
+            if obstacle := why_unmeasurable(sinograms, geometry, centers):
+                why = f"it cannot be measured {obstacle}"
             journal.record("Hardening", f"{why}, so none is corrected; --hardening C gives a curve")
             return None
         step = cls(*curve)

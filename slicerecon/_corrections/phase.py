@@ -36,12 +36,16 @@ class PhaseRetrieval(FrameStep):
             length, how = _from_physics(evidence.settings.delta_beta, evidence)
         if not length:
             return None
+        size = f"{length:.3g}"
+        described = f"{size} {'bin' if size == '1' else 'bins'} long, {how}"
         if length > _LONGEST:
+            flags = "--phase"
+            if evidence.settings.delta_beta:
+                flags = "--delta-beta, --energy (keV), --distance (mm) and --pixel-size (mm)"
             raise SliceReconError(
-                f"Paganin's filter would be {length:.3g} bins long, {how}; the limit is "
-                f"{_LONGEST:,}"
+                f"Paganin's filter would be {described}; the limit is {_LONGEST:,}. Check {flags}"
             )
-        evidence.journal.record("Phase", f"Paganin's filter, {length:.3g} bins long, {how}")
+        evidence.journal.record("Phase", f"Paganin's filter, {described}")
         return cls(length)
 
     def rows_needed(self, wanted: range, shape: Shape) -> range:
@@ -69,7 +73,8 @@ def _from_physics(delta_beta: float, evidence: Evidence) -> tuple[float, str]:
     if not energy or not distance or not geometry.bin_size:
         needed = {"--energy (keV)": energy, "--distance (mm)": distance}
         needed["--pixel-size (mm)"] = geometry.bin_size
-        missing = " and ".join(name for name, value in needed.items() if not value)
+        *others, last = (name for name, value in needed.items() if not value)
+        missing = f"{', '.join(others)} and {last}" if others else last
         raise SliceReconError(f"--delta-beta needs {missing}, which the file does not state")
     unit, magnification = in_millimetres(geometry.length_unit), geometry.of_slice.magnification
     if unit is None and settings.pixel_size is None:

@@ -28,7 +28,8 @@ class Roll(FrameStep):
             # A thousandth of a degree moves a pixel 2,000 bins out by 0.03. Adding 0 mends -0.
             degrees = round(-math.degrees(math.atan(evidence.axis_slope)), 3) + 0.0
             how = "found from the data" if degrees else "since the data shows no clear tilt"
-        evidence.journal.record("Roll", f"{degrees:g} degrees, {how}")
+        unit = "degree" if abs(degrees) == 1 else "degrees"
+        evidence.journal.record("Roll", f"{degrees:g} {unit}, {how}")
         return cls(degrees) if degrees else None
 
     def row_after(self, row: float, column: float, shape: Shape) -> float:

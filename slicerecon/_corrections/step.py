@@ -87,7 +87,7 @@ class Evidence:
             rows = counted(len(self.sinograms), "row")
             self.journal.record(
                 topic,
-                f"{count:,} in the {rows} looked at; all are filled in, unless --repair is none",
+                f"{count:,} in the {rows} looked at; each row is mended, unless --repair is none",
             )
 
 

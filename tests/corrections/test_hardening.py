@@ -67,3 +67,18 @@ def test_the_flag_and_the_hint():
     found = Read(hard, hardening="auto", **options)
     assert "found from the data" in found.notes and "Hint" not in found.notes
     assert apart(found.sinograms, true) < 0.5 * apart(hard, true)
+
+
+@pytest.mark.parametrize(
+    ("views", "bins", "degrees", "said"),
+    [
+        (50, 80, 100, "where angles are missing"),
+        (20, 80, 180, "with fewer than 48 bins or 24 views"),
+        (90, 50, 180, "unless a slice shows an object that lies within the detector"),
+    ],
+)
+def test_it_says_why_hardening_cannot_be_measured(views, bins, degrees, said):
+    geometry = ParallelGeometry(angles_rad=half_turn(views) * degrees / 180, bins=bins)
+    options = {"angles": f"0:{degrees}", "signal": "attenuation", "center": geometry.center}
+    found = Read(counted(from_a_tube(rod(geometry))), hardening="auto", **options)
+    assert f"it cannot be measured {said}" in found.notes

@@ -228,6 +228,15 @@ def test_phase_retrieval_undoes_the_transport_of_intensity(options):
 def test_phase_retrieval_names_what_it_lacks():
     with pytest.raises(slicerecon.SliceReconError, match=r"energy \(keV\) and distance"):
         slicerecon.import_scan(LINES, angles="0:180", delta_beta=100, pixel_size=1)
+    with pytest.raises(
+        slicerecon.SliceReconError, match=r"\(keV\), distance \(mm\) and pixel_size"
+    ):
+        slicerecon.import_scan(LINES, angles="0:180", delta_beta=100)
+
+
+def test_one_degree_and_one_bin_are_singular():
+    notes = Scan().read(roll=-1.0, phase=1.0).notes
+    assert "Roll: -1 degree, " in notes and "1 bin long" in notes
 
 
 def test_binning_adds_photons_and_the_centre_stays_in_the_files_bins():
