@@ -11,7 +11,7 @@ from .._errors import SliceReconError
 from .._functions import UserFunction
 from .._geometry import Geometry
 from .._projectors.arrays import HOST
-from .._recipe.centering import contrast
+from .._recipe.contrast import contrast
 from .._recipe.frames import Frames
 from .._recipe.recipe import Recipe
 from .._recipe.sample import Gather, read_rows, rows_with_an_object, sample_rows, spread

@@ -27,8 +27,8 @@ def decide_axis(
 ) -> RotationAxis | None:
     """Find the rotation axis, and set the evidence's centres and a cone's middle row.
 
-    Even a centre that is given is held to the data. The steps that go with the axis are `added`
-    to those on frames so far.
+    The axis is sought even if the centre `is_given`, so that a wrong one can be warned of. A roll
+    and a stage's offset are appended to `added`, the steps on frames so far.
     """
     is_cone, first_bin = evidence.geometry.beam == "cone", found.frames.first_bin
     if is_given and not (evidence.is_judged or evidence.settings.roll or is_cone):
@@ -59,12 +59,12 @@ def decide_axis(
         rows = sorted(
             {int(np.clip(round(middle) + k, 0, evidence.height - 1)) for k in _NEAR_THE_MIDDLE}
         )
-        near = without_strong_stripes(scan.showing(added, rows, middle))
+        near = without_strong_stripes(scan.corrected_rows(added, rows, middle))
         evidence.sinograms, rows = evidence.sinograms | near, list(near)
         axis = _upright(nearer, roll, evidence) if (nearer := find(near)).sure else axis
     facing = (found.source.data.shape[found.axes.index("detector")] - 1) / 2 - first_bin
-    may_turn = not found.is_verbatim and (is_given or axis.sure)
-    if may_turn and (stage := decide_stage_offset(evidence, center(), facing)):
+    may_resample = not found.is_verbatim and (is_given or axis.sure)
+    if may_resample and (stage := decide_stage_offset(evidence, center(), facing)):
         added.append(replace(stage, middle_row=evidence.middle_row if is_cone else None))
         evidence.sinograms = {row: resampled_row(stage, s) for row, s in evidence.sinograms.items()}
         evidence.geometry = stage.geometry_after(evidence.geometry)

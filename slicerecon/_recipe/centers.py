@@ -17,7 +17,8 @@ def per_slice(name: str, stack: Stack | None, count: int) -> np.ndarray | None:
     """Read a list that has a value for each slice, or one for all."""
     if stack and (size := math.prod(stack.shape)) not in (1, count):
         raise SliceReconError(
-            f"{name} has {size} values but the scan has {counted(count, 'slice')}"
+            f"{name} has {counted(size, 'value')} but the scan has {counted(count, 'slice')}; it "
+            "needs one for each, or one for all"
         )
     return np.broadcast_to(stack.read().astype(float).ravel(), count) if stack else None
 
@@ -33,7 +34,7 @@ def known_centers(
         if len(told) not in (count, len(rows)):
             raise SliceReconError(
                 f"center has {counted(len(told), 'value')} but the scan has "
-                f"{counted(count, 'slice')}"
+                f"{counted(count, 'slice')}; give one for each, or a single number"
             )
         return np.array(told)[rows] if len(told) == count else np.array(told)
     if told is None and found.source.centred:
@@ -66,6 +67,7 @@ def found_centers(axis: RotationAxis, roll: float, tall: int, journal: Journal) 
     centers = axis.centers
     if roll:
         rows = np.arange(len(centers)) - (len(centers) - 1) / 2
+        # The tilt that the roll leaves is followed only if it moves the centre by over a bin.
         left = axis.slope + math.tan(math.radians(roll)) if axis.slope else 0
         centers = round(centers.mean(), 2) + rows * left * (abs(left) * len(rows) > 1)
     return centers[: len(centers) // tall * tall].reshape(-1, tall).mean(axis=1)

@@ -1,4 +1,4 @@
-"""What a cone beam adds to a recipe, and what is said of one that is solved as fans."""
+"""What a cone beam adds to a recipe: its middle row, and the line on its angle and coverage."""
 
 import math
 from dataclasses import replace
@@ -20,6 +20,9 @@ from .recipe import ConeBeam, Recipe
 
 # In slices, at the rim of the field. A middle row that misplaces detail by less is good enough.
 _HARMLESS = 0.15
+# In standard errors: how far the row that is found must be from a guess to replace it, and how far
+# from a scanner's calibration, which is given up only for clearer evidence.
+_ERRORS_FROM_A_GUESS, _ERRORS_FROM_THE_FILE = 2, 4
 
 
 def check_middle_row(row: float, height: int) -> None:
@@ -46,16 +49,17 @@ def decide_middle_row(
     said = row
     for roll in (step for step in on_frames if isinstance(step, Roll)):
         row = roll.row_after(row, center, (height, geometry.bins))
-    depth = field_radius(geometry) * convergence(geometry)
-    if not is_told and evidence.sinograms and height * depth > 2 * _HARMLESS:
+    # A middle row that is off by one misplaces detail at the rim of the field by so many slices.
+    sensitivity = field_radius(geometry) * convergence(geometry)
+    if not is_told and evidence.sinograms and height * sensitivity > 2 * _HARMLESS:
         views = opposed_views(geometry, MOST_BYTES // (4 * height * geometry.bins))
         found = find_middle_row(lambda view: scan.frame(view, on_frames), views, geometry)
-        # A scanner's calibration is given up only for clearer evidence than a guess is.
-        errors = 2 if cone.middle_row is None else 4
-        if found and abs(found.center - row) > max(errors * found.error, _HARMLESS / depth):
-            how = "found from the data" + f", though the file has {said:g}" * (errors > 2)
-            row = said = round(found.center, 1)
-        elif found and cone.middle_row is None:
+        is_stated = cone.middle_row is not None
+        errors = _ERRORS_FROM_THE_FILE if is_stated else _ERRORS_FROM_A_GUESS
+        if found and abs(found.position - row) > max(errors * found.error, _HARMLESS / sensitivity):
+            how = "found from the data" + f", though the file has {said:g}" * is_stated
+            row = said = round(found.position, 1)
+        elif found and not is_stated:
             how = "the detector's middle, which the data bears out"
     evidence.journal.record("Middle row", f"{said:g}, {how}")
     return row
@@ -75,10 +79,10 @@ def with_cone(recipe: Recipe, evidence: Evidence) -> Recipe:
         is_truncated=any(is_truncated(sinogram, whole) for sinogram in sinograms),
         attenuation=usual_attenuation(sinograms) * wide,
     )
-    return described(replace(recipe, cone=beam), evidence.journal)
+    return with_cone_line(replace(recipe, cone=beam), evidence.journal)
 
 
-def described(recipe: Recipe, journal: Journal) -> Recipe:
+def with_cone_line(recipe: Recipe, journal: Journal) -> Recipe:
     """Add a line on its cone's angle and coverage to a recipe's decisions."""
     cone, slices = recipe.conversion().cone, range(recipe.count)
     slope = cone.aspect * convergence(cone.fan)

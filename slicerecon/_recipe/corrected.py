@@ -14,7 +14,7 @@ from .._corrections.fields import Fields
 from .._corrections.pixels import fill
 from .._corrections.step import FrameStep
 from .._errors import SliceReconError
-from .centering import contrast
+from .contrast import quick_contrast
 from .frames import Frames, mean_fields
 from .recipe import Measurement
 from .sample import Gather, Sample
@@ -25,9 +25,9 @@ MOST_BYTES = 2**29
 Sinograms = dict[int, np.ndarray]
 
 
-def showing(candidates: Sinograms) -> Sinograms:
+def with_an_object(candidates: Sinograms) -> Sinograms:
     """Keep the sinograms that show an object."""
-    return {row: s for row, s in candidates.items() if contrast(s[:: len(s) // 200 + 1])}
+    return {row: s for row, s in candidates.items() if quick_contrast(s)}
 
 
 def without_strong_stripes(sinograms: Sinograms) -> Sinograms:
@@ -47,9 +47,11 @@ class CorrectedScan:
 
     @property
     def most_rows(self) -> int:
+        """How many rows of every view the client may read at once."""
         return max(MOST_BYTES * self.frames.data.shape[0] // self.frames.data.nbytes, 1)
 
     def rows_for(self, steps: Steps, slices: range) -> range:
+        """Return the detector rows that these steps need to make these slices."""
         height, _, bins = self.frames.data.shape
         return rows_for(steps, slices, (height, bins))
 
@@ -64,7 +66,7 @@ class CorrectedScan:
             strip = Strip(values, rows, self.frames.data.shape[0], part.fields(self.measurement))
             yield from correct(steps, strip, run, Counter())
 
-    def showing(self, more: Steps, rows: list[int], middle: float) -> Sinograms:
+    def corrected_rows(self, more: Steps, rows: list[int], middle: float) -> Sinograms:
         """Correct these rows with `more` steps too, and keep those that show an object.
 
         Where they need too many other rows, those farthest from the `middle` are left out.
@@ -77,7 +79,7 @@ class CorrectedScan:
         # Workers will report rows that cannot be read.
         with contextlib.suppress(SliceReconError):
             found = self.sinograms(steps, [range(row, row + 1) for row in kept]) if kept else ()
-            return showing(dict(zip(kept, found, strict=True)))
+            return with_an_object(dict(zip(kept, found, strict=True)))
         return {}
 
     def frame(self, view: int, steps: Steps = ()) -> np.ndarray:

@@ -15,8 +15,8 @@ from .._settings import ReadingSettings, select
 from .._text import counted
 from .aligning import decide_axis
 from .centers import corrected_centers, found_centers, known_centers, record_known_centers
-from .cones import check_middle_row, described, with_cone
-from .corrected import CorrectedScan, Sinograms, showing, without_strong_stripes
+from .cones import check_middle_row, with_cone, with_cone_line
+from .corrected import CorrectedScan, Sinograms, with_an_object, without_strong_stripes
 from .direction import check_direction
 from .judging import judge_scan
 from .measurement import decide_measurement
@@ -24,6 +24,11 @@ from .recipe import ConeBeam, Measurement, Recipe
 from .sample import Gather, Sample, read_rows, rows_with_an_object, sample_rows, spread
 from .shifting import decide_shifts
 from .survey import Survey
+
+# With fewer rows that show an object, others are sought, since a tilt is fitted only to three.
+_FEWEST_ROWS = 3
+# A volume's usual attenuation only sets a scale, so a few slices are enough to measure it.
+_SLICES_FOR_A_LEVEL = 3
 
 
 def decide(
@@ -44,7 +49,8 @@ def decide(
     (height, _, width), first_bin = found.frames.data.shape, found.frames.first_bin
     if width < settings.bin:
         raise SliceReconError(
-            f"--bin is {settings.bin} but the scan has only {counted(width, 'bin')}"
+            f"--bin is {settings.bin} but the scan has only {counted(width, 'bin')}; give a "
+            "smaller one"
         )
     count = height // min(settings.bin, height)
     rows = select(span, count)
@@ -61,9 +67,11 @@ def decide(
             inner = [
                 row for row in sinograms if -min(shifts.along) <= row < height - max(shifts.along)
             ]
-            evidence.sinograms = scan.showing(added, inner or list(sinograms), evidence.middle_row)
+            evidence.sinograms = scan.corrected_rows(
+                added, inner or list(sinograms), evidence.middle_row
+            )
         evidence.sinograms = without_strong_stripes(evidence.sinograms)
-    check_direction(evidence, evidence.sinograms, may_turn=not found.is_verbatim)
+    check_direction(evidence, evidence.sinograms, may_negate=not found.is_verbatim)
 
     wanted = np.array(rows) * min(settings.bin, height)
     given = None if centers is None else centers - first_bin
@@ -72,7 +80,7 @@ def decide(
     axis = decide_axis(found, evidence, scan, added, is_given=given is not None)
     if axis and evidence.is_judged:
         judge_scan(evidence, measurement.views, axis, given, wanted, first_bin)
-    later = [kind.decide(evidence) for kind in _kinds(needs_axis=True) if kind is not Roll]
+    later = [kind.decide(evidence) for kind in _step_kinds(needs_axis=True) if kind is not Roll]
     steps = in_order([*measurement.steps, *added, *filter(None, later)])
     measurement = replace(measurement, steps=steps)
     roll = sum(step.degrees for step in steps if isinstance(step, Roll))
@@ -121,14 +129,16 @@ def _of_a_volume(found: Survey, span: str | None, journal: Journal) -> Recipe:
         return recipe
     middle = (count - 1) / 2 if cone.middle_row is None else cone.middle_row
     check_middle_row(middle, count)
-    images = np.nan_to_num(read_rows(found.frames.data, spread(count, 3)), posinf=0, neginf=0)
+    images = np.nan_to_num(
+        read_rows(found.frames.data, spread(count, _SLICES_FOR_A_LEVEL)), posinf=0, neginf=0
+    )
     total = np.abs(images).sum(dtype=float)
     level = float(np.square(images, dtype=float).sum() / total) if total else 0.0
     beam = ConeBeam(center=center, middle_row=middle, aspect=cone.aspect, attenuation=level)
-    return described(replace(recipe, cone=beam), journal)
+    return with_cone_line(replace(recipe, cone=beam), journal)
 
 
-def _kinds(needs_axis: bool) -> list[type[Correction]]:
+def _step_kinds(needs_axis: bool) -> list[type[Correction]]:
     return [kind for kind in step_types().values() if kind.needs_axis == needs_axis]
 
 
@@ -147,7 +157,7 @@ def _decide_sinogram_steps(
     measurement, evidence = decide_measurement(found, sample, settings, journal)
     rows = _as_rows(sample, measurement, height, evidence.repairs)
     evidence.sinograms = {index: row.raw.astype(np.float32) for index, row in rows.items()}
-    for kind in _kinds(needs_axis=False):
+    for kind in _step_kinds(needs_axis=False):
         if step := kind.decide(evidence):
             for index, row in rows.items():
                 evidence.sinograms[index] = correct_row([step], evidence.sinograms[index], row)
@@ -183,9 +193,9 @@ def _rows_with_contrast(
     found: Survey, measurement: Measurement, sample: Sinograms, gather: Gather | None
 ) -> Sinograms:
     """Return the sample's sinograms that show an object, and others if those are few."""
-    data, chosen = found.frames.data, showing(sample)
-    if len(chosen) < 3 and data.shape[0] > len(sample):
+    data, chosen = found.frames.data, with_an_object(sample)
+    if len(chosen) < _FEWEST_ROWS and data.shape[0] > len(sample):
         with contextlib.suppress(SliceReconError):
             if rows := rows_with_an_object(data, len(sample_rows(data))):
-                chosen |= showing(_read_corrected(found, measurement, rows, gather))
+                chosen |= with_an_object(_read_corrected(found, measurement, rows, gather))
     return dict(sorted(chosen.items()))

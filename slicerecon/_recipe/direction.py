@@ -13,15 +13,15 @@ from .opposite_rays import BLURS, Misfit, OppositeRays, has_opposite_rays
 _MOST_ROWS = 6
 # The other direction must fit better by this many standard errors.
 _SIGNIFICANT = 4
-# And leave no more than this share of the misfit beyond the noise. By chance, it can take up half
-# of what a sample that moves leaves.
+# It must also leave no more than this share of the misfit beyond the noise. By chance, it can take
+# up half of what a sample that moves leaves.
 _MOST_LEFT = 0.25
 
 
 def check_direction(
-    evidence: Evidence, sinograms: Mapping[int, np.ndarray], may_turn: bool
+    evidence: Evidence, sinograms: Mapping[int, np.ndarray], may_negate: bool
 ) -> None:
-    """Warns of a wrong direction and, if it `may_turn` the evidence's angles, mends it."""
+    """Warn of a wrong direction of rotation, and negate the angles if that is allowed."""
     geometry, middle = evidence.geometry, evidence.middle_row
     if evidence.settings.direction == "given":
         return
@@ -29,7 +29,7 @@ def check_direction(
     if not turns_backwards([sinograms[row] for row in rows], geometry.of_slice):
         return
     remedy = "import the scan to have its angles' signs changed"
-    if may_turn:
+    if may_negate:
         evidence.geometry = geometry.with_angles(0.0 - np.array(geometry.angles_rad))
         remedy = "the angles' signs are changed, and --direction given keeps them"
     evidence.journal.warn(
@@ -45,23 +45,24 @@ def turns_backwards(sinograms: Sequence[np.ndarray], geometry: Geometry) -> bool
         rows = [_misfits(OppositeRays.of(sinogram, geometry, blur)) for sinogram in sinograms]
         if not any(rows):
             continue
-        given, turned = (Misfit(*sums) for sums in np.sum([row for row in rows if row], axis=0))
+        given, negated = (Misfit(*sums) for sums in np.sum([row for row in rows if row], axis=0))
         # In units of the noise.
-        as_given, as_turned = (fit.squares / fit.noise for fit in (given, turned))
-        chance = math.sqrt(2 / given.independent + 2 / turned.independent)
-        better, worse = sorted((as_given, as_turned))
+        as_given, as_negated = (fit.squares / fit.noise for fit in (given, negated))
+        # The standard error of the logarithm of a ratio of two variances.
+        chance = math.sqrt(2 / given.independent + 2 / negated.independent)
+        better, worse = sorted((as_given, as_negated))
         is_clear = worse > better * math.exp(_SIGNIFICANT * chance)
         if is_clear and better - 1 <= _MOST_LEFT * max(worse - 1, 0):
             # In a short scan the two make other pairs, and pairs that see only air prove nothing.
             # So the misfit must fall against what the pairs show too, by the root of as much.
-            gain = given.squares * turned.content / (turned.squares * given.content + 1e-300)
-            return bool(as_turned < as_given and gain**2 * as_turned > as_given)
+            gain = given.squares * negated.content / (negated.squares * given.content + 1e-300)
+            return bool(as_negated < as_given and gain**2 * as_negated > as_given)
     return False
 
 
 def _misfits(rays: OppositeRays) -> list[Misfit]:
-    """Return the misfits as given and reversed, each at its better centre, or an empty list."""
-    centers = [found.center for sign in (1, -1) if (found := rays.center(sign))]
+    """Return the misfits as given and negated, each at its better centre, or an empty list."""
+    centers = [found.position for sign in (1, -1) if (found := rays.center(sign))]
     tried = [[rays.misfit(center, sign) for center in centers] for sign in (1, -1)]
     if not centers or not all(fit.noise for fits in tried for fit in fits):
         return []

@@ -14,7 +14,14 @@ import scipy.fft
 import scipy.ndimage
 
 from .._geometry import Geometry, angular_gaps, fan_angles
-from .mirroring import Estimate
+from .estimates import (
+    AIR_VARIANCE,
+    PRECISE_ERROR,
+    SECOND_DIFFERENCE_GAIN,
+    WORST_MISMATCH,
+    Estimate,
+    parabolic_minimum,
+)
 
 # Larger sinograms are averaged down to these, which bounds the time and loses only noise.
 _MOST_VIEWS, _MOST_BINS = 1024, 768
@@ -22,21 +29,29 @@ _MOST_VIEWS, _MOST_BINS = 1024, 768
 BLURS = (1.5, 4.0)
 # From view to view, the usual point of an object moves by this share of the detector a radian.
 _USUAL_RADIUS = 0.25
-# Rays that share less than half their variance are no match.
-_WORST_MISMATCH = 0.5
+# Along the views, the blur is as many as the object needs to move by the blur in bins. It is at
+# most 4 times that number and a sixteenth of the overlap, whose ends it spoils. It is at least
+# 0.7 views, which evens out how much noise interpolating between views leaves.
+_MOST_VIEWS_A_BIN, _PARTS_OF_THE_OVERLAP, _LEAST_VIEW_BLUR = 4, 16, 0.7
+# In blurs: where SciPy's Gaussian ends, and how far in from the detector's edge rays are used.
+_KERNEL_RADIUS, _EDGE_MARGIN = 4, 1.5
+# The noise varies with the counts, so its variance is a local mean over so many views and bins.
+_NOISE_WINDOW = 15
 # A match on less than this share of the largest overlap may be chance.
 _LEAST_OVERLAP = 0.1
-# In bins: a centre from what moves is taken as it is if its error is below this.
-_PRECISE = 0.3
 # Of views, bins or independent pairs. Statistics mean little with fewer.
-_FEWEST = 12
+_FEWEST_SAMPLES = 12
+# A mismatch of n pairs varies by sqrt(2 / n) of itself. The centres that fit within 3 times that
+# are as good as the best, and are taken to span 4 standard errors.
+_RIVAL_SIGMAS, _RIVAL_SPAN = 3, 4
 
 
 class Misfit(NamedTuple):
     """How far opposite rays disagree, as sums over pairs weighted by their inverse variance."""
 
-    # Of the squares of their differences, and of their sums.
+    # Of the squares of their differences.
     squares: float
+    # Of the squares of their sums, which tells how much detail they show.
     content: float
     # What noise alone would give for either.
     noise: float
@@ -49,7 +64,7 @@ class OppositeRays:
     """A sinogram with its views in the order of their angles, as it is and blurred."""
 
     sharp: np.ndarray
-    values: np.ndarray
+    blurred: np.ndarray
     # Of the noise in the blurred values.
     variances: np.ndarray
     # Rising, and within one turn.
@@ -61,6 +76,7 @@ class OppositeRays:
 
     @classmethod
     def of(cls, sinogram: np.ndarray, geometry: Geometry, blur: float) -> Self:
+        """Sort, bin and blur a sinogram. `blur` is in bins, after that binning."""
         order, gaps = angular_gaps(geometry.angles_rad, 2 * np.pi)
         order = np.roll(order, -1 - int(np.argmax(gaps)))
         angles = np.array(geometry.angles_rad)[order]
@@ -69,13 +85,14 @@ class OppositeRays:
         values, angles = _binned(_binned(sinogram[order], tall).T, wide).T, _binned(angles, tall)
         motion = _USUAL_RADIUS * values.shape[1] * np.ptp(angles) / len(angles)
         overlap = _overlap(geometry) / np.ptp(angles) * len(angles)
-        # Along the views: as much as the object moves by, and little beside the overlap.
-        blurs = (max(min(blur / motion, 4 * blur, overlap / 16), 0.7), blur)
+        view_blur = min(blur / motion, _MOST_VIEWS_A_BIN * blur, overlap / _PARTS_OF_THE_OVERLAP)
+        blurs = (max(view_blur, _LEAST_VIEW_BLUR), blur)
         across = scipy.ndimage.gaussian_filter1d(values, blur, axis=1, mode="nearest")
-        # Noise is independent from view to view, so second differences have 6 times its variance.
-        rough = np.pad(np.diff(across, 2, axis=0) ** 2 / 6, ((1, 1), (0, 0)), "edge")
-        variances = scipy.ndimage.uniform_filter(rough, 15) / (2 * math.sqrt(math.pi) * blurs[0])
-        reach = math.ceil(4 * blurs[0])
+        # Noise is independent from view to view. The blur leaves 1 / (2 sqrt(pi) blur) of it.
+        rough = np.diff(across, 2, axis=0) ** 2 / SECOND_DIFFERENCE_GAIN
+        local = scipy.ndimage.uniform_filter(np.pad(rough, ((1, 1), (0, 0)), "edge"), _NOISE_WINDOW)
+        variances = local / (2 * math.sqrt(math.pi) * blurs[0])
+        reach = math.ceil(_KERNEL_RADIUS * blurs[0])
         continued = np.pad(across, ((reach, reach), (0, 0)), "reflect", reflect_type="odd")
         blurred = scipy.ndimage.gaussian_filter1d(continued, blurs[0], axis=0)[reach:-reach]
         return cls(values, blurred, variances, angles, geometry, wide, blurs)
@@ -85,15 +102,15 @@ class OppositeRays:
 
         What changes from view to view is free of stripes and of the beam's shape, so it goes first.
         """
-        moving = self._match(np.gradient(self.values, axis=0), sign)
-        if moving and moving.error < _PRECISE:
+        moving = self._match(np.gradient(self.blurred, axis=0), sign)
+        if moving and moving.error < PRECISE_ERROR:
             return moving
-        found = filter(None, (moving, self._match(self.values, sign)))
+        found = filter(None, (moving, self._match(self.blurred, sign)))
         return min(found, key=lambda estimate: estimate.error, default=None)
 
     def misfit(self, center: float, sign: int) -> Misfit:
         """Measure the misfit of the pairs that this centre and this `sign` of the angles make."""
-        bins = self.values.shape[1]
+        bins = self.blurred.shape[1]
         mirror = 2 * (center - (self.binning - 1) / 2) / self.binning - np.arange(bins)
         left = np.clip(np.floor(mirror).astype(int), 0, bins - 2)
         share = mirror - left
@@ -115,7 +132,7 @@ class OppositeRays:
         return Misfit(squares, content, noise @ weights, self._independent_pairs(len(gaps)))
 
     def _detail(self, values: np.ndarray, is_pair: np.ndarray) -> np.ndarray:
-        """Blur values, less what stripes add to a column or a drifting beam to a row."""
+        """Blur the pairs' values, less the means of each bin (stripes) and view (beam drift)."""
         values = values * is_pair
         for axis in (0, 1):
             counts = np.maximum(is_pair.sum(axis, keepdims=True), 1)
@@ -132,13 +149,13 @@ class OppositeRays:
         Changing the angles' signs comes to the same as changing those of the fan angles.
         """
         angles, bins = self.angles, values.shape[1]
-        tilts = sign * _binned(fan_angles(replace(self.geometry, center=center)), self.binning)
+        fan = sign * _binned(fan_angles(replace(self.geometry, center=center)), self.binning)
         step = np.ptp(angles) / (len(angles) - 1)
         directions = np.linspace(0, 2 * np.pi, 2 * math.ceil(np.pi / step), endpoint=False)
-        wanted = angles[0] + (directions[:, None] + tilts) % (2 * np.pi)
+        wanted = angles[0] + (directions[:, None] + fan) % (2 * np.pi)
         places = np.interp(wanted, angles, np.arange(len(angles)), right=len(angles))
         # The blur is inexact at the ends of the scan, and at the edges of the detector.
-        views, edge = self.blur[0], 1.5 * self.blur[1]
+        views, edge = self.blur[0], _EDGE_MARGIN * self.blur[1]
         seen = (places >= views) & (places <= len(angles) - 1 - views)
         seen &= np.abs(np.arange(bins) - (bins - 1) / 2) <= (bins - 1) / 2 - edge
         seen = seen.reshape(2, -1, bins)
@@ -154,24 +171,23 @@ class OppositeRays:
         for _ in range(2):
             mismatch, pairs = _mismatch(*self._halves(values, center, sign))
             best = int(np.argmin(mismatch))
-            before, least, after = np.pad(mismatch, 1, constant_values=np.inf)[best : best + 3]
-            if not (least < np.inf and 0 < (bend := before - 2 * least + after) < np.inf):
+            if (minimum := parabolic_minimum(mismatch, best)) is None:
                 return None
-            place = (best + (before - after) / (2 * bend)) / 2
-            center = place * self.binning + (self.binning - 1) / 2
-        independent = self._independent_pairs(pairs[best])
-        if least > _WORST_MISMATCH or independent < _FEWEST:
+            place, bend = minimum
+            center = place / 2 * self.binning + (self.binning - 1) / 2
+        least, independent = max(mismatch[best], 0), self._independent_pairs(pairs[best])
+        if least > WORST_MISMATCH or independent < _FEWEST_SAMPLES:
             return None
-        # The centres that fit as well, within chance, span about four standard errors.
-        rivals = np.flatnonzero(mismatch <= max(least, 0) * (1 + 3 * math.sqrt(2 / independent)))
-        spread = np.ptp([*rivals, best]) / 2 / 4
-        error = max(math.sqrt(max(least, 0) / bend / independent), spread)
+        chance = math.sqrt(2 / independent)
+        rivals = np.flatnonzero(mismatch <= least * (1 + _RIVAL_SIGMAS * chance))
+        spread = np.ptp([*rivals, best]) / 2 / _RIVAL_SPAN
+        error = max(math.sqrt(least / bend / independent), spread)
         return Estimate(float(center), float(error * self.binning))
 
 
 def has_opposite_rays(geometry: Geometry) -> bool:
     """Whether the scan is long enough, and large enough, for some rays to be met twice."""
-    return _overlap(geometry) > 0 and min(geometry.views, geometry.bins) >= _FEWEST
+    return _overlap(geometry) > 0 and min(geometry.views, geometry.bins) >= _FEWEST_SAMPLES
 
 
 def _overlap(geometry: Geometry) -> float:
@@ -180,7 +196,7 @@ def _overlap(geometry: Geometry) -> float:
     return float(span + np.ptp(fan_angles(geometry)) - np.pi)
 
 
-def fan_center(sinogram: np.ndarray, geometry: Geometry) -> Estimate | None:
+def center_by_opposite_rays(sinogram: np.ndarray, geometry: Geometry) -> Estimate | None:
     """Find a fan beam's centre from its opposite rays, or return None."""
     for blur in BLURS if has_opposite_rays(geometry) else ():
         if found := OppositeRays.of(sinogram, geometry, blur).center():
@@ -210,8 +226,7 @@ def _mismatch(halves: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndar
     sums = total(1, 0), total(0, 1)
     spread = total(2, 0) + total(0, 2) - (sums[0] ** 2 + sums[1] ** 2) / pairs
     shared = total(1, 1) - sums[0] * sums[1] / pairs
-    # An overlap that holds only air matches anything.
     is_informative = (pairs > _LEAST_OVERLAP * pairs.max()) & (
-        spread > 1e-3 * pairs * values[seen].var()
+        spread > AIR_VARIANCE * pairs * values[seen].var()
     )
     return np.where(is_informative, 1 - 2 * shared / np.maximum(spread, 1e-300), np.inf), pairs

@@ -10,14 +10,17 @@ import numpy as np
 from .._corrections.fields import Fields, transmission
 from .._formats import stack as stacks
 from .._formats.stack import Stack
-from .centering import contrast
+from .contrast import contrast
 from .frames import Frames, mean_fields
 from .recipe import Measurement
 
-# The sample has as many rows as fit in these bytes as float64, within these counts.
+# The sample has as many rows as fit in these bytes as float64, within these counts. A robust line
+# through the rows' centres needs several, and each costs a search for its centre.
 _MOST_ROWS, _FEWEST_ROWS, _SAMPLE_BYTES = 16, 5, 2**27
 # A search for a short object reads so many rows of so many views: many rows, cheaply.
-_WIDEST_SEARCH, _SEARCH_VIEWS = 128, 12
+_SEARCH_ROWS, _SEARCH_VIEWS = 128, 12
+# Up to so many slabs are read in the client, which spares starting the workers for them.
+_MOST_LOCAL_SLABS = 4
 
 # Reads the given rows out of each of some slabs of the projections, elsewhere than in the client.
 Gather = Callable[[Sequence[int], Sequence[slice]], Iterable[np.ndarray]]
@@ -34,6 +37,7 @@ class Sample:
 
     @classmethod
     def of(cls, frames: Frames, rows: list[int], gather: Gather | None) -> "Sample":
+        """Read these rows of the projections and fields, unless they are in the cache."""
         kept = _KEPT.get()
         if kept and kept[0][0] is frames and kept[0][1].rows == rows:
             return kept[0][1]
@@ -52,6 +56,7 @@ class Sample:
         return Sample(self.rows[part], self.data[part], flats, darks)
 
     def fields(self, measurement: Measurement) -> Fields:
+        """Average the flats and darks that the measurement uses."""
         flats, darks = (None if a is None else Stack.of("", a) for a in (self.flats, self.darks))
         return mean_fields(flats, darks, measurement)
 
@@ -88,19 +93,20 @@ def read_rows(stack: Stack, rows: Sequence[int], gather: Gather | None = None) -
     if stack.storage_axis == 0 or (is_large and _is_cheap_by_row(stack, len(rows))):
         return stack.taken(rows).read()
     parts = stack.slab_parts(stack.storage_axis)
-    if gather and len(parts) > 4:
+    if gather and len(parts) > _MOST_LOCAL_SLABS:
         return np.concatenate(list(gather(rows, parts)), stack.storage_axis)
     return np.concatenate([rows_of_slab(stack, rows, part) for part in parts], stack.storage_axis)
 
 
 def rows_of_slab(stack: Stack, rows: Sequence[int], part: slice) -> np.ndarray:
+    """Read one slab along the stack's storage axis, and keep only these rows."""
     return stack.read(stack.storage_axis, part)[list(rows)]
 
 
 def rows_with_an_object(data: Stack, most: int) -> list[int]:
     """Search a few views for the rows of an object that is too short for the sample to meet."""
     count, views, _ = data.shape
-    rows = spread(count, _WIDEST_SEARCH)
+    rows = spread(count, _SEARCH_ROWS)
     few = read_rows(data.taken(spread(views, _SEARCH_VIEWS), axis=1), rows).astype(float)
     # What changes with the angle is no pattern of the detector's.
     scores = np.array([contrast(sinogram - sinogram.mean(axis=0)) for sinogram in few])

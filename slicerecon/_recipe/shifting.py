@@ -15,7 +15,8 @@ from .._corrections.zingers import Zingers
 from .._geometry import is_offset_scan
 from .._projectors.cone.geometry import ConeGeometry
 from .._solvers.truncation import is_truncated
-from .centering import contrast, find_axis
+from .centering import find_axis
+from .contrast import quick_contrast
 from .corrected import CorrectedScan
 from .matching import RowBand, find_shifts, wiener_filtered, without_moves
 from .sample import spread
@@ -23,15 +24,27 @@ from .survey import Survey
 
 # In bins. Shifts whose root mean square is below this do less harm than interpolating for them.
 _NEGLIGIBLE = 0.1
-# The band that is matched has at most so many bins and rows, after binning.
+# The band that is matched has at most so many bins and rows, after binning, which bounds the time.
 _BAND_BINS, _BAND_ROWS = 384, 64
 # A smaller scan gives too poor a reconstruction to match its views against.
 _FEWEST_VIEWS, _FEWEST_BINS = 16, 24
+# Rows are binned with the bins, but only while so many are left to show a shift along the axis.
+_FEWEST_BAND_ROWS = 16
+# The band lies about the middlemost row that has this share of the best row's contrast.
+_RICH_CONTRAST = 0.5
+# Truncation is looked for in so many of the band's rows, and so many bins at each edge.
+_ROWS_FOR_TRUNCATION, _EDGE_BINS = 4, 3
 # An object that shades an edge by less than this share merely grazes it, as a shaken one may.
-_WIDE = 0.3
-# So many runs of three views tell the signs of a file's shifts, if one choice leaves less than
-# this share of what the file's own does.
+_GRAZING = 0.3
+# In pixels. A file's shifts have a jitter if a second difference is larger than this.
+_LEAST_JITTER = 1
+# So many runs of three views then tell their signs, if one choice leaves less than this share of
+# the roughness that the file's own does. A smaller gain may be noise.
 _TRIPLES, _CLEARLY_LESS = 4, 0.85
+# In pixels. Interpolation smooths noise, and without this blur would favour any choice that moves.
+_ROUGHNESS_BLUR = 1.5
+# A file's drift is negated if the drift that is found lies within this share of its negative.
+_DRIFT_TOLERANCE = 0.5
 
 
 def decide_shifts(found: Survey, evidence: Evidence, scan: CorrectedScan) -> Shifts | None:
@@ -41,8 +54,8 @@ def decide_shifts(found: Survey, evidence: Evidence, scan: CorrectedScan) -> Shi
         table = _from_the_data(evidence, scan)
         if table is None:
             journal.warn(
-                "--shifts auto found none that settle, so no view is moved. It needs "
-                f"some detail, and {_FEWEST_VIEWS} views of {_FEWEST_BINS} bins; check --angles"
+                "--shifts auto found no shifts that settle, so no view is moved. It needs some "
+                f"detail, and at least {_FEWEST_VIEWS} views of {_FEWEST_BINS} bins; check --angles"
             )
             return None
         if evidence.settings.center is None:
@@ -92,7 +105,7 @@ def _from_the_data(evidence: Evidence, scan: CorrectedScan) -> np.ndarray | None
     ):
         return None
     wide = -(-geometry.bins // _BAND_BINS)
-    tall = min(wide, max(min(height, scan.most_rows) // 16, 1))
+    tall = min(wide, max(min(height, scan.most_rows) // _FEWEST_BAND_ROWS, 1))
     # A large band takes half as many rows, which are one pass of the kernels.
     count = min(_BAND_ROWS // min(wide, 2), min(height, scan.most_rows) // tall)
     is_cone = geometry.beam == "cone"
@@ -113,11 +126,15 @@ def _from_the_data(evidence: Evidence, scan: CorrectedScan) -> np.ndarray | None
     fan = replace(geometry.binned(wide).of_slice, center=(center + 0.5) / wide - 0.5)
     cone = ConeGeometry.of(fan, count, (middle + 0.5) / tall - 0.5 - first, is_cone * tall / wide)
     profile = values.mean(axis=(0, 1))
-    edges = np.array([profile[:3].mean(), profile[-3:].mean()])
-    is_cut = any(is_truncated(values[:, row], fan) for row in spread(count, 4))
-    is_cut &= bool((edges.min() if is_offset_scan(fan) else edges.max()) > _WIDE * profile.max())
-    found = find_shifts(RowBand(values, cone, is_cut))
-    if found and is_cut:
+    edges = np.array([profile[:_EDGE_BINS].mean(), profile[-_EDGE_BINS:].mean()])
+    truncated = any(
+        is_truncated(values[:, row], fan) for row in spread(count, _ROWS_FOR_TRUNCATION)
+    )
+    truncated &= bool(
+        (edges.min() if is_offset_scan(fan) else edges.max()) > _GRAZING * profile.max()
+    )
+    found = find_shifts(RowBand(values, cone, truncated))
+    if found and truncated:
         evidence.journal.record(
             "Hint", "the object is wider than the detector, so a slow drift may go unseen"
         )
@@ -126,8 +143,8 @@ def _from_the_data(evidence: Evidence, scan: CorrectedScan) -> np.ndarray | None
 
 def _richest_row(evidence: Evidence) -> int:
     """Choose the sample's row of high contrast that is nearest to the middle."""
-    shown = {row: contrast(s[:: len(s) // 200 + 1]) for row, s in evidence.sinograms.items()}
-    rich = [row for row, value in shown.items() if value >= 0.5 * max(shown.values())]
+    shown = {row: quick_contrast(s) for row, s in evidence.sinograms.items()}
+    rich = [row for row, value in shown.items() if value >= _RICH_CONTRAST * max(shown.values())]
     return min(rich, key=lambda row: abs(row - evidence.middle_row))
 
 
@@ -140,7 +157,7 @@ def _signs(table: np.ndarray, evidence: Evidence, scan: CorrectedScan) -> np.nda
         return np.ones(2)
     # A jitter shows from one view to the next.
     bends = np.abs(np.diff(table, 2, axis=0))
-    if bends.max() > 1:
+    if bends.max() > _LEAST_JITTER:
         starts = {int(k) for side in bends.T for k in np.argsort(-side)[: _TRIPLES // 2]}
         frames = {view: scan.frame(view) for start in starts for view in range(start, start + 3)}
         choices = [np.array(signs) for signs in (*itertools.product((1, -1), repeat=2), (0, 0))]
@@ -154,7 +171,9 @@ def _signs(table: np.ndarray, evidence: Evidence, scan: CorrectedScan) -> np.nda
         return np.ones(2)
     stated = without_moves(table, np.array(evidence.geometry.angles_rad))
     stated, found = (values - values.mean(axis=0) for values in (stated, found))
-    is_against = np.sum((found + stated) ** 2, axis=0) < 0.25 * np.sum(stated**2, axis=0)
+    is_against = np.sum((found + stated) ** 2, axis=0) < _DRIFT_TOLERANCE**2 * np.sum(
+        stated**2, axis=0
+    )
     return np.where(is_against, -1, 1)
 
 
@@ -169,7 +188,8 @@ def _roughness(
             shifts.of_view(view).apply(frames[view], rows, rows, (height, bins))
             for view in range(start, start + 3)
         )
+        # Edges that were filled in are left out, but never more than half of the frame.
         across, along = np.minimum(margin, (bins // 4, height // 4))
         bend = (one - 2 * two + three)[along : height - along, across : bins - across]
-        total += float(scipy.ndimage.gaussian_filter(bend, 1.5).var())
+        total += float(scipy.ndimage.gaussian_filter(bend, _ROUGHNESS_BLUR).var())
     return total

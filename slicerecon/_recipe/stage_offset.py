@@ -15,12 +15,20 @@ from .._corrections.step import Evidence
 from .._geometry import Geometry, convergence
 from .opposite_rays import BLURS, OppositeRays, has_opposite_rays
 
+# In bins. A centre this near to the detector's middle is on the central ray.
+_LEAST_OFFSET = 0.5
 # In bins, at the detector's edge. A smaller distortion can neither be told nor seen.
 _LEAST_DISTORTION = 0.05
 # The stage must fit better by this many standard errors.
 _SIGNIFICANT = 5
 # Each row costs nine misfits, and a cone's opposite rays agree only near its middle row.
 _MOST_ROWS = 4
+# The misfit is a parabola in the detector's turn. If the true turn is t times the stage's, then the
+# opposite turn costs 4 t / (2 t - 1) times what no turn does. These bounds admit t from 2.5 to 0.7.
+_COST_RATIOS = (2.5, 7)
+# The distortion also moves the best centre. So three are tried, half the distortion apart but at
+# least a quarter of a bin, and the parabola through them is trusted up to two such steps away.
+_LEAST_CENTER_STEP, _MOST_CENTER_STEPS = 0.25, 2
 
 
 def decide_stage_offset(evidence: Evidence, center: float, facing: float) -> StageOffset | None:
@@ -31,7 +39,7 @@ def decide_stage_offset(evidence: Evidence, center: float, facing: float) -> Sta
     geometry, scan = evidence.geometry.of_slice, evidence.geometry
     told = evidence.settings.offset
     moved = scan.offset_part if told == "auto" else told
-    if not convergence(geometry) or moved == "detector" or abs(center - facing) < 0.5:
+    if not convergence(geometry) or moved == "detector" or abs(center - facing) < _LEAST_OFFSET:
         return None
     step = StageOffset(center, facing, 1 / convergence(geometry))
     how = "as the file has it" if told == "auto" else "from --offset"
@@ -55,21 +63,22 @@ def resampled_row(step: StageOffset, sinogram: np.ndarray) -> np.ndarray:
 
 
 def _fits_better(step: StageOffset, sinograms: Sequence[np.ndarray], geometry: Geometry) -> bool:
+    """Whether opposite rays agree clearly better once the views are resampled for the stage."""
     distortion = abs(step.turn) * (geometry.bins / 2) ** 2 / step.distance
     if distortion < _LEAST_DISTORTION or not has_opposite_rays(geometry) or not len(sinograms):
         return False
     # A turn the other way costs the same interpolation, and the two have no turn midway.
     mirrored = replace(step, facing=2 * step.center - step.facing)
     (stage, pairs), (against, _), (plain, _) = (
-        _least_misfit(rows, geometry, step.center, max(distortion / 2, 0.25))
+        _least_misfit(rows, geometry, step.center, max(distortion / 2, _LEAST_CENTER_STEP))
         for rows in (
             *([resampled_row(one, s) for s in sinograms] for one in (step, mirrored)),
             sinograms,
         )
     )
     is_clear = (plain - stage) * pairs > _SIGNIFICANT**2 * stage
-    # The misfit is a parabola in the turn: twice as far off, it is four times as much higher.
-    return is_clear and 2.5 * (plain - stage) < against - stage < 7 * (plain - stage)
+    low, high = (ratio * (plain - stage) for ratio in _COST_RATIOS)
+    return is_clear and low < against - stage < high
 
 
 def _least_misfit(
@@ -84,6 +93,6 @@ def _least_misfit(
         return math.inf, 0.0
     before, middle, after = sums[:, 0] / sums[:, 1]
     bend = max(before - 2 * middle + after, 1e-12)
-    place = float(np.clip((before - after) / (2 * bend), -2, 2))
+    place = float(np.clip((before - after) / (2 * bend), -_MOST_CENTER_STEPS, _MOST_CENTER_STEPS))
     least = middle + place * (after - before) / 2 + place**2 * bend / 2
     return max(float(least), 0.0), float(sums[1, 3])
