@@ -17,11 +17,12 @@ from .._formats import stack as stacks
 from .._formats.stack import Stack, reading
 from .._formats.stamps import Stamp
 from .._listener import Journal, Listener
+from .._recipe.beam import with_flags
 from .._recipe.deciding import decide
 from .._recipe.fingerprints import fingerprint, is_as_first_read
 from .._recipe.recipe import Recipe
 from .._recipe.sample import Gather, keeping_the_sample, rows_of_slab
-from .._recipe.survey import Survey, survey, with_flags
+from .._recipe.survey import Survey, survey
 from .._scan_geometry import ScanGeometry
 from .._settings import FBP, select
 from .._solvers.coupling import HALO

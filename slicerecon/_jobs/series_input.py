@@ -27,7 +27,7 @@ from .._recipe.deciding import decide
 from .._recipe.fingerprints import fingerprint
 from .._recipe.recipe import Recipe
 from .._recipe.sample import keeping_the_sample
-from .._recipe.survey import Survey, _scan, survey
+from .._recipe.survey import Survey, survey, survey_scan
 from .._settings import FBP, ReadingSettings, select
 from .._solvers.coupling import HALO
 from .._store import places, scans
@@ -253,7 +253,7 @@ def _along_an_axis(
     def survey_step(settings: ReadingSettings, step: int, journal: Journal) -> SurveyedStep:
         angles = time_steps.angles_at(source, settings, axis, step) or find_angles(source, settings)
         assert angles is not None
-        found = _scan(time_steps.source_at(source, axis, step), angles, settings, journal)
+        found = survey_scan(time_steps.source_at(source, axis, step), angles, settings, journal)
         origin = Origin.of(request.given, settings, found.axes, found.frames)
         return SurveyedStep(
             found, origin and TimeOrigin(**vars(origin), axis=axis, time=step), settings

@@ -3,14 +3,13 @@
 import os
 import re
 from dataclasses import dataclass, replace
-from itertools import product
 
 import numpy as np
 
 from .._errors import SliceReconError
 from .._formats.angle_files import read_angle_file, unit_named
 from .._formats.source import Angles, Source
-from .._formats.stack import Stack, reading
+from .._formats.stack import reading
 from .._names import local_path
 from .._settings import ReadingSettings
 from .._text import counted, shape_text
@@ -22,6 +21,11 @@ _TURN = 2 * np.pi * 1.01
 _SURELY_DEGREES = 20
 # Golden-angle schemes do run on for hundreds of radians, by these steps.
 _GOLDEN_STEPS = np.pi * np.array([(5**0.5 - 1) / 2, 3 - 5**0.5, (3 - 5**0.5) / 2, 5**0.5 - 1])
+# Relative tolerances. A step is golden within the first, which allows for four decimals. It is a
+# round number of degrees within the second, since 1.2 and 2.4 are within 2e-5 of golden steps.
+_GOLDEN_TOLERANCE, _ROUND_TOLERANCE = 2e-4, 5e-6
+# A list covers 180 or 360 degrees if it is within so many steps, since it may leave out its end.
+_STEPS_SHORT = 1.5
 _UNIT_NAMES = {"deg": "degrees", "rad": "radians"}
 
 
@@ -77,35 +81,6 @@ def _given(given: object, source: Source) -> Angles:
     return read_angle_file(path)
 
 
-def by_file_name(angles: Angles, numbers: np.ndarray, one_slice: Stack) -> Angles | None:
-    """Reorder the angles to match files that are named by them; None if nothing changes.
-
-    `numbers` are those in the names, as (number, file). `one_slice` is (view, bin).
-    """
-    values = angles.values
-    for named, listed in product(numbers, (values, values % 360, np.degrees(values))):
-        # Names may be rounded, or in hundredths of a degree.
-        for scale in (1, 10, 100, 1000, 10_000):
-            gaps = np.sort(named / scale) - np.sort(listed)
-            if np.abs(gaps).max() > min(0.51, 0.3 * np.ptp(listed) / len(listed)):
-                continue
-            paired = values[np.argsort(listed)[np.argsort(np.argsort(named))]]
-            if np.array_equal(paired, values):
-                return None
-            # 0, 1, 2 ... may be whole degrees, or count the frames of an interlaced scan.
-            if (np.diff(named) == 1).all() and not is_smoother(paired, values, one_slice):
-                return None
-            return replace(angles, values=paired)
-    return None
-
-
-def is_smoother(angles: np.ndarray, others: np.ndarray, one_slice: Stack) -> bool:
-    """Whether a sinogram changes clearly less from angle to angle with these than with others."""
-    sinogram = np.nan_to_num(one_slice.read().astype(float), posinf=0, neginf=0)
-    jumps = [np.abs(np.diff(sinogram[np.argsort(a)], axis=0)).sum() for a in (angles, others)]
-    return bool(jumps[0] < 0.9 * jumps[1])
-
-
 def in_radians(angles: Angles, told: str | None) -> tuple[np.ndarray, str]:
     """Convert angles to radians, and describe them in a line. `told` is `--angle-units`."""
     values = angles.values
@@ -125,14 +100,14 @@ def in_radians(angles: Angles, told: str | None) -> tuple[np.ndarray, str]:
 
 
 def _unit(angles: Angles, told: str | None) -> str:
+    """Decide between `deg` and `rad`. Refuses a span that fits both, or belies its stated unit."""
     values, label = angles.values, told or angles.unit
     if len(values) == 1:
         return label or "deg"
     span, step = float(np.ptp(values)), float(np.median(np.abs(np.diff(values))))
-    # Steps of 1.2 and 2.4 degrees are common, and within 2e-5 of golden ones in radians.
-    is_round = np.isclose(span / (len(values) - 1), round(step, 2), rtol=5e-6, atol=0)
-    golden = bool(np.isclose(step, _GOLDEN_STEPS, rtol=2e-4).any() and not is_round)
-    covers_degrees = min(abs(span - 180), abs(span - 360)) <= 1.5 * step and not golden
+    is_round = np.isclose(span / (len(values) - 1), round(step, 2), rtol=_ROUND_TOLERANCE, atol=0)
+    golden = bool(np.isclose(step, _GOLDEN_STEPS, rtol=_GOLDEN_TOLERANCE).any() and not is_round)
+    covers_degrees = min(abs(span - 180), abs(span - 360)) <= _STEPS_SHORT * step and not golden
     if label == "rad" and span > _SURELY_DEGREES and (covers_degrees if told else not golden):
         raise SliceReconError(
             f"{angles.origin} is said to be in radians, but spans {span:.6g}, which looks like "
