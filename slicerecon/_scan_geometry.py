@@ -33,7 +33,7 @@ class ScanGeometry:
     source_detector: float | None = None
     length_unit: str | None = None
     cone: Cone | None = None
-    # Which is off the central ray where the centre is: the stage or the detector.
+    # What is off the central ray, if the centre is not the detector's middle: stage or detector.
     offset_part: str | None = None
     # 1 in a scan store whose sinograms are the fans that were made from a cone's rows.
     from_cone: int | None = None
@@ -54,6 +54,7 @@ class ScanGeometry:
         length_unit: str | None,
         cone: Cone | None = None,
     ) -> Self:
+        """Make the geometry of a fan beam, or with `cone` of a cone beam."""
         return cls(
             beam="cone" if cone else "fan",
             bin_size=bin_size,

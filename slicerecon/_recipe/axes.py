@@ -35,6 +35,18 @@ _ALIASES: dict[tuple[str, ...], dict[str, tuple[str, ...]]] = {
 }
 # These bound the reading that judging a large stack's axes takes: planes, pixels a side, bytes.
 _SAMPLE_PLANES, _SAMPLE_SIDE, _SAMPLE_BYTES = 48, 256, 2**26
+# A stack up to this size is read whole. A larger one gives at least so many planes.
+_SMALL_BYTES, _FEWEST_PLANES = 2**25, 12
+# A file that holds less than this share of its array is mostly fill values, and is not sampled.
+_LEAST_STORED = 0.5
+# Fewer views or bins than this would seem to conserve mass by chance.
+_SHORTEST_AXIS = 8
+# An order of axes wins with half the score of the next best. Since noise scores 1, the next best
+# counts as no more than 1.5, however poor it is.
+_CLEARLY_LESS, _POOREST_RIVAL = 0.5, 1.5
+# Changes below this share of the sample's sum of squares are rounding, and score as noise does.
+_ROUNDING = 1e-10
+_ASSUMED = "assumed; --axes says otherwise"
 
 
 def names_a_scan(names: Sequence[str] | None) -> bool:
@@ -49,7 +61,7 @@ def scan_axes(
     if found := _named(source, told, SCAN):
         return found
     shape = source.data.shape
-    long = _long_axes(source.data, least=2)
+    long = _long_axes(source.data)
     usual: tuple[str, ...] = ("angle", "slice", "detector") if source.framed else SCAN
     usual = usual if len(long) == 3 else SCAN[1:]
     if len(long) == 3 and not source.framed and (odd := _odd_one([shape[axis] for axis in long])):
@@ -70,7 +82,7 @@ def scan_axes(
     if (
         len(orders) > 1
         and _can_be_sampled(source.data)
-        and (order := _conserving(source.data.reshaped(lengths), orders))
+        and (order := _order_conserving_mass(source.data.reshaped(lengths), orders))
     ):
         return _placed(order, long, shape), "judged by the data"
     rivals = {order.index("angle") for order in orders}
@@ -79,18 +91,18 @@ def scan_axes(
             f"{source.data.name} is {shape_text(shape)}, so more than one axis could go with the "
             f"{len(angles.values)} angles; name them as in --axes slice,angle,detector"
         )
-    return _placed(orders[0], long, shape), "assumed; --axes says otherwise"
+    return _placed(orders[0], long, shape), _ASSUMED
 
 
 def volume_axes(source: Source, told: str | None) -> tuple[tuple[str, ...], str]:
     """Return the role of each of an image volume's axes, and how it is known."""
     if found := _named(source, told, VOLUME):
         return found
-    shape, long = source.data.shape, _long_axes(source.data, least=2)
+    shape, long = source.data.shape, _long_axes(source.data)
     order: tuple[str, ...] = VOLUME[-len(long) :]
     if len(long) == 3 and not source.framed and (odd := _odd_one([shape[axis] for axis in long])):
         order = (*VOLUME[1 : odd + 1], "slice", *VOLUME[odd + 1 :])
-    return _placed(order, long, shape), "assumed; --axes says otherwise"
+    return _placed(order, long, shape), _ASSUMED
 
 
 def arranged(stack: Stack, roles: Sequence[str], wanted: Sequence[str]) -> Stack:
@@ -105,6 +117,7 @@ def arranged(stack: Stack, roles: Sequence[str], wanted: Sequence[str]) -> Stack
 def _named(
     source: Source, told: str | None, kind: tuple[str, ...]
 ) -> tuple[tuple[str, ...], str] | None:
+    """Give the axes the roles that `--axes` or the file names; None if the file names too few."""
     shape = source.data.shape
     names = told.split(",") if told else [name.lower() for name in source.axes or ()]
     aliases = {alias: role for role, known in _ALIASES[kind].items() for alias in known}
@@ -128,14 +141,15 @@ def _named(
     return None
 
 
-def _long_axes(stack: Stack, least: int) -> list[int]:
+def _long_axes(stack: Stack) -> list[int]:
+    """List the two or three axes that have a role: those longer than 1, or else the last."""
     long = [axis for axis, size in enumerate(stack.shape) if size != 1]
-    if len(long) > 3 or stack.ndim < least:
+    if len(long) > 3 or stack.ndim < 2:
         raise SliceReconError(
             f"{stack.name} is {shape_text(stack.shape) or 'a single value'}, but 2 or 3 axes are "
             "needed; save one channel or time point at a time"
         )
-    return long if len(long) >= least else sorted({*long, *range(stack.ndim)[-least:]})[:3]
+    return long if len(long) >= 2 else sorted({*long, *range(stack.ndim)[-2:]})[:3]
 
 
 def _odd_one(sizes: list[int]) -> int:
@@ -146,6 +160,7 @@ def _odd_one(sizes: list[int]) -> int:
 
 
 def _placed(order: Sequence[str], axes: Sequence[int], shape: Sequence[int]) -> tuple[str, ...]:
+    """Give these axes the roles in `order`, and all others none."""
     roles = dict(zip(axes, order, strict=True))
     return tuple(roles.get(axis, "") for axis in range(len(shape)))
 
@@ -153,10 +168,12 @@ def _placed(order: Sequence[str], axes: Sequence[int], shape: Sequence[int]) -> 
 def _can_be_sampled(stack: Stack) -> bool:
     """Whether the file holds what it claims, in planes no larger than any detector's."""
     plane = stack.nbytes // stack.shape[stack.storage_axis]
-    return plane <= 2 * _SAMPLE_BYTES and stack.stored_share() >= 0.5
+    return plane <= 2 * _SAMPLE_BYTES and stack.stored_share() >= _LEAST_STORED
 
 
-def _conserving(stack: Stack, orders: Sequence[tuple[str, ...]]) -> tuple[str, ...] | None:
+def _order_conserving_mass(
+    stack: Stack, orders: Sequence[tuple[str, ...]]
+) -> tuple[str, ...] | None:
     """Find the one order of axes, if any, in which the object moves but conserves its mass.
 
     Along the true angle axis, a change in some bins is made up for in others. Noise alone scores
@@ -166,8 +183,8 @@ def _conserving(stack: Stack, orders: Sequence[tuple[str, ...]]) -> tuple[str, .
     forms = [sample]
     if sample.min() > 0:
         forms.append(np.log(sample))
+    floor = _ROUNDING * float(np.vdot(forms[-1], forms[-1])) + 1e-300
     # Without their levels, the sums of squares below lose nothing to rounding.
-    floor = 1e-10 * float(np.vdot(forms[-1], forms[-1])) + 1e-300
     for form in forms:
         form -= form.mean()
     # Sums along an axis hold all that is needed, so the sample is gone through only a few times.
@@ -181,23 +198,23 @@ def _conserving(stack: Stack, orders: Sequence[tuple[str, ...]]) -> tuple[str, .
             change = max(square - np.square(along[angle]).sum() / sample.shape[angle], 0)
             of_totals = along[detector].var(axis=angle).sum() * sample.shape[angle]
             ratios.append((of_totals + floor) / (change + floor))
-        # A handful of views or bins would score low by chance.
-        plausible = min(stack.shape[angle], stack.shape[detector]) >= 8
+        plausible = min(stack.shape[angle], stack.shape[detector]) >= _SHORTEST_AXIS
         scores.append(float(min(ratios)) if plausible else np.inf)
     first, second = np.argsort(scores)[:2]
-    clear = scores[first] < 0.5 * min(scores[second], 1.5) or np.isinf(scores[second]) > np.isinf(
-        scores[first]
-    )
-    return orders[first] if clear else None
+    is_clear = scores[first] < _CLEARLY_LESS * min(scores[second], _POOREST_RIVAL)
+    is_alone = np.isfinite(scores[first]) and np.isinf(scores[second])
+    return orders[first] if is_clear or is_alone else None
 
 
 def _sample(stack: Stack) -> np.ndarray:
     """Read all of a small stack, or binned planes from across a large one."""
     axis = stack.storage_axis
-    if stack.nbytes <= 2**25:
+    if stack.nbytes <= _SMALL_BYTES:
         planes = [stack.read().astype(float)]
     else:
-        count = np.clip(_SAMPLE_BYTES * stack.shape[axis] // stack.nbytes, 12, _SAMPLE_PLANES)
+        count = np.clip(
+            _SAMPLE_BYTES * stack.shape[axis] // stack.nbytes, _FEWEST_PLANES, _SAMPLE_PLANES
+        )
         picks = np.unique(np.linspace(0, stack.shape[axis] - 1, count).astype(int))
         planes = [_shrunk(stack.read(axis, slice(pick, pick + 1))) for pick in picks]
     sample = np.concatenate(planes, axis) if len(planes) > 1 else planes[0]

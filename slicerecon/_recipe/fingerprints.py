@@ -9,7 +9,7 @@ from .._text import Attributes
 from .centers import per_slice
 from .survey import Survey
 
-# Of a larger array, only so many planes count.
+# Of a larger array, only so many planes count, so that a job starts without reading all of it.
 _ALL_BYTES, _PLANES = 2**26, 8
 # Ends the fingerprint of an input that the first readers read otherwise.
 _REVISED = "-2"
@@ -39,7 +39,7 @@ def fingerprint(found: Survey, is_read_in_place: bool, is_of_all: bool = False) 
 
 
 def is_as_first_read(stored: Attributes | None) -> bool:
-    """Whether a job that is resumed, with these attributes, owes nothing to the later readers."""
+    """Whether the job that stored these attributes read its input as the first release did."""
     return stored is not None and not str(stored.get("input_fingerprint")).endswith(_REVISED)
 
 

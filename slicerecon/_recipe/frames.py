@@ -16,8 +16,11 @@ from .._text import shape_text
 from .axes import SCAN, VOLUME, arranged
 from .recipe import Measurement
 
-# Zingers in the fields are found beside the median of this many of their frames.
+# Zingers in the fields are found beside the median of this many of their frames, which
+# outvotes two in one pixel.
 _FOR_A_MEDIAN = 5
+# The beam's usual level needs only every so many rows of the flat field.
+_ROW_STRIDE = 8
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,10 @@ def arrange(source: Source, axes: Sequence[str], settings: ReadingSettings) -> F
     flat_seconds = _exposures(fields["flat"], True) if fields["flat"] else None
     if key is not None:
         if not (key == 0).any():
-            raise SliceReconError(f"the image_key of {data.name} marks no frame as a projection")
+            raise SliceReconError(
+                f"the image_key of {data.name} marks no frame as a projection; if the file holds "
+                "another scan's fields, give it with --flat or --dark"
+            )
         for kind, value in IMAGE_KEYS.items():
             if not (fields[kind] or is_declined(getattr(settings, kind))) and (key == value).any():
                 fields[kind] = data.taken(np.flatnonzero(key == value), axis=1)
@@ -121,7 +127,7 @@ def mean_fields(flats: Stack | None, darks: Stack | None, chosen: Measurement) -
         return mean_frame(frames, some, beam)
 
     means = [mean(flats, group) for group in chosen.flats] if flats else []
-    beam = float(np.median(np.nan_to_num(means[0][::8]))) if means else 0.0
+    beam = float(np.median(np.nan_to_num(means[0][::_ROW_STRIDE]))) if means else 0.0
     dark = mean(darks, chosen.darks, beam) if darks and chosen.darks else None
     return Fields(np.stack(means, axis=1) if means else None, dark)
 

@@ -8,16 +8,23 @@ from .._corrections.step import Evidence
 from .._errors import SliceReconError
 from .._listener import Journal
 from .._settings import ReadingSettings, select
-from .._text import counted, spans_text
+from .._text import counted, listed, spans_text
 from . import bad_frames
 from .frames import is_declined, relative_exposures
 from .recipe import Measurement
 from .sample import Sample
-from .signal import judge_signal
+from .signal import FEWEST_COUNTS, judge_signal
 from .survey import Survey
 
 # A run of lost views is warned of from this angle and count. Less hardly shows in an image.
 _WEDGE_DEGREES, _WEDGE_VIEWS = 6, 4
+# Values may be corrected already if this percentile of them is too low for counts, and below this
+# share of the flat field. Raw counts would then have come through a thick object in every ray.
+_BRIGHT_VALUES, _SHARE_OF_THE_FLAT = 99, 0.01
+# Darks are held against the beam: this percentile of the patches of about so many views.
+_BEAM_PERCENTILE, _VIEWS_FOR_THE_BEAM = 95, 16
+# In views. It keeps the times rising where all the views between two groups of flats are left out.
+_TIE_BREAK = 1e-6
 
 
 def decide_measurement(
@@ -55,9 +62,13 @@ def decide_measurement(
 
 
 def _signal(found: Survey, sample: Sample, settings: ReadingSettings) -> tuple[str, str]:
+    """Decide what the values are, and say how that is known."""
     name, told = found.frames.data.name, (settings.flat, settings.dark)
     if settings.signal == "attenuation" and any(f is not None and not is_declined(f) for f in told):
-        raise SliceReconError("--flat and --dark correct counts, but --signal is attenuation")
+        raise SliceReconError(
+            "--flat and --dark correct counts, but --signal is attenuation; leave them out, or "
+            "give --signal counts"
+        )
     if settings.signal != "auto":
         return settings.signal, "from --signal"
     if sample.flats is not None or sample.darks is not None:
@@ -76,12 +87,13 @@ def _signal(found: Survey, sample: Sample, settings: ReadingSettings) -> tuple[s
 
 
 def _refuse_corrected(name: str, sample: Sample) -> None:
+    """Refuse values that come with a flat field, but seem to be divided by it already."""
     values = sample.data[len(sample.rows) // 2]
     if sample.flats is None or values.dtype.kind != "f" or not np.isfinite(values).any():
         return
-    brightest = np.percentile(values[np.isfinite(values)], 99)
+    brightest = np.percentile(values[np.isfinite(values)], _BRIGHT_VALUES)
     beam = np.median(np.nan_to_num(sample.flats))
-    if 0 < brightest < min(20, 0.01 * beam):
+    if 0 < brightest < min(FEWEST_COUNTS, _SHARE_OF_THE_FLAT * beam):
         raise SliceReconError(
             f"the values of {name} reach {brightest:.3g} but the flat field is {beam:.5g}, so they "
             "may be corrected already; say what they are with --signal"
@@ -99,13 +111,11 @@ def _choose_frames(
 
     count, darks, groups, offset = sample.data.shape[1], [], {}, np.zeros(1)
     if sample.darks is not None:
-        patches, lit = map(
-            bad_frames.as_patches, (sample.darks, sample.data[:, :: count // 16 + 1])
-        )
+        patches = bad_frames.as_patches(sample.darks)
         darks = list(range(len(patches)))
-        darks = (
-            bad_frames.good_darks(patches, np.percentile(lit, 95)) if plain.sifts_fields else darks
-        )
+        if plain.sifts_fields:
+            lit = bad_frames.as_patches(sample.data[:, :: count // _VIEWS_FOR_THE_BEAM + 1])
+            darks = bad_frames.good_darks(patches, np.percentile(lit, _BEAM_PERCENTILE))
         leave_out("dark", len(patches), darks, "far brighter than the other darks")
         offset = patches[darks].mean(axis=0)
     if sample.flats is not None:
@@ -127,7 +137,7 @@ def _choose_frames(
     views = [view for view in range(count) if view not in skipped]
     leave_out("view", count, views, "from --skip-views")
     if not views:
-        raise SliceReconError(f"--skip-views leaves none of the {count} projections")
+        raise SliceReconError(f"--skip-views leaves no view of the scan's {count:,}; skip fewer")
     if plain.sifts_fields:
         wanted = replace(sample, data=sample.data[:, views])
         patches = bad_frames.as_patches(wanted.transmissions(chosen))
@@ -141,10 +151,10 @@ def _choose_frames(
         journal.warn(_of_lost_views(sorted(bad), views, found.angles_rad))
         views = [view for view in views if view not in bad]
     times = tuple(
-        (np.searchsorted(views, list(groups)) - 0.5 + 1e-6 * np.arange(len(groups))).tolist()
+        (np.searchsorted(views, list(groups)) - 0.5 + _TIE_BREAK * np.arange(len(groups))).tolist()
     )
     if len(groups) > 1:
-        places = ", ".join(f"{place:g}" for place in list(groups)[:8]) + " ..." * (len(groups) > 8)
+        places = listed(f"{place:g}" for place in groups)
         journal.record("Flats", f"interpolated between those taken after {places} views")
     return replace(chosen, views=tuple(views)), times
 
@@ -153,8 +163,8 @@ def _of_lost_views(lost: list[int], views: list[int], angles_rad: np.ndarray) ->
     """Word a warning if a run of lost views leaves a missing wedge, or else return ''."""
     runs = np.split(lost, np.flatnonzero(np.diff(np.searchsorted(views, lost)) > 1) + 1)
     run = max(runs, key=len).astype(int)
-    turn = np.median(np.diff(np.sort(angles_rad[views]))) if len(views) > 1 else 0
-    degrees = np.degrees(len(run) * turn)
+    step = np.median(np.diff(np.sort(angles_rad[views]))) if len(views) > 1 else 0
+    degrees = np.degrees(len(run) * step)
     if len(run) < _WEDGE_VIEWS or degrees < _WEDGE_DEGREES:
         return ""
     cause = "The beam may have gone"

@@ -169,6 +169,6 @@ def _tuning(stored: Attributes | None) -> Tuning | None:
 
 
 def scan_attributes(geometry: ScanGeometry, simulation: SimulationSettings | None) -> Attributes:
-    """What scans and results record of a scan's geometry and origin."""
+    """Return the attributes in which a store records a scan's geometry and simulation."""
     made = {"simulation": json.dumps(asdict(simulation))} if simulation else {}
     return geometry.as_attributes() | made

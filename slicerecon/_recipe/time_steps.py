@@ -19,7 +19,11 @@ _JUMP_STEPS, _JUMP_DEGREES = 5, 20
 # A stretch may lack this share of its angle, as one does whose stage was still speeding up.
 _MAY_LACK = 0.05
 # No scan has fewer than eight views a half turn, and no series fewer degrees than this in all.
-_LARGEST_RADIANS, _FEWEST_DEGREES = np.pi / 8, 60
+_LARGEST_STEP_RAD, _FEWEST_DEGREES = np.pi / 8, 60
+# A stretch's views span a step less than its angle, and an encoder's jitter may take another half.
+_STEPS_SHORT = 1.5
+# A turn is a whole number of steps if it is within this of one, which 1 in 50 are by chance.
+_WHOLE_TOLERANCE = 0.01
 
 
 def stretches(angles_rad: np.ndarray, degrees: float) -> list[range]:
@@ -42,7 +46,7 @@ def stretches(angles_rad: np.ndarray, degrees: float) -> list[range]:
         found += [
             range(first + start, first + end)
             for start, end in pairwise(edges)
-            if travel[end - 1] - travel[start] + 1.5 * usual >= (1 - _MAY_LACK) * degrees
+            if travel[end - 1] - travel[start] + _STEPS_SHORT * usual >= (1 - _MAY_LACK) * degrees
         ]
     return found
 
@@ -56,10 +60,10 @@ def for_many_turns(source: Source, settings: ReadingSettings) -> ReadingSettings
     if settings.angle_units or not isinstance(angles, Angles) or angles.unit == "deg":
         return settings
     step = float(np.median(np.abs(np.diff(angles.values)))) if len(angles.values) > 1 else 0
-    if not 0 < step < _LARGEST_RADIANS:
+    if not 0 < step < _LARGEST_STEP_RAD:
         return settings
     fits_degrees, fits_radians = (
-        abs((n := turn / step) - round(n)) < 0.01 for turn in (360, 2 * np.pi)
+        abs((n := turn / step) - round(n)) < _WHOLE_TOLERANCE for turn in (360, 2 * np.pi)
     )
     is_short = np.ptp(angles.values) < _FEWEST_DEGREES
     is_radians = not fits_degrees and (fits_radians or is_short or angles.unit == "rad")
