@@ -14,6 +14,8 @@ from .entries import Container
 from .source import Source, ViewShifts
 
 _COMMENT = re.compile(rf"(?!{SPREADSHEET_ERROR})#")
+# A unit in brackets belongs to the name before it.
+_SPACES = r"\s++(?![(\[])"
 _NAMES = {
     "across": re.compile(r"across|d?x\b|x.?shift|shift.?x|horizontal", re.IGNORECASE),
     "along": re.compile(r"along|d?y\b|y.?shift|shift.?y|vertical", re.IGNORECASE),
@@ -26,38 +28,85 @@ def read_shift_file(path: Path) -> ViewShifts:
     Columns are found by their names. Unnamed, they are `across` and `along`, after any index.
     """
     origin = f"the table of shifts {path}"
+    header, rows = _header_and_rows(path, origin)
+    separator = _separator(rows[0][1], header)
+    # Only between tabs does a line's indentation stand for an empty cell.
+    cells = [
+        (number, re.split(separator, line if separator == "\t" else line.strip()))
+        for number, line in rows
+    ]
+    # Lines may end in empty cells, and need not agree in how many.
+    length = len(cells[0][1])
+    width = max(_width(row) for _, row in cells if len(row) == length)
+    columns = _columns(_column_names(header, separator, length), width, origin)
+    values = np.zeros((len(cells), 2))
+    for place, (number, row) in enumerate(cells):
+        if len(row) != length and _width(row) != width:
+            raise SliceReconError(
+                f"line {number} of {origin} has {counted(_width(row), 'value')} but the first has "
+                f"{width}; complete it, or start it with #"
+            )
+        for side, (name, column) in enumerate(zip(_NAMES, columns, strict=True)):
+            if column is not None:
+                cell = row[column] if column < len(row) else ""
+                values[place, side] = _value(cell, name, f"line {number} of {origin}")
+    return ViewShifts(values, origin)
+
+
+def _header_and_rows(path: Path, origin: str) -> tuple[str, list[tuple[int, str]]]:
+    """Return the line above the numbers, and each line of numbers with its number from 1."""
     lines = [
-        (number, line.strip())
+        (number, line)
         for number, line in enumerate(plain_text(read_text(path, "the table")).split("\n"), 1)
         if line.strip(' \t,;|"')
     ]
     above = ["", *(line for _, line in lines)]
-    body = next((k for k, (_, line) in enumerate(lines) if _is_data(line, above[k])), None)
+    body = next((k for k, (_, line) in enumerate(lines) if _is_data(line.strip(), above[k])), None)
     if body is None:
-        raise SliceReconError(f"{origin} holds no numbers")
-    rows = [(number, line) for number, line in lines[body:] if not _COMMENT.match(line)]
-    # Beside another mark between the cells, a comma is a decimal one.
-    spaced = r"\s+" if re.search(r"[\d.]\s+[-+\d.]", rows[0][1]) else ","
-    mark = next((re.escape(mark) for mark in "\t;|" if mark in rows[0][1]), spaced)
-    header = lines[body - 1][1].lstrip("#").strip() if body else ""
-    names = [name.strip(" \"'") for name in re.split(mark, header)]
-    cells = [(number, re.split(mark, line.rstrip(",;|\t"))) for number, line in rows]
-    width = len(cells[0][1])
-    columns = _columns(names, width, origin)
-    values = np.zeros((len(cells), 2))
-    for place, (number, row) in enumerate(cells):
-        if len(row) != width:
-            raise SliceReconError(
-                f"line {number} of {origin} has {counted(len(row), 'value')} but the first has "
-                f"{width}; complete it, or start it with #"
-            )
-        for side, column in enumerate(columns):
-            values[place, side] = 0 if column is None else _value(row[column], number, origin)
-    return ViewShifts(values, origin)
+        raise SliceReconError(
+            f"{origin} holds no numbers; it needs a line of across and along for each projection"
+        )
+    header = re.sub(r"^\s*#+\s*", "", above[body]).strip(" ")
+    return header, [row for row in lines[body:] if not _COMMENT.match(row[1].strip())]
+
+
+def _separator(row: str, header: str) -> str:
+    """Return the pattern between a row's cells. Beside any other, a comma is a decimal mark."""
+    for mark in "\t;|":
+        if mark in row.strip() or (mark in row and mark in header):
+            return "\t" if mark == "\t" else re.escape(mark)
+    return _SPACES if re.search(r"[\d.]\s+[-+\d.]", row) else ","
+
+
+def _width(cells: list[str]) -> int:
+    """Count the cells up to the last that is not empty."""
+    return max((place for place, cell in enumerate(cells, 1) if cell.strip()), default=0)
+
+
+def _column_names(header: str, separator: str, length: int) -> list[str]:
+    """Split a header over rows of `length` cells. A title gives no names.
+
+    The header may have another separator than the rows, as `numpy.savetxt` lets it.
+    """
+    own, *others = (
+        [name.strip(" \t\"'") for name in re.split(pattern, header)]
+        for pattern in (separator, r"[,;|\t]", _SPACES)
+    )
+    fitting = [names for names in others if len(names) <= max(length, len(_NAMES))]
+    names = max([own, *fitting], key=lambda names: -_named_places(names).count(None))
+    return [] if _named_places(names[:length]) == [None, None] else names
+
+
+def _named_places(names: list[str]) -> list[int | None]:
+    """Find `across` and `along` among the names."""
+    return [
+        next((place for place, name in enumerate(names) if pattern.match(name)), None)
+        for pattern in _NAMES.values()
+    ]
 
 
 def _is_data(line: str, above: str) -> bool:
-    """Whether it follows both columns' names, or else holds only numbers after any first word."""
+    """Whether a line follows both columns' names, or holds only numbers after any first word."""
     if _COMMENT.match(line):
         return False
     if re.search(rf"\d|{SPREADSHEET_ERROR}", line) and _names_both_columns(above):
@@ -75,26 +124,27 @@ def _names_both_columns(line: str) -> bool:
 
 
 def _columns(names: list[str], width: int, origin: str) -> list[int | None]:
-    # A table's index may have no name.
-    unnamed = max(width - len(names), 0)
-    named = [
-        next((unnamed + k for k, name in enumerate(names[:width]) if pattern.match(name)), None)
-        for pattern in _NAMES.values()
-    ]
-    if named != [None, None]:
-        return named
+    """Return the places of `across` and `along` in a row. None stands for a shift of 0."""
+    if names:
+        # A table's index may have no name.
+        unnamed = max(width - len(names), 0)
+        return [None if place is None else unnamed + place for place in _named_places(names)]
     if width > 3:
         raise SliceReconError(f"{origin} has {width} columns; name two of them across and along")
     return [0, None] if width == 1 else [width - 2, width - 1]
 
 
-def _value(cell: str, line: int, origin: str) -> float:
+def _value(cell: str, name: str, where: str) -> float:
+    if not (text := cell.strip(" \t\"'")):
+        raise SliceReconError(f"{where} has no value for {name}; give 0 if the view did not move")
     try:
-        value = float(cell.strip(" \"'").replace(",", "."))
+        value = float(text.replace(",", "."))
     except ValueError:
         value = math.nan
     if not math.isfinite(value):
-        raise SliceReconError(f"line {line} of {origin} has {cell[:40]!r}, which is no number")
+        raise SliceReconError(
+            f"{where} has {text[:40]!r} for {name}, which is not a finite number; correct it"
+        )
     return value
 
 
