@@ -224,7 +224,11 @@ def _sample(stack: Stack) -> np.ndarray:
 
 
 def _shrunk(block: np.ndarray) -> np.ndarray:
+    """Average a block down to at most `_SAMPLE_SIDE` along each axis."""
     for axis, size in reversed(list(enumerate(block.shape))):
         if (step := -(-size // _SAMPLE_SIDE)) > 1:
-            block = np.add.reduceat(block, np.arange(0, size, step), axis=axis, dtype=float) / step
+            starts = np.arange(0, size, step)
+            # The last run may be shorter, and would otherwise seem to have lost mass.
+            lengths = np.diff(starts, append=size).reshape(-1, *[1] * (block.ndim - 1 - axis))
+            block = np.add.reduceat(block, starts, axis=axis, dtype=float) / lengths
     return block.astype(float)
