@@ -53,8 +53,9 @@ def record_known_centers(
     """Report centres that were given or stored, and refuse any that is off the detector."""
     low, high = known.min(), known.max()
     if not first - 0.5 <= low <= high <= first + width - 0.5:
+        stray = low if low < first - 0.5 else high
         raise SliceReconError(
-            f"the center, {low if low < first else high:g}, is off the detector; --center is a "
+            f"the center, {stray:g}, is off the detector; --center is a "
             f"column from {first} to {first + width - 1}, not an offset from the middle"
         )
     how = "as stored" if settings.center is None else "from --center"

@@ -46,6 +46,8 @@ _KEEPING_VALUES = (
     "direction",
     *GEOMETRY_SETTINGS,
 )
+# These settings resample the views, unless they have the value that turns them off.
+_TURNED_OFF_BY = {"shifts": "none", "offset": "detector"}
 
 
 @dataclass(frozen=True)
@@ -120,10 +122,17 @@ def survey(
         journal.record(*cone_as_fans_note(geometry, rows, reading))
     if found.frames.flats is None and reading.flat is None:
         found = replace(found, flats_nearby=flats_nearby(given, source))
-    keeps_values = all(name in _KEEPING_VALUES for name in reading._changed())
-    is_verbatim = source.is_scan_dataset and keeps_values and command != "import"
+    is_verbatim = source.is_scan_dataset and _keeps_values(reading) and command != "import"
     is_verbatim &= geometry.beam != "cone"
     return replace(found, is_verbatim=is_verbatim)
+
+
+def _keeps_values(reading: ReadingSettings) -> bool:
+    """Whether no setting asks for a change to the values."""
+    return all(
+        name in _KEEPING_VALUES or (isinstance(value, str) and value == _TURNED_OFF_BY.get(name))
+        for name, value in reading._changed().items()
+    )
 
 
 def _survey_volume(
