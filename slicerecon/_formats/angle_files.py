@@ -33,6 +33,8 @@ _ANGLE_NAMES = [
 ]
 # A header is looked for in so many lines. Each try goes through the whole table.
 _MOST_TITLES = 60
+# A column's name is searched only so far, which bounds the time on a file that is no table.
+_LONGEST_NAME = 200
 
 
 class _Line(NamedTuple):
@@ -63,8 +65,11 @@ def read_angle_file(path: Path) -> Angles:
 
 
 def _angle_column(names: list[str]) -> int | None:
+    """Find the column that is named as angles; None if none is, or several are alike."""
     for pattern in _ANGLE_NAMES:
-        if chosen := [index for index, name in enumerate(names) if pattern.search(name[:200])]:
+        if chosen := [
+            index for index, name in enumerate(names) if pattern.search(name[:_LONGEST_NAME])
+        ]:
             return chosen[0] if len(chosen) == 1 else None
     return None
 
@@ -165,7 +170,9 @@ def _split_header(text: str, origin: str) -> tuple[str, list[_Line]]:
         elif not lines and any(letter.isalpha() for letter in whole):
             header = whole.strip("#%/ ")
     if not lines:
-        raise SliceReconError(f"{origin} holds no list of numbers")
+        raise SliceReconError(
+            f"{origin} holds no list of numbers; it needs an angle for each projection"
+        )
     return header, lines
 
 
@@ -184,6 +191,7 @@ def _numbers(lines: list[_Line], header: str, origin: str) -> np.ndarray:
 
 
 def _has_decimal_commas(lines: list[str], header: str, origin: str) -> bool:
+    """Whether commas are decimal marks. Refuses a file in which they may be separators too."""
     text = "\n".join(lines)
     if "." in text or not re.search(r"\d,\d", text):
         return False

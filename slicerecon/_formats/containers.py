@@ -20,6 +20,8 @@ _SINOGRAM = re.compile(r"sino(gram)?s?", re.IGNORECASE)
 _PROJECTIONS = re.compile(r"proj(ection)?s?", re.IGNORECASE)
 _ANGLES = re.compile(r"(rotation_|tilt_)?(angle|theta)s?(_?(deg|rad)\w*)?|tilts", re.IGNORECASE)
 _MOTOR = re.compile(r"angle|theta|omega|(?<![a-z])rot", re.IGNORECASE)
+# Two lists of angles are the same if, but for an offset, they agree to this, in their own unit.
+_SAME_ANGLES = 0.5
 
 
 def from_container(container: Container, dataset: str | None) -> Source:
@@ -129,7 +131,10 @@ def _add_angles(source: Source, container: Container, near: str) -> None:
         source.angle_trouble = str(container.missing_file(lost[0])) if lost else None
         return
     first = source.arrays[found[0]].checked().read().ravel()
-    if any(values[n].shape != first.shape or np.ptp(values[n] - first) > 0.5 for n in found[1:]):
+    if any(
+        values[n].shape != first.shape or np.ptp(values[n] - first) > _SAME_ANGLES
+        for n in found[1:]
+    ):
         source.angle_trouble = f"{container.name} has several lists of angles, {listed(found)}"
     entry = container.entries[found[0]]
     label = entry.text("units") or entry.text("unit") or entry.text("angle_unit")

@@ -15,6 +15,11 @@ from .registry import DICOM, format_of
 from .source import Source
 from .stack import Stack, check_claim, check_shape, reading
 
+# Slices are evenly spaced if their gaps differ by less than this share. Positions are rounded text.
+_EVEN_SPACING = 0.02
+# NIfTI's code for the scanner's own space.
+_SCANNER_SPACE = 1
+
 
 def read(given: Path | list[Path], dataset: str | None) -> Source:
     files = given if isinstance(given, list) else [given]
@@ -25,7 +30,10 @@ def read(given: Path | list[Path], dataset: str | None) -> Source:
         len({(header.Rows, header.Columns) for header in headers}) > 1
         or first.get("SamplesPerPixel", 1) != 1
     ):
-        raise SliceReconError(f"the images of {name} are in colour, or are not all of one size")
+        raise SliceReconError(
+            f"the images of {name} are in colour, or are not all of one size; grey images of one "
+            "size are needed"
+        )
     shape = (sum(map(frame_count, headers)), int(first.Rows), int(first.Columns))
     check_shape(name, shape, np.dtype(np.float32))
     for header in headers:
@@ -51,7 +59,7 @@ def read(given: Path | list[Path], dataset: str | None) -> Source:
         source.notes.append("Values: Hounsfield units became attenuation, with air 0 and water 1")
     steps = np.diff([_position(header)[0] for header in headers])
     step = float(np.median(steps)) if len(steps) else 0.0
-    if step and np.ptp(steps) > 0.02 * step:
+    if step and np.ptp(steps) > _EVEN_SPACING * step:
         source.notes.append(
             f"Spacing: slices are {steps.min():.3g} to {steps.max():.3g} mm apart; exports will "
             f"say {step:.3g}"
@@ -60,7 +68,7 @@ def read(given: Path | list[Path], dataset: str | None) -> Source:
         source.spacing = (step or float(_tag(first, "SliceThickness", 1)), *map(float, within))
         if first.get("ImagePositionPatient") and first.get("ImageOrientationPatient"):
             source.affine = _affine(headers, source.spacing)
-        code = None if source.affine is None else 1
+        code = None if source.affine is None else _SCANNER_SPACE
         source.geometry = ScanGeometry(length_unit="mm", affine_code=code)
     return source
 

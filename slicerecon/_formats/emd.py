@@ -16,6 +16,8 @@ from .stack import reading
 _VELOX_IMAGE = re.compile(r"(Data/Image/[^/]+)/Data")
 # Velox keeps 60,000 bytes of text for each frame.
 _LONGEST_METADATA = 2**20
+# The stage's reading wavers by far less than a degree while it stands still.
+_LEAST_SPAN = np.radians(1)
 
 
 def add_tilts(source: Source, container: Container, name: str) -> None:
@@ -73,8 +75,7 @@ def _add_velox(source: Source, metadata: Entry) -> None:
         stated = [(f.get("Stage", {}).get("AlphaTilt"), f.get("BinaryResult", {})) for f in frames]
         tilts, image = np.array([float(tilt or 0) for tilt, _ in stated]), stated[0][1]
         metres = float(image.get("PixelSize", {}).get("width", 0))
-    # The stage's reading wavers by far less than a degree while it stands still.
-    if np.ptp(tilts) > np.radians(1):
+    if np.ptp(tilts) > _LEAST_SPAN:
         source.revise(angles=Angles(tilts, "rad", f"the stage's tilts in {text.name}"))
         if 0 < metres < np.inf and image.get("PixelUnitX", "m") == "m":
             source.revise(geometry=ScanGeometry(bin_size=metres * 1e9, length_unit="nm"))

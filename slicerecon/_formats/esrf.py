@@ -46,7 +46,7 @@ def read_info(sheet: Sheet) -> Info:
     return Info(sheet.path, int(views), sheet.number("ScanRange"), *beam)
 
 
-def described(source: Source, run: runs.FileRun) -> Source:
+def with_info_file(source: Source, run: runs.FileRun) -> Source:
     """Add to a run's source what the .info file of its name states, if there is one."""
     for file in runs.visible_files(run.files[0].parent):
         if file.suffix.lower() == ".info" and file.stat().st_size < LARGEST_SHEET:

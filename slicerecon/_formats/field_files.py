@@ -17,6 +17,8 @@ from .stack import Stack
 IMAGE_KEYS = {"flat": 1, "dark": 2}
 # Frames that differ in shape by more than this share of their level show something that moves.
 _MOVING = 0.03
+# That is judged on so many frames, each averaged to so many bands of columns, against noise.
+_FRAMES, _BANDS = 5, 16
 _NAMED_LIKE_FLATS = re.compile(r"(?<![a-z])(flat|white|open_?beam)(_?fields?|s)?(?![a-z])", re.I)
 # This bounds the time that a folder of very many files costs, for what is only a warning.
 _MOST_NAMES = 20_000
@@ -63,8 +65,8 @@ def open_fields(given: object, kind: str) -> Stack:
 def _shows_motion(data: Stack) -> bool:
     if data.ndim != 3 or data.shape[0] < 3:
         return False
-    frames = data.taken(np.unique(np.linspace(0, data.shape[0] - 1, 5).astype(int))).read()
-    starts = np.arange(0, data.shape[2], max(data.shape[2] // 16, 1))
+    frames = data.taken(np.unique(np.linspace(0, data.shape[0] - 1, _FRAMES).astype(int))).read()
+    starts = np.arange(0, data.shape[2], max(data.shape[2] // _BANDS, 1))
     bands = np.add.reduceat(np.nan_to_num(frames).mean(axis=1, dtype=float), starts, axis=1)
     shapes = bands / np.maximum(bands.mean(axis=1, keepdims=True), 1e-30)
     return bool(np.ptp(shapes, axis=0).max() > _MOVING)

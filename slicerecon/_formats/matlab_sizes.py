@@ -1,4 +1,4 @@
-"""Holds what a MATLAB v5 file claims to what it has, since SciPy allocates before it reads."""
+"""Checking the sizes that a MATLAB v5 file claims, since SciPy allocates before it reads."""
 
 import math
 import struct
@@ -11,7 +11,7 @@ from .._errors import SliceReconError
 from .._text import shape_text, size_text
 from .stack import BEST_COMPRESSION
 
-# From "MAT-File Format": the header's length, two types of element, and a class of array.
+# From "MAT-File Format": the header's length, two types of element, and two classes of array.
 _HEADER, _MATRIX, _COMPRESSED, _SPARSE, _OPAQUE = 128, 14, 15, 5, 17
 # In bytes. The check holds no more than this at once, whatever the file claims.
 _BLOCK = 2**20

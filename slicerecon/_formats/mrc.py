@@ -15,11 +15,16 @@ from .stack import Stack
 
 # IMOD signs the header at this byte. The lowest bit of the next word says that bytes are signed.
 _STAMP_AT, _IMOD = 152, 1146047817
+# In degrees. SerialEM also describes montages and films, whose tilts span less than this.
+_LEAST_SPAN = 1
+# A frame's profile is the median of about so many rows. It is a shadow if it falls below its edges
+# so many times as far as it rises above them, which noise alone does not.
+_PROFILE_ROWS, _SHADOW_RATIO = 64, 4
 
 
 def read(path: Path, dataset: str | None) -> Source:
-    described = path if path.suffix.lower() == ".mdoc" else None
-    path = stack_of(path) if described else path
+    mdoc_path = path if path.suffix.lower() == ".mdoc" else None
+    path = stack_of(path) if mdoc_path else path
     with mrcfile.open(path, header_only=True, permissive=True) as opened:
         header, voxel = opened.header, opened.voxel_size
     shape = (int(header.nz), int(header.ny), int(header.nx))
@@ -40,15 +45,15 @@ def read(path: Path, dataset: str | None) -> Source:
     if path.suffix.lower() in (".st", ".ali"):
         source.evidence = "it is named as a tilt series"
     source.is_from_electrons = True
-    _add_tilts(source, path, described)
+    _add_tilts(source, path, mdoc_path)
     if source.angles and stack.dtype.kind == "i" and _is_bright_field_below_zero(stack):
         zero = np.broadcast_to(np.float32(np.iinfo(stack.dtype).min), shape[1:])
         source.revise(dark=Stack.of(f"the lowest value of the signed counts in {path}", zero))
     return source
 
 
-def _add_tilts(source: Source, path: Path, described: Path | None) -> None:
-    """Read the tilts from the .mdoc file `described`, or else from a file beside the stack."""
+def _add_tilts(source: Source, path: Path, mdoc_path: Path | None) -> None:
+    """Read the tilts from the .mdoc file `mdoc_path`, or else from a file beside the stack."""
     beside = {other.name.lower(): other for other in path.parent.iterdir()}
 
     def named(*ends: str) -> Path | None:
@@ -56,19 +61,18 @@ def _add_tilts(source: Source, path: Path, described: Path | None) -> None:
         return next((beside[name] for name in names if name in beside), None)
 
     try:
-        if not described and (listing := named("tlt", "rawtlt")):
+        if not mdoc_path and (listing := named("tlt", "rawtlt")):
             tilts = read_angle_file(listing)
             source.angles = Angles(tilts.values, tilts.unit or "deg", tilts.origin)
-        elif described := described or named("mdoc"):
-            _add_mdoc(source, described, is_aligned=path.suffix.lower() == ".ali")
+        elif mdoc_path := mdoc_path or named("mdoc"):
+            _add_mdoc(source, mdoc_path, is_aligned=path.suffix.lower() == ".ali")
     except SliceReconError as error:
         source.revise(angle_trouble=str(error))
 
 
 def _add_mdoc(source: Source, path: Path, is_aligned: bool) -> None:
     mdoc = read_mdoc(path)
-    # SerialEM also describes montages and films, which are taken at one tilt.
-    if not mdoc.degrees.size or np.ptp(mdoc.degrees) < 1:
+    if not mdoc.degrees.size or np.ptp(mdoc.degrees) < _LEAST_SPAN:
         return
     source.revise(angles=Angles(mdoc.degrees, "deg", str(path), may_be_sorted=True))
     if (np.diff(mdoc.degrees) > 0).all() or (np.diff(mdoc.degrees) < 0).all():
@@ -85,14 +89,14 @@ def _add_mdoc(source: Source, path: Path, is_aligned: bool) -> None:
 def _is_bright_field_below_zero(stack: Stack) -> bool:
     """Tell whether unsigned counts were stored as signed ones, less half their range."""
     frame = stack.checked().taken([stack.shape[0] // 2]).read()[0]
-    profile = np.median(frame[:: len(frame) // 64 + 1], axis=0)
+    profile = np.median(frame[:: len(frame) // _PROFILE_ROWS + 1], axis=0)
     edge = min(profile[0], profile[-1])
-    is_shadow = edge - profile.min() > 4 * (profile.max() - edge)
+    is_shadow = edge - profile.min() > _SHADOW_RATIO * (profile.max() - edge)
     return bool(is_shadow and profile.min() < np.iinfo(stack.dtype).min / 2)
 
 
 def _type(header: np.recarray) -> np.dtype:
     dtype = np.dtype(mrcfile.utils.data_dtype_from_header(header))
     stamp, flags = np.frombuffer(header.tobytes(), header.mode.dtype, 2, _STAMP_AT)
-    is_unsigned = not flags & 1 if stamp == _IMOD else header.dmax > 127
+    is_unsigned = not flags & 1 if stamp == _IMOD else header.dmax > np.iinfo("i1").max
     return np.dtype("u1") if dtype == "i1" and is_unsigned else dtype

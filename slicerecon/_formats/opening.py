@@ -15,12 +15,14 @@ from .source import Source
 from .stack import reading
 
 ZARR_FILES = ("zarr.json", ".zgroup", ".zarray")
+# DICOM files are told only by their first bytes. About so many files are opened to look for them.
+_FILES_OPENED = 200
 
 
 def open_source(given: object, dataset: str | None = None, as_first_read: bool = False) -> Source:
     """Open a path, a pattern, a URL, an xarray object or an array with its format's reader.
 
-    A job that was begun with the first readers is resumed with the input `as_first_read`.
+    `as_first_read` reads it as the first release did, for a job that began so and now resumes.
     """
     is_named = isinstance(given, str | os.PathLike)
     with reading(given if is_named else "the input"):
@@ -62,7 +64,7 @@ def _read_many(
     files: list[Path], folder: Path, given: object, dataset: str | None, is_chosen: bool
 ) -> Source:
     scientific = [file for file in files if run_format(file) not in PICTURES]
-    some = scientific[:: len(scientific) // 200 + 1]
+    some = scientific[:: len(scientific) // _FILES_OPENED + 1]
     if [*map(format_of, some)].count(DICOM) > sum(map(bool, map(run_format, some))):
         return _read_with("dicom", scientific, dataset)
     if not any(map(run_format, files)):
@@ -71,10 +73,10 @@ def _read_many(
             "EDF or .xrm ones; name a single file"
         )
     run = runs.find_run(files, folder, is_chosen)
-    source = scanners.described(runs.read_run(run, folder), run, folder)
+    source = scanners.with_scanner_file(runs.read_run(run, folder), run, folder)
     # Laboratory scanners apply their own fields.
     if not source.signal:
-        add_sibling_fields(esrf.described(source, run), run)
+        add_sibling_fields(esrf.with_info_file(source, run), run)
     return source
 
 

@@ -53,6 +53,8 @@ FORMATS = (
     *PICTURES,
     SCANNER,
 )
+# In bytes. It takes in the furthest signature, that of HDF5 after a user block of 512.
+_HEAD = 520
 NAMES = (
     "Zarr, HDF5, NeXus, EMD, netCDF, TIFF, PNG, JPEG, BMP, FITS, EDF, Zeiss, MRC, MATLAB, NumPy, "
     "NIfTI and DICOM, and the text files of Nikon, Bruker and Waygate scanners"
@@ -62,8 +64,7 @@ NAMES = (
 def format_of(path: Path) -> Format | None:
     """Recognise a file's format by its first bytes, or failing that by its name."""
     with reading(path), path.open("rb") as file:
-        # The furthest signature is that of HDF5 after a user block of 512 bytes.
-        head = file.read(520)
+        head = file.read(_HEAD)
     marked = (f for f in FORMATS if any(head[at:].startswith(mark) for at, mark in f.signatures))
     named = (f for f in FORMATS if path.name.lower().endswith(f.endings_alone))
     return next(marked, None) or next(named, None)

@@ -23,6 +23,10 @@ from .stack import Stack, reading
 _FAINT_MARKS = {"ob", "ref", "refs", "dc", "di"}
 # Fewer numbered pictures than this are screenshots or photographs, where there are other images.
 _FEWEST_PICTURES = 8
+# Where every name marks a field, a group with this share of the files is the sample's all the same.
+_SAMPLES_SHARE = 0.8
+# A name with a field's mark must be over four times as common as one without to be the sample's.
+_WEIGHT_OF_A_MARKED_NAME = 0.24
 _ANGLE_FILE = re.compile(r"(.*(angle|theta).*\.(txt|csv|tsv|dat)|.*\.(raw)?tlt)", re.I)
 
 
@@ -69,7 +73,7 @@ class FileRun:
     def with_fields_in(self, folder: Path) -> "FileRun":
         """Return the run with the flats and darks found among a folder's other files."""
         others = sorted(set(visible_files(folder)) - set(self.files))
-        flats, darks = map(_files_of, _fields(_series(others, folder), _FileGroup(self.files)))
+        flats, darks = map(_files_of, _fields(_groups(others, folder), _FileGroup(self.files)))
         return replace(self, flats=flats, darks=darks)
 
 
@@ -85,18 +89,18 @@ def two_levels(folder: Path) -> list[Path]:
 
 def image_files(folder: Path) -> list[Path]:
     """List a folder's files that may be frames, in order."""
-    return list(_files_of(_without_stray_pictures(_series(visible_files(folder), folder))))
+    return list(_files_of(_without_stray_pictures(_groups(visible_files(folder), folder))))
 
 
 def find_run(files: list[Path], folder: Path, is_chosen: bool) -> FileRun:
     """Sort files into projections, flats and darks by their names.
 
-    Where the files `is_chosen` by a pattern, all that are no fields belong to the run.
+    `is_chosen` says that a pattern chose the files. All but the fields then belong to the run.
     """
-    found = _without_stray_pictures(_series(files, folder))
-    rest = [series for series in found if not series.is_plainly_a_field(found)]
-    if not rest and len({series.kind_beside(None) for series in found}) > 1:
-        rest = [series for series in found if len(series) > 0.8 * sum(map(len, found))]
+    found = _without_stray_pictures(_groups(files, folder))
+    rest = [group for group in found if not group.is_plainly_a_field(found)]
+    if not rest and len({group.kind_beside(None) for group in found}) > 1:
+        rest = [group for group in found if len(group) > _SAMPLES_SHARE * sum(map(len, found))]
         if not rest:
             raise SliceReconError(
                 f"{folder} holds only flats and darks; name one kind with a pattern in quotes"
@@ -105,14 +109,14 @@ def find_run(files: list[Path], folder: Path, is_chosen: bool) -> FileRun:
         # These are the flats or darks themselves, named by --flat or --dark.
         return FileRun(_files_of(found))
     main = _projections(rest)
-    flats, darks = _fields([series for series in found if series is not main], main)
-    others = [series for series in found if series not in (main, *flats, *darks)]
+    flats, darks = _fields([group for group in found if group is not main], main)
+    others = [group for group in found if group not in (main, *flats, *darks)]
     if is_chosen:
         return FileRun(_files_of([main, *others]), _files_of(flats), _files_of(darks))
     is_outermost = not main.label and len(main) > 2
     rivals = [s for s in others if 2 * len(s) >= len(main) and not (is_outermost and s.label)]
     if rivals:
-        examples = listed(series.files[0].relative_to(folder) for series in (main, *rivals))
+        examples = listed(group.files[0].relative_to(folder) for group in (main, *rivals))
         pattern = main.files[0].parent / NUMBER.sub("*", main.files[0].name)
         raise SliceReconError(
             f"{folder} holds several runs of files, such as {examples}; name one with a pattern "
@@ -171,7 +175,7 @@ def joined(files: tuple[Path, ...]) -> Stack:
     return replace(stack, files=lambda: patterns_of_run(files))
 
 
-def _series(files: list[Path], folder: Path) -> list[_FileGroup]:
+def _groups(files: list[Path], folder: Path) -> list[_FileGroup]:
     groups = defaultdict(list)
     for file in filter(run_format, files):
         groups[file.parent, NUMBER.sub("*", file.stem.lower()), run_format(file)].append(file)
@@ -182,15 +186,15 @@ def _series(files: list[Path], folder: Path) -> list[_FileGroup]:
 
 
 def _without_stray_pictures(found: list[_FileGroup]) -> list[_FileGroup]:
-    """Pictures beside other images are previews, unless they are a run and the others are none."""
-    others = [series for series in found if not series.is_of_pictures]
+    """Drop pictures beside other images as previews, unless only the pictures make a run."""
+    others = [group for group in found if not group.is_of_pictures]
     if len(others) in (0, len(found)):
         return found
-    longest = max(len(series) for series in found if series.is_of_pictures)
-    rest = [series for series in others if not series.is_plainly_a_field(found)]
+    longest = max(len(group) for group in found if group.is_of_pictures)
+    rest = [group for group in others if not group.is_plainly_a_field(found)]
     is_data = any(
-        len(series) > 2 or "sino" in series.files[0].name or frames_of(series.files[0]).ndim > 2
-        for series in rest
+        len(group) > 2 or "sino" in group.files[0].name or frames_of(group.files[0]).ndim > 2
+        for group in rest
     )
     return others if is_data or longest < _FEWEST_PICTURES else found
 
@@ -202,30 +206,32 @@ def _order(file: Path) -> tuple[Path, list[str | float]]:
 
 
 def _files_of(found: list[_FileGroup]) -> tuple[Path, ...]:
-    return tuple(sorted((file for series in found for file in series.files), key=_order))
+    return tuple(sorted((file for group in found for file in group.files), key=_order))
 
 
 def _projections(found: list[_FileGroup]) -> _FileGroup:
-    outermost = [series for series in found if not series.label and len(series) > 2]
-    # A name with a mark in it must be far more common than one without to be the sample's.
-    return max(outermost or found, key=lambda s: len(s) * (0.24 if s.kind_beside(None) else 1))
+    outermost = [group for group in found if not group.label and len(group) > 2]
+    return max(
+        outermost or found,
+        key=lambda s: len(s) * (_WEIGHT_OF_A_MARKED_NAME if s.kind_beside(None) else 1),
+    )
 
 
 def _fields(found: list[_FileGroup], main: _FileGroup) -> tuple[list[_FileGroup], list[_FileGroup]]:
-    def is_a_field(series: _FileGroup) -> bool:
-        if series.is_of_pictures and not main.is_of_pictures:
+    def is_a_field(group: _FileGroup) -> bool:
+        if group.is_of_pictures and not main.is_of_pictures:
             return False
-        marks = {w for w in series.words if kind_of({w})}
+        marks = {w for w in group.words if kind_of({w})}
         if marks - main.words <= _FAINT_MARKS:
-            sizes = {frames_of(side.files[0]).shape[-2:] for side in (series, main)}
+            sizes = {frames_of(side.files[0]).shape[-2:] for side in (group, main)}
             if len(sizes) > 1:
                 return False
         # Another sample's run, with a name such as white_pine, is as long as this one's.
-        is_short = len(series) <= max(len(main) // 2, 1) or len(main) == 1
-        return is_short or series.is_plainly_a_field([main])
+        is_short = len(group) <= max(len(main) // 2, 1) or len(main) == 1
+        return is_short or group.is_plainly_a_field([main])
 
     flats, darks = (
-        [series for series in found if series.kind_beside(main) == kind and is_a_field(series)]
+        [group for group in found if group.kind_beside(main) == kind and is_a_field(group)]
         for kind in MARKS
     )
     return flats, darks

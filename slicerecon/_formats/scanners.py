@@ -82,7 +82,7 @@ def read_scanner(path: Path) -> Scanner | None:
     return reader(sheet) if sheet.text(key) or path.suffix.lower() != ".log" else None
 
 
-def described(source: Source, run: runs.FileRun, folder: Path) -> Source:
+def with_scanner_file(source: Source, run: runs.FileRun, folder: Path) -> Source:
     """Add to a run's source what a scanner's file beside it states, if there is one."""
     places = dict.fromkeys([run.files[0].parent, folder, run.files[0].resolve().parent.parent])
     for place in places:
@@ -127,19 +127,19 @@ def _described_by(scanner: Scanner, source: Source, run: runs.FileRun) -> Source
     if len(frame) != 2:
         raise SliceReconError(f"{scanner.path} describes a scan, but there is only {run.files[0]}")
     # Frames may have been binned since.
-    shrunk = scanner.columns / frame[1] if scanner.columns else 1
-    if shrunk != round(shrunk):
+    binning = scanner.columns / frame[1] if scanner.columns else 1
+    if binning != round(binning):
         source.notes.append(
             f"Warning: {scanner.path} states {scanner.columns:g} columns but the frames have "
             f"{frame[1]}; they are taken as cropped, and --pixel-size says otherwise"
         )
-        shrunk = 1
+        binning = 1
     distances = (scanner.source_origin, scanner.source_detector)
     cone, middle = scanner.cone, scanner.cone.middle_row
     if middle is not None:
-        middle = (middle + 0.5) / shrunk - 0.5
+        middle = (middle + 0.5) / binning - 0.5
         cone = replace(cone, middle_row=middle if 0 <= middle < frame[0] else None)
-    source.geometry = ScanGeometry.fan(scanner.bin_size * shrunk, *distances, "mm", cone)
+    source.geometry = ScanGeometry.fan(scanner.bin_size * binning, *distances, "mm", cone)
     source.geometry = replace(source.geometry, offset_part=scanner.offset_part)
     source.axes, source.signal = ("angle", "slice", "detector"), "counts"
     source.notes.append(f"Scanner: {scanner.path}")
@@ -149,14 +149,15 @@ def _described_by(scanner: Scanner, source: Source, run: runs.FileRun) -> Source
         source.dark = source.stray_fields = None
     if count < scanner.views - 1:
         source.notes.append(
-            f"Warning: {scanner.path} states {scanner.views:g} projections, but there are {count}"
+            f"Warning: {scanner.path} states {scanner.views:g} projections, but there "
+            f"{'is' if count == 1 else 'are'} {count}"
         )
     numbers = source.file_numbers
     # A frame's number settles its angle, even where files are missing.
     is_numbered = numbers is not None and len(numbers) == 1 and not (numbers % 1).any()
     places = numbers[0] - numbers[0, 0] if numbers is not None and is_numbered else np.arange(count)
     if scanner.drifts:
-        _add_drift(source, scanner.drifts[0], places.astype(int), shrunk)
+        _add_drift(source, scanner.drifts[0], places.astype(int), binning)
     if source.angles is None:
         try:
             source.angles, source.angle_trouble = _angles(scanner, places.astype(int)), None
@@ -167,7 +168,7 @@ def _described_by(scanner: Scanner, source: Source, run: runs.FileRun) -> Source
     return source
 
 
-def _add_drift(source: Source, path: Path, places: np.ndarray, shrunk: float) -> None:
+def _add_drift(source: Source, path: Path, places: np.ndarray, binning: float) -> None:
     """Read Bruker's table of what moves each view back. A bad table only brings a warning."""
     try:
         table = read_shift_file(path)
@@ -179,7 +180,7 @@ def _add_drift(source: Source, path: Path, places: np.ndarray, shrunk: float) ->
     except SliceReconError as error:
         source.notes.append(f"Warning: {error}, so it is not used; --shifts auto finds a drift")
         return
-    source.shifts = replace(table, values=-table.values.take(places, axis=0, mode="clip") / shrunk)
+    source.shifts = replace(table, values=-table.values.take(places, axis=0, mode="clip") / binning)
 
 
 def _is_against_ours(scanner: Scanner, angles: Angles) -> bool:

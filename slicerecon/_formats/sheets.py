@@ -49,7 +49,9 @@ class Sheet:
         except ValueError:
             number = math.nan
         if not math.isfinite(number):
-            raise SliceReconError(f"{name} in {self.path} is {text[:40]!r}, which is no number")
+            raise SliceReconError(
+                f"{name} in {self.path} is {text[:40]!r}, which is not a finite number"
+            )
         return number
 
     def positive(self, name: str) -> float:

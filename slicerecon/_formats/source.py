@@ -103,7 +103,7 @@ class Source:
     first_reading: dict[str, Any] = field(default_factory=dict)
 
     def revise(self, **values: Any) -> None:
-        """Sets fields that the first readers left otherwise, and that bear on a job's identity."""
+        """Set fields that the first release read otherwise, and keep its values for its jobs."""
         for name, value in values.items():
             self.first_reading.setdefault(name, getattr(self, name))
             setattr(self, name, value)

@@ -40,7 +40,7 @@ def reading(what: object) -> Iterator[None]:
 
 
 def check_shape(name: str, shape: Sequence[int], dtype: np.dtype) -> None:
-    """Refuses an array that is empty, or beyond the limits."""
+    """Refuse an array that is empty, or beyond the limits."""
     if not all(shape):
         raise SliceReconError(f"{name} is empty: its shape is {shape_text(shape)}")
     if max(shape, default=0) > LONGEST_AXIS or math.prod(shape) * dtype.itemsize > MOST_BYTES:
@@ -53,7 +53,7 @@ def check_shape(name: str, shape: Sequence[int], dtype: np.dtype) -> None:
 def check_claim(
     name: str, shape: Sequence[int], itemsize: float, size: int, is_compressed: bool = True
 ) -> None:
-    """Refuses a header that claims more values than its file of `size` bytes can hold."""
+    """Refuse a header that claims more values than its file of `size` bytes can hold."""
     if math.prod(shape) * itemsize > size * (BEST_COMPRESSION if is_compressed else 1):
         raise SliceReconError(
             f"{name} is cut short or damaged: its header claims {shape_text(shape)} values, but "

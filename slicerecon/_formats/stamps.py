@@ -17,6 +17,8 @@ from .stack import reading
 
 # What file systems call the version of an object.
 _VERSIONS = ("ETag", "etag", "generation", "mtime", "created")
+# Listing a URL mostly waits for the network, so several are listed at once.
+_THREADS = 16
 
 
 class InputChangedError(JobError):
@@ -41,6 +43,7 @@ class Stamp:
         return cls(name, patterns, *_look(name, patterns)[:2], socket.gethostname(), time.time())
 
     def check(self) -> None:
+        """Raise `InputChangedError` if the files are not as they were."""
         if not self.patterns:
             return
         sizes, times, newest = _look(self.name, self.patterns)
@@ -54,7 +57,7 @@ class Stamp:
 
     @contextlib.contextmanager
     def unchanged(self) -> Iterator[None]:
-        """Raises afterwards if the files have changed, in the place of any other error."""
+        """Raise afterwards if the files have changed, in the place of any other error."""
         try:
             yield
         except Exception:
@@ -73,7 +76,7 @@ def _look(name: str, patterns: tuple[str, ...]) -> tuple[str, str, float]:
             # A copy over the file may keep its size and set its time, but not the inode's.
             times.append((status.st_mtime_ns, status.st_ctime_ns))
             newest = max(newest, status.st_ctime)
-    with reading(name), ThreadPoolExecutor(16) as pool:
+    with reading(name), ThreadPoolExecutor(_THREADS) as pool:
         for found in pool.map(_objects, filter(is_url, patterns)):
             for key, about in sorted(found.items()):
                 sizes.append((key, about["size"]))

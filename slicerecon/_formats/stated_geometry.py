@@ -23,6 +23,8 @@ _ENERGIES = ("incident_energy", "monochromator/energy", "beam/energy")
 _DISTANCES = ("propagation_distance", "detector/distance", "camera_distance")
 # In each unit of energy. An energy with no unit is taken to be in keV.
 _KEV = {"ev": 1e-3, "kev": 1.0, "": 1.0}
+# In bins. A part that is nearer than this to the central ray is on it, but for rounding.
+_LEAST_OFFSET = 0.1
 _CIL_AXES = {
     "vertical": "slice",
     "horizontal": "detector",
@@ -80,7 +82,7 @@ def _belongs(container: Container, fact: str, name: str) -> bool:
 
 
 def _add_cil_geometry(source: Source, container: Container, name: str) -> None:
-    """The Core Imaging Library names the axes in attributes, and has two forms of geometry."""
+    """Read the Core Imaging Library's axes, and its geometry in either of its two forms."""
     entry = container.entries[name]
     axes = [entry.text(f"dim{axis}") for axis in range(entry.stack.ndim)]
     source.axes = tuple(_CIL_AXES.get(axis, axis) for axis in axes)
@@ -103,10 +105,13 @@ def _add_cil_geometry(source: Source, container: Container, name: str) -> None:
     cone = Cone(aspect=aspect or 1.0) if "vertical" in axes else None
     distances = abs(float(origin)), abs(float(detector))
     source.geometry = ScanGeometry.fan(bin_size or 1.0, *distances, None, cone)
-    # In bins, from the central ray.
-    stage, middle = (abs((point - tube) @ along) / (bin_size or 1) > 0.1 for point in (axis, panel))
-    if stage != middle:
-        source.geometry = replace(source.geometry, offset_part="stage" if stage else "detector")
+    is_stage_off, is_panel_off = (
+        abs((point - tube) @ along) / (bin_size or 1) > _LEAST_OFFSET for point in (axis, panel)
+    )
+    if is_stage_off != is_panel_off:
+        source.geometry = replace(
+            source.geometry, offset_part="stage" if is_stage_off else "detector"
+        )
     if source.angles and detector > 0:
         # Its angles turn the object, and ours the source.
         source.angles = replace(source.angles, values=-source.angles.values)

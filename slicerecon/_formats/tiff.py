@@ -17,6 +17,8 @@ from .stack import BEST_COMPRESSION, Region, Stack, check_claim
 
 _IN_COLOUR = (tifffile.PHOTOMETRIC.RGB, tifffile.PHOTOMETRIC.YCBCR)
 _DEFLATE = (tifffile.COMPRESSION.DEFLATE, tifffile.COMPRESSION.ADOBE_DEFLATE)
+# A lone image of another size is a thumbnail if the largest series has so many times its bytes.
+_THUMBNAIL_RATIO = 4
 
 
 def read(path: Path, dataset: str | None) -> Source:
@@ -45,12 +47,11 @@ def _stack(path: Path, file: tifffile.TiffFile, dataset: str | None, is_alone: b
         s for s, series in zip(stacks, file.series, strict=True) if not series.keyframe.is_reduced
     ]
     largest = max(full or stacks, key=lambda stack: stack.nbytes)
-    # A lone small image of another size is a thumbnail.
     kept = [
         stack
         for stack in full or stacks
         if stack.shape[-2:] == largest.shape[-2:]
-        or 4 * stack.nbytes > largest.nbytes
+        or _THUMBNAIL_RATIO * stack.nbytes > largest.nbytes
         or stack.ndim > 2
     ]
     if len(kept) > 1 and any(s.shape[-2:] != largest.shape[-2:] or s.ndim > 3 for s in kept):
@@ -89,6 +90,7 @@ def _in_grey(path: Path, file: tifffile.TiffFile, index: int, is_alone: bool) ->
 
 
 def _is_colour(series: tifffile.TiffPageSeries, is_shaped: bool, is_alone: bool) -> bool:
+    """Whether a series has colour channels, and not just an axis of 3 or 4 values."""
     page = series.keyframe
     has_alpha = page.samplesperpixel == 2 and any(page.extrasamples)
     if "S" not in series.axes or not (page.photometric in _IN_COLOUR or has_alpha):

@@ -16,6 +16,9 @@ from .source import Source, upright_affine
 from .stack import Stack
 from .versions import check_format
 
+# Arrays are looked for so many groups deep, which bounds the listing. `--dataset` may go deeper.
+_DEEPEST = 4
+
 
 def read(place: str, dataset: str | None) -> Source:
     try:
@@ -31,7 +34,7 @@ def read(place: str, dataset: str | None) -> Source:
     attrs = dict(root.attrs)
     check_format(attrs, place)
     # The groups within a store of ours serve its job.
-    members = dict(sorted(root.members(max_depth=0 if "slicerecon_format" in attrs else 4)))
+    members = dict(sorted(root.members(max_depth=0 if "slicerecon_format" in attrs else _DEEPEST)))
     if dataset and dataset not in members and dataset in root:
         members[dataset] = root[dataset]
     entries = {

@@ -20,6 +20,8 @@ _TYPES = {3: "u1", 5: "<u2", 10: "<f4"}
 _IMAGES_A_STORAGE = 100
 # Smaller files open at once, and thousands of single frames must not all be held open.
 _KEPT_OPEN_FROM = 2**28
+# In degrees. Frames whose angles span less were taken with the stage at rest, as flats are.
+_LEAST_SPAN = 1
 
 
 class _Container:
@@ -80,7 +82,9 @@ def add_angles(source: Source, files: Sequence[Path]) -> None:
         with reading(path), _Container(path).opened() as file:
             degrees.append(_first(file, "ImageInfo/Angles"))
     origin = f"the headers of the files in {files[0].parent}"
-    _set_angles(source, Angles(np.array(degrees), "deg", origin) if np.ptp(degrees) > 1 else None)
+    _set_angles(
+        source, Angles(np.array(degrees), "deg", origin) if np.ptp(degrees) > _LEAST_SPAN else None
+    )
 
 
 def _set_angles(source: Source, angles: Angles | None) -> None:
