@@ -12,10 +12,10 @@ from typing import Self
 
 import numpy as np
 
+from .._robust import stride
 from .drift import find_drift
 from .edges import NEGLIGIBLE, SIDES, air_level, measure_edge
 from .flat_errors import air_profile, bowl_level, proven_level
-from .noise import stride
 from .step import Evidence, RowContext, SinogramStep
 
 # With no air in view, this percentile of so many views of each row stands for it. The very

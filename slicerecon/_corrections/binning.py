@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
+from .._robust import TINY
 from .._text import counted
-from .noise import TINY
 from .step import Evidence, FrameStep, Shape
 
 

@@ -17,9 +17,9 @@ import scipy.ndimage
 
 from .._geometry import Geometry, fan_angles
 from .._projectors.redundancy import scanned_arc
+from .._robust import TINY, stride
 from .._solvers.truncation import is_truncated
 from .coarse_fbp import images_of_powers
-from .noise import TINY, stride
 
 # A smaller image has too few patches, and fewer views leave streaks that hide the cupping.
 _FEWEST_BINS, _FEWEST_VIEWS = 48, 24

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from .noise import deviation
+from .._robust import deviation
 
 # Air that is within 2% of the flat field is left as it is.
 NEGLIGIBLE = 0.02

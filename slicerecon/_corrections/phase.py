@@ -8,8 +8,8 @@ import numpy as np
 import scipy.fft
 
 from .._errors import SliceReconError
+from .._robust import TINY
 from .._units import in_millimetres
-from .noise import TINY
 from .pixels import fill
 from .step import Evidence, FrameStep, Shape
 

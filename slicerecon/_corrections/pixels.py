@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 import scipy.ndimage
 
-from .noise import stride
+from .._robust import stride
 from .step import Evidence, RowContext, SinogramStep
 
 # A zinger in a stuck pixel makes two changes, up and down, so the two greatest are left out.

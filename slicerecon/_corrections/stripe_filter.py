@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 import scipy.ndimage
 
-from .noise import deviation, stride
+from .._robust import deviation, stride
 from .pixels import fill
 
 # More bands of ranks would follow a nonlinear response better, but each would be noisier.

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from .noise import TINY
+from .._robust import TINY
 from .step import Evidence, RowContext, SinogramStep
 from .stripe_filter import can_show_stripes, remove_stripes
 

@@ -10,8 +10,8 @@ from typing import Self
 
 import numpy as np
 
+from .._robust import deviation
 from .edges import SEARCH_SIGMAS
-from .noise import deviation
 from .step import Evidence, RowContext, SinogramStep
 
 # Line integrals of X-rays stay below this: exp(-20) is less than any detector can measure.

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from .noise import NORMAL_MAD, stride
+from .._robust import NORMAL_MAD, stride
 from .step import Evidence, RowContext, SinogramStep
 
 # A zinger is brighter than its surroundings by at least this much, in line integrals, and by this

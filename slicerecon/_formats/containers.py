@@ -20,7 +20,7 @@ _SINOGRAM = re.compile(r"sino(gram)?s?", re.IGNORECASE)
 _PROJECTIONS = re.compile(r"proj(ection)?s?", re.IGNORECASE)
 _ANGLES = re.compile(r"(rotation_|tilt_)?(angle|theta)s?(_?(deg|rad)\w*)?|tilts", re.IGNORECASE)
 _MOTOR = re.compile(r"angle|theta|omega|(?<![a-z])rot", re.IGNORECASE)
-# Two lists of angles are the same if, but for an offset, they agree to this, in their own unit.
+# Two lists of angles are the same if, but for an offset, they agree to so many degrees.
 _SAME_ANGLES = 0.5
 
 
@@ -131,9 +131,10 @@ def _add_angles(source: Source, container: Container, near: str) -> None:
         source.angle_trouble = str(container.missing_file(lost[0])) if lost else None
         return
     first = source.arrays[found[0]].checked().read().ravel()
+    # A list that spans no more than 2 pi is most likely in radians.
+    tolerance = _SAME_ANGLES if np.ptp(first) > 2.01 * np.pi else np.radians(_SAME_ANGLES)
     if any(
-        values[n].shape != first.shape or np.ptp(values[n] - first) > _SAME_ANGLES
-        for n in found[1:]
+        values[n].shape != first.shape or np.ptp(values[n] - first) > tolerance for n in found[1:]
     ):
         source.angle_trouble = f"{container.name} has several lists of angles, {listed(found)}"
     entry = container.entries[found[0]]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from .noise import TINY, TINY_DOUBLE, deviation
+from .._robust import TINY, TINY_DOUBLE, deviation
 
 # At a scale of this many times the object's motion from view to view, detail changes smoothly.
 _OVERSAMPLING = 1.5

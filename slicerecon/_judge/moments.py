@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._robust import deviation
 from .detail import SortedViews
-from .noise import deviation
 
 # A slow error is measured over so many runs of views: well over a sinusoid's three terms.
 _RUNS = 12

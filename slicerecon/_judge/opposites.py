@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.fft
 
+from .._robust import TINY
 from .detail import SIDE, Mismatch, SortedViews, at_angles, energy, fit_steps
-from .noise import TINY
 
 # Angles that differ by less than this share of a step are the same, but for rounding.
 _SAME_ANGLE = 0.01

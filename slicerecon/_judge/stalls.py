@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._robust import TINY_DOUBLE
 from .detail import SIDE, Detail, SortedViews
-from .noise import TINY_DOUBLE
 
 # In radians. Views are averaged over this angle into blocks, which lessens their noise. The
 # shortest stall that is warned of still has four of them.

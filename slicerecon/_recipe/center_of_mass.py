@@ -6,7 +6,8 @@ This works at any angles, but only if the whole object stays on the detector.
 import numpy as np
 import scipy.ndimage
 
-from .estimates import NORMAL_MEDIAN, Estimate
+from .._robust import NORMAL_MAD
+from .estimates import Estimate
 
 # The sinusoid has three unknowns, and two more views are needed to show its error.
 _FEWEST_VIEWS = 5
@@ -37,6 +38,6 @@ def center_by_mass(sinogram: np.ndarray, angles: np.ndarray) -> Estimate | None:
 def with_air_zeroed(sinogram: np.ndarray) -> np.ndarray:
     """Set the air to zero, since its noise would outweigh a faint object's mass."""
     smooth = scipy.ndimage.uniform_filter(sinogram, _WINDOW)
-    noise = np.median(np.abs(np.diff(sinogram))) / NORMAL_MEDIAN / np.sqrt(2) / _WINDOW
+    noise = np.median(np.abs(np.diff(sinogram))) / NORMAL_MAD / np.sqrt(2) / _WINDOW
     is_shadow = scipy.ndimage.maximum_filter(smooth > _SIGNIFICANT * noise, _WIDENING)
     return np.asarray(sinogram * is_shadow)

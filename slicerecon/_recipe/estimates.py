@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-# The median of |x| for a standard normal x. A median absolute value over this is a robust sigma.
-NORMAL_MEDIAN = 0.6745
 # The second difference of white noise has 1 + 4 + 1 times its variance.
 SECOND_DIFFERENCE_GAIN = 6
 # In bins. A centre is sure if its standard error is below this: two errors then stay within the

@@ -11,7 +11,8 @@ import scipy.fft
 import scipy.ndimage
 
 from .._judge.detail import SIDE, at_angles
-from .estimates import NORMAL_MEDIAN, SECOND_DIFFERENCE_GAIN, Estimate, parabolic_minimum
+from .._robust import NORMAL_MAD
+from .estimates import SECOND_DIFFERENCE_GAIN, Estimate, parabolic_minimum
 
 # In bins, for a detector of 128; they grow as the root of a wider one's width. Sharp detail wants
 # the least and a faint object the most, so the one that gives the least error is taken.
@@ -72,7 +73,7 @@ def _scaled(blur: float, bins: int) -> float:
 
 def _second_difference_sigma(lines: np.ndarray) -> np.floating:
     """Estimate robustly the standard deviation of second differences along the detector."""
-    return np.median(np.abs(np.diff(lines, 2))) / NORMAL_MEDIAN
+    return np.median(np.abs(np.diff(lines, 2))) / NORMAL_MAD
 
 
 def _opposite_views(

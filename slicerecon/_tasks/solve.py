@@ -55,9 +55,11 @@ def solve_block(job: Job, task: Task, *_: None) -> None:
 
 
 def _solve_block(job: Job, task: Task, backend: Backend, capacity: WorkerCapacity) -> None:
+    is_batched_on_gpu = backend.on_gpu and not task.careful
+    pin = gpu_of(backend).pinned if is_batched_on_gpu else np.asarray
     with job.writing():
-        writer = _BlockWriter(job, task, capacity.name)
-    if backend.on_gpu and not task.careful:
+        writer = _BlockWriter(job, task, capacity.name, pin)
+    if is_batched_on_gpu:
         _solve_on_gpu(job, writer, backend)
     else:
         limits = (capacity.room, capacity.widest)
@@ -82,7 +84,6 @@ def _solve_in_turn(writer: "_BlockWriter", solver: Solver, rows: list[int], care
 def _solve_on_gpu(job: Job, writer: "_BlockWriter", backend: Backend) -> None:
     """Solve a block, holding the GPU only for that, while another thread writes the slices."""
     orders = writer.read(writer.pending_rows())
-    orders |= {row: _pinned(order, backend) for row, order in orders.items()}
     gpu_of(backend).reserve_downloads(len(orders), math.prod(job.geometry.shape))
     with ThreadPoolExecutor(1) as thread:
         errands: list[Future[None]] = []
@@ -108,18 +109,14 @@ def _solve_on_gpu(job: Job, writer: "_BlockWriter", backend: Backend) -> None:
             errand.result()
 
 
-def _pinned(order: Order, backend: Backend) -> Order:
-    """Move the data that is solved for into page-locked memory, from which it uploads quickly."""
-    record, name = order.record, "sinogram" if order.record.coupled is None else "coupled"
-    pinned: dict[str, Any] = {name: gpu_of(backend).pinned(getattr(record, name))}
-    return order._replace(record=record._replace(**pinned))
-
-
 class _BlockWriter:
     """Reads the sinograms of a task's slices, and writes their images and diagnostics."""
 
-    def __init__(self, job: Job, task: Task, worker: str) -> None:
-        self._job, self._worker = job, worker
+    def __init__(
+        self, job: Job, task: Task, worker: str, pin: Callable[[np.ndarray], np.ndarray]
+    ) -> None:
+        """`pin` moves the data that is solved for into memory from which a GPU reads quickly."""
+        self._job, self._worker, self._pin = job, worker, pin
         self._blocks = {
             output: Block(output.place, task.rows, job.has_truth, job.validates)
             for output in task.outputs
@@ -160,12 +157,15 @@ class _BlockWriter:
                 record = self._scan.record(self._job.scan_rows[row])
                 self._checksums[row] = checksum(record.sinogram)
                 record = corrected(record, self._job.correction, self._job.geometry)
-                if coupling := choices[0].coupling:
-                    coupled = self._neighbours.coupled(self._job.scan_rows[row], coupling)
-                    record = record._replace(coupled=coupled)
+                coupling, scan_row = choices[0].coupling, self._job.scan_rows[row]
+                coupled = self._neighbours.coupled(scan_row, coupling) if coupling else None
             except Exception as error:
                 self.write(Outcome(row, error, 0.0))
             else:
+                if coupled is None:
+                    record = record._replace(sinogram=self._pin(record.sinogram))
+                else:
+                    record = record._replace(coupled=self._pin(coupled))
                 geometry = replace(self._job.geometry, center=self._centers[row])
                 self._orders[row] = Order.of(record, geometry, choices)
         self._stamp.check()

@@ -4,8 +4,8 @@ import numpy as np
 
 # Half of a normal variable's absolute values lie below this many deviations.
 NORMAL_MAD = 0.6745
-# This keeps a divisor or a logarithm's argument from zero. It is a normal number in float32.
-TINY = 1e-30
+# These keep a divisor or a logarithm's argument from zero, in float32 and in float64.
+TINY, TINY_DOUBLE = 1e-30, 1e-300
 
 
 def deviation(values: np.ndarray) -> float:
