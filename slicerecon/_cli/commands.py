@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import time
 
 import numpy as np
@@ -15,13 +16,16 @@ from .._settings import ClusterSettings, ExportSettings
 from .._store.folders import outputs_in
 from .._store.losses import describe_damage
 from .._store.output_status import read_output_status
-from .._store.places import accessing, as_place, shown, write_file
+from .._store.places import accessing, as_place, exists, shown, write_file
 from .._store.progress import Progress, read_checked_progress, read_progress, read_warnings
 from .._store.series import step_places
 from .._text import counted, duration_text
 from .._urls import is_url
 from . import folders
 from .printing import Options, exit_status, how_to_follow, say
+
+# Under such a name, a page would open in a program that cannot show it.
+_NO_PAGES = (".pdf", ".png", ".jpg", ".jpeg", ".svg", ".tif", ".tiff")
 
 
 def run_submit(options: Options, command: str = "submit") -> int:
@@ -54,7 +58,7 @@ def run_preview(options: Options) -> int:
 
     given, output, overwrite = (options.pop(name) for name in ("input", "output", "overwrite"))
     request = make_request(given, default_output(given), False, options, "preview")
-    output = output or _page_beside(request.place, "preview")
+    output = _page_name(output, request.place, "preview")
     with Console() as console:
         preview = make_preview(request, local_path(output), overwrite, console)
         say(f"Preview: {output}")
@@ -87,7 +91,7 @@ def run_simulate(options: Options) -> int:
 
 
 def run_status(options: Options) -> int:
-    place = as_place(options["input"])
+    place = _result_place(options["input"])
     if step_places(place) or outputs_in(place):
         return folders.run_status(place, options)
     progress = read_checked_progress(place)
@@ -116,8 +120,8 @@ def run_report(options: Options) -> int:
     from .._report.overview import write_overview
     from .._report.page import write_report
 
-    place = as_place(options["input"])
-    output = options["output"] or _page_beside(place, "report")
+    place = _result_place(options["input"])
+    output = _page_name(options["output"], place, "report")
     write = write_overview if step_places(place) or outputs_in(place) else write_report
     with Console() as console:
         write(place, local_path(output), options["overwrite"], console)
@@ -132,7 +136,7 @@ def run_export(options: Options) -> int:
 
     given, output, overwrite = (options.pop(name) for name in ("input", "output", "overwrite"))
     settings, workers = ExportSettings._pick(options), ClusterSettings._pick(options)
-    if outputs_in(as_place(given)):
+    if outputs_in(_result_place(given)):
         return folders.run_export(given, output, overwrite, settings, workers)
     with Console() as console, Cluster(workers, None, console) as cluster:
         grey = export_one(open_result(given), output, overwrite, settings, cluster, console)
@@ -184,8 +188,23 @@ def run_doctor(options: Options) -> int:
     return int(not healthy)
 
 
-def _page_beside(place: str, kind: str) -> str:
-    """Name a page for a store: `a.KIND.html` beside it, or here if the store is remote."""
+def _result_place(given: str) -> str:
+    """Return the place of a result, and refuse a file, which is most likely the raw scan."""
+    if not os.path.isfile(place := as_place(given)):
+        return place
+    from .._jobs.request import default_output
+
+    result = as_place(default_output(given))
+    advice = f"did you mean {shown(result)}?" if exists(result) else "`slicerecon submit` makes one"
+    raise SliceReconError(f"{given} is a file, but a result is a Zarr store; {advice}")
+
+
+def _page_name(given: str | None, place: str, kind: str) -> str:
+    """Name a page: as given, or `a.KIND.html` beside its store, or here if the store is remote."""
+    if given and given.lower().endswith(_NO_PAGES) and not os.path.lexists(local_path(given)):
+        raise SliceReconError(f"a {kind} is an HTML page, so {given} is no name for it")
+    if given:
+        return given
     store = place.rpartition("/")[2] if is_url(place) else shown(place)
     return f"{store.removesuffix('.zarr').removesuffix('.recon')}.{kind}.html"
 

@@ -26,12 +26,15 @@ from .._settings import (
 )
 from .._version import __version__
 
-_INPUT = "a scan or an image volume: a file, a folder, a quoted pattern or a Zarr URL"
+_INPUT = "a scan or an image volume: a file, a folder or quoted pattern of frames, or a Zarr URL"
 _LISTS = (
     "Any of these takes a list with commas, and a switch takes off,on. Each list is a dimension."
 )
 _BOTH_WAYS = ("off,on", "on,off")
 _ONE_INPUT = "this command takes one input, and a pattern of frames goes in quotes; "
+_NO_OUTPUT_FLAG = "export takes its output after the result, with no flag; "
+# What other programs, and this one's Python, call `submit`.
+_FOR_SUBMIT = ("reconstruct", "recon", "run")
 # What most people need, in the order of asking. A job's help starts with these.
 _USUAL = ("angles", "center", "rings", "slices", "bin", "prior", "workers")
 _LAYOUT = (
@@ -70,6 +73,8 @@ _EXPORT_WORKERS = (
 class _Parser(argparse.ArgumentParser):
     """An argument parser that raises its errors, so that they are printed like any other."""
 
+    commands: Collection[str] = ()
+
     def error(self, message: str) -> NoReturn:
         raise SliceReconError(f"{message}; see `{self.prog} --help`")
 
@@ -89,7 +94,10 @@ def parse(arguments: Sequence[str]) -> dict[str, Any]:
             joined.append(as_argument(word))
         else:
             joined.append(word)
-    options, unknown = build_parser().parse_known_args(joined or ["--help"])
+    parser = build_parser()
+    if joined and not joined[0].startswith("-"):
+        _check_command(joined[0], parser.commands)
+    options, unknown = parser.parse_known_args(joined or ["--help"])
     if options.command in ("submit", "import"):
         _gather_inputs(options, unknown)
     if unknown:
@@ -100,10 +108,25 @@ def parse(arguments: Sequence[str]) -> dict[str, Any]:
         raise SliceReconError(
             f"unrecognized arguments: {' '.join(unknown)}; "
             + "".join(f"did you mean {name}? " for name in close)
-            + _ONE_INPUT * (len(unknown) > 1 and all(map(os.path.lexists, unknown)))
+            + _ONE_INPUT * ("input" in options and all(map(os.path.lexists, unknown)))
+            + _NO_OUTPUT_FLAG * (options.command == "export" and word in ("-o", "--output"))
             + f"`slicerecon {options.command} --help` lists the flags"
         )
     return vars(options) | lists
+
+
+def _check_command(word: str, commands: Collection[str]) -> None:
+    """Refuse a first word that is no command, and suggest the one that was meant."""
+    if word in commands:
+        return
+    close = difflib.get_close_matches(word, commands, 1)
+    if word in _FOR_SUBMIT or os.path.isfile(word):
+        close = ["submit"]
+    raise SliceReconError(
+        f"there is no command {word}; "
+        + "".join(f"did you mean {name}? " for name in close)
+        + "`slicerecon --help` lists the commands"
+    )
 
 
 def _is_a_switch(name: str) -> bool:
@@ -129,16 +152,18 @@ def _is_a_name(word: str) -> bool:
     return os.path.lexists(word) or (not word.startswith("-o") and bool(re.search("[./]", word)))
 
 
-def build_parser() -> argparse.ArgumentParser:
+def build_parser() -> _Parser:
     parser = _Parser(
         prog="slicerecon",
-        description="Reconstruct CT volumes slice by slice with hybrid Krylov methods, on Dask.",
-        epilog="Exit status: 0 done, 1 some slices failed, 2 bad input or usage, 3 a warning under "
-        "--strict, 130 interrupted.",
+        description="Reconstruct CT volumes from raw scans. The usual order is preview, submit, "
+        "report and export; `slicerecon COMMAND --help` describes each.",
+        epilog="Exit status: 0 done, 1 a slice or a scan failed or the job broke off, 2 bad input "
+        "or usage, 3 a warning under --strict, 130 interrupted.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"slicerecon {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    parser.commands = commands.choices
 
     def command(
         name: str, text: str, given: str = "", about: str = "", output: str = "", default: str = ""
@@ -162,7 +187,7 @@ def build_parser() -> argparse.ArgumentParser:
     text = "look at a scan and at what submit would make of it, on one page"
     preview = command("preview", text, "INPUT", _INPUT, "PAGE.html", "INPUT.preview.html")
     text = "reconstruct a volume, or resume doing so"
-    many = ". Several share the flags, and -o is then a folder"
+    many = ". Several, as in raw/*.h5, share the flags, and -o is then a folder"
     submit = command("submit", text, "INPUT ...", _INPUT + many, "RESULT.zarr", "INPUT.recon.zarr")
     text = "read and correct a scan, and store it"
     importing = command(
@@ -188,7 +213,7 @@ def build_parser() -> argparse.ArgumentParser:
     text = "run several methods, rules or other settings on the same data, and rank them"
     compare = command("compare", text, "INPUT", _INPUT, "FOLDER")
     for job in (submit, preview, compare):
-        usual = job.add_argument_group("most often needed; a complete scan needs none")
+        usual = job.add_argument_group("most often needed; a file that has its angles needs none")
         shared = ["size", "slices", "region", "validate"]
         add = partial(_add, job, usual=usual)
         add("reading the input", ReadingSettings, only=_LAYOUT)
@@ -211,11 +236,16 @@ def build_parser() -> argparse.ArgumentParser:
     export.usage = f"{export.prog} RESULT OUTPUT [options]"
     endings = (
         "a name ending in .ome.zarr, .tif, .nii.gz, .nc or .csv, or in / for a folder of TIFFs. "
-        "For a folder of results, DIR.tif gives DIR/NAME.tif, and so on"
+        "For a folder of results, DIR.tif gives DIR/NAME.tif, and so on, all with one range"
     )
     export.add_argument("output", metavar="OUTPUT", help=endings)
     _add(export, "what is written", ExportSettings)
-    _add(export, "cluster, for a pyramid", ClusterSettings, only=_EXPORT_WORKERS)
+    _add(
+        export,
+        "cluster, for a pyramid; the work is done on its CPUs",
+        ClusterSettings,
+        only=_EXPORT_WORKERS,
+    )
     command("doctor", "check the devices and kernels, and print versions and speed")
     return parser
 

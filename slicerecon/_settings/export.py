@@ -26,7 +26,9 @@ def _version(value: object) -> str:
 @dataclass(frozen=True, kw_only=True)
 class ExportSettings(Group):
     bits: int | None = setting(
-        None, number("8 or 16", lambda n: n in (8, 16), "8|16", int), "write whole numbers"
+        None,
+        number("8 or 16", lambda n: n in (8, 16), "8|16", int),
+        "write whole numbers in place of float32",
     )
     range: str | Sequence[float] | None = setting(
         None,
@@ -37,5 +39,7 @@ class ExportSettings(Group):
     region: Any = setting(None, REGION, "only these rows and columns of each image")
     bin: int = setting(1, whole(1, 64), "average N x N x N voxels")
     ome: Any = setting(
-        None, Kind("0.5 or 0.4", "0.5|0.4", _version), "the version of OME-Zarr (default: 0.5)"
+        None,
+        Kind("0.5 or 0.4", "0.5|0.4", _version),
+        "the version of OME-Zarr; 0.4 is safest for Fiji (default: 0.5)",
     )

@@ -150,6 +150,7 @@ AUTO_OR_NONE = one_of("auto", "none")
 # Beyond this a number, or its square, overflows in the arithmetic of a solve.
 LARGEST = 1e30
 POSITIVE = number(f"a positive number up to {LARGEST:g}", lambda x: 0 < x <= LARGEST)
+QUANTITY = Kind(f"{POSITIVE.needs}, written without its unit", "X", POSITIVE.convert)
 FRACTION = number("a fraction from 0 to 1, such as 0.05 for 5%", lambda x: 0 <= x <= 1, "FRACTION")
 
 

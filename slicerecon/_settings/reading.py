@@ -12,6 +12,7 @@ from .kinds import (
     AUTO_OR_NONE,
     FRACTION,
     POSITIVE,
+    QUANTITY,
     SPAN,
     SPANS,
     SWITCH,
@@ -36,10 +37,16 @@ class ReadingSettings(Group):
     """How an input is read. Corrections are applied in the order of their settings."""
 
     angles: Any = setting(
-        None, anything("START:STOP|FILE"), "the views' angles: an even spread, or a list in a file"
+        None,
+        anything("START:STOP|FILE"),
+        "the views' angles: an even spread in degrees, such as 0:180, or a list in a file",
     )
     endpoint: bool = setting(False, SWITCH, "the last view is at STOP, not a step before it")
-    angle_units: str | None = setting(None, one_of("deg", "rad"), "the unit of the angles")
+    angle_units: str | None = setting(
+        None,
+        one_of("deg", "rad"),
+        "the unit of the angles (default: the file's, else judged by their range)",
+    )
     axes: str | None = setting(
         None,
         Kind("a list of axis names", "NAMES", axis_names),
@@ -49,7 +56,7 @@ class ReadingSettings(Group):
     flat: Any = setting(
         None,
         anything("FILE|NAME"),
-        "the flat fields (beam on, no object), a file that has some, or none",
+        "the flat fields (beam on, no object): their files, another scan, an array's name, or none",
     )
     dark: Any = setting(None, anything("FILE|NAME"), "the dark fields (beam off), likewise")
     signal: str = setting(
@@ -104,9 +111,9 @@ class ReadingSettings(Group):
         "phase",
     )
     delta_beta: float | None = setting(None, POSITIVE, "Paganin's filter, by the ratio delta/beta")
-    energy: float | None = setting(None, POSITIVE, "for --delta-beta, in keV (default: the file's)")
+    energy: float | None = setting(None, QUANTITY, "for --delta-beta, in keV (default: the file's)")
     distance: float | None = setting(
-        None, POSITIVE, "for --delta-beta: sample to detector, in mm (default: the file's)"
+        None, QUANTITY, "for --delta-beta: sample to detector, in mm (default: the file's)"
     )
     bin: int = setting(1, whole(1, 64), "average N x N detector pixels", "binning")
     air: str = setting(
@@ -119,12 +126,20 @@ class ReadingSettings(Group):
         "correct beam hardening: line integrals b become b + C b^2",
         "hardening",
     )
-    pixel_size: float | None = setting(None, POSITIVE, "the width of a detector bin")
-    geometry: str | None = setting(None, one_of("parallel", "fan", "cone"), "the beam's shape")
-    source_origin: float | None = setting(
-        None, POSITIVE, "fan or cone beam: source to rotation axis"
+    pixel_size: float | None = setting(
+        None,
+        QUANTITY,
+        "a detector bin's width, in the distances' unit; mm for --delta-beta (default: the file's)",
     )
-    source_detector: float | None = setting(None, POSITIVE, "fan or cone beam: source to detector")
+    geometry: str | None = setting(
+        None,
+        one_of("parallel", "fan", "cone"),
+        "the beam's shape (default: the file's, else parallel)",
+    )
+    source_origin: float | None = setting(
+        None, QUANTITY, "fan or cone beam: source to rotation axis"
+    )
+    source_detector: float | None = setting(None, QUANTITY, "fan or cone beam: source to detector")
     middle_row: float | None = setting(
         None,
         number("a number", lambda x: True, "ROW"),

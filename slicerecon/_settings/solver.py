@@ -94,7 +94,7 @@ class SolverSettings(Group):
         "the first image; auto is fbp under the auto rules, and zero under others",
     )
     across_slices: bool = setting(
-        False, SWITCH, "regularise along the axis too, with the neighbouring slices"
+        False, SWITCH, "regularize along the axis too, with the neighbouring slices"
     )
     tuning: str = setting(
         "auto",

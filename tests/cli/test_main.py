@@ -76,6 +76,31 @@ def test_names_cannot_steer_the_terminal(refused):
     assert "\x1b" not in refused("submit", "a\x1b[2Jb.h5") and printable("Größe 1") == "Größe 1"
 
 
+@pytest.mark.parametrize(
+    ("line", "advice"),
+    [
+        ("reconstruct a.h5", "no command reconstruct; did you mean submit?"),
+        ("a.h5", "no command a.h5; did you mean submit?"),
+        ("veiw", "`slicerecon --help` lists the commands"),
+        ("exprot a.h5", "did you mean export?"),
+        ("preview a.h5 b.h5", "takes one input"),
+        ("export b.recon.zarr -o a.tif", "after the result, with no flag"),
+        ("export a.h5 a.tif", "a.h5 is a file, but a result is a Zarr store; `slicerecon submit`"),
+        ("status b.h5", "did you mean b.recon.zarr?"),
+        ("report b.h5", "did you mean b.recon.zarr?"),
+        ("report b.recon.zarr -o b.pdf", "a report is an HTML page"),
+        ("preview a.h5 -o a.PNG", "a preview is an HTML page"),
+        ("submit a.h5 --pixel-size 0.65um", "without its unit"),
+    ],
+)
+def test_an_ordinary_mistake_gets_its_remedy(line, advice, refused):
+    Path("a.h5").touch()
+    Path("b.h5").touch()
+    Path("b.recon.zarr").mkdir()
+    Path("b.recon.zarr/zarr.json").touch()
+    assert advice in refused(*line.split())
+
+
 FIRST_RUN = """
 import numpy, slicerecon
 from slicerecon._projectors.direct.cpu import CpuPair, Operator, kernels
