@@ -192,8 +192,7 @@ def _describe_grid(job: Reconstruction, place: str) -> None:
 
 
 def _blocks(job: Reconstruction, block: int) -> list[range]:
-    count = len(job.recipe.rows)
-    return [range(first, min(first + block, count)) for first in range(0, count, block)]
+    return scans.in_blocks(range(len(job.recipe.rows)), block)
 
 
 def _schedule(

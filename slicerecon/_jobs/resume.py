@@ -32,6 +32,8 @@ from .scan_input import ScanInput
 _PAUSES = (0.1, 0.4, 1.5)
 # In values. From here up, a chunk takes longer to decode than Python takes to ask for it.
 _LARGE_SLICE = 2**15
+# A thread checks so many slices of a finished scan at a time, as many as ingest's usual block.
+_SLICES_AT_ONCE = 16
 
 
 class Fault(NamedTuple):
@@ -90,23 +92,19 @@ def find_damage_to_scan(place: str) -> Damage:
     if metadata.damaged_files(place):
         return Damage(needs_a_new_scan=True)
     ingested = scans.read_ingested(place)
-    if not (ingested or scans.is_finished(place)) or not _passes(
-        lambda: bool(ScanReader.open(place))
-    ):
+    has_a_plan = bool(ingested) or scans.is_finished(place)
+    if not (has_a_plan and _passes(lambda: bool(ScanReader.open(place)))):
         return Damage(needs_a_new_scan=True)
     scan = ScanReader.open(place)
-
-    names = {"sinogram", "truth", "noise_norm", "open_beam"} & set(places.children(place))
+    names = {*scans.BY_SLICE, *scans.BY_BLOCK}.intersection(places.children(place))
 
     def is_whole(block: range) -> bool:
         return _is_plainly_whole(place, names, block) or _passes(
             lambda: all(map(scan.record, block))
         )
 
-    count = scan.sinograms.shape[0]
-    blocks = (
-        ingested.blocks if ingested else [range(k, min(k + 16, count)) for k in range(0, count, 16)]
-    )
+    whole = range(scan.sinograms.shape[0])
+    blocks = ingested.blocks if ingested else scans.in_blocks(whole, _SLICES_AT_ONCE)
     with _pool(place, math.prod(scan.sinograms.shape[1:])) as pool:
         spoilt = [
             b for b, passes in zip(blocks, pool.map(is_whole, blocks), strict=True) if not passes

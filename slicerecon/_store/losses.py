@@ -10,7 +10,7 @@ import numpy as np
 from .._solvers.problem import Status
 from .._text import counted, spans_text
 from .._urls import file_system
-from . import arrays, lease, metadata
+from . import arrays, lease, metadata, scans
 from .comparisons import members
 from .places import accessing, children, shown
 from .results import Block
@@ -56,10 +56,11 @@ def _damaged_rows(store: str, is_running: bool) -> set[int]:
         whole, found = set(range(arrays.open_array(store, "sinogram").shape[0])), set()
     else:
         return set()
-    for name in names & {"reconstruction", "sinogram", "truth"}:
+    for name in names & {"reconstruction", *scans.BY_SLICE}:
         found |= whole & _spoilt_rows(store, name)
+    # A scan from before spare copies left out the chunks that held only NaN.
     if "sinogram" in names and metadata.has_spare(store):
-        for name in names & {"noise_norm", "open_beam"}:
+        for name in names.intersection(scans.BY_BLOCK):
             found |= _spoilt_rows(store, name)
     return found
 

@@ -21,7 +21,10 @@ from .places import children, read_attributes, write_attributes
 
 # What a slice may have besides its sinogram, in the order of `ScanReader`'s fields.
 _EXTRAS = ("truth", "noise_norm", "open_beam", "fdk", "coverage")
-ARRAYS = ("sinogram", *_EXTRAS, "slice", "angle", "center", "shift_across", "shift_along")
+# The arrays that ingest fills: those with a chunk for each slice, and for each block of slices.
+BY_SLICE = ("sinogram", "truth", "fdk")
+BY_BLOCK = tuple(name for name in _EXTRAS if name not in BY_SLICE)
+ARRAYS = (*BY_SLICE, *BY_BLOCK, "slice", "angle", "center", "shift_across", "shift_along")
 # The noun that counts each kind of repair, and the words that follow any count.
 _REPAIRS = {
     "dead": ("value", "(dead, NaN or below the dark)"),
@@ -61,9 +64,7 @@ class IngestPlan:
 
     @property
     def blocks(self) -> list[range]:
-        return [
-            range(k, min(k + self.block, self.slices)) for k in range(0, self.slices, self.block)
-        ]
+        return in_blocks(range(self.slices), self.block)
 
     @property
     def parts(self) -> list[range]:
@@ -83,6 +84,11 @@ class Ingested(NamedTuple):
     @property
     def slices(self) -> int:
         return sum(map(len, self.blocks))
+
+
+def in_blocks(span: range, size: int) -> list[range]:
+    """Divide a range into blocks of `size`, of which the last may be shorter."""
+    return [span[first : first + size] for first in range(0, len(span), size)]
 
 
 def write_recipe(place: str, recipe: Recipe) -> None:
@@ -225,17 +231,17 @@ class ScanWriter:
     def __init__(self, place: str, block: range) -> None:
         self._block = block
         self._records: list[Record] = []
-        names = set(children(place)) & {"sinogram", *_EXTRAS}
+        names = set(children(place)) & {*BY_SLICE, *BY_BLOCK}
         self._arrays = {name: arrays.open_array(place, name, "r+") for name in names}
 
     def add(self, record: Record) -> None:
         row = self._block[len(self._records)]
-        for name in self._arrays.keys() & {"sinogram", "truth", "fdk"}:
+        for name in self._arrays.keys() & BY_SLICE:
             arrays.write_plane(self._arrays[name], row, getattr(record, name))
         self._records.append(record._replace(sinogram=np.empty(0), truth=None, fdk=None))
 
     def close(self) -> None:
-        for name in self._arrays.keys() & {"noise_norm", "open_beam", "coverage"}:
+        for name in self._arrays.keys() & BY_BLOCK:
             values = np.array([getattr(record, name) for record in self._records])
             # Even if all are NaN, so that a chunk that is missing has been lost.
             array = self._arrays[name].with_config({"write_empty_chunks": True})
