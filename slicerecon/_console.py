@@ -5,13 +5,15 @@ import sys
 import time
 from typing import Any, Self
 
-from ._listener import WARNING, Listener
+from ._listener import INGEST_TITLES, WARNING, Listener
 from ._text import duration_text, printable
 
 # Where the output is a log or a notebook, a line of progress comes this often.
 _LINE_SECONDS = 10
 # After this long, whoever waits would rather stop a doubtful job than learn of it in the end.
 _LONG_SECONDS = 30
+# These stages count pieces of the input, or a cone's rows and slices beyond those asked for.
+_IN_PERCENT = ("Rereading", *(title for kind, title in INGEST_TITLES.items() if kind != "slices"))
 
 
 class Console(Listener):
@@ -47,9 +49,9 @@ class Console(Listener):
         if stage != self._stage:
             self.end_stage()
             self._stage, self._began, self._printed, self._first = stage, now, now, done
-        is_of_input = stage in ("Reading", "Rereading")
+        is_a_share = stage in _IN_PERCENT
         things = "done" if stage in ("Scans", "Steps") else "slices"
-        text = f"{done / total:.0%}" if is_of_input else f"{int(done):,}/{int(total):,} {things}"
+        text = f"{done / total:.0%}" if is_a_share else f"{int(done):,}/{int(total):,} {things}"
         text += f", {duration_text(now - self._began)}"
         if self._first < done < total:
             left = (now - self._began) / (done - self._first) * (total - done)

@@ -5,6 +5,13 @@ import warnings
 from typing import NamedTuple
 
 WARNING = "Warning"
+# What progress calls each kind of an ingest's stages, in the order in which they run.
+INGEST_TITLES = {
+    "part": "Reading",
+    "filter": "Filtering",
+    "volume": "Backprojecting",
+    "slices": "Importing",
+}
 
 
 class Listener:

@@ -16,7 +16,7 @@ from functools import partial
 from distributed import Client
 
 from .._errors import describe
-from .._listener import WARNING, Listener, NamedListener
+from .._listener import INGEST_TITLES, WARNING, Listener, NamedListener
 from .._store import folders
 from .._store.destination import Destination
 from .._store.output_status import read_output_status
@@ -242,7 +242,8 @@ class _JobListener(Listener):
 
     def progress(self, stage: str, done: float, total: float) -> None:
         self._stop_if_asked()
-        if stage == ("Importing" if self._scan.request.command == "import" else "Solving"):
+        is_an_import = self._scan.request.command == "import"
+        if stage == (INGEST_TITLES["slices"] if is_an_import else "Solving"):
             # A job counts as done only once it has ended.
             self._scan.done[self._step] = 0.99 * done / total
 

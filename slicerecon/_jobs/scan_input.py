@@ -7,6 +7,7 @@ import os
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import groupby
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from .._errors import SliceReconError
 from .._formats import stack as stacks
 from .._formats.stack import Stack, reading
 from .._formats.stamps import Stamp
-from .._listener import Journal, Listener
+from .._listener import INGEST_TITLES, Journal, Listener
 from .._recipe.deciding import decide
 from .._recipe.fingerprints import fingerprint, is_as_first_read
 from .._recipe.recipe import Recipe
@@ -99,15 +100,17 @@ class ScanInput:
         return [Stage("finish")] if places.exists(f"{scan}/ingest") else []
 
     def ingest_here(self, ingest: Ingest, listener: Listener) -> None:
-        """Runs the workers' stages in the client."""
+        """Run the stages of the ingest in the client, as workers would."""
         ingester, stages = Ingester(ingest, self.found.frames), self.stages_left(ingest.scan)
-        parts = [stage for stage in stages if stage.kind == "part"]
-        for stage in stages:
-            ingester.run(stage)
-            if stage.kind == "part":
-                listener.progress("Reading", parts.index(stage) + 1, len(parts))
-            elif stage.kind == "slices":
-                listener.progress("Importing", stage.span.stop, len(self.recipe.rows))
+        for kind, group in groupby(stages, key=lambda stage: stage.kind):
+            alike = list(group)
+            left = sum(len(stage.span) for stage in alike)
+            total = len(self.recipe.rows) if kind == "slices" else left
+            for stage in alike:
+                ingester.run(stage)
+                left -= len(stage.span)
+                if kind in INGEST_TITLES:
+                    listener.progress(INGEST_TITLES[kind], total - left, total)
         note_repairs(ingest.scan, listener)
 
     def has_changed(self, scan: str, listener: Listener) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 from .._errors import SliceReconError
 from .._formats.stack import reading
 from .._formats.versions import stored_warnings
+from .._listener import INGEST_TITLES
 from .._solvers.problem import Status
 from .._text import Attributes
 from . import arrays, lease
@@ -17,7 +18,7 @@ from .losses import damaged_slices, describe_damage
 from .metadata import refuse_damaged
 from .places import accessing, children, read_attributes, shown
 from .results import check_result
-from .scans import Ingested, is_finished, read_ingested, read_recipe
+from .scans import Ingested, cone_slabs, is_finished, read_ingested, read_recipe
 
 
 @dataclass(frozen=True)
@@ -34,16 +35,17 @@ class Progress:
     warnings: tuple[str, ...] = ()
     # The numbers of finished slices that have lost a chunk, if those were looked for.
     damaged: tuple[int, ...] = ()
+    # As `stage`, while an ingest has yet to come to storing slices.
+    early_stage: tuple[str, int, int] | None = None
 
     @property
     def stage(self) -> tuple[str, int, int]:
         """The stage that the job is at, how much of that is done, and of how much."""
-        scan = self.ingested
-        if scan and len(scan.parts) < len(scan.cuts.parts):
-            return "Reading", len(scan.parts), len(scan.cuts.parts)
-        if self.is_an_import or (scan and not self.done):
-            return "Importing", scan.slices if scan else self.total, self.total
-        return "Solving", self.done, self.total
+        if self.early_stage:
+            return self.early_stage
+        if (scan := self.ingested) and (self.is_an_import or not self.done):
+            return INGEST_TITLES["slices"], scan.slices, scan.cuts.slices
+        return INGEST_TITLES["slices"] if self.is_an_import else "Solving", self.done, self.total
 
     @property
     def total(self) -> int:
@@ -108,7 +110,8 @@ def read_progress(place: str) -> Progress:
     with accessing(place):
         running, signed = lease.is_running(place), lease.read_lease(place)
         is_an_import = "sinogram" in children(place)
-        ingested = read_ingested(place if is_an_import else f"{place}/scan")
+        ingested = read_ingested(scan := place if is_an_import else f"{place}/scan")
+        early = _early_stage(scan, ingested) if ingested else None
     if is_an_import and (ingested or signed):
         total = arrays.open_array(place, "sinogram").shape[0]
         # The last slice counts once the store is finished.
@@ -123,7 +126,24 @@ def read_progress(place: str) -> Progress:
     left = None
     if running and fresh > 0 and "started" in signed:
         left = round((time.time() - signed["started"]) / fresh * counts["pending"], 1)
-    return Progress(counts, running, left, ingested, is_an_import, read_warnings(place))
+    return Progress(counts, running, left, ingested, is_an_import, read_warnings(place), (), early)
+
+
+def _early_stage(scan: str, ingested: Ingested) -> tuple[str, int, int] | None:
+    """Return the first unfinished one of the stages that come before slices are stored."""
+    if len(ingested.parts) < len(ingested.cuts.parts):
+        return INGEST_TITLES["part"], len(ingested.parts), len(ingested.cuts.parts)
+    # Only a cone has a coverage, and to look for it is quicker than to read the recipe.
+    if ingested.blocks or "coverage" not in children(scan):
+        return None
+    with reading(shown(scan)):
+        recipe = read_recipe(scan)
+        slabs = cone_slabs(recipe, ingested.cuts.block) if recipe else {}
+    for kind, spans in slabs.items():
+        done = sum(len(span) for span in spans if f"{kind}-{span.start}" in ingested.pieces)
+        if done < (total := sum(map(len, spans))):
+            return INGEST_TITLES[kind], done, total
+    return None
 
 
 def read_warnings(place: str) -> tuple[str, ...]:

@@ -91,6 +91,15 @@ def in_blocks(span: range, size: int) -> list[range]:
     return [span[first : first + size] for first in range(0, len(span), size)]
 
 
+def cone_slabs(recipe: Recipe, thickness: int) -> dict[str, list[range]]:
+    """List the spans of a cone's stages: detector rows to `filter`, and slices of the `volume`."""
+    conversion = recipe.conversion()
+    return {
+        "filter": in_blocks(conversion.rows_for(recipe.rows), thickness),
+        "volume": in_blocks(conversion.slices_for(recipe.rows), thickness),
+    }
+
+
 def write_recipe(place: str, recipe: Recipe) -> None:
     write_attributes(f"{place}/recipe", recipe.as_json())
 

@@ -22,7 +22,7 @@ from .._projectors.cone.projector import VIEWS_AT_ONCE, Fill, check_kernels
 from .._projectors.jit import kernel
 from .._recipe.recipe import Recipe
 from .._store.pieces import read_piece
-from .._store.scans import scratch
+from .._store.scans import cone_slabs, in_blocks, scratch
 from .equipment import _backend, gpu_lock
 
 _FLOAT, _SHORT = np.dtype("<f4"), np.dtype("<i2")
@@ -67,7 +67,7 @@ def slab_thickness(recipe: Recipe) -> int:
 def stage_bytes(recipe: Recipe) -> int:
     """Estimate a stage's peak memory: two slabs, what streams past, and the coarse grid."""
     conversion, thickness = recipe.conversion(), slab_thickness(recipe)
-    cone, slabs = conversion.cone, _blocks(recipe.rows, thickness)
+    cone, slabs = conversion.cone, in_blocks(recipe.rows, thickness)
     ends = (slabs[0], slabs[-1])
     rows = max(len(cone.rows_through(slab)) for slab in ends) + 2 * LANES
     streamed = 4 * rows * max(VIEWS_AT_ONCE * filtered_bins(cone)[0], TILE * cone.fan.shape[0])
@@ -90,10 +90,6 @@ def _plane_bytes(recipe: Recipe) -> int:
     return 4 * max(math.prod(fan.shape), fan.views * fan.bins)
 
 
-def _blocks(span: range, thickness: int) -> list[range]:
-    return [span[first : first + thickness] for first in range(0, len(span), thickness)]
-
-
 def _overlap(one: range, other: range) -> range:
     return range(max(one.start, other.start), min(one.stop, other.stop))
 
@@ -104,8 +100,8 @@ class ConeStages:
     def __init__(self, scan: str, recipe: Recipe, thickness: int, arrays: Arrays) -> None:
         self._scan, self._recipe, self._conversion = scan, recipe, recipe.conversion(arrays)
         self.cone = self._conversion.cone
-        self.filters = _blocks(self._conversion.rows_for(recipe.rows), thickness)
-        self.volumes = _blocks(self._conversion.slices_for(recipe.rows), thickness)
+        slabs = cone_slabs(recipe, thickness)
+        self.filters, self.volumes = slabs["filter"], slabs["volume"]
         self._keeps_fdk = bool(recipe.cone and recipe.cone.keeps_fdk)
 
     def pieces(self, kind: str, span: range) -> dict[str, int]:

@@ -1,5 +1,6 @@
 """Cone scans from the file to the volume."""
 
+import shutil
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,6 +11,9 @@ import tifffile
 import slicerecon
 from benchmarks.foam import Scanner, counted, foam
 from slicerecon import SliceReconError
+from slicerecon._console import Console
+from slicerecon._store.losses import damaged_slices
+from slicerecon._store.progress import read_progress
 from slicerecon._tasks import ingest
 from tests.formats.test_instruments import save_zeiss
 from tests.helpers import Read, relative
@@ -116,6 +120,36 @@ def test_an_ingest_that_was_stopped_resumes_on_workers_to_the_same_bytes(monkeyp
     spoilt.write_bytes(spoilt.read_bytes()[::-1])
     slicerecon.reconstruct("a.npy", **options)
     np.testing.assert_array_equal(slicerecon.open_scan("r.zarr/scan")["sinogram"], expected)
+
+
+@pytest.mark.slow
+def test_progress_moves_through_each_stage_of_the_ingest(monkeypatch):
+    run, in_the_store, in_the_client = ingest.Ingester.run, [], []
+
+    def watched(self, stage):
+        if stage.kind != "finish":
+            in_the_store.append(read_progress(self._scan).stage)
+        run(self, stage)
+
+    monkeypatch.setattr(ingest.Ingester, "run", watched)
+    monkeypatch.setattr(Console, "progress", lambda _, *said: in_the_client.append(said))
+    slicerecon.import_scan(LINES, **GIVEN)
+    stages = ("Filtering", "Backprojecting", "Importing")
+    assert in_the_store == [(stage, done, 48) for stage in stages for done in (0, 32)]
+    assert in_the_client == [(stage, done, 48) for stage in stages for done in (32, 48)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("chunk", ["fdk/c/1/0/0", "coverage/c/0"])
+def test_a_lost_chunk_of_a_cones_own_arrays_is_found_and_made_again(chunk):
+    options = GIVEN | {"method": "fbp", "slices": SLICES, "quiet": True}
+    expected = slicerecon.reconstruct(LINES, "r.zarr", **options)["reconstruction"].values
+    Path("r.zarr/scan", chunk).unlink()
+    shutil.rmtree("r.zarr/status/c")
+    damaged = damaged_slices("r.zarr/scan")
+    found = slicerecon.reconstruct(LINES, "r.zarr", **options)["reconstruction"]
+    np.testing.assert_array_equal(found, expected)
+    assert damaged == ([10] if "fdk" in chunk else [9, 10, 11])
 
 
 @pytest.mark.slow
