@@ -7,7 +7,6 @@ import tempfile
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict
 from typing import TYPE_CHECKING, Any, TypeAlias, Unpack, cast
 
 import xarray as xr
@@ -19,7 +18,7 @@ from ._console import Console
 from ._errors import JobError, SliceReconError
 from ._jobs.exporting import export_many, export_one
 from ._jobs.importing import make_scan
-from ._jobs.many_inputs import inputs_of_many, make_requests
+from ._jobs.many_inputs import inputs_of_many, is_a_list_of_paths, make_requests
 from ._jobs.request import Request, default_output, make_request
 from ._jobs.start import submit_many, submit_one
 from ._keywords import (
@@ -79,12 +78,12 @@ def reconstruct(
     A list of paths gives a dict of results by name, and `output` is then their folder. A scan that
     fails is warned of, and is not in the dict. A time series has a `time` dimension.
     """
+    given = _with_settings(options, settings)
     if inputs := inputs_of_many(data, output):
-        given = (settings._changed() if settings else {}) | {**options}
         return _run_many(inputs, output, client, overwrite, quiet, given, "submit")
     if output is None and isinstance(data, str | os.PathLike):
         output = default_output(data)
-    return _run(data, output, settings, client, overwrite, quiet, options, "submit")
+    return _run(data, output, client, overwrite, quiet, given, "submit")
 
 
 @showing_keywords
@@ -104,7 +103,10 @@ def compare(
     defaults to all four, and `fbp` and `fbp-auto` are added as baselines. `output` is a folder, by
     default a temporary one.
     """
-    return _run(data, output, settings, client, overwrite, quiet, options, "compare")
+    _refuse_many(data, "compare")
+    return _run(
+        data, output, client, overwrite, quiet, _with_settings(options, settings), "compare"
+    )
 
 
 @showing_keywords
@@ -121,6 +123,7 @@ def simulate(
 
     `options` are the flags of `slicerecon simulate`. `output` defaults to a temporary store.
     """
+    _refuse_many(volume, "simulate")
     with speaking_python():
         refuse_unknown(options, SimulateOptions.__annotations__, "simulate")
         return _store_scan(volume, output, client, overwrite, quiet, options, "simulate")
@@ -165,12 +168,11 @@ def preview(
     """
     from ._report.preview import make_preview
 
+    _refuse_many(data, "preview")
     with speaking_python(), _listener(quiet) as listener:
         refuse_unknown(options, ReconstructOptions.__annotations__, "preview")
         place = default_output(data) if isinstance(data, str | os.PathLike) else "result.zarr"
-        request = make_request(
-            data, place, False, (asdict(settings) if settings else {}) | {**options}, "preview"
-        )
+        request = make_request(data, place, False, _with_settings(options, settings), "preview")
         path = None if output is None else local_path(output)
         page = make_preview(request, path, overwrite, listener)
     _raise_if_strict(request, page._warnings)
@@ -216,6 +218,24 @@ def export(
             raise SliceReconError("; and ".join(exported.failures))
 
 
+def _with_settings(options: Mapping[str, object], settings: object) -> dict[str, object]:
+    """Merge a call's `settings` with its keywords, which override them."""
+    if settings is not None and not isinstance(settings, SolverSettings):
+        raise SliceReconError(
+            f"settings must be a SolverSettings, not a {type(settings).__name__}; each setting "
+            "may also be given as a keyword"
+        )
+    return (settings._changed() if settings else {}) | dict(options)
+
+
+def _refuse_many(data: object, function: str) -> None:
+    if is_a_list_of_paths(data):
+        raise SliceReconError(
+            f"{function} takes one input, but was given {counted(len(data), 'path')} in a "
+            f"{type(data).__name__}; call it for each"
+        )
+
+
 def _run_many(
     inputs: Sequence[str],
     output: Place | None,
@@ -232,16 +252,16 @@ def _run_many(
         failures = [f"{scan.name}: {scan.error}" for scan in scans if scan.errors]
         if len(failures) == len(scans):
             raise JobError(f"no scan has a result. {'; and '.join(failures)}")
-    statuses = [read_output_status(scan.request.place) for scan in scans if not scan.errors]
-    failures += [f"{s.name}: {counted(s.failed, 'slice')} failed" for s in statuses if s.failed]
+    statuses = {s.name: read_output_status(s.request.place) for s in scans if not s.errors}.items()
+    failures += [f"{name}: {counted(s.failed, 'slice')} failed" for name, s in statuses if s.failed]
     for failure in failures:
         warnings.warn(failure, stacklevel=3)
     _raise_if_strict(
-        requests[0], failures + [f"{s.name}: {text}" for s in statuses for text in s.warnings]
+        requests[0], failures + [f"{name}: {text}" for name, s in statuses for text in s.warnings]
     )
     if command == "import":
-        return {s.name: open_scan(s.place) for s in statuses if s.state == "complete"}
-    return {s.name: open_result(s.place) for s in statuses if s.total}
+        return {name: open_scan(s.place) for name, s in statuses if s.state == "complete"}
+    return {name: open_result(s.place) for name, s in statuses if s.total}
 
 
 def _store_scan(
@@ -263,7 +283,6 @@ def _store_scan(
 def _run(
     data: object,
     output: Place | None,
-    settings: SolverSettings | None,
     client: "Client | None",
     overwrite: bool,
     quiet: bool,
@@ -272,7 +291,6 @@ def _run(
 ) -> xr.Dataset:
     if output is None and options.get("detach"):
         raise SliceReconError("a detached job needs an output that outlasts this process")
-    options = (settings._changed() if settings else {}) | dict(options)
     with speaking_python(), _listener(quiet) as listener:
         request = make_request(data, output or _temporary(), overwrite, options, command)
         submit_one(request, listener, client)

@@ -17,7 +17,6 @@ from distributed import Client
 
 from .._errors import describe
 from .._listener import INGEST_TITLES, WARNING, Listener, NamedListener
-from .._store import folders
 from .._store.destination import Destination
 from .._store.output_status import read_output_status
 from .._store.series import step_place
@@ -56,6 +55,8 @@ class Submission:
     """One input among many, and what has become of it."""
 
     request: Request
+    # What messages and Python's dict call it. No other input of the command has this name.
+    name: str
     series: TimeSeries | None = None
     # The share that is done of each of its jobs, and how many have yet to end.
     done: list[float] = field(default_factory=lambda: [0.0])
@@ -65,10 +66,6 @@ class Submission:
     said: set[str] = field(default_factory=set)
     # A series' root, which is held until its last step ends.
     held: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
-
-    @property
-    def name(self) -> str:
-        return folders.name_of(self.request.place)
 
     @property
     def error(self) -> str:

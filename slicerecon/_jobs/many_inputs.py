@@ -6,10 +6,10 @@ import os
 import re
 import shlex
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from itertools import count
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain, count
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 from .._errors import SliceReconError
 from .._formats.opening import open_source
@@ -30,15 +30,21 @@ def inputs_of_many(given: object, output: str | os.PathLike[str] | None) -> list
     Many are a list of names, a pattern that matches several scans, or one name whose output is a
     folder of others.
     """
-    if isinstance(given, list | tuple):
-        are_names = all(isinstance(name, str | os.PathLike) for name in given)
-        return [scan for name in given for scan in _matches(name)] if given and are_names else None
+    if is_a_list_of_paths(given):
+        return [scan for name in given for scan in _matches(name)]
     if not isinstance(given, str | os.PathLike):
         return None
     scans = _matches(given)
     others = [] if output is None else folders.outputs_in(as_place(output))
     is_a_folder = any(other.endswith(".recon.zarr") or folders.read_note(other) for other in others)
     return scans if len(scans) > 1 or is_a_folder else None
+
+
+def is_a_list_of_paths(given: object) -> TypeGuard[Sequence[str | os.PathLike[str]]]:
+    """Whether an input is a list of names, and not the nested lists of an array."""
+    if not isinstance(given, list | tuple):
+        return False
+    return bool(given) and all(isinstance(name, str | os.PathLike) for name in given)
 
 
 def _matches(name: str | os.PathLike[str]) -> list[str]:
@@ -193,24 +199,39 @@ def _names(scans: Sequence[str], folder: str, ending: str) -> dict[str, str]:
             name = known.get(_whereabouts(scan, folder)[key])
             if name and scan not in names and name not in names.values():
                 names[scan] = name
-    # Some file systems ignore case.
-    taken = {name.casefold() for name in notes}
-    waiting = {
-        scan: _stems(scan, place) for place, scan in enumerate(scans, 1) if scan not in names
+
+    def candidates(scan: str, number: int) -> Iterator[str]:
+        found = (stem + ending for stem in _stems(scan, number))
+        return (name for name in found if f"{folder}/{name}" != as_place(scan))
+
+    new = {scan: candidates(scan, k) for k, scan in enumerate(scans, 1) if scan not in names}
+    return names | _distinct(new, taken=notes)
+
+
+def short_names(requests: Sequence[Request]) -> list[str]:
+    """Name each scan after its output or, where two folders have one name, after its path."""
+    candidates = {
+        request.place: chain([folders.name_of(request.place)], _stems(request.name, number))
+        for number, request in enumerate(requests, 1)
     }
-    while waiting:
-        wanted = {scan: next(stems) + ending for scan, stems in waiting.items()}
+    names = _distinct(candidates)
+    return [names[request.place] for request in requests]
+
+
+def _distinct(candidates: Mapping[str, Iterator[str]], taken: Iterable[str] = ()) -> dict[str, str]:
+    """Give each key the first of its candidates that is free, and that no other wants just then."""
+    # Some file systems ignore case.
+    used, names = {name.casefold() for name in taken}, dict[str, str]()
+    while wanted := {key: next(rest) for key, rest in candidates.items() if key not in names}:
         rivals = Counter(name.casefold() for name in wanted.values())
-        for scan, name in wanted.items():
-            is_free = name.casefold() not in taken and f"{folder}/{name}" != as_place(scan)
-            if is_free and rivals[name.casefold()] == 1:
-                names[scan] = name
-                taken.add(name.casefold())
-                del waiting[scan]
+        for key, name in wanted.items():
+            if name.casefold() not in used and rivals[name.casefold()] == 1:
+                names[key] = name
+                used.add(name.casefold())
     return names
 
 
-def _stems(scan: str, place: int) -> Iterator[str]:
+def _stems(scan: str, number: int) -> Iterator[str]:
     """Yield names for a scan. `a/b/c.h5` gives `c`, `b_c`, `c_h5`, `a_b_c`, and then numbers."""
     holder, _, name = default_output(scan).rpartition("/")
     stem, parents = folders.name_of(name).lstrip(".") or "scan", holder.split("/")[1:]
@@ -219,4 +240,4 @@ def _stems(scan: str, place: int) -> Iterator[str]:
     yield "_".join([*parents[-1:], stem]).lstrip(".")
     yield f"{stem}_{kind}"
     yield "_".join([*parents[-2:], stem]).lstrip(".")
-    yield from (f"{stem}_{number}" for number in count(place))
+    yield from (f"{stem}_{k}" for k in count(number))

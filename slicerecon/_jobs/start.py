@@ -14,9 +14,10 @@ from .._listener import Listener
 from .._store import folders
 from .._store.lease import read_lease
 from .._store.series import is_begun, step_places
+from .._text import Attributes
 from .launch import start_process
 from .many import JobQueue, Submission
-from .many_inputs import note_of
+from .many_inputs import note_of, short_names
 from .request import Request
 from .series_input import find_series
 from .submit import submit
@@ -32,7 +33,7 @@ def submit_one(request: Request, listener: Listener, client: Client | None = Non
     elif _needs_a_process(request, client):
         _detach_series(request, listener)
     else:
-        scan = Submission(request, series)
+        scan = Submission(request, folders.name_of(request.place), series)
         JobQueue([scan], listener, client, lambda _: None, is_alone=True).run_all()
         if scan.errors and len(scan.done) == 1:
             raise scan.errors[0]
@@ -47,7 +48,7 @@ def submit_many(
     at_end: Callable[[Submission], None] = lambda _: None,
 ) -> list[Submission]:
     """Submit or import each input. `at_end` is called as each ends, well or badly."""
-    scans = [Submission(request) for request in requests]
+    scans = list(map(Submission, requests, short_names(requests)))
 
     def await_all(pid: int) -> None:
         for request in requests:
@@ -62,16 +63,24 @@ def submit_many(
     else:
         # First, so that a cluster that cannot be reached leaves nothing written.
         queue = JobQueue(in_order, listener, client, partial(_note_end, at_end))
-        await_all(os.getpid())
-        queue.run_all()
+        try:
+            await_all(os.getpid())
+            queue.run_all()
+        finally:
+            # An interrupted Python lives on, and its scans would seem to wait for it.
+            for scan in (scan for scan in scans if scan.running):
+                _note(scan, folders.ABANDONED)
     return scans
 
 
 def _note_end(at_end: Callable[[Submission], None], scan: Submission) -> None:
-    outcome = {"error": scan.error} if scan.errors else {"ended": time.time()}
+    _note(scan, {"error": scan.error} if scan.errors else {"ended": time.time()})
+    at_end(scan)
+
+
+def _note(scan: Submission, outcome: Attributes) -> None:
     with contextlib.suppress(SliceReconError):
         folders.write_note(scan.request.place, note_of(scan.request) | outcome)
-    at_end(scan)
 
 
 def _needs_a_process(request: Request, client: Client | None) -> bool:

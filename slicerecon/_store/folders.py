@@ -18,6 +18,8 @@ from .places import accessing, children
 _NOTES = ".slicerecon"
 # Another host's process cannot be asked, so its scans count as waiting for one long shift.
 _LONGEST_WAIT = 12 * 3600
+# What a note says once the process that its scan was waiting for has given up.
+ABANDONED: Attributes = {"owner": {}}
 
 
 def write_note(place: str, note: Attributes) -> None:

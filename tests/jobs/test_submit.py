@@ -17,6 +17,7 @@ from benchmarks import ellipses
 from slicerecon import FanGeometry, ParallelGeometry, SliceReconError, SolverSettings
 from slicerecon._projectors.gpus import count_gpus
 from tests.helpers import half_turn, images, outcomes, project, relative, sinograms
+from tests.shifts import write_scan
 
 
 def contents(folder):
@@ -414,3 +415,39 @@ def test_a_scan_that_was_first_taken_for_images_says_so(cli):
     cli("submit", "scan.npy", "--views", 12)
     said = cli("submit", "scan.npy", "--angles", "0:180", status=2).err
     assert "it took scan.npy for an image volume" in said and "Simulation" not in said
+
+
+def test_inputs_of_one_name_in_two_folders_both_come_back():
+    inputs = [
+        write_scan(name, seed=k) for k, name in enumerate(("mon/a.h5", "tue/a.h5", "tue/b.h5"))
+    ]
+    found = slicerecon.reconstruct(inputs, method="fbp", quiet=True)
+    assert {name: result.attrs["input"] for name, result in found.items()} == {
+        "mon_a": "mon/a.h5",
+        "tue_a": "tue/a.h5",
+        "b": "tue/b.h5",
+    }
+
+
+def test_scans_wait_no_longer_once_python_is_interrupted(cli, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("slicerecon._jobs.many.JobQueue.run_all", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        slicerecon.reconstruct(["a.h5", "b.h5"], "out", quiet=True)
+    assert (
+        cli("status", "out").out.splitlines()[-1] == "2 scans: 2 stopped; the same command resumes"
+    )
+
+
+@pytest.mark.parametrize("call", [slicerecon.reconstruct, slicerecon.compare, slicerecon.preview])
+def test_settings_must_be_solver_settings(call):
+    with pytest.raises(slicerecon.SliceReconError, match="must be a SolverSettings, not a dict"):
+        call(slicerecon.phantom(8, 1), settings={"method": "fbp"})
+
+
+@pytest.mark.parametrize("call", [slicerecon.compare, slicerecon.preview])
+def test_a_list_of_paths_is_refused_where_one_input_is_taken(call):
+    with pytest.raises(slicerecon.SliceReconError, match="takes one input, but was given 2"):
+        call(["a.h5", "b.h5"])
