@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from ._solvers.operators import mismatch, projectors
     from ._solvers.problem import Solution, Status
     from ._store.datasets import open_result, open_scan
-    from ._store.export import to_table
+    from ._store.tables import to_table
 
 __all__ = [
     "FanGeometry",
@@ -56,7 +56,7 @@ _HOMES = {
     "._phantoms": ("phantom",),
     "._settings": ("SolverSettings",),
     "._store.datasets": ("open_result", "open_scan"),
-    "._store.export": ("to_table",),
+    "._store.tables": ("to_table",),
 }
 
 

@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import xarray as xr
 
-from .._errors import SliceReconError
 from .._solvers.problem import Solution
 from .._store.comparisons import cells
-from .._store.solutions import as_result
+from .._store.solutions import as_results
 from .figures import run_label
 
 Results = xr.Dataset | Solution | Mapping[str, xr.Dataset | Solution]
@@ -26,12 +25,7 @@ class Run(NamedTuple):
 
 def runs_of(results: Results) -> list[Run]:
     """Lists the runs of a result, a comparison or a mapping, whose keys become their labels."""
-    if isinstance(results, Solution):
-        results = as_result(results)
-    if not isinstance(results, Mapping):
-        raise SliceReconError(
-            f"a result is needed, not a {type(results).__name__}; open_result opens one"
-        )
+    results = as_results(results)
     if not isinstance(results, xr.Dataset):
         runs = [(name, runs_of(result)) for name, result in results.items()]
         return [
@@ -44,8 +38,6 @@ def runs_of(results: Results) -> list[Run]:
             for name, variants in runs
             for index, run in enumerate(variants)
         ]
-    if "status" not in results:
-        raise SliceReconError("this dataset is no result: it has no `status`")
     if "slice" not in results.dims:
         results = results.expand_dims("slice")
     dimensions = [str(name) for name in results["status"].dims if name != "slice"]

@@ -1,5 +1,6 @@
 """`export`, of one result or of many, with a cluster for the pyramids."""
 
+import contextlib
 import os
 import re
 import uuid
@@ -25,10 +26,11 @@ from .._solvers.problem import Status
 from .._store import folders, pyramids
 from .._store.datasets import open_result
 from .._store.excerpts import Volume, cropped
-from .._store.export import ending_of, export_as, run_here
+from .._store.export import check_dataset, ending_of, export_as, run_here
 from .._store.greys import GreyScale, choose_range
-from .._store.places import accessing, as_place, exists, shown
-from .._text import Attributes, counted, size_text, so_many_are
+from .._store.places import accessing, as_place, children, exists, shown
+from .._store.volumes import slice_names
+from .._text import counted, size_text, so_many_are
 
 # Up to this many bytes of images, the client is done before a cluster would have started.
 _SMALL_VOLUME = 2**28
@@ -38,8 +40,9 @@ class Exported(NamedTuple):
     """The outcome of exporting many results."""
 
     grey: GreyScale | None
-    # The outputs that are whole now, and why each result that has none has not.
+    # The outputs that are whole now.
     places: list[str]
+    # For each result that could not be exported, its name and the reason.
     failures: list[str]
 
 
@@ -107,68 +110,75 @@ def export_many(
     `views.ome.zarr` gives `views/NAME.ome.zarr`. All get one range of greys. Those that an earlier
     export left there are kept if nothing has changed, and the others take their range.
     """
-    ending, text = ending_of(path, settings), os.fspath(path)
-    folder = as_place(re.sub(rf"{re.escape(ending)}/*$", "", text, flags=re.IGNORECASE) or ".")
-    whole, failures, wanted = list[str](), list[str](), dict[str, tuple[xr.Dataset, Attributes]]()
-    ranges = list[Sequence[float]]()
+    ending, failures = ending_of(path, settings), list[str]()
+    stem = re.sub(rf"{re.escape(ending)}/*$", "", os.fspath(path), flags=re.IGNORECASE)
+    folder, whole, ranges = as_place(stem or "."), list[str](), list[Sequence[float]]()
+    # The results that are still to be exported, each with its output's place and its identity.
+    wanted: dict[str, tuple[xr.Dataset, str, str]] = {}
 
-    def fail(name: str, error: SliceReconError) -> None:
-        failures.append(f"{name}: {error}")
+    @contextlib.contextmanager
+    def failing_alone(name: str) -> Iterator[None]:
+        try:
+            yield
+        except SliceReconError as error:
+            failures.append(f"{name}: {error}")
+            wanted.pop(name, None)
 
     for name, given in results.items():
         if isinstance(given, str) and (why := _why_never_begun(given)):
             listener.note(f"{WARNING}: {name} has no result: {why}")
             continue
-        try:
+        with failing_alone(name):
             result, place = _finished(given), f"{folder}/{_as_file_name(name)}{ending.rstrip('/')}"
             identity, note = _identity(result, settings), folders.read_note(place)
-            with accessing(place):
-                is_kept = not overwrite and pyramids.is_taken(place)
-            if is_kept and isinstance(given, str) and note.get("export") == identity:
+            is_same = isinstance(given, str) and not overwrite and note.get("export") == identity
+            if is_same and _is_whole(place, ending, result, settings):
                 whole.append(place)
-                ranges += [note["range"]] * bool(note.get("range"))
+                ranges += [note["range"]] if note.get("range") else []
             else:
-                wanted[name] = result, {"export": identity, "place": place}
-        except SliceReconError as error:
-            fail(name, error)
+                wanted[name] = result, place, identity
     if whole:
         listener.note(f"Resuming: {so_many_are(len(whole), len(results), 'result')} done already")
     if ranges and wanted and not settings.range:
         listener.note("Range: as the earlier exports have it; --overwrite chooses it afresh")
-    elif (settings.bits and ending != ".csv") or ending == pyramids.ENDING:
-        for name, (result, _) in list(wanted.items()):
-            try:
-                ranges.append(
-                    choose_range(Volume.of(cropped(result, settings), settings.bin), settings)
-                )
-            except SliceReconError as error:
-                fail(name, error)
-                del wanted[name]
+    elif settings.bits or ending == pyramids.ENDING:
+        for name, (result, _, _) in list(wanted.items()):
+            with failing_alone(name):
+                ranges.append(choose_range(_volume(result, settings), settings))
     if ranges:
         settings = replace(settings, range=(float(np.min(ranges)), float(np.max(ranges))))
-    for name, (result, note) in wanted.items():
-        place, note["range"] = note.pop("place"), settings.range
-        try:
-            # Before as well, lest a kill leave an output that no note tells of.
+    for name, (result, place, identity) in list(wanted.items()):
+        note = {"export": identity, "range": settings.range}
+        target = f"{shown(place)}/" if ending == "/" else shown(place)
+        with failing_alone(name):
+            # Written before as well, so that a kill leaves no output without its note.
             with accessing(place):
                 if not pyramids.is_taken(place):
                     folders.write_note(place, note)
-            target = f"{shown(place)}/" if ending == "/" else shown(place)
             export_one(result, target, overwrite, settings, cluster, NamedListener(name, listener))
             folders.write_note(place, note)
             whole.append(place)
             listener.note(f"Exported: {target}")
-        except SliceReconError as error:
-            fail(name, error)
     low, high = map(float, settings.range or (0, 0))
-    return Exported(
-        GreyScale(settings.bits, low, high) if settings.bits and ranges else None, whole, failures
-    )
+    grey = GreyScale(settings.bits, low, high) if settings.bits and ranges else None
+    return Exported(grey, whole, failures)
+
+
+def _volume(result: xr.Dataset, settings: ExportSettings) -> Volume:
+    return Volume.of(cropped(result, settings), settings.bin)
+
+
+def _is_whole(place: str, ending: str, result: xr.Dataset, settings: ExportSettings) -> bool:
+    """Whether all of an export is there. Only a folder of TIFFs exists before it is whole."""
+    with accessing(place):
+        if ending == "/":
+            return set(children(place)).issuperset(slice_names(_volume(result, settings)))
+        return pyramids.is_taken(place)
 
 
 def _as_file_name(name: str) -> str:
     if not isinstance(name, str) or name in ("", ".", "..") or "/" in name:
-        raise SliceReconError(f"{name!r} cannot be the name of a file")
+        raise SliceReconError(f"{name!r} cannot be the name of a file; give its result another key")
     return name
 
 
@@ -178,6 +188,7 @@ def _why_never_begun(place: str) -> str:
 
 def _finished(given: xr.Dataset | str) -> xr.Dataset:
     result = open_result(given) if isinstance(given, str) else given
+    check_dataset(result)
     with reading("the status"):
         pending = int(np.count_nonzero(np.asarray(result.get("status", ())) == Status.PENDING))
     if pending:

@@ -1,7 +1,7 @@
 """The part of a result that is exported: its slices, its region and its binning."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, Self
@@ -21,10 +21,34 @@ AXES = ("slice", "y", "x")
 _BLOCK_BYTES, _BLOCKS = 2**24, 64
 
 
+def images_of(result: xr.Dataset) -> xr.Variable:
+    """Return a result's images. Raises if a selection has left too little of them to export."""
+    if "reconstruction" not in result:
+        raise SliceReconError(
+            "the dataset has no `reconstruction`; give a result, as open_result returns it"
+        )
+    _check_axes(result["reconstruction"].sizes, AXES)
+    for name in ("voxel_size", "image_pixel_size"):
+        if name not in result.attrs:
+            raise SliceReconError(
+                f"the result has lost its attribute `{name}`, which gives the images their scale; "
+                "copy its attributes back with assign_attrs"
+            )
+    return result["reconstruction"].variable
+
+
+def _check_axes(sizes: Mapping[Hashable, int], axes: Sequence[str]) -> None:
+    for axis in axes:
+        if not sizes.get(axis):
+            fault = "are empty along" if axis in sizes else "have no dimension"
+            raise SliceReconError(f"the images {fault} `{axis}`; select a range of one or more")
+
+
 def cropped(result: xr.Dataset, settings: ExportSettings) -> xr.Dataset:
     """Cut a result to `--region` and `--slices`. Slices go by their numbers, as in a report."""
     result = result if "slice" in result.dims else result.expand_dims("slice")
     if settings.slices:
+        _check_axes(result.sizes, AXES[:1])
         numbers = result["slice"].values
         first, after = int(numbers.min()), int(numbers.max()) + 1
         start, stop = (
@@ -39,6 +63,7 @@ def cropped(result: xr.Dataset, settings: ExportSettings) -> xr.Dataset:
         is_a_run = wanted[-1] - wanted[0] == len(wanted) - 1
         result = result.isel(slice=slice(wanted[0], wanted[-1] + 1) if is_a_run else wanted)
     if settings.region:
+        _check_axes(result.sizes, AXES[1:])
         rows, columns = select_region(settings.region, (result.sizes["y"], result.sizes["x"]))
         result = result.isel(y=slice(rows.start, rows.stop), x=slice(columns.start, columns.stop))
     return result
@@ -86,7 +111,7 @@ class Volume:
 
     @classmethod
     def of(cls, result: xr.Dataset, factor: int = 1) -> Self:
-        images = result["reconstruction"].variable
+        images = images_of(result)
         others = [name for name in images.dims if name not in AXES]
         images = images.transpose(*others, *AXES)
         data = images.stack(all=others).transpose("all", ...) if len(others) > 1 else images

@@ -1,26 +1,23 @@
 """Results as files for other programs."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import BinaryIO
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from .._errors import SliceReconError
 from .._formats.stack import reading
 from .._listener import Journal, Listener
 from .._names import local_path
-from .._settings import ExportSettings, SolverSettings
-from .._solvers.problem import Solution, Status
+from .._settings import ExportSettings
+from .._solvers.problem import Status
 from .._text import counted
 from .._urls import is_url
 from . import protection, pyramids
-from .comparisons import GRID, grid_axes, relevant
-from .excerpts import Volume, binned_dataset, cropped
+from .excerpts import AXES, Volume, binned_dataset, cropped, images_of
 from .greys import GreyScale, as_stored, choose_grey, choose_range, dtype_of
 from .losses import damaged_slices, describe_damage
 from .metadata import is_ours
@@ -28,7 +25,7 @@ from .netcdf import write_netcdf
 from .new_files import filling, writing
 from .places import as_place
 from .protection import inputs_of
-from .solutions import as_result
+from .tables import write_csv
 from .volumes import (
     slice_names,
     unlike_neighbour,
@@ -38,50 +35,10 @@ from .volumes import (
     write_tiffs,
 )
 
-_INTERNAL = ("input_checksum", "diagnostics_checksum", "projected_remainder")
-
-
-def to_table(result: xr.Dataset | Solution | Mapping[str, xr.Dataset | Solution]) -> pd.DataFrame:
-    """Tabulate the diagnostics, with a row for each slice and, in a comparison, each run.
-
-    A `Solution` is one slice. The names of a mapping of results become the column `run`.
-    """
-    if isinstance(result, Solution):
-        result = as_result(result)
-    if not isinstance(result, xr.Dataset):
-        tables = {name: to_table(one) for name, one in result.items()}
-        return pd.concat(tables, names=["run", None]).reset_index(0).reset_index(drop=True)
-    axes = [name for name in (*GRID, *grid_axes(result.attrs)) if name in result.variables]
-    axes = [*dict.fromkeys([*axes, *(str(n) for n in result["status"].dims if n != "slice")])]
-    index = [name for name in (*axes, "slice") if name in result.dims]
-    names = [
-        n for n, v in result.data_vars.items() if set(v.dims) <= set(index) and n not in _INTERNAL
-    ]
-    first = [*axes, "slice", "status", "iterations", "rre", "psnr", "ssim"]
-    first.append("validation_error")
-    with reading("the diagnostics"):
-        figures = result[names].compute(scheduler="synchronous")
-    figures = figures.map(lambda array: array.astype(object) if array.dtype.kind == "T" else array)
-    table = (
-        (figures.expand_dims("slice") if "slice" not in index else figures)
-        .to_dataframe()
-        .reset_index()
-    )
-    table["status"] = [str(Status(code)) for code in table["status"]]
-    for name in axes if "method" in table else ():
-        unused = [name not in relevant({"method": method, name: ""}) for method in table["method"]]
-        if name in (*SolverSettings._names(), "projector") and any(unused):
-            table[name] = table[name].mask(
-                unused, "" if table[name].dtype.kind not in "if" else np.nan
-            )
-    keys = [name for name in (*axes, "slice") if name in table]
-    order = [name for name in first if name in table] + sorted(set(table) - set(first))
-    return table.drop_duplicates(keys)[order].reset_index(drop=True)
-
 
 def ending_of(path: str | os.PathLike[str], settings: ExportSettings) -> str:
     """Return the ending that tells the kind of export, or `/` for a folder of TIFFs."""
-    text, endings = os.fspath(path), (pyramids.ENDING, *_VOLUMES, *_TABLES)
+    text, endings = os.fspath(path), (pyramids.ENDING, *_VOLUMES, *_DATASETS)
     ending = next((end for end in endings if text.lower().endswith(end)), "")
     if text.lower().rstrip("/").endswith(pyramids.ENDING) or (settings.ome and not ending):
         ending = pyramids.ENDING
@@ -104,6 +61,14 @@ def ending_of(path: str | os.PathLike[str], settings: ExportSettings) -> str:
     return ending
 
 
+def check_dataset(result: object) -> None:
+    """Refuse to export anything but a dataset."""
+    if not isinstance(result, xr.Dataset):
+        raise SliceReconError(
+            f"export takes a whole result, not a {type(result).__name__}; open_result opens one"
+        )
+
+
 def run_here(tasks: Sequence[pyramids.SlabTask], memory: float) -> Iterator[None]:
     """Run a pyramid's tasks one by one in this process."""
     return (task() for task in tasks)
@@ -122,18 +87,17 @@ def export_as(
     `run` does the tasks of a pyramid. Returns the grey scale of whole numbers, if there is one.
     """
     target, ending = local_path(path), ending_of(path, settings)
-    if not isinstance(result, xr.Dataset):
-        raise SliceReconError(f"export takes a whole result, not a {type(result).__name__}")
+    check_dataset(result)
     inputs, journal = inputs_of(result.attrs, result.encoding.get("source")), Journal(listener)
     result = cropped(result, settings)
     blanks = warning_of_blanks(result, journal, "black" if settings.bits else "NaN")
-    if ending in _TABLES:
-        kind, write_table = _TABLES[ending]
+    if ending in _DATASETS:
+        kind, write_dataset = _DATASETS[ending]
         with writing(target, kind, inputs, overwrite) as file, blanks:
             grey = choose_grey(Volume.of(result, settings.bin), settings) if settings.bits else None
-            write_table(result if ending == ".csv" else _packed(result, settings.bin, grey), file)
+            write_dataset(result if ending == ".csv" else _packed(result, settings.bin, grey), file)
         return grey
-    if set(result["reconstruction"].dims) - {"time"} != {"slice", "y", "x"}:
+    if set(images_of(result).dims) - {"time"} != set(AXES):
         raise SliceReconError(
             "a comparison holds several volumes; export one of the .zarr stores in its folder, or "
             "all of it as .nc or .csv"
@@ -207,19 +171,10 @@ def warning_of_blanks(
         journal.warn(f"no image yet for {counted(missing, 'slice')}; {they_are} {blank}")
 
 
-def _csv(result: xr.Dataset, file: BinaryIO) -> None:
-    def as_text(value: object) -> object:
-        """Quote a cell that starts like a formula, which a spreadsheet would run."""
-        is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
-        return f"'{value}" if is_formula or str(value).startswith(("\t", "\r")) else value
-
-    to_table(result).map(as_text).to_csv(file, index=False, encoding="utf-8")
-
-
 _VOLUMES = {
     ".tif": (protection.TIFF, write_tiff),
     ".tiff": (protection.TIFF, write_tiff),
     ".nii": (protection.NIFTI, write_nifti),
     ".nii.gz": (protection.NIFTI, write_gzipped_nifti),
 }
-_TABLES = {".nc": (protection.NETCDF, write_netcdf), ".csv": (protection.TABLE, _csv)}
+_DATASETS = {".nc": (protection.NETCDF, write_netcdf), ".csv": (protection.TABLE, write_csv)}

@@ -9,6 +9,7 @@ import xarray as xr
 import zarr
 
 import slicerecon
+from slicerecon import plot
 from tests.helpers import Read, images, sinograms
 
 
@@ -139,3 +140,25 @@ def test_a_slice_that_ends_during_the_export_is_reported_as_missing(result, cli,
     monkeypatch.setattr(tifffile, "imwrite", write_while_the_job_ends)
     assert "no image yet for 1 slice; it is NaN" in cli("export", "r.zarr", "early.tif").err
     assert np.isnan(tifffile.imread("early.tif")).all(axis=(1, 2)).tolist() == [False, True, False]
+
+
+def test_what_is_no_result_is_refused_with_what_it_lacks(result):
+    scan = slicerecon.open_scan("r.zarr/scan")
+    for given, name, options, message in [
+        (scan, "a.tif", {}, "has no `reconstruction`"),
+        (scan, "a.nc", {"bin": 2}, "has no `reconstruction`"),
+        (scan, "a.csv", {}, "has no `status`"),
+        ({"a": scan}, "a.tif", {"bits": 8}, "a: the dataset has no `reconstruction`"),
+        ({"a": np.zeros(3)}, "a.tif", {}, "a: export takes a whole result"),
+        (result.isel(y=0), "a.tif", {}, "have no dimension `y`"),
+        (result.isel(y=0), "a.nc", {"region": "0:2,0:2"}, "have no dimension `y`"),
+        (result.isel(slice=slice(0)), "a.ome.zarr", {"slices": "0:2"}, "are empty along `slice`"),
+        (result.drop_attrs(), "a.nii", {}, "lost its attribute `voxel_size`"),
+    ]:
+        with pytest.raises(slicerecon.SliceReconError, match=message):
+            slicerecon.export(given, name, **options)
+    assert not list(Path().glob("a*"))
+    for given, message in [(scan, "no `status`"), ("r.zarr", "not a str"), ({}, "is empty")]:
+        for use in (slicerecon.to_table, plot.images):
+            with pytest.raises(slicerecon.SliceReconError, match=message):
+                use(given)

@@ -173,3 +173,15 @@ def test_a_folder_is_exported_in_one_range_and_resumes(place, cli):
     restored = a["add_offset"] + a["scale_factor"] * groups[2]["0"][:]
     np.testing.assert_allclose(restored, images(place), atol=a["scale_factor"])
     assert "--overwrite" in cli(*command, "--bin", 2, status=1).err
+
+
+def test_a_folder_of_tiffs_that_a_kill_left_empty_is_exported_again(place, cli):
+    for name in "ab":
+        shutil.copytree(place, f"out/{name}.recon.zarr")
+    cli("export", "out", "views/")
+    # A killed export leaves its files in a hidden folder.
+    os.rename("views/b", "hidden")
+    os.renames("hidden", "views/b/.partial-01234567")
+    assert "1 of 2 results is done already" in cli("export", "out", "views/").err
+    found = [tifffile.imread(file) for file in sorted(Path("views/b").glob("*.tif"))]
+    np.testing.assert_array_equal(found, images(place))
