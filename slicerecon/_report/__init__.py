@@ -1,1 +1,1 @@
-"""One self-contained HTML file for a result or a comparison."""
+"""Self-contained HTML pages: a result's report, a folder's overview and a scan's preview."""

@@ -22,10 +22,13 @@ from .._store.series import is_begun, step_places
 from .._text import counted, duration_text, shape_text
 from ..plot._pictures import grey_window
 from .cuts import Cut, draw_cuts, lines_of
-from .pictures import as_bytes, jpeg, template
+from .pictures import jpeg
+from .templates import render
 
-# The pictures share this much of the page, and none needs more than the second.
-_PAGE_BYTES, _PICTURE_BYTES = 15_000_000, 60_000
+# All pictures share this much, which keeps the page under the report's 20 MB.
+_PAGE_BYTES = 15_000_000
+# Of one picture, however few there are.
+_PICTURE_BYTES = 60_000
 # In pixels, of a slice that stands beside its two cuts.
 _SIDE = 512
 # A chunk is a whole slice, so a vertical cut is made of only so many, of so many bytes in all.
@@ -51,11 +54,13 @@ def write_overview(place: str, path: Path, overwrite: bool, listener: Listener) 
     is_a_series, window, pictures = bool(step_places(place)), None, {}
     with writing(path, PAGE, inputs, overwrite) as file:
         # The steps of a series take the greys of the middle one, so that they can be compared.
-        for status in np.roll(np.array(statuses), -(len(statuses) // 2)):
+        middle = len(statuses) // 2
+        for status in (*statuses[middle:], *statuses[:middle]):
             pictures[status.place] = found = _pictures(status, allowance, window)
             window = window or (found.window if found and is_a_series else None)
             listener.progress("Steps" if is_a_series else "Scans", len(pictures), len(statuses))
-        page = template("overview.html").render(
+        page = render(
+            "overview.html",
             name=shown(place),
             headline=f"{counted(len(statuses), 'step' if is_a_series else 'scan')}: "
             f"{tally(statuses)}",
@@ -65,7 +70,7 @@ def write_overview(place: str, path: Path, overwrite: bool, listener: Listener) 
             counted=counted,
             duration=duration_text,
         )
-        file.write(as_bytes(page))
+        file.write(page)
 
 
 def _by_doubt(statuses: Sequence[OutputStatus]) -> list[OutputStatus]:

@@ -1,8 +1,5 @@
 """The report's content, kept within a fixed size however large the result is."""
 
-import base64
-import hashlib
-import io
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -31,8 +28,9 @@ from ..plot import across_slices
 from ..plot._pictures import grey_window
 from ..plot._style import styles
 from .cuts import Cut, Lines, draw_cuts, lines_of
-from .pictures import as_bytes, jpeg, resource, template
+from .pictures import jpeg, png
 from .shifts import shifts_chart
+from .templates import render, resource
 
 # At most this many images, each with its curves, which together take this many bytes.
 _MOST_IMAGES = 4200
@@ -55,13 +53,8 @@ def write_report(place: str, path: Path, overwrite: bool, listener: Listener) ->
         warning_of_blanks(result, journal, "not shown") as damage,
         reading("the result"),
     ):
-        file.write(
-            as_bytes(
-                _render(
-                    result, read_figures(place), damage, listener, shifts_chart(read_recipe(place))
-                )
-            )
-        )
+        shifts = shifts_chart(read_recipe(place))
+        file.write(_render(result, read_figures(place), damage, listener, shifts))
 
 
 def _render(
@@ -70,23 +63,23 @@ def _render(
     damage: list[str],
     listener: Listener,
     shifts: str,
-) -> str:
+) -> bytes:
     runs = runs_of(result)
     findings = [(label, finding) for label, found in figures.items() for finding in find(found)]
-    findings.sort(key=lambda entry: ("Failed", "Outliers", entry[1].kind).index(entry[1].kind))
+    findings.sort(key=lambda entry: (entry[1].kind != "Failed", entry[1].kind != "Outliers"))
     labels = result["slice"].values.tolist()
     flagged = [number for _, finding in findings for number in finding.slices]
     rows = _rows_to_show(labels, flagged, _MOST_IMAGES // (len(runs) + ("truth" in result)))
     shown = {labels[row] for row in rows}
     of_runs = [figures[run.label] for run in runs]
     slices, lines, window = _slices(result, runs, of_runs, rows, listener)
-    script = resource("report.js")
     legend = [
         {"label": run.label, "colour": style["color"], "dash": _DASHES[run.variant % len(_DASHES)]}
         for run, style in zip(runs, styles(runs), strict=True)
     ]
     errors = [name for name in ("rre", "validation_error") if name in result]
-    return template("report.html").render(
+    return render(
+        "report.html",
         name=result.attrs.get("input", "result"),
         command=for_a_shell(result.attrs.get("command", "")),
         warnings=[*damage, *result.attrs["warnings"]],
@@ -116,8 +109,7 @@ def _render(
         shifts=shifts,
         charts=[_chart(result, name) for name in (*(errors or ["residual_norm"]), "iterations")],
         data={"runs": legend, "slices": slices, "first": flagged[0] if flagged else None},
-        script=script,
-        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        script=resource("report.js"),
     )
 
 
@@ -201,8 +193,16 @@ def _figures(figures: Figures, row: int) -> dict[str, Any]:
     def value(name: str) -> Any:
         return figures[name][row]
 
-    names = ["iterations", "regularization", "residual_norm", "noise_norm", "rre", "psnr", "ssim"]
-    names.append("validation_error")
+    names = [
+        "iterations",
+        "regularization",
+        "residual_norm",
+        "noise_norm",
+        "rre",
+        "psnr",
+        "ssim",
+        "validation_error",
+    ]
     found: dict[str, Any] = {name: _rounded(value(name)) for name in names if name in figures}
     return found | {"status": str(Status(value("status"))), "message": str(value("message"))[:120]}
 
@@ -230,6 +230,4 @@ def _picture(image: np.ndarray, window: tuple[float, float], allowance: int) -> 
 def _chart(result: xr.Dataset, name: str) -> dict[str, str]:
     figure = Figure(figsize=(7.5, 4), layout="constrained")
     ax = across_slices(result, name, figure.subplots())
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110)
-    return {"title": ax.get_ylabel(), "png": base64.b64encode(buffer.getvalue()).decode()}
+    return {"title": ax.get_ylabel(), "png": png(figure)}

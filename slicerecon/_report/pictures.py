@@ -1,29 +1,17 @@
-"""What the pages share: their templates, and images as text."""
+"""Images and charts as Base64 text, which a page holds in itself."""
 
 import base64
 import io
-from importlib.resources import files
 
-import jinja2
 import numpy as np
+from matplotlib.figure import Figure
 from PIL import Image
 
 
-def resource(name: str) -> str:
-    """Read a template, style sheet or script of this package."""
-    return files(__package__).joinpath(name).read_text(encoding="utf-8")
-
-
-def template(name: str) -> jinja2.Template:
-    """Load a page's template, which escapes all that it is given."""
-    return jinja2.Environment(autoescape=True, loader=jinja2.FunctionLoader(resource)).from_string(
-        resource(name), {"style": resource("pages.css")}
-    )
-
-
-def as_bytes(page: str) -> bytes:
-    """Encode a page, even if a file's name on it is no valid text."""
-    return page.encode(errors="replace")
+def png(figure: Figure) -> str:
+    """Encode a chart as a PNG in Base64."""
+    figure.savefig(buffer := io.BytesIO(), format="png", dpi=110)
+    return base64.b64encode(buffer.getvalue()).decode()
 
 
 def jpeg(image: np.ndarray, window: tuple[float, float], side: int, allowance: int) -> str:

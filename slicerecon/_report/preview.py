@@ -23,8 +23,9 @@ from .._store.protection import PAGE
 from .._text import shape_text
 from ..plot._pictures import grey_window
 from .cuts import Cut, draw_cuts
-from .pictures import as_bytes, jpeg, template
+from .pictures import jpeg
 from .shifts import shifts_chart
+from .templates import render
 
 # In pixels, the longest side of a picture and of a centre's detail; then the characters of a JPEG.
 _SIDE, _DETAIL, _ALLOWANCE = 1024, 320, 600_000
@@ -65,9 +66,9 @@ def make_preview(
             listener.note(f"{name}: {text}")
         page = _render(request, trial, costs)
         if path:
-            file.write(page.encode())
+            file.write(page)
     decisions = [*trial.job.recipe.decisions, *trial.job.decisions]
-    return Preview(page, tuple(text for topic, text in decisions if topic == WARNING))
+    return Preview(page.decode(), tuple(text for topic, text in decisions if topic == WARNING))
 
 
 def _is_a_preview(path: Path) -> bool:
@@ -77,7 +78,7 @@ def _is_a_preview(path: Path) -> bool:
     return False
 
 
-def _render(request: Request, trial: Trial, costs: dict[str, str]) -> str:
+def _render(request: Request, trial: Trial, costs: dict[str, str]) -> bytes:
     recipe, middle = trial.job.recipe, trial.slices[0][0]
     number = recipe.labels[middle.row - recipe.first]
     frames = {"A projection": trial.projection, "A flat field": trial.flat}
@@ -91,7 +92,8 @@ def _render(request: Request, trial: Trial, costs: dict[str, str]) -> str:
         )
         for shown, solved in sorted(trial.slices, key=lambda pair: pair[0].row)
     ]
-    page = template("preview.html").render(
+    return render(
+        "preview.html",
         name=request.name,
         decisions=[*recipe.decisions, *trial.job.decisions],
         costs=costs,
@@ -108,7 +110,6 @@ def _render(request: Request, trial: Trial, costs: dict[str, str]) -> str:
         frames=_panels(frames),
         sinograms=_panels({f"Slice {number}, {how}": found for how, found in sinograms.items()}),
     )
-    return as_bytes(page).decode()
 
 
 def _cuts(trial: Trial, window: tuple[float, float]) -> list[Cut]:

@@ -1,22 +1,19 @@
 """The chart of the views' shifts, in the preview and the report."""
 
-import base64
-import io
-
 from matplotlib.figure import Figure
 
 from .._recipe.recipe import Recipe
+from .pictures import png
 
 
 def shifts_chart(recipe: Recipe | None) -> str:
     """Draw the views' shifts as a PNG in Base64, or return nothing if no view was moved."""
     if recipe is None or (shifts := recipe.measurement.shifts) is None:
         return ""
-    figure, buffer = Figure(figsize=(9, 3), layout="constrained"), io.BytesIO()
+    figure = Figure(figsize=(9, 3), layout="constrained")
     ax, views = figure.subplots(), recipe.measurement.views
     ax.plot(views, shifts.across, color="#0072b2", linewidth=1, label="across the axis, in bins")
     ax.plot(views, shifts.along, color="#d55e00", linewidth=1, label="along the axis, in rows")
     ax.set(xlabel="view", ylabel="displacement")
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
-    figure.savefig(buffer, format="png", dpi=110)
-    return base64.b64encode(buffer.getvalue()).decode()
+    return png(figure)
