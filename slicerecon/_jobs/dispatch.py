@@ -64,6 +64,10 @@ class Schedule:
         """The right to write that workers are checked against."""
         return self.job or replace(self.ingest, origin=None)
 
+    @property
+    def is_empty(self) -> bool:
+        return not self.stages and not self.tasks
+
     def steps(self) -> Iterator[tuple[AnyTask, list[Stage]]]:
         """Yield each task with the stages that it waits for. A stored block is solved at once."""
         fields, parts, blocks, finish = (

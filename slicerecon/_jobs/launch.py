@@ -28,8 +28,9 @@ from .discarding import discard_scan
 from .dispatch import Schedule, run_attended, submit_detached
 from .scan_input import ScanInput, note_repairs
 
-_KEPT = "Finished slices are kept, and running the same command again resumes"
+_RESUMES = "Finished slices are kept, and running the same command again resumes"
 LOG_START = "Detached: a job of slicerecon begins"
+# A log of ours is empty, or begins as this release or an earlier one begins it.
 _OUR_LOG = re.compile(rb"\Z|Detached: |Device: |Error: |Interrupted")
 
 
@@ -45,7 +46,7 @@ def launch(
 
     With `discards`, a process that is left running removes the job's scan in the end.
     """
-    if not schedule.stages and not schedule.tasks:
+    if schedule.is_empty:
         return
     destination.sign(schedule.done)
     detaches = cluster.settings.detach
@@ -57,9 +58,9 @@ def launch(
             with places.accessing(destination.place, "write"):
                 given.ingest_here(schedule.ingest, listener)
         except SliceReconError as error:
-            raise JobError(f"{error}. {_KEPT}") from error
+            raise JobError(f"{error}. {_RESUMES}") from error
         schedule = replace(schedule, stages=[])
-    if not schedule.stages and not schedule.tasks:
+    if schedule.is_empty:
         return
     if schedule.local and schedule.job and not is_compiled(schedule.job.projector):
         listener.note("Kernels: compiling for this processor, which is done once")
@@ -92,7 +93,7 @@ def attend(schedule: Schedule, claim: Claim, cluster: Cluster, listener: Listene
         try:
             run_attended(client, schedule, listener)
         except SliceReconError as error:
-            raise JobError(f"{error}. {_KEPT}") from error
+            raise JobError(f"{error}. {_RESUMES}") from error
     except BaseException:
         # Threads cannot be killed. Without the lease they stop at their next write or projection.
         claim.withdraw()
@@ -102,6 +103,7 @@ def attend(schedule: Schedule, claim: Claim, cluster: Cluster, listener: Listene
 
 
 def _check(schedule: Schedule, claim: Claim, cluster: Cluster, listener: Listener) -> None:
+    """Raise unless the workers can take the job. A new store that they refuse is removed."""
     try:
         client = cluster.client(schedule.local)
         capacities = check_workers(client, schedule.lock, schedule.needs, listener)
@@ -140,6 +142,7 @@ def _log_beside(place: str) -> Path:
 
 
 def _attend_alone(schedule: Schedule, claim: Claim, discards: bool, listener: Listener) -> None:
+    """Run a schedule in the detached process, on a local cluster of its own."""
     try:
         claim.sign(schedule.done, os.getpid())
         with Cluster(ClusterSettings(), None, listener) as cluster:

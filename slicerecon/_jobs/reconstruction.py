@@ -31,13 +31,15 @@ from .masks import read_masks
 from .request import Request
 from .scan_input import ScanInput
 
-# In pixel-views over all slices and solves: a few seconds of work.
-_SMALL_JOB = 2e8
-# Below this many for a slice, time goes to Python, and threads only fight over its lock.
+# In pixel-views over all slices and solves: a few seconds of work, which threads begin at once.
+SMALL_JOB = 2e8
+# Each solve has a cost in Python too, so more than these are no small job, however tiny.
+_FEW_SOLVES = 64
+# Below this many pixel-views a slice, time goes to Python, and threads only fight over its lock.
 _SMALL_SLICE = 1e6
 # In pixels. Noise that limits the resolution to this is worth fighting along the axis too.
 _COARSE = 1.8
-# A sweep would print a screenful.
+# Of the lines that name a solver, of which a large comparison would print a screenful.
 _MOST_LINES = 10
 _UNFAIR = (
     "with both rules on auto, a run also starts from FBP and filters B; --start zero --back pixel "
@@ -106,6 +108,11 @@ class Reconstruction:
         return places.as_place(store) if store else f"{self.request.place}/scan"
 
     @property
+    def all_decisions(self) -> list[Decision]:
+        """The recipe's decisions, and then those about solving."""
+        return [*self.recipe.decisions, *self.decisions]
+
+    @cached_property
     def decisions(self) -> list[Decision]:
         """What the solver's `auto` settings stand for, and which flags have no effect."""
         found = [algorithm for output in self.outputs() for _, algorithm in output.algorithms]
@@ -257,8 +264,7 @@ class Reconstruction:
         solves = len(self.recipe.rows) * len(self.groups)
         work = solves * math.prod(self.geometry.shape) * self.geometry.views
         is_sized = settings.workers or settings.memory_limit is not None
-        # Each solve has a cost in Python too, so many tiny ones are no small job.
-        threads = work < _SMALL_JOB and solves <= 64 and not is_sized
+        threads = work < SMALL_JOB and solves <= _FEW_SOLVES and not is_sized
         most = settings.workers or min(units, solves)
         if threads and device == "cpu" and work < _SMALL_SLICE * solves:
             most = 1

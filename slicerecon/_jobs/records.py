@@ -46,11 +46,13 @@ _FREE = (
 )
 # The input's fingerprint covers what these settings change.
 _FILES = ("angles", "flat", "dark", "endpoint", "angle_units")
+# These follow from other settings, and are named only if none of those differs.
 _CONSEQUENCES = ("image_shape", "whole_image_shape", "image_pixel_size", "voxel_size")
-_MASKS, _FUNCTIONS = "support_fingerprint", "functions"
+# The attributes that hold the hashes of the masks, and of a user's own functions.
+MASKS, FUNCTIONS = "support_fingerprint", "functions"
 _SWITCHES = ("nonnegative", "rings", "validate", "across_slices")
 _LIBRARIES = ("numpy", "scipy", "numba", "dask", "zarr", "xarray")
-# What a result means that does not name these settings.
+# The values that these settings had in a result that does not record them.
 _UNNAMED = {"weights": "none", "filter": "ramp"} | dict.fromkeys(
     ("metal", "start", "truncation", "tuning"), "auto"
 )
@@ -83,11 +85,7 @@ def input_attributes(request: Request, given: ScanInput) -> Attributes:
 
 def job_attributes(job: Reconstruction) -> Attributes:
     """Return what all of a job's result stores record."""
-    request, geometry, decisions = (
-        job.request,
-        job.geometry,
-        [*job.recipe.decisions, *job.decisions],
-    )
+    request, geometry, decisions = job.request, job.geometry, job.all_decisions
     spacing = [geometry.bin_size / geometry.magnification, geometry.pixel_size, geometry.pixel_size]
     return _flattened(
         {"voxel_size": spacing}
@@ -123,13 +121,13 @@ def output_attributes(job: Reconstruction, output: Output) -> Attributes:
     settings["algorithm"] = "; ".join(dict.fromkeys(str(found) for _, found in output.algorithms))
     settings["across_slices"] = settings["across_slices"] or None
     settings["plan"] = json.dumps(plan.as_json(), default=str) if plan.ranges else None
-    settings["resolution"] = job.resolution(output.algorithms[0][1])
     first = output.algorithms[0][1]
+    settings["resolution"] = job.resolution(first)
     if first.method != FBP:
         settings |= dict(zip(USED, (first.start, first.back_used), strict=True))
     settings |= {"projector": first.pair} if first.pair else {}
-    settings[_FUNCTIONS] = functions_text(job, output)
-    settings[_MASKS] = masks_fingerprint(output)
+    settings[FUNCTIONS] = functions_text(job, output)
+    settings[MASKS] = masks_fingerprint(output)
     return job_attributes(job) | _flattened(settings)
 
 
@@ -144,7 +142,7 @@ def refuse_differences(place: str, stored: Attributes, wanted: Attributes) -> No
     names = [
         n
         for n in {**wanted, **{name: None for name in stored if name in settings}}
-        if n not in (*_FREE, *_FILES, _MASKS, _FUNCTIONS) and stored.get(n) != wanted.get(n)
+        if n not in (*_FREE, *_FILES, MASKS, FUNCTIONS) and stored.get(n) != wanted.get(n)
     ]
     causes = [name for name in names if name not in (*_CONSEQUENCES, "input_fingerprint")]
     differences = [
@@ -155,10 +153,10 @@ def refuse_differences(place: str, stored: Attributes, wanted: Attributes) -> No
     ]
     if "input_fingerprint" in names:
         differences.insert(0, f"its input, {stored.get('input')}, held other data or angles")
-    if not differences and stored.get(_MASKS) != wanted.get(_MASKS):
+    if not differences and stored.get(MASKS) != wanted.get(MASKS):
         differences.append("the mask that --support names held other pixels")
-    if not differences and stored.get(_FUNCTIONS) != wanted.get(_FUNCTIONS):
-        before, now = (set(side.get(_FUNCTIONS, "").split("; ")) for side in (stored, wanted))
+    if not differences and stored.get(FUNCTIONS) != wanted.get(FUNCTIONS):
+        before, now = (set(side.get(FUNCTIONS, "").split("; ")) for side in (stored, wanted))
         setting, _, name = max(now ^ before).rpartition(" ")[0].partition(" ")
         differences.append(f"the {setting} function {name} had other code, or used other values")
     if differences:
@@ -180,20 +178,20 @@ def _worded(name: str, attributes: Attributes) -> str:
 
 
 def _unfolded(attributes: Attributes) -> Attributes:
+    """Replace the JSON of a simulation by its settings, so that each is compared by itself."""
     values = dict(attributes)
     simulation: Attributes = json.loads(values.pop("simulation", "{}"))
     return values | simulation
 
 
 def _flattened(values: Attributes) -> Attributes:
-    return {
-        name: int(value)
-        if isinstance(value, bool)
-        else str(value)
-        if isinstance(value, UserFunction)
-        else os.fspath(value)
-        if isinstance(value, os.PathLike)
-        else value
-        for name, value in values.items()
-        if value is not None
-    }
+    """Drop each None, and turn booleans, functions and paths into what netCDF can hold."""
+
+    def plain(value: object) -> object:
+        if isinstance(value, os.PathLike):
+            return os.fspath(value)
+        if isinstance(value, UserFunction):
+            return str(value)
+        return int(value) if isinstance(value, bool) else value
+
+    return {name: plain(value) for name, value in values.items() if value is not None}

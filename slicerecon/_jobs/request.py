@@ -74,7 +74,7 @@ class Request:
     grid: dict[str, list[Any]] | None = None
     # Given whole, in Python. It sets the image's grid too.
     geometry: Geometry | None = None
-    # `submit` stands for `compare` and `preview` too.
+    # `import`, `simulate`, or `submit`, which stands for `compare` and `preview` too.
     command: str = "submit"
     # Makes a user's own pair, which then serves all but filtered back projection.
     pair: UserFunction | None = None
@@ -84,6 +84,11 @@ class Request:
         if isinstance(self.given, str | os.PathLike):
             return os.fspath(self.given)
         return f"a Python {type(self.given).__name__}"
+
+    @property
+    def solves(self) -> bool:
+        """Whether slices are to be reconstructed, and not only imported or simulated."""
+        return self.command == "submit"
 
     @property
     def named_files(self) -> list[str]:
@@ -149,26 +154,33 @@ def make_request(
     single["projector"] = next((name for name in pairs if isinstance(name, str)), "auto")
     pair = None if "projector" in (grid or ()) or isinstance(pairs[0], str) else pairs[0]
     groups: Any = [group._pick(single) for group in _GROUPS]
-    request = Request(given, place, overwrite, *groups)
+    command = "submit" if command in ("compare", "preview") else command
     request = replace(
-        request,
+        Request(given, place, overwrite, *groups),
         grid=grid,
         geometry=geometry,
         pair=pair,
-        command="submit" if command in ("compare", "preview") else command,
+        command=command,
     )
+    _check(request)
+    return request
+
+
+def _check(request: Request) -> None:
+    """Refuse settings that are bad only in one cell of a comparison, or only together."""
+    grid, solver, pair = request.grid, request.solver, request.pair
     if request.cluster.memory_limit is not None:
         parse_limit(request.cluster.memory_limit)
     # Making each cell's settings checks them.
     _ = request.choices
     if grid and request.volume.plan is not None:
         raise SliceReconError("--plan is for submit; compare tries every choice on every slice")
-    solver = request.solver
+    if grid and (request.volume.discard_scan or request.volume.split):
+        raise SliceReconError("--split and --discard-scan are for submit, not for compare")
     if pair and solver.method == FBP:
         raise SliceReconError(f"--method fbp has its own back projector, and no use for {pair}")
     if solver.filter != "ramp" and not (grid or request.volume.plan or solver.method == FBP):
         raise SliceReconError(f"--filter is for --method fbp, but the method is {solver.method}")
-    return request
 
 
 def default_output(given: str | os.PathLike[str]) -> str:

@@ -15,24 +15,45 @@ from .._store.comparisons import GRID, USED, grid_axes, label
 from .._store.destination import Destination, new_store
 from .._store.progress import read_statuses
 from .._store.results import ARRAYS, Layout, block_size, create_result
+from .._store.series import STEPS
 from .._tasks.job import Output, Task
 from .._text import Attributes, listed, so_many_are, spans_text
 from . import resume
 from .discarding import unless_discarded
 from .dispatch import Schedule
 from .reconstruction import Reconstruction
-from .records import job_attributes, other_job, output_attributes, refuse_differences
+from .records import (
+    FUNCTIONS,
+    MASKS,
+    job_attributes,
+    other_job,
+    output_attributes,
+    refuse_differences,
+)
 from .request import Request
 
 
-def job_to_resume(request: Request, stored: Attributes) -> Attributes | None:
-    """Return the attributes of the result that is there, or None if a new one is to be made."""
-    if request.overwrite or not stored or stored.get("unfinished"):
+def job_to_resume(
+    request: Request, destination: Destination, is_a_series: bool = False
+) -> Attributes | None:
+    """Return the attributes of the result that is there, or None if a new one is to be made.
+
+    Damaged metadata is restored first. Raises if the output is of another kind.
+    """
+    destination.refuse_other_kind(is_a_scan=False)
+    if request.overwrite:
         return None
-    if ("compared_method" in stored) != bool(request.grid):
-        kind = "comparison" if "compared_method" in stored else "single result"
-        raise other_job(request.place, f"it is a {kind}")
+    destination.restore_metadata()
+    if not (stored := destination.stored) or stored.get("unfinished"):
+        return None
+    found = _kind(STEPS in stored, "compared_method" in stored)
+    if found != (wanted := _kind(is_a_series, bool(request.grid))):
+        raise other_job(request.place, f"it is a {found}, not a {wanted}")
     return stored
+
+
+def _kind(is_a_series: bool, is_compared: bool) -> str:
+    return "time series" if is_a_series else "comparison" if is_compared else "single result"
 
 
 def create(
@@ -64,15 +85,12 @@ def reopen(job: Reconstruction, destination: Destination, listener: Listener) ->
     if job.request.grid:
         # What either varies is checked in each of the stores.
         varied = {*grid_axes(stored), *job.request.grid}
-        shared = (
-            {
-                n: value
-                for n, value in side.items()
-                if n not in varied and not n.startswith("compared_")
-            }
+        varied |= {f"compared_{name}" for name in varied}
+        before, now = (
+            {name: value for name, value in side.items() if name not in varied}
             for side in (stored, _common_attributes(job))
         )
-        refuse_differences(place, *shared)
+        refuse_differences(place, before, now)
     present, missing = list[Output](), list[Output]()
     for output in outputs:
         attributes = places.read_attributes(output.place) or {"unfinished": 1}
@@ -175,7 +193,8 @@ def _create_result(job: Reconstruction, output: Output, block: int) -> None:
 
 
 def _common_attributes(job: Reconstruction) -> Attributes:
-    own = (*job.request.axes, *USED, "algorithm", "resolution", "functions", "support_fingerprint")
+    """Return the attributes that all runs of a comparison share, which its folder records."""
+    own = (*job.request.axes, *USED, "algorithm", "resolution", FUNCTIONS, MASKS)
     shared = output_attributes(job, job.outputs()[-1]).items()
     return job_attributes(job) | {name: value for name, value in shared if name not in own}
 
@@ -185,6 +204,7 @@ def _grid_attributes(job: Reconstruction) -> dict[str, str]:
 
 
 def _describe_grid(job: Reconstruction, place: str) -> None:
+    """Write the root of a comparison's folder. A single result needs none."""
     if lists := _grid_attributes(job):
         attributes = {"slicerecon_format": FORMAT} | _common_attributes(job) | lists
         places.write_attributes(place, attributes)
@@ -198,6 +218,7 @@ def _blocks(job: Reconstruction, block: int) -> list[range]:
 def _schedule(
     job: Reconstruction, destination: Destination, statuses: np.ndarray, block: int
 ) -> Schedule:
+    """List the stages and tasks that are left, given the `statuses` as (output, slice)."""
     ended, token = dict(zip(job.outputs(), statuses, strict=True)), destination.claim.token
     groups, given, for_workers = job.groups, job.input, job.for_workers(token)
     tasks = []

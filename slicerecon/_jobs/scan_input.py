@@ -24,7 +24,7 @@ from .._recipe.recipe import Recipe
 from .._recipe.sample import Gather, keeping_the_sample, rows_of_slab
 from .._recipe.survey import Survey, survey, with_flags
 from .._scan_geometry import ScanGeometry
-from .._settings import FBP, select
+from .._settings import FBP, ReadingSettings, SolverSettings, select
 from .._solvers.coupling import HALO
 from .._store import arrays, metadata, places, scans
 from .._store.comparisons import members
@@ -72,6 +72,7 @@ class ScanInput:
         return Stamp.of(self.stamp.name, files if is_url(place) else map(glob.escape, files))
 
     def ingest(self, place: str, token: str | None, scan: str) -> Ingest:
+        """Return what a worker needs to fill the store `scan`, under the lease of `place`."""
         device = self.device if self.recipe.cone else "cpu"
         return Ingest(
             place=place, token=token, scan=scan, origin=self.origin, stamp=self.stamp, device=device
@@ -89,12 +90,14 @@ class ScanInput:
         return data.nbytes <= _SMALL_INPUT and work <= _SMALL_SIMULATION
 
     def create_scan(self, place: str, identity: Attributes) -> None:
+        """Make the empty scan store of this input, with the plan of its ingest."""
         frames, recipe = self.found.frames, self.recipe
         scans.create_scan(
             place, recipe, plan_cuts(frames, recipe), extras_of(frames, recipe), identity
         )
 
     def stages_left(self, scan: str) -> list[Stage]:
+        """List the stages of ingest that a scan store still needs."""
         if done := scans.read_ingested(scan):
             return stages_left(self.recipe, done)
         return [Stage("finish")] if places.exists(f"{scan}/ingest") else []
@@ -190,7 +193,7 @@ def open_input(
     store = found.source.store if found.is_verbatim and is_by_slice else None
     files = tuple(dict.fromkeys([*patterns, *other_files(request)]))
     given = ScanInput(found, draft_recipe(found, request), "", None, store, stamp, files)
-    if request.command == "submit":
+    if request.solves:
         given = replace(given, device=request.cluster.device)
     if stored is None:
         check_sizes(given)
@@ -200,34 +203,47 @@ def open_input(
             origin = Origin.of(request.given, request.reading, found.axes, found.frames)
             given = replace(given, origin=origin and replace(origin, as_first_read=is_old))
         if stored is not None:
-            return _as_begun(given, request, stored, journal)
-        seen, gather = fingerprint(found, bool(store)), gatherer(given.origin, data, cluster)
-        span, count = request.volume.slices, given.recipe.count
-        choices = make_plan(request.volume.plan, request.solver, count).all_settings
-        choices += request.choices
-        if any(choice.across_slices for choice in choices):
-            wanted = select(span, count)
-            span = f"{max(wanted.start - HALO, 0)}:{wanted.stop + HALO}"
-        with keeping_the_sample():
-            recipe = decide(found, request.reading, span, journal, gather)
-            if request.command not in ("import", "simulate"):
-                recipe = tuned(
-                    recipe,
-                    found.frames,
-                    choices,
-                    bool(request.grid),
-                    gather,
-                    request.python.correction,
-                )
-        is_direct = any(choice.method == FBP and choice.filter != "auto" for choice in choices)
-        if recipe.cone and request.command == "submit" and (is_direct or request.grid):
-            recipe = replace(recipe, cone=replace(recipe.cone, keeps_fdk=True))
-        return replace(given, recipe=recipe, fingerprint=seen)
+            return _resumed(given, request, stored, journal)
+        given = replace(given, fingerprint=fingerprint(found, bool(store)))
+
+        def tune(recipe: Recipe, choices: list[SolverSettings], gather: Gather) -> Recipe:
+            is_compared, correction = bool(request.grid), request.python.correction
+            return tuned(recipe, found.frames, choices, is_compared, gather, correction)
+
+        return decided(given, request, request.reading, cluster, journal, tune)
 
 
-def _as_begun(
-    given: ScanInput, request: Request, stored: Attributes, journal: Journal
+def decided(
+    draft: ScanInput,
+    request: Request,
+    settings: ReadingSettings,
+    cluster: Cluster,
+    journal: Journal,
+    tune: Callable[[Recipe, list[SolverSettings], Gather], Recipe],
 ) -> ScanInput:
+    """Replace an input's draft recipe by one that is decided from a sample of its values.
+
+    `tune` adds what the job's solver settings need of the whole volume, unless it only imports.
+    """
+    span, count = request.volume.slices, draft.recipe.count
+    choices = make_plan(request.volume.plan, request.solver, count).all_settings + request.choices
+    if any(choice.across_slices for choice in choices):
+        wanted = select(span, count)
+        span = f"{max(wanted.start - HALO, 0)}:{wanted.stop + HALO}"
+    gather = gatherer(draft.origin, draft.found.frames.data, cluster)
+    with keeping_the_sample():
+        recipe = decide(draft.found, settings, span, journal, gather)
+        if not request.solves:
+            return replace(draft, recipe=recipe)
+        recipe = tune(recipe, choices, gather)
+    # Plain FBP of a cone is FDK, whose images the ingest makes. A comparison may gain such a run.
+    has_plain_fbp = any(choice.method == FBP and choice.filter != "auto" for choice in choices)
+    if recipe.cone and (has_plain_fbp or request.grid):
+        recipe = replace(recipe, cone=replace(recipe.cone, keeps_fdk=True))
+    return replace(draft, recipe=recipe)
+
+
+def _resumed(given: ScanInput, request: Request, stored: Attributes, journal: Journal) -> ScanInput:
     """Give the input the recipe of the job that is resumed."""
     with (
         places.accessing(request.place),

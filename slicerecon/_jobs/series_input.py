@@ -23,23 +23,20 @@ from .._listener import Decision, Journal, Listener
 from .._names import local_path
 from .._recipe import time_steps
 from .._recipe.angles import find_angles
-from .._recipe.deciding import decide
 from .._recipe.fingerprints import fingerprint
 from .._recipe.recipe import Recipe
-from .._recipe.sample import keeping_the_sample
+from .._recipe.sample import Gather
 from .._recipe.survey import Survey, _scan, survey
-from .._settings import FBP, ReadingSettings, select
-from .._solvers.coupling import HALO
+from .._settings import ReadingSettings, SolverSettings
 from .._store import places, scans
 from .._tasks.origin import Origin
-from .._tasks.plans import make_plan
 from .._tasks.step_origins import StretchOrigin, TimeOrigin
 from .._text import Attributes, counted, spans_text
 from .._urls import is_url
 from .capacity import check_reading, draft_recipe
 from .files_read import files_of_values, other_files
 from .request import Request
-from .scan_input import ScanInput, gatherer
+from .scan_input import ScanInput, decided
 from .tuning import tuned
 from .unfinished_inputs import refuse_unwritten, warn_of_writers
 
@@ -100,25 +97,15 @@ class TimeSeries:
                 with reading(f"{places.shown(request.place)} (--overwrite starts afresh)"):
                     return replace(given, recipe=scans.read_recipe(request.place) or draft)
             check_sizes(given)
-            span, gather = request.volume.slices, gatherer(origin, found.frames.data, cluster)
-            choices = make_plan(request.volume.plan, request.solver, draft.count).all_settings
-            if any(choice.across_slices for choice in choices):
-                wanted = select(span, draft.count)
-                span = f"{max(wanted.start - HALO, 0)}:{wanted.stop + HALO}"
-            with keeping_the_sample():
-                recipe = decide(found, _as_shared(settings, shared), span, journal, gather)
-                if shared is None:
-                    even = [
-                        replace(c, tuning="volume") if c.tuning == "auto" else c for c in choices
-                    ]
-                    shared = SharedRecipe(
-                        tuned(recipe, found.frames, even, False, gather, request.python.correction),
-                        step,
-                    )
-        recipe = _with_shared(recipe, shared.recipe)
-        if recipe.cone and any(c.method == FBP and c.filter != "auto" for c in choices):
-            recipe = replace(recipe, cone=replace(recipe.cone, keeps_fdk=True))
-        return replace(given, recipe=recipe)
+
+            def tune(recipe: Recipe, choices: list[SolverSettings], gather: Gather) -> Recipe:
+                if shared:
+                    return _with_shared(recipe, shared.recipe)
+                even = [replace(c, tuning="volume") if c.tuning == "auto" else c for c in choices]
+                own = tuned(recipe, found.frames, even, False, gather, request.python.correction)
+                return _with_shared(recipe, own)
+
+            return decided(given, request, _as_shared(settings, shared), cluster, journal, tune)
 
 
 class _StepJournal(Journal):

@@ -10,9 +10,10 @@ from .._text import counted
 from .reconstruction import Reconstruction
 from .records import other_job, output_attributes, refuse_differences, with_stored_defaults
 from .request import Request
+from .result_stores import job_to_resume
 from .series_input import SharedRecipe, TimeSeries
 from .sharing import ClusterShare
-from .submit import check_sizes_of, choose_local_device
+from .submit import choose_local_device, size_check
 
 _SHARED_STEP = "series_shared_step"
 
@@ -28,17 +29,11 @@ def open_root(
 
     Whatever is there is replaced only once the centre and the tuning are decided.
     """
-    destination.refuse_other_kind(is_a_scan=False)
-    if not request.overwrite:
-        destination.restore_metadata()
-    stored = destination.stored
-    if request.overwrite or not stored or stored.get("unfinished"):
+    if not (stored := job_to_resume(request, destination, is_a_series=True)):
         return _create(series, request, destination, share, listener)
-    if STEPS not in stored:
-        raise other_job(request.place, "it is no time series")
     if series.steps < stored[STEPS]:
         steps = counted(stored[STEPS], "step")
-        raise other_job(request.place, f"it has {steps}, and this one {series.steps}")
+        raise other_job(request.place, f"it has {steps}, but the input now has {series.steps}")
     request, step = with_stored_defaults(request, stored), stored[_SHARED_STEP]
     given = series.open_step(step, None, request, stored, share, Listener(), lambda _: None)
     job = Reconstruction.of(request, given, None)
@@ -59,7 +54,7 @@ def _create(
     listener: Listener,
 ) -> SharedRecipe:
     job, step = _soundest_step(series, request, share)
-    for decision in (*job.input.recipe.decisions, *job.decisions):
+    for decision in job.all_decisions:
         listener.note(str(decision))
     with destination.building() as building:
         scans.write_recipe(building, job.input.recipe)
@@ -76,7 +71,7 @@ def _soundest_step(
     device, found, errors = choose_local_device(request, share), [], []
     for step in dict.fromkeys((series.steps // 2, series.steps - 1, 0)):
         try:
-            check = check_sizes_of(request, device, share)
+            check = size_check(request, device, share)
             given = series.open_step(step, None, request, None, share, Listener(), check)
         except JobError:
             raise

@@ -16,12 +16,12 @@ from .._clusters.local import LocalPlan
 from .._errors import SliceReconError
 from .._listener import Listener
 from .._settings import ClusterSettings
-from .reconstruction import Reconstruction
+from .reconstruction import SMALL_JOB, Reconstruction
 
 T = TypeVar("T")
-# So few jobs, of so many pixel-views in all, end before worker processes would have paid off.
-_FEW_JOBS, _LITTLE_WORK = 8, 2e8
-# More than any one job has tasks.
+# So few jobs, if they add up to a small one, end before worker processes would have paid off.
+_FEW_JOBS = 8
+# The gap between the priorities of two jobs, which is more than any one has tasks.
 _RANKS = 10**7
 
 
@@ -104,7 +104,7 @@ class ClusterShare(Cluster):
         if (own := job.local_plan()) is None or job.device is None:
             return
         work = len(job.recipe.rows) * math.prod(job.geometry.shape) * job.geometry.views
-        if own.threads and self._pool.jobs <= _FEW_JOBS and self._pool.jobs * work < _LITTLE_WORK:
+        if own.threads and self._pool.jobs <= _FEW_JOBS and self._pool.jobs * work < SMALL_JOB:
             self._pool.plan = self._pool.plan or own
             return
         # Even a job of few slices gets all the workers that there is memory for.

@@ -13,18 +13,16 @@ from distributed import Client
 
 from .._clusters.cluster import Cluster
 from .._clusters.local import Device, choose_device
-from .._errors import SliceReconError
 from .._listener import Listener
 from .._projectors.astra_pair import load_astra
 from .._store.destination import Destination
-from .._store.series import STEPS
 from . import result_stores
 from .capacity import check_disk
 from .discarding import discard_scan
 from .launch import launch
 from .own_parts import check_own_parts
 from .reconstruction import Reconstruction
-from .records import other_job, with_stored_defaults
+from .records import with_stored_defaults
 from .request import Request
 from .scan_input import ScanInput, open_input
 from .sharing import ClusterShare
@@ -35,28 +33,21 @@ def submit(
     listener: Listener,
     client: Client | None = None,
     share: ClusterShare | None = None,
-    opened: Callable[..., ScanInput] = open_input,
+    open_given: Callable[..., ScanInput] = open_input,
 ) -> None:
     """Reconstruct one scan, or resume doing so.
 
-    One job among many has a `share` of their cluster, and a series' step is `opened` by the series.
+    One job among many has a `share` of their cluster, and a series opens its own steps.
     """
     discards = request.volume.discard_scan
-    if request.grid and (discards or request.volume.split):
-        raise SliceReconError("--split and --discard-scan are for submit, not for compare")
     with (
         Destination(request.place, listener) as destination,
         share or Cluster(request.cluster, client, listener) as cluster,
     ):
-        destination.refuse_other_kind(is_a_scan=False)
-        if not request.overwrite:
-            destination.restore_metadata()
-        stored = result_stores.job_to_resume(request, destination.stored)
-        if stored and STEPS in stored:
-            raise other_job(request.place, "it is a time series")
+        stored = result_stores.job_to_resume(request, destination)
         request = with_stored_defaults(request, stored) if stored else request
         device = choose_local_device(request, cluster)
-        given = opened(request, stored, cluster, listener, check_sizes_of(request, device, share))
+        given = open_given(request, stored, cluster, listener, size_check(request, device, share))
         job = Reconstruction.of(request, given, device)
         if share and stored:
             share.admit(job)
@@ -70,7 +61,7 @@ def submit(
         if share:
             share.is_decided.set()
         launch(schedule, job.input, destination, cluster, listener, discards)
-        if discards and not (request.cluster.detach and (schedule.tasks or schedule.stages)):
+        if discards and (schedule.is_empty or not request.cluster.detach):
             discard_scan(destination.claim, listener)
         elif discards and cluster.is_external:
             listener.note("Kept: the stored sinograms, until this command is run again at the end")
@@ -84,7 +75,7 @@ def choose_local_device(request: Request, cluster: Cluster) -> Device | None:
     return device
 
 
-def check_sizes_of(
+def size_check(
     request: Request, device: Device | None, share: ClusterShare | None
 ) -> Callable[[ScanInput], None]:
     """Return a check that refuses a job too large for memory or disk, from its input's draft."""

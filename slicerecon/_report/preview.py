@@ -67,7 +67,7 @@ def make_preview(
         page = _render(request, trial, costs)
         if path:
             file.write(page)
-    decisions = [*trial.job.recipe.decisions, *trial.job.decisions]
+    decisions = trial.job.all_decisions
     return Preview(page.decode(), tuple(text for topic, text in decisions if topic == WARNING))
 
 
@@ -95,7 +95,7 @@ def _render(request: Request, trial: Trial, costs: dict[str, str]) -> bytes:
     return render(
         "preview.html",
         name=request.name,
-        decisions=[*recipe.decisions, *trial.job.decisions],
+        decisions=trial.job.all_decisions,
         costs=costs,
         command=for_a_shell(command_line(request, names_defaults=False)),
         slices=slices,

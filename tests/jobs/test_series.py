@@ -104,6 +104,10 @@ def test_many_turns_become_steps_that_share_a_centre_and_a_tuning(cli):
     assert np.isnan(images("a.recon.zarr")).all(axis=(1, 2, 3)).tolist() == [False, False, True]
     assert "--tau was" in cli(*command, "--tau", 2, status=2).err
     assert "is a time series" in cli(*command[:2], status=2).err
+    assert (
+        "is a time series, not a comparison"
+        in cli("compare", "a.h5", "-o", "a.recon.zarr", status=2).err
+    )
     cli(*command)
     np.testing.assert_array_equal(images("a.recon.zarr"), values)
 
