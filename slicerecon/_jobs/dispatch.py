@@ -25,7 +25,7 @@ from .._listener import Listener
 from .._store.fencing import SupersededError
 from .._store.progress import read_progress
 from .._tasks.equipment import BusyGpuError, UnfitWorkerError, WorkerCapacity
-from .._tasks.ingest import Ingest, Stage, cone_steps, run_stage
+from .._tasks.ingest import Ingest, Stage, run_stage
 from .._tasks.job import Job, Task, WriteLock
 from .._tasks.memory import MemoryNeeds
 from .._tasks.solve import solve_block
@@ -38,8 +38,10 @@ _AT_ONCE = 64
 _MOST_ATTEMPTS = 8
 # After so many workers have gone while they had a task, the task is suspected.
 _LOSSES_BY_CHANCE = 2
-# Stands for all the parts, so that each block waits for one task and not for hundreds.
-_ALL_PARTS = Stage("all parts")
+# Begins the kind of a stage that only waits for all of another kind, so that each later stage
+# waits for one task and not for hundreds.
+_BARRIER = "all "
+# A task as Dask sees it: a stage of ingest, or the solving of a block.
 AnyTask = Stage | Task
 
 
@@ -68,17 +70,17 @@ class Schedule:
     def is_empty(self) -> bool:
         return not self.stages and not self.tasks
 
-    def steps(self) -> Iterator[tuple[AnyTask, list[Stage]]]:
+    def graph(self) -> Iterator[tuple[AnyTask, list[Stage]]]:
         """Yield each task with the stages that it waits for. A stored block is solved at once."""
-        fields, parts, blocks, finish = (
-            [stage for stage in self.stages if stage.kind == kind]
-            for kind in ("fields", "part", "slices", "finish")
-        )
-        yield from ((stage, []) for stage in fields)
-        yield from ((stage, fields) for stage in parts)
-        if parts:
-            yield _ALL_PARTS, parts
-        before = yield from cone_steps(self.stages, [_ALL_PARTS] if parts else fields)
+        stages = defaultdict[str, list[Stage]](list)
+        for stage in self.stages:
+            stages[stage.kind].append(stage)
+        before, blocks = stages["fields"], stages["slices"]
+        yield from ((stage, []) for stage in before)
+        for kind in filter(stages.get, ("part", "filter", "volume")):
+            yield from ((stage, before) for stage in stages[kind])
+            before = [Stage(f"{_BARRIER}{kind}s")]
+            yield before[0], stages[kind]
         waiting = list(blocks)
         for task in self.tasks:
             assert self.job is not None
@@ -87,34 +89,34 @@ class Schedule:
                 yield waiting.pop(0), before
             yield task, [b for b in blocks if b.span.start < rows.stop and rows.start < b.span.stop]
         yield from ((stage, before) for stage in waiting)
-        yield from ((stage, blocks) for stage in finish)
+        yield from ((stage, blocks) for stage in stages["finish"])
 
 
-def _call(schedule: Schedule, step: AnyTask, careful: bool = False) -> Callable[..., None]:
-    """Return the function that does a step on a worker. It takes those to wait for as arguments."""
-    if isinstance(step, Task):
+def _call(schedule: Schedule, task: AnyTask, careful: bool = False) -> Callable[..., None]:
+    """Return the function that does a task on a worker. It takes those to wait for as arguments."""
+    if isinstance(task, Task):
         assert schedule.job is not None
-        return partial(solve_block, schedule.job, replace(step, careful=careful))
-    return _nothing if step == _ALL_PARTS else partial(run_stage, schedule.ingest, step)
+        return partial(solve_block, schedule.job, replace(task, careful=careful))
+    return _nothing if task.kind.startswith(_BARRIER) else partial(run_stage, schedule.ingest, task)
 
 
-def _new_key(step: AnyTask) -> str:
-    name = "solve" if isinstance(step, Task) else step.kind.replace(" ", "_")
+def _new_key(task: AnyTask) -> str:
+    name = "solve" if isinstance(task, Task) else task.kind.replace(" ", "_")
     return f"{TASK_PREFIX}{name}-{uuid.uuid4().hex}"
 
 
 def submit_detached(client: Client, schedule: Schedule) -> None:
-    """Leave all the steps with the scheduler, which goes on when the client has gone."""
+    """Leave all the tasks with the scheduler, which goes on when the client has gone."""
     job = schedule.job and replace(schedule.job, unattended=True)
     alone = replace(schedule, job=job, ingest=replace(schedule.ingest, unattended=True))
     for_solving, for_ingest = _restrictions(client, schedule)
     futures: dict[AnyTask, Future] = {}
-    for rank, (step, earlier) in enumerate(alone.steps()):
-        where = for_solving if isinstance(step, Task) else for_ingest
-        futures[step] = client.submit(
-            _call(alone, step),
+    for rank, (task, earlier) in enumerate(alone.graph()):
+        where = for_solving if isinstance(task, Task) else for_ingest
+        futures[task] = client.submit(
+            _call(alone, task),
             *(futures[stage] for stage in earlier),
-            key=_new_key(step),
+            key=_new_key(task),
             priority=-rank,
             retries=3,
             **where,
@@ -143,40 +145,40 @@ def _restrictions(client: Client, schedule: Schedule) -> tuple[dict[str, Any], d
 
 
 class _Dispatcher:
-    """Sends an attended job's steps as those that they wait for end, and retries the failed."""
+    """Sends an attended job's tasks as those that they wait for end, and retries the failed."""
 
     def __init__(
         self, client: Client, schedule: Schedule, roster: Roster | None, listener: Listener
     ) -> None:
         self._client, self._schedule, self._roster = client, schedule, roster
         self._listener = listener
-        # A step goes by its rank, which is its place in the schedule.
-        waits_for = dict(schedule.steps())
-        self._steps, self.left = list(waits_for), len(waits_for)
-        ranks = {step: rank for rank, step in enumerate(self._steps)}
+        # A task goes by its rank, which is its place in the schedule.
+        waits_for = dict(schedule.graph())
+        self._tasks, self.left = list(waits_for), len(waits_for)
+        ranks = {task: rank for rank, task in enumerate(self._tasks)}
         self._unmet = [len(earlier) for earlier in waits_for.values()]
         self._followers = defaultdict[int, list[int]](list)
         for rank, earlier in enumerate(waits_for.values()):
             for stage in earlier:
                 self._followers[ranks[stage]].append(rank)
-        # Heaps of the steps that can be sent, by whether they solve.
+        # Heaps of the tasks that can be sent, by whether they solve.
         self._ready: dict[bool, list[int]] = {True: [], False: []}
-        # Each with its step, and the worker that it was dealt to.
+        # Each with its task, and the worker that it was dealt to.
         self._sent: dict[Future, tuple[int, str | None]] = {}
         self._ended = queue.SimpleQueue[Future]()
         self._attempts, self._losses = Counter[int](), Counter[int]()
-        # The steps that are to be careful, and the workers for those that another has refused.
+        # The tasks that are to be careful, and the workers for those that another has refused.
         self._suspects: set[int] = set()
         self._fit: dict[int, list[str]] = {}
         for rank in (rank for rank, unmet in enumerate(self._unmet) if not unmet):
             self._enqueue(rank)
 
     def send(self) -> None:
-        """Send every step that is ready and has a worker, many to a message."""
+        """Send every task that is ready and has a worker, many to a message."""
         dealt = self._deal()
-        while batch := {_new_key(self._steps[r]): (r, w) for r, w in islice(dealt, _AT_ONCE)}:
+        while batch := {_new_key(self._tasks[r]): (r, w) for r, w in islice(dealt, _AT_ONCE)}:
             calls = [
-                _call(self._schedule, self._steps[r], r in self._suspects)
+                _call(self._schedule, self._tasks[r], r in self._suspects)
                 for r, _ in batch.values()
             ]
             places = {key: [w] if w else self._fit.get(r, []) for key, (r, w) in batch.items()}
@@ -188,7 +190,7 @@ class _Dispatcher:
                 future.add_done_callback(self._ended.put)
 
     def _deal(self) -> Iterator[tuple[int, str | None]]:
-        """Yield ready steps in order, each with its worker unless Dask is to choose."""
+        """Yield ready tasks in order, each with its worker unless Dask is to choose."""
         roster = self._roster if self._roster and self._roster.deals else None
         kinds = [solves for solves, ranks in self._ready.items() if ranks]
         while kinds:
@@ -202,7 +204,7 @@ class _Dispatcher:
             kinds = [kind for kind in kinds if self._ready[kind]]
 
     def wait(self, seconds: float) -> None:
-        """Wait up to `seconds` for steps to end. Raises if the job cannot go on."""
+        """Wait up to `seconds` for tasks to end. Raises if the job cannot go on."""
         ended = []
         with contextlib.suppress(queue.Empty):
             ended.append(self._ended.get(timeout=seconds))
@@ -220,7 +222,7 @@ class _Dispatcher:
                 self._finish(rank)
 
     def recall_from_the_lost(self) -> None:
-        """Queue again the steps dealt to workers that have gone, for which Dask would wait."""
+        """Queue again the tasks dealt to workers that have gone, for which Dask would wait."""
         for future, (rank, worker) in list(self._sent.items()):
             if self._roster and worker and not self._roster.has(worker) and not future.done():
                 self._forget(future)
@@ -236,7 +238,7 @@ class _Dispatcher:
             self._client.cancel(list(self._sent))
 
     def _enqueue(self, rank: int) -> None:
-        heapq.heappush(self._ready[isinstance(self._steps[rank], Task)], rank)
+        heapq.heappush(self._ready[isinstance(self._tasks[rank], Task)], rank)
 
     def _forget(self, future: Future) -> tuple[int, str | None]:
         rank, worker = self._sent.pop(future)
@@ -252,19 +254,19 @@ class _Dispatcher:
                 self._enqueue(follower)
 
     def _try_again(self, rank: int, worker: str | None, error: Exception) -> None:
-        """Queue a failed step again, or raise if that is of no use."""
-        step, schedule = self._steps[rank], self._schedule
+        """Queue a failed task again, or raise if that is of no use."""
+        task, schedule = self._tasks[rank], self._schedule
         self._attempts[rank] += 1
         if isinstance(error, UnfitWorkerError) and self._attempts[rank] <= _MOST_ATTEMPTS:
             # No worker can open an input that has been cut short.
             schedule.ingest.stamp.check()
             self._avoid(rank, worker, error)
-        # A step is superseded by a worker that woke, and began what had been queued on it.
+        # A task is superseded by a worker that woke, and began what had been queued on it.
         elif not isinstance(error, KilledWorker | SupersededError):
             raise JobError(describe(error)) from error
         elif self._attempts[rank] > _MOST_ATTEMPTS:
             what = (
-                f"the slices from {step.rows.start} on" if isinstance(step, Task) else "the input"
+                f"the slices from {task.rows.start} on" if isinstance(task, Task) else "the input"
             )
             raise JobError(f"workers keep dying on {what}")
         elif isinstance(error, KilledWorker):
@@ -272,8 +274,8 @@ class _Dispatcher:
         self._enqueue(rank)
 
     def _avoid(self, rank: int, worker: str | None, error: UnfitWorkerError) -> None:
-        """Keep a step from the worker that has refused it."""
-        solves, why = isinstance(self._steps[rank], Task), describe(error)
+        """Keep a task from the worker that has refused it."""
+        solves, why = isinstance(self._tasks[rank], Task), describe(error)
         if self._roster and worker:
             self._roster.bar(
                 worker, LeftOut(why) if isinstance(error, BusyGpuError) else why, solves
