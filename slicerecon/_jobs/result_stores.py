@@ -97,6 +97,8 @@ def reopen(job: Reconstruction, destination: Destination, listener: Listener) ->
         (missing if attributes.get("unfinished") else present).append(output)
         if output in present:
             refuse_differences(output.place, attributes, output_attributes(job, output))
+    for output in missing:
+        _refuse_undecided(job, output)
     job.local_plan()
     with places.accessing(place, "write"):
         sizes = (block_size(output.place) for output in present)
@@ -119,6 +121,22 @@ def reopen(job: Reconstruction, destination: Destination, listener: Listener) ->
         for output, ended in zip(outputs, statuses, strict=True):
             _note_newer_rules(job, output, ended, destination, listener)
     return schedule
+
+
+def _refuse_undecided(job: Reconstruction, output: Output) -> None:
+    """Refuse a comparison's new run if it needs more of the volume than the kept recipe has."""
+    for settings, algorithm in output.algorithms:
+        if settings.across_slices and algorithm.coupling is None:
+            flags = "--across-slices" + f" for --prior {settings.prior}" * bool(
+                job.recipe.couplings
+            )
+        elif settings.tuning == "volume" and algorithm.has_auto_parts and not job.recipe.tuning:
+            flags = "--tuning volume"
+        else:
+            continue
+        raise other_job(
+            job.request.place, f"it was begun without {flags}, which cannot be added later"
+        )
 
 
 def _restore_without_a_spare(

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -189,3 +191,26 @@ def test_one_step_or_three_is_no_outlier(steps, count):
     figures = {"slice": np.arange(9), "status": np.full(9, Status.DISCREPANCY), "stop": "auto"}
     figures |= dict.fromkeys(["residual_norm", "noise_norm"], np.ones(9))
     assert len(find(figures | {"iterations": np.where(np.arange(9) == 4, steps, 1)})) == count
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("begun", "added", "lacking"),
+    [
+        ((), ("--across-slices", "off,on"), "without --across-slices,"),
+        ((), ("--tuning", "auto,volume"), "without --tuning volume,"),
+        (
+            ("--across-slices",),
+            ("--prior", "tikhonov,tv"),
+            "without --across-slices for --prior tv",
+        ),
+    ],
+)
+def test_a_comparison_gains_no_run_that_its_recipe_cannot_serve(
+    scan, cli, refused, begun, added, lacking
+):
+    command = ("compare", scan, "-o", "c", "--method", "ba-gkb", "--max-iter", 1, *begun)
+    cli(*command)
+    before = sorted(Path("c").iterdir())
+    assert lacking in refused(*command, *added)
+    assert sorted(Path("c").iterdir()) == before
