@@ -19,7 +19,7 @@ import slicerecon
 from slicerecon._clusters import local, workers
 from slicerecon._clusters.roster import Roster
 from slicerecon._jobs import dispatch, launch
-from slicerecon._jobs.dispatch import Schedule
+from slicerecon._jobs.schedule import Schedule
 from slicerecon._listener import Listener
 from slicerecon._tasks.equipment import GPU_WIDTH, INGEST, WorkerCapacity, gpu_block
 from slicerecon._tasks.ingest import Stage

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias, Unpack, cast
 
 import xarray as xr
 
-from ._analysis.figures import read_figures
+from ._analysis.diagnostics import read_diagnostics
 from ._analysis.summary import ranking_lines
 from ._clusters.cluster import Cluster
 from ._console import Console
@@ -295,7 +295,7 @@ def _run(
         request = make_request(data, output or _temporary(), overwrite, options, command)
         submit_one(request, listener, client)
         if request.grid and not request.cluster.detach:
-            for line in ranking_lines(read_figures(request.place)):
+            for line in ranking_lines(read_diagnostics(request.place)):
                 listener.note(line)
     status = read_output_status(request.place)
     if not request.cluster.detach and (failed := status.failed):

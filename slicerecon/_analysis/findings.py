@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._solvers.problem import Status
-from .figures import Figures
+from .diagnostics import Diagnostics
 
 # A slice is compared with the median of so many on each side, which one more outlier cannot move.
 _NEIGHBOURS = 3
@@ -30,29 +30,31 @@ class Finding(NamedTuple):
     text: str
 
 
-def find(figures: Figures) -> list[Finding]:
+def find(diagnostics: Diagnostics) -> list[Finding]:
     """Lists the failed slices, then those at the step limit, then the outliers."""
-    labels, status = figures["slice"], figures["status"]
+    labels, status = diagnostics["slice"], diagnostics["status"]
     failures = defaultdict(list)
     for row in np.flatnonzero(status == Status.FAILED):
-        failures[str(figures["message"][row])].append(int(labels[row]))
+        failures[str(diagnostics["message"][row])].append(int(labels[row]))
     found = [Finding("Failed", slices, message) for message, slices in failures.items()]
-    asked_for = figures["stop"] == "none"
+    asked_for = diagnostics["stop"] == "none"
     if (limited := labels[status == Status.MAX_ITERATIONS]).size and not asked_for:
         advice = "try a larger --max-iter"
-        if (figures["param"], figures["stop"]) != ("auto", "auto"):
+        if (diagnostics["param"], diagnostics["stop"]) != ("auto", "auto"):
             advice = "try --param auto --stop auto, or a larger --max-iter"
-        elif figures["back"] in ("pixel", "matched"):
+        elif diagnostics["back"] in ("pixel", "matched"):
             advice = "try --back filtered, which needs fewer steps, or a larger --max-iter"
         found.append(Finding("At the step limit", limited.tolist(), advice))
     solved = ~np.isin(status, [Status.PENDING, Status.FAILED, Status.EMPTY, Status.DIRECT])
     with np.errstate(all="ignore"):
-        figures = figures | {"fit": figures["residual_norm"] / figures["noise_norm"]}
-        figures["iterations"] = np.maximum(figures["iterations"], _FEW_STEPS)
+        diagnostics = diagnostics | {
+            "fit": diagnostics["residual_norm"] / diagnostics["noise_norm"]
+        }
+        diagnostics["iterations"] = np.maximum(diagnostics["iterations"], _FEW_STEPS)
         odd = np.zeros(len(labels), bool)
         for name, (wording, factor) in _WATCHED.items():
-            if name in figures:
-                logs = np.where(solved, np.log(figures[name]), np.nan)
+            if name in diagnostics:
+                logs = np.where(solved, np.log(diagnostics[name]), np.nan)
                 marked = _stand_out(logs, np.log(factor), both_ways=name == "iterations") & ~odd
                 odd |= marked
                 text = f"{wording} unlike the neighbours'; look at the sinograms, or try --rings"

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._solvers.problem import Status
 from .._text import counted
-from .figures import Figures
+from .diagnostics import Diagnostics
 
 _ERRORS = {"rre": "the error", "validation_error": "the validation error"}
 _CONTROL = "FBP-AUTO"
@@ -20,15 +20,17 @@ class Ranking(NamedTuple):
     table: list[list[str]]
 
 
-def rank(runs: dict[str, Figures]) -> Ranking:
+def rank(runs: dict[str, Diagnostics]) -> Ranking:
     """Ranks runs by the median of their error over the least error of each slice."""
-    name = next((n for n in _ERRORS if all(n in figures for figures in runs.values())), None)
+    name = next(
+        (n for n in _ERRORS if all(n in diagnostics for diagnostics in runs.values())), None
+    )
     if name is None:
         return Ranking(
             "The runs are not ranked, since there is no truth; --validate ranks them", []
         )
-    errors = np.array([figures[name] for figures in runs.values()])
-    statuses = np.array([figures["status"] for figures in runs.values()])
+    errors = np.array([diagnostics[name] for diagnostics in runs.values()])
+    statuses = np.array([diagnostics["status"] for diagnostics in runs.values()])
     # A slice counts once no run waits for it. A run that failed on it has lost it.
     is_settled = ~np.isin(statuses, [Status.PENDING, Status.EMPTY]).any(axis=0)
     errors = np.where(np.isnan(errors), np.inf, errors)
@@ -40,7 +42,7 @@ def rank(runs: dict[str, Figures]) -> Ranking:
     with np.errstate(invalid="ignore"):
         control = errors[labels.index(_CONTROL)] if _CONTROL in runs else np.nan
         over_control = np.median(errors / control, axis=1)
-    seconds = [_typical_seconds(figures) for figures in runs.values()]
+    seconds = [_typical_seconds(diagnostics) for diagnostics in runs.values()]
     order = sorted(range(len(runs)), key=lambda run: (typical[run], -wins[run], seconds[run]))
     header = ["Run", "Wins", "Over the best", "At worst", f"Over {_CONTROL}", "Seconds a slice"]
     rows = [
@@ -62,9 +64,9 @@ def rank(runs: dict[str, Figures]) -> Ranking:
     return Ranking(headline, [header, *rows])
 
 
-def _typical_seconds(figures: Figures) -> float:
-    solved = figures["seconds"][
-        ~np.isin(figures["status"], [Status.PENDING, Status.FAILED, Status.EMPTY])
+def _typical_seconds(diagnostics: Diagnostics) -> float:
+    solved = diagnostics["seconds"][
+        ~np.isin(diagnostics["status"], [Status.PENDING, Status.FAILED, Status.EMPTY])
     ]
     return max(float(np.median(solved)), 1e-9) if solved.size else np.inf
 

@@ -7,7 +7,7 @@ import numpy as np
 from .._solvers.problem import Status
 from .._store.comparisons import USED
 from .._text import counted, spans_text
-from .figures import Figures, read_figures
+from .diagnostics import Diagnostics, read_diagnostics
 from .findings import find
 from .ranking import rank
 
@@ -22,16 +22,18 @@ _TITLES = {
 }
 
 
-def outcomes(figures: Figures) -> str:
+def outcomes(diagnostics: Diagnostics) -> str:
     """Counts the slices of each status, as a line of text."""
-    counts = Counter(figures["status"].tolist())
+    counts = Counter(diagnostics["status"].tolist())
     return ", ".join(f"{count:,} {Status(code)}" for code, count in counts.most_common())
 
 
-def statistics(figures: Figures) -> dict[str, np.ndarray]:
+def statistics(diagnostics: Diagnostics) -> dict[str, np.ndarray]:
     """The figures of the slices that were solved, for each column that has any."""
-    solved = ~np.isin(figures["status"], [Status.PENDING, Status.FAILED, Status.EMPTY])
-    found = {title: figures[name][solved] for title, name in _TITLES.items() if name in figures}
+    solved = ~np.isin(diagnostics["status"], [Status.PENDING, Status.FAILED, Status.EMPTY])
+    found = {
+        title: diagnostics[name][solved] for title, name in _TITLES.items() if name in diagnostics
+    }
     return {
         title: values[np.isfinite(values)]
         for title, values in found.items()
@@ -39,24 +41,24 @@ def statistics(figures: Figures) -> dict[str, np.ndarray]:
     }
 
 
-def overview(runs: dict[str, Figures]) -> list[list[str]]:
+def medians(runs: dict[str, Diagnostics]) -> list[list[str]]:
     """A table with a header, and a row of medians for each run."""
-    found = {label: statistics(figures) for label, figures in runs.items()}
+    found = {label: statistics(diagnostics) for label, diagnostics in runs.items()}
     columns = list(dict.fromkeys(title for titled in found.values() for title in titled))
     rows = [
         [
             label,
             *(f"{np.median(found[label][c]):.3g}" if c in found[label] else "" for c in columns),
-            f"{np.nansum(figures['seconds']):.1f}",
-            *(figures.get(name) or "" for name in USED),
-            outcomes(figures),
+            f"{np.nansum(diagnostics['seconds']):.1f}",
+            *(diagnostics.get(name) or "" for name in USED),
+            outcomes(diagnostics),
         ]
-        for label, figures in runs.items()
+        for label, diagnostics in runs.items()
     ]
     return [["Run", *columns, "Seconds", "Start", "B", "Slices"], *rows]
 
 
-def ranking_lines(runs: dict[str, Figures]) -> list[str]:
+def ranking_lines(runs: dict[str, Diagnostics]) -> list[str]:
     """Returns the ranking of a comparison, as lines to print."""
     headline, table = rank(runs)
     return [headline, *_aligned(table)]
@@ -69,21 +71,23 @@ def _aligned(table: list[list[str]]) -> list[str]:
 
 def summary(place: str) -> list[str]:
     """Returns the lines that close a job: its figures, notes and findings."""
-    runs = read_figures(place)
+    runs = read_diagnostics(place)
     if len(runs) == 1:
-        (figures,) = runs.values()
-        lines = [f"{counted(len(figures['slice']), 'slice')}: {outcomes(figures)}"]
+        (diagnostics,) = runs.values()
+        lines = [f"{counted(len(diagnostics['slice']), 'slice')}: {outcomes(diagnostics)}"]
         lines += [
             f"{title}: median {np.median(values):.3g}, "
             f"from {values.min():.3g} to {values.max():.3g}"
-            for title, values in statistics(figures).items()
+            for title, values in statistics(diagnostics).items()
             if title not in ("PSNR (dB)", "SSIM") and (title != "Steps" or values.any())
         ]
-        remarks = Counter(figures["message"][figures["status"] != Status.FAILED].tolist())
+        remarks = Counter(diagnostics["message"][diagnostics["status"] != Status.FAILED].tolist())
         lines += [f"Note on {counted(n, 'slice')}: {text}" for text, n in remarks.items() if text]
     else:
-        lines = [*ranking_lines(runs), "", *_aligned(overview(runs))]
-    found = [(label, finding) for label, figures in runs.items() for finding in find(figures)]
+        lines = [*ranking_lines(runs), "", *_aligned(medians(runs))]
+    found = [
+        (label, finding) for label, diagnostics in runs.items() for finding in find(diagnostics)
+    ]
     found.sort(key=lambda entry: entry[1].kind != "Failed")
     for label, (kind, slices, text) in found[:_MOST_FINDINGS]:
         where = f"slice{'s' * (len(slices) > 1)} {spans_text(slices)}"

@@ -7,8 +7,8 @@ import queue
 import time
 import uuid
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -16,7 +16,6 @@ from typing import Any
 import dask
 from distributed import Client, Future, KilledWorker, fire_and_forget
 
-from .._clusters.local import LocalPlan
 from .._clusters.roster import Roster
 from .._clusters.watchdog import TASK_PREFIX
 from .._clusters.workers import LeftOut, ask, ask_about_job
@@ -25,10 +24,10 @@ from .._listener import Listener
 from .._store.fencing import SupersededError
 from .._store.progress import read_progress
 from .._tasks.equipment import BusyGpuError, UnfitWorkerError, WorkerCapacity
-from .._tasks.ingest import Ingest, Stage, run_stage
-from .._tasks.job import Job, Task, WriteLock
-from .._tasks.memory import MemoryNeeds
+from .._tasks.ingest import run_stage
+from .._tasks.job import Task
 from .._tasks.solve import solve_block
+from .schedule import BARRIER, AnyTask, Schedule
 
 # The longest wait between looks at the progress, which keeps a bar moving.
 _POLL_SECONDS = 0.25
@@ -38,58 +37,6 @@ _AT_ONCE = 64
 _MOST_ATTEMPTS = 8
 # After so many workers have gone while they had a task, the task is suspected.
 _LOSSES_BY_CHANCE = 2
-# Begins the kind of a stage that only waits for all of another kind, so that each later stage
-# waits for one task and not for hundreds.
-_BARRIER = "all "
-# A task as Dask sees it: a stage of ingest, or the solving of a block.
-AnyTask = Stage | Task
-
-
-@dataclass(frozen=True, kw_only=True)
-class Schedule:
-    """What is left of a job. An import has no `job`, and a scan that is whole no `stages`."""
-
-    ingest: Ingest
-    stages: Sequence[Stage]
-    # None where a running cluster does the work.
-    local: LocalPlan | None
-    # Slices that are finished already, over all stores.
-    done: int = 0
-    job: Job | None = None
-    tasks: Sequence[Task] = ()
-    needs: Sequence[MemoryNeeds] = ()
-    # Whether the store is new and took no other's place, so that a refusal may remove it.
-    is_disposable: bool = False
-
-    @property
-    def lock(self) -> WriteLock:
-        """The right to write that workers are checked against."""
-        return self.job or replace(self.ingest, origin=None)
-
-    @property
-    def is_empty(self) -> bool:
-        return not self.stages and not self.tasks
-
-    def graph(self) -> Iterator[tuple[AnyTask, list[Stage]]]:
-        """Yield each task with the stages that it waits for. A stored block is solved at once."""
-        stages = defaultdict[str, list[Stage]](list)
-        for stage in self.stages:
-            stages[stage.kind].append(stage)
-        before, blocks = stages["fields"], stages["slices"]
-        yield from ((stage, []) for stage in before)
-        for kind in filter(stages.get, ("part", "filter", "volume")):
-            yield from ((stage, before) for stage in stages[kind])
-            before = [Stage(f"{_BARRIER}{kind}s")]
-            yield before[0], stages[kind]
-        waiting = list(blocks)
-        for task in self.tasks:
-            assert self.job is not None
-            rows = self.job.rows_read(task.rows)
-            while waiting and waiting[0].span.start < rows.stop:
-                yield waiting.pop(0), before
-            yield task, [b for b in blocks if b.span.start < rows.stop and rows.start < b.span.stop]
-        yield from ((stage, before) for stage in waiting)
-        yield from ((stage, blocks) for stage in stages["finish"])
 
 
 def _call(schedule: Schedule, task: AnyTask, careful: bool = False) -> Callable[..., None]:
@@ -97,7 +44,7 @@ def _call(schedule: Schedule, task: AnyTask, careful: bool = False) -> Callable[
     if isinstance(task, Task):
         assert schedule.job is not None
         return partial(solve_block, schedule.job, replace(task, careful=careful))
-    return _nothing if task.kind.startswith(_BARRIER) else partial(run_stage, schedule.ingest, task)
+    return _nothing if task.kind.startswith(BARRIER) else partial(run_stage, schedule.ingest, task)
 
 
 def _new_key(task: AnyTask) -> str:

@@ -16,11 +16,11 @@ from .._tasks.memory import usable_bytes
 from .._text import so_many_are
 from . import resume
 from .capacity import check_cone, check_disk
-from .dispatch import Schedule
 from .launch import launch
 from .records import input_attributes, refuse_differences
 from .request import Request
 from .scan_input import ScanInput, open_input
+from .schedule import Schedule
 from .sharing import ClusterShare
 
 

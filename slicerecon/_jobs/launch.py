@@ -25,8 +25,9 @@ from .._store.destination import Destination, remove_half_written, remove_ours
 from .._store.lease import Claim
 from .._urls import is_url
 from .discarding import discard_scan
-from .dispatch import Schedule, run_attended, submit_detached
+from .dispatch import run_attended, submit_detached
 from .scan_input import ScanInput, note_repairs
+from .schedule import Schedule
 
 _RESUMES = "Finished slices are kept, and running the same command again resumes"
 LOG_START = "Detached: a job of slicerecon begins"

@@ -20,7 +20,6 @@ from .._tasks.job import Output, Task
 from .._text import Attributes, listed, so_many_are, spans_text
 from . import resume
 from .discarding import unless_discarded
-from .dispatch import Schedule
 from .reconstruction import Reconstruction
 from .records import (
     FUNCTIONS,
@@ -31,6 +30,7 @@ from .records import (
     refuse_differences,
 )
 from .request import Request
+from .schedule import Schedule
 
 
 def job_to_resume(

@@ -1,9 +1,10 @@
 """`submit` and `compare` for one scan, from a request to a result.
 
-The way leads through `scan_input.py`, which reads a sample and decides the recipe;
-`reconstruction.py`, which plans the solves; `result_stores.py`, which makes the stores and lists
-the tasks; and `launch.py` and `dispatch.py`, which have the workers run `_tasks/ingest.py` and
-`_tasks/solve.py`.
+1. `scan_input.py` reads a sample and decides the recipe, or takes that of the job it resumes.
+2. `reconstruction.py` plans the solves.
+3. `result_stores.py` makes or mends the stores, and lists what is left as a `Schedule`.
+4. `launch.py` checks the workers, and waits for the job or detaches it.
+5. `dispatch.py` has the workers run `_tasks/ingest.py` and `_tasks/solve.py`.
 """
 
 import math

@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from .._analysis.figures import Figures, read_figures
+from .._analysis.diagnostics import Diagnostics, read_diagnostics
 from .._analysis.findings import find
 from .._analysis.ranking import rank
-from .._analysis.series import Run, runs_of
-from .._analysis.summary import overview
+from .._analysis.runs import Run, runs_of
+from .._analysis.summary import medians
 from .._formats.stack import reading
 from .._jobs.quick_cuts import FEWEST_SLICES
 from .._listener import Journal, Listener
@@ -54,24 +54,24 @@ def write_report(place: str, path: Path, overwrite: bool, listener: Listener) ->
         reading("the result"),
     ):
         shifts = shifts_chart(read_recipe(place))
-        file.write(_render(result, read_figures(place), damage, listener, shifts))
+        file.write(_render(result, read_diagnostics(place), damage, listener, shifts))
 
 
 def _render(
     result: xr.Dataset,
-    figures: dict[str, Figures],
+    diagnostics: dict[str, Diagnostics],
     damage: list[str],
     listener: Listener,
     shifts: str,
 ) -> bytes:
     runs = runs_of(result)
-    findings = [(label, finding) for label, found in figures.items() for finding in find(found)]
+    findings = [(label, finding) for label, found in diagnostics.items() for finding in find(found)]
     findings.sort(key=lambda entry: (entry[1].kind != "Failed", entry[1].kind != "Outliers"))
     labels = result["slice"].values.tolist()
     flagged = [number for _, finding in findings for number in finding.slices]
     rows = _rows_to_show(labels, flagged, _MOST_IMAGES // (len(runs) + ("truth" in result)))
     shown = {labels[row] for row in rows}
-    of_runs = [figures[run.label] for run in runs]
+    of_runs = [diagnostics[run.label] for run in runs]
     slices, lines, window = _slices(result, runs, of_runs, rows, listener)
     legend = [
         {"label": run.label, "colour": style["color"], "dash": _DASHES[run.variant % len(_DASHES)]}
@@ -88,8 +88,8 @@ def _render(
             for n, value in result.attrs.items()
             if n not in ("command", "warnings", "input_files")
         },
-        table=overview(figures),
-        ranking=rank(figures) if len(runs) > 1 else None,
+        table=medians(diagnostics),
+        ranking=rank(diagnostics) if len(runs) > 1 else None,
         findings=[
             {
                 "kind": finding.kind,
@@ -128,7 +128,7 @@ def _rows_to_show(labels: list[int], flagged: list[int], most: int) -> list[int]
 def _slices(
     result: xr.Dataset,
     runs: list[Run],
-    figures: list[Figures],
+    diagnostics: list[Diagnostics],
     rows: list[int],
     listener: Listener,
 ) -> tuple[list[dict[str, Any]], Sequence[Lines], tuple[float, float]]:
@@ -158,8 +158,8 @@ def _slices(
             for found, volume in zip(lines, images, strict=True):
                 found[row] = lines_of(volume[place])
             entries = [
-                _figures(run, row) | _curves({n: c[place] for n, c in found.items()}, points)
-                for run, found in zip(figures, curves, strict=True)
+                _table_row(run, row) | _curves({n: c[place] for n, c in found.items()}, points)
+                for run, found in zip(diagnostics, curves, strict=True)
             ]
             slices.append(
                 {"number": int(result["slice"][row]), "images": pictures, "runs": entries}
@@ -171,13 +171,13 @@ def _slices(
 def _cuts(
     result: xr.Dataset,
     runs: list[Run],
-    figures: list[Figures],
+    diagnostics: list[Diagnostics],
     lines: Sequence[Lines],
     window: tuple[float, float],
 ) -> list[Cut]:
     labels, allowance = result["slice"].values.tolist(), _CUT_BYTES // (2 * len(lines))
     extent = np.multiply(runs[0].data["reconstruction"].shape, result.attrs.get("voxel_size", 1))
-    statuses = [np.asarray(found["status"]) for found in figures]
+    statuses = [np.asarray(found["status"]) for found in diagnostics]
     # The truth, if there is one, comes last. It is stored as the first run solves its slices.
     volumes = zip(
         [*(r.label for r in runs), "truth"], lines, [*statuses, statuses[0]], strict=False
@@ -189,9 +189,9 @@ def _cuts(
     ]
 
 
-def _figures(figures: Figures, row: int) -> dict[str, Any]:
+def _table_row(diagnostics: Diagnostics, row: int) -> dict[str, Any]:
     def value(name: str) -> Any:
-        return figures[name][row]
+        return diagnostics[name][row]
 
     names = [
         "iterations",
@@ -203,7 +203,7 @@ def _figures(figures: Figures, row: int) -> dict[str, Any]:
         "ssim",
         "validation_error",
     ]
-    found: dict[str, Any] = {name: _rounded(value(name)) for name in names if name in figures}
+    found: dict[str, Any] = {name: _rounded(value(name)) for name in names if name in diagnostics}
     return found | {"status": str(Status(value("status"))), "message": str(value("message"))[:120]}
 
 

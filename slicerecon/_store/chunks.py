@@ -38,7 +38,7 @@ _SERIALIZERS = (
 _KEYS = {"name": "default", "configuration": {"separator": "/"}}
 
 
-class _Layout(NamedTuple):
+class _ChunkLayout(NamedTuple):
     """What an array's metadata says of its chunks."""
 
     shape: tuple[int, ...]
@@ -55,7 +55,7 @@ class Chunks:
     def __init__(self, place: str) -> None:
         self._place = place
         layout = None if is_url(place) else _known_layout(place)
-        self.shape, self.chunks, self.dtype, self.fill_value, self._codecs = layout or _Layout(
+        self.shape, self.chunks, self.dtype, self.fill_value, self._codecs = layout or _ChunkLayout(
             self._array.shape, self._array.chunks, self._array.dtype, self._array.fill_value
         )
 
@@ -118,7 +118,7 @@ class Chunks:
         return content.view(self.dtype).reshape(self.chunks)
 
 
-def _known_layout(place: str) -> _Layout | None:
+def _known_layout(place: str) -> _ChunkLayout | None:
     try:
         with open(f"{place}/zarr.json", "rb", buffering=0) as file:
             return _layout(file.read())
@@ -127,7 +127,7 @@ def _known_layout(place: str) -> _Layout | None:
 
 
 @lru_cache(256)
-def _layout(text: bytes) -> _Layout | None:
+def _layout(text: bytes) -> _ChunkLayout | None:
     """Parse Zarr's metadata, if it tells of chunks of whole rows in our codecs or Zarr's own."""
     stated = json.loads(text)
     serializer, *rest = stated["codecs"]
@@ -139,7 +139,7 @@ def _layout(text: bytes) -> _Layout | None:
     is_plain = array.dtype.kind in "fiuT" and np.little_endian
     if not (is_by_row and is_plain and stated["chunk_key_encoding"] == _KEYS):
         return None
-    return _Layout(array.shape, array.chunks, array.dtype, array.fill_value, codecs)
+    return _ChunkLayout(array.shape, array.chunks, array.dtype, array.fill_value, codecs)
 
 
 def _encoded(values: np.ndarray) -> Iterator[bytes | memoryview]:

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from .._analysis.series import Results, runs_of
+from .._analysis.runs import Results, runs_of
 from .._errors import SliceReconError
 from .._solvers.krylov.projected import Spectrum
 from .._solvers.problem import Status

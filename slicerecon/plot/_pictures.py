@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._analysis.series import Results, runs_of
+from .._analysis.runs import Results, runs_of
 from .._errors import SliceReconError
 from .._settings import FBP
 from ._style import at_slice, plain, read

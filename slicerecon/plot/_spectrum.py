@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._analysis.series import Results
+from .._analysis.runs import Results
 from .._errors import SliceReconError
 from .._solvers.problem import Solution
 from ._axes import finish, new_axes

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.colors import to_hex, to_rgb
 
-from .._analysis.series import Results, Run, runs_of
+from .._analysis.runs import Results, Run, runs_of
 from .._errors import SliceReconError
 from .._settings import FBP, METHODS
 from .._store.comparisons import FBP_AUTO

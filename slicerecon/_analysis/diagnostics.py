@@ -11,7 +11,7 @@ from .._store.places import read_attributes, shown
 from .._store.results import check_result
 
 # Arrays over slices, and the run's `param`, `stop` and `back`, as given and as used.
-Figures = dict[str, Any]
+Diagnostics = dict[str, Any]
 
 _ALWAYS = ("slice", "status", "message", "iterations", "regularization", "seconds")
 _NORMS = ("residual_norm", "noise_norm")
@@ -26,7 +26,7 @@ def run_label(cell: Cell, axes: Mapping[str, Sequence[Any]]) -> str:
     return ", ".join([name, *(f"{axis} {label(value)}" for axis, value in varied.items())])
 
 
-def read_figures(place: str) -> dict[str, Figures]:
+def read_diagnostics(place: str) -> dict[str, Diagnostics]:
     """Reads the per-slice diagnostics of a result or a comparison, by each run's label."""
     attributes = read_attributes(place) or {}
     if "compared_method" not in attributes:
@@ -37,10 +37,10 @@ def read_figures(place: str) -> dict[str, Figures]:
     return {name: _read(store) for name, store in stores.items()}
 
 
-def _read(place: str) -> Figures:
+def _read(place: str) -> Diagnostics:
     attributes = check_result(place)
     names = (*_ALWAYS, *_NORMS, *(_SCORES if read_attributes(f"{place}/rre") else ()))
     names += ("validation_error",) * bool(attributes.get("validate"))
     with reading(f"{shown(place)} (running its job again repairs it)"):
-        figures = {name: arrays.open_array(place, name)[:] for name in names}
-    return figures | {name: attributes.get(name) for name in ("param", "stop", "back", *USED)}
+        diagnostics = {name: arrays.open_array(place, name)[:] for name in names}
+    return diagnostics | {name: attributes.get(name) for name in ("param", "stop", "back", *USED)}

@@ -8,7 +8,7 @@ import xarray as xr
 from .._solvers.problem import Solution
 from .._store.comparisons import cells
 from .._store.solutions import as_results
-from .figures import run_label
+from .diagnostics import run_label
 
 Results = xr.Dataset | Solution | Mapping[str, xr.Dataset | Solution]
 
