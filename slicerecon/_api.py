@@ -97,9 +97,10 @@ def compare(
     quiet: bool = False,
     **options: Unpack[CompareOptions],
 ) -> xr.Dataset:
-    """As `reconstruct`, but any solver setting takes a list, and becomes a dimension.
+    """Reconstruct with each combination of several settings, and return them as one lazy dataset.
 
-    So does `projector`. Functions go by their names, or by their keys in a mapping. `method`
+    The arguments are those of `reconstruct`, but `projector` and any solver setting take a list,
+    which becomes a dimension. Functions go by their names, or by their keys in a mapping. `method`
     defaults to all four, and `fbp` and `fbp-auto` are added as baselines. `output` is a folder, by
     default a temporary one.
     """

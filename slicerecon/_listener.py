@@ -19,11 +19,9 @@ class Listener:
 
     def note(self, line: str) -> None:
         """Hear one line, of the form `Topic: text`."""
-        pass
 
     def progress(self, stage: str, done: float, total: float) -> None:
         """Hear how much of a stage is done."""
-        pass
 
 
 class PythonWarnings(Listener):

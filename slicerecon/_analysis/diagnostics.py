@@ -19,7 +19,7 @@ _SCORES = ("rre", "psnr", "ssim")
 
 
 def run_label(cell: Cell, axes: Mapping[str, Sequence[Any]]) -> str:
-    """The method, and the settings that tell the run from others of its method."""
+    """Name a run by its method, and by the settings that tell it from others of that method."""
     method = str(cell["method"])
     varied = {n: v for n, v in relevant(cell).items() if n != "method" and len(axes[n]) > 1}
     name = method.upper() if "-" in method or method == FBP else method
@@ -27,7 +27,7 @@ def run_label(cell: Cell, axes: Mapping[str, Sequence[Any]]) -> str:
 
 
 def read_diagnostics(place: str) -> dict[str, Diagnostics]:
-    """Reads the per-slice diagnostics of a result or a comparison, by each run's label."""
+    """Read the per-slice diagnostics of a result or a comparison, by each run's label."""
     attributes = read_attributes(place) or {}
     if "compared_method" not in attributes:
         name = "as planned" if "plan" in attributes else check_result(place)["method"]

@@ -10,7 +10,7 @@ from .diagnostics import Diagnostics
 
 # A slice is compared with the median of so many on each side, which one more outlier cannot move.
 _NEIGHBOURS = 3
-# Figure: how it is worded, and the factor by which it must differ from both sides.
+# For each diagnostic: how it is worded, and the factor by which it must differ from both sides.
 _WATCHED = {
     "fit": ("a residual, relative to the noise,", 1.5),
     "noise_norm": ("noise", 2.0),
@@ -31,7 +31,7 @@ class Finding(NamedTuple):
 
 
 def find(diagnostics: Diagnostics) -> list[Finding]:
-    """Lists the failed slices, then those at the step limit, then the outliers."""
+    """List the failed slices, then those at the step limit, then the outliers."""
     labels, status = diagnostics["slice"], diagnostics["status"]
     failures = defaultdict(list)
     for row in np.flatnonzero(status == Status.FAILED):
@@ -63,11 +63,12 @@ def find(diagnostics: Diagnostics) -> list[Finding]:
 
 
 def _stand_out(logs: np.ndarray, least: float, both_ways: bool) -> np.ndarray:
-    """Marks values far above those on both sides of them. A trend or a step is no outlier."""
+    """Mark values far above those on both sides of them. A trend or a step is no outlier."""
     rows = np.flatnonzero(np.isfinite(logs))
     result, values = np.zeros(len(logs), bool), logs[rows]
     if len(rows) < 4:
         return result
+    # For normal scatter the median step between neighbours is 0.95 sigma, so this is 5.7 sigma.
     threshold = max(least, 6 * float(np.median(np.abs(np.diff(values)))))
     for place, value in enumerate(values):
         sides = (values[max(place - _NEIGHBOURS, 0) : place], values[place + 1 :][:_NEIGHBOURS])

@@ -21,7 +21,7 @@ class Ranking(NamedTuple):
 
 
 def rank(runs: dict[str, Diagnostics]) -> Ranking:
-    """Ranks runs by the median of their error over the least error of each slice."""
+    """Rank runs by the median of their error over the least error of each slice."""
     name = next(
         (n for n in _ERRORS if all(n in diagnostics for diagnostics in runs.values())), None
     )

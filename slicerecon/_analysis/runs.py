@@ -24,7 +24,7 @@ class Run(NamedTuple):
 
 
 def runs_of(results: Results) -> list[Run]:
-    """Lists the runs of a result, a comparison or a mapping, whose keys become their labels."""
+    """List the runs of a result, a comparison or a mapping, whose keys become their labels."""
     results = as_results(results)
     if not isinstance(results, xr.Dataset):
         runs = [(name, runs_of(result)) for name, result in results.items()]

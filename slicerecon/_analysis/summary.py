@@ -23,13 +23,13 @@ _TITLES = {
 
 
 def outcomes(diagnostics: Diagnostics) -> str:
-    """Counts the slices of each status, as a line of text."""
+    """Count the slices of each status, as a line of text."""
     counts = Counter(diagnostics["status"].tolist())
     return ", ".join(f"{count:,} {Status(code)}" for code, count in counts.most_common())
 
 
 def statistics(diagnostics: Diagnostics) -> dict[str, np.ndarray]:
-    """The figures of the slices that were solved, for each column that has any."""
+    """Return the finite diagnostics of the solved slices, by the title of their column."""
     solved = ~np.isin(diagnostics["status"], [Status.PENDING, Status.FAILED, Status.EMPTY])
     found = {
         title: diagnostics[name][solved] for title, name in _TITLES.items() if name in diagnostics
@@ -42,7 +42,7 @@ def statistics(diagnostics: Diagnostics) -> dict[str, np.ndarray]:
 
 
 def medians(runs: dict[str, Diagnostics]) -> list[list[str]]:
-    """A table with a header, and a row of medians for each run."""
+    """Make a table with a header, and a row of medians for each run."""
     found = {label: statistics(diagnostics) for label, diagnostics in runs.items()}
     columns = list(dict.fromkeys(title for titled in found.values() for title in titled))
     rows = [
@@ -59,7 +59,7 @@ def medians(runs: dict[str, Diagnostics]) -> list[list[str]]:
 
 
 def ranking_lines(runs: dict[str, Diagnostics]) -> list[str]:
-    """Returns the ranking of a comparison, as lines to print."""
+    """Return the ranking of a comparison, as lines to print."""
     headline, table = rank(runs)
     return [headline, *_aligned(table)]
 
@@ -70,7 +70,7 @@ def _aligned(table: list[list[str]]) -> list[str]:
 
 
 def summary(place: str) -> list[str]:
-    """Returns the lines that close a job: its figures, notes and findings."""
+    """Return the lines that close a job: its figures, notes and findings."""
     runs = read_diagnostics(place)
     if len(runs) == 1:
         (diagnostics,) = runs.values()

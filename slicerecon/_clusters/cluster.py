@@ -13,7 +13,7 @@ from .._settings import ClusterSettings
 from .local import LocalPlan, local_cluster, share_of_memory
 from .remote import connect, is_external
 from .watchdog import TASK_PREFIX, evicting_hung
-from .workers import count_gpu_workers
+from .workers import IF_MEMORY_IS_SHORT, count_gpu_workers
 
 T = TypeVar("T")
 
@@ -92,4 +92,4 @@ def map_on_workers(
         key = f"{TASK_PREFIX}sample"
         return list(client.gather(client.map(function, parts, key=key, pure=False)))
     except KilledWorker as error:
-        raise JobError("workers keep dying on the input") from error
+        raise JobError(f"workers keep dying on the input{IF_MEMORY_IS_SHORT}") from error

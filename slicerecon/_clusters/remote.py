@@ -34,7 +34,7 @@ def connect(settings: ClusterSettings) -> Iterator[Client]:
     address = settings.scheduler or _address_in(Path(settings.scheduler_file or ""))
     authority, certificate, key = files = _tls_files(settings)
     if missing := [name for name in files if name and not os.path.isfile(name)]:
-        raise SliceReconError(f"there is no file {missing[0]}")
+        raise SliceReconError(f"there is no file {missing[0]}, which was given for TLS")
     try:
         security = None
         if any(files):

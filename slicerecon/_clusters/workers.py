@@ -29,6 +29,8 @@ from .._tasks.memory import MemoryNeeds, NoRoomError, plan_batches
 from .._tasks.origin import close_input
 from .._text import counted
 
+IF_MEMORY_IS_SHORT = "; if memory is short, give each more, or use fewer --workers"
+
 
 @dataclass(frozen=True)
 class LeftOut:

@@ -27,6 +27,9 @@ _SLAB_COPIES = 2
 _BEST_COMPRESSION = 4
 # A job below this finds a full disk within seconds anyway.
 _SMALL_OUTPUT = 10**9
+# A need below this is let pass. A limit too low for it is too low for any solve, and is refused
+# later with the figure to give.
+_NEGLIGIBLE_BYTES = 2**27
 
 
 def draft_recipe(found: Survey, request: Request) -> Recipe:
@@ -74,19 +77,19 @@ def check_reading(found: Survey, request: Request) -> None:
     limit, asked = memory_limit(), request.cluster.memory_limit
     of_worker = limit if asked is None else min(parse_limit(asked), limit)
     for need, room, who in ((sample, limit, "this process"), (slab, of_worker, "a worker")):
-        # A limit that is too low for any job is refused later, with the figure to give.
-        if need > max(usable_bytes(room), 2**27):
+        if need > max(usable_bytes(room), _NEGLIGIBLE_BYTES):
             largest = max(stacks, key=lambda stack: stack.nbytes)
             raise SliceReconError(
                 f"{largest.name} claims {size_text(largest.nbytes)} of values, and reading them "
                 f"needs {size_text(need)} of memory, but {who} has "
-                f"{size_text(max(usable_bytes(room), 0))} to spare"
+                f"{size_text(max(usable_bytes(room), 0))} to spare; check the file, or run with "
+                "more memory"
             )
 
 
 def check_cone(recipe: Recipe, room: float) -> None:
     """Refuse a cone whose slabs do not fit in the `room` of a worker."""
-    if recipe.cone and (need := stage_bytes(recipe)) > max(room, 2**27):
+    if recipe.cone and (need := stage_bytes(recipe)) > max(room, _NEGLIGIBLE_BYTES):
         raise SliceReconError(
             f"a slab of this cone needs {size_text(need)} of memory, but a worker has "
             f"{size_text(max(room, 0))} to spare; use fewer --workers, a higher --memory-limit, "
@@ -95,7 +98,10 @@ def check_cone(recipe: Recipe, room: float) -> None:
 
 
 def check_disk(place: str, recipe: Recipe, stores_scan: bool, images: int = 0) -> None:
-    """Refuse a new store that cannot fit, however well it compresses. `images` counts pixels."""
+    """Refuse a new store that cannot fit, however well it compresses.
+
+    `images` is the number of pixels that the results hold for each slice.
+    """
     pixels = recipe.geometry.bins * len(recipe.geometry.angles_rad)
     pixels += math.prod(recipe.truth_shape or (0,))
     need = 4 * len(recipe.labels) * (pixels * stores_scan + images)

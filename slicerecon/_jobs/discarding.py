@@ -16,7 +16,7 @@ from . import resume
 from .scan_input import ScanInput
 
 _KEPT = "recipe/discarded"
-# The root comes last, since it is the mark.
+# The scan's groups that are copied there. The root comes last, since it marks it as discarded.
 _GROUPS = ("/recipe", "/recipe/input", "")
 
 

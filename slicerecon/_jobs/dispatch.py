@@ -18,7 +18,7 @@ from distributed import Client, Future, KilledWorker, fire_and_forget
 
 from .._clusters.roster import Roster
 from .._clusters.watchdog import TASK_PREFIX
-from .._clusters.workers import LeftOut, ask, ask_about_job
+from .._clusters.workers import IF_MEMORY_IS_SHORT, LeftOut, ask, ask_about_job
 from .._errors import JobError, describe
 from .._listener import Listener
 from .._store.fencing import SupersededError
@@ -31,7 +31,7 @@ from .schedule import BARRIER, AnyTask, Schedule
 
 # The longest wait between looks at the progress, which keeps a bar moving.
 _POLL_SECONDS = 0.25
-# Tasks in one message. The first of them need not wait for thousands to be taken in.
+# So many tasks go in one message, so that the first need not wait for thousands to be taken in.
 _AT_ONCE = 64
 # More tries would outlast more lost workers, but delay the error of a task that kills them all.
 _MOST_ATTEMPTS = 8
@@ -110,12 +110,13 @@ class _Dispatcher:
                 self._followers[ranks[stage]].append(rank)
         # Heaps of the tasks that can be sent, by whether they solve.
         self._ready: dict[bool, list[int]] = {True: [], False: []}
-        # Each with its task, and the worker that it was dealt to.
+        # For each future, its task's rank and the worker that it was dealt to.
         self._sent: dict[Future, tuple[int, str | None]] = {}
         self._ended = queue.SimpleQueue[Future]()
         self._attempts, self._losses = Counter[int](), Counter[int]()
-        # The tasks that are to be careful, and the workers for those that another has refused.
+        # The tasks that may have killed a worker, which are run with `careful` from then on.
         self._suspects: set[int] = set()
+        # For a task that a worker has refused, the workers that can take it.
         self._fit: dict[int, list[str]] = {}
         for rank in (rank for rank, unmet in enumerate(self._unmet) if not unmet):
             self._enqueue(rank)
@@ -215,7 +216,7 @@ class _Dispatcher:
             what = (
                 f"the slices from {task.rows.start} on" if isinstance(task, Task) else "the input"
             )
-            raise JobError(f"workers keep dying on {what}")
+            raise JobError(f"workers keep dying on {what}{IF_MEMORY_IS_SHORT}")
         elif isinstance(error, KilledWorker):
             self._suspects.add(rank)
         self._enqueue(rank)

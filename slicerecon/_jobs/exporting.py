@@ -16,7 +16,7 @@ from distributed import Client, KilledWorker, as_completed
 from .._clusters.cluster import Cluster
 from .._clusters.local import LocalPlan, share_of_memory
 from .._clusters.watchdog import TASK_PREFIX
-from .._clusters.workers import wait_for_a_worker
+from .._clusters.workers import IF_MEMORY_IS_SHORT, wait_for_a_worker
 from .._errors import JobError, SliceReconError, describe
 from .._formats.stack import reading
 from .._listener import WARNING, Listener, NamedListener
@@ -89,7 +89,7 @@ def _on_workers(client: Client, tasks: Sequence[pyramids.SlabTask]) -> Iterator[
     except SliceReconError:
         raise
     except KilledWorker as error:
-        raise JobError("workers keep dying on the pyramid, perhaps for lack of memory") from error
+        raise JobError(f"workers keep dying on the pyramid{IF_MEMORY_IS_SHORT}") from error
     except Exception as error:
         raise JobError(f"the workers cannot write the pyramid: {describe(error)}") from error
     finally:
@@ -192,7 +192,9 @@ def _finished(given: xr.Dataset | str) -> xr.Dataset:
     with reading("the status"):
         pending = int(np.count_nonzero(np.asarray(result.get("status", ())) == Status.PENDING))
     if pending:
-        raise SliceReconError(f"it has {counted(pending, 'slice')} still to solve")
+        raise SliceReconError(
+            f"it has {counted(pending, 'slice')} still to solve; wait for its job, or resume it"
+        )
     return result
 
 

@@ -15,7 +15,7 @@ _SWITCH_WORDS = {"on": True, "off": False}
 
 
 def make_grid(options: Mapping[str, Any]) -> dict[str, list[Any]]:
-    """Returns the values to compare of `method`, `param`, `stop` and any setting with a list."""
+    """Return the values to compare of `method`, `param`, `stop` and any setting with a list."""
     given = {"method": METHODS, "param": "auto", "stop": "auto"}
     given |= {name: value for name, value in options.items() if value is not None}
     names = [
@@ -65,7 +65,7 @@ def _value(name: str, given: Any) -> Any:
 
 
 def _named(name: str, title: object, value: Any) -> Any:
-    """Gives a function the name of its key in a mapping."""
+    """Give a function the name of its key in a mapping."""
     if not isinstance(value, UserFunction) and label(value) != str(title):
         raise SliceReconError(
             f"{flag(name)} gives {label(value)} the name {title!r}, but only functions take names"
@@ -74,7 +74,7 @@ def _named(name: str, title: object, value: Any) -> Any:
 
 
 def _told_apart(values: list[Any]) -> list[Any]:
-    """Numbers the functions that share a name, as lambdas do."""
+    """Number the functions that share a name, as lambdas do."""
     found: dict[str, Any] = {}
     for value in sorted(values, key=lambda value: isinstance(value, UserFunction)):
         names = [label(value), *(f"{value}_{number}" for number in range(2, len(values) + 1))]

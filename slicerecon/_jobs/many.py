@@ -32,7 +32,7 @@ from .submit import submit
 _MOST_AT_ONCE = 4
 # The next job starts up to this late, which is little beside the deciding of even a small one.
 _POLL_SECONDS = 0.02
-# What differs from step to step in more than its figures.
+# These topics differ from step to step in more than their numbers, so each step's are said.
 _OF_EACH_STEP = ("Left out", "Damaged", "Repaired")
 # These are said of a scan only where they differ from the scan before.
 _ROUTINE = (
@@ -58,11 +58,13 @@ class Submission:
     # What messages and Python's dict call it. No other input of the command has this name.
     name: str
     series: TimeSeries | None = None
-    # The share that is done of each of its jobs, and how many have yet to end.
+    # For each of its jobs, the share that is done.
     done: list[float] = field(default_factory=lambda: [0.0])
+    # How many of its jobs have yet to end.
     running: int = 1
     # The error of each step that has failed. A plain scan is step 0.
     errors: dict[int, Exception] = field(default_factory=dict)
+    # The notices that have been passed on, so that no step repeats another's.
     said: set[str] = field(default_factory=set)
     # A series' root, which is held until its last step ends.
     held: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
@@ -230,6 +232,7 @@ class _JobListener(Listener):
         if is_of_a_step and topic in _OF_EACH_STEP:
             key = line = line.replace(": ", f": step {self._step}: ", 1)
         elif self._scan.series:
+            # Lines that differ only in their numbers count as one.
             key = topic if topic in ("Center", "Axes") else re.sub(r"[-+\d.e]+", "", line)
         held_back = (WARNING, "Step", "Resuming" if is_of_a_step else "Left out")
         is_held_back = self._scan.series and topic in held_back

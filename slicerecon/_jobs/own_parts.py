@@ -14,7 +14,7 @@ from .reconstruction import Reconstruction
 
 
 def check_own_parts(job: Reconstruction, cluster: Cluster | None) -> None:
-    """Refuses a function that cannot be sent, and a pair that does not fit."""
+    """Refuse a function that cannot be sent to workers, and a pair that does not fit the scan."""
     # Settings that served an earlier job hold the functions' globals as they were then.
     used = {id(one): one for output in job.outputs() for one in _functions(job, output)}
     for function in used.values():
@@ -38,7 +38,7 @@ def _check_pairs(algorithms: list[Algorithm], geometry: Geometry, _: slice) -> N
 
 
 def functions_text(job: Reconstruction, output: Output) -> str | None:
-    """Lists each function's setting, name and fingerprint, which a resumed job compares."""
+    """List each function's setting, name and fingerprint, which a resumed job compares."""
     lines = (f"{one.setting} {one.name} {one.fingerprint}" for one in _functions(job, output))
     return "; ".join(dict.fromkeys(lines)) or None
 

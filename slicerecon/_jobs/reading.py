@@ -16,7 +16,7 @@ from .._recipe.sample import Gather, Sample
 from .._store.scans import Record, value_of
 from .._tasks.simulate import simulated
 
-# Voxels times views: some ten seconds of a cone's kernels.
+# In voxels times views: 3.5 s of a cone's kernels, at the rate that `forecast.py` assumes.
 _MOST_UPDATES = 7e9
 
 

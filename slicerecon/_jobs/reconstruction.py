@@ -75,7 +75,8 @@ class Reconstruction:
         plans = tuple(make_plan(request.volume.plan, c, recipe.count) for c in request.choices)
         if given and given.bins != geometry.bins:
             raise SliceReconError(
-                f"the geometry has {given.bins} bins but the scan has {geometry.bins}"
+                f"the geometry has {given.bins} bins but the scan has {geometry.bins}; make the "
+                f"geometry with bins={geometry.bins}"
             )
         geometry = replace(given, angles_rad=geometry.angles_rad) if given else geometry
         ends = (min(recipe.centers), max(recipe.centers))

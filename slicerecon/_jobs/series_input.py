@@ -65,7 +65,7 @@ class TimeSeries:
 
     steps: int
     survey_step: Callable[[int, Journal], SurveyedStep]
-    # What holds for every step.
+    # The decisions that hold for every step.
     decisions: tuple[Decision, ...]
     stamp: Stamp
     files: tuple[str, ...]
@@ -176,7 +176,7 @@ def find_series(request: Request, listener: Listener) -> TimeSeries | None:
         whole = survey(request.given, settings, request.simulation, journal, request.command)
         stretches = [] if whole.is_a_volume else time_steps.stretches(whole.angles_rad, degrees)
         if (count := len(stretches)) < 2:
-            listener.note(f"Series: none, since there are not two stretches of {degrees:g} degrees")
+            listener.note(f"Series: none, since fewer than two stretches span {degrees:g} degrees")
             return None
         survey_step = _by_stretches(request, whole, stretches, journal)
     else:

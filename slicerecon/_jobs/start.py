@@ -47,10 +47,10 @@ def submit_many(
     client: Client | None = None,
     at_end: Callable[[Submission], None] = lambda _: None,
 ) -> list[Submission]:
-    """Submit or import each input. `at_end` is called as each ends, well or badly."""
+    """Submit or import each input. `at_end` is called as each ends, whether or not it failed."""
     scans = list(map(Submission, requests, short_names(requests)))
 
-    def await_all(pid: int) -> None:
+    def mark_waiting(pid: int) -> None:
         for request in requests:
             folders.write_note(request.place, note_of(request) | folders.waiting_for(pid))
 
@@ -59,12 +59,12 @@ def submit_many(
     if _needs_a_process(requests[0], client):
         work = partial(_in_background, [_attached(scan.request) for scan in in_order])
         log = f"{requests[0].place.rpartition('/')[0]}/slicerecon"
-        start_process(work, log, listener, announce=await_all)
+        start_process(work, log, listener, announce=mark_waiting)
     else:
-        # First, so that a cluster that cannot be reached leaves nothing written.
+        # This connects first, so that a cluster that cannot be reached leaves nothing written.
         queue = JobQueue(in_order, listener, client, partial(_note_end, at_end))
         try:
-            await_all(os.getpid())
+            mark_waiting(os.getpid())
             queue.run_all()
         finally:
             # An interrupted Python lives on, and its scans would seem to wait for it.
@@ -84,6 +84,7 @@ def _note(scan: Submission, outcome: Attributes) -> None:
 
 
 def _needs_a_process(request: Request, client: Client | None) -> bool:
+    """Whether `--detach` must leave a process running, for want of a scheduler to go on."""
     settings = request.cluster
     return settings.detach and not (client or settings.scheduler or settings.scheduler_file)
 
@@ -108,4 +109,4 @@ def _detach_series(request: Request, listener: Listener) -> None:
             return
         time.sleep(_POLL_SECONDS)
     if child.returncode:
-        raise JobError("the detached process has failed; its messages say why")
+        raise JobError("the detached process has failed; its log says why")

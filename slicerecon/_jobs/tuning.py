@@ -27,7 +27,7 @@ from .._tasks.correcting import corrected
 from .._tasks.neighbours import Neighbours
 from .reading import detector_rows, read_slices
 
-# Of the input, where each slice is made from many of the detector's rows.
+# The sample reads about so many bytes at most, and so many runs of neighbouring slices.
 _MOST_BYTES, _MOST_RUNS = 2**28, 4
 # A slice with less contrast than this share of the sample's greatest counts as empty.
 _FAINT = 0.05
@@ -75,7 +75,7 @@ def tuned(
 def _corrected(
     records: list[Record], correction: UserFunction | None, geometry: Geometry
 ) -> list[Record]:
-    """Applies a user's correction, and leaves out the slices for which it fails."""
+    """Apply a user's correction, and leave out the slices for which it fails."""
     found = []
     for record in records:
         with contextlib.suppress(SliceReconError):
@@ -170,8 +170,9 @@ def _are_neighbours_alike(frames: Frames, recipe: Recipe) -> bool:
     lines, width = dict(zip(rows, values, strict=True)), max(bins // 32, 2)
 
     def apart(one: int, other: int) -> tuple[float, float]:
-        """The variance of their smoothed difference, and the noise's share in it."""
+        """Return the variance of two rows' smoothed difference, and the noise's share in it."""
         difference = lines[one] - lines[other]
+        # A second difference of white noise has 1 + 4 + 1 times its variance.
         noise = np.mean(np.diff(difference, 2) ** 2) / 6 / width if bins > 2 else 0.0
         return float(np.mean(scipy.ndimage.uniform_filter1d(difference, width) ** 2)), float(noise)
 

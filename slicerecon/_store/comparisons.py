@@ -23,19 +23,19 @@ Cell = Mapping[str, Any]
 
 
 def label(value: object) -> str:
-    """A setting's value, as it stands in a comparison's coordinates."""
+    """Spell a setting's value as it stands in a comparison's coordinates."""
     if isinstance(value, bool):
         return "on" if value else "off"
     return "none" if value is None else str(value)
 
 
 def cells(axes: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
-    """Lists every combination of the values along the axes."""
+    """List every combination of the values along the axes."""
     return [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
 
 
 def relevant(cell: Cell) -> dict[str, Any]:
-    """The settings that tell a cell's run from others. A baseline's one run fills its row."""
+    """Keep the settings that matter to a cell's run. A baseline's one run fills its row."""
     method = cell.get("method")
     return {
         name: value
@@ -45,7 +45,7 @@ def relevant(cell: Cell) -> dict[str, Any]:
 
 
 def member_name(cell: Cell) -> str:
-    """Returns the name of a cell's store within the comparison's folder.
+    """Return the name of a cell's store within the comparison's folder.
 
     Defaults go unnamed, so a comparison can gain a dimension and keep its results.
     """
@@ -65,7 +65,7 @@ def _default(name: str) -> str:
 
 
 def members(place: str) -> list[str]:
-    """The result stores at `place`: itself, or those of its comparison."""
+    """List the result stores at `place`: itself, or those of its comparison."""
     with accessing(place):
         attributes = read_attributes(place) or {}
     if "compared_method" not in attributes:
@@ -75,7 +75,7 @@ def members(place: str) -> list[str]:
 
 
 def grid_axes(attributes: Mapping[str, Any]) -> dict[str, list[str]]:
-    """The labels along each dimension of a comparison. A single result has none."""
+    """Return the labels along each dimension of a comparison. A single result has none."""
     names = (*GRID, *SolverSettings._names(), "projector")
     return {
         n: attributes[f"compared_{n}"].split(",") for n in names if f"compared_{n}" in attributes

@@ -118,7 +118,7 @@ class Destination:
 
     @contextlib.contextmanager
     def building(self) -> Iterator[str]:
-        """Yields where to build the new store. One that another job has made meanwhile stays."""
+        """Yield where to build the new store. One that another job has made meanwhile stays."""
         replaces = self._claim is not None
         with accessing(self.place, "write"):
             if obstacle := _obstacle(self.place):
@@ -144,7 +144,7 @@ class Destination:
 
 @contextlib.contextmanager
 def new_store(place: str, replaces: bool = True) -> Iterator[str]:
-    """Yields where to build a store for `place`, which the caller must have to itself.
+    """Yield where to build a store for `place`, which the caller must have to itself.
 
     Object storage cannot rename, so there it is built in place, and marked as unfinished until
     the builder writes its attributes.

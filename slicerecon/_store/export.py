@@ -146,7 +146,7 @@ def _packed(result: xr.Dataset, factor: int, grey: GreyScale | None) -> xr.Datas
 def warning_of_blanks(
     result: xr.Dataset, journal: Journal, blank: str = "NaN"
 ) -> Iterator[list[str]]:
-    """Warns of the slices that lack an image, and yields what there is to say of damage.
+    """Warn of the slices that lack an image, and yield what there is to say of damage.
 
     If a damaged slice cannot be read, the error names it.
     """

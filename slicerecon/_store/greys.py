@@ -7,8 +7,10 @@ import numpy as np
 from .._settings import ExportSettings
 from .excerpts import Volume
 
-# The default range is taken from so many values, in up to so many slices.
-_SAMPLE, _SAMPLE_SLICES, _CLIPPED_PERCENT = 2**23, 256, 0.01
+# The default range leaves this share out at each end, so that a few voxels do not stretch it.
+_CLIPPED_PERCENT = 0.01
+# It is taken from so many values, of which some 800 then lie beyond each end, in so many slices.
+_SAMPLE, _SAMPLE_SLICES = 2**23, 256
 # Where the range only sets a viewer's contrast, it is not worth reading more than this.
 _CONTRAST_BYTES = 2**27
 

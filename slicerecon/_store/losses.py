@@ -16,7 +16,7 @@ from .places import accessing, children, shown
 from .results import Block
 from .series import is_begun, step_places
 
-# Up to this, every value is read and checked, in a second or two. Beyond it, the chunks' lengths.
+# Up to this, every value is read, in a second or two. Beyond it only chunks' lengths are checked.
 _READ_BYTES = 2**28
 # What is held in memory at a time while values are checked.
 _SLAB_BYTES = 2**25

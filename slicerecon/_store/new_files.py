@@ -24,7 +24,7 @@ _STALE_SECONDS = 86_400
 def writing(
     target: Path, kind: FileKind, inputs: Sequence[str], overwrite: bool
 ) -> Iterator[BinaryIO]:
-    """Yields an open file that then becomes `target`. `inputs` are patterns of files to spare."""
+    """Yield an open file that then becomes `target`. `inputs` are patterns of files to spare."""
     with accessing(str(target), "write"):
         refuse_replacing([target], kind, inputs, overwrite)
         partial = _hidden_name(target.parent, target.name)
@@ -47,7 +47,7 @@ def writing(
 def filling(
     folder: Path, names: Sequence[str], kind: FileKind, inputs: Sequence[str], overwrite: bool
 ) -> Iterator[Path]:
-    """Yields where to write files of these names, which move into `folder` once all exist."""
+    """Yield where to write files of these names, which move into `folder` once all exist."""
     with accessing(str(folder), "write"):
         refuse_replacing((folder / name for name in names), kind, inputs, overwrite)
         (partial := _hidden_name(folder, "files")).mkdir()
@@ -63,7 +63,7 @@ def filling(
 
 @contextlib.contextmanager
 def building_folder(target: Path, check: Callable[[], None]) -> Iterator[Path]:
-    """Yields a new folder that then takes the place of `target`, unless `check` raises."""
+    """Yield a new folder that then takes the place of `target`, unless `check` raises."""
     (partial := _hidden_name(target.parent, target.name)).mkdir()
     old = partial.with_name(f"{partial.name}-old")
     try:

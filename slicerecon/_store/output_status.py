@@ -47,6 +47,7 @@ class OutputStatus:
 
     @property
     def is_doubtful(self) -> bool:
+        """Whether it has failed, is damaged, has stopped or has a warning."""
         return self.state in STATES[:3] or bool(self.warnings)
 
     @property
@@ -77,7 +78,7 @@ def read_output_status(place: str, checks: bool = False) -> OutputStatus:
         steps = read_output_statuses(place, checks) if step_places(place) else []
     except SliceReconError as error:
         return OutputStatus(place, "damaged", error=str(error))
-    found = _together(place, steps) if steps else _of_a_store(place, checks, is_awaited)
+    found = _of_a_series(place, steps) if steps else _of_a_store(place, checks, is_awaited)
     if note.get("error") and found.state == "stopped":
         return replace(found, state="failed", error=str(note["error"]))
     return replace(found, state="waiting") if is_awaited and found.state == "stopped" else found
@@ -100,10 +101,9 @@ def tally(statuses: Sequence[OutputStatus]) -> str:
 def _of_a_store(place: str, checks: bool, is_awaited: bool) -> OutputStatus:
     try:
         with accessing(place):
-            if not metadata.is_ours(place):
-                return OutputStatus(place, "waiting" if is_awaited else "stopped")
             is_a_scan = "sinogram" in children(place)
-            if not is_a_scan and not is_begun(place) and not metadata.has_spare(place):
+            is_made = is_a_scan or is_begun(place) or metadata.has_spare(place)
+            if not (is_made and metadata.is_ours(place)):
                 return OutputStatus(place, "waiting" if is_awaited else "stopped")
         if is_a_scan and is_finished(place):
             progress = _of_a_finished_scan(place, checks)
@@ -135,7 +135,7 @@ def _of_a_finished_scan(place: str, checks: bool) -> Progress:
     return Progress(counts, False, None, None, True, read_warnings(place), damaged)
 
 
-def _together(place: str, steps: Sequence[OutputStatus]) -> OutputStatus:
+def _of_a_series(place: str, steps: Sequence[OutputStatus]) -> OutputStatus:
     return OutputStatus(
         place,
         overall_state(steps),

@@ -34,9 +34,10 @@ from .protection import refuse_holding
 ENDING = ".ome.zarr"
 # The attribute by which a pyramid is known as ours.
 _MARK = "slicerecon_export"
-# A cut through 2048^3 then reads 1/32 of it. No level is halved that fits in one chunk.
+# With this side, a cut through 2048^3 reads 1/32 of it.
+# No level is halved that fits in one chunk.
 _CHUNK_SIDE = 64
-# Of 2048^3, the finest level then has 1,024 files.
+# With this side, the finest level of 2048^3 floats has 1,024 files.
 _SHARD_SIDE = 512
 # A result has a chunk for each slice, so a task holds whole slices: 32 of 2048 x 2048.
 _SLAB_BYTES = 2**29
@@ -75,6 +76,7 @@ class Pyramid:
     def task_bytes(self) -> float:
         slices, rows, columns = self.shapes[0]
         slab = min(self.depth, slices) * rows * columns * np.dtype(dtype_of(self.grey)).itemsize
+        # A slab of the next level is held too, and has a quarter of the pixels.
         return _WORKER_BYTES + 1.25 * slab
 
     def slabs(self, level: int) -> list[tuple[int, range]]:
@@ -256,7 +258,7 @@ def is_taken(place: str) -> bool:
 
 @contextmanager
 def replacing(place: str, inputs: Sequence[str], overwrite: bool) -> Iterator[str]:
-    """Yields where to write a pyramid. Object storage cannot rename, so there it is in place."""
+    """Yield where to write a pyramid. Object storage cannot rename, so there it is in place."""
 
     def check() -> None:
         refuse_holding(place, inputs)

@@ -44,7 +44,7 @@ class Record(NamedTuple):
     open_beam: np.ndarray | None = None
     # The sinogram, filtered along the axis with its neighbours. It is never stored.
     coupled: np.ndarray | None = None
-    # Of a cone: FDK's image per pixel, and the share of the field's radius that all views see.
+    # For a cone: FDK's image per pixel, and the share of the field's radius that all views see.
     fdk: np.ndarray | None = None
     coverage: float = np.nan
 
@@ -174,7 +174,7 @@ def read_ingested(place: str) -> Ingested | None:
 
 
 def scratch(place: str, kind: str, span: range | None = None) -> str:
-    """Where `fields`, a `part`, a cone's pieces or the mark of a `stored` block are kept."""
+    """Name the file of `fields`, a `part`, a cone's piece or the mark of a `stored` block."""
     return f"{place}/ingest/{kind}" + ("" if span is None else f"-{span.start}")
 
 
@@ -189,7 +189,7 @@ def checksum_place(place: str, stage: str) -> str:
 
 
 def note_checksum(place: str, stage: str, checksum: int) -> None:
-    """Records what a stage of ingest read from the input, so that a change to it can be found."""
+    """Record what a stage of ingest read from the input, so that a change to it can be found."""
     write_piece(checksum_place(place, stage), np.array([[checksum]]), np.dtype("<u4"))
 
 
@@ -270,7 +270,7 @@ class ScanReader:
 
     @classmethod
     def open(cls, place: str) -> "ScanReader":
-        """Opens a scan store, whoever wrote it. One of ours may be unfinished."""
+        """Open a scan store, whoever wrote it. One of ours may be unfinished."""
         with reading(place):
             if read_attributes(f"{place}/recipe") is not None:
                 names, is_recent = children(place), metadata.has_spare(place)

@@ -17,7 +17,7 @@ _LOOKUPS = (None, "nearest", "pad", "ffill", "backfill", "bfill")
 
 
 def _as_labels(value: Any) -> Any:
-    """Turns numbers, switches and functions into the text that a coordinate holds."""
+    """Turn numbers, switches and functions into the text that a coordinate holds."""
     if isinstance(value, list):
         return list(map(_as_labels, value))
     if isinstance(value, bool | None):

@@ -9,12 +9,12 @@ _MOST_IN_AXES = 6
 
 
 def new_axes(ax: Axes | None) -> Axes:
-    """Returns `ax`, or the axes of a new figure."""
+    """Return `ax`, or the axes of a new figure."""
     return ax or plt.subplots(figsize=(7, 4.2), layout="constrained")[1]
 
 
 def log_scale(ax: Axes, which: str) -> None:
-    """Puts the x or y axis on a log scale, with plain numbers if its range is short."""
+    """Put the x or y axis on a log scale, with plain numbers if its range is short."""
     ax.set(**{f"{which}scale": "log"})
     low, high = ax.get_xlim() if which == "x" else ax.get_ylim()
     if high < 30 * low and low > 1e-3 and high < 1e5:
@@ -29,7 +29,7 @@ class _PlainMinor(LogFormatter):
 
 
 def finish(ax: Axes, xlabel: str, ylabel: str, title: str) -> Axes:
-    """Labels the axes, and adds the grid and the legend."""
+    """Label the axes, and add the grid and the legend."""
     ax.set(xlabel=xlabel, ylabel=ylabel, title=title)
     ax.grid(alpha=0.25)
     if (count := len(ax.get_legend_handles_labels()[0])) > _MOST_IN_AXES:

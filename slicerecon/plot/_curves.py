@@ -28,7 +28,7 @@ _HISTORIES = {
 def history(
     results: Results, quantity: str = "residual", slice: int | None = None, ax: Axes | None = None
 ) -> Axes:
-    """`rre`, `residual` or `regularization` against the step. A marker is where a run stopped."""
+    """Plot `rre`, `residual` or `regularization` against the step, and mark where runs stopped."""
     if quantity not in _HISTORIES:
         raise SliceReconError(
             f"quantity is {quantity!r} but must be one of {', '.join(_HISTORIES)}"
@@ -58,7 +58,7 @@ def history(
 
 
 def convergence(results: Results, slice: int | None = None) -> Figure:
-    """The error (where there is a truth), the residual and lambda against the step."""
+    """Plot the error (where there is a truth), the residual and lambda against the step."""
     has_truth = all("rre_history" in run.data for run in runs_of(results))
     quantities = list(_HISTORIES)[0 if has_truth else 1 :]
     figure, axes = plt.subplots(
@@ -81,7 +81,7 @@ def convergence(results: Results, slice: int | None = None) -> Figure:
 
 
 def across_slices(results: Results, name: str = "iterations", ax: Axes | None = None) -> Axes:
-    """Any per-slice diagnostic, such as `rre`, `validation_error` or `seconds`, by run."""
+    """Plot any per-slice diagnostic, such as `rre`, `validation_error` or `seconds`, by run."""
     runs, ax, drawn = runs_of(results), new_axes(ax), {}
     for run, style in zip(runs, styles(runs), strict=True):
         values, status = read(run.data, name), read(run.data, "status")
@@ -108,7 +108,7 @@ def across_slices(results: Results, name: str = "iterations", ax: Axes | None = 
 
 
 def _leave_off_plain_fbp(ax: Axes, errors: dict[str, np.ndarray]) -> None:
-    """Leaves plain FBP off the scale if its error would make the others' look alike."""
+    """Leave plain FBP off the scale if its error would make the others' look alike."""
     plain = errors.pop("FBP", np.empty(0))
     others = np.concatenate([[], *errors.values()])
     plain, others = plain[np.isfinite(plain)], others[np.isfinite(others)]
@@ -119,7 +119,7 @@ def _leave_off_plain_fbp(ax: Axes, errors: dict[str, np.ndarray]) -> None:
 
 
 def lcurve(results: Results, slice: int | None = None, ax: Axes | None = None) -> Axes:
-    """The L-curve of the last step's projected problem, with the lambda chosen marked."""
+    """Plot the L-curve of the last step's projected problem, with the lambda chosen marked."""
     ax = new_axes(ax)
     for spectrum, lambdas, style in _spectra(results, slice):
         ax.plot(np.sqrt(spectrum.misfit(lambdas)), np.sqrt(spectrum.size(lambdas)), **style)
@@ -130,7 +130,7 @@ def lcurve(results: Results, slice: int | None = None, ax: Axes | None = None) -
 
 
 def gcv(results: Results, slice: int | None = None, ax: Axes | None = None) -> Axes:
-    """The GCV function of the last step's projected problem, with the lambda chosen marked."""
+    """Plot the GCV function of the last step's projected problem, with the lambda chosen marked."""
     ax = new_axes(ax)
     for spectrum, lambdas, style in _spectra(results, slice):
         ax.plot(lambdas, spectrum.gcv(lambdas), **style)
@@ -143,7 +143,7 @@ def gcv(results: Results, slice: int | None = None, ax: Axes | None = None) -> A
 def _spectra(
     results: Results, slice: int | None
 ) -> Iterator[tuple[Spectrum, np.ndarray, dict[str, Any]]]:
-    """Yields each run's spectrum, a range of lambdas, and a style that marks the one chosen."""
+    """Yield each run's spectrum, a range of lambdas, and a style that marks the one chosen."""
     runs, number = at_slice(results, slice)
     found = False
     for run, style in zip(runs, styles(runs), strict=True):

@@ -18,7 +18,7 @@ _COLUMNS = 7
 
 
 def grey_window(images: Sequence[np.ndarray]) -> tuple[float, float]:
-    """Returns the limits of a grey scale that a few extreme pixels do not stretch."""
+    """Return the limits of a grey scale that a few extreme pixels do not stretch."""
     values = np.concatenate([image[np.isfinite(image)].ravel() for image in images])
     low, high = np.percentile(values, [0.5, 99.8]) if values.size else (0, 1)
     if not high > low:
@@ -27,7 +27,7 @@ def grey_window(images: Sequence[np.ndarray]) -> tuple[float, float]:
 
 
 def images(results: Results, slice: int | None = None) -> Figure:
-    """One slice of each run on one grey scale and, given a truth, their errors on another."""
+    """Show one slice of each run on one grey scale and, given a truth, their errors on another."""
     runs, number = at_slice(results, slice)
     truth = next((read(run.data, "truth") for run in runs if "truth" in run.data), None)
     if truth is not None and not all(
@@ -73,7 +73,7 @@ def images(results: Results, slice: int | None = None) -> Figure:
 def orthogonal(
     result: Results, slice: int | None = None, row: int | None = None, column: int | None = None
 ) -> Figure:
-    """Three cuts through one volume, which meet at a voxel; by default the middle one."""
+    """Show three cuts through one volume, which meet at a voxel; by default the middle one."""
     run, *others = runs_of(result)
     if others:
         raise SliceReconError('choose one run first, as in result.sel({"method": "ba-gkb"})')

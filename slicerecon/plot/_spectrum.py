@@ -13,7 +13,7 @@ from ._style import at_slice, read, styles
 
 
 def spectrum(results: Results, slice: int | None = None, ax: Axes | None = None) -> Axes:
-    """The Ritz values of B A in the complex plane, from a `Solution` by GMRES.
+    """Plot the Ritz values of B A in the complex plane, from a `Solution` by GMRES.
 
     A matched pair has them on the positive real axis. GKB and stored results have only the
     singular values of H, which are drawn on that axis and labelled so.

@@ -20,7 +20,7 @@ _LINES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)))
 
 
 def styles(runs: Sequence[Run]) -> list[dict[str, Any]]:
-    """Returns each run's line style. Baselines are grey.
+    """Return each run's line style. Baselines are grey.
 
     Where each method has one run, it has the same colour in every plot. Otherwise each run has a
     colour of its own or, if they are too many, a shade of its method's.
@@ -52,12 +52,12 @@ def _shade(colour: str, darkness: float) -> str:
 
 
 def plain(text: str) -> str:
-    """Escapes dollar signs, which Matplotlib would read as mathematics."""
+    """Escape dollar signs, which Matplotlib would read as mathematics."""
     return text.replace("$", r"\$")
 
 
 def at_slice(results: Results, number: int | None) -> tuple[list[Run], int]:
-    """Returns the runs at one slice, by default the middle one, and that slice's number."""
+    """Return the runs at one slice, by default the middle one, and that slice's number."""
     runs = runs_of(results)
     labels = runs[0].data["slice"].values
     number = int(labels[len(labels) // 2] if number is None else number)
@@ -70,7 +70,7 @@ def at_slice(results: Results, number: int | None) -> tuple[list[Run], int]:
 
 
 def read(data: xr.Dataset, name: str) -> np.ndarray:
-    """Loads a variable of a result, or says why there is none."""
+    """Load a variable of a result, or says why there is none."""
     if name not in data:
         why = "it needs a truth, as a simulated scan has"
         known = ", ".join(str(variable) for variable in data.data_vars)
