@@ -5,6 +5,13 @@ import warnings
 from typing import NamedTuple
 
 WARNING = "Warning"
+# What progress calls each kind of an ingest's stages, in the order in which they run.
+INGEST_TITLES = {
+    "part": "Reading",
+    "filter": "Filtering",
+    "volume": "Backprojecting",
+    "slices": "Importing",
+}
 
 
 class Listener:
@@ -12,11 +19,9 @@ class Listener:
 
     def note(self, line: str) -> None:
         """Hear one line, of the form `Topic: text`."""
-        pass
 
     def progress(self, stage: str, done: float, total: float) -> None:
         """Hear how much of a stage is done."""
-        pass
 
 
 class PythonWarnings(Listener):

@@ -14,9 +14,10 @@ from .._listener import Listener
 from .._store import folders
 from .._store.lease import read_lease
 from .._store.series import is_begun, step_places
+from .._text import Attributes
 from .launch import start_process
 from .many import JobQueue, Submission
-from .many_inputs import note_of
+from .many_inputs import note_of, short_names
 from .request import Request
 from .series_input import find_series
 from .submit import submit
@@ -32,7 +33,7 @@ def submit_one(request: Request, listener: Listener, client: Client | None = Non
     elif _needs_a_process(request, client):
         _detach_series(request, listener)
     else:
-        scan = Submission(request, series)
+        scan = Submission(request, folders.name_of(request.place), series)
         JobQueue([scan], listener, client, lambda _: None, is_alone=True).run_all()
         if scan.errors and len(scan.done) == 1:
             raise scan.errors[0]
@@ -46,10 +47,10 @@ def submit_many(
     client: Client | None = None,
     at_end: Callable[[Submission], None] = lambda _: None,
 ) -> list[Submission]:
-    """Submit or import each input. `at_end` is called as each ends, well or badly."""
-    scans = [Submission(request) for request in requests]
+    """Submit or import each input. `at_end` is called as each ends, whether or not it failed."""
+    scans = list(map(Submission, requests, short_names(requests)))
 
-    def await_all(pid: int) -> None:
+    def mark_waiting(pid: int) -> None:
         for request in requests:
             folders.write_note(request.place, note_of(request) | folders.waiting_for(pid))
 
@@ -58,23 +59,32 @@ def submit_many(
     if _needs_a_process(requests[0], client):
         work = partial(_in_background, [_attached(scan.request) for scan in in_order])
         log = f"{requests[0].place.rpartition('/')[0]}/slicerecon"
-        start_process(work, log, listener, announce=await_all)
+        start_process(work, log, listener, announce=mark_waiting)
     else:
-        # First, so that a cluster that cannot be reached leaves nothing written.
+        # This connects first, so that a cluster that cannot be reached leaves nothing written.
         queue = JobQueue(in_order, listener, client, partial(_note_end, at_end))
-        await_all(os.getpid())
-        queue.run_all()
+        try:
+            mark_waiting(os.getpid())
+            queue.run_all()
+        finally:
+            # An interrupted Python lives on, and its scans would seem to wait for it.
+            for scan in (scan for scan in scans if scan.running):
+                _note(scan, folders.ABANDONED)
     return scans
 
 
 def _note_end(at_end: Callable[[Submission], None], scan: Submission) -> None:
-    outcome = {"error": scan.error} if scan.errors else {"ended": time.time()}
-    with contextlib.suppress(SliceReconError):
-        folders.write_note(scan.request.place, note_of(scan.request) | outcome)
+    _note(scan, {"error": scan.error} if scan.errors else {"ended": time.time()})
     at_end(scan)
 
 
+def _note(scan: Submission, outcome: Attributes) -> None:
+    with contextlib.suppress(SliceReconError):
+        folders.write_note(scan.request.place, note_of(scan.request) | outcome)
+
+
 def _needs_a_process(request: Request, client: Client | None) -> bool:
+    """Whether `--detach` must leave a process running, for want of a scheduler to go on."""
     settings = request.cluster
     return settings.detach and not (client or settings.scheduler or settings.scheduler_file)
 
@@ -99,4 +109,4 @@ def _detach_series(request: Request, listener: Listener) -> None:
             return
         time.sleep(_POLL_SECONDS)
     if child.returncode:
-        raise JobError("the detached process has failed; its messages say why")
+        raise JobError("the detached process has failed; its log says why")

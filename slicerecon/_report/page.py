@@ -1,8 +1,5 @@
 """The report's content, kept within a fixed size however large the result is."""
 
-import base64
-import hashlib
-import io
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,11 +8,11 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from .._analysis.figures import Figures, read_figures
+from .._analysis.diagnostics import Diagnostics, read_diagnostics
 from .._analysis.findings import find
 from .._analysis.ranking import rank
-from .._analysis.series import Run, runs_of
-from .._analysis.summary import overview
+from .._analysis.runs import Run, runs_of
+from .._analysis.summary import medians
 from .._formats.stack import reading
 from .._jobs.quick_cuts import FEWEST_SLICES
 from .._listener import Journal, Listener
@@ -31,8 +28,9 @@ from ..plot import across_slices
 from ..plot._pictures import grey_window
 from ..plot._style import styles
 from .cuts import Cut, Lines, draw_cuts, lines_of
-from .pictures import as_bytes, jpeg, resource, template
+from .pictures import jpeg, png
 from .shifts import shifts_chart
+from .templates import render, resource
 
 # At most this many images, each with its curves, which together take this many bytes.
 _MOST_IMAGES = 4200
@@ -55,38 +53,33 @@ def write_report(place: str, path: Path, overwrite: bool, listener: Listener) ->
         warning_of_blanks(result, journal, "not shown") as damage,
         reading("the result"),
     ):
-        file.write(
-            as_bytes(
-                _render(
-                    result, read_figures(place), damage, listener, shifts_chart(read_recipe(place))
-                )
-            )
-        )
+        shifts = shifts_chart(read_recipe(place))
+        file.write(_render(result, read_diagnostics(place), damage, listener, shifts))
 
 
 def _render(
     result: xr.Dataset,
-    figures: dict[str, Figures],
+    diagnostics: dict[str, Diagnostics],
     damage: list[str],
     listener: Listener,
     shifts: str,
-) -> str:
+) -> bytes:
     runs = runs_of(result)
-    findings = [(label, finding) for label, found in figures.items() for finding in find(found)]
-    findings.sort(key=lambda entry: ("Failed", "Outliers", entry[1].kind).index(entry[1].kind))
+    findings = [(label, finding) for label, found in diagnostics.items() for finding in find(found)]
+    findings.sort(key=lambda entry: (entry[1].kind != "Failed", entry[1].kind != "Outliers"))
     labels = result["slice"].values.tolist()
     flagged = [number for _, finding in findings for number in finding.slices]
     rows = _rows_to_show(labels, flagged, _MOST_IMAGES // (len(runs) + ("truth" in result)))
     shown = {labels[row] for row in rows}
-    of_runs = [figures[run.label] for run in runs]
+    of_runs = [diagnostics[run.label] for run in runs]
     slices, lines, window = _slices(result, runs, of_runs, rows, listener)
-    script = resource("report.js")
     legend = [
         {"label": run.label, "colour": style["color"], "dash": _DASHES[run.variant % len(_DASHES)]}
         for run, style in zip(runs, styles(runs), strict=True)
     ]
     errors = [name for name in ("rre", "validation_error") if name in result]
-    return template("report.html").render(
+    return render(
+        "report.html",
         name=result.attrs.get("input", "result"),
         command=for_a_shell(result.attrs.get("command", "")),
         warnings=[*damage, *result.attrs["warnings"]],
@@ -95,8 +88,8 @@ def _render(
             for n, value in result.attrs.items()
             if n not in ("command", "warnings", "input_files")
         },
-        table=overview(figures),
-        ranking=rank(figures) if len(runs) > 1 else None,
+        table=medians(diagnostics),
+        ranking=rank(diagnostics) if len(runs) > 1 else None,
         findings=[
             {
                 "kind": finding.kind,
@@ -116,8 +109,7 @@ def _render(
         shifts=shifts,
         charts=[_chart(result, name) for name in (*(errors or ["residual_norm"]), "iterations")],
         data={"runs": legend, "slices": slices, "first": flagged[0] if flagged else None},
-        script=script,
-        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        script=resource("report.js"),
     )
 
 
@@ -136,7 +128,7 @@ def _rows_to_show(labels: list[int], flagged: list[int], most: int) -> list[int]
 def _slices(
     result: xr.Dataset,
     runs: list[Run],
-    figures: list[Figures],
+    diagnostics: list[Diagnostics],
     rows: list[int],
     listener: Listener,
 ) -> tuple[list[dict[str, Any]], Sequence[Lines], tuple[float, float]]:
@@ -166,8 +158,8 @@ def _slices(
             for found, volume in zip(lines, images, strict=True):
                 found[row] = lines_of(volume[place])
             entries = [
-                _figures(run, row) | _curves({n: c[place] for n, c in found.items()}, points)
-                for run, found in zip(figures, curves, strict=True)
+                _table_row(run, row) | _curves({n: c[place] for n, c in found.items()}, points)
+                for run, found in zip(diagnostics, curves, strict=True)
             ]
             slices.append(
                 {"number": int(result["slice"][row]), "images": pictures, "runs": entries}
@@ -179,13 +171,13 @@ def _slices(
 def _cuts(
     result: xr.Dataset,
     runs: list[Run],
-    figures: list[Figures],
+    diagnostics: list[Diagnostics],
     lines: Sequence[Lines],
     window: tuple[float, float],
 ) -> list[Cut]:
     labels, allowance = result["slice"].values.tolist(), _CUT_BYTES // (2 * len(lines))
     extent = np.multiply(runs[0].data["reconstruction"].shape, result.attrs.get("voxel_size", 1))
-    statuses = [np.asarray(found["status"]) for found in figures]
+    statuses = [np.asarray(found["status"]) for found in diagnostics]
     # The truth, if there is one, comes last. It is stored as the first run solves its slices.
     volumes = zip(
         [*(r.label for r in runs), "truth"], lines, [*statuses, statuses[0]], strict=False
@@ -197,13 +189,21 @@ def _cuts(
     ]
 
 
-def _figures(figures: Figures, row: int) -> dict[str, Any]:
+def _table_row(diagnostics: Diagnostics, row: int) -> dict[str, Any]:
     def value(name: str) -> Any:
-        return figures[name][row]
+        return diagnostics[name][row]
 
-    names = ["iterations", "regularization", "residual_norm", "noise_norm", "rre", "psnr", "ssim"]
-    names.append("validation_error")
-    found: dict[str, Any] = {name: _rounded(value(name)) for name in names if name in figures}
+    names = [
+        "iterations",
+        "regularization",
+        "residual_norm",
+        "noise_norm",
+        "rre",
+        "psnr",
+        "ssim",
+        "validation_error",
+    ]
+    found: dict[str, Any] = {name: _rounded(value(name)) for name in names if name in diagnostics}
     return found | {"status": str(Status(value("status"))), "message": str(value("message"))[:120]}
 
 
@@ -230,6 +230,4 @@ def _picture(image: np.ndarray, window: tuple[float, float], allowance: int) -> 
 def _chart(result: xr.Dataset, name: str) -> dict[str, str]:
     figure = Figure(figsize=(7.5, 4), layout="constrained")
     ax = across_slices(result, name, figure.subplots())
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110)
-    return {"title": ax.get_ylabel(), "png": base64.b64encode(buffer.getvalue()).decode()}
+    return {"title": ax.get_ylabel(), "png": png(figure)}

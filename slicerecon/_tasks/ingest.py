@@ -8,7 +8,7 @@ own. A cone has `filter` and `volume` stages before its `slices`.
 import math
 import zlib
 from collections import Counter
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -130,23 +130,9 @@ def stages_left(recipe: Recipe, done: Ingested) -> list[Stage]:
     return [*(before if blocks else ()), *blocks, Stage("finish")]
 
 
-def cone_steps(
-    stages: Sequence[Stage], before: list[Stage]
-) -> Generator[tuple[Stage, list[Stage]], None, list[Stage]]:
-    """Yield a cone's stages, each with those it waits for. Returns what `slices` wait for."""
-    for kind in ("filter", "volume"):
-        if group := [stage for stage in stages if stage.kind == kind]:
-            yield from ((stage, before) for stage in group)
-            before = [Stage(f"all {kind}s")]
-            yield before[0], group
-    return before
-
-
 def run_stage(ingest: Ingest, stage: Stage, *_: None) -> None:
     """Run one stage on a worker. The arguments that follow are the stages to wait for."""
     assert ingest.origin is not None
-    if stage.kind.startswith("all "):
-        return
     with reporting_cpu_time():
         with refusing():
             check_lock(ingest)
