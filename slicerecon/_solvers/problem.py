@@ -42,9 +42,7 @@ class Problem:
     truth: np.ndarray | None = None
     # The counts in each bin with no object in the beam.
     open_beam: np.ndarray | None = None
-    # Whether the shadow meets the detector's edge, or None if that has not been looked at.
-    is_truncated: bool | None = None
-    # Whether the grid was made larger for that, since the object may be any size.
+    # Whether the grid was made larger, since the object is wider than the detector.
     is_widened: bool = False
     # Which kind of pair filtered back projection is to use.
     is_fourier: bool = False

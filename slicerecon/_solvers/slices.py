@@ -24,7 +24,7 @@ from .metal import bridge, reduce_metal
 from .noise import measure_noise
 from .priors.wedge import has_wedge
 from .problem import Problem
-from .truncation import is_truncated, margin_for, overflows, smooth_terms, smooth_views
+from .truncation import leaves_the_field, margin_for, overflows, smooth_terms, smooth_views
 from .weights import OpticalDepths
 from .wiener import Wiener
 
@@ -117,10 +117,10 @@ class Slice:
         return Wiener(self.geometry, self.noise, tau, is_pixelated, self.typical)
 
     @cached_property
-    def is_truncated(self) -> bool:
-        """Whether the shadow meets the detector's edge, so that the object leaves the field."""
-        known = self.problem.is_truncated
-        return is_truncated(self.problem.data, self.geometry) if known is None else known
+    def leaves_the_field(self) -> bool:
+        """Whether the shadow meets the detector's edge, so that the image's corners may be full."""
+        is_widened = self.problem.is_widened
+        return is_widened or leaves_the_field(self.arrays, self.measured, self.geometry)
 
     @property
     def scale(self) -> float:
@@ -179,7 +179,7 @@ class Slice:
         """Returns the Wiener-filtered FBP of a sinogram, on the grid of the steps."""
         window = (wiener := self.wiener).window(wiener.direct_gains())
         window = self.band.window(window) if self.band else window
-        extrapolates = self._algorithm.truncation != "none" and self.is_truncated
+        extrapolates = self._algorithm.truncation != "none" and self.leaves_the_field
         given = (window, self.problem.is_fourier, self.arrays)
         return fbp(sinogram, self.grid, "fitted" if extrapolates else 0, *given)
 
@@ -238,7 +238,7 @@ class Slice:
     def _warm_start(self, sinogram: Vector) -> Vector:
         """Returns the Wiener-filtered FBP, with 0 outside the field if no object reaches there."""
         arrays, geometry, image = self.arrays, self.grid, self.wiener_image(sinogram).reshape(-1)
-        if not self.is_truncated:
+        if not self.leaves_the_field:
             y, x = (arrays.to_device((np.arange(n) - (n - 1) / 2) ** 2) for n in geometry.shape)
             image *= (x < float(field_radius(geometry)) ** 2 - y[:, None]).reshape(-1)
         return image

@@ -4,14 +4,17 @@ import numpy as np
 import scipy.ndimage
 
 from .._geometry import Geometry, is_offset_scan
-from .._projectors.arrays import Arrays
+from .._projectors.arrays import HOST, Arrays
 from .._projectors.pair import Vector
 
 # An edge is the mean of a few bins, so that no one bad bin decides. On a narrower detector than
 # the second figure, the two edges would be much of the whole.
 _EDGE_BINS, _FEWEST_BINS = 3, 16
-# An edge with this share of the highest mean shadow is not in air.
-_SHADED = 0.15
+# An edge is not in air if it has a share of the highest mean shadow, averaged over a share of the
+# views. The first pair is for an object that needs a larger grid: an eighth of the views averages
+# noise, and still finds a corner. From the second on, the start is better with the image's corners
+# than without, as measured on discs of many sizes beside a phantom.
+_TRUNCATED, _GRAZED = (0.15, 1 / 8), (0.1, 1 / 32)
 # The three below gave the least error on the settling half of the truncation benchmark. A shadow's
 # slope is taken between two runs of this share of the bins. Longer runs reach into the object.
 _SLOPE_RUN = 1 / 32
@@ -34,19 +37,28 @@ def is_truncated(sinogram: np.ndarray, geometry: Geometry | None = None) -> bool
 
     With a `geometry`, the edge that an offset scan has near its axis does not count.
     """
+    return _is_edge_shaded(HOST, sinogram, geometry, *_TRUNCATED)
+
+
+def leaves_the_field(arrays: Arrays, sinogram: Vector, geometry: Geometry) -> bool:
+    """Whether any part of the object passes an edge of the detector, if only in a few views."""
+    return _is_edge_shaded(arrays, sinogram, geometry, *_GRAZED)
+
+
+def _is_edge_shaded(
+    arrays: Arrays, sinogram: Vector, geometry: Geometry | None, shaded: float, of_views: float
+) -> bool:
     views, bins = sinogram.shape
-    if bins < _FEWEST_BINS or not np.isfinite(sinogram).all():
+    with np.errstate(invalid="ignore"):
+        profile = arrays.to_host(sinogram.mean(axis=0, dtype=float))
+    if bins < _FEWEST_BINS or not np.isfinite(profile).all():
         return False
-    edges = [sinogram[:, :_EDGE_BINS], sinogram[:, -_EDGE_BINS:]]
+    edges = np.split(_ends(arrays, sinogram, _EDGE_BINS).astype(float), 2, axis=1)
     if geometry and is_offset_scan(geometry):
         edges = edges[1:] if geometry.center < bins / 2 else edges[:1]
-    # An eighth of the views is long enough to average noise, and short enough to find a corner.
-    window = max(1, views // 8)
-    levels = [
-        scipy.ndimage.uniform_filter1d(edge.mean(axis=1, dtype=float), window) for edge in edges
-    ]
-    noise = np.std(np.diff(np.hstack(edges).astype(float), axis=0)) if views > 1 else 0
-    profile = sinogram.mean(axis=0, dtype=float)
+    window = max(1, int(of_views * views))
+    levels = [scipy.ndimage.uniform_filter1d(edge.mean(axis=1), window) for edge in edges]
+    noise = np.std(np.diff(np.hstack(edges), axis=0)) if views > 1 else 0
     # Stripes do not average out over the views, and are all that an empty slice shows.
     stripes = np.median(np.abs(np.diff(profile, 2)))
     # The median second difference is 1.65 of their deviations, so this is over six.
@@ -54,7 +66,12 @@ def is_truncated(sinogram: np.ndarray, geometry: Geometry | None = None) -> bool
         return False
     # Three standard errors of an edge's level, or 2.5 deviations of the stripes.
     by_chance = max(3 * noise / np.sqrt(2 * _EDGE_BINS * window), 1.5 * stripes)
-    return bool(np.max(levels) > _SHADED * profile.max() + by_chance > 0)
+    return bool(np.max(levels) > shaded * profile.max() + by_chance > 0)
+
+
+def _ends(arrays: Arrays, sinogram: Vector, bins: int) -> np.ndarray:
+    """Returns the first and the last `bins` of each view, side by side on the host."""
+    return arrays.to_host(arrays.xp.concatenate([sinogram[:, :bins], sinogram[:, -bins:]], axis=1))
 
 
 def margin_for(geometry: Geometry) -> int:
@@ -70,8 +87,7 @@ def fitted_fades(arrays: Arrays, sinogram: Vector, geometry: Geometry) -> tuple[
     each edge as the shadow of a cylinder.
     """
     run, longest = max(round(_SLOPE_RUN * geometry.bins), 1), int(_LONGEST_FADE * geometry.bins)
-    ends = arrays.xp.concatenate([sinogram[:, : 2 * run], sinogram[:, -2 * run :]], axis=1)
-    left, right = np.split(_over_views(arrays.to_host(ends), geometry), 2, axis=1)
+    left, right = np.split(_over_views(_ends(arrays, sinogram, 2 * run), geometry), 2, axis=1)
     # (side, view, bin from the edge inwards)
     inwards = np.stack([left, right[:, ::-1]])
     edges, outer, inner = (

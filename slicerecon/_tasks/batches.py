@@ -44,8 +44,8 @@ class Order(NamedTuple):
     geometry: Geometry
     # The algorithms that share one solve.
     choices: tuple[Algorithm, ...]
-    # Whether the shadow meets the detector's edge.
-    is_truncated: bool
+    # Whether the slice is solved on a larger grid, since it is truncated.
+    is_widened: bool
     # Whether the data is known to be finite, and not all zero.
     is_sound: bool
 
@@ -54,12 +54,8 @@ class Order(NamedTuple):
         """Makes an order. This looks at the data on the host, so that a GPU need not wait."""
         given = [data for data in (record.sinogram, record.coupled) if data is not None]
         is_sound = all(np.isfinite(data).all() and data.any() for data in given)
-        return cls(record, geometry, choices, is_truncated(record.sinogram, geometry), is_sound)
-
-    @property
-    def is_widened(self) -> bool:
-        """Whether the slice is solved on a larger grid."""
-        return self.is_truncated and self.choices[0].truncation == "widened"
+        is_widened = choices[0].truncation == "widened" and is_truncated(record.sinogram, geometry)
+        return cls(record, geometry, choices, is_widened, is_sound)
 
     def problem(self, geometry: Geometry, is_fourier: bool = False) -> Problem:
         """Returns the solver's problem, with the truth on the grid of `geometry`."""
@@ -75,7 +71,6 @@ class Order(NamedTuple):
             noise_norm=record.noise_norm if 0 <= record.noise_norm < np.inf else None,
             truth=truth,
             open_beam=record.open_beam,
-            is_truncated=self.is_truncated,
             is_widened=self.is_widened,
             is_fourier=is_fourier,
             uncoupled=None if coupled is None else record.sinogram,

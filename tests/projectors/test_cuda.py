@@ -51,13 +51,13 @@ def hard_problems():
     """Truncated, offset, and with something dense in it."""
     plain, geometry = blob_problem(32, 40)
     yield (
-        replace(plain, truth=None, is_truncated=True, is_widened=True, geometry=geometry),
+        replace(plain, truth=None, is_widened=True, geometry=geometry),
         geometry,
     )
     offset = ParallelGeometry(angles_rad=2 * half_turn(60), bins=24, center=4.3, shape=(32, 32))
     yield replace(blob_problem(geometry=offset)[0], geometry=offset), offset
     yield (
-        replace(blob_problem(geometry=FAN)[0], geometry=FAN, is_truncated=True, is_widened=True),
+        replace(blob_problem(geometry=FAN)[0], geometry=FAN, is_widened=True),
         FAN,
     )
     data = plain.data / plain.data.max()
@@ -159,7 +159,7 @@ def test_a_slice_crosses_once_each_way(emulated, options):
     geometry = ParallelGeometry(angles_rad=half_turn(320), bins=400)
     data = 3 + np.random.default_rng(0).random((320, 400), "f")
     problem = replace(blob_problem()[0], data=data, shape=(400, 400), truth=None, geometry=geometry)
-    problem = replace(problem, is_truncated=True, is_widened=True, is_fourier=True)
+    problem = replace(problem, is_widened=True, is_fourier=True)
     backend = open_backend("cuda", "fourier")
     for _ in range(2):
         emulation.forget()

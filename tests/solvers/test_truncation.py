@@ -9,7 +9,7 @@ import slicerecon
 from benchmarks import ellipses
 from benchmarks.common import parallel_beam, solve_as_a_job
 from slicerecon._projectors.arrays import HOST
-from slicerecon._solvers.truncation import fitted_fades
+from slicerecon._solvers.truncation import fitted_fades, is_truncated
 from tests.helpers import noisy, relative
 
 GEOMETRY = parallel_beam(96, 120)
@@ -58,6 +58,13 @@ def test_what_lies_beyond_the_larger_grid_is_no_residual(size):
     found = solve_as_a_job(data, geometry)
     assert found.residual_norm == pytest.approx(noise, rel=0.15)
     assert found.residual_history[-1] == pytest.approx(found.residual_norm, rel=0.01)
+
+
+def test_a_small_thing_in_a_corner_keeps_most_of_its_value():
+    geometry, corner = parallel_beam(128, 120), (1, 53, 53, 5, 5, 0)
+    data = noisy(ellipses.sinogram([*ellipses.blobs(55, 3), corner], geometry, 4), 0.08)[0]
+    found, inside = solve_as_a_job(data, geometry), ellipses.image([corner], geometry) == 1
+    assert not is_truncated(data) and found.image[inside].mean() > 0.6
 
 
 def test_a_simulated_object_that_fills_the_corners_has_no_rim():
