@@ -18,6 +18,7 @@ from .._recipe.sample import Gather, read_rows, rows_with_an_object, sample_rows
 from .._settings import SolverSettings
 from .._solvers.algorithm import Algorithm, resolve
 from .._solvers.coupling import HALO, RUN, AxialFilter
+from .._solvers.fbp import fade_share
 from .._solvers.slices import Slice
 from .._solvers.tuning import Tuning
 from .._store.scans import Record
@@ -85,14 +86,16 @@ def _corrected(
 def _tuning_of(
     records: Sequence[Record], geometry: Geometry, algorithm: Algorithm
 ) -> Tuning | None:
-    noises, norms, starved = [], [], 0
+    noises, norms, fades, starved = [], [], [], 0
     for record in records:
         problem = Order.of(record, geometry, (algorithm,)).problem(geometry)
         slice_ = Slice(problem, problem.data, algorithm, HOST)
         noises.append(slice_.plain_noise.scaled(slice_.scale))
         starved += slice_.is_starved
+        if slice_.leaves_the_field:
+            fades.append(fade_share(problem.data, geometry))
         norms.append(float(np.linalg.norm(problem.data.astype(float))))
-    return Tuning.of(noises, norms, 2 * starved > len(noises)) if noises else None
+    return Tuning.of(noises, norms, 2 * starved > len(noises), fades) if noises else None
 
 
 def _runs(

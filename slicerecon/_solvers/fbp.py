@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from .._projectors.filters import padded_length, ram_lak, redundancy, view_filte
 from .._projectors.fourier.pair import parallel_pair, suits_fourier
 from .._projectors.fourier.plan import make_plan
 from .._projectors.pair import Operator, Vector
-from .truncation import fitted_fades
+from .truncation import Edges, FittedFades, longest_fade
 
 # What the ramp is multiplied by, at frequencies in cycles a bin.
 Window = Callable[[np.ndarray], np.ndarray]
@@ -37,7 +37,7 @@ WINDOWS: dict[str, Window] = {
 def fbp(
     sinogram: Vector,
     geometry: Geometry,
-    margin: int | Literal["fitted"] = 0,
+    margin: int | FittedFades = 0,
     window: Window = np.ones_like,
     fourier: bool = False,
     arrays: Arrays = HOST,
@@ -45,14 +45,14 @@ def fbp(
 ) -> Vector:
     """Returns the filtered back projection, in attenuation per pixel, on the sinogram's device.
 
-    Each view is first continued for `margin` bins, falling from its edge values to zero. Where
-    that is `fitted`, each view has its own length. The Fourier pair can make just the rows and
+    Each view is first continued for `margin` bins, falling from its edge values to zero. With
+    `FittedFades`, each view has its own length. The Fourier pair can make just the rows and
     columns of a `part`.
     """
     sinogram, geometry, weights = _as_parallel(arrays, sinogram, geometry)
-    if margin == "fitted":
-        fades, longest = fitted_fades(arrays, sinogram, geometry)
-        sinogram, geometry = _continued(arrays, sinogram, geometry, fades, longest)
+    if isinstance(margin, FittedFades):
+        fades = margin.lengths(arrays, sinogram, geometry)
+        sinogram, geometry = _continued(arrays, sinogram, geometry, fades, longest_fade(geometry))
         margin = 0
     if fourier:
         sinogram, geometry = _continued(arrays, sinogram, geometry, margin, margin)
@@ -63,6 +63,12 @@ def fbp(
         return pair(Operator.BACK, [sinogram])[0].reshape(plan.shape)
     filtered, geometry = _filtered(arrays, sinogram, geometry, weights, margin, window)
     return direct_pair(arrays, geometry)(Operator.BACK, [filtered])[0].reshape(geometry.shape)
+
+
+def fade_share(sinogram: np.ndarray, geometry: Geometry) -> float:
+    """Returns the share of the bins over which a truncated slice's views seem to fade away."""
+    sinogram, geometry, _ = _as_parallel(HOST, sinogram, geometry)
+    return Edges.of(HOST, sinogram, geometry).fade / geometry.bins
 
 
 def fbp_at(

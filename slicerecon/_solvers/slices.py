@@ -24,7 +24,14 @@ from .metal import bridge, reduce_metal
 from .noise import measure_noise
 from .priors.wedge import has_wedge
 from .problem import Problem
-from .truncation import leaves_the_field, margin_for, overflows, smooth_terms, smooth_views
+from .truncation import (
+    FittedFades,
+    leaves_the_field,
+    margin_for,
+    overflows,
+    smooth_terms,
+    smooth_views,
+)
 from .weights import OpticalDepths
 from .wiener import Wiener
 
@@ -180,8 +187,9 @@ class Slice:
         window = (wiener := self.wiener).window(wiener.direct_gains())
         window = self.band.window(window) if self.band else window
         extrapolates = self._algorithm.truncation != "none" and self.leaves_the_field
+        fades = FittedFades(tuning.fade if (tuning := self._algorithm.tuning) else None)
         given = (window, self.problem.is_fourier, self.arrays)
-        return fbp(sinogram, self.grid, "fitted" if extrapolates else 0, *given)
+        return fbp(sinogram, self.grid, fades if extrapolates else 0, *given)
 
     def error(self, image: Vector) -> Steps[list[Vector]]:
         """Returns a list with the image less the truth, which is empty if there is no truth."""

@@ -1,5 +1,7 @@
 """Truncation: an object that reaches past the detector's edge."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.ndimage
 
@@ -22,6 +24,8 @@ _SLOPE_RUN = 1 / 32
 _LONGEST_FADE = 1 / 2
 # Edges and masses are averaged over this share of the views.
 _SMOOTHING = 1 / 16
+# Texture moves a slice's fade by less than this factor. Beyond it, the object's width differs.
+_SCATTER = 1.5
 # Keeps a division finite.
 _TINY = 1e-100
 # An object overflows its grid if a side of that has this share of the image's mean. Below that,
@@ -79,33 +83,68 @@ def margin_for(geometry: Geometry) -> int:
     return geometry.bins // 3
 
 
-def fitted_fades(arrays: Arrays, sinogram: Vector, geometry: Geometry) -> tuple[np.ndarray, int]:
-    """Returns the bins over which each parallel view should fade away, and the most allowed.
+class Edges(NamedTuple):
+    """How a parallel beam's shadow ends at the detector's two edges, in each view."""
 
-    Every whole view has the same sum, the object's mass. So each is extrapolated until it has that
-    mass. A view that is not cut off gives the mass, and for the others it is guessed by continuing
-    each edge as the shadow of a cylinder.
+    # The sum of the shadow's values at both.
+    height: np.ndarray
+    # The sum of what lies beyond them, if each goes on as the shadow of a cylinder.
+    beyond: np.ndarray
+
+    @classmethod
+    def of(cls, arrays: Arrays, sinogram: Vector, geometry: Geometry) -> "Edges":
+        run = max(round(_SLOPE_RUN * geometry.bins), 1)
+        left, right = np.split(_over_views(_ends(arrays, sinogram, 2 * run), geometry), 2, axis=1)
+        # (side, view, bin from the edge inwards)
+        inwards = np.stack([left, right[:, ::-1]])
+        edges, outer, inner = (
+            inwards[..., bins].mean(axis=2).clip(0)
+            for bins in (slice(1), slice(run), slice(run, None))
+        )
+        # The square of a cylinder's shadow falls to 0 almost linearly. That root has two thirds of
+        # the area of its bounding box and a fade of cos^2 has half, so the fade is 4/3 as long.
+        to_zero = run * outer**2 / np.maximum(inner**2 - outer**2, _TINY) - run / 2
+        fades = np.clip(4 / 3 * to_zero, 0, longest_fade(geometry))
+        return cls(edges.sum(axis=0) + _TINY, (edges * fades).sum(axis=0) / 2)
+
+    def mean(self, values: np.ndarray) -> float:
+        """Averages over the views. What lies beyond one is the less sure, the higher its edges."""
+        # The floor lets all whole views count alike.
+        return float(np.average(values, weights=(self.height / self.height.max() + 0.02) ** -2))
+
+    @property
+    def fade(self) -> float:
+        """The one length of fade, in bins, that gives the views as much as lies `beyond`."""
+        return 2 * self.mean(self.beyond) / self.mean(self.height)
+
+
+class FittedFades(NamedTuple):
+    """Extrapolates each parallel view until it has the object's mass, as every whole view has.
+
+    A view that is not cut off gives that mass. Otherwise it is guessed from the `Edges`.
     """
-    run, longest = max(round(_SLOPE_RUN * geometry.bins), 1), int(_LONGEST_FADE * geometry.bins)
-    left, right = np.split(_over_views(_ends(arrays, sinogram, 2 * run), geometry), 2, axis=1)
-    # (side, view, bin from the edge inwards)
-    inwards = np.stack([left, right[:, ::-1]])
-    edges, outer, inner = (
-        inwards[..., bins].mean(axis=2).clip(0) for bins in (slice(1), slice(run), slice(run, None))
-    )
-    # The square of a cylinder's shadow falls to 0 almost linearly. A fade of cos^2 has half of the
-    # area of its bounding box and that root has two thirds, so the fade is 4/3 as long.
-    to_zero = run * outer**2 / np.maximum(inner**2 - outer**2, _TINY) - run / 2
-    guesses = np.clip(4 / 3 * to_zero, 0, longest)
-    height = edges.sum(axis=0) + _TINY
-    missing = (edges * guesses).sum(axis=0) / 2
-    # No view of an offset scan is whole, so their sums differ.
-    if not is_offset_scan(geometry):
-        masses = _over_views(arrays.to_host(sinogram.sum(axis=1)), geometry)
-        # A guess errs in proportion to its edges' height. The floor lets all whole views count.
-        trust = (height / height.max() + 0.02) ** -2
-        missing = max(np.average(masses + missing, weights=trust), masses.max()) - masses
-    return np.minimum(2 * missing / height, longest), longest
+
+    # A volume's typical `Edges.fade`, as a share of the bins. Each slice's own scatters with its
+    # texture, which would show as bands in a vertical cut.
+    typical: float | None = None
+
+    def lengths(self, arrays: Arrays, sinogram: Vector, geometry: Geometry) -> np.ndarray:
+        """Returns the bins over which each view should fade away."""
+        edges = Edges.of(arrays, sinogram, geometry)
+        missing = edges.beyond
+        if self.typical is not None and edges.fade:
+            ratio = self.typical * geometry.bins / edges.fade
+            missing = missing * np.clip(ratio, 1 / _SCATTER, _SCATTER)
+        # No view of an offset scan is whole, so their sums differ.
+        if not is_offset_scan(geometry):
+            masses = _over_views(arrays.to_host(sinogram.sum(axis=1)), geometry)
+            missing = max(edges.mean(masses + missing), masses.max()) - masses
+        return np.minimum(2 * missing / edges.height, longest_fade(geometry))
+
+
+def longest_fade(geometry: Geometry) -> int:
+    """The most bins over which `FittedFades` extrapolates."""
+    return int(_LONGEST_FADE * geometry.bins)
 
 
 def overflows(image: Vector) -> bool:

@@ -30,9 +30,17 @@ class Tuning:
     data_norm: float
     # Whether something dense starves rays in most slices.
     is_starved: bool
+    # The share of the bins over which truncated slices fade away, if there are any.
+    fade: float | None = None
 
     @classmethod
-    def of(cls, noises: Sequence[Noise], data_norms: Sequence[float], is_starved: bool) -> Self:
+    def of(
+        cls,
+        noises: Sequence[Noise],
+        data_norms: Sequence[float],
+        is_starved: bool,
+        fades: Sequence[float] = (),
+    ) -> Self:
         """Averages the sampled slices' signals, and takes the medians of their other figures."""
         signals = np.array([noise.bands.signal for noise in noises])
         ceilings = np.percentile(signals, _MOST, axis=0, method="lower")
@@ -41,6 +49,7 @@ class Tuning:
             signal=tuple(np.minimum(signals, ceilings).mean(axis=0).tolist()),
             variances=tuple(np.median([noise.bands.noise for noise in noises], axis=0).tolist()),
             is_starved=is_starved,
+            fade=float(np.median(fades)) if fades else None,
             data_norm=float(np.median(data_norms)),
             **{name: float(np.median([getattr(n, name) for n in noises])) for name in names},
         )

@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy.ndimage
 
 import slicerecon
 from benchmarks import ellipses
 from benchmarks.common import parallel_beam, solve_as_a_job
 from slicerecon._projectors.arrays import HOST
-from slicerecon._solvers.truncation import fitted_fades, is_truncated
+from slicerecon._solvers.truncation import FittedFades, is_truncated
 from tests.helpers import noisy, relative
 
 GEOMETRY = parallel_beam(96, 120)
@@ -31,7 +32,7 @@ def solved(body, geometry=GEOMETRY, **options):
 @pytest.mark.parametrize("body", [ASIDE, SNUG])
 def test_the_fades_give_each_view_the_objects_mass(body):
     sinogram = ellipses.sinogram([body], GEOMETRY, 4)
-    fades, _ = fitted_fades(HOST, sinogram, GEOMETRY)
+    fades = FittedFades().lengths(HOST, sinogram, GEOMETRY)
     masses = sinogram.sum(axis=1) + (sinogram[:, 0] + sinogram[:, -1]) * fades / 2
     np.testing.assert_allclose(masses, np.pi * body[3] * body[4], rtol=0.01)
 
@@ -40,7 +41,7 @@ def test_the_fades_do_not_depend_on_the_order_of_the_views():
     order = np.random.default_rng(0).permutation(GEOMETRY.views)
     shuffled = replace(GEOMETRY, angles_rad=np.array(GEOMETRY.angles_rad)[order])
     fades, others = (
-        fitted_fades(HOST, ellipses.sinogram([ASIDE], g), g)[0] for g in (GEOMETRY, shuffled)
+        FittedFades().lengths(HOST, ellipses.sinogram([ASIDE], g), g) for g in (GEOMETRY, shuffled)
     )
     np.testing.assert_allclose(others, fades[order], atol=1e-3)
 
@@ -76,3 +77,18 @@ def test_a_simulated_object_that_fills_the_corners_has_no_rim():
         for options in ({}, {"truncation": "none"}, {"method": "ba-gmres", "back": "pixel"})
     )
     assert default < min(0.5 * with_rim, 1.6 * iterated)
+
+
+@pytest.mark.slow
+def test_the_texture_of_a_wide_volume_makes_no_bands():
+    noise = np.random.default_rng(0).standard_normal((16, 96, 96))
+    body = np.hypot(*(np.indices((96, 96)) - 47.5)) < 42
+    volume = (0.3 + 0.7 * (scipy.ndimage.gaussian_filter(noise, (1.5, 2, 2)) > 0)) * body
+    whole = slicerecon.simulate(volume, views=90, noise=0.01, quiet=True)
+    scan = whole.drop_vars(["center", "noise_norm", "truth"]).isel(detector=slice(16, -16))
+    field, steps = np.hypot(*(np.indices((64, 64)) - 31.5)) < 31, []
+    for tuning in ("volume", "slice"):
+        found = slicerecon.reconstruct(scan, size=64, center=31.5, tuning=tuning, quiet=True)
+        errors = found["reconstruction"].values - volume[:, 16:-16, 16:-16]
+        steps.append(np.diff(errors[:, field].mean(axis=1)).std())
+    assert steps[0] < min(0.01 * volume[:, body].mean(), 0.5 * steps[1])
