@@ -12,6 +12,11 @@ MARKS = {
 BEFORE, AFTER = ("before", "pre", "start", "begin", "initial"), ("after", "post", "end", "final")
 # Words that name no sample.
 PLAIN = re.compile("|".join([*BEFORE, *AFTER, "fields?|images?|img|frames?|beam|current"]))
+# Words for what is made of a scan, or taken to set it up.
+_BYPRODUCT = re.compile(
+    r"recon|^rec$|slice|^vol(ume)?s?$|^norm|^corr(ect|$)|^(pre|post)?proc(ess|$)|^result|^output"
+    r"|preview|thumb|^calib|^align"
+)
 
 
 def words_of(name: str) -> set[str]:
@@ -23,6 +28,11 @@ def kind_of(words: set[str]) -> str | None:
     """Return `flat` or `dark`, if one of the words marks it."""
     # "dark_ref" is a dark.
     return next((kind for kind in ("dark", "flat") if any(map(MARKS[kind].fullmatch, words))), None)
+
+
+def is_a_byproduct(name: str) -> bool:
+    """Whether a name is that of a reconstruction, a preview, a calibration or the like."""
+    return any(map(_BYPRODUCT.search, words_of(name)))
 
 
 def flat_places(names: Sequence[str], counts: Sequence[int]) -> np.ndarray | None:

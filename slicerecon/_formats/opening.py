@@ -8,13 +8,13 @@ from pathlib import Path
 from .._errors import SliceReconError
 from .._names import local_path
 from .._urls import is_url
-from . import esrf, runs, scanners
+from . import esrf, other_scans, runs, scanners
 from .registry import DICOM, NAMES, PICTURES, format_of, run_format
+from .registry import ZARR_FILES as ZARR_FILES
 from .sibling_folders import add_sibling_fields
 from .source import Source
 from .stack import reading
 
-ZARR_FILES = ("zarr.json", ".zgroup", ".zarray")
 # DICOM files are told only by their first bytes. About so many files are opened to look for them.
 _FILES_OPENED = 200
 
@@ -28,6 +28,8 @@ def open_source(given: object, dataset: str | None = None, as_first_read: bool =
     with reading(given if is_named else "the input"):
         source = _read(given, dataset)
     source = source.as_first_read() if as_first_read else source
+    if source.refusal:
+        raise SliceReconError(source.refusal)
     source.data = source.data.checked()
     source.notes += filter(None, [source.data.note])
     if is_named and Path(str(given)).name.lower().startswith("sino") and not source.evidence:
@@ -66,18 +68,35 @@ def _read_many(
     scientific = [file for file in files if run_format(file) not in PICTURES]
     some = scientific[:: len(scientific) // _FILES_OPENED + 1]
     if [*map(format_of, some)].count(DICOM) > sum(map(bool, map(run_format, some))):
-        return _read_with("dicom", scientific, dataset)
+        source = _read_with("dicom", scientific, dataset)
+        if not is_chosen:
+            other_scans.note_beside_dicom(source, folder)
+        return source
     if not any(map(run_format, files)):
+        pattern = "" if is_chosen else other_scans.pattern_of_inputs(folder)
         raise SliceReconError(
             f"{given} is no Zarr store and holds no TIFF or DICOM files, nor PNG, JPEG, BMP, FITS, "
             "EDF or .xrm ones; name a single file"
+            + f", or many scans with {pattern}"
+            * bool(pattern)
         )
-    run = runs.find_run(files, folder, is_chosen)
+    try:
+        run = runs.find_run(files, folder, is_chosen)
+    except SliceReconError:
+        if not is_chosen:
+            other_scans.refuse_several(folder, _open_entry)
+        raise
     source = scanners.with_scanner_file(runs.read_run(run, folder), run, folder)
+    if not is_chosen:
+        other_scans.note_the_rest(source, run, folder, _open_entry)
     # Laboratory scanners apply their own fields.
     if not source.signal:
         add_sibling_fields(esrf.with_info_file(source, run), run)
     return source
+
+
+def _open_entry(path: Path) -> Source:
+    return _read(path, None)
 
 
 def _read_with(module: str, given: object, dataset: str | None) -> Source:

@@ -53,6 +53,7 @@ FORMATS = (
     *PICTURES,
     SCANNER,
 )
+ZARR_FILES = ("zarr.json", ".zgroup", ".zarray")
 # In bytes. It takes in the furthest signature, that of HDF5 after a user block of 512.
 _HEAD = 520
 NAMES = (

@@ -1,6 +1,8 @@
 """A run of image files, a view or a few in each, with the flats, darks and angles beside it."""
 
+import contextlib
 import re
+import shlex
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,10 +14,10 @@ import numpy as np
 from .._errors import SliceReconError
 from .._text import counted, listed, shape_text
 from .angle_files import read_angle_file
-from .field_names import MARKS, PLAIN, flat_places, kind_of, words_of
+from .field_names import MARKS, PLAIN, flat_places, is_a_byproduct, kind_of, words_of
 from .input_files import patterns_of_run
 from .numbering import NUMBER, gaps, varying_numbers
-from .registry import PICTURES, run_format
+from .registry import PICTURES, ZARR_FILES, run_format
 from .source import Source
 from .stack import Stack, reading
 
@@ -23,6 +25,8 @@ from .stack import Stack, reading
 _FAINT_MARKS = {"ob", "ref", "refs", "dc", "di"}
 # Fewer numbered pictures than this are screenshots or photographs, where there are other images.
 _FEWEST_PICTURES = 8
+# Fewer frames than this, beside a scan, are test exposures and no scan of their own.
+_FEWEST_VIEWS = 8
 # Where every name marks a field, a group with this share of the files is the sample's all the same.
 _SAMPLES_SHARE = 0.8
 # A name with a field's mark must be over four times as common as one without to be the sample's.
@@ -69,6 +73,15 @@ class FileRun:
     flats: tuple[Path, ...] = ()
     darks: tuple[Path, ...] = ()
     skipped: tuple[Path, ...] = ()
+    # Subfolders that hold some of those flats and darks, but for a scan of their own.
+    other_scans: tuple[Path, ...] = ()
+
+    def without_fields_in(self, folders: Sequence[Path]) -> "FileRun":
+        flats, darks = (
+            tuple(file for file in files if file.parent not in folders)
+            for files in (self.flats, self.darks)
+        )
+        return replace(self, flats=flats, darks=darks)
 
     def with_fields_in(self, folder: Path) -> "FileRun":
         """Return the run with the flats and darks found among a folder's other files."""
@@ -85,6 +98,45 @@ def two_levels(folder: Path) -> list[Path]:
     """List the visible files of a folder and of its subfolders."""
     inner = sorted(path for path in folder.iterdir() if path.is_dir() and path.name[0] != ".")
     return [file for place in (folder, *inner) for file in visible_files(place)]
+
+
+def is_a_folder_of_files(path: Path) -> bool:
+    """Whether a path is a folder, and no Zarr store."""
+    return path.is_dir() and not any((path / name).exists() for name in ZARR_FILES)
+
+
+def pattern_in(folder: Path) -> str:
+    """Spell, for a shell, the pattern of all that a folder holds."""
+    return f"{shlex.quote(str(folder))}/*"
+
+
+def holds_a_scan(folder: Path) -> bool:
+    """Whether a folder has a run of projections, with fields or angles to go with it."""
+    try:
+        files, words = two_levels(folder), words_of(folder.name)
+    except OSError:
+        return False
+    if is_a_byproduct(folder.name) or most_views(files, folder) < _FEWEST_VIEWS:
+        return False
+    # In a folder that is named for fields, frames with no mark of their own are fields too.
+    if kind_of(words) or (words and all(map(PLAIN.fullmatch, words))):
+        return any(_ANGLE_FILE.fullmatch(file.name) for file in files)
+    return has_fields_or_angles(files, folder)
+
+
+def has_fields_or_angles(files: list[Path], folder: Path) -> bool:
+    """Whether any of a folder's files is named as a flat, a dark or a list of angles."""
+    has_fields = any(group.kind_beside(None) for group in _groups(files, folder))
+    return has_fields or any(_ANGLE_FILE.fullmatch(file.name) for file in files)
+
+
+def most_views(files: list[Path], folder: Path) -> int:
+    """Count the files of the longest run that may be of projections."""
+    found = _groups(files, folder)
+    with contextlib.suppress(SliceReconError):
+        found = _without_stray_pictures(found)
+    runs = [group for group in found if not is_a_byproduct(" ".join(group.words))]
+    return max((len(group) for group in runs if not group.kind_beside(None)), default=0)
 
 
 def image_files(folder: Path) -> list[Path]:
@@ -118,11 +170,16 @@ def find_run(files: list[Path], folder: Path, is_chosen: bool) -> FileRun:
     if rivals:
         examples = listed(group.files[0].relative_to(folder) for group in (main, *rivals))
         pattern = main.files[0].parent / NUMBER.sub("*", main.files[0].name)
+        are_apart = main.label and any(rival.label not in ("", main.label) for rival in rivals)
         raise SliceReconError(
             f"{folder} holds several runs of files, such as {examples}; name one with a pattern "
             f"in quotes, such as '{pattern}'"
+            + f", or all with {pattern_in(folder)} if each folder is a scan"
+            * bool(are_apart)
         )
-    return FileRun(main.files, _files_of(flats), _files_of(darks), _files_of(others))
+    places = {group.files[0].parent for group in (*flats, *darks)} - {folder, main.files[0].parent}
+    scans = tuple(filter(holds_a_scan, sorted(places)))
+    return FileRun(main.files, _files_of(flats), _files_of(darks), _files_of(others), scans)
 
 
 def read_run(run: FileRun, folder: Path) -> Source:
@@ -137,7 +194,8 @@ def read_run(run: FileRun, folder: Path) -> Source:
         source.notes.append(f"Skipped: {listed(file.name for file in run.skipped)}")
     if source.data.shape[0] == len(run.files) > 2:
         source.file_numbers = varying_numbers(run.files)
-        places, warnings = gaps(run.files, source.file_numbers, run.flats + run.darks)
+        own = run.without_fields_in(run.other_scans)
+        places, warnings = gaps(run.files, source.file_numbers, own.flats + own.darks)
         source.notes += warnings
         if places is not None:
             source.revise(view_places=places)
@@ -238,17 +296,47 @@ def _fields(found: list[_FileGroup], main: _FileGroup) -> tuple[list[_FileGroup]
 
 
 def _add_fields(source: Source, run: FileRun, folder: Path) -> None:
-    """Give the source the flats and darks beside the run, or beside its folder."""
-    for near in (folder, folder.resolve().parent):
+    """Give the source the flats and darks beside the run or its folder, but no other scan's."""
+    above = folder.resolve().parent
+    first, was_above = _with_nearest_fields(run, folder, above)
+    own, is_above = first, was_above
+    if others := list(run.other_scans):
+        own, is_above = _with_nearest_fields(run.without_fields_in(others), folder, above)
+    fewest = max(len(run.files) / 2, _FEWEST_VIEWS)
+    if is_above and most_views(visible_files(above), above) >= fewest:
+        own, is_above, others = own.without_fields_in([above]), False, [*others, above]
+    values = _as_values(own, is_above)
+    if others:
+        # No job began with fields that could not be joined.
+        with contextlib.suppress(SliceReconError):
+            vars(source).update(_as_values(first, was_above))
+        source.revise(**values)
+        source.notes.append(
+            f"Fields: those in {listed(others)} are left out, since they lie with another scan; "
+            "if they are this one's too, name them with --flat and --dark"
+        )
+    else:
+        vars(source).update(values)
+    source.flat_places = flat_places_of(own.flats, source.flat)
+
+
+def _with_nearest_fields(run: FileRun, folder: Path, above: Path) -> tuple[FileRun, bool]:
+    """Give a run that has no fields those in `folder`, or else `above`; say if it was the last."""
+    for near in (folder, above):
         if not run.flats and not run.darks:
             run = run.with_fields_in(near)
-            source.stray_fields = (
-                None if near == folder else listed(run.flats + run.darks, 4) or None
-            )
-    if run.flats:
-        source.flat = joined(run.flats)
-        source.flat_places = flat_places_of(run.flats, source.flat)
-    source.dark = joined(run.darks) if run.darks else None
+            if near != folder and (run.flats or run.darks):
+                return run, True
+    return run, False
+
+
+def _as_values(run: FileRun, are_stray: bool) -> dict[str, object]:
+    """Open a run's flats and darks, as the attributes of a `Source`."""
+    return {
+        "flat": joined(run.flats) if run.flats else None,
+        "dark": joined(run.darks) if run.darks else None,
+        "stray_fields": listed(run.flats + run.darks, 4) if are_stray else None,
+    }
 
 
 def flat_places_of(files: Sequence[Path], flats: Stack | None) -> np.ndarray | None:

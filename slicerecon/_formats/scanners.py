@@ -12,6 +12,7 @@ from .._scan_geometry import Cone, ScanGeometry
 from .._text import counted, listed, plain_text
 from . import runs
 from .angle_files import read_angle_file
+from .field_names import is_a_byproduct
 from .registry import SCANNER
 from .sheets import LARGEST_SHEET, Sheet
 from .shift_files import read_shift_file
@@ -86,9 +87,7 @@ def with_scanner_file(source: Source, run: runs.FileRun, folder: Path) -> Source
     """Add to a run's source what a scanner's file beside it states, if there is one."""
     places = dict.fromkeys([run.files[0].parent, folder, run.files[0].resolve().parent.parent])
     for place in places:
-        sheets = [f for f in runs.visible_files(place) if f.suffix.lower() in SCANNER.endings_alone]
-        sheets = [sheet for sheet in sheets if sheet.stat().st_size < LARGEST_SHEET]
-        scanners = list(filter(None, map(read_scanner, sorted(sheets, key=lambda f: len(f.name)))))
+        scanners = _scanners_in(place)
         fitting = [scanner for scanner in scanners if _is_named_by(scanner, run.files[0])]
         # Reconstructed slices have a copy of the file beside them, and are no projections.
         is_volume = re.search(r"_rec(on)?(?![a-z])", run.files[0].stem.lower())
@@ -102,6 +101,20 @@ def with_scanner_file(source: Source, run: runs.FileRun, folder: Path) -> Source
             _refuse_several_parts(found[0], run.files)
             return _described_by(found[0], source, run)
     return source
+
+
+def describes_its_frames(folder: Path) -> bool:
+    """Whether a folder has a scanner's file, and the projections that this names."""
+    files = runs.visible_files(folder)
+    frames = [f for f in files if runs.run_format(f) and not is_a_byproduct(f.stem)]
+    named = (_is_named_by(scanner, frame) for scanner in _scanners_in(folder) for frame in frames)
+    return not is_a_byproduct(folder.name) and any(named)
+
+
+def _scanners_in(folder: Path) -> list[Scanner]:
+    sheets = [f for f in runs.visible_files(folder) if f.suffix.lower() in SCANNER.endings_alone]
+    sheets = [sheet for sheet in sheets if sheet.stat().st_size < LARGEST_SHEET]
+    return list(filter(None, map(read_scanner, sorted(sheets, key=lambda f: len(f.name)))))
 
 
 def _refuse_several_parts(scanner: Scanner, files: Sequence[Path]) -> None:
@@ -147,6 +160,10 @@ def _described_by(scanner: Scanner, source: Source, run: runs.FileRun) -> Source
         level = np.broadcast_to(np.float32(scanner.white), frame)
         source.flat = Stack.of(f"the white level in {scanner.path}", level)
         source.dark = source.stray_fields = None
+        if source.first_reading.get("stray_fields") or not source.first_reading.get("flat"):
+            # The first readers took the white level too.
+            for name in ("flat", "dark", "stray_fields"):
+                source.first_reading.pop(name, None)
     if count < scanner.views - 1:
         source.notes.append(
             f"Warning: {scanner.path} states {scanner.views:g} projections, but there "

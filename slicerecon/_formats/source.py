@@ -99,6 +99,8 @@ class Source:
     store: str | None = None
     # Each begins with its topic and a colon.
     notes: list[str] = field(default_factory=list)
+    # Why a new job may not have this input, which the first readers accepted.
+    refusal: str | None = None
     # What the first readers made of the fields that were revised. Their jobs resume with that.
     first_reading: dict[str, Any] = field(default_factory=dict)
 
