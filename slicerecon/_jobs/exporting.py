@@ -30,10 +30,14 @@ from .._store.export import check_dataset, ending_of, export_as, run_here
 from .._store.greys import GreyScale, choose_range
 from .._store.places import accessing, as_place, children, exists, shown
 from .._store.volumes import slice_names
-from .._text import counted, size_text, so_many_are
+from .._text import counted, listed, size_text, so_many_are
 
 # Up to this many bytes of images, the client is done before a cluster would have started.
 _SMALL_VOLUME = 2**28
+# With less than this share of the greys, a scan looks blank until a viewer's contrast is reset.
+_LEAST_SHARE = 0.1
+# One that loses more than this share of its own range has lost a material, and not only noise.
+_MOST_CLIPPED = 0.25
 
 
 class Exported(NamedTuple):
@@ -139,14 +143,18 @@ def export_many(
                 wanted[name] = result, place, identity
     if whole:
         listener.note(f"Resuming: {so_many_are(len(whole), len(results), 'result')} done already")
-    if ranges and wanted and not settings.range:
+    if is_kept := bool(ranges and wanted and not settings.range):
         listener.note("Range: as the earlier exports have it; --overwrite chooses it afresh")
-    elif settings.bits or ending == pyramids.ENDING:
+    own: dict[str, tuple[float, float]] = {}
+    if settings.bits or (ending == pyramids.ENDING and not is_kept):
         for name, (result, _, _) in list(wanted.items()):
             with failing_alone(name):
-                ranges.append(choose_range(_volume(result, settings), settings))
-    if ranges:
-        settings = replace(settings, range=(float(np.min(ranges)), float(np.max(ranges))))
+                own[name] = choose_range(_volume(result, settings), settings)
+    if ranges := ranges if is_kept else [*ranges, *own.values()]:
+        shared = float(np.min(ranges)), float(np.max(ranges))
+        if settings.bits and not settings.range:
+            _warn_of_misfits(own, GreyScale(settings.bits, *shared), listener)
+        settings = replace(settings, range=shared)
     for name, (result, place, identity) in list(wanted.items()):
         note = {"export": identity, "range": settings.range}
         target = f"{shown(place)}/" if ending == "/" else shown(place)
@@ -162,6 +170,30 @@ def export_many(
     low, high = map(float, settings.range or (0, 0))
     grey = GreyScale(settings.bits, low, high) if settings.bits and ranges else None
     return Exported(grey, whole, failures)
+
+
+def _warn_of_misfits(
+    own: Mapping[str, tuple[float, float]], grey: GreyScale, listener: Listener
+) -> None:
+    """Warn of the results whose own ranges get little of the shared one, or reach beyond it."""
+    squeezed, clipped = [], []
+    for name, (low, high) in own.items():
+        first, last = np.clip((low, high), grey.low, grey.high)
+        if last - first < (1 - _MOST_CLIPPED) * (high - low):
+            clipped.append(f"{name} ({low:.3g} to {high:.3g})")
+        elif last - first < _LEAST_SHARE * (grey.high - grey.low):
+            greys = (round((end - grey.low) / grey.step) for end in (first, last))
+            squeezed.append(f"{name} ({' to '.join(map(str, greys))})")
+    if squeezed:
+        listener.note(
+            f"{WARNING}: all results share one range, and few of its {grey.most + 1} greys go to "
+            f"{listed(squeezed)}; export unlike samples one by one, or leave out --bits"
+        )
+    if clipped:
+        listener.note(
+            f"{WARNING}: the earlier exports' range, {grey.low:.3g} to {grey.high:.3g}, clips "
+            f"{listed(clipped)}; give --overwrite, or export unlike samples one by one"
+        )
 
 
 def _volume(result: xr.Dataset, settings: ExportSettings) -> Volume:

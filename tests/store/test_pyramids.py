@@ -1,4 +1,5 @@
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -173,6 +174,23 @@ def test_a_folder_is_exported_in_one_range_and_resumes(place, cli):
     restored = a["add_offset"] + a["scale_factor"] * groups[2]["0"][:]
     np.testing.assert_allclose(restored, images(place), atol=a["scale_factor"])
     assert "--overwrite" in cli(*command, "--bin", 2, status=1).err
+
+
+def test_results_that_the_shared_range_does_not_suit_are_warned_of(place, cli):
+    def add(name, factor):
+        shutil.copytree(place, f"out/{name}.recon.zarr")
+        array = zarr.open_array(f"out/{name}.recon.zarr/reconstruction", mode="r+")
+        array[:] = factor * array[:]
+
+    add("a", 1), add("b", 3)
+    command = ("export", "out", "views.tif", "--bits", 16)
+    assert "Warning" not in cli(*command).err
+    add("dense", 50)
+    assert "clips dense (" in cli(*command).err
+    said, greys = cli(*command, "--overwrite").err, tifffile.imread("views/a.tif")
+    ends = re.search(r"greys go to a \((\d+) to (\d+)\), b \([^)]*\); .* one by one", said).groups()
+    np.testing.assert_allclose(list(map(int, ends)), [greys.min(), greys.max()], atol=30)
+    assert "Warning" not in cli(*command[:3], "--overwrite").err
 
 
 def test_a_folder_of_tiffs_that_a_kill_left_empty_is_exported_again(place, cli):
