@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
+from .._jobs.quick_cuts import FEWEST_SLICES
 from .._solvers.problem import Status
 from .._text import spans_text
 from .pictures import jpeg
@@ -64,7 +65,10 @@ def draw_cuts(
     """Draw a volume's two vertical cuts, along x and along y, from its slices' lines.
 
     `extent` is the volume's length along (slice, y, x), and `allowance` the bytes of each picture.
+    A volume of too few slices has no cuts.
     """
+    if len(labels) < FEWEST_SLICES:
+        return []
     is_blank = np.zeros(len(labels), bool)
     is_blank[list(lines)] = [not np.isfinite(np.concatenate(pair)).all() for pair in lines.values()]
     missing = {"failed": is_blank}

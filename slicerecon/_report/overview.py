@@ -36,7 +36,7 @@ _MOST_SLICES, _READ_BYTES = 128, 2**29
 
 
 class Pictures(NamedTuple):
-    """The middle slice and the two vertical cuts of one result."""
+    """The middle slice of one result, and its two vertical cuts if it has any."""
 
     caption: str
     jpeg: str

@@ -14,7 +14,6 @@ from .._analysis.ranking import rank
 from .._analysis.runs import Run, runs_of
 from .._analysis.summary import medians
 from .._formats.stack import reading
-from .._jobs.quick_cuts import FEWEST_SLICES
 from .._listener import Journal, Listener
 from .._names import for_a_shell
 from .._solvers.problem import Status
@@ -103,7 +102,7 @@ def _render(
         ],
         more_findings=max(0, len(findings) - _MOST_FINDINGS),
         total=len(labels),
-        cuts=_cuts(result, runs, of_runs, lines, window) if len(labels) >= FEWEST_SLICES else [],
+        cuts=_cuts(result, runs, of_runs, lines, window),
         window=f"{window[0]:.3g} to {window[1]:.3g}",
         unit=result["reconstruction"].attrs.get("long_name", ""),
         shifts=shifts,

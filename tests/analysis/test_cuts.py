@@ -21,6 +21,7 @@ from slicerecon._report.cuts import lines_of
 from slicerecon._store.places import read_attributes
 from slicerecon._store.results import Layout, create_result
 from tests.helpers import half_turn, images, relative, sinograms
+from tests.shifts import write_scan
 
 
 def cuts_in(page, shape):
@@ -89,6 +90,14 @@ def test_gaps_are_marked_even_in_slices_that_are_not_shown(report_of, monkeypatc
 def test_two_slices_have_no_cuts(report_of):
     assert "Vertical cuts" not in report_of(np.ones((2, 8, 8), "f"))
     assert "Vertical cuts" not in slicerecon.preview(slicerecon.phantom(16, 2), method="fbp").html
+
+
+def test_a_folders_report_has_cuts_from_three_slices_on(cli):
+    scans = [write_scan(f"{count}.h5", slices=count) for count in (2, 3)]
+    slicerecon.reconstruct(scans, "out", method="fbp", quiet=True)
+    cli("report", "out")
+    parts = Path("out.report.html").read_text().split("<section")[1:]
+    assert {re.search("<h2>(.)", p)[1]: p.count("<img") for p in parts} == {"2": 1, "3": 3}
 
 
 def test_a_long_line_is_averaged():
