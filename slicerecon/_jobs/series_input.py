@@ -4,7 +4,6 @@ import contextlib
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -251,6 +250,17 @@ def _along_an_axis(
     how = "" if request.reading.axes or source.axes else " (assumed; --axes says otherwise)"
     journal.record("Series", f"{counted(source.data.shape[axis], 'step')} along axis {axis}{how}")
     # The data may tell the order of the other axes, but must not tell each step another.
-    middle = survey_step(request.reading, source.data.shape[axis] // 2, Journal(Listener()))
+    of_middle = Journal(Listener())
+    middle = survey_step(request.reading, source.data.shape[axis] // 2, of_middle)
     axes = ",".join(role or "time" for role in middle.found.axes)
-    return partial(survey_step, replace(request.reading, axes=axes))
+
+    def survey_like_the_middle(step: int, journal: Journal) -> SurveyedStep:
+        said = Journal(Listener())
+        try:
+            return survey_step(replace(request.reading, axes=axes), step, said)
+        finally:
+            # The axes are known as the middle step's were, and not from a flag.
+            for topic, text in said.decisions:
+                journal.record(topic, dict(of_middle.decisions)[topic] if topic == "Axes" else text)
+
+    return survey_like_the_middle

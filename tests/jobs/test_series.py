@@ -14,6 +14,9 @@ from benchmarks import ellipses
 from slicerecon._clusters.local import LOOPBACK
 from slicerecon._formats.source import Angles, Source
 from slicerecon._formats.stack import Stack
+from slicerecon._jobs.request import make_request
+from slicerecon._jobs.series_input import find_series
+from slicerecon._listener import Journal, Listener
 from slicerecon._recipe.frames import Frames
 from slicerecon._recipe.time_steps import for_many_turns, frames_of, skipped_within, stretches
 from slicerecon._settings import ReadingSettings
@@ -130,6 +133,16 @@ def test_a_time_axis_makes_a_series_that_workers_read(cli):
         )
     assert_shows_each_moment(series)
     assert relative(other["reconstruction"][1], series["reconstruction"][0]) < 0.1
+
+
+@pytest.mark.parametrize("axes", [None, "time,angle,slice,detector"])
+def test_only_axes_that_a_flag_names_are_credited_to_it(axes):
+    np.save("a.npy", half_turns(2)[0])
+    request = make_request("a.npy", "r.zarr", False, {"angles": "0:180", "axes": axes})
+    journal = Journal(Listener())
+    find_series(request, Listener()).survey_step(0, journal)
+    said = dict(journal.decisions)["Axes"]
+    assert said.startswith("angle, slice, detector (") and ("from --axes" in said) == bool(axes)
 
 
 def test_each_step_takes_its_own_rows_of_the_shifts():
