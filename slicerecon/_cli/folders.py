@@ -59,7 +59,8 @@ def run_many(
             replace(status, state="failed", error=scan.error) if scan.errors else status
             for scan, status in zip(scans, found, strict=True)
         ]
-        say(*lines_of(found, "scan"), f"{where} ({duration_text(time.monotonic() - began)})")
+        lines = lines_of(found, "scan", [scan.name for scan in scans])
+        say(*lines, f"{where} ({duration_text(time.monotonic() - began)})")
     has_failed = any(status.state != "complete" for status in found)
     return exit_status(has_failed, requests[0].warning.strict, _warnings(found))
 
@@ -124,18 +125,21 @@ def summary(series: OutputStatus) -> list[str]:
     ]
 
 
-def lines_of(statuses: Sequence[OutputStatus], noun: str) -> list[str]:
-    """Return a line for each output, in columns, and a last line that counts them."""
+def lines_of(statuses: Sequence[OutputStatus], noun: str, names: Sequence[str] = ()) -> list[str]:
+    """Return a line for each output, in columns, and a last line that counts them.
+
+    Outputs in several folders need `names`, since their own may be alike.
+    """
     rows = [
         [
-            printable(s.name),
+            printable(name),
             s.state,
             f"{s.done:,}/{s.total:,} slices" * bool(s.total)
             + f" in {counted(s.steps, 'step')}" * bool(s.steps),
             f"center {s.center_text}" * bool(s.center),
             duration_text(s.seconds) * bool(s.seconds),
         ]
-        for s in statuses
+        for s, name in zip(statuses, names or [s.name for s in statuses], strict=True)
     ]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [

@@ -23,6 +23,9 @@ from .._text import Attributes, listed
 from .._urls import is_url
 from .request import FILE_SETTINGS, Request, default_output, make_request
 
+# How every preview and report begins, those of earlier releases too.
+_OUR_PAGE = re.compile(rb"<!doctype html>.{0,2000}<title>slicerecon( preview)?: ", re.I | re.S)
+
 
 def inputs_of_many(given: object, output: str | os.PathLike[str] | None) -> list[str] | None:
     """List the inputs of a command of many, or return None for one with an output of its own.
@@ -83,6 +86,8 @@ def make_requests(
     groups = defaultdict(list)
     for scan in scans:
         groups[folder or as_place(default_output(scan)).rpartition("/")[0]].append(scan)
+    for holder in groups:
+        _forget_deleted(holder, scans, listener)
     ending = ".zarr" if command == "import" else ".recon.zarr"
     outputs = {
         scan: f"{holder}/{name}"
@@ -101,6 +106,23 @@ def _whereabouts(scan: str, folder: str) -> Attributes:
     place = as_place(scan)
     is_local = not is_url(place) and not is_url(folder)
     return {"input": place, "from_here": os.path.relpath(place, folder) if is_local else place}
+
+
+def _forget_deleted(folder: str, scans: Sequence[str], listener: Listener) -> None:
+    """Blank the notes of inputs that got no output and are gone, so that `status` omits them."""
+    given = set(map(as_place, scans))
+    for name, note in folders.read_notes(folder).items():
+        scan, place = note["input"], f"{folder}/{name}"
+        if not note.keys() & {"owner", "error"} or scan in given or is_url(scan):
+            continue
+        # The folder and its inputs may have been moved together.
+        paths = (scan, os.path.join(folder, str(note.get("from_here", scan))))
+        is_there = any(os.path.lexists(p) or glob.glob(p) for p in paths if not _is_our_page(p))
+        with accessing(place):
+            if is_there or folders.is_awaited(note) or metadata.is_ours(place):
+                continue
+        folders.write_note(place, {})
+        listener.note(f"Forgotten: {shown(scan)}, which has no result and is gone or no scan")
 
 
 def _make_way_for_others(folder: str, scans: Sequence[str], listener: Listener) -> None:
@@ -139,27 +161,41 @@ def _refuse_as_a_folder(folder: str) -> None:
 def _only_scans(
     inputs: Sequence[str], folder: str | None, options: Mapping[str, Any], listener: Listener
 ) -> list[str]:
-    """List each scan once, without the flats and earlier outputs that a shell's `*` matches too."""
+    """List each scan once, without the flats, outputs and pages that a shell's `*` matches too."""
     named = (options.get(name) for name in (*FILE_SETTINGS, "support"))
     patterns = [os.fspath(name) for name in named if isinstance(name, str | os.PathLike)]
     others = {as_place(f) for p in patterns for f in (p.partition(":/")[0], *glob.glob(p))}
     scans, left = dict[str, str](), []
+    # A single input's result has no note.
+    for name in inputs:
+        with contextlib.suppress(SliceReconError):
+            others |= {as_place(default_output(name))} - {as_place(name)}
     for name in inputs:
         place = as_place(name)
         is_an_output = place == folder or (
             bool(folders.read_note(place)) and _is_ours_here(place, folder)
         )
-        if place in others or is_an_output:
+        if place in others or is_an_output or _is_our_page(place):
             left.append(name)
         else:
             scans.setdefault(place, name)
     if not scans:
         raise SliceReconError(
-            f"no scan is left, since outputs and the files of flags are left out: {listed(left)}"
+            f"no scan is left, since outputs, pages and the files of flags are left out: "
+            f"{listed(left)}"
         )
     if left:
-        listener.note(f"Left out: {listed(left)}, since an output or a flag's file is no scan")
+        listener.note(
+            f"Left out: {listed(left)}, since an output, a page or a flag's file is no scan"
+        )
     return list(scans.values())
+
+
+def _is_our_page(place: str) -> bool:
+    if os.path.isfile(place):
+        with contextlib.suppress(OSError), open(place, "rb") as file:
+            return bool(_OUR_PAGE.match(file.read(4096)))
+    return False
 
 
 def _is_ours_here(place: str, folder: str | None) -> bool:

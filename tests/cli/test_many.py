@@ -12,8 +12,9 @@ from slicerecon._jobs import sharing
 from slicerecon._jobs.many_inputs import make_requests, note_of
 from slicerecon._jobs.sharing import ClusterShare
 from slicerecon._listener import Listener
+from slicerecon._report.templates import render
 from slicerecon._store import folders
-from tests.helpers import images
+from tests.helpers import Notes, images
 from tests.shifts import write_scan
 
 FBP = ("--method", "fbp")
@@ -89,6 +90,39 @@ def test_a_shells_star_may_match_the_flats_and_the_outputs():
     assert names("a.h5", "flat.h5", flat="flat.h5", output=None) == ["a"]
     assert names("a.h5", "moves.txt", shifts="moves.txt", output=None) == ["a"]
     assert names("a.h5", "a.recon.zarr", "b.h5", output=None) == ["a", "b"]
+
+
+def test_our_pages_and_a_single_inputs_result_are_left_out():
+    for page, title in (("a.preview.html", "slicerecon preview"), ("a.htm", "slicerecon")):
+        Path(page).write_bytes(
+            render("base.html", name="a").replace(b"slicerecon:", f"{title}:".encode())
+        )
+    Path("log.html").write_text("<!doctype html><title>Log</title>")
+    notes = Notes()
+    inputs = ["a.h5", "a.htm", "a.preview.html", "a.recon.zarr", "log.html"]
+    requests = make_requests(inputs, "out", False, {}, "submit", notes)
+    assert [request.name for request in requests] == ["a.h5", "log.html"]
+    assert "Left out: a.htm, a.preview.html, a.recon.zarr, since" in notes.text
+
+
+def test_the_failure_of_a_deleted_input_is_forgotten(cli):
+    for name in "bc":
+        Path(f"{name}.h5").write_text("cut short")
+    write_scan("a.h5")
+    cli("import", "*.h5", "-o", "out", status=1)
+    Path("b.h5").unlink()
+    assert "Forgotten: b.h5" in cli("import", "a.h5", write_scan("d.h5"), "-o", "out").err
+    assert cli("status", "out", status=1).out.endswith("3 scans: 2 complete, 1 failed\n")
+    Path("c.h5").unlink()
+    Path("d.h5").unlink()
+    cli("import", "a.h5", "absent.h5", "-o", "out", status=1)
+    cli("import", "a.h5", "-o", "out")
+    assert cli("status", "out").out.endswith("2 scans: 2 complete\n")
+
+
+def test_the_closing_table_tells_scans_of_one_name_apart(cli):
+    lines = cli("submit", "mon/a.h5", "tue/a.h5", status=1).out.splitlines()
+    assert [line.split()[0] for line in lines[:2]] == ["mon_a", "tue_a"]
 
 
 def test_mistaken_lists_are_met_with_advice(refused):
