@@ -212,8 +212,8 @@ def _page_name(given: str | None, place: str, kind: str) -> str:
 def _headline(progress: Progress) -> str:
     total = counted(progress.total, "slice")
     line = f"{progress.state.capitalize()}: {progress.done:,} of {total} done"
-    if (scan := progress.ingested) and len(scan.parts) < len(scan.cuts.parts):
-        line += f", {len(scan.parts) / len(scan.cuts.parts):.0%} of the input read"
+    if (scan := progress.ingested) and len(scan.parts) < len(scan.plan.parts):
+        line += f", {len(scan.parts) / len(scan.plan.parts):.0%} of the input read"
     elif scan and not progress.is_an_import:
         line += f", {scan.slices:,} imported"
     if progress.state == "stopped":

@@ -5,7 +5,7 @@ import shutil
 from pathlib import Path
 
 from .._tasks.cone_stages import scratch_bytes, stage_bytes
-from .._tasks.ingest import plan_cuts
+from .._tasks.ingest import plan_ingest
 from .._tasks.memory import BASE_BYTES, plan_batches
 from .._text import counted, duration_text, size_text
 from .._urls import is_url
@@ -25,9 +25,9 @@ def forecast(trial: Trial) -> dict[str, str]:
     images = 4 * math.prod(job.region.shape) * (2 if recipe.truth_shape else 1) * slices
     scan = 0 if job.input.store else sinogram * slices
     frames = job.input.found.frames
-    cuts, scratch = plan_cuts(frames, recipe), 0
-    if scan and cuts.parts:
-        scratch = scan if cuts.has_frames else frames.data.nbytes * slices // recipe.count
+    plan, scratch = plan_ingest(frames, recipe), 0
+    if scan and plan.parts:
+        scratch = scan if plan.has_frames else frames.data.nbytes * slices // recipe.count
 
     scratch += scratch_bytes(recipe) if recipe.cone else 0
     timed = [solved.seconds for _, solved in trial.slices if math.isfinite(solved.seconds)]

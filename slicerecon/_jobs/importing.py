@@ -123,6 +123,6 @@ def _reopened(destination: Destination, listener: Listener) -> bool:
         destination.keep_spares()
     if done := scans.read_ingested(destination.place):
         listener.note(
-            f"Resuming: {so_many_are(done.slices, done.cuts.slices, 'slice')} stored already"
+            f"Resuming: {so_many_are(done.slices, done.plan.slices, 'slice')} stored already"
         )
     return True

@@ -29,7 +29,7 @@ from .._settings import FBP, ReadingSettings, SolverSettings, select
 from .._solvers.coupling import HALO
 from .._store import arrays, metadata, places, scans
 from .._store.comparisons import members
-from .._tasks.ingest import Ingest, Ingester, Stage, extras_of, plan_cuts, stages_left
+from .._tasks.ingest import Ingest, Ingester, Stage, extras_of, plan_ingest, stages_left
 from .._tasks.origin import Origin, read_sample
 from .._tasks.plans import make_plan
 from .._text import Attributes
@@ -94,7 +94,7 @@ class ScanInput:
         """Make the empty scan store of this input, with the plan of its ingest."""
         frames, recipe = self.found.frames, self.recipe
         scans.create_scan(
-            place, recipe, plan_cuts(frames, recipe), extras_of(frames, recipe), identity
+            place, recipe, plan_ingest(frames, recipe), extras_of(frames, recipe), identity
         )
 
     def stages_left(self, scan: str) -> list[Stage]:

@@ -74,7 +74,7 @@ class IngestPlan:
 class Ingested(NamedTuple):
     """What an unfinished scan has so far."""
 
-    cuts: IngestPlan
+    plan: IngestPlan
     has_fields: bool
     parts: list[range]
     blocks: list[range]
@@ -111,7 +111,7 @@ def read_recipe(place: str) -> Recipe | None:
 
 
 def create_scan(
-    place: str, recipe: Recipe, cuts: IngestPlan, extras: list[str], identity: Attributes
+    place: str, recipe: Recipe, plan: IngestPlan, extras: list[str], identity: Attributes
 ) -> None:
     """Create an empty scan store. `identity` tells whether a later command is the same one."""
     write_attributes(place, {"slicerecon_format": FORMAT, "unfinished": 1})
@@ -126,12 +126,12 @@ def create_scan(
         sizes = dict(zip(("slice", "y", "x"), (count, *recipe.truth_shape), strict=True))
         arrays.create(place, "truth", sizes, np.float32, 1)
     if "noise_norm" in extras:
-        arrays.create(place, "noise_norm", {"slice": count}, float, cuts.block)
+        arrays.create(place, "noise_norm", {"slice": count}, float, plan.block)
     if "open_beam" in extras:
         sizes = {"slice": count, "detector": recipe.geometry.bins}
-        arrays.create(place, "open_beam", sizes, np.float32, cuts.block)
+        arrays.create(place, "open_beam", sizes, np.float32, plan.block)
     if recipe.cone:
-        arrays.create(place, "coverage", {"slice": count}, float, cuts.block)
+        arrays.create(place, "coverage", {"slice": count}, float, plan.block)
     if recipe.cone and recipe.cone.keeps_fdk:
         shape = (count, *recipe.conversion().cone.fan.shape)
         arrays.create(place, "fdk", dict(zip(("slice", "y", "x"), shape, strict=True)), "f4", 1)
@@ -142,7 +142,7 @@ def create_scan(
     arrays.store(place, "angle", "angle", recipe.geometry.angles_rad, units="rad")
     arrays.store(place, "center", "slice", recipe.centers)
     write_recipe(place, recipe)
-    write_attributes(f"{place}/ingest", {"cuts": asdict(cuts), "identity": identity})
+    write_attributes(f"{place}/ingest", {"cuts": asdict(plan), "identity": identity})
     metadata.keep_spare(place, ARRAYS)
 
 
@@ -151,26 +151,26 @@ def is_finished(place: str) -> bool:
 
 
 def read_identity(place: str) -> Attributes | None:
-    return _read_plan(place).get("identity")
+    return _read_ingest_attributes(place).get("identity")
 
 
-def _read_plan(place: str) -> Attributes:
+def _read_ingest_attributes(place: str) -> Attributes:
     return read_attributes(f"{place}/ingest") or read_attributes(f"{place}/recipe/input") or {}
 
 
-def read_cuts(place: str) -> IngestPlan | None:
-    cuts = _read_plan(place).get("cuts")
-    return IngestPlan(**cuts | {"edges": tuple(cuts["edges"])}) if cuts else None
+def read_plan(place: str) -> IngestPlan | None:
+    plan = _read_ingest_attributes(place).get("cuts")
+    return IngestPlan(**plan | {"edges": tuple(plan["edges"])}) if plan else None
 
 
 def read_ingested(place: str) -> Ingested | None:
     """Read how far an ingest has come, or return None if none is under way."""
-    cuts, names = read_cuts(place), set(children(f"{place}/ingest"))
-    if cuts is None or is_finished(place):
+    plan, names = read_plan(place), set(children(f"{place}/ingest"))
+    if plan is None or is_finished(place):
         return None
-    parts = [part for part in cuts.parts if f"part-{part.start}" in names]
-    blocks = [block for block in cuts.blocks if f"stored-{block.start}" in names]
-    return Ingested(cuts, "fields" in names, parts, blocks, frozenset(names))
+    parts = [part for part in plan.parts if f"part-{part.start}" in names]
+    blocks = [block for block in plan.blocks if f"stored-{block.start}" in names]
+    return Ingested(plan, "fields" in names, parts, blocks, frozenset(names))
 
 
 def scratch(place: str, kind: str, span: range | None = None) -> str:
@@ -205,11 +205,11 @@ def read_checksums(place: str) -> dict[str, int]:
     return found
 
 
-def finish_scan(place: str, recipe: Recipe, cuts: IngestPlan) -> None:
+def finish_scan(place: str, recipe: Recipe, plan: IngestPlan) -> None:
     """Write the scan's attributes and remove its scratch files, once every block is stored."""
     if not is_finished(place):
         total: Repairs = Counter()
-        for block in cuts.blocks:
+        for block in plan.blocks:
             mark = scratch(place, "stored", block)
             (counts,) = read_piece(mark, range(1), (len(_REPAIRS),), np.dtype("<i8")).tolist()
             total.update(dict(zip(_REPAIRS, counts, strict=True)))
@@ -226,8 +226,8 @@ def finish_scan(place: str, recipe: Recipe, cuts: IngestPlan) -> None:
         about["warnings"] = recipe.warnings
         if recipe.object_shape:
             about["simulated_shape"] = recipe.object_shape
-        plan = _read_plan(place) | {"checksums": read_checksums(place)}
-        fencing.write_attributes(f"{place}/recipe/input", plan)
+        kept = _read_ingest_attributes(place) | {"checksums": read_checksums(place)}
+        fencing.write_attributes(f"{place}/recipe/input", kept)
         made = scan_attributes(recipe.geometry, recipe.simulation)
         fencing.write_attributes(place, versions | made | about)
     metadata.keep_spare(place, ARRAYS, but="ingest")

@@ -71,13 +71,13 @@ class Stage(NamedTuple):
         return cls(kind, range(int(start), int(stop)))
 
 
-def plan_cuts(frames: Frames, recipe: Recipe) -> IngestPlan:
+def plan_ingest(frames: Frames, recipe: Recipe) -> IngestPlan:
     """Divide an ingest into tasks by its input alone, so no stored byte depends on the cluster."""
-    cuts = _cuts_of_rows(frames, recipe)
-    return replace(cuts, block=slab_thickness(recipe)) if recipe.cone else cuts
+    plan = _plan_of_rows(frames, recipe)
+    return replace(plan, block=slab_thickness(recipe)) if recipe.cone else plan
 
 
-def _cuts_of_rows(frames: Frames, recipe: Recipe) -> IngestPlan:
+def _plan_of_rows(frames: Frames, recipe: Recipe) -> IngestPlan:
     data, slices, measurement = _kept(frames, recipe), len(recipe.labels), recipe.measurement
     needs_frames, tall = bool(split(measurement.steps)[0]), measurement.binning[0]
     a_slice = data.nbytes // data.shape[0] * tall * (3 if needs_frames else 1)
@@ -117,14 +117,14 @@ def extras_of(frames: Frames, recipe: Recipe) -> list[str]:
 
 def stages_left(recipe: Recipe, done: Ingested) -> list[Stage]:
     """List the stages still to run, in an order in which each finds what it needs."""
-    blocks = [Stage("slices", block) for block in done.cuts.blocks if block not in done.blocks]
+    blocks = [Stage("slices", block) for block in done.plan.blocks if block not in done.blocks]
     needs_fields = (
         bool(recipe.measurement.flats or recipe.measurement.darks) and not done.has_fields
     )
     before = [Stage("fields")] * needs_fields
-    before += [Stage("part", part) for part in done.cuts.parts if part not in done.parts]
+    before += [Stage("part", part) for part in done.plan.parts if part not in done.parts]
     if recipe.cone:
-        cone = ConeStages("", recipe, done.cuts.block, HOST)
+        cone = ConeStages("", recipe, done.plan.block, HOST)
         for kind, spans in (("filter", cone.filters), ("volume", cone.volumes)):
             before += [Stage(kind, s) for s in spans if f"{kind}-{s.start}" not in done.pieces]
     return [*(before if blocks else ()), *blocks, Stage("finish")]
@@ -149,12 +149,12 @@ class Ingester:
 
     def __init__(self, ingest: Ingest, frames: Frames, arrays: Arrays = HOST) -> None:
         self._ingest, self._scan, self._frames = ingest, ingest.scan, frames
-        recipe, cuts = scans.read_recipe(ingest.scan), scans.read_cuts(ingest.scan)
+        recipe, plan = scans.read_recipe(ingest.scan), scans.read_plan(ingest.scan)
         assert recipe is not None
-        # A scan that an early release finished has no cuts left, and no stage anything to do.
-        self._recipe, self._cuts = recipe, cuts or IngestPlan(0, 1)
+        # A scan that an early release finished has no plan left, and no stage anything to do.
+        self._recipe, self._plan = recipe, plan or IngestPlan(0, 1)
         self._data = _kept(frames, recipe)
-        self._cone = recipe.cone and ConeStages(self._scan, recipe, self._cuts.block, arrays)
+        self._cone = recipe.cone and ConeStages(self._scan, recipe, self._plan.block, arrays)
         # Of what the running stage has read from the input.
         self._checksum = 0
 
@@ -162,7 +162,7 @@ class Ingester:
         """Run a stage unless it is done, since Dask repeats the tasks of a worker that died."""
         if stage.kind == "finish":
             with self._ingest.writing():
-                scans.finish_scan(self._scan, self._recipe, self._cuts)
+                scans.finish_scan(self._scan, self._recipe, self._plan)
             return
         product = self._product(stage)
         if places.exists(product) or scans.is_finished(self._scan):
@@ -189,15 +189,15 @@ class Ingester:
                 pieces = list(cone.filter(rows, stage.span))
         for piece in pieces:
             with self._ingest.writing():
-                if stage.kind == "filter" and not self._cuts.parts:
+                if stage.kind == "filter" and not self._plan.parts:
                     scans.note_checksum(self._scan, stage.name, self._checksum)
                 write_piece(*piece)
 
     def discard_damaged(self) -> None:
         """Remove the scratch files that are damaged, so that their stages run again."""
         rows = {"fields": self._data.shape[0], "slices": 1}
-        rows["part"] = len(self._corrected_rows if self._cuts.has_frames else self._all_rows)
-        for stage in stages_left(self._recipe, Ingested(self._cuts, False, [], []))[:-1]:
+        rows["part"] = len(self._corrected_rows if self._plan.has_frames else self._all_rows)
+        for stage in stages_left(self._recipe, Ingested(self._plan, False, [], []))[:-1]:
             product, record = self._product(stage), scans.checksum_place(self._scan, stage.name)
             if self._cone and stage.kind not in rows:
                 pieces = self._cone.pieces(stage.kind, stage.span)
@@ -271,14 +271,14 @@ class Ingester:
 
     def _read_part(self, span: range) -> np.ndarray:
         region = [slice(self._all_rows.start, self._all_rows.stop), slice(None), slice(None)]
-        region[self._cuts.axis] = slice(span.start, span.stop)
+        region[self._plan.axis] = slice(span.start, span.stop)
         raw = self._data.read_region(tuple(region))
-        return self._noted(raw.astype(self._data.dtype, copy=False), self._cuts.axis)
+        return self._noted(raw.astype(self._data.dtype, copy=False), self._plan.axis)
 
     def _part(self, span: range) -> np.ndarray:
         """Read a part as (row, ...). Corrected frames end in each slice's counts of repairs."""
         raw, rows, slices = self._read_part(span), self._all_rows, self._corrected_rows
-        if not self._cuts.has_frames:
+        if not self._plan.has_frames:
             return raw
         strip = Strip(raw, rows, self._data.shape[0], self._fields(rows), span.start)
         repairs, size = Counter[str](), len(span) * self._recipe.geometry.bins
@@ -290,11 +290,11 @@ class Ingester:
         return part
 
     def _raw(self, rows: range) -> np.ndarray:
-        if not self._cuts.parts:
+        if not self._plan.parts:
             return self._noted(self._data.read(0, slice(rows.start, rows.stop)), 0)
-        axis, first = self._cuts.axis, self._all_rows.start
+        axis, first = self._plan.axis, self._all_rows.start
         block = np.empty((len(rows), *self._data.shape[1:]), self._data.dtype)
-        for part in self._cuts.parts:
+        for part in self._plan.parts:
             target = block[(slice(None),) * axis + (slice(part.start, part.stop),)]
             place, within = (
                 scratch(self._scan, "part", part),
@@ -305,7 +305,7 @@ class Ingester:
 
     def _corrected_parts(self, block: range, repairs: Repairs) -> np.ndarray:
         lines = np.empty((len(block), self._data.shape[1], self._recipe.geometry.bins), np.float32)
-        for part in self._cuts.parts:
+        for part in self._plan.parts:
             size = len(part) * self._recipe.geometry.bins
             piece = read_piece(
                 scratch(self._scan, "part", part), block, (size + len(_COUNTED),), _FLOAT
@@ -318,7 +318,7 @@ class Ingester:
 
     def _sinograms(self, slices: range, repairs: Repairs) -> Iterator[np.ndarray]:
         steps: Steps = self._recipe.measurement.steps
-        if self._cuts.has_frames:
+        if self._plan.has_frames:
             block = range(
                 *(end - self._corrected_rows.start for end in (slices.start, slices.stop))
             )
@@ -374,7 +374,7 @@ class Ingester:
                     writer.add(record)
         with self._ingest.writing():
             writer.close()
-            if not self._cuts.parts:
+            if not self._plan.parts:
                 scans.note_checksum(self._scan, Stage("slices", block).name, self._checksum)
             scans.mark_stored(self._scan, block, repairs)
 
