@@ -47,10 +47,8 @@ def known_centers(
     return centers if np.isfinite(centers).all() else None
 
 
-def record_known_centers(
-    known: np.ndarray, settings: ReadingSettings, first: int, width: int, journal: Journal
-) -> None:
-    """Report centres that were given or stored, and refuse any that is off the detector."""
+def check_centers(known: np.ndarray, first: int, width: int) -> None:
+    """Refuse a given or stored centre that is off the `width` bins from `first` on."""
     low, high = known.min(), known.max()
     if not first - 0.5 <= low <= high <= first + width - 0.5:
         stray = low if low < first - 0.5 else high
@@ -58,6 +56,11 @@ def record_known_centers(
             f"the center, {stray:g}, is off the detector; --center is a "
             f"column from {first} to {first + width - 1}, not an offset from the middle"
         )
+
+
+def record_known_centers(known: np.ndarray, settings: ReadingSettings, journal: Journal) -> None:
+    """Report centres that were given or stored."""
+    low, high = known.min(), known.max()
     how = "as stored" if settings.center is None else "from --center"
     journal.record("Center", f"{low:g}{f' to {high:g}' * bool(high > low)}, {how}")
 

@@ -14,7 +14,13 @@ from .._listener import Journal
 from .._settings import ReadingSettings, select
 from .._text import counted
 from .aligning import decide_axis
-from .centers import corrected_centers, found_centers, known_centers, record_known_centers
+from .centers import (
+    check_centers,
+    corrected_centers,
+    found_centers,
+    known_centers,
+    record_known_centers,
+)
 from .cones import check_middle_row, with_cone, with_cone_line
 from .corrected import CorrectedScan, Sinograms, with_an_object, without_strong_stripes
 from .direction import check_direction
@@ -55,6 +61,8 @@ def decide(
     count = height // min(settings.bin, height)
     rows = select(span, count)
     centers = known_centers(found, settings, count, rows)
+    if centers is not None:
+        check_centers(centers, first_bin, width)
 
     measurement, evidence = _decide_sinogram_steps(found, settings, journal, gather)
     sinograms = _rows_with_contrast(found, measurement, evidence.sinograms, gather)
@@ -88,7 +96,7 @@ def decide(
         assert axis is not None
         centers = first_bin + found_centers(axis, roll, measurement.binning[0], journal)[rows]
     else:
-        record_known_centers(centers, settings, first_bin, width, journal)
+        record_known_centers(centers, settings, journal)
 
     labels = found.source.labels if measurement.binning[0] == 1 else None
     truth, shape, on_parts = found.frames.truth, found.source.simulated_shape, bool(split(steps)[0])

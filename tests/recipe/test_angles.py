@@ -151,3 +151,10 @@ def test_a_wrong_span_brings_a_warning(true, given):
     counts = np.random.default_rng(0).poisson(5000 * np.exp(-lines[None]))
     notes = Read(counts, angles=f"0:{given}", axes="slice,angle,detector").notes
     assert re.findall(r"covered (\d+) degrees", notes) == [str(true)] * (true != given)
+
+
+def test_a_center_off_the_detector_is_refused_before_it_is_judged(cli):
+    np.save("scan.npy", sinograms(2, 90, 64)[0])
+    flags = ("--angles", "0:180", "--axes", "slice,angle,detector", "--signal", "attenuation")
+    said = cli("submit", "scan.npy", *flags, "--center", 90, status=2).err
+    assert "the center, 90, is off the detector" in said and "Warning" not in said
