@@ -33,7 +33,7 @@ _NEGLIGIBLE_BYTES = 2**27
 
 
 def draft_recipe(found: Survey, request: Request) -> Recipe:
-    """Draft a recipe of the right sizes before any value is read, with a centred axis."""
+    """Draft a recipe of the right sizes before any value is read."""
     (height, views, width), binning = found.frames.data.shape, request.reading.bin
     count = height // min(binning, height)
     rows, geometry = (
@@ -46,7 +46,7 @@ def draft_recipe(found: Survey, request: Request) -> Recipe:
         count=count,
         first=rows.start,
         labels=tuple(rows),
-        centers=((geometry.bins - 1) / 2,) * len(rows),
+        centers=(_draft_center(found, request, geometry.bins),) * len(rows),
         geometry=geometry.as_fans,
         decisions=(),
         truth_shape=(truth.shape[1], truth.shape[2]) if truth else None,
@@ -58,6 +58,15 @@ def draft_recipe(found: Survey, request: Request) -> Recipe:
     if found.is_a_volume:
         return replace(recipe, object_shape=recipe.truth_shape)
     return replace(recipe, measurement=Measurement(views=tuple(range(views))))
+
+
+def _draft_center(found: Survey, request: Request, bins: int) -> float:
+    """Return `--center` among the binned `bins`, since it sets the grid; or else their middle."""
+    told, middle = request.reading.center, (bins - 1) / 2
+    if found.is_a_volume or not isinstance(told, float):
+        return middle
+    center = (told - found.frames.first_bin + 0.5) / request.reading.bin - 0.5
+    return center if 0 <= center <= bins - 1 else middle
 
 
 def check_reading(found: Survey, request: Request) -> None:

@@ -21,7 +21,7 @@ from .._solvers.wiener import Wiener
 from .._store import places
 from .._store.comparisons import BASELINES
 from .._tasks.equipment import gpu_block
-from .._tasks.grids import Region, solving_grid
+from .._tasks.grids import Region, solving_grid, widened
 from .._tasks.job import Job, Output
 from .._tasks.memory import MemoryNeeds, parse_limit, plan_batches, usable_bytes
 from .._tasks.plans import Plan, make_plan
@@ -233,11 +233,17 @@ class Reconstruction:
         """What each distinct solve needs of a worker's memory."""
         shared = [[output.algorithms[0][1] for output in group] for group in self.groups]
         shared += [[found] for output in self.outputs() for _, found in output.algorithms[1:]]
-        has_truth, projector = bool(self.recipe.truth_shape), self.request.cluster.projector
-        return [
-            MemoryNeeds(self.geometry, choices, has_truth, projector == "fourier")
-            for choices in shared
-        ]
+        return list(map(self._needs_of, shared))
+
+    def _needs_of(self, choices: list[Algorithm]) -> MemoryNeeds:
+        recipe, is_fourier = self.recipe, self.request.cluster.projector == "fourier"
+        needs = MemoryNeeds(self.geometry, choices, bool(recipe.truth_shape), is_fourier)
+        if choices[0].truncation != "widened":
+            return needs
+        farthest = max(recipe.centers, key=lambda c: abs(c - (self.geometry.bins - 1) / 2))
+        grid = widened(replace(self.geometry, center=farthest), self.shape).shape
+        wide = replace(self.geometry, shape=grid)
+        return replace(needs, geometry=wide if recipe.is_truncated else self.geometry, widened=wide)
 
     @property
     def room(self) -> float:

@@ -12,6 +12,7 @@ from .._corrections.step import Correction, Evidence, Repairs, RowContext
 from .._errors import SliceReconError
 from .._listener import Journal
 from .._settings import ReadingSettings, select
+from .._solvers.truncation import is_truncated
 from .._text import counted
 from .aligning import decide_axis
 from .centers import (
@@ -113,8 +114,22 @@ def decide(
         object_shape=shape if shape and max(shape) == width and not on_parts else None,
         measurement=measurement,
         input_centers=tuple(centers.tolist()),
+        is_truncated=_is_any_truncated(evidence, wanted, centers - first_bin),
     )
     return with_cone(recipe, evidence) if evidence.geometry.beam == "cone" else recipe
+
+
+def _is_any_truncated(evidence: Evidence, wanted: np.ndarray, centers: np.ndarray) -> bool:
+    """Judge each wanted detector row, which has one of `centers`, by the nearest sampled one."""
+    if not (sampled := list(evidence.sinograms)):
+        return False
+    nearest = np.abs(np.subtract.outer(wanted, sampled)).argmin(axis=1)
+    return any(
+        is_truncated(
+            evidence.sinograms[sampled[place]], replace(evidence.geometry.of_slice, center=center)
+        )
+        for place, center in dict(zip(nearest.tolist(), centers.tolist(), strict=True)).items()
+    )
 
 
 def _of_a_volume(found: Survey, span: str | None, journal: Journal) -> Recipe:

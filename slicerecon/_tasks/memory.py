@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -54,6 +54,8 @@ class MemoryNeeds:
     has_truth: bool
     is_fourier: bool = False
     on_gpu: bool = False
+    # The larger grid of a truncated slice, where one may turn up. Only advice allows for it.
+    widened: Geometry | None = None
 
     @property
     def steps(self) -> int:
@@ -118,13 +120,21 @@ def plan_batches(needs: MemoryNeeds, room: float, widest: int) -> list[BatchSize
             return [*sizes, BatchSize(width, depth)]
         if not certain and depth >= max([_TYPICAL_STEPS, *(2 * size.depth for size in sizes)]):
             sizes.append(BatchSize(width, depth))
-    least = needs.bytes(BatchSize(1, min(needs.steps, _SHALLOWEST)))
+    raise _no_room(needs, room)
+
+
+def _no_room(needs: MemoryNeeds, room: float) -> NoRoomError:
+    """Word a refusal, with a limit that suffices on the widened grid too."""
+    smallest = BatchSize(1, min(needs.steps, _SHALLOWEST))
+    least = needs.bytes(smallest)
+    most = replace(needs, geometry=needs.widened or needs.geometry).bytes(smallest)
+    if_wider = f" ({size_text(most)} if the object is wider than the detector)" * (most > least)
     rows, columns = needs.geometry.shape
-    raise NoRoomError(
+    return NoRoomError(
         f"one slice of {rows} x {columns} pixels and {needs.geometry.views} views needs "
-        f"{size_text(least)} of memory, but a worker has {size_text(max(room, 0))} to spare; give "
-        f"--memory-limit {math.ceil((least / _USABLE + BASE_BYTES) / 1e8) / 10}GB or more, or use "
-        "fewer workers"
+        f"{size_text(least)} of memory{if_wider}, but a worker has {size_text(max(room, 0))} to "
+        f"spare; give --memory-limit {math.ceil((most / _USABLE + BASE_BYTES) / 1e8) / 10}GB or "
+        "more, or use fewer workers"
     )
 
 

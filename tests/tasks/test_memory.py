@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 
 from slicerecon import ParallelGeometry, SliceReconError, SolverSettings
+from slicerecon._jobs import submit
+from slicerecon._jobs.request import make_request
+from slicerecon._listener import Listener
 from slicerecon._projectors.backends import open_backend
 from slicerecon._solvers.algorithm import resolve
 from slicerecon._store.scans import Record
@@ -109,3 +112,31 @@ def test_less_memory_narrows_the_batch_before_it_changes_an_image():
         "restarted every 20 steps" in tight.remark
         and relative(tight.solutions[0].image, free.image) < 0.05
     )
+
+
+@pytest.mark.parametrize(
+    ("reach", "center", "advised", "grid"),
+    [(0.6, 511.5, "0.7GB", 1536), (1.3, 511.5, "0.7GB", 1024), (1.3, 311.5, "0.9GB", 1424)],
+)
+def test_a_job_is_planned_for_the_grid_of_its_slices(monkeypatch, reach, center, advised, grid):
+    t = (np.arange(1024) - center) * reach / (1023 - center)
+    noise = np.random.default_rng(0).normal(0, 0.01, (200, 1024))
+    np.save("scan.npy", np.sqrt(np.clip(1 - t**2, 0, None)) + noise)
+    given = {"angles": "0:180", "center": center, "signal": "attenuation", "device": "cpu"}
+    schedules = []
+    monkeypatch.setattr(submit, "launch", lambda schedule, *_: schedules.append(schedule))
+
+    def planned(limit):
+        options = given | {"workers": 1, "memory_limit": limit}
+        request = make_request("scan.npy", "r.zarr", True, options)
+        submit.submit(request, Listener())
+        return schedules[-1].needs[0].geometry.shape
+
+    with pytest.raises(SliceReconError, match=f"{advised} or more"):
+        planned("450MB")
+    assert planned(advised) == (grid, grid)
+    if grid == 1024:
+        assert planned("600MB") == (grid, grid)
+    else:
+        with pytest.raises(SliceReconError, match=f"{advised} or more"):
+            planned("550MB")
