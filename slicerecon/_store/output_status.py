@@ -11,10 +11,8 @@ from .._formats.stack import reading
 from .._text import Attributes
 from . import arrays, folders, lease, metadata
 from .comparisons import members
-from .losses import damaged_slices
 from .places import accessing, children, shown
-from .progress import Progress, read_checked_progress, read_progress, read_warnings
-from .scans import is_finished
+from .progress import read_checked_progress, read_progress
 from .series import gathered_warnings, is_begun, step_places
 
 # The worst comes first.
@@ -105,10 +103,7 @@ def _of_a_store(place: str, checks: bool, is_awaited: bool) -> OutputStatus:
             is_made = is_a_scan or is_begun(place) or metadata.has_spare(place)
             if not (is_made and metadata.is_ours(place)):
                 return OutputStatus(place, "waiting" if is_awaited else "stopped")
-        if is_a_scan and is_finished(place):
-            progress = _of_a_finished_scan(place, checks)
-        else:
-            progress = read_checked_progress(place) if checks else read_progress(place)
+        progress = read_checked_progress(place) if checks else read_progress(place)
         with reading(shown(place)):
             stores = members(place)
             centers = arrays.open_array(stores[0], "center")[:]
@@ -126,13 +121,6 @@ def _of_a_store(place: str, checks: bool, is_awaited: bool) -> OutputStatus:
         center=(float(centers.min()), float(centers.max())),
         seconds=float(np.nansum(times)),
     )
-
-
-def _of_a_finished_scan(place: str, checks: bool) -> Progress:
-    damaged = tuple(damaged_slices(place)) if checks else ()
-    with reading(shown(place)):
-        counts = {"pending": 0, "failed": 0, "stored": arrays.open_array(place, "slice").shape[0]}
-    return Progress(counts, False, None, None, True, read_warnings(place), damaged)
 
 
 def _of_a_series(place: str, steps: Sequence[OutputStatus]) -> OutputStatus:

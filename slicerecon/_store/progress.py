@@ -15,7 +15,7 @@ from . import arrays, lease
 from .chunks import Chunks
 from .comparisons import members
 from .losses import damaged_slices, describe_damage
-from .metadata import refuse_damaged
+from .metadata import is_ours, refuse_damaged
 from .places import accessing, children, read_attributes, shown
 from .results import check_result
 from .scans import Ingested, cone_slabs, is_finished, read_ingested, read_recipe
@@ -112,8 +112,10 @@ def read_progress(place: str) -> Progress:
         is_an_import = "sinogram" in children(place)
         ingested = read_ingested(scan := place if is_an_import else f"{place}/scan")
         early = _early_stage(scan, ingested) if ingested else None
-    if is_an_import and (ingested or signed):
-        total = arrays.open_array(place, "sinogram").shape[0]
+        is_imported = is_an_import and is_ours(place) and is_finished(place)
+    if is_imported or (is_an_import and (ingested or signed)):
+        with reading(shown(place)):
+            total = arrays.open_array(place, "slice" if is_imported else "sinogram").shape[0]
         # The last slice counts once the store is finished.
         stored = min(ingested.slices, total - 1) if ingested else total
         counts = {"pending": total - stored, "failed": 0, "stored": stored}

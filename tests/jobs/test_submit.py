@@ -280,7 +280,7 @@ def test_commands_refuse_the_wrong_kind_of_input(scan, refused):
     assert "use simulate" in refused("import", "v.npy", "-o", "x.zarr")
     assert "--center was given" in refused("submit", "v.npy", "--center", 3)
     assert "scan already" in refused("simulate", scan, "-o", "x.zarr")
-    assert "a scan, not a result" in refused("status", scan)
+    assert "a scan, not a result" in refused("report", scan)
     assert "no Zarr store" in refused("report", "nothing.zarr", "-o", "a.html")
     assert "cannot write" in refused("submit", scan, "-o", "v.npy/r.zarr")
     if not count_gpus()[0]:

@@ -147,3 +147,10 @@ def test_a_spare_copy_cannot_name_a_file_outside_its_store(result):
     packed = metadata.base64.b64encode(metadata.zlib.compress(files)).decode()
     write_attributes(f"{result}/recipe/spare", {"files": packed})
     assert metadata.restore(str(result)) == [] and not Path("escaped").exists()
+
+
+def test_an_imported_scan_has_a_status_however_it_was_made(scan, cli):
+    assert cli("status", scan).out == "Complete: 6 of 6 slices done\n"
+    (scan / "sinogram/c/2/0/0").unlink()
+    assert "in 1 slice (2)" in cli("status", scan, status=1).out
+    assert json.loads(cli("status", scan, "--json", status=1).out)["state"] == "damaged"
