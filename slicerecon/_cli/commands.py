@@ -10,7 +10,7 @@ import numpy as np
 from .._analysis.summary import summary
 from .._console import Console
 from .._errors import SliceReconError
-from .._listener import WARNING
+from .._listener import INGEST_TITLES, WARNING
 from .._names import local_path
 from .._settings import ClusterSettings, ExportSettings
 from .._store.folders import outputs_in
@@ -26,6 +26,12 @@ from .printing import Options, exit_status, how_to_follow, say
 
 # Under such a name, a page would open in a program that cannot show it.
 _NO_PAGES = (".pdf", ".png", ".jpg", ".jpeg", ".svg", ".tif", ".tiff")
+# What each stage before the storing of slices has done a share of.
+_EARLY_STAGES = {
+    INGEST_TITLES["part"]: "the input read",
+    INGEST_TITLES["filter"]: "the cone's rows filtered",
+    INGEST_TITLES["volume"]: "the cone backprojected",
+}
 
 
 def run_submit(options: Options, command: str = "submit") -> int:
@@ -212,10 +218,11 @@ def _page_name(given: str | None, place: str, kind: str) -> str:
 def _headline(progress: Progress) -> str:
     total = counted(progress.total, "slice")
     line = f"{progress.state.capitalize()}: {progress.done:,} of {total} done"
-    if (scan := progress.ingested) and len(scan.parts) < len(scan.plan.parts):
-        line += f", {len(scan.parts) / len(scan.plan.parts):.0%} of the input read"
-    elif scan and not progress.is_an_import:
-        line += f", {scan.slices:,} imported"
+    if progress.early_stage:
+        stage, done, of = progress.early_stage
+        line += f", {done / of:.0%} of {_EARLY_STAGES[stage]}"
+    elif progress.ingested and not progress.is_an_import:
+        line += f", {progress.ingested.slices:,} imported"
     if progress.state == "stopped":
         return f"{line}; the same command resumes"
     if progress.state == "running" and progress.seconds_left is not None:

@@ -9,6 +9,8 @@ import matplotlib.image
 import pytest
 
 import slicerecon
+from slicerecon._cli.commands import _headline
+from slicerecon._store.progress import Progress
 from slicerecon._text import printable
 
 COMMANDS = [
@@ -135,3 +137,16 @@ def test_a_read_only_install_with_processes_that_compile_at_once(tmp_path):
             process.communicate()[0].startswith(str(tmp_path / "tmp")) and process.returncode == 0
         )
     assert start().communicate()[0].endswith(" 1\n")
+
+
+@pytest.mark.parametrize(
+    ("stage", "said"),
+    [
+        ("Reading", "the input read"),
+        ("Filtering", "the cone's rows filtered"),
+        ("Backprojecting", "the cone backprojected"),
+    ],
+)
+def test_the_headline_names_an_early_stage(stage, said):
+    progress = Progress({"pending": 8, "failed": 0}, True, None, early_stage=(stage, 3, 12))
+    assert _headline(progress) == f"Running: 0 of 8 slices done, 25% of {said}"
