@@ -18,7 +18,18 @@ MENDS = "running the command that made it again mends it"
 _SPARE = "recipe/spare"
 _GROUPS = ("recipe", "recipe/input", "ingest")
 # The arrays that are one chunk, which is written when the store is made.
-_COORDINATES = ("slice", "center", "angle", "iteration", "y", "x", "method", "param", "stop")
+_COORDINATES: tuple[str, ...] = (
+    "slice",
+    "center",
+    "angle",
+    "iteration",
+    "y",
+    "x",
+    "method",
+    "param",
+    "stop",
+)
+_COORDINATES += ("shift_across", "shift_along")
 _GROUP_KEYS = {"zarr_format", "node_type", "attributes", "consolidated_metadata"}
 # Only slicerecon makes these, so they tell a store of its own that has lost its root.
 _TELLTALES = (_SPARE, "recipe/input", "diagnostics_checksum", "fbp.zarr/diagnostics_checksum")
@@ -60,7 +71,9 @@ def damaged_files(place: str) -> list[str]:
     found = {path for path, copy in spare.items() if _is_damaged(place, path, copy)}
     found |= {ROOT} if not _is_sound_node(read_file(f"{place}/{ROOT}")) else set()
     for name in children(place):
-        if f"{name}/{ROOT}" in spare or name == ROOT:
+        # The spare copy of an earlier release has the shifts' metadata, but not their values.
+        last = f"{name}/c/0" if name in _COORDINATES else f"{name}/{ROOT}"
+        if last in spare or name == ROOT or f"{name}/{ROOT}" in found:
             continue
         if (text := read_file(f"{place}/{name}/{ROOT}")) is None:
             is_lost = name == "recipe" or (name in _COORDINATES and children(f"{place}/{name}"))

@@ -136,8 +136,8 @@ def create_scan(
         shape = (count, *recipe.conversion().cone.fan.shape)
         arrays.create(place, "fdk", dict(zip(("slice", "y", "x"), shape, strict=True)), "f4", 1)
     if shifts := recipe.measurement.shifts:
-        arrays.store(place, "shift_across", "angle", shifts.across, units="bins")
-        arrays.store(place, "shift_along", "angle", shifts.along, units="rows")
+        arrays.store(place, "shift_across", "angle", np.array(shifts.across, float), units="bins")
+        arrays.store(place, "shift_along", "angle", np.array(shifts.along, float), units="rows")
     arrays.store(place, "slice", "slice", recipe.labels)
     arrays.store(place, "angle", "angle", recipe.geometry.angles_rad, units="rad")
     arrays.store(place, "center", "slice", recipe.centers)

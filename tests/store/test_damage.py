@@ -12,7 +12,7 @@ import slicerecon
 from benchmarks import kills
 from slicerecon._store import losses, metadata
 from slicerecon._store.places import write_attributes
-from tests.helpers import images
+from tests.helpers import images, sinograms
 
 COMMAND = ("submit", "raw.h5", "--max-iter", "3", "-o", "r.zarr")
 CASES = {
@@ -154,3 +154,22 @@ def test_an_imported_scan_has_a_status_however_it_was_made(scan, cli):
     (scan / "sinogram/c/2/0/0").unlink()
     assert "in 1 slice (2)" in cli("status", scan, status=1).out
     assert json.loads(cli("status", scan, "--json", status=1).out)["state"] == "damaged"
+
+
+@pytest.mark.parametrize(("name", "is_spared"), [("shift_across", True), ("shift_along", False)])
+def test_a_scans_shifts_are_checked_and_mended(cli, refused, monkeypatch, name, is_spared):
+    np.save("raw.npy", sinograms(3, 12, 24)[0])
+    np.savetxt("shifts.txt", np.outer(np.resize([0.5, -0.5], 12), [1, 0]))
+    command = ("import", "raw.npy", "-o", "s.zarr", "--angles", "0:180", "--center", 11.5)
+    command += ("--axes", "slice,angle,detector", "--shifts", "shifts.txt")
+    with monkeypatch.context() as patch:
+        if not is_spared:
+            patch.setattr(metadata, "_COORDINATES", ("slice", "center", "angle"))
+        cli(*command)
+    cli("status", "s.zarr")
+    chunk = Path(f"s.zarr/{name}/c/0")
+    before = chunk.read_bytes()
+    chunk.unlink()
+    assert f"damaged in {name}/c/0" in refused("status", "s.zarr")
+    cli(*command)
+    assert chunk.read_bytes() == before
