@@ -20,12 +20,28 @@ _TITLES = {
     "PSNR (dB)": "psnr",
     "SSIM": "ssim",
 }
+# How a slice was solved, for the statuses whose names alone do not say that it was.
+_SOLVED = {
+    Status.DISCREPANCY: "down to the noise",
+    Status.STAGNATION: "until progress levelled off",
+    Status.NCP: "until the residual looked like noise",
+    Status.MAX_ITERATIONS: "up to the limit on steps",
+    Status.BREAKDOWN: "as far as the method goes",
+    Status.DIRECT: "by FBP",
+    Status.OWN_RULE: "until your rule stopped",
+}
 
 
-def outcomes(diagnostics: Diagnostics) -> str:
-    """Count the slices of each status, as a line of text."""
+def outcomes(diagnostics: Diagnostics, is_brief: bool = False) -> str:
+    """Count the slices of each status, as a line of text, or briefly for a table's cell."""
+
+    def worded(status: Status) -> str:
+        if status not in _SOLVED:
+            return str(status)
+        return f"solved ({status})" if is_brief else f"solved {_SOLVED[status]} ({status})"
+
     counts = Counter(diagnostics["status"].tolist())
-    return ", ".join(f"{count:,} {Status(code)}" for code, count in counts.most_common())
+    return ", ".join(f"{count:,} {worded(Status(code))}" for code, count in counts.most_common())
 
 
 def statistics(diagnostics: Diagnostics) -> dict[str, np.ndarray]:
@@ -51,7 +67,7 @@ def medians(runs: dict[str, Diagnostics]) -> list[list[str]]:
             *(f"{np.median(found[label][c]):.3g}" if c in found[label] else "" for c in columns),
             f"{np.nansum(diagnostics['seconds']):.1f}",
             *(diagnostics.get(name) or "" for name in USED),
-            outcomes(diagnostics),
+            outcomes(diagnostics, is_brief=True),
         ]
         for label, diagnostics in runs.items()
     ]

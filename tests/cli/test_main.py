@@ -6,12 +6,14 @@ import sys
 from pathlib import Path
 
 import matplotlib.image
+import numpy as np
 import pytest
 
 import slicerecon
 from slicerecon._cli.commands import _headline
 from slicerecon._store.progress import Progress
 from slicerecon._text import printable
+from tests.helpers import sinograms
 
 COMMANDS = [
     "demo",
@@ -150,3 +152,16 @@ def test_a_read_only_install_with_processes_that_compile_at_once(tmp_path):
 def test_the_headline_names_an_early_stage(stage, said):
     progress = Progress({"pending": 8, "failed": 0}, True, None, early_stage=(stage, 3, 12))
     assert _headline(progress) == f"Running: 0 of 8 slices done, 25% of {said}"
+
+
+def test_a_sound_scan_prints_nothing_that_reads_as_a_fault(cli):
+    counts = np.random.default_rng(0).poisson(5000 * np.exp(-sinograms(1)[0][0]))
+    np.save("raw.npy", counts.astype("u2"))
+    ran = cli("submit", "raw.npy", "--angles", "0:180", "--center", 19.5, "--signal", "counts")
+    assert (
+        "Solver: ba-gkb, start fbp, back filtered, param wiener, stop settled, tuning slice; only "
+        "if a slice needs it: weighting of starved rays, metal artefact reduction, a wider grid\n"
+    ) in ran.err
+    assert "1 slice: 1 solved down to the noise (discrepancy)\n" in ran.out
+    stored = slicerecon.open_result("raw.recon.zarr").attrs["algorithm"]
+    assert "weights starved, metal bridged" in stored and "truncation widened" in stored

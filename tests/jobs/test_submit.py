@@ -32,7 +32,8 @@ def test_the_main_job(cli):
     before = contents("volume.zarr")
     ran = cli("submit", "volume.zarr", "--method", "ba-gkb")
     assert "image volume" in ran.err.splitlines()[0] and "Device: " in ran.err
-    assert "20 discrepancy, 1 empty" in ran.out and "Result: volume.recon.zarr" in ran.out
+    assert "20 solved down to the noise (discrepancy), 1 empty" in ran.out
+    assert "Result: volume.recon.zarr" in ran.out
     assert contents("volume.zarr") == before
 
     result = xr.open_zarr("volume.recon.zarr", consolidated=False)
