@@ -6,6 +6,7 @@ import math
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self, TypeVar, cast
 
 import dask
@@ -35,7 +36,8 @@ class ClusterPool:
     def __init__(
         self, settings: ClusterSettings, client: Client | None, listener: Listener, jobs: int
     ) -> None:
-        self.cluster, self.jobs = Cluster(settings, client, listener), jobs
+        self._new_cluster = partial(Cluster, settings, client, listener)
+        self.cluster, self.jobs = self._new_cluster(), jobs
         self.plan: LocalPlan | None = None
         self._starting, self._ranks = threading.Lock(), itertools.count(1)
         self._starter: threading.Thread | None = None
@@ -51,6 +53,15 @@ class ClusterPool:
     def client(self) -> Client:
         with self._starting:
             return self.cluster.client(self.plan)
+
+    def has_workers_of(self, plan: LocalPlan | None) -> bool:
+        own = self.plan
+        return bool(own and plan and (own.workers, own.threads) == (plan.workers, plan.threads))
+
+    def resize(self, plan: LocalPlan) -> None:
+        """End the workers, which must have no tasks, so that those of `plan` start when needed."""
+        self.__exit__()
+        self.cluster, self.plan, self._starter = self._new_cluster(), plan, None
 
     def start_soon(self) -> None:
         """Start worker processes in the background, while the first job is decided."""
@@ -79,6 +90,8 @@ class ClusterShare(Cluster):
         super().__init__(ClusterSettings(), None, listener)
         self.settings, self.is_external = pool.cluster.settings, pool.cluster.is_external
         self._pool, self._rank = pool, rank
+        # Whether the pool was sized for this job, and so has no other until this one is decided.
+        self._is_first = False
         # Set once the client has nothing left to do for this job but to wait for it.
         self.is_decided = threading.Event()
 
@@ -99,26 +112,37 @@ class ClusterShare(Cluster):
         """Read parts of the input on the pool's workers, ahead of any job's tasks."""
         return map_on_workers(self._pool.client(), function, parts)
 
-    def admit(self, job: Reconstruction) -> None:
-        """Size the pool for its first job. For a later one, raise unless the workers suit it."""
-        if (own := job.local_plan()) is None or job.device is None:
+    def admit(self, job: Reconstruction, is_a_draft: bool = False) -> None:
+        """Size the pool for its first job. For a later one, raise unless the workers suit it.
+
+        A draft may yet prove truncated, so it passes also on the workers that would suit it then.
+        """
+        if (own := job.local_plan()) is None:
             return
+        pool = self._pool
+        self._is_first |= pool.plan is None
         work = len(job.recipe.rows) * math.prod(job.geometry.shape) * job.geometry.views
-        if own.threads and self._pool.jobs <= _FEW_JOBS and self._pool.jobs * work < SMALL_JOB:
-            self._pool.plan = self._pool.plan or own
+        if own.threads and pool.jobs <= _FEW_JOBS and pool.jobs * work < SMALL_JOB:
+            pool.plan = pool.plan or own
             return
-        # Even a job of few slices gets all the workers that there is memory for.
+        if (wanted := self._most_workers(job)) is None:
+            return
+        pool.plan = pool.plan or wanted
+        if pool.has_workers_of(wanted):
+            return
+        if self._is_first:
+            pool.resize(wanted)
+        elif not (is_a_draft and pool.has_workers_of(self._most_workers(_as_truncated(job)))):
+            raise NeedsOtherWorkersError
+
+    def _most_workers(self, job: Reconstruction) -> LocalPlan | None:
+        """Plan all the workers that there is memory for, even for a job of few slices."""
+        assert job.device is not None
         for workers in range(self.settings.workers or job.device.units, 0, -1):
             request = replace(job.request, cluster=replace(job.request.cluster, workers=workers))
-            try:
-                wanted = replace(job, request=request).local_plan()
-            except SliceReconError:
-                continue
-            assert wanted is not None
-            plan = self._pool.plan = self._pool.plan or wanted
-            if (plan.workers, plan.threads) != (wanted.workers, wanted.threads):
-                raise NeedsOtherWorkersError
-            return
+            with contextlib.suppress(SliceReconError):
+                return replace(job, request=request).local_plan()
+        return None
 
     def warm_up(self) -> None:
         """Start the workers early for a new job, which is sure to need them."""
@@ -128,6 +152,11 @@ class ClusterShare(Cluster):
         """Size the pool for importing, unless the client is quicker by itself."""
         if not is_small or self._pool.jobs > _FEW_JOBS or self.is_asked_for:
             self._pool.plan = self.plan_for_reading(_RANKS)
+
+
+def _as_truncated(job: Reconstruction) -> Reconstruction:
+    recipe = replace(job.input.recipe, is_truncated=True)
+    return replace(job, input=replace(job.input, recipe=recipe))
 
 
 class _LowerPriorityClient:

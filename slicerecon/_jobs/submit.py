@@ -50,7 +50,7 @@ def submit(
         device = choose_local_device(request, cluster)
         given = open_given(request, stored, cluster, listener, size_check(request, device, share))
         job = Reconstruction.of(request, given, device)
-        if share and stored:
+        if share:
             share.admit(job)
         check_own_parts(job, cluster)
         for decision in job.decisions:
@@ -87,7 +87,7 @@ def size_check(
         pixels = math.prod(job.region.shape) * len(job.outputs())
         check_disk(request.place, draft.recipe, draft.store is None, pixels)
         if share:
-            share.admit(job)
+            share.admit(job, is_a_draft=True)
             share.warm_up()
 
     return check_sizes

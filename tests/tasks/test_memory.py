@@ -6,10 +6,13 @@ import numpy as np
 import pytest
 
 from slicerecon import ParallelGeometry, SliceReconError, SolverSettings
-from slicerecon._jobs import submit
+from slicerecon._clusters.local import Device
+from slicerecon._jobs import reconstruction, submit
 from slicerecon._jobs.request import make_request
+from slicerecon._jobs.sharing import ClusterPool, NeedsOtherWorkersError
 from slicerecon._listener import Listener
 from slicerecon._projectors.backends import open_backend
+from slicerecon._settings import ClusterSettings
 from slicerecon._solvers.algorithm import resolve
 from slicerecon._store.scans import Record
 from slicerecon._tasks.batches import Order, Solver
@@ -116,7 +119,7 @@ def test_less_memory_narrows_the_batch_before_it_changes_an_image():
 
 @pytest.mark.parametrize(
     ("reach", "center", "advised", "grid"),
-    [(0.6, 511.5, "0.7GB", 1536), (1.3, 511.5, "0.7GB", 1024), (1.3, 311.5, "0.9GB", 1424)],
+    [(0.6, 511.5, "0.7GB", 1536), (1.3, 511.5, "0.7GB", 1024), (0.6, 311.5, "0.9GB", 2136)],
 )
 def test_a_job_is_planned_for_the_grid_of_its_slices(monkeypatch, reach, center, advised, grid):
     t = (np.arange(1024) - center) * reach / (1023 - center)
@@ -140,3 +143,27 @@ def test_a_job_is_planned_for_the_grid_of_its_slices(monkeypatch, reach, center,
     else:
         with pytest.raises(SliceReconError, match=f"{advised} or more"):
             planned("550MB")
+
+
+def test_a_shared_cluster_is_sized_again_for_truncated_scans(monkeypatch):
+    """Two workers have room for the plain grid, and only one for the widened one."""
+    t = np.linspace(-1, 1, 1024)
+    for name, reach in (("wide", 0.6), ("wider", 0.5), ("whole", 1.3)):
+        np.save(name, np.tile(np.sqrt(np.clip(1 - (reach * t) ** 2, 0, None)), (200, 1)))
+    monkeypatch.setattr(submit, "choose_device", lambda _: Device("cpu", "", 2))
+    monkeypatch.setattr(reconstruction, "share_of_memory", lambda _, workers: 1.1e9 / workers)
+    monkeypatch.setattr(ClusterPool, "start_soon", lambda _: None)
+    monkeypatch.setattr(submit, "launch", lambda *_: None)
+    options = {"angles": "0:180", "center": 511.5, "signal": "attenuation"}
+
+    def workers(pool, name):
+        request = make_request(f"{name}.npy", f"{name}.zarr", True, dict(options))
+        submit.submit(request, Listener(), share=pool.share(Listener()))
+        return pool.plan.workers
+
+    first, second = (ClusterPool(ClusterSettings(), None, Listener(), 3) for _ in range(2))
+    assert workers(first, "wide") == workers(first, "wider") == 1
+    assert workers(second, "whole") == 2
+    for pool, name in ((first, "whole"), (second, "wide")):
+        with pytest.raises(NeedsOtherWorkersError):
+            workers(pool, name)
