@@ -37,7 +37,7 @@ from .._urls import is_url
 from .capacity import check_reading, draft_recipe
 from .files_read import files_of_values, other_files
 from .request import Request
-from .tuning import tuned
+from .tuning import tuned, with_likeness, with_stored_likeness
 from .unfinished_inputs import refuse_unwritten, warn_of_writers
 
 # Up to these, the client ingests sooner than a cluster starts: bytes read, pixel-views simulated.
@@ -234,6 +234,11 @@ def decided(
     gather = gatherer(draft.origin, draft.found.frames.data, cluster)
     with keeping_the_sample():
         recipe = decide(draft.found, settings, span, journal, gather)
+        if store := draft.found.source.store:
+            recipe = with_stored_likeness(recipe, places.as_place(store))
+        if draft.store is None:
+            # Whatever this job's settings, a later one may read the scan that it stores.
+            recipe = with_likeness(recipe, draft.found.frames)
         if not request.solves:
             return replace(draft, recipe=recipe)
         recipe = tune(recipe, choices, gather)

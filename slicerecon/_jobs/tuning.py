@@ -20,6 +20,7 @@ from .._solvers.algorithm import Algorithm, resolve
 from .._solvers.coupling import HALO, RUN, AxialFilter
 from .._solvers.slices import Slice
 from .._solvers.tuning import Tuning
+from .._store import places
 from .._store.scans import Record
 from .._tasks.batches import Order
 from .._tasks.correcting import corrected
@@ -47,8 +48,8 @@ def tuned(
     The first of the `choices` has the job's noise level.
     """
     asked = {c.tuning for c in choices if is_compared or resolve(c).has_auto_parts}
-    may_be_one = recipe.simulation is None and recipe.count > 1 and "auto" in asked
-    is_one = may_be_one and _are_neighbours_alike(frames, recipe)
+    recipe = with_likeness(recipe, frames) if "auto" in asked else recipe
+    is_one = "auto" in asked and bool(recipe.are_neighbours_alike)
     kinds = sorted({choice.prior != "tikhonov" for choice in choices if choice.across_slices})
     if not (is_one or "volume" in asked or kinds):
         return recipe
@@ -69,6 +70,29 @@ def tuned(
         _corrected(list(sample.values()), correction, geometry), geometry, algorithm
     )
     return replace(recipe, tuning=tuning, is_one_volume=is_one, couplings=tuple(couplings))
+
+
+def with_likeness(recipe: Recipe, frames: Frames) -> Recipe:
+    """Add to a measured scan's recipe whether its neighbouring slices are alike, unless known."""
+    if recipe.simulation or recipe.count < 2 or recipe.are_neighbours_alike is not None:
+        return recipe
+    return replace(recipe, are_neighbours_alike=_are_neighbours_alike(frames, recipe))
+
+
+def with_stored_likeness(recipe: Recipe, store: str) -> Recipe:
+    """Take from a scan store whether the neighbouring slices of its raw input were alike.
+
+    Its own values may say otherwise: raw views are compared without their mean over the angles,
+    and before any correction has changed their noise.
+    """
+    if recipe.count < 2:
+        return recipe
+    with places.accessing(store):
+        kept = places.read_attributes(f"{store}/recipe") or {}
+    # A series' steps, and the scans of earlier releases, record only that they are one volume.
+    return replace(
+        recipe, are_neighbours_alike=kept.get("is_one_volume") or kept.get("are_neighbours_alike")
+    )
 
 
 def _corrected(

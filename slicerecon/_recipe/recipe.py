@@ -103,6 +103,8 @@ class Recipe:
     # Of all the input, where a job asks for it, and whether `--tuning auto` takes it.
     tuning: Tuning | None = None
     is_one_volume: bool = False
+    # Whether neighbouring slices of the raw input are alike, if that was measured.
+    are_neighbours_alike: bool | None = None
     couplings: tuple[AxialFilter, ...] = ()
     cone: ConeBeam | None = None
 

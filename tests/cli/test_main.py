@@ -13,7 +13,7 @@ import slicerecon
 from slicerecon._cli.commands import _headline
 from slicerecon._store.progress import Progress
 from slicerecon._text import printable
-from tests.helpers import sinograms
+from tests.helpers import images, sinograms
 
 COMMANDS = [
     "demo",
@@ -165,3 +165,21 @@ def test_a_sound_scan_prints_nothing_that_reads_as_a_fault(cli):
     assert "1 slice: 1 solved down to the noise (discrepancy)\n" in ran.out
     stored = slicerecon.open_result("raw.recon.zarr").attrs["algorithm"]
     assert "weights starved, metal bridged" in stored and "truncation widened" in stored
+
+
+@pytest.mark.parametrize("command", ["import", "submit"])
+def test_a_stored_scan_is_tuned_as_its_raw_file(cli, command):
+    # Two equal slices, with a pattern of the detector's that only raw views are rid of.
+    random = np.random.default_rng(0)
+    gains = np.exp(
+        random.normal(0, 0.005, (2, 1, 40)) + [[[0]], [[0.05]]] * np.cos(np.arange(40) / 4)
+    )
+    np.save("raw.npy", random.poisson(5000 * gains * np.exp(-sinograms(1)[0])).astype("u2"))
+    flags = ("--angles", "0:180", "--center", 19.5, "--axes", "slice,angle,detector")
+    fbp = ("--method", "fbp", "--filter", "auto")
+    assert "tuning volume" in cli("submit", "raw.npy", *flags, *fbp, "-o", "a.zarr").err
+    if command == "import":
+        cli("import", "raw.npy", *flags, "-o", "s.zarr")
+    stored = "s.zarr" if command == "import" else "a.zarr/scan"
+    assert "tuning volume" in cli("submit", stored, *fbp, "-o", "b.zarr").err
+    np.testing.assert_allclose(images("b.zarr"), images("a.zarr"), atol=1e-6)
