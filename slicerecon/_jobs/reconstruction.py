@@ -37,7 +37,9 @@ SMALL_JOB = 2e8
 _FEW_SOLVES = 64
 # Below this many pixel-views a slice, time goes to Python, and threads only fight over its lock.
 _SMALL_SLICE = 1e6
-# In pixels. Noise that limits the resolution to this is worth fighting along the axis too.
+# In pixels. From about this resolution on, --across-slices is worth a hint. With --filter auto, on
+# the rock and the head of the benchmark `volumes`, it took 3 to 7% off the error at 1.0 to 1.2
+# pixels, 3 to 17% at 1.7, and 7 to 22% at 2.3.
 _COARSE = 1.8
 # Of the lines that name a solver, of which a large comparison would print a screenful.
 _MOST_LINES = 10

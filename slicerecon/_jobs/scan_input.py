@@ -42,6 +42,9 @@ from .unfinished_inputs import refuse_unwritten, warn_of_writers
 
 # Up to these, the client ingests sooner than a cluster starts: bytes read, pixel-views simulated.
 _SMALL_INPUT, _SMALL_SIMULATION = 2**26, 5e9
+# A cone's pixel-view counts as this many, which allows 1e9 of them. Each was measured at 1.4 ns on
+# one core, so that is 1.4 s.
+_CONE_WEIGHT = 5
 
 
 @dataclass(frozen=True)
@@ -87,7 +90,9 @@ class ScanInput:
         work = pixels * settings.views * settings.oversample**2 if settings else 0
         if self.recipe.cone:
             fan = self.recipe.conversion().cone.fan
-            work += len(self.recipe.corrected_rows) * math.prod(fan.shape) * fan.views * 5
+            work += (
+                len(self.recipe.corrected_rows) * math.prod(fan.shape) * fan.views * _CONE_WEIGHT
+            )
         return data.nbytes <= _SMALL_INPUT and work <= _SMALL_SIMULATION
 
     def create_scan(self, place: str, identity: Attributes) -> None:

@@ -29,9 +29,11 @@ from .reading import detector_rows, read_slices
 
 # The sample reads about so many bytes at most, and so many runs of neighbouring slices.
 _MOST_BYTES, _MOST_RUNS = 2**28, 4
-# A slice with less contrast than this share of the sample's greatest counts as empty.
+# A slice with less contrast than this share of the sample's greatest counts as empty. It has
+# under 1/400 of that one's power, so it would only dilute the mean signal.
 _FAINT = 0.05
-# Neighbours are alike if they differ by less than this share of what distant slices do.
+# Neighbours are alike if they differ by less than this share of what distant slices do. The
+# volumes of the benchmark `volumes` have 0.03 at most, and stacks of unrelated slices 0.85 to 1.
 _ALIKE, _VIEWS_COMPARED = 0.4, 12
 
 
