@@ -112,14 +112,14 @@ class ClusterShare(Cluster):
         """Read parts of the input on the pool's workers, ahead of any job's tasks."""
         return map_on_workers(self._pool.client(), function, parts)
 
-    def admit(self, job: Reconstruction, is_a_draft: bool = False) -> None:
+    def admit(self, job: Reconstruction) -> None:
         """Size the pool for its first job. For a later one, raise unless the workers suit it.
 
         A draft may yet prove truncated, so it passes also on the workers that would suit it then.
         """
         if (own := job.local_plan()) is None:
             return
-        pool = self._pool
+        pool, is_a_draft = self._pool, job.input.recipe.is_truncated is None
         self._is_first |= pool.plan is None
         work = len(job.recipe.rows) * math.prod(job.geometry.shape) * job.geometry.views
         if own.threads and pool.jobs <= _FEW_JOBS and pool.jobs * work < SMALL_JOB:

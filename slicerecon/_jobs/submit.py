@@ -87,7 +87,7 @@ def size_check(
         pixels = math.prod(job.region.shape) * len(job.outputs())
         check_disk(request.place, draft.recipe, draft.store is None, pixels)
         if share:
-            share.admit(job, is_a_draft=True)
+            share.admit(job)
             share.warm_up()
 
     return check_sizes

@@ -85,7 +85,7 @@ def with_stored_likeness(recipe: Recipe, store: str) -> Recipe:
     """Take from a scan store whether the neighbouring slices of its raw input were alike.
 
     Its own values may say otherwise: raw views are compared without their mean over the angles,
-    and before any correction has changed their noise.
+    and before the logarithm and the corrections have changed their noise.
     """
     if recipe.count < 2:
         return recipe

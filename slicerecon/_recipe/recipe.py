@@ -98,8 +98,8 @@ class Recipe:
     measurement: Measurement = field(default_factory=Measurement)
     # As `--center` counts them: before any crop, roll or binning. A simulation has none.
     input_centers: tuple[float, ...] = ()
-    # Whether the sample shows that wanted slices reach past the detector. No image depends on it.
-    is_truncated: bool = False
+    # Whether wanted slices reach past the detector, once a sample is seen. No image depends on it.
+    is_truncated: bool | None = None
     # Of all the input, where a job asks for it, and whether `--tuning auto` takes it.
     tuning: Tuning | None = None
     is_one_volume: bool = False
