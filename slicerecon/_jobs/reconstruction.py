@@ -21,7 +21,7 @@ from .._solvers.wiener import Wiener
 from .._store import places
 from .._store.comparisons import BASELINES
 from .._tasks.equipment import gpu_block
-from .._tasks.grids import Region, solving_grid
+from .._tasks.grids import Region, solving_grid, widened
 from .._tasks.job import Job, Output
 from .._tasks.memory import MemoryNeeds, parse_limit, plan_batches, usable_bytes
 from .._tasks.plans import Plan, make_plan
@@ -37,7 +37,9 @@ SMALL_JOB = 2e8
 _FEW_SOLVES = 64
 # Below this many pixel-views a slice, time goes to Python, and threads only fight over its lock.
 _SMALL_SLICE = 1e6
-# In pixels. Noise that limits the resolution to this is worth fighting along the axis too.
+# In pixels. From about this resolution on, --across-slices is worth a hint. With --filter auto, on
+# the rock and the head of the benchmark `volumes`, it took 3 to 7% off the error at 1.0 to 1.2
+# pixels, 3 to 17% at 1.7, and 7 to 22% at 2.3.
 _COARSE = 1.8
 # Of the lines that name a solver, of which a large comparison would print a screenful.
 _MOST_LINES = 10
@@ -48,6 +50,22 @@ _UNFAIR = (
 _ACROSS = (
     "noise limits the resolution, and neighbouring slices are alike; --across-slices uses them"
 )
+
+# The settings that act only on slices that need them, as they are stored and as they are printed.
+_WHERE_NEEDED = {
+    "weights starved": "weighting of starved rays",
+    "metal bridged": "metal artefact reduction",
+    "truncation extrapolated": "extrapolation past the detector",
+    "truncation widened": "a wider grid",
+}
+
+
+def _solver_line(algorithm: Algorithm) -> str:
+    """Word an algorithm so that what it may do to a slice does not read as a finding."""
+    parts = str(algorithm).split(", ")
+    line = ", ".join(part for part in parts if part not in _WHERE_NEEDED)
+    remedies = ", ".join(_WHERE_NEEDED[part] for part in parts if part in _WHERE_NEEDED)
+    return f"{line}; only if a slice needs it: {remedies}" if remedies else line
 
 
 @dataclass(frozen=True)
@@ -117,7 +135,7 @@ class Reconstruction:
     def decisions(self) -> list[Decision]:
         """What the solver's `auto` settings stand for, and which flags have no effect."""
         found = [algorithm for output in self.outputs() for _, algorithm in output.algorithms]
-        solvers = list(dict.fromkeys(map(str, found)))
+        solvers = list(dict.fromkeys(map(_solver_line, found)))
         lines = [Decision("Solver", text) for text in solvers[:_MOST_LINES]]
         if len(solvers) > _MOST_LINES:
             lines.append(
@@ -233,11 +251,17 @@ class Reconstruction:
         """What each distinct solve needs of a worker's memory."""
         shared = [[output.algorithms[0][1] for output in group] for group in self.groups]
         shared += [[found] for output in self.outputs() for _, found in output.algorithms[1:]]
-        has_truth, projector = bool(self.recipe.truth_shape), self.request.cluster.projector
-        return [
-            MemoryNeeds(self.geometry, choices, has_truth, projector == "fourier")
-            for choices in shared
-        ]
+        return list(map(self._needs_of, shared))
+
+    def _needs_of(self, choices: list[Algorithm]) -> MemoryNeeds:
+        recipe, is_fourier = self.recipe, self.request.cluster.projector == "fourier"
+        needs = MemoryNeeds(self.geometry, choices, bool(recipe.truth_shape), is_fourier)
+        if choices[0].truncation != "widened":
+            return needs
+        farthest = max(recipe.centers, key=lambda c: abs(c - (self.geometry.bins - 1) / 2))
+        grid = widened(replace(self.geometry, center=farthest), self.shape).shape
+        wide = replace(self.geometry, shape=grid)
+        return replace(needs, geometry=wide if recipe.is_truncated else self.geometry, widened=wide)
 
     @property
     def room(self) -> float:

@@ -29,7 +29,7 @@ from .._settings import FBP, ReadingSettings, SolverSettings, select
 from .._solvers.coupling import HALO
 from .._store import arrays, metadata, places, scans
 from .._store.comparisons import members
-from .._tasks.ingest import Ingest, Ingester, Stage, extras_of, plan_cuts, stages_left
+from .._tasks.ingest import Ingest, Ingester, Stage, extras_of, plan_ingest, stages_left
 from .._tasks.origin import Origin, read_sample
 from .._tasks.plans import make_plan
 from .._text import Attributes
@@ -37,11 +37,14 @@ from .._urls import is_url
 from .capacity import check_reading, draft_recipe
 from .files_read import files_of_values, other_files
 from .request import Request
-from .tuning import tuned
+from .tuning import tuned, with_likeness, with_stored_likeness
 from .unfinished_inputs import refuse_unwritten, warn_of_writers
 
 # Up to these, the client ingests sooner than a cluster starts: bytes read, pixel-views simulated.
 _SMALL_INPUT, _SMALL_SIMULATION = 2**26, 5e9
+# A cone's pixel-view counts as this many, which allows 1e9 of them. Each was measured at 1.4 ns on
+# one core, so that is 1.4 s.
+_CONE_WEIGHT = 5
 
 
 @dataclass(frozen=True)
@@ -87,14 +90,16 @@ class ScanInput:
         work = pixels * settings.views * settings.oversample**2 if settings else 0
         if self.recipe.cone:
             fan = self.recipe.conversion().cone.fan
-            work += len(self.recipe.corrected_rows) * math.prod(fan.shape) * fan.views * 5
+            work += (
+                len(self.recipe.corrected_rows) * math.prod(fan.shape) * fan.views * _CONE_WEIGHT
+            )
         return data.nbytes <= _SMALL_INPUT and work <= _SMALL_SIMULATION
 
     def create_scan(self, place: str, identity: Attributes) -> None:
         """Make the empty scan store of this input, with the plan of its ingest."""
         frames, recipe = self.found.frames, self.recipe
         scans.create_scan(
-            place, recipe, plan_cuts(frames, recipe), extras_of(frames, recipe), identity
+            place, recipe, plan_ingest(frames, recipe), extras_of(frames, recipe), identity
         )
 
     def stages_left(self, scan: str) -> list[Stage]:
@@ -234,6 +239,11 @@ def decided(
     gather = gatherer(draft.origin, draft.found.frames.data, cluster)
     with keeping_the_sample():
         recipe = decide(draft.found, settings, span, journal, gather)
+        if store := draft.found.source.store:
+            recipe = with_stored_likeness(recipe, places.as_place(store))
+        if draft.store is None:
+            # Whatever this job's settings, a later one may read the scan that it stores.
+            recipe = with_likeness(recipe, draft.found.frames)
         if not request.solves:
             return replace(draft, recipe=recipe)
         recipe = tune(recipe, choices, gather)

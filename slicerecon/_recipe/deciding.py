@@ -12,9 +12,16 @@ from .._corrections.step import Correction, Evidence, Repairs, RowContext
 from .._errors import SliceReconError
 from .._listener import Journal
 from .._settings import ReadingSettings, select
+from .._solvers.truncation import is_truncated
 from .._text import counted
 from .aligning import decide_axis
-from .centers import corrected_centers, found_centers, known_centers, record_known_centers
+from .centers import (
+    check_centers,
+    corrected_centers,
+    found_centers,
+    known_centers,
+    record_known_centers,
+)
 from .cones import check_middle_row, with_cone, with_cone_line
 from .corrected import CorrectedScan, Sinograms, with_an_object, without_strong_stripes
 from .direction import check_direction
@@ -55,6 +62,8 @@ def decide(
     count = height // min(settings.bin, height)
     rows = select(span, count)
     centers = known_centers(found, settings, count, rows)
+    if centers is not None:
+        check_centers(centers, first_bin, width)
 
     measurement, evidence = _decide_sinogram_steps(found, settings, journal, gather)
     sinograms = _rows_with_contrast(found, measurement, evidence.sinograms, gather)
@@ -88,7 +97,7 @@ def decide(
         assert axis is not None
         centers = first_bin + found_centers(axis, roll, measurement.binning[0], journal)[rows]
     else:
-        record_known_centers(centers, settings, first_bin, width, journal)
+        record_known_centers(centers, settings, journal)
 
     labels = found.source.labels if measurement.binning[0] == 1 else None
     truth, shape, on_parts = found.frames.truth, found.source.simulated_shape, bool(split(steps)[0])
@@ -105,8 +114,22 @@ def decide(
         object_shape=shape if shape and max(shape) == width and not on_parts else None,
         measurement=measurement,
         input_centers=tuple(centers.tolist()),
+        is_truncated=_is_any_truncated(evidence, wanted, centers - first_bin),
     )
     return with_cone(recipe, evidence) if evidence.geometry.beam == "cone" else recipe
+
+
+def _is_any_truncated(evidence: Evidence, wanted: np.ndarray, centers: np.ndarray) -> bool:
+    """Judge each wanted detector row, which has one of `centers`, by the nearest sampled one."""
+    if not (sampled := list(evidence.sinograms)):
+        return False
+    nearest = np.abs(np.subtract.outer(wanted, sampled)).argmin(axis=1)
+    return any(
+        is_truncated(
+            evidence.sinograms[sampled[place]], replace(evidence.geometry.of_slice, center=center)
+        )
+        for place, center in dict(zip(nearest.tolist(), centers.tolist(), strict=True)).items()
+    )
 
 
 def _of_a_volume(found: Survey, span: str | None, journal: Journal) -> Recipe:

@@ -98,9 +98,13 @@ class Recipe:
     measurement: Measurement = field(default_factory=Measurement)
     # As `--center` counts them: before any crop, roll or binning. A simulation has none.
     input_centers: tuple[float, ...] = ()
+    # Whether wanted slices reach past the detector, once a sample is seen. No image depends on it.
+    is_truncated: bool | None = None
     # Of all the input, where a job asks for it, and whether `--tuning auto` takes it.
     tuning: Tuning | None = None
     is_one_volume: bool = False
+    # Whether neighbouring slices of the raw input are alike, if that was measured.
+    are_neighbours_alike: bool | None = None
     couplings: tuple[AxialFilter, ...] = ()
     cone: ConeBeam | None = None
 

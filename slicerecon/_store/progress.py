@@ -15,7 +15,7 @@ from . import arrays, lease
 from .chunks import Chunks
 from .comparisons import members
 from .losses import damaged_slices, describe_damage
-from .metadata import refuse_damaged
+from .metadata import is_ours, refuse_damaged
 from .places import accessing, children, read_attributes, shown
 from .results import check_result
 from .scans import Ingested, cone_slabs, is_finished, read_ingested, read_recipe
@@ -44,7 +44,7 @@ class Progress:
         if self.early_stage:
             return self.early_stage
         if (scan := self.ingested) and (self.is_an_import or not self.done):
-            return INGEST_TITLES["slices"], scan.slices, scan.cuts.slices
+            return INGEST_TITLES["slices"], scan.slices, scan.plan.slices
         return INGEST_TITLES["slices"] if self.is_an_import else "Solving", self.done, self.total
 
     @property
@@ -112,8 +112,10 @@ def read_progress(place: str) -> Progress:
         is_an_import = "sinogram" in children(place)
         ingested = read_ingested(scan := place if is_an_import else f"{place}/scan")
         early = _early_stage(scan, ingested) if ingested else None
-    if is_an_import and (ingested or signed):
-        total = arrays.open_array(place, "sinogram").shape[0]
+        is_imported = is_an_import and is_ours(place) and is_finished(place)
+    if is_imported or (is_an_import and (ingested or signed)):
+        with reading(shown(place)):
+            total = arrays.open_array(place, "slice" if is_imported else "sinogram").shape[0]
         # The last slice counts once the store is finished.
         stored = min(ingested.slices, total - 1) if ingested else total
         counts = {"pending": total - stored, "failed": 0, "stored": stored}
@@ -131,14 +133,14 @@ def read_progress(place: str) -> Progress:
 
 def _early_stage(scan: str, ingested: Ingested) -> tuple[str, int, int] | None:
     """Return the first unfinished one of the stages that come before slices are stored."""
-    if len(ingested.parts) < len(ingested.cuts.parts):
-        return INGEST_TITLES["part"], len(ingested.parts), len(ingested.cuts.parts)
+    if len(ingested.parts) < len(ingested.plan.parts):
+        return INGEST_TITLES["part"], len(ingested.parts), len(ingested.plan.parts)
     # Only a cone has a coverage, and to look for it is quicker than to read the recipe.
     if ingested.blocks or "coverage" not in children(scan):
         return None
     with reading(shown(scan)):
         recipe = read_recipe(scan)
-        slabs = cone_slabs(recipe, ingested.cuts.block) if recipe else {}
+        slabs = cone_slabs(recipe, ingested.plan.block) if recipe else {}
     for kind, spans in slabs.items():
         done = sum(len(span) for span in spans if f"{kind}-{span.start}" in ingested.pieces)
         if done < (total := sum(map(len, spans))):

@@ -32,7 +32,8 @@ def test_the_main_job(cli):
     before = contents("volume.zarr")
     ran = cli("submit", "volume.zarr", "--method", "ba-gkb")
     assert "image volume" in ran.err.splitlines()[0] and "Device: " in ran.err
-    assert "20 discrepancy, 1 empty" in ran.out and "Result: volume.recon.zarr" in ran.out
+    assert "20 solved down to the noise (discrepancy), 1 empty" in ran.out
+    assert "Result: volume.recon.zarr" in ran.out
     assert contents("volume.zarr") == before
 
     result = xr.open_zarr("volume.recon.zarr", consolidated=False)
@@ -280,7 +281,7 @@ def test_commands_refuse_the_wrong_kind_of_input(scan, refused):
     assert "use simulate" in refused("import", "v.npy", "-o", "x.zarr")
     assert "--center was given" in refused("submit", "v.npy", "--center", 3)
     assert "scan already" in refused("simulate", scan, "-o", "x.zarr")
-    assert "a scan, not a result" in refused("status", scan)
+    assert "a scan, not a result" in refused("report", scan)
     assert "no Zarr store" in refused("report", "nothing.zarr", "-o", "a.html")
     assert "cannot write" in refused("submit", scan, "-o", "v.npy/r.zarr")
     if not count_gpus()[0]:
