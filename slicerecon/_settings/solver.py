@@ -103,7 +103,9 @@ class SolverSettings(Group):
         "measured scan whose neighbouring slices are alike",
     )
     truncation: str = setting(
-        "auto", AUTO_OR_NONE, "solve an object that is wider than the detector on a larger grid"
+        "auto",
+        AUTO_OR_NONE,
+        "extrapolate an object that is wider than the detector, and solve it on a larger grid",
     )
     filter: str = setting(
         "ramp",
