@@ -139,10 +139,13 @@ def solve_all(
     return [ended[index].result[0] for index in range(len(problems))]
 
 
-def solve_as_a_job(sinogram: np.ndarray, geometry: Geometry, **options: Any) -> Solution:
+def solve_as_a_job(
+    sinogram: np.ndarray, geometry: Geometry, open_beam: np.ndarray | None = None, **options: Any
+) -> Solution:
     """As a worker would, so on a larger grid if the shadow meets the detector's edge."""
     backend = open_backend("cpu", choose_projector("auto", geometry))
-    order = Order.of(Record(sinogram), geometry, (resolve(SolverSettings(**options)),))
+    algorithm = resolve(SolverSettings(**options), has_counts=open_beam is not None)
+    order = Order.of(Record(sinogram, open_beam=open_beam), geometry, (algorithm,))
     (outcome,) = Solver(backend, geometry.shape, 1e10, 1, lambda: None).solve({0: order})
     (solution,) = outcome.solutions
     return replace(solution, image=fit_to(solution.image, geometry.shape))

@@ -101,7 +101,7 @@ class Slice:
             self.start = self._blurred_start()
             return
         self.start = plain = self._warm_start(self.sinogram)
-        yield from self._reduce_metal(plain)
+        yield from self._reduce_metal()
         yield from self._remove_what_lies_beyond(plain)
 
     @cached_property
@@ -182,9 +182,10 @@ class Slice:
         is_full = image.size == math.prod(self.problem.shape)
         return self.band.widened(image) if self.band and not is_full else image
 
-    def wiener_image(self, sinogram: Vector) -> Vector:
-        """Returns the Wiener-filtered FBP of a sinogram, on the grid of the steps."""
-        window = (wiener := self.wiener).window(wiener.direct_gains())
+    def wiener_image(self, sinogram: Vector, wiener: Wiener | None = None) -> Vector:
+        """Returns the FBP under this `wiener` filter or the slice's, on the grid of the steps."""
+        wiener = wiener or self.wiener
+        window = wiener.window(wiener.direct_gains())
         window = self.band.window(window) if self.band else window
         extrapolates = self._algorithm.truncation != "none" and self.leaves_the_field
         fades = FittedFades(tuning.fade if (tuning := self._algorithm.tuning) else None)
@@ -243,21 +244,28 @@ class Slice:
         given = (self.sinogram, self.grid, margin_for(self.grid), self.problem.is_fourier)
         return smooth_image(*given, self.arrays).reshape(-1)
 
-    def _warm_start(self, sinogram: Vector) -> Vector:
+    def _warm_start(self, sinogram: Vector, wiener: Wiener | None = None) -> Vector:
         """Returns the Wiener-filtered FBP, with 0 outside the field if no object reaches there."""
-        arrays, geometry, image = self.arrays, self.grid, self.wiener_image(sinogram).reshape(-1)
+        arrays, geometry = self.arrays, self.grid
+        image = self.wiener_image(sinogram, wiener).reshape(-1)
         if not self.leaves_the_field:
             y, x = (arrays.to_device((np.arange(n) - (n - 1) / 2) ** 2) for n in geometry.shape)
             image *= (x < float(field_radius(geometry)) ** 2 - y[:, None]).reshape(-1)
         return image
 
-    def _reduce_metal(self, plain: Vector) -> Steps[None]:
+    def _reduce_metal(self) -> Steps[None]:
         """Frees the start of the streaks of dense things, and lowers the weights of their rays."""
         arrays, algorithm, depths = self.arrays, self._algorithm, self._depths
         if algorithm.metal == "none" or not depths or depths.shadow is None:
             return
+        # The slice's own filter is fitted without the dense things, and would blur them away.
+        geometry, is_wide = self.geometry, self.problem.is_widened
+        given = (geometry.angles_rad, None, bins_per_pixel(geometry), arrays, is_wide)
+        noise = measure_noise(self.measured, *given)
+        wiener = Wiener(geometry, noise, algorithm.tau, algorithm.is_pixelated)
+        plain = self._warm_start(self.measured, wiener)
         found = yield from reduce_metal(
-            arrays, self.measured, depths, plain, self.geometry.shape, self._warm_start
+            arrays, self.measured, depths, plain, geometry.shape, self._warm_start
         )
         if found:
             self.start = found.image

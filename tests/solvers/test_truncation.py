@@ -9,7 +9,10 @@ import scipy.ndimage
 import slicerecon
 from benchmarks import ellipses
 from benchmarks.common import parallel_beam, solve_as_a_job
+from benchmarks.detectors import counted
 from slicerecon._projectors.arrays import HOST
+from slicerecon._solvers.fbp import fbp
+from slicerecon._solvers.slices import BRIDGED
 from slicerecon._solvers.truncation import FittedFades, is_truncated
 from tests.helpers import noisy, relative
 
@@ -66,6 +69,18 @@ def test_a_small_thing_in_a_corner_keeps_most_of_its_value():
     data = noisy(ellipses.sinogram([*ellipses.blobs(55, 3), corner], geometry, 4), 0.08)[0]
     found, inside = solve_as_a_job(data, geometry), ellipses.image([corner], geometry) == 1
     assert not is_truncated(data) and found.image[inside].mean() > 0.6
+
+
+def test_a_pin_in_a_wide_body_with_no_detail_stays_sharp():
+    geometry, pin = parallel_beam(64, 90), (0.7, 8, 10, 5, 5, 0)
+    lines = ellipses.sinogram([(0.005, 0, 0, 60, 60, 0), pin], geometry, 4)
+    data, beam = counted(lines, 600, 0, np.random.default_rng(0))
+    found = solve_as_a_job(data, geometry, beam)
+    core = ellipses.image([(1, 8, 10, 3, 3, 0)], geometry) == 1
+    assert BRIDGED in found._remarks
+    # So few photons cannot measure the pin's whole value, so the answer is plain FBP's.
+    plain = fbp(data, geometry, margin=20)
+    assert found.image[core].mean() == pytest.approx(plain[core].mean(), rel=0.1)
 
 
 def test_a_simulated_object_that_fills_the_corners_has_no_rim():
