@@ -1,7 +1,6 @@
 """Filtered back projection: a method of its own, and the start of the others."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -23,7 +22,7 @@ from .._projectors.filters import padded_length, ram_lak, redundancy, view_filte
 from .._projectors.fourier.pair import parallel_pair, suits_fourier
 from .._projectors.fourier.plan import make_plan
 from .._projectors.pair import Operator, Vector
-from .truncation import Edges, FittedFades, longest_fade
+from .extrapolation import Edges, FittedFades, faded
 
 # What the ramp is multiplied by, at frequencies in cycles a bin.
 Window = Callable[[np.ndarray], np.ndarray]
@@ -51,11 +50,9 @@ def fbp(
     """
     sinogram, geometry, weights = _as_parallel(arrays, sinogram, geometry)
     if isinstance(margin, FittedFades):
-        fades = margin.lengths(arrays, sinogram, geometry)
-        sinogram, geometry = _continued(arrays, sinogram, geometry, fades, longest_fade(geometry))
-        margin = 0
+        (sinogram, geometry), margin = margin.apply(arrays, sinogram, geometry), 0
     if fourier:
-        sinogram, geometry = _continued(arrays, sinogram, geometry, margin, margin)
+        sinogram, geometry = faded(arrays, sinogram, geometry, margin, margin)
         plan = make_plan(geometry, filtered=True, part=part)
         gains = ram_lak(plan.period) * window(np.fft.rfftfreq(plan.period))
         folded = np.minimum(np.arange(plan.terms), plan.period - np.arange(plan.terms))
@@ -134,26 +131,12 @@ def _filtered(
     # The filtered views reach as far as the image's corners.
     reach = np.hypot(*geometry.shape) / 2 * bins_per_pixel(geometry)
     extra = max(margin, int(reach - min(geometry.center, geometry.bins - 1 - geometry.center)) + 2)
-    sinogram, geometry = _continued(arrays, sinogram, geometry, margin, extra)
+    sinogram, geometry = faded(arrays, sinogram, geometry, margin, extra)
     length = padded_length(geometry.bins)
     gains = arrays.to_device(ram_lak(length) * window(np.fft.rfftfreq(length)))
     filtered = at_once(view_filter(arrays, geometry.bins, gains)(sinogram.ravel()))
     filtered = filtered.reshape(sinogram.shape) * arrays.to_device(weights[:, None])
     return filtered, geometry
-
-
-def _continued(
-    arrays: Arrays, sinogram: Vector, geometry: Geometry, margin: int | np.ndarray, extra: int
-) -> tuple[Vector, Geometry]:
-    """Pads each view by `extra` bins on either side, fading to zero over its `margin` of them."""
-    if not extra:
-        return sinogram, geometry
-    xp, lengths = arrays.xp, arrays.xp.asarray(np.reshape(margin, (-1, 1)) + 1.0)
-    fade = xp.cos(np.pi / 2 * xp.minimum(xp.arange(1, extra + 1) / lengths, 1)) ** 2
-    fade = fade.astype(arrays.dtype)
-    parts = [sinogram[:, :1] * fade[:, ::-1], sinogram, sinogram[:, -1:] * fade]
-    wide = xp.concatenate(parts, axis=1)
-    return wide, replace(geometry, bins=wide.shape[1], center=geometry.center + extra)
 
 
 def _rebin(arrays: Arrays, sinogram: Vector, geometry: FanGeometry) -> tuple[Vector, Geometry]:

@@ -19,13 +19,13 @@ from .._settings import FBP
 from .adapters import through, weighted
 from .algorithm import Algorithm
 from .band import Band
+from .extrapolation import FittedFades
 from .fbp import fbp, smooth_image
 from .metal import bridge, reduce_metal
 from .noise import measure_noise
 from .priors.wedge import has_wedge
 from .problem import Problem
 from .truncation import (
-    FittedFades,
     leaves_the_field,
     margin_for,
     overflows,

@@ -1,7 +1,5 @@
 """Truncation: an object that reaches past the detector's edge."""
 
-from typing import NamedTuple
-
 import numpy as np
 import scipy.ndimage
 
@@ -17,17 +15,6 @@ _EDGE_BINS, _FEWEST_BINS = 3, 16
 # noise, and still finds a corner. From the second on, the start is better with the image's corners
 # than without, as measured on discs of many sizes beside a phantom.
 _TRUNCATED, _GRAZED = (0.15, 1 / 8), (0.1, 1 / 32)
-# The three below gave the least error on the settling half of the truncation benchmark. A shadow's
-# slope is taken between two runs of this share of the bins. Longer runs reach into the object.
-_SLOPE_RUN = 1 / 32
-# It is extrapolated over at most this share of the bins.
-_LONGEST_FADE = 1 / 2
-# Edges and masses are averaged over this share of the views.
-_SMOOTHING = 1 / 16
-# Texture moves a slice's fade by less than this factor. Beyond it, the object's width differs.
-_SCATTER = 1.5
-# Keeps a division finite.
-_TINY = 1e-100
 # An object overflows its grid if a side of that has this share of the image's mean. Below that,
 # what lies beyond the grid is too little to matter.
 _ON_THE_RIM = 0.1
@@ -57,7 +44,7 @@ def _is_edge_shaded(
         profile = arrays.to_host(sinogram.mean(axis=0, dtype=float))
     if bins < _FEWEST_BINS or not np.isfinite(profile).all():
         return False
-    edges = np.split(_ends(arrays, sinogram, _EDGE_BINS).astype(float), 2, axis=1)
+    edges = np.split(view_ends(arrays, sinogram, _EDGE_BINS).astype(float), 2, axis=1)
     if geometry and is_offset_scan(geometry):
         edges = edges[1:] if geometry.center < bins / 2 else edges[:1]
     window = max(1, int(of_views * views))
@@ -73,7 +60,7 @@ def _is_edge_shaded(
     return bool(np.max(levels) > shaded * profile.max() + by_chance > 0)
 
 
-def _ends(arrays: Arrays, sinogram: Vector, bins: int) -> np.ndarray:
+def view_ends(arrays: Arrays, sinogram: Vector, bins: int) -> np.ndarray:
     """Returns the first and the last `bins` of each view, side by side on the host."""
     return arrays.to_host(arrays.xp.concatenate([sinogram[:, :bins], sinogram[:, -bins:]], axis=1))
 
@@ -81,70 +68,6 @@ def _ends(arrays: Arrays, sinogram: Vector, bins: int) -> np.ndarray:
 def margin_for(geometry: Geometry) -> int:
     """The bins over which a truncated shadow is taken to fade away, under explicit rules."""
     return geometry.bins // 3
-
-
-class Edges(NamedTuple):
-    """How a parallel beam's shadow ends at the detector's two edges, in each view."""
-
-    # The sum of the shadow's values at both.
-    height: np.ndarray
-    # The sum of what lies beyond them, if each goes on as the shadow of a cylinder.
-    beyond: np.ndarray
-
-    @classmethod
-    def of(cls, arrays: Arrays, sinogram: Vector, geometry: Geometry) -> "Edges":
-        run = max(round(_SLOPE_RUN * geometry.bins), 1)
-        left, right = np.split(_over_views(_ends(arrays, sinogram, 2 * run), geometry), 2, axis=1)
-        # (side, view, bin from the edge inwards)
-        inwards = np.stack([left, right[:, ::-1]])
-        edges, outer, inner = (
-            inwards[..., bins].mean(axis=2).clip(0)
-            for bins in (slice(1), slice(run), slice(run, None))
-        )
-        # The square of a cylinder's shadow falls to 0 almost linearly. That root has two thirds of
-        # the area of its bounding box and a fade of cos^2 has half, so the fade is 4/3 as long.
-        to_zero = run * outer**2 / np.maximum(inner**2 - outer**2, _TINY) - run / 2
-        fades = np.clip(4 / 3 * to_zero, 0, longest_fade(geometry))
-        return cls(edges.sum(axis=0) + _TINY, (edges * fades).sum(axis=0) / 2)
-
-    def mean(self, values: np.ndarray) -> float:
-        """Averages over the views. What lies beyond one is the less sure, the higher its edges."""
-        # The floor lets all whole views count alike.
-        return float(np.average(values, weights=(self.height / self.height.max() + 0.02) ** -2))
-
-    @property
-    def fade(self) -> float:
-        """The one length of fade, in bins, that gives the views as much as lies `beyond`."""
-        return 2 * self.mean(self.beyond) / self.mean(self.height)
-
-
-class FittedFades(NamedTuple):
-    """Extrapolates each parallel view until it has the object's mass, as every whole view has.
-
-    A view that is not cut off gives that mass. Otherwise it is guessed from the `Edges`.
-    """
-
-    # A volume's typical `Edges.fade`, as a share of the bins. Each slice's own scatters with its
-    # texture, which would show as bands in a vertical cut.
-    typical: float | None = None
-
-    def lengths(self, arrays: Arrays, sinogram: Vector, geometry: Geometry) -> np.ndarray:
-        """Returns the bins over which each view should fade away."""
-        edges = Edges.of(arrays, sinogram, geometry)
-        missing = edges.beyond
-        if self.typical is not None and edges.fade:
-            ratio = self.typical * geometry.bins / edges.fade
-            missing = missing * np.clip(ratio, 1 / _SCATTER, _SCATTER)
-        # No view of an offset scan is whole, so their sums differ.
-        if not is_offset_scan(geometry):
-            masses = _over_views(arrays.to_host(sinogram.sum(axis=1)), geometry)
-            missing = max(edges.mean(masses + missing), masses.max()) - masses
-        return np.minimum(2 * missing / edges.height, longest_fade(geometry))
-
-
-def longest_fade(geometry: Geometry) -> int:
-    """The most bins over which `FittedFades` extrapolates."""
-    return int(_LONGEST_FADE * geometry.bins)
 
 
 def overflows(image: Vector) -> bool:
@@ -163,11 +86,3 @@ def smooth_views(arrays: Arrays, terms: Vector, bins: int) -> Vector:
     padded = arrays.xp.zeros((len(terms), bins), dtype=arrays.dtype)
     padded[:, : terms.shape[1]] = terms
     return arrays.fft.idct(padded, norm="ortho")
-
-
-def _over_views(values: np.ndarray, geometry: Geometry) -> np.ndarray:
-    """Averages each view's values with those of the views at the nearest angles."""
-    order, found = np.argsort(geometry.angles_rad), np.empty(values.shape)
-    window = max(round(_SMOOTHING * geometry.views), 1)
-    found[order] = scipy.ndimage.uniform_filter1d(values[order], window, 0, float, "nearest")
-    return found

@@ -11,9 +11,10 @@ from benchmarks import ellipses
 from benchmarks.common import parallel_beam, solve_as_a_job
 from benchmarks.detectors import counted
 from slicerecon._projectors.arrays import HOST
+from slicerecon._solvers.extrapolation import FittedFades
 from slicerecon._solvers.fbp import fbp
 from slicerecon._solvers.slices import BRIDGED
-from slicerecon._solvers.truncation import FittedFades, is_truncated
+from slicerecon._solvers.truncation import is_truncated
 from tests.helpers import noisy, relative
 
 GEOMETRY = parallel_beam(96, 120)
@@ -32,21 +33,21 @@ def solved(body, geometry=GEOMETRY, **options):
     return found, relative(found.image[FIELD], ellipses.image(shapes, geometry)[FIELD])
 
 
-@pytest.mark.parametrize("body", [ASIDE, SNUG])
-def test_the_fades_give_each_view_the_objects_mass(body):
-    sinogram = ellipses.sinogram([body], GEOMETRY, 4)
-    fades = FittedFades().lengths(HOST, sinogram, GEOMETRY)
-    masses = sinogram.sum(axis=1) + (sinogram[:, 0] + sinogram[:, -1]) * fades / 2
-    np.testing.assert_allclose(masses, np.pi * body[3] * body[4], rtol=0.01)
+@pytest.mark.parametrize("shapes", [[ASIDE], [SNUG], [ASIDE, (-1, 20, 8, 38, 34, 0)]])
+def test_the_fades_give_each_view_the_objects_mass(shapes):
+    wide, _ = FittedFades().apply(HOST, ellipses.sinogram(shapes, GEOMETRY, 4), GEOMETRY)
+    mass = sum(np.pi * density * a * b for density, _, _, a, b, _ in shapes)
+    assert np.median(np.abs(wide.sum(axis=1) / mass - 1)) < 0.01
+    np.testing.assert_allclose(wide.sum(axis=1), mass, rtol=0.01 if len(shapes) == 1 else 0.05)
 
 
 def test_the_fades_do_not_depend_on_the_order_of_the_views():
     order = np.random.default_rng(0).permutation(GEOMETRY.views)
     shuffled = replace(GEOMETRY, angles_rad=np.array(GEOMETRY.angles_rad)[order])
-    fades, others = (
-        FittedFades().lengths(HOST, ellipses.sinogram([ASIDE], g), g) for g in (GEOMETRY, shuffled)
+    wide, other = (
+        FittedFades().apply(HOST, ellipses.sinogram([ASIDE], g), g)[0] for g in (GEOMETRY, shuffled)
     )
-    np.testing.assert_allclose(others, fades[order], atol=1e-3)
+    np.testing.assert_allclose(other, wide[order], atol=1e-3)
 
 
 @pytest.mark.parametrize("options", [{"method": "fbp", "filter": "auto"}, {}, HUBER], ids=str)
