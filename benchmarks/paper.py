@@ -8,8 +8,9 @@ import numpy as np
 
 import slicerecon
 from slicerecon._settings import METHODS
-from slicerecon._solvers.krylov import parameters
 from slicerecon._solvers.krylov.projected import Spectrum
+from slicerecon._solvers.rules import lcurve as lcurve_rule
+from slicerecon._solvers.rules.search import search_grid
 
 from .common import DATA, best_time, parallel_beam, solve_all, table
 
@@ -47,10 +48,10 @@ def cornerless_rules(volume: np.ndarray) -> None:
     """Example 2 under the L-curve, by what a rule does where the curve has no corner."""
 
     def most_curved(spectrum: Spectrum) -> float:
-        grid = parameters.search_grid(spectrum, 1, 1)
+        grid = search_grid(spectrum, 1, 1)
         return float(grid[np.argmax(spectrum.curvature(grid))])
 
-    lcurve = parameters.lcurve
+    lcurve = lcurve_rule.lcurve
     rules = {
         "0, as slicerecon does": lcurve,
         "the greatest curvature from `s_k` to `s_1`": lambda s: lcurve(s) or most_curved(s),
@@ -62,7 +63,7 @@ def cornerless_rules(volume: np.ndarray) -> None:
     options = {"param": "lcurve", "stop": "dp", "noise_level": level}
     rows = []
     for name, rule in rules.items():
-        with mock.patch.object(parameters, "lcurve", rule):
+        with mock.patch.object(lcurve_rule, "lcurve", rule):
             geometry = parallel_beam(len(truth), 45)
             found = [solve_all([sinogram], geometry, method=m, **options)[0] for m in ORDER]
         errors = [np.linalg.norm(s.image - truth) / np.linalg.norm(truth) for s in found]
