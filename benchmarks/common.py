@@ -23,7 +23,7 @@ from slicerecon._projectors.direct.cpu import CpuPair
 from slicerecon._projectors.fourier.pair import fourier_pair, suits_fourier
 from slicerecon._projectors.pair import Pair, Steps
 from slicerecon._settings import FBP
-from slicerecon._solvers.algorithm import resolve
+from slicerecon._solvers.algorithm import Algorithm, resolve
 from slicerecon._solvers.direct import direct
 from slicerecon._solvers.problem import Problem
 from slicerecon._solvers.solver import solve_slice
@@ -143,9 +143,14 @@ def solve_as_a_job(
     sinogram: np.ndarray, geometry: Geometry, open_beam: np.ndarray | None = None, **options: Any
 ) -> Solution:
     """As a worker would, so on a larger grid if the shadow meets the detector's edge."""
-    backend = open_backend("cpu", choose_projector("auto", geometry))
     algorithm = resolve(SolverSettings(**options), has_counts=open_beam is not None)
-    order = Order.of(Record(sinogram, open_beam=open_beam), geometry, (algorithm,))
+    return solve_record(Record(sinogram, open_beam=open_beam), geometry, algorithm)
+
+
+def solve_record(record: Record, geometry: Geometry, algorithm: Algorithm) -> Solution:
+    """By a worker's solver, with the image cut back to the geometry's grid."""
+    backend = open_backend("cpu", choose_projector("auto", geometry))
+    order = Order.of(record, geometry, (algorithm,))
     (outcome,) = Solver(backend, geometry.shape, 1e10, 1, lambda: None).solve({0: order})
     (solution,) = outcome.solutions
     return replace(solution, image=fit_to(solution.image, geometry.shape))

@@ -15,7 +15,6 @@ from slicerecon import SolverSettings
 from slicerecon._corrections.chain import Strip, correct
 from slicerecon._jobs.tuning import tuned
 from slicerecon._listener import Journal, Listener
-from slicerecon._projectors.backends import choose_projector, open_backend
 from slicerecon._recipe.deciding import decide
 from slicerecon._recipe.recipe import Recipe
 from slicerecon._recipe.sample import Sample
@@ -24,10 +23,8 @@ from slicerecon._settings import ReadingSettings, SimulationSettings
 from slicerecon._solvers.algorithm import resolve
 from slicerecon._solvers.truncation import is_truncated
 from slicerecon._store.scans import Record
-from slicerecon._tasks.batches import Order, Solver
-from slicerecon._tasks.grids import fit_to
 
-from .common import table, verdict
+from .common import solve_record, table, verdict
 from .generated import DARK, KINDS, Scan
 
 FIRST_SEED = 0 if os.environ.get("HALF") == "settle" else 5_000_000
@@ -60,13 +57,9 @@ def read(scan: Scan, **options) -> Read:
 
 
 def solve(recipe: Recipe, record: Record, center: float, **options) -> np.ndarray:
-    geometry = recipe.geometry.of_slice
-    backend = open_backend("cpu", choose_projector("auto", geometry))
     tuning = recipe.tuning if recipe.is_one_volume else None
     algorithm = resolve(SolverSettings(**options), has_counts=True, tuning=tuning)
-    order = Order.of(record, replace(geometry, center=center), (algorithm,))
-    (outcome,) = Solver(backend, geometry.shape, 1e10, 1, lambda: None).solve({0: order})
-    return fit_to(outcome.solutions[0].image, geometry.shape)
+    return solve_record(record, replace(recipe.geometry.of_slice, center=center), algorithm).image
 
 
 def field_of(scan: Scan) -> np.ndarray:

@@ -1,13 +1,15 @@
-"""Cubic convolution (Keys, IEEE Trans. ASSP 29, 1981), for the steps that resample a frame."""
+"""Cubic convolution, for the steps that resample a frame."""
 
 import math
 
 import numpy as np
 
+from .._keys_kernel import cubic_weights
 from .._projectors.jit import inlined
 
 # A value is made of the samples within this distance.
 CUBIC_REACH = 2
+_weights = inlined(cubic_weights)
 
 
 @inlined
@@ -21,10 +23,3 @@ def cubic_at(strip: np.ndarray, first_row: int, row: float, column: float) -> fl
         for j in range(4 if down[i] else 0):
             total += down[i] * across[j] * line[min(max(left + j - 1, 0), bins - 1)]
     return total
-
-
-@inlined
-def _weights(x: float) -> tuple[float, float, float, float]:
-    """Return the four weights of Keys's kernel, with a = -1/2, at the fraction `x`."""
-    y = 1 - x
-    return -x * y * y / 2, 1 - x * x * (2.5 - 1.5 * x), 1 - y * y * (2.5 - 1.5 * y), -y * x * x / 2

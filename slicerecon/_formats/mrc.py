@@ -7,6 +7,7 @@ import mrcfile
 import numpy as np
 
 from .._errors import SliceReconError
+from .._robust import stride
 from .._scan_geometry import ScanGeometry
 from .angle_files import read_angle_file
 from .mdoc import read_mdoc, stack_of
@@ -89,7 +90,7 @@ def _add_mdoc(source: Source, path: Path, is_aligned: bool) -> None:
 def _is_bright_field_below_zero(stack: Stack) -> bool:
     """Tell whether unsigned counts were stored as signed ones, less half their range."""
     frame = stack.checked().taken([stack.shape[0] // 2]).read()[0]
-    profile = np.median(frame[:: len(frame) // _PROFILE_ROWS + 1], axis=0)
+    profile = np.median(frame[:: stride(len(frame), _PROFILE_ROWS)], axis=0)
     edge = min(profile[0], profile[-1])
     is_shadow = edge - profile.min() > _SHADOW_RATIO * (profile.max() - edge)
     return bool(is_shadow and profile.min() < np.iinfo(stack.dtype).min / 2)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from .._errors import SliceReconError
 from .._names import local_path
+from .._robust import stride
 from .._urls import is_url
 from . import esrf, other_scans, runs, scanners
 from .registry import DICOM, NAMES, PICTURES, format_of, run_format
@@ -66,7 +67,7 @@ def _read_many(
     files: list[Path], folder: Path, given: object, dataset: str | None, is_chosen: bool
 ) -> Source:
     scientific = [file for file in files if run_format(file) not in PICTURES]
-    some = scientific[:: len(scientific) // _FILES_OPENED + 1]
+    some = scientific[:: stride(len(scientific), _FILES_OPENED)]
     if [*map(format_of, some)].count(DICOM) > sum(map(bool, map(run_format, some))):
         source = _read_with("dicom", scientific, dataset)
         if not is_chosen:

@@ -11,7 +11,7 @@ from .._errors import SliceReconError
 from .._functions import UserFunction
 from .._geometry import Geometry
 from .._projectors.arrays import HOST
-from .._recipe.contrast import contrast
+from .._recipe.contrast import quick_contrast
 from .._recipe.frames import Frames
 from .._recipe.recipe import Recipe
 from .._recipe.sample import Gather, read_rows, rows_with_an_object, sample_rows, spread
@@ -165,7 +165,7 @@ def _slices_with_an_object(
 
     def read(rows: list[int]) -> None:
         for row, record in _read(frames, recipe, rows, gather).items():
-            if shown := contrast(record.sinogram[:: len(record.sinogram) // 200 + 1]):
+            if shown := quick_contrast(record.sinogram):
                 found[row] = shown, record
 
     read(spread(recipe.count, most))

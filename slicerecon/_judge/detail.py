@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from .._robust import TINY, TINY_DOUBLE, deviation
+from .._keys_kernel import cubic_weights
+from .._robust import TINY, TINY_DOUBLE, deviation, stride
 
 # At a scale of this many times the object's motion from view to view, detail changes smoothly.
 _OVERSAMPLING = 1.5
@@ -90,7 +91,7 @@ class SortedViews:
     @cached_property
     def starved(self) -> np.ndarray | None:
         """The photon-starved rays, if there are any. The beam's counts follow from the noise."""
-        some = self.values[:, :, :: self.values.shape[2] // _SAMPLED_BINS + 1].astype(float)
+        some = self.values[:, :, :: stride(self.values.shape[2], _SAMPLED_BINS)].astype(float)
         passed = np.exp(-np.clip(some[:, 1:-1], -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
         # A line integral b has the variance exp(b) / beam, and its second difference 6 times that.
         variances = np.diff(some, 2, axis=1) ** 2 / 6 * passed
@@ -198,14 +199,7 @@ def _noise_energy(values: np.ndarray) -> float:
 def _cubic(values: np.ndarray, places: np.ndarray) -> np.ndarray:
     """Interpolate along the last axis by a Catmull-Rom spline."""
     below = np.floor(places).astype(int)
-    x = (places - below).astype(np.float32)
-    y = 1 - x
-    weights = (
-        -x * y * y / 2,
-        1 - x * x * (2.5 - 1.5 * x),
-        1 - y * y * (2.5 - 1.5 * y),
-        -y * x * x / 2,
-    )
+    weights = cubic_weights((places - below).astype(np.float32))
     taps = (np.clip(below + k, 0, values.shape[-1] - 1) for k in (-1, 0, 1, 2))
     return np.asarray(sum(w * values[..., at] for w, at in zip(weights, taps, strict=True)))
 

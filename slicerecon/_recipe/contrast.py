@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.ndimage
 
+from .._robust import stride
 from .estimates import SECOND_DIFFERENCE_GAIN
 
 # A mean over so many bins leaves a fifth of the variance of white noise, and of fine stripes.
@@ -29,4 +30,4 @@ def contrast(sinogram: np.ndarray) -> float:
 
 def quick_contrast(sinogram: np.ndarray) -> float:
     """Measure the `contrast` of evenly spread views."""
-    return contrast(sinogram[:: len(sinogram) // _MOST_VIEWS + 1])
+    return contrast(sinogram[:: stride(len(sinogram), _MOST_VIEWS)])

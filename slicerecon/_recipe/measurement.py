@@ -7,6 +7,7 @@ import numpy as np
 from .._corrections.step import Evidence
 from .._errors import SliceReconError
 from .._listener import Journal
+from .._robust import stride
 from .._settings import ReadingSettings, select
 from .._text import counted, listed, spans_text
 from . import bad_frames
@@ -114,7 +115,7 @@ def _choose_frames(
         patches = bad_frames.as_patches(sample.darks)
         darks = list(range(len(patches)))
         if plain.sifts_fields:
-            lit = bad_frames.as_patches(sample.data[:, :: count // _VIEWS_FOR_THE_BEAM + 1])
+            lit = bad_frames.as_patches(sample.data[:, :: stride(count, _VIEWS_FOR_THE_BEAM)])
             darks = bad_frames.good_darks(patches, np.percentile(lit, _BEAM_PERCENTILE))
         leave_out("dark", len(patches), darks, "far brighter than the other darks")
         offset = patches[darks].mean(axis=0)

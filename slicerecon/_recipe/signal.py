@@ -8,6 +8,7 @@ guess where the user is now asked for `--signal`.
 import numpy as np
 
 from .._corrections.edges import air_level, edge_band
+from .._robust import stride
 
 # No camera counts so few photons in air, unless its values were scaled.
 FEWEST_COUNTS = 20
@@ -30,7 +31,7 @@ _TRANSMISSION_OF_AIR = (0.5, 1.5)
 
 def judge_signal(samples: np.ndarray, is_from_electrons: bool = False) -> str | None:
     """Tell counts, transmission and attenuation apart by the air; None if that is unclear."""
-    values = samples[:, :: samples.shape[1] // _MOST_VIEWS + 1].astype(float)
+    values = samples[:, :: stride(samples.shape[1], _MOST_VIEWS)].astype(float)
     finite = values[np.isfinite(values)]
     if not finite.size or not finite.any():
         return "attenuation"
