@@ -22,22 +22,16 @@ class Logarithm(SinogramStep):
 
     # When each mean flat was taken, counted in the views that are kept.
     flat_times: tuple[float, ...] = ()
-    # Whether a shadow with no counts stays dark. Otherwise it is filled in, as dead pixels are.
-    keeps_opaque: bool = False
 
     @classmethod
     def decide(cls, evidence: Evidence) -> Self | None:
-        return (
-            None
-            if evidence.signal == "attenuation"
-            else cls(evidence.flat_times, keeps_opaque=True)
-        )
+        return None if evidence.signal == "attenuation" else cls(evidence.flat_times)
 
     def apply(self, sinogram: np.ndarray, row: RowContext) -> np.ndarray:
         ratio = transmission(
             sinogram, row.fields, self._flat_weights(row.first_view, len(sinogram))
         )
-        if self.keeps_opaque and (is_dark := ratio <= 0).any():
+        if (is_dark := ratio <= 0).any():
             ratio[_opaque(is_dark, ratio > 0, row.fields)] = _least_transmission(ratio, row.fields)
         with np.errstate(all="ignore"):
             return np.negative(np.log(ratio, out=ratio), out=ratio)

@@ -34,7 +34,7 @@ def add_fields(source: Source, container: Container, name: str) -> None:
         parts = _parts(container, name, kind, usual[:1])
         if parts not in ([], usual[:1]):
             stacks = [source.arrays[part].checked() for part in parts]
-            source.revise(**{kind: Stack.joined(f"{listed(parts)} in {container.name}", stacks)})
+            setattr(source, kind, Stack.joined(f"{listed(parts)} in {container.name}", stacks))
             if kind == "flat":
                 counts = [stack.shape[0] if stack.ndim == 3 else 1 for stack in stacks]
                 source.flat_places = flat_places(

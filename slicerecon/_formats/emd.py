@@ -51,8 +51,8 @@ def _add_berkeley(source: Source, dims: list[Entry]) -> None:
     steps = np.abs(np.diff(_coordinates(across, 2)[:2]))
     # A step of 1 is what programs write when they know none.
     if unit and steps.size and 0 < steps[0] < np.inf and steps[0] != 1:
-        source.revise(geometry=ScanGeometry(bin_size=float(steps[0]), length_unit=unit))
-    source.revise(angles=Angles(tilts, units[axis], dims[axis].stack.name), angle_axis=axis)
+        source.geometry = ScanGeometry(bin_size=float(steps[0]), length_unit=unit)
+    source.angles, source.angle_axis = Angles(tilts, units[axis], dims[axis].stack.name), axis
 
 
 def _coordinates(dim: Entry, length: int) -> np.ndarray:
@@ -64,7 +64,7 @@ def _coordinates(dim: Entry, length: int) -> np.ndarray:
 def _add_velox(source: Source, metadata: Entry) -> None:
     """Read Velox's tilts. Its frames are (y, x, frame), each with a column of JSON text."""
     source.is_from_electrons, text = True, metadata.stack
-    source.revise(angle_axis=2)
+    source.angle_axis = 2
     if text.shape[1:] != source.data.shape[2:] or text.shape[0] > _LONGEST_METADATA:
         return
     with reading(text.name):
@@ -76,6 +76,6 @@ def _add_velox(source: Source, metadata: Entry) -> None:
         tilts, image = np.array([float(tilt or 0) for tilt, _ in stated]), stated[0][1]
         metres = float(image.get("PixelSize", {}).get("width", 0))
     if np.ptp(tilts) > _LEAST_SPAN:
-        source.revise(angles=Angles(tilts, "rad", f"the stage's tilts in {text.name}"))
+        source.angles = Angles(tilts, "rad", f"the stage's tilts in {text.name}")
         if 0 < metres < np.inf and image.get("PixelUnitX", "m") == "m":
-            source.revise(geometry=ScanGeometry(bin_size=metres * 1e9, length_unit="nm"))
+            source.geometry = ScanGeometry(bin_size=metres * 1e9, length_unit="nm")

@@ -90,16 +90,12 @@ def _described_by(info: Info, sheet: Sheet, source: Source, run: runs.FileRun) -
             f"Warning: {sums[0].name} is not used, since it may be a sum of dark frames; give "
             "their mean with --dark"
         )
-    source.revise(
-        image_key=np.where(is_view, 0, _IGNORED),
-        file_numbers=None,
-        view_places=places,
-        axes=("angle", "slice", "detector"),
-        angles=source.angles or Angles(places * info.degrees / info.views, "deg", str(info.path)),
-        geometry=ScanGeometry(bin_size=info.microns, length_unit="um")
-        if info.microns
-        else source.geometry,
-    )
+    source.image_key, source.file_numbers = np.where(is_view, 0, _IGNORED), None
+    source.view_places, source.axes = places, ("angle", "slice", "detector")
+    if source.angles is None:
+        source.angles = Angles(places * info.degrees / info.views, "deg", str(info.path))
+    if info.microns:
+        source.geometry = ScanGeometry(bin_size=info.microns, length_unit="um")
     source.energy_kev, source.distance_mm = info.energy_kev or None, info.distance_mm or None
     # A flat's name ends in the number of the view that follows it.
     taken = [re.fullmatch(r"ref(?:hst|\d+_)(\d{1,9})", file.stem, re.I) for file in run.flats]

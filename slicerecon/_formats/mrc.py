@@ -49,7 +49,7 @@ def read(path: Path, dataset: str | None) -> Source:
     _add_tilts(source, path, mdoc_path)
     if source.angles and stack.dtype.kind == "i" and _is_bright_field_below_zero(stack):
         zero = np.broadcast_to(np.float32(np.iinfo(stack.dtype).min), shape[1:])
-        source.revise(dark=Stack.of(f"the lowest value of the signed counts in {path}", zero))
+        source.dark = Stack.of(f"the lowest value of the signed counts in {path}", zero)
     return source
 
 
@@ -68,19 +68,19 @@ def _add_tilts(source: Source, path: Path, mdoc_path: Path | None) -> None:
         elif mdoc_path := mdoc_path or named("mdoc"):
             _add_mdoc(source, mdoc_path, is_aligned=path.suffix.lower() == ".ali")
     except SliceReconError as error:
-        source.revise(angle_trouble=str(error))
+        source.angle_trouble = str(error)
 
 
 def _add_mdoc(source: Source, path: Path, is_aligned: bool) -> None:
     mdoc = read_mdoc(path)
     if not mdoc.degrees.size or np.ptp(mdoc.degrees) < _LEAST_SPAN:
         return
-    source.revise(angles=Angles(mdoc.degrees, "deg", str(path), may_be_sorted=True))
+    source.angles = Angles(mdoc.degrees, "deg", str(path), may_be_sorted=True)
     if (np.diff(mdoc.degrees) > 0).all() or (np.diff(mdoc.degrees) < 0).all():
         # In any other order, the frames may have been sorted away from their times.
         source.data = replace(source.data, exposures=mdoc.exposures)
     if mdoc.axis_lean and not is_aligned:
-        source.revise(axis_lean=mdoc.axis_lean)
+        source.axis_lean = mdoc.axis_lean
         source.notes.append(
             f"Tilt axis: {mdoc.axis_lean:g} degrees from the columns when the frames were taken; "
             "slices are sharp only if the stack has been aligned"

@@ -20,17 +20,11 @@ from .stack import reading
 _FILES_OPENED = 200
 
 
-def open_source(given: object, dataset: str | None = None, as_first_read: bool = False) -> Source:
-    """Open a path, a pattern, a URL, an xarray object or an array with its format's reader.
-
-    `as_first_read` reads it as the first release did, for a job that began so and now resumes.
-    """
+def open_source(given: object, dataset: str | None = None) -> Source:
+    """Open a path, a pattern, a URL, an xarray object or an array with its format's reader."""
     is_named = isinstance(given, str | os.PathLike)
     with reading(given if is_named else "the input"):
         source = _read(given, dataset)
-    source = source.as_first_read() if as_first_read else source
-    if source.refusal:
-        raise SliceReconError(source.refusal)
     source.data = source.data.checked()
     source.notes += filter(None, [source.data.note])
     if is_named and Path(str(given)).name.lower().startswith("sino") and not source.evidence:

@@ -34,8 +34,8 @@ def note_the_rest(source: Source, run: runs.FileRun, folder: Path, opener: Opene
     scans = _scans_among(rest, opener, source.data.shape[0])
     others = [entry for entry in scans if not _is_a_copy(entry, run, folder)]
     if others and _is_only_a_holder(folder, home):
-        source.revise(refusal=_refusal(folder, sorted([home, *others])))
-    elif others:
+        raise SliceReconError(_refusal(folder, sorted([home, *others])))
+    if others:
         source.notes.append(
             f"Warning: {folder} seems to hold more than one scan, and nothing is read of "
             f"{listed(entry.name for entry in others)}; give each scan as an input of its own"

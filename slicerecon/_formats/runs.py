@@ -198,7 +198,7 @@ def read_run(run: FileRun, folder: Path) -> Source:
         places, warnings = gaps(run.files, source.file_numbers, own.flats + own.darks)
         source.notes += warnings
         if places is not None:
-            source.revise(view_places=places)
+            source.view_places = places
     if first.name.lower().startswith(("sino", "proj")):
         source.evidence = f"its files are named like {first.name}"
         source.framed = not first.name.lower().startswith("sino")
@@ -298,25 +298,17 @@ def _fields(found: list[_FileGroup], main: _FileGroup) -> tuple[list[_FileGroup]
 def _add_fields(source: Source, run: FileRun, folder: Path) -> None:
     """Give the source the flats and darks beside the run or its folder, but no other scan's."""
     above = folder.resolve().parent
-    first, was_above = _with_nearest_fields(run, folder, above)
-    own, is_above = first, was_above
-    if others := list(run.other_scans):
-        own, is_above = _with_nearest_fields(run.without_fields_in(others), folder, above)
+    others = list(run.other_scans)
+    own, is_above = _with_nearest_fields(run.without_fields_in(others), folder, above)
     fewest = max(len(run.files) / 2, _FEWEST_VIEWS)
     if is_above and most_views(visible_files(above), above) >= fewest:
         own, is_above, others = own.without_fields_in([above]), False, [*others, above]
-    values = _as_values(own, is_above)
+    vars(source).update(_as_values(own, is_above))
     if others:
-        # No job began with fields that could not be joined.
-        with contextlib.suppress(SliceReconError):
-            vars(source).update(_as_values(first, was_above))
-        source.revise(**values)
         source.notes.append(
             f"Fields: those in {listed(others)} are left out, since they lie with another scan; "
             "if they are this one's too, name them with --flat and --dark"
         )
-    else:
-        vars(source).update(values)
     source.flat_places = flat_places_of(own.flats, source.flat)
 
 

@@ -160,10 +160,6 @@ def _described_by(scanner: Scanner, source: Source, run: runs.FileRun) -> Source
         level = np.broadcast_to(np.float32(scanner.white), frame)
         source.flat = Stack.of(f"the white level in {scanner.path}", level)
         source.dark = source.stray_fields = None
-        if source.first_reading.get("stray_fields") or not source.first_reading.get("flat"):
-            # The first readers took the white level too.
-            for name in ("flat", "dark", "stray_fields"):
-                source.first_reading.pop(name, None)
     if count < scanner.views - 1:
         source.notes.append(
             f"Warning: {scanner.path} states {scanner.views:g} projections, but there "
@@ -181,7 +177,7 @@ def _described_by(scanner: Scanner, source: Source, run: runs.FileRun) -> Source
         except SliceReconError as error:
             source.angle_trouble = str(error)
         if source.angles and _is_against_ours(scanner, source.angles):
-            source.revise(angles=source.angles.of_a_clockwise_stage())
+            source.angles = source.angles.of_a_clockwise_stage()
     return source
 
 

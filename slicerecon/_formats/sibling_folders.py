@@ -28,12 +28,12 @@ def add_sibling_fields(source: Source, run: runs.FileRun) -> None:
             if kind and not getattr(source, kind) and _is_for(folder, home, run.files[0]):
                 found[kind] += _frames_in(folder, source)
     if found["flat"]:
-        source.revise(flat=runs.joined(tuple(found["flat"])))
+        source.flat = runs.joined(tuple(found["flat"]))
         source.flat_places = runs.flat_places_of(found["flat"], source.flat)
     if found["dark"]:
-        source.revise(dark=runs.joined(tuple(found["dark"])))
+        source.dark = runs.joined(tuple(found["dark"]))
     if folders := dict.fromkeys(file.parent for files in found.values() for file in files):
-        source.revise(stray_fields=listed(filter(None, [source.stray_fields, *folders]), 4))
+        source.stray_fields = listed(filter(None, [source.stray_fields, *folders]), 4)
 
 
 def _is_for(folder: Path, home: Path, first: Path) -> bool:

@@ -1,7 +1,7 @@
 """What a reader found in a file, before anything is decided about it."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -99,23 +99,6 @@ class Source:
     store: str | None = None
     # Each begins with its topic and a colon.
     notes: list[str] = field(default_factory=list)
-    # Why a new job may not have this input, which the first readers accepted.
-    refusal: str | None = None
-    # What the first readers made of the fields that were revised. Their jobs resume with that.
-    first_reading: dict[str, Any] = field(default_factory=dict)
-
-    def revise(self, **values: Any) -> None:
-        """Set fields that the first release read otherwise, and keep its values for its jobs."""
-        for name, value in values.items():
-            self.first_reading.setdefault(name, getattr(self, name))
-            setattr(self, name, value)
-
-    def as_first_read(self) -> Self:
-        """Undo every `revise`, for a job that an earlier release began."""
-        if not self.first_reading:
-            return self
-        note = "Reading: as the release that began this job had it; --overwrite reads it afresh"
-        return replace(self, **self.first_reading, notes=[note], flat_places=None, first_reading={})
 
 
 def upright_affine(spacing: tuple[float, ...], origin: tuple[float, ...]) -> np.ndarray | None:

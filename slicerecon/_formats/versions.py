@@ -22,6 +22,13 @@ def check_format(attrs: Attributes, name: str) -> None:
         raise SliceReconError(f"{name} is not finished; wait for its job, or run its command again")
 
 
+def upgraded_attributes(attrs: Attributes) -> Attributes:
+    """Return a result's attributes as they are written today. Fingerprints had a suffix."""
+    if "input_fingerprint" not in attrs:
+        return attrs
+    return attrs | {"input_fingerprint": str(attrs["input_fingerprint"]).removesuffix("-2")}
+
+
 def stored_warnings(attrs: Attributes) -> list[str]:
     """Return a store's warnings. Early releases kept them among the decisions."""
     if "warnings" in attrs:

@@ -90,9 +90,8 @@ def add_angles(source: Source, files: Sequence[Path]) -> None:
 def _set_angles(source: Source, angles: Angles | None) -> None:
     """Set the angles, negated for a fan or cone. A parallel beam's image is merely mirrored."""
     source.angles = angles
-    source.first_reading.pop("angles", None)
     if angles and source.geometry.beam != "parallel":
-        source.revise(angles=angles.of_a_clockwise_stage())
+        source.angles = angles.of_a_clockwise_stage()
 
 
 def _frames(container: _Container) -> Stack:

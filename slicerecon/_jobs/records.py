@@ -8,13 +8,12 @@ from importlib.metadata import version
 import numpy as np
 
 from .._errors import SliceReconError
-from .._formats.versions import check_format
+from .._formats.versions import check_format, upgraded_attributes
 from .._functions import UserFunction
 from .._listener import WARNING
 from .._recipe.fingerprints import digest
 from .._recipe.recipe import scan_attributes
-from .._settings import FBP, PROJECTORS, Group, flag, select
-from .._solvers.algorithm import AUTO_RULES
+from .._settings import FBP, PROJECTORS, Group, SolverSettings, flag, select
 from .._store.comparisons import USED
 from .._store.destination import how_to_start_afresh
 from .._store.places import shown
@@ -37,7 +36,6 @@ _FREE = (
     "warnings",
     "algorithm",
     *USED,
-    "auto_rules",
     "resolution",
     "versions",
     "slicerecon_version",
@@ -52,10 +50,6 @@ _CONSEQUENCES = ("image_shape", "whole_image_shape", "image_pixel_size", "voxel_
 MASKS, FUNCTIONS = "support_fingerprint", "functions"
 _SWITCHES = ("nonnegative", "rings", "validate", "across_slices")
 _LIBRARIES = ("numpy", "scipy", "numba", "dask", "zarr", "xarray")
-# The values that these settings had in a result that does not record them.
-_UNNAMED = {"weights": "none", "filter": "ramp"} | dict.fromkeys(
-    ("metal", "start", "truncation", "tuning"), "auto"
-)
 
 
 def with_stored_defaults(request: Request, stored: Attributes) -> Request:
@@ -63,11 +57,9 @@ def with_stored_defaults(request: Request, stored: Attributes) -> Request:
     cluster, solver = request.cluster, request.solver
     if cluster.projector == "auto" and stored.get("projector") in PROJECTORS:
         cluster = replace(cluster, projector=stored["projector"])
-    if "back" in stored and "weights" not in stored:
-        if solver.back == "auto" and stored["back"] == "pixel":
-            solver = replace(solver, back="pixel")
-        if solver.weights == "auto":
-            solver = replace(solver, weights="none")
+    if solver.back == "auto" and "back" in stored and not request.grid and "weights" not in stored:
+        # The first release had no `auto` for it.
+        solver = replace(solver, back=stored["back"])
     return replace(request, cluster=cluster, solver=solver)
 
 
@@ -103,7 +95,6 @@ def job_attributes(job: Reconstruction) -> Attributes:
             "image_pixel_size": geometry.pixel_size,
             "decisions": "\n".join(map(str, decisions)),
             "warnings": [text for topic, text in decisions if topic == WARNING],
-            "auto_rules": AUTO_RULES,
             "command": command_line(request),
             "slicerecon_version": __version__,
             "versions": ", ".join(f"{name} {version(name)}" for name in _LIBRARIES),
@@ -136,7 +127,9 @@ def refuse_differences(place: str, stored: Attributes, wanted: Attributes) -> No
     check_format(stored, shown(place))
     if "simulation" in stored and "simulation" not in wanted:
         raise other_job(place, f"it took {stored.get('input')} for an image volume, not a scan")
-    stored, wanted = _UNNAMED | _unfolded(stored), _UNNAMED | _unfolded(wanted)
+    # A store that does not name a setting has left it at its default.
+    defaults = _flattened(asdict(SolverSettings()))
+    stored, wanted = defaults | _unfolded(upgraded_attributes(stored)), defaults | _unfolded(wanted)
     # Any other attribute is a user's own.
     settings = {name for group in Group.__subclasses__() for name in group._names()}
     names = [

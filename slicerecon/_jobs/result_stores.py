@@ -9,15 +9,15 @@ from .._clusters.cluster import Cluster
 from .._clusters.workers import check_workers
 from .._formats.versions import FORMAT
 from .._listener import Listener
-from .._solvers.algorithm import AUTO_RULES
 from .._store import metadata, places, scans
 from .._store.comparisons import GRID, USED, grid_axes, label
 from .._store.destination import Destination, new_store
 from .._store.progress import read_statuses
-from .._store.results import ARRAYS, Layout, block_size, create_result
+from .._store.results import Layout, block_size, create_result
 from .._store.series import STEPS
 from .._tasks.job import Output, Task
-from .._text import Attributes, listed, so_many_are, spans_text
+from .._text import Attributes, listed, so_many_are
+from .._version import __version__
 from . import resume
 from .discarding import unless_discarded
 from .reconstruction import Reconstruction
@@ -118,8 +118,12 @@ def reopen(job: Reconstruction, destination: Destination, listener: Listener) ->
         schedule = _schedule(job, destination, statuses, len(blocks[0]))
         slices = so_many_are(schedule.done, statuses.size, "slice")
         listener.note(f"Resuming: {slices} done already")
-        for output, ended in zip(outputs, statuses, strict=True):
-            _note_newer_rules(job, output, ended, destination, listener)
+        began_with = stored.get("slicerecon_version", __version__)
+        if began_with != __version__ and 0 < schedule.done < statuses.size:
+            listener.note(
+                f"Hint: slicerecon {began_with} solved those, and {__version__} solves the rest; "
+                "--overwrite solves all alike"
+            )
     return schedule
 
 
@@ -165,32 +169,6 @@ def _mend(
         with new_store(job.scan) as building:
             job.input.create_scan(building, {})
     resume.mend(damage, job.scan, listener)
-
-
-def _note_newer_rules(
-    job: Reconstruction,
-    output: Output,
-    statuses: np.ndarray,
-    destination: Destination,
-    listener: Listener,
-) -> None:
-    """Say, and record, which slices get other `auto` rules than the result was begun with."""
-    stored = places.read_attributes(output.place) or {}
-    pending = [
-        label
-        for label, row, status in zip(job.recipe.labels, job.recipe.rows, statuses, strict=True)
-        if not status and output.algorithm_of(row).has_auto_parts
-    ]
-    if pending and stored.get("auto_rules") != AUTO_RULES:
-        line = (
-            f"Newer rules: slice{'s' * (len(pending) > 1)} {spans_text(pending)} will be solved by "
-            "newer auto rules than this result was begun with; --overwrite solves all alike"
-        )
-        listener.note(line)
-        if not (decisions := stored.get("decisions", "")).count("Newer rules: "):
-            destination.sign()
-            places.write_attributes(output.place, stored | {"decisions": f"{decisions}\n{line}"})
-            metadata.keep_spare(output.place, ARRAYS)
 
 
 def _create_result(job: Reconstruction, output: Output, block: int) -> None:

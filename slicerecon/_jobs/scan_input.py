@@ -12,19 +12,17 @@ from itertools import groupby
 import numpy as np
 
 from .._clusters.cluster import Cluster
-from .._corrections.vacuum import Vacuum
 from .._errors import SliceReconError
 from .._formats import stack as stacks
 from .._formats.stack import Stack, reading
 from .._formats.stamps import Stamp
+from .._formats.versions import upgraded_attributes
 from .._listener import INGEST_TITLES, Journal, Listener
-from .._recipe.beam import with_flags
 from .._recipe.deciding import decide
-from .._recipe.fingerprints import fingerprint, is_as_first_read
+from .._recipe.fingerprints import fingerprint
 from .._recipe.recipe import Recipe
 from .._recipe.sample import Gather, keeping_the_sample, rows_of_slab
 from .._recipe.survey import Survey, survey
-from .._scan_geometry import ScanGeometry
 from .._settings import FBP, ReadingSettings, SolverSettings, select
 from .._solvers.coupling import HALO
 from .._store import arrays, metadata, places, scans
@@ -178,17 +176,7 @@ def open_input(
     journal = Journal(listener)
     if isinstance(request.given, str | os.PathLike):
         metadata.refuse_damaged(places.as_place(request.given))
-    is_old = is_as_first_read(stored)
-    as_fans = (stored or {}).get("geometry") == "fan"
-    found = survey(
-        request.given,
-        request.reading,
-        request.simulation,
-        journal,
-        request.command,
-        is_old,
-        as_fans,
-    )
+    found = survey(request.given, request.reading, request.simulation, journal, request.command)
     data, patterns = found.frames.data, files_of_values(request, found)
     with reading(request.name):
         stamp = Stamp.of(request.name, patterns)
@@ -207,7 +195,7 @@ def open_input(
     with stamp.unchanged():
         if not store:
             origin = Origin.of(request.given, request.reading, found.axes, found.frames)
-            given = replace(given, origin=origin and replace(origin, as_first_read=is_old))
+            given = replace(given, origin=origin)
         if stored is not None:
             return _resumed(given, request, stored, journal)
         given = replace(given, fingerprint=fingerprint(found, bool(store)))
@@ -264,37 +252,17 @@ def _resumed(given: ScanInput, request: Request, stored: Attributes, journal: Jo
         centers = (
             np.empty(0) if kept else arrays.open_array(members(request.place)[-1], "center")[:]
         )
+    # The first release stored no recipe, and hashed all of its input.
+    seen = fingerprint(given.found, bool(given.store), is_of_all=kept is None)
     if kept is None:
-        found, recipe, seen = _without_a_recipe(given.found, request, stored, centers, given.store)
-        return replace(given, found=found, recipe=recipe, fingerprint=seen)
-    seen = fingerprint(given.found, bool(given.store))
-    for decision in kept.decisions if seen == stored.get("input_fingerprint", seen) else ():
-        journal.record(*decision)
+        # What the result's scan and attributes have settled must not be decided otherwise.
+        settled = replace(
+            request.reading, center=centers.tolist(), repair="none", direction="given"
+        )
+        settled = replace(settled, shifts="none", offset="detector")
+        found = replace(given.found, shifts=None)
+        kept = decide(found, settled, stored.get("slices"), Journal(Listener()))
+    elif seen == upgraded_attributes(stored).get("input_fingerprint", seen):
+        for decision in kept.decisions:
+            journal.record(*decision)
     return replace(given, recipe=kept, fingerprint=seen)
-
-
-def _without_a_recipe(
-    found: Survey, request: Request, stored: Attributes, centers: np.ndarray, store: str | None
-) -> tuple[Survey, Recipe, str]:
-    """Rebuild the recipe of a job from before recipes were stored.
-
-    Such a job mended no frames, hashed all of its input, and may have read less geometry.
-    """
-    geometry = replace(found.geometry, affine=None, affine_code=None)
-    if not found.is_a_volume:
-        layout = ScanGeometry(angles_rad=geometry.angles_rad, bins=geometry.bins)
-        geometry = with_flags(layout.with_attributes(stored), request.reading, 1)
-    found = replace(found, geometry=geometry)
-    seen = fingerprint(found, bool(store), is_of_all=True)
-    if seen != stored.get("input_fingerprint") and found.source.geometry.beam != "parallel":
-        found = replace(found, geometry=geometry.with_angles(0.0 - found.angles_rad))
-        seen = fingerprint(found, bool(store), is_of_all=True)
-    settings = replace(request.reading, repair="none", exposure="none", center=centers.tolist())
-    settings = replace(settings, shifts="none", offset="detector")
-    found = replace(found, shifts=None)
-    recipe = decide(found, settings, stored.get("slices"), Journal(Listener()))
-    steps = tuple(s for s in recipe.measurement.steps if not isinstance(s, Vacuum))
-    recipe = replace(recipe, measurement=replace(recipe.measurement, steps=steps))
-    views = recipe.measurement.views
-    angles = found.angles_rad[list(views)] if views else found.angles_rad
-    return found, replace(recipe, geometry=recipe.geometry.with_angles(angles)), seen

@@ -5,14 +5,11 @@ import hashlib
 import numpy as np
 
 from .._formats.stack import Stack
-from .._text import Attributes
 from .centers import per_slice
 from .survey import Survey
 
 # Of a larger array, only so many planes count, so that a job starts without reading all of it.
 _ALL_BYTES, _PLANES = 2**26, 8
-# Ends the fingerprint of an input that the first readers read otherwise.
-_REVISED = "-2"
 
 
 def fingerprint(found: Survey, is_read_in_place: bool, is_of_all: bool = False) -> str:
@@ -25,22 +22,16 @@ def fingerprint(found: Survey, is_read_in_place: bool, is_of_all: bool = False) 
         stack if is_of_all or stack is None else thinned(stack)
         for stack in (frames.data, frames.flats, frames.darks)
     )
-    mark = _REVISED if found.source.first_reading else ""
     if found.is_a_volume:
-        return digest(data) + mark
+        return digest(data)
     count = frames.data.shape[0]
     known = [
         per_slice(name, getattr(found.source, name), count) for name in ("noise_norm", "center")
     ]
     values = np.array(frames.data.shape) if is_read_in_place else data
-    # A file's own shifts were once ignored, so only those of a table count.
+    # Fingerprints are stored, so what goes into one cannot change.
     table = [found.shifts.values] if found.shifts and found.has_given_shifts else []
-    return digest(found.angles_rad, *known, values, flats, darks, *table) + mark
-
-
-def is_as_first_read(stored: Attributes | None) -> bool:
-    """Whether the job that stored these attributes read its input as the first release did."""
-    return stored is not None and not str(stored.get("input_fingerprint")).endswith(_REVISED)
+    return digest(found.angles_rad, *known, values, flats, darks, *table)
 
 
 def thinned(stack: Stack) -> Stack:

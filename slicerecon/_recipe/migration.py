@@ -1,17 +1,18 @@
-"""Recipes that were stored before corrections were a list of steps."""
+"""Recipes as earlier releases stored them."""
 
 from .._text import Attributes
 
 
 def upgraded(stored: Attributes) -> Attributes:
     """Migrate a stored recipe to today's form, with steps that do what its corrections did."""
-    if "measurement" in stored:
-        return stored
+    if measurement := stored.get("measurement"):
+        steps = [
+            {n: v for n, v in step.items() if n != "keeps_opaque"} for step in measurement["steps"]
+        ]
+        return stored | {"measurement": measurement | {"steps": steps}}
     values = dict(stored)
     old = values.pop("corrections")
-    measurement: Attributes = {name: values.pop(name) for name in ("views", "darks", "flats")} | {
-        "steps": []
-    }
+    measurement = {name: values.pop(name) for name in ("views", "darks", "flats")} | {"steps": []}
     if old:
         measurement |= {"signal": old["signal"], "sifts_fields": old["mends_pixels"]}
         measurement["steps"] = _steps(old)

@@ -87,17 +87,9 @@ def survey(
     simulation: SimulationSettings,
     journal: Journal,
     command: str = "submit",
-    as_first_read: bool = False,
-    as_fans: bool = False,
 ) -> Survey:
-    """Open an input, and survey it as a scan if it has angles or else as an image volume.
-
-    `as_first_read` and `as_fans` are for a job that resumes: it reads its input as the first
-    release did, or solves a cone's rows as fans, if that is how it began.
-    """
-    source = open_source(given, reading.dataset, as_first_read)
-    if as_fans and source.geometry.beam == "cone":
-        source.geometry = replace(source.geometry, beam="fan")
+    """Open an input, and survey it as a scan if it has angles or else as an image volume."""
+    source = open_source(given, reading.dataset)
     name = os.fspath(given) if isinstance(given, str | os.PathLike) else "the data"
     angles = find_angles(source, reading)
     refuse_the_wrong_kind(source, name, angles is not None, reading, simulation, command)
@@ -117,8 +109,7 @@ def survey(
     geometry, rows = found.geometry, found.frames.data.shape[0]
     is_named = isinstance(given, str | os.PathLike) and not source.is_scan_dataset
     may_be_a_cone = geometry.cone or (is_named and reading.source_origin)
-    # A job that resumes has its own warning.
-    if geometry.beam == "fan" and may_be_a_cone and not as_fans:
+    if geometry.beam == "fan" and may_be_a_cone:
         journal.record(*cone_as_fans_note(geometry, rows, reading))
     if found.frames.flats is None and reading.flat is None:
         found = replace(found, flats_nearby=flats_nearby(given, source))

@@ -9,8 +9,6 @@ from .coupling import AxialFilter
 from .support import Mask
 from .tuning import Tuning
 
-# Raised whenever an `auto` rule changes its images, so that a resumed job can say so.
-AUTO_RULES = 5
 _OF_ITERATIONS = ("param", "stop", "max_iter", "rns_tol", "back", "weights", "metal", "start")
 
 

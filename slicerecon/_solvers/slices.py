@@ -81,9 +81,7 @@ class Slice:
         calm = self.measured if shadow is None else bridge(arrays, self.measured, shadow)
         geometry = problem.geometry
         angles, density = (geometry.angles_rad, bins_per_pixel(geometry)) if geometry else (None, 1)
-        # Explicit rules, which start from zero, keep the estimate that their images rest on.
-        is_wide = problem.is_widened and (algorithm.start == "fbp" or algorithm.method == FBP)
-        noise = measure_noise(calm, angles, known, density, arrays, is_wide)
+        noise = measure_noise(calm, angles, known, density, arrays, problem.is_widened)
         self.plain_noise = noise._replace(aliasing=0.0) if algorithm.is_pixelated else noise
         self._weigh(self._count_roots())
         # With a band, `data`, `start` and all that is projected are within it.

@@ -31,7 +31,6 @@ class Origin:
     # Of what the client saw, and unique to this look at it.
     spot_checksum: str
     nonce: str
-    as_first_read: bool = False
 
     @classmethod
     def of(
@@ -51,7 +50,7 @@ class Origin:
         """Open the input. Each thread keeps its latest, since a run of files is slow to list."""
         if getattr(_LATEST, "nonce", None) != self.nonce:
             frames = arrange(
-                open_source(self.name, self.settings.dataset, self.as_first_read),
+                open_source(self.name, self.settings.dataset),
                 self.axes,
                 self.settings,
             )

@@ -8,13 +8,9 @@ import pytest
 import tifffile
 from astropy.io import fits
 
-import slicerecon
 from slicerecon._formats.opening import open_source
-from slicerecon._formats.source import Source
-from slicerecon._store import arrays
 from tests.formats.test_formats import COUNTS, DARK, DEGREES, FLAT, LINES, SPREAD
-from tests.formats.test_instruments import SHEETS, esrf_folder, scanner_folder
-from tests.helpers import Read, images, sinograms
+from tests.helpers import Read, sinograms
 
 # A beam that fades by a fifth, from the flats before the scan to those after it.
 FADING = np.rint(DARK + (COUNTS - DARK) * (1 - (np.arange(36)[:, None, None] + 0.5) / 180))
@@ -156,28 +152,6 @@ def test_flats_that_share_the_counter_make_no_gap():
 def test_times_in_the_names_do_not_move_the_angles():
     seconds = [1000 + int(7.3 * view) for view in range(36)]
     np.testing.assert_allclose(Read(tiffs("r/{}.tif", COUNTS, seconds), **SPREAD).degrees, DEGREES)
-
-
-def nikon():
-    scanner_folder("Teil 7.xtekct", SHEETS["Teil 7.xtekct"].encode(), -1)
-    return "run"
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize(
-    "write", [nikon, before_and_after, sibling_folders, esrf_folder, with_gaps]
-)
-def test_a_job_resumes_with_the_reading_that_it_began_with(write, monkeypatch):
-    given = write()
-    options = {"method": "fbp", "slices": "0:2", "quiet": True} | ({} if write is nikon else SPREAD)
-    with monkeypatch.context() as patch:
-        patch.setattr(Source, "revise", lambda source, **values: None)
-        slicerecon.reconstruct(given, "old.zarr", **options)
-    expected = images("old.zarr")
-    arrays.open_array("old.zarr", "reconstruction", "r+")[1] = np.nan
-    slicerecon.reconstruct(given, "old.zarr", **options)
-    np.testing.assert_array_equal(images("old.zarr"), expected)
 
 
 @pytest.mark.parametrize("is_turned", [False, True])

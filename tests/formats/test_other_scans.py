@@ -7,10 +7,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
-import slicerecon
 from slicerecon import SliceReconError
 from slicerecon._formats.opening import open_source
-from slicerecon._formats.source import Source
 from tests.formats.test_instruments import SHEETS, scanner_folder
 from tests.formats.test_layouts import hdf5, tiffs
 from tests.shifts import counts, write_scan
@@ -61,13 +59,11 @@ def test_fields_are_not_taken_from_a_scan_below_or_above():
     tiffs("mix/b_{}.tif", FRAMES)
     field("mix/flat_1.tif", 20_100)
     pin()
-    found, first = open_source("mix"), open_source("mix", as_first_read=True)
+    found = open_source("mix")
     assert found.dark is None and np.unique(found.flat.read()).tolist() == [20_100]
-    assert np.unique(first.flat.read()).tolist() == [20_100, 30_000]
     assert any(note.startswith("Warning") and "read of pin" in note for note in found.notes)
     inner = tiffs("mix/inner/c_{}.tif", FRAMES)
     assert open_source(inner).flat is None
-    assert open_source(inner, as_first_read=True).flat.read().max() == 20_100
 
 
 @pytest.mark.parametrize("frames", ["", "projections/", "rock_40kV/"])
@@ -87,7 +83,6 @@ def test_an_ordinary_scans_folder_is_read_whole(frames):
     np.testing.assert_array_equal(found.data.read(), FRAMES)
     assert (found.flat.shape[0], found.dark.read().max()) == (10, 100)
     assert found.notes[1:] == ["Unread: master.nxs, meta.h5, movie, recon"]
-    assert not found.first_reading
 
 
 def test_a_copy_of_the_run_in_pictures_is_no_other_scan():
@@ -96,17 +91,3 @@ def test_a_copy_of_the_run_in_pictures_is_no_other_scan():
     for name in (*(f"p_{view}" for view in range(24)), "flat"):
         Image.new("L", (4, 4)).save(f"scan/rock_png/{name}.png")
     assert open_source("scan").notes[1:] == ["Unread: rock_png"]
-
-
-def test_a_job_that_began_on_a_folder_of_scans_resumes(monkeypatch):
-    tiffs("mix/bones/b_{}.tif", FRAMES)
-    pin()
-    options = {"angles": "0:180", "method": "fbp", "quiet": True}
-    with monkeypatch.context() as patch:
-        patch.setattr(Source, "revise", lambda self, **values: None)
-        first = slicerecon.reconstruct("mix", "r.zarr", **options)["reconstruction"].values
-    Path("r.zarr/reconstruction/c/1/0/0").write_bytes(b"")
-    again = slicerecon.reconstruct("mix", "r.zarr", **options)["reconstruction"]
-    np.testing.assert_array_equal(again, first)
-    with pytest.raises(SliceReconError, match="several scans"):
-        slicerecon.reconstruct("mix", "r.zarr", overwrite=True, **options)

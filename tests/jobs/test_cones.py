@@ -74,13 +74,14 @@ def test_each_makers_scan_needs_no_flags(name, as_true_fans):
     assert result.attrs["geometry"] == "cone" and not result.attrs["warnings"]
 
 
-def test_as_fans_it_warns_and_a_job_begun_so_resumes_so(as_true_fans, cli):
+def test_as_fans_it_warns_and_is_another_job(as_true_fans, cli):
     said = cli(
         "submit", saved("a.pca"), "-o", "r.zarr", "--slices", "9:12", "--geometry", "fan"
     ).err
     assert "Warning: these rows span a cone of 20 degrees" in said
     assert error(slicerecon.open_result("r.zarr"), 0.05) > 1.25 * as_true_fans
-    assert "Cone:" not in cli("submit", "run", "-o", "r.zarr", "--slices", "9:12").err
+    said = cli("submit", "run", "-o", "r.zarr", "--slices", "9:12", status=2).err
+    assert "--geometry was fan and is now cone" in said
 
 
 @pytest.mark.slow

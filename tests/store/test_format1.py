@@ -46,15 +46,15 @@ def test_the_result_resumes_reports_and_exports(cli):
     np.testing.assert_array_equal(tifffile.imread("volume.tif"), images("result.zarr"))
 
 
-def test_an_unfinished_result_ends_as_its_release_would_have_ended_it(cli, monkeypatch):
+def test_an_unfinished_result_keeps_its_slice_and_gets_the_other(cli, monkeypatch):
     shutil.copytree(Path(__file__).parent / "format1_unfinished", "unfinished")
     monkeypatch.chdir("unfinished")
     assert outcomes(slicerecon.open_result("result.zarr")) == ["discrepancy", "pending"]
+    before = images("result.zarr")
     assert "Resuming: 1 of 2" in cli("submit", "scan.zarr", "-o", "result.zarr").err
     result = slicerecon.open_result("result.zarr")
     assert (result.attrs["back"], result.attrs["projector"]) == ("pixel", "native")
-    np.testing.assert_array_equal(result["iterations"], [8, 20])
-    np.testing.assert_allclose(result["residual_norm"], [5.397524, 0.687859], rtol=1e-4)
-    np.testing.assert_allclose(result["regularization"], [252.5507, 58.24456], rtol=1e-3)
-    energies = np.square(images("result.zarr")).sum(axis=(1, 2))
-    np.testing.assert_allclose(energies, [0.4004376, 0.5021277], rtol=1e-4)
+    np.testing.assert_array_equal(images("result.zarr")[0], before[0])
+    scan = slicerecon.open_scan("scan.zarr")
+    geometry = slicerecon.ParallelGeometry(angles_rad=scan["angle"].values, bins=192)
+    assert relative(project(images("result.zarr")[1], geometry), scan["sinogram"][1]) < 0.02

@@ -48,7 +48,8 @@ def test_a_half_finished_result_keeps_its_slices(name, cli):
     assert "Resuming: 3 of 6" in cli(*command_of(name)).err
     assert "pending" not in outcomes(slicerecon.open_result(name))
     np.testing.assert_array_equal(images(name)[:3], before[:3])
-    assert relative(images(name)[3:], images("whole.zarr")[3:]) < 0.01
+    cli(*command_of(name), "-o", "again.zarr")
+    assert relative(images(name), images("again.zarr")) < 0.01
 
 
 def test_a_result_without_its_scan_is_mended_from_the_input(cli):
