@@ -24,7 +24,7 @@ NAMES = (
     "faults",
     "kernels",
     "gpu",
-    "node",
+    "counts",
     "resume",
     "jobs",
     "scaling",

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +30,6 @@ from slicerecon._solvers.solver import solve_slice
 from slicerecon._solvers.steps import run_together
 from slicerecon._store.scans import Record
 from slicerecon._tasks.batches import Order, Solver
-from slicerecon._tasks.grids import fit_to
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 OUT = Path(__file__).resolve().parent / "out"
@@ -152,8 +151,7 @@ def solve_record(record: Record, geometry: Geometry, algorithm: Algorithm) -> So
     backend = open_backend("cpu", choose_projector("auto", geometry))
     order = Order.of(record, geometry, (algorithm,))
     (outcome,) = Solver(backend, geometry.shape, 1e10, 1, lambda: None).solve({0: order})
-    (solution,) = outcome.solutions
-    return replace(solution, image=fit_to(solution.image, geometry.shape))
+    return outcome.result()[0]
 
 
 def median_and_worst(ratios: Sequence[float]) -> str:

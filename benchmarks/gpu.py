@@ -1,89 +1,45 @@
-"""What can be counted of the GPU path without a GPU: instructions, launches and waits."""
+"""Whole commands on a GPU, from start to exit. The targets are for an H100 with 16 cores.
 
-import re
-import subprocess
-import sys
-from collections import Counter
-from importlib.metadata import files
-from pathlib import Path
-from unittest import mock
+The inputs and results take 25 GB. Put `benchmarks/out` in memory to leave the disk out.
+"""
+
+import shutil
 
 import numpy as np
+import xarray as xr
 
-from slicerecon._projectors.backends import open_backend
-from slicerecon._projectors.direct.cuda import _SOURCE, LANES
-from tests.helpers import METHODS, blob_problem, solve_batch
-from tests.projectors import emulation
+from slicerecon._projectors.gpus import count_gpus
 
-from .common import table
+from . import real_size
+from .common import measure, table, verdict
+from .ingest import write_exchange
 
-ARCHITECTURES = ("sm_75", "sm_80", "sm_90")
-# Where bins are as wide as pixels.
-KERNELS = {"A": "over_lines_2", "B": "over_views_2", "A^T": "over_views_2", "B^T": "over_lines_3"}
-SOLVES = {method: {"method": method} for method in METHODS} | {
-    "ba-gkb, pixel-driven B": {"back": "pixel", "param": "gcv"},
-    "a round of tv, ba-gmres": {"method": "ba-gmres", "prior": "tv"},
-    "a round of tv, ba-gkb (two steps)": {"prior": "tv"},
+# Each with its slices, and the most seconds that it should take.
+JOBS = {
+    "--device cuda": (1024, 9.5),
+    "--device cuda --method fbp --filter hann": (1024, 8.5),
+    "--device cuda --rings": (512, 8.5),
+    "--device cpu": (1024, 28),
 }
 
 
-def disassembled(source: Path, architecture: str) -> dict[str, str]:
-    """The machine code of each kernel."""
-    from cupy.cuda import nvrtc
-
-    program = nvrtc.createProgram(source.read_text(), source.name, [], [])
-    # As CuPy compiles.
-    nvrtc.compileProgram(program, [f"--gpu-architecture={architecture}", "-ftz=true"])
-    # CuPy takes the last byte for the end of a string.
-    Path("kernels.cubin").write_bytes(nvrtc.getCUBIN(program) + b"\0")
-    tool = next(path for path in files("nvidia-cuda-nvdisasm") if path.name == "nvdisasm").locate()
-    listing = subprocess.check_output(
-        [tool, "-c", "kernels.cubin"], text=True, stderr=subprocess.PIPE
-    )
-    return dict(re.findall(r"\n\.text\.(\w+):(.*?)(?=\n//-|\Z)", listing, re.DOTALL))
-
-
-def inner_loop(code: str) -> Counter[str]:
-    """The instructions of the loop with the most loads."""
-    loops = [
-        code[start : jump.end()]
-        for jump in re.finditer(r"BRA `\((\.L_x_\d+)\)", code)
-        if 0 <= (start := code.find(f"{jump[1]}:")) < jump.start()
-    ]
-    body = max(loops, key=lambda loop: loop.count("LDG"))
-    return Counter(re.findall(r"/\*\w{4}\*/\s+(?:@\S+ )?([A-Z0-9]+)", body))
-
-
-def counts(projector: str, slices: int, options: dict) -> np.ndarray:
-    """Launches, waits and copies of small tables to the device, in a step."""
-    problems = [blob_problem(24, 24, 0.05, seed)[0] for seed in range(slices)]
-    backend, found = open_backend("cuda", projector), []
-    for steps in (1, 4, 12):
-        emulation.forget()
-        settings = {"back": "filtered", "stop": "none", "max_iter": steps} | options
-        solve_batch(problems, blob_problem(24, 24)[1], backend, slices, **settings)
-        found.append([len(emulation.LAUNCHES), len(emulation.TO_HOST), len(emulation.TO_DEVICE)])
-    return np.subtract(found[2], found[1]) / 8
-
-
 def run() -> None:
-    rows = []
-    for architecture in ARCHITECTURES:
-        code = disassembled(_SOURCE, architecture)
-        every = [text for s in emulation.SOURCES for text in disassembled(s, architecture).values()]
-        spills = sum(len(re.findall(r"\b(?:STL|LDL)\b", text)) for text in every)
-        cells = [f"{inner_loop(code[name]).total() / LANES:.1f}" for name in KERNELS.values()]
-        rows.append([architecture, *cells, f"{spills} in {len(every)} kernels"])
-    title = "Instructions a pixel-view and slice, direct parallel beam (target: 8)"
-    table(title, ["", *KERNELS, "Spills"], rows)
-
-    batches = [(projector, slices) for projector in ("native", "fourier") for slices in (1, 32)]
-    with mock.patch.dict(sys.modules, emulation.modules()):
-        rows = [
-            [name, *("{:.0f} / {:.1f} / {:.0f}".format(*counts(*b, options)) for b in batches)]
-            for name, options in SOLVES.items()
-        ]
-    header = ["", *(f"{projector}, {slices}" for projector, slices in batches)]
-    table(
-        "Launches / waits / small uploads a step, by pair and slices (target: 60 / 6)", header, rows
-    )
+    gpus, why = count_gpus()
+    if not gpus:
+        print(f"\nSkipped gpu: {why}")
+        return
+    for slices in {slices for slices, _ in JOBS.values()}:
+        write_exchange(f"{slices}.h5", slices)
+    truth, rows = real_size.image(real_size.sandstone(0)), []
+    for flags, (slices, most) in JOBS.items():
+        command = ("submit", f"{slices}.h5", *flags.split())
+        # This compiles the kernels.
+        measure(*command, "-o", "few.zarr", "--overwrite", "--slices", "0:4")
+        usage = measure(*command, "-o", "r.zarr")
+        image = xr.open_zarr("r.zarr", consolidated=False)["reconstruction"][slices // 2].values
+        error = np.linalg.norm(image - truth) / np.linalg.norm(truth)
+        seconds = f"{usage.seconds:.1f}, {most}: {verdict(usage.seconds <= most)}"
+        memory = f"{usage.worker / 1e9:.1f}, 4: {verdict(usage.worker <= 4e9)}"
+        rows.append([f"`{flags}`", slices, seconds, memory, f"{error:.3f}"])
+        shutil.rmtree("r.zarr")
+    table("At real size", ["", "Slices", "Seconds", "The largest worker's GB", "Error"], rows)

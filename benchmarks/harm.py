@@ -12,12 +12,11 @@ import numpy as np
 import scipy.ndimage
 
 from slicerecon import SolverSettings
-from slicerecon._corrections.chain import Strip, correct
 from slicerecon._jobs.tuning import tuned
 from slicerecon._listener import Journal, Listener
 from slicerecon._recipe.deciding import decide
+from slicerecon._recipe.reader import RowReader
 from slicerecon._recipe.recipe import Recipe
-from slicerecon._recipe.sample import Sample
 from slicerecon._recipe.survey import survey
 from slicerecon._settings import ReadingSettings, SimulationSettings
 from slicerecon._solvers.algorithm import resolve
@@ -48,11 +47,8 @@ def read(scan: Scan, **options) -> Read:
     found = survey(data, settings, SimulationSettings(), journal)
     recipe = decide(found, settings, None, journal)
     recipe = tuned(recipe, found.frames, [SolverSettings()], False, None)
-    measurement, rows = recipe.measurement, range(scan.rows)
-    fields = Sample.of(found.frames, list(rows), None).fields(measurement)
-    strip = Strip(data[:, list(measurement.views)], rows, scan.rows, fields)
-    sinograms = correct(measurement.steps, strip, rows, Counter())
-    beams = measurement.open_beams(fields, scan.rows, scan.bins)
+    reader, rows = RowReader(found.frames, recipe.measurement), range(scan.rows)
+    sinograms, beams = reader.sinograms(rows), reader.open_beams(rows)
     return Read(recipe, [Record(s, open_beam=b) for s, b in zip(sinograms, beams, strict=True)])
 
 

@@ -28,7 +28,7 @@ from . import real_size
 from .common import parallel_beam, table, verdict
 
 # A trial is a job that is seen to its end. Those with processes take twenty times as long.
-TRIALS = {"damage": 268, "kills": 16, "hangs": 16}
+TRIALS = {"damage": 270, "kills": 16, "hangs": 16}
 _MOST_A_JOB = 3
 # With small slabs, a small file is cut into as many tasks as a real one.
 _SLAB_BYTES, _FROZEN_SECONDS = 2**16, 3
@@ -180,7 +180,10 @@ _FBP = ("--method", "fbp")
 # The command of each store that is damaged, and the stage of ingest at which it is interrupted.
 STORES = {
     "result": (("submit", "raw.h5", "--max-iter", "3"), None),
-    "result, half read": (("submit", "raw.h5", *_FBP), "slices"),
+    # So few slices are read in one pass, with no scratch files.
+    "result of one pass": (("submit", "raw.h5", *_FBP, "--slices", "0:2"), None),
+    "result with its scan": (("submit", "raw.h5", *_FBP, "--keep-scan"), None),
+    "result, half read": (("submit", "raw.h5", *_FBP, "--keep-scan"), "slices"),
     "comparison": (("compare", "raw.h5", "--method", "ba-gmres", "--max-iter", "3"), None),
     "scan": (("import", "raw.h5"), None),
 }
@@ -214,7 +217,7 @@ def prepare(store: str) -> None:
         return
     with (
         mock.patch("slicerecon._jobs.scan_input._SMALL_INPUT", 0),
-        mock.patch("slicerecon._jobs.launch._workers_can_read", lambda *_: False),
+        mock.patch("slicerecon._jobs.submit.workers_can_read", lambda *_: False),
         mock.patch.object(Ingester, "run", interrupted),
     ):
         assert command(*words, "-o", "sound.zarr")[0] == 130

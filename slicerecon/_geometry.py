@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +16,37 @@ from ._errors import SliceReconError
 _MOST_LENGTH = 1e18
 # Beyond this, float64 holds an angle to less than a ten-thousandth of a radian.
 _MOST_RADIANS = 1e12
+
+
+class _Angles(tuple[float, ...]):
+    """Checked angles that keep their hash, since a job's tables are looked up by geometry."""
+
+    @cached_property
+    def _hash(self) -> int:
+        return super().__hash__()
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _interned, (tuple(self),)
+
+
+@lru_cache(maxsize=16)
+def _interned(angles: tuple[float, ...]) -> _Angles:
+    """Make equal angles one object, so that they compare at once."""
+    return _Angles(angles)
+
+
+def _checked_angles(given: Sequence[float]) -> _Angles:
+    if isinstance(given, _Angles):
+        return given
+    angles = np.asarray(given, dtype=float)
+    if angles.ndim != 1 or angles.size == 0 or not np.isfinite(angles).all():
+        raise SliceReconError("angles_rad must be a list of one or more finite numbers")
+    if (largest := np.abs(angles).max()) > _MOST_RADIANS:
+        raise SliceReconError(f"an angle of {largest:g} radians is too large to give a direction")
+    return _interned(tuple(angles.tolist()))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,11 +61,8 @@ class Geometry:
     pixel_size: float = math.nan
 
     def __post_init__(self) -> None:
-        angles = np.asarray(self.angles_rad, dtype=float)
-        if angles.ndim != 1 or angles.size == 0 or not np.isfinite(angles).all():
-            raise SliceReconError("angles_rad must be a list of one or more finite numbers")
         settled = {
-            "angles_rad": tuple(angles.tolist()),
+            "angles_rad": _checked_angles(self.angles_rad),
             "bins": int(self.bins),
             "shape": tuple(map(int, self.shape)) if any(self.shape) else (int(self.bins),) * 2,
             "center": (self.bins - 1) / 2 if math.isnan(self.center) else float(self.center),
@@ -53,10 +83,6 @@ class Geometry:
                 f"bins of {self.bin_size:g} and pixels of {self.pixel_size:g} are out of range; "
                 f"give --pixel-size in a unit in which both are from {1 / _MOST_LENGTH:g} to "
                 f"{_MOST_LENGTH:g}"
-            )
-        if (largest := np.abs(angles).max()) > _MOST_RADIANS:
-            raise SliceReconError(
-                f"an angle of {largest:g} radians is too large to give a direction"
             )
 
     @property
@@ -151,6 +177,7 @@ def is_full_turn(angles: Sequence[float]) -> bool:
     return bool(angular_gaps(angles, 2 * np.pi)[1].max() < np.pi / 4)
 
 
+@lru_cache(maxsize=64)
 def is_offset_scan(geometry: Geometry) -> bool:
     """Whether a full turn was made with the axis off to one side, to enlarge the field."""
     offset = abs(geometry.center - (geometry.bins - 1) / 2)
@@ -165,6 +192,7 @@ def field_width(geometry: Geometry) -> int:
     return math.ceil(width / bins_per_pixel(geometry) - 0.25)
 
 
+@lru_cache(maxsize=64)
 def field_radius(geometry: Geometry) -> float:
     """Return the radius, in pixels, of the circle that is seen from every direction."""
     edges = (geometry.center + 0.5, geometry.bins - 0.5 - geometry.center)

@@ -95,6 +95,8 @@ class _Job(_Reading, _Simulation, total=False):
     region: str | tuple[Span, Span] | None
     validate: bool
     detach: bool
+    keep_scan: bool
+    discard_scan: bool
 
 
 class ReconstructOptions(_Job, total=False):
@@ -119,7 +121,6 @@ class ReconstructOptions(_Job, total=False):
     filter: str
     projector: str | Function
     split: float | None
-    discard_scan: bool
     plan: Place | Mapping[str, object] | Sequence[Mapping[str, object]] | None
 
 

@@ -8,6 +8,8 @@ WARNING = "Warning"
 # What progress calls each kind of an ingest's stages, in the order in which they run.
 INGEST_TITLES = {
     "part": "Reading",
+    "rows": "Correcting",
+    "views": "Resampling",
     "filter": "Filtering",
     "volume": "Backprojecting",
     "slices": "Importing",

@@ -1,6 +1,7 @@
 """Small problems and independent answers that several test modules use."""
 
 import tempfile
+from dataclasses import replace
 
 import numpy as np
 
@@ -82,7 +83,11 @@ def solve_batch(problems, geometry, backend=None, width=16, depth=500, **options
         for i, problem in enumerate(problems)
     ]
     ended = {solve.key: solve for solve in run_together(backend.pair(geometry), waiting, width)}
-    return [ended[index].error or ended[index].result[0] for index in range(len(problems))]
+    return [ended[k].error or on_host(ended[k].result[0], backend) for k in range(len(problems))]
+
+
+def on_host(solution, backend):
+    return replace(solution, image=backend.arrays.to_host(solution.image))
 
 
 def solve_one(problem, geometry, **options):

@@ -22,6 +22,7 @@ from .._solvers.fbp import fbp
 from .._solvers.problem import Problem
 from .._solvers.solver import solve_slice
 from .._solvers.steps import run_alone
+from .._tasks.path_check import check_whole_path
 
 # Lines to print, each with whether all is well.
 Lines = Iterator[tuple[str, bool]]
@@ -52,7 +53,7 @@ def _check(device: str, projector: str, scan: tuple[int, int, int]) -> Lines:
         backend = open_backend(device, projector)
         error = self_check(backend)
         if backend.on_gpu and projector != "astra":
-            error = max(error, _check_solves(backend))
+            error = max(error, _check_solves(backend), check_whole_path(backend))
             check_kernels(backend.arrays)
         yield f"  {projector}: self-check passed, with errors up to {error:.1e}", True
         times = ", ".join(f"{name} {1e3 * s:.3g}" for name, s in _seconds(backend, *scan).items())
@@ -71,7 +72,9 @@ def _check_solves(backend: Backend) -> float:
     for prior in ("tikhonov", "tv"):
         choices = [resolve(SolverSettings(prior=prior, max_iter=5))]
         found, expected = (
-            run_alone(side.pair(geometry), solve_slice(problem, choices, side.arrays))[0].image
+            side.arrays.to_host(
+                run_alone(side.pair(geometry), solve_slice(problem, choices, side.arrays))[0].image
+            )
             for side in (backend, host)
         )
         errors.append(float(np.linalg.norm(found - expected) / np.linalg.norm(expected)))

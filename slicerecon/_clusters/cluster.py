@@ -1,6 +1,7 @@
 """The cluster of one command: one that runs already, or a local one started when it is needed."""
 
 import contextlib
+import threading
 from collections.abc import Callable, Sequence
 from typing import Self, TypeVar
 
@@ -10,6 +11,7 @@ from distributed import Client, KilledWorker
 from .._errors import JobError
 from .._listener import Listener
 from .._settings import ClusterSettings
+from .._tasks.equipment import warm_up
 from .local import LocalPlan, local_cluster, share_of_memory
 from .remote import connect, is_external
 from .watchdog import TASK_PREFIX, evicting_hung
@@ -32,6 +34,10 @@ class Cluster:
         if client is not None:
             self._stack.enter_context(evicting_hung(client, False, listener))
         self._client = client
+        # Of the local workers that run, or that a thread is starting.
+        self._plan: LocalPlan | None = None
+        self._starter: threading.Thread | None = None
+        self._is_announced = False
 
     def __enter__(self) -> Self:
         return self
@@ -40,6 +46,7 @@ class Cluster:
         self.close()
 
     def close(self) -> None:
+        self._wait_for_the_start()
         self._stack.close()
         self._client = self._client if self.is_external else None
 
@@ -58,13 +65,44 @@ class Cluster:
         """How many of the workers that have joined a running cluster solve on a GPU."""
         return count_gpu_workers(self.client(None))
 
+    def start_soon(self, plan: LocalPlan | None, projector: str) -> None:
+        """Start a plan's worker processes in the background, and have them check their GPUs."""
+
+        def start(plan: LocalPlan) -> None:
+            # The job that needs them will try again, and say what is wrong.
+            with contextlib.suppress(Exception):
+                self._start(plan).run(warm_up, plan.device, projector, wait=False)
+
+        is_worth_it = (
+            plan and (plan.device == "cuda" or not plan.threads) and not self.settings.detach
+        )
+        if is_worth_it and self._client is None and self._starter is None:
+            self._starter = threading.Thread(target=start, args=[plan], daemon=True)
+            self._starter.start()
+
     def client(self, plan: LocalPlan | None) -> Client:
-        """Return the client, starting a local cluster by `plan` if none runs yet."""
-        if self._client is None:
-            assert plan is not None
+        """Return the client, starting a local cluster by `plan` unless such a one runs."""
+        self._wait_for_the_start()
+        if self.is_external or plan is None:
+            assert self._client is not None
+            return self._client
+        if self._client and self._plan and not self._plan.serves(plan):
+            # The draft's workers may be too many for slices that turned out to be truncated.
+            self.close()
+        if not self._is_announced:
+            self._is_announced = True
             self._listener.note(str(plan))
-            self._client = self._stack.enter_context(local_cluster(plan, self._listener))
-        return self._client
+        return self._client or self._start(plan)
+
+    def _start(self, plan: LocalPlan) -> Client:
+        client: Client = self._stack.enter_context(local_cluster(plan, self._listener))
+        self._client, self._plan = client, plan
+        return client
+
+    def _wait_for_the_start(self) -> None:
+        if starter := self._starter:
+            starter.join()
+            self._starter = None
 
     def plan_for_reading(self, tasks: int) -> LocalPlan | None:
         """Plan a local cluster that only ingests. A running cluster needs no plan."""
@@ -73,9 +111,10 @@ class Cluster:
         return None if self.is_external else LocalPlan("cpu", "for reading", workers, memory)
 
     def map(self, function: Callable[[slice], T], parts: Sequence[slice]) -> list[T]:
-        """Read parts of the input on workers, before the job and its own cluster are planned."""
+        """Read parts of the input on the job's workers or, if none were started, on others."""
+        self._wait_for_the_start()
         with contextlib.ExitStack() as stack:
-            plan = self.plan_for_reading(len(parts))
+            plan = None if self._client else self.plan_for_reading(len(parts))
             client = (
                 stack.enter_context(local_cluster(plan, self._listener))
                 if plan

@@ -11,7 +11,7 @@ import sys
 import time
 import types
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import dask
@@ -26,6 +26,7 @@ from .._errors import JobError, SliceReconError, describe
 from .._limits import memory_limit
 from .._listener import Listener
 from .._projectors.gpus import count_gpus
+from .._projectors.transfers import BUFFERS
 from .._settings import ClusterSettings
 from .._tasks.equipment import INGEST
 from .._tasks.memory import parse_limit
@@ -41,8 +42,6 @@ LOOPBACK: dict[str, Any] = {
     "silence_logs": logging.CRITICAL,
     "threads_per_worker": 1,
 }
-# One block is read and one written while a third is solved.
-_GPU_THREADS = 3
 # Ingest has a task for about so many slices of real size, and a worker takes about so many bytes.
 _INGEST_SLICES, _READER_BYTES = 16, 10**9
 # The options by which Dask-CUDA ties a worker to a GPU.
@@ -85,6 +84,10 @@ class LocalPlan:
     threads: bool = False
     # Further workers beside those of the GPUs, which only ingest.
     readers: int = 0
+
+    def serves(self, other: "LocalPlan") -> bool:
+        """Whether a job that was planned for the `other` workers can do with these."""
+        return replace(self, readers=other.readers) == other
 
     def __str__(self) -> str:
         who = counted(self.workers, "GPU worker" if self.device == "cuda" else "worker")
@@ -153,7 +156,7 @@ def _start(plan: LocalPlan, stack: contextlib.ExitStack, listener: Listener) -> 
     options = LOOPBACK | {"n_workers": plan.workers, "memory_limit": plan.memory}
     if plan.device == "cuda":
         kind = importlib.import_module("dask_cuda").LocalCUDACluster
-        options["threads_per_worker"] = _GPU_THREADS
+        options["threads_per_worker"] = BUFFERS
         if gpus := choose_gpus(plan.workers, listener):
             options |= {"CUDA_VISIBLE_DEVICES": gpus, "n_workers": len(gpus)}
     elif plan.threads:
@@ -162,6 +165,8 @@ def _start(plan: LocalPlan, stack: contextlib.ExitStack, listener: Listener) -> 
         with _deferring_interrupts(), contextlib.ExitStack() as started:
             try:
                 started.callback(_close, cluster := kind(**options))
+                if not cluster.scheduler.workers:
+                    raise RuntimeError("none joined")
                 _add_readers(cluster, plan.readers)
             except (RuntimeError, OSError) as error:
                 cause: BaseException = error

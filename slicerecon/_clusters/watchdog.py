@@ -17,7 +17,7 @@ import psutil
 from distributed import Client, Scheduler
 
 from .._listener import Listener
-from .._tasks.equipment import TASK_CLOCK
+from .._tasks.turns import TASK_CLOCK
 from .._text import duration_text
 
 TASK_PREFIX = "slicerecon_"

@@ -1,6 +1,7 @@
 """Asking a cluster's workers whether they can take a job."""
 
 import asyncio
+import math
 import time
 from collections import Counter
 from collections.abc import Sequence
@@ -15,17 +16,18 @@ from .._store.lease import read_lease
 from .._store.places import accessing
 from .._store.scans import ScanReader
 from .._tasks.equipment import (
-    INGEST,
     BusyGpuError,
     UnfitWorkerError,
     WorkerCapacity,
     check_lock,
     equip,
+    gpu_block,
+    only_ingests,
     refusing,
 )
 from .._tasks.ingest import Ingest
 from .._tasks.job import Job, WriteLock
-from .._tasks.memory import MemoryNeeds, NoRoomError, plan_batches
+from .._tasks.memory import MemoryNeeds, NoRoomError, check_host, plan_batches
 from .._tasks.origin import close_input
 from .._text import counted
 
@@ -81,11 +83,14 @@ def ask_about_job(
     """
     answers = ask(client, lock, workers)
     for address, answer in answers.items():
-        if isinstance(answer, WorkerCapacity):
+        if isinstance(answer, WorkerCapacity) and isinstance(lock, Job):
             on_gpu = answer.device == "cuda"
             try:
                 for need in needs:
                     plan_batches(replace(need, on_gpu=on_gpu), answer.room, answer.widest)
+                    if on_gpu:
+                        slices = gpu_block(len(lock.scan_rows), 1, math.prod(need.geometry.shape))
+                        check_host(need, slices, answer.host_room)
             except NoRoomError as error:
                 answers[address] = (
                     LeftOut(f"worker {answer.name}: {error}") if on_gpu else str(error)
@@ -98,11 +103,7 @@ def count_gpu_workers(client: Client) -> int:
 
 
 def _has_a_gpu(dask_worker: Worker) -> bool:
-    return not _only_ingests(dask_worker) and count_gpus()[0] > 0
-
-
-def _only_ingests(worker: Worker) -> bool:
-    return INGEST in worker.state.total_resources
+    return not only_ingests(dask_worker) and count_gpus()[0] > 0
 
 
 def describe_workers(capacities: Sequence[WorkerCapacity]) -> str:
@@ -141,9 +142,9 @@ def _look(lock: WriteLock, worker: Worker) -> WorkerCapacity | None:
             raise SliceReconError(f"it sees another store at {lock.place}")
         if isinstance(lock, Ingest) and lock.origin:
             lock.origin.open()
-            close_input()
-        if isinstance(lock, Job) and lock.scan:
+            close_input(lock.origin)
+        if isinstance(lock, Job) and lock.scan and not lock.raw:
             ScanReader.open(lock.scan)
-    if isinstance(lock, Job) and (lock.device == "cpu" or not _only_ingests(worker)):
+    if isinstance(lock, Job) and (lock.device == "cpu" or not only_ingests(worker)):
         return equip(lock, worker)[1]
     return None

@@ -12,11 +12,12 @@ from typing import Self
 
 import numpy as np
 
+from .._projectors.pair import Vector
 from .._robust import stride
 from .drift import find_drift
-from .edges import NEGLIGIBLE, SIDES, air_level, measure_edge
+from .edges import NEGLIGIBLE, SIDES, air_level, air_levels, measure_edge
 from .flat_errors import air_profile, bowl_level, proven_level
-from .step import Evidence, RowContext, SinogramStep
+from .step import Evidence, SinogramStep, Strip
 
 # With no air in view, this percentile of so many views of each row stands for it. The very
 # brightest value would be noise.
@@ -37,7 +38,7 @@ class Air(SinogramStep):
     profile: tuple[float, ...] = ()
     # With no flat field, each row may have a brightness of its own, which its edges then give.
     is_by_slice: bool = False
-    # For a row whose edges see no air: the `RowContext.place` and level of rows whose edges do.
+    # For a row whose edges see no air: the share of the height, and the level, of rows that do.
     row_places: tuple[float, ...] = ()
     row_levels: tuple[float, ...] = ()
 
@@ -59,17 +60,19 @@ class Air(SinogramStep):
         evidence.journal.record("Air", f"{air._describe()}; --air none leaves it")
         return air
 
-    def apply(self, sinogram: np.ndarray, row: RowContext) -> np.ndarray:
+    def apply(self, block: Vector, strip: Strip) -> Vector:
+        arrays = strip.arrays
         if self.drift:
-            sinogram -= np.array(self.drift, np.float32)[:, None]
+            block -= arrays.to_device(np.array(self.drift)[:, None])
         if self.profile:
-            places, knots = (np.linspace(0, 1, n) for n in (sinogram.shape[1], len(self.profile)))
-            sinogram -= np.interp(places, knots, self.profile).astype(np.float32)
-        level = air_level(sinogram) if self.is_by_slice else None
-        if level is None:
-            level = np.interp(row.place, self.row_places or [0], self.row_levels or [self.level])
-        sinogram -= np.float32(level)
-        return sinogram
+            places, knots = (np.linspace(0, 1, n) for n in (block.shape[2], len(self.profile)))
+            block -= arrays.to_device(np.interp(places, knots, self.profile))
+        places = (np.array(strip.rows) + 0.5) / strip.height
+        levels = np.interp(places, self.row_places or [0], self.row_levels or [self.level])
+        for row, own in enumerate(air_levels(arrays, block) if self.is_by_slice else ()):
+            levels[row] = levels[row] if own is None else own
+        block -= arrays.to_device(levels[:, None, None])
+        return block
 
     def _against_flats(self, sinograms: list[np.ndarray], may_shape: bool) -> Self:
         """Add the level that a flat field leaves in air and, if it `may_shape`, the profile."""

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import Self
 
-import numpy as np
-
+from .._projectors.arrays import even_runs
+from .._projectors.pair import Vector
 from .._robust import TINY
 from .._text import counted
-from .step import Evidence, FrameStep, Shape
+from .step import Evidence, FrameStep, Shape, Strip
 
 
 @dataclass(frozen=True)
@@ -35,10 +35,9 @@ class Binning(FrameStep):
     def shape_after(self, shape: Shape) -> Shape:
         return shape[0] // self.tall, shape[1] // self.wide
 
-    def apply(self, strip: np.ndarray, rows: range, wanted: range, shape: Shape) -> np.ndarray:
-        tall, wide = self.tall, self.wide
-        kept = strip[:, : shape[1] // wide * wide]
-        kept = np.exp(-kept) if self.in_photons else kept
-        parts = [kept[row::tall, column::wide] for row in range(tall) for column in range(wide)]
-        mean = np.asarray(np.mean(parts, axis=0))
-        return -np.log(np.maximum(mean, TINY)) if self.in_photons else mean
+    def apply(self, block: Vector, strip: Strip, wanted: range) -> Vector:
+        arrays, xp, bins = strip.arrays, strip.arrays.xp, block.shape[2] // self.wide
+        block = xp.exp(-block) if self.in_photons else block
+        block = arrays.run_means(block, even_runs(len(block), len(wanted)), 0)
+        block = arrays.run_means(block, even_runs(bins * self.wide, bins), 2)
+        return -xp.log(xp.maximum(block, TINY)) if self.in_photons else block

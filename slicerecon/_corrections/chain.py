@@ -1,44 +1,26 @@
-"""The ordered list of corrections, and its executor, which deciding, preview and ingest share."""
+"""The ordered list of corrections, and its executor, which works on blocks of either device."""
 
 import importlib
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, fields
 from functools import cache
-from itertools import groupby, pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._errors import SliceReconError
+from .._projectors.arrays import Arrays
+from .._projectors.pair import Vector
 from .._settings import ReadingSettings
 from .._text import Attributes, frozen, listed
-from .fields import Fields
-from .step import Correction, FrameStep, Repairs, RowContext, Shape, SinogramStep
+from .step import Correction, FrameStep, Shape, SinogramStep, Strip
 
-# A part of a scan has at least so many views, since it takes six to find zingers and stuck pixels.
-FEWEST_VIEWS = 8
-# Views go through the steps on frames in groups of about this size, which bounds their copies.
-_GROUP_BYTES = 2**26
 Steps = Sequence[Correction]
-
-
-class Strip(NamedTuple):
-    """Some neighbouring views of some neighbouring rows of the detector."""
-
-    # As (row, view, bin).
-    values: np.ndarray
-    rows: range
-    # How many rows the detector has.
-    height: int
-    fields: Fields = Fields()
-    # Which of the kept views it begins with.
-    first_view: int = 0
 
 
 @cache
 def step_types() -> dict[str, type[Correction]]:
-    """Map each correction's module name to its class, in the order of application."""
+    """Map each correction's module name to its class, in the order of their settings."""
     found = {}
     for name in (name for item in fields(ReadingSettings) for name in item.metadata["steps"]):
         module = importlib.import_module(f".{name}", __package__)
@@ -53,8 +35,12 @@ def step_types() -> dict[str, type[Correction]]:
 
 
 def in_order(steps: Steps) -> tuple[Correction, ...]:
-    """Sort steps into the order in which they are applied."""
-    return tuple(sorted(steps, key=lambda step: [*step_types().values()].index(type(step))))
+    """Sort steps into the order in which they are applied.
+
+    The detector's own faults go first, before anything moves or blurs them.
+    """
+    kinds = [*step_types().values()]
+    return tuple(sorted(steps, key=lambda step: (step.needs_axis, kinds.index(type(step)))))
 
 
 def step_as_json(step: Correction) -> Attributes:
@@ -73,10 +59,11 @@ def step_from_json(stored: Attributes) -> Correction:
     return kind(**values)
 
 
-def split(steps: Steps) -> tuple[Steps, Steps]:
-    """Split steps after the last on frames. Those that follow get whole sinograms."""
-    cut = max((k + 1 for k, step in enumerate(steps) if isinstance(step, FrameStep)), default=0)
-    return steps[:cut], steps[cut:]
+def split(steps: Steps) -> tuple[Steps, Steps, Steps]:
+    """Split steps into those before the corrections of frames, those, and those after them."""
+    places = [k for k, step in enumerate(steps) if isinstance(step, FrameStep)]
+    first, stop = (places[0], places[-1] + 1) if places else (len(steps), len(steps))
+    return steps[:first], steps[first:stop], steps[stop:]
 
 
 def rows_for(steps: Steps, slices: range, shape: Shape) -> range:
@@ -84,27 +71,61 @@ def rows_for(steps: Steps, slices: range, shape: Shape) -> range:
     return _trace(steps, slices, shape)[0][0]
 
 
-def correct(steps: Steps, strip: Strip, slices: range, repairs: Repairs) -> Iterator[np.ndarray]:
-    """Yield the sinogram of each of `slices`, from a strip of the rows that `rows_for` names."""
-    on_parts, on_whole = split(steps)
-    if on_parts:
-        strip = _through_frames(on_parts, strip, slices, repairs)
-    for index in range(len(slices)):
-        yield _correct_row_of_strip(on_whole, strip, index, repairs)
+def shape_after(steps: Steps, shape: Shape) -> Shape:
+    """Return the shape that a frame has after these steps."""
+    return _trace(steps, range(1), shape)[-1][1]
 
 
-def correct_row(steps: Steps, sinogram: np.ndarray, row: RowContext) -> np.ndarray:
-    """Apply those of the steps that need no other row. The sinogram may be overwritten."""
-    for step in steps:
-        if isinstance(step, SinogramStep):
-            sinogram = step.apply(sinogram, row)
-    return sinogram
+def correct_rows(steps: Steps, block: Vector, strip: Strip) -> Iterator[Vector]:
+    """Apply steps on sinograms, and yield each row in turn. The block is left as it is."""
+    for part in _pieces(strip.arrays, block, 0):
+        values, own = block[part].astype(np.float32, order="C"), strip.part(part)
+        with np.errstate(all="ignore"):
+            for step in steps:
+                assert isinstance(step, SinogramStep)
+                values = step.apply(values, own)
+        yield from (values[row] for row in range(len(values)))
 
 
-def _correct_row_of_strip(steps: Steps, strip: Strip, index: int, repairs: Repairs) -> np.ndarray:
-    raw, place = strip.values[index], (strip.rows[index] + 0.5) / strip.height
-    row = RowContext(place, strip.first_view, raw, strip.fields.of_rows(index), repairs)
-    return correct_row(steps, raw.astype(np.float32), row)
+def correct_frames(steps: Steps, block: Vector, strip: Strip, slices: range) -> Vector:
+    """Apply steps on frames to a block that has the `rows_for` them, and return the slices.
+
+    Rows that are not finite are filled in first, in place.
+    """
+    arrays, (_, views, bins) = strip.arrays, block.shape
+    _fill_rows(arrays, block)
+    trace, first = _trace(steps, slices, (strip.height, bins)), strip.rows[0]
+    block = block[trace[0][0].start - first : trace[0][0].stop - first]
+    corrected = arrays.xp.empty((len(slices), views, trace[-1][1][1]), dtype=np.float32)
+    for part in _pieces(arrays, block, 1):
+        values = block[:, part]
+        on_frames: Any = steps
+        for step, (rows, (height, _)), (wanted, _) in zip(
+            on_frames, trace, trace[1:], strict=False
+        ):
+            own = Strip(
+                arrays, rows, height, strip.repairs, first_view=strip.first_view + part.start
+            )
+            values = step.apply(arrays.to_device(values), own, wanted)
+        corrected[:, part] = values
+    return corrected
+
+
+def _fill_rows(arrays: Arrays, block: Vector) -> None:
+    """Interpolate the rows that measure nothing. Bad pixels have been filled in within the rest."""
+    is_live = np.isfinite(arrays.to_host(block[:, 0, 0]))
+    live = np.flatnonzero(is_live).tolist()
+    for row in np.flatnonzero(~is_live).tolist() if live else ():
+        rank = float(np.interp(row, live, range(len(live))))
+        low, high = block[live[int(rank)]], block[live[min(int(rank) + 1, len(live) - 1)]]
+        block[row] = low + (high - low) * (rank % 1)
+
+
+def _pieces(arrays: Arrays, block: Vector, axis: int) -> list[slice]:
+    """Cut an axis of a block into the pieces that its device works on best."""
+    length = block.shape[axis]
+    step = max(arrays.piece * length // max(block.size, 1), 1)
+    return [slice(first, first + step) for first in range(0, length, step)]
 
 
 def _trace(steps: Steps, slices: range, shape: Shape) -> list[tuple[range, Shape]]:
@@ -117,47 +138,3 @@ def _trace(steps: Steps, slices: range, shape: Shape) -> list[tuple[range, Shape
         rows = step.rows_needed(needed[0], before)
         needed.insert(0, range(max(rows.start, 0), min(rows.stop, before[0])))
     return list(zip(needed, shapes, strict=True))
-
-
-def _through_frames(steps: Steps, strip: Strip, slices: range, repairs: Repairs) -> Strip:
-    """Apply steps to a few views at a time, so that no float copy of the whole strip is made."""
-    _, views, width = strip.values.shape
-    trace = _trace(steps, slices, (strip.height, width))
-    height, bins = trace[-1][1]
-    corrected = np.empty((len(slices), views, bins), np.float32)
-    count = max(
-        1, min(corrected.itemsize * strip.values.size // _GROUP_BYTES, views // FEWEST_VIEWS)
-    )
-    for first, stop in pairwise(views * part // count for part in range(count + 1)):
-        values, first_view = strip.values[:, first:stop], strip.first_view + first
-        part, left = strip._replace(values=values, first_view=first_view), trace
-        for on_frames, group in groupby(steps, lambda step: isinstance(step, FrameStep)):
-            run: Any = list(group)
-            if on_frames:
-                part, left = _by_frame(run, part, left), left[len(run) :]
-            else:
-                part = _by_row(run, part, slices, part.height // height, repairs)
-        corrected[:, first:stop] = part.values
-    return Strip(corrected, slices, height, first_view=strip.first_view)
-
-
-def _by_row(steps: Steps, strip: Strip, slices: range, tall: int, repairs: Repairs) -> Strip:
-    """Apply steps on sinograms to each row of a strip, in which `tall` rows make a slice."""
-    values = np.empty(strip.values.shape, np.float32)
-    for index, row in enumerate(strip.rows):
-        # A row that only lends its values to these slices is counted with its own.
-        tally = repairs if row // tall in slices else Counter[str]()
-        values[index] = _correct_row_of_strip(steps, strip, index, tally)
-    return strip._replace(values=values)
-
-
-def _by_frame(steps: Sequence[FrameStep], strip: Strip, trace: list[tuple[range, Shape]]) -> Strip:
-    """Apply steps on frames to each view of a strip. `trace` begins with the first step's entry."""
-    (last_rows, (height, bins)), views = trace[len(steps)], strip.values.shape[1]
-    values = np.empty((len(last_rows), views, bins), np.float32)
-    for view in range(views):
-        frame = strip.values[:, view].astype(np.float32)
-        for step, (rows, shape), (wanted, _) in zip(steps, trace, trace[1:], strict=False):
-            frame = step.of_view(strip.first_view + view).apply(frame, rows, wanted, shape)
-        values[:, view] = frame
-    return Strip(values, last_rows, height, first_view=strip.first_view)

@@ -71,7 +71,8 @@ def _edges_in_air(sinograms: Sequence[np.ndarray]) -> list[tuple[Edge, np.ndarra
     """List the edges that may be in air throughout, each with the mean of each view of its row."""
     found = []
     for sinogram in sinograms:
-        (steepest, highest), view_means = air_limits(sinogram), sinogram.mean(axis=1, dtype=float)
+        steepest, highest = air_limits(sinogram.mean(axis=0, dtype=float))
+        view_means = sinogram.mean(axis=1, dtype=float)
         for edge in (measure_edge(sinogram, side) for side in SIDES):
             allowed = _SLOPE_OF_A_PASSING_SHADOW * np.ptp(edge.levels) + RANGE_SIGMAS * edge.noise
             is_flat = np.ptp(edge.slopes) <= allowed and abs(edge.slopes.mean()) <= steepest

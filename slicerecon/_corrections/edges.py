@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
+from .._projectors.arrays import HOST, Arrays
+from .._projectors.pair import Vector
 from .._robust import deviation
 
 # Air that is within 2% of the flat field is left as it is.
@@ -67,10 +69,14 @@ def has_slopes(bins: int) -> bool:
 
 def measure_edge(sinogram: np.ndarray, side: slice) -> Edge:
     """Measure the edge that `side`, one of `SIDES`, puts first."""
-    band, run = edge_band(sinogram.shape[1]), max(1, len(sinogram) // _RUNS)
+    band = edge_band(sinogram.shape[1])
     outer, inner = (sinogram[:, side][:, k : k + band].astype(float) for k in (0, band))
     levels = outer.mean(axis=1)
-    slopes = inner.mean(axis=1) - levels if inner.size else 0 * levels
+    return _edge(levels, inner.mean(axis=1) - levels if inner.size else 0 * levels)
+
+
+def _edge(levels: np.ndarray, slopes: np.ndarray) -> Edge:
+    run = max(1, len(levels) // _RUNS)
     smooth_levels, smooth_slopes = scipy.ndimage.uniform_filter1d(np.array([levels, slopes]), run)
     # A slope is free of the beam's flicker, and has twice the variance of a level.
     return Edge(levels, smooth_levels, smooth_slopes, deviation(slopes) / (2 * run) ** 0.5)
@@ -84,9 +90,8 @@ def stripes_in_a_band(mean_view: np.ndarray) -> float:
     return float(np.median(np.abs(np.diff(mean_view))) / np.sqrt(edge_band(len(mean_view))))
 
 
-def air_limits(sinogram: np.ndarray) -> tuple[float, float]:
+def air_limits(mean_view: np.ndarray) -> tuple[float, float]:
     """Return the steepest slope, from band to band, and the highest level that air may have."""
-    mean_view = sinogram.mean(axis=0, dtype=float)
     slope = _SLOPE_IN_AIR * np.ptp(mean_view) + SIGMAS * stripes_in_a_band(mean_view) + _ROUNDING
     # The edge and the brightest part may each be off by that much.
     return float(slope), float(np.percentile(mean_view, _BRIGHTEST_PERCENT) + 2 * slope)
@@ -94,11 +99,29 @@ def air_limits(sinogram: np.ndarray) -> tuple[float, float]:
 
 def air_level(sinogram: np.ndarray) -> float | None:
     """Measure the edges in the views in which they are brightest; None unless that is air."""
+    return air_levels(HOST, HOST.to_device(sinogram)[None])[0]
+
+
+def air_levels(arrays: Arrays, block: Vector) -> list[float | None]:
+    """Measure the `air_level` of each row of a block."""
+    bins, band = block.shape[2], edge_band(block.shape[2])
     # Each of the two edges needs a second band, for its slope.
-    if sinogram.shape[1] < 4 * edge_band(sinogram.shape[1]) or not np.isfinite(sinogram).all():
-        return None
-    (steepest, highest), found = air_limits(sinogram), []
-    for edge in (measure_edge(sinogram, side) for side in SIDES):
+    if bins < 4 * band:
+        return [None] * len(block)
+    runs = tuple((first, first + band) for first in (0, band, bins - band, bins - 2 * band))
+    found = arrays.all_to_host(arrays.mean_view(block), arrays.run_means(block, runs, 2))
+    return [
+        _level_of(mean_view.astype(float), bands.T.astype(float).reshape(2, 2, -1))
+        if np.isfinite(mean_view).all()
+        else None
+        for mean_view, bands in zip(*found, strict=True)
+    ]
+
+
+def _level_of(mean_view: np.ndarray, bands: np.ndarray) -> float | None:
+    """`bands` are the means of each side's outer and inner band, in each view."""
+    (steepest, highest), found = air_limits(mean_view), []
+    for edge in (_edge(outer, inner - outer) for outer, inner in bands):
         limit = edge.smooth_levels.min() + _CLEAR_SIGMAS * edge.noise + _EQUALLY_CLEAR
         is_clear = edge.smooth_levels <= limit
         level = float(np.median(edge.levels[is_clear]))

@@ -5,7 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from .step import Evidence, RowContext, SinogramStep
+from .._projectors.pair import Vector
+from .step import Evidence, SinogramStep, Strip
 
 # Times that differ by less than this share are left, as the jitter of the clock that took them.
 # They would change a line integral by no more than that.
@@ -35,7 +36,6 @@ class Exposure(SinogramStep):
         )
         return cls(ratios)
 
-    def apply(self, sinogram: np.ndarray, row: RowContext) -> np.ndarray:
-        ratios = self.ratios[row.first_view : row.first_view + len(sinogram)]
-        sinogram += np.log(ratios).astype(np.float32)[:, None]
-        return sinogram
+    def apply(self, block: Vector, strip: Strip) -> Vector:
+        block += strip.arrays.to_device(np.log(self.ratios)[:, None])
+        return block

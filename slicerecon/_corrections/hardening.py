@@ -6,8 +6,9 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from .._projectors.pair import Vector
 from .cupping import find_curve, why_unmeasurable
-from .step import Evidence, RowContext, SinogramStep
+from .step import Evidence, SinogramStep, Strip
 
 # Each row that is fitted costs a small FBP. Every scan pays for the hint, so that takes one.
 _MOST_ROWS, _ROWS_FOR_A_HINT = 6, 1
@@ -61,10 +62,10 @@ class Hardening(SinogramStep):
         signed = (f" {'+-'[math.copysign(1, c) < 0]} {abs(c):g} {name}" for c, name in terms if c)
         return "b" + "".join(signed)
 
-    def apply(self, sinogram: np.ndarray, row: RowContext) -> np.ndarray:
-        added = np.float32(self.square) * sinogram * sinogram
+    def apply(self, block: Vector, strip: Strip) -> Vector:
+        added = block * block * self.square
         if self.cube:
-            within = np.minimum(sinogram, np.float32(self.reach))
-            added += np.float32(self.cube) * within * within * (3 * sinogram - 2 * within)
-        sinogram += added
-        return sinogram
+            within = strip.arrays.xp.minimum(block, np.float32(self.reach))
+            added += within * within * self.cube * (3 * block - 2 * within)
+        block += added
+        return block

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-import scipy.ndimage
 
-from .fields import Fields, open_beam, transmission
-from .step import Evidence, RowContext, SinogramStep
+from .._projectors.arrays import Arrays
+from .._projectors.pair import Vector
+from .fields import Fields, transmission
+from .step import Evidence, SinogramStep, Strip
 
 # An opaque shadow lasts for so many views, and is so many bins wide. A lost part of a frame is
 # briefer, and a dead line of pixels is narrower.
@@ -27,33 +28,43 @@ class Logarithm(SinogramStep):
     def decide(cls, evidence: Evidence) -> Self | None:
         return None if evidence.signal == "attenuation" else cls(evidence.flat_times)
 
-    def apply(self, sinogram: np.ndarray, row: RowContext) -> np.ndarray:
-        ratio = transmission(
-            sinogram, row.fields, self._flat_weights(row.first_view, len(sinogram))
+    def apply(self, block: Vector, strip: Strip) -> Vector:
+        arrays, xp, fields = strip.arrays, strip.arrays.xp, strip.fields
+        block = transmission(block, self._for_each_view(arrays, fields, block.shape[1]))
+        has_dark = arrays.to_host((block <= 0).any(axis=1)).any(axis=1)
+        for row in np.flatnonzero(has_dark).tolist():
+            _darken_shadows(arrays, block[row], None if fields.gains is None else fields.gains[row])
+        return xp.negative(xp.log(block, out=block), out=block)
+
+    def _for_each_view(self, arrays: Arrays, fields: Fields, views: int) -> Fields:
+        """Mix the flats of several times: linearly between them, and the nearest beyond."""
+        if len(times := self.flat_times) < 2:
+            return fields
+        ranks = np.interp(np.arange(views), times, np.arange(len(times)))
+        before, after = (
+            fields.gains.take(arrays.table(rounded(ranks), np.intp), axis=1)
+            for rounded in (np.floor, np.ceil)
         )
-        if (is_dark := ratio <= 0).any():
-            ratio[_opaque(is_dark, ratio > 0, row.fields)] = _least_transmission(ratio, row.fields)
-        with np.errstate(all="ignore"):
-            return np.negative(np.log(ratio, out=ratio), out=ratio)
-
-    def _flat_weights(self, first_view: int, count: int) -> np.ndarray | None:
-        """Weigh the flats as (view, time): linearly between them, and the nearest beyond."""
-        if len(self.flat_times) < 2:
-            return None
-        views, times = first_view + np.arange(count), self.flat_times
-        return np.array([np.interp(views, times, one) for one in np.eye(len(times))], np.float32).T
+        after -= before
+        after *= arrays.to_device(ranks[:, None] % 1)
+        after += before
+        return fields._replace(gains=after)
 
 
-def _opaque(is_dark: np.ndarray, is_lit: np.ndarray, fields: Fields) -> np.ndarray:
-    """Mark the dark rays that an object stopped: a lasting shadow on pixels that can measure."""
-    can_measure = is_lit.any(axis=0) | (fields.flats is not None)
-    is_dark = is_dark & can_measure & is_lit.any(axis=1, keepdims=True)
-    cores = scipy.ndimage.binary_erosion(is_dark, np.ones(_SMALLEST_SHADOW, bool))
-    return np.asarray(scipy.ndimage.binary_propagation(cores, np.ones((3, 3), bool), is_dark))
+def _darken_shadows(arrays: Arrays, ratio: Vector, gains: Vector) -> None:
+    """Give a transmission to the rays of one row that an object stopped.
 
-
-def _least_transmission(ratio: np.ndarray, fields: Fields) -> float:
-    """Return the least transmission that was measured, or that of half a count if it is less."""
-    beam, least = open_beam(fields), float(np.min(ratio, where=ratio > 0, initial=np.inf))
-    counts = 1.0 if beam is None else max(float(np.nanmedian(beam)), 1.0)
-    return min(least, _COUNTS_OF_AN_OPAQUE_RAY / counts)
+    Those are a lasting shadow on pixels that can measure. They get the least transmission that was
+    measured, or that of half a count if it is less. Other dark rays are filled in as dead.
+    """
+    xp, is_lit = arrays.xp, ratio > 0
+    is_dark = (ratio <= 0) & is_lit.any(axis=1, keepdims=True)
+    if gains is None:
+        is_dark &= is_lit.any(axis=0)
+    cores = arrays.ndimage.binary_erosion(is_dark, xp.ones(_SMALLEST_SHADOW, dtype=bool))
+    if not cores.any():
+        return
+    is_opaque = arrays.ndimage.binary_propagation(cores, xp.ones((3, 3), dtype=bool), is_dark)
+    counts = 1.0 if gains is None else float(arrays.median(xp.nan_to_num(gains.mean(axis=0))))
+    least = float(xp.where(is_lit, ratio, np.inf).min())
+    ratio[is_opaque] = min(least, _COUNTS_OF_AN_OPAQUE_RAY / max(counts, 1.0))

@@ -8,10 +8,11 @@ import numpy as np
 import scipy.fft
 
 from .._errors import SliceReconError
+from .._projectors.arrays import Arrays, tables
+from .._projectors.pair import Vector
 from .._robust import TINY
 from .._units import in_millimetres
-from .pixels import fill
-from .step import Evidence, FrameStep, Shape
+from .step import Evidence, FrameStep, Shape, Strip
 
 # Rows are read to this many lengths of the filter. Along the axis its kernel falls as
 # exp(-distance / length), so those beyond hold exp(-10), or 1 part in 22,000, of its weight.
@@ -48,21 +49,43 @@ class PhaseRetrieval(FrameStep):
         evidence.journal.record("Phase", f"Paganin's filter, {described}")
         return cls(length)
 
-    def rows_needed(self, wanted: range, shape: Shape) -> range:
-        halo = math.ceil(_REACH * self.length)
-        return range(wanted.start - halo, wanted.stop + halo)
+    @property
+    def halo(self) -> int:
+        return math.ceil(_REACH * self.length)
 
-    def apply(self, strip: np.ndarray, rows: range, wanted: range, shape: Shape) -> np.ndarray:
-        """Filter the strip's transmission by a cosine transform, which mirrors its edges."""
-        fill(strip)
-        down, across = (
-            np.square(np.pi * self.length * np.arange(size, dtype=np.float32) / size)
-            for size in strip.shape
-        )
-        spectrum = scipy.fft.dctn(np.exp(-strip))
-        spectrum /= 1 + down[:, None] + across
-        passed = scipy.fft.idctn(spectrum, overwrite_x=True)[wanted.start - rows.start :]
-        return np.asarray(-np.log(np.maximum(passed[: len(wanted)], TINY)))
+    def rows_needed(self, wanted: range, shape: Shape) -> range:
+        return range(wanted.start - self.halo, wanted.stop + self.halo)
+
+    def apply(self, block: Vector, strip: Strip, wanted: range) -> Vector:
+        """Filter the transmission by cosine transforms, which mirror the block's edges."""
+        arrays, xp, (rows, _, bins) = strip.arrays, strip.arrays.xp, block.shape
+        spectrum = arrays.dct(arrays.dct(xp.exp(-block)), 0)
+        spectrum *= _gains(arrays, self, rows, (strip.height, bins))
+        passed = arrays.idct(spectrum, rows, 0)[wanted.start - strip.rows[0] :][: len(wanted)]
+        return -xp.log(xp.maximum(arrays.idct(passed, bins), TINY))
+
+
+@tables
+def _gains(arrays: Arrays, step: PhaseRetrieval, rows: int, shape: Shape) -> Vector:
+    """Return the filter for a block of so many rows, as (row's term, 1, bin's term).
+
+    Along the axis its kernel ends with the halo, so that no row depends on where the block ends.
+    """
+    (height, bins), halo = shape, step.halo
+
+    def paganin(terms: int, count: int) -> np.ndarray:
+        squares = (np.arange(terms)[:, None] / count) ** 2 + (np.arange(bins) / bins) ** 2
+        return np.asarray(1 / (1 + (np.pi * step.length) ** 2 * squares))
+
+    if halo >= height - 1:
+        return arrays.to_device(paganin(rows, rows)[:, None])
+    whole = paganin(2 * halo + 1, 2 * halo)
+    taps = scipy.fft.irfft(whole, axis=0)[: halo + 1]
+    taps[1:] *= 2
+    # What the kernel loses by its end is put back, so that a uniform frame stays as it is.
+    taps *= whole[0] / taps.sum(axis=0)
+    cosines = np.cos(np.pi / rows * np.outer(np.arange(rows), np.arange(halo + 1)))
+    return arrays.to_device((cosines @ taps)[:, None])
 
 
 def _from_physics(delta_beta: float, evidence: Evidence) -> tuple[float, str]:

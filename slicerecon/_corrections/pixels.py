@@ -4,10 +4,12 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-import scipy.ndimage
 
+from .._projectors.arrays import HOST, Arrays
+from .._projectors.gaps import interpolate_gaps
+from .._projectors.pair import Vector
 from .._robust import stride
-from .step import Evidence, RowContext, SinogramStep
+from .step import Evidence, SinogramStep, Strip
 
 # A zinger in a stuck pixel makes two changes, up and down, so the two greatest are left out.
 _IGNORED_CHANGES = 2
@@ -38,41 +40,52 @@ class BadPixels(SinogramStep):
             "Stuck pixels", evidence.repairs["stuck"] // len(evidence.geometry.angles_rad)
         )
 
-    def apply(self, sinogram: np.ndarray, row: RowContext) -> np.ndarray:
-        stuck = np.flatnonzero(_stuck_bins(row.raw)) if self.finds_stuck else np.empty(0, int)
-        # A bin that is stuck at the dark's level is dead.
-        stuck = stuck[np.isfinite(sinogram[:, stuck]).all(axis=0)]
-        sinogram[:, stuck] = np.nan
-        count = len(sinogram) * len(stuck)
-        row.repairs.update(dead=fill(sinogram) - count, stuck=count)
-        return sinogram
+    def apply(self, block: Vector, strip: Strip) -> Vector:
+        arrays, xp = strip.arrays, strip.arrays.xp
+        is_good, stuck = xp.isfinite(block), None
+        if self.finds_stuck and block.shape[1] >= _FEWEST_VIEWS:
+            # A bin that is stuck at the dark's level is dead.
+            stuck = _stuck_bins(arrays, strip.raw) & is_good.all(axis=1)
+            is_good &= ~stuck[:, None]
+        if filled := fill(arrays, block, ~is_good):
+            count = 0 if stuck is None else block.shape[1] * int(stuck.sum())
+            strip.repairs.update(dead=filled - count, stuck=count)
+        return block
 
 
-def fill(sinogram: np.ndarray) -> int:
-    """Fill values that are not finite from their neighbours, in place, and return how many.
+@np.errstate(invalid="ignore")
+def fill(arrays: Arrays, block: Vector, is_bad: Vector) -> int:
+    """Fill the bad values of a contiguous block from their neighbours, and return how many.
 
-    A sinogram with no finite value is left as it is, and its slice will fail.
+    A sinogram with no good value is left as it is, and its slice will fail.
     """
-    good = np.isfinite(sinogram)
-    if good.all() or not good.any():
-        return 0
-    usable = good.any(axis=1)
-    bins, views = np.arange(sinogram.shape[1]), np.arange(len(sinogram))
-    for view in np.flatnonzero(usable & ~good.all(axis=1)):
-        known = good[view]
-        sinogram[view, ~known] = np.interp(bins[~known], bins[known], sinogram[view, known])
-    for column in sinogram.T if not usable.all() else ():
-        column[~usable] = np.interp(views[~usable], views[usable], column[usable])
-    return int(good.size - good.sum())
+    xp, (_, views, bins) = arrays.xp, block.shape
+    places = xp.flatnonzero(is_bad)
+    if places.size >= views * bins:
+        is_bad = is_bad & ~is_bad.all(axis=(1, 2), keepdims=True)
+        places = xp.flatnonzero(is_bad)
+    if places.size and not interpolate_gaps(arrays, block, places).all():
+        # Whole views are filled in from those before and after.
+        turned = xp.ascontiguousarray(block.swapaxes(1, 2))
+        is_lost = xp.broadcast_to(is_bad.all(axis=2)[:, None], turned.shape)
+        interpolate_gaps(arrays, turned, xp.flatnonzero(is_lost))
+        block[...] = turned.swapaxes(1, 2)
+    return int(places.size)
 
 
-def _stuck_bins(raw: np.ndarray) -> np.ndarray:
+def filled_frames(block: np.ndarray) -> np.ndarray:
+    """Return a few views, as (row, view, bin) on the host, with only finite values."""
+    frames = np.array(block.swapaxes(0, 1), np.float32, order="C")
+    fill(HOST, frames, ~np.isfinite(frames))
+    return frames.swapaxes(0, 1)
+
+
+def _stuck_bins(arrays: Arrays, raw: Vector) -> Vector:
     """Mark the bins that read the same in every view, while noise moves their neighbours."""
-    if len(raw) < _FEWEST_VIEWS:
-        return np.zeros(raw.shape[1], bool)
-    some = raw[:: stride(len(raw), _MOST_VIEWS)].astype(np.float32)
-    with np.errstate(invalid="ignore"):
-        changes = np.sort(np.abs(np.diff(some, axis=0)), axis=0)[:-_IGNORED_CHANGES]
-    change = np.nan_to_num(changes.mean(axis=0), posinf=0)
-    nearby = scipy.ndimage.median_filter(change, _NEIGHBOURHOOD, mode="mirror")
-    return (change < _STUCK_SHARE * nearby) & np.isfinite(changes[-1])
+    xp, some = arrays.xp, raw[:, :: stride(raw.shape[1], _MOST_VIEWS)].swapaxes(1, 2)
+    some = some.astype(np.float32, order="C")
+    changes = arrays.sort(xp.abs(some[..., 1:] - some[..., :-1]))
+    change = arrays.run_means(changes, ((0, changes.shape[2] - _IGNORED_CHANGES),), 2)[..., 0]
+    known = xp.where(change < np.inf, change, np.float32(0))
+    nearby = arrays.ndimage.median_filter(known, (1, _NEIGHBOURHOOD), mode="mirror")
+    return change < _STUCK_SHARE * nearby

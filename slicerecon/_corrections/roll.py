@@ -6,10 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from .._projectors.jit import kernel
-from .cubic import CUBIC_REACH, cubic_at
-from .pixels import fill
-from .step import Evidence, FrameStep, Shape
+from .._projectors.pair import Vector
+from .resampling import CUBIC_REACH, warped
+from .step import Evidence, FrameStep, Shape, Strip
 
 
 @dataclass(frozen=True)
@@ -46,25 +45,9 @@ class Roll(FrameStep):
         halo = math.ceil(bins / 2 * math.sin(turn) + rows / 2 * (1 - math.cos(turn))) + CUBIC_REACH
         return range(wanted.start - halo, wanted.stop + halo)
 
-    def apply(self, strip: np.ndarray, rows: range, wanted: range, shape: Shape) -> np.ndarray:
-        fill(strip)
-        turn, turned = math.radians(self.degrees), np.empty((len(wanted), shape[1]), strip.dtype)
-        middle_row, first = (shape[0] - 1) / 2 - rows.start, wanted.start - rows.start
-        _turn(
-            np.ascontiguousarray(strip), math.cos(turn), math.sin(turn), middle_row, first, turned
-        )
-        return turned
-
-
-@kernel
-def _turn(
-    strip: np.ndarray, cosine: float, sine: float, middle_row: float, first: int, turned: np.ndarray
-) -> None:
-    """Set `turned` to the rows, from `first` on, of a strip that is turned about `middle_row`."""
-    bins = strip.shape[1]
-    middle = (bins - 1) / 2
-    for row in range(len(turned)):
-        for column in range(bins):
-            t, z = column - middle, first + row - middle_row
-            u, v = middle + t * cosine - z * sine, middle_row + t * sine + z * cosine
-            turned[row, column] = cubic_at(strip, 0, v, u)
+    def apply(self, block: Vector, strip: Strip, wanted: range) -> Vector:
+        cosine, sine = math.cos(turn := math.radians(self.degrees)), math.sin(turn)
+        middle_row, middle = (strip.height - 1) / 2, (block.shape[2] - 1) / 2
+        z, t = np.array(wanted)[:, None] - middle_row, np.arange(block.shape[2]) - middle
+        rows = middle_row + t * sine + z * cosine - strip.rows[0]
+        return warped(strip.arrays, block, rows, middle + t * cosine - z * sine)

@@ -9,11 +9,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._projectors.jit import kernel
+from .._projectors.pair import Vector
 from .._scan_geometry import ScanGeometry
-from .cubic import CUBIC_REACH, cubic_at
-from .pixels import fill
-from .step import FrameStep, Shape
+from .resampling import CUBIC_REACH, warped
+from .step import FrameStep, Shape, Strip
 
 
 @dataclass(frozen=True)
@@ -46,45 +45,21 @@ class StageOffset(FrameStep):
         if self.middle_row is None:
             return wanted
         heights = np.outer(
-            np.array([wanted[0], wanted[-1]]) - self.middle_row, self._rays(shape)[1]
+            np.array([wanted[0], wanted[-1]]) - self.middle_row, self._rays(shape[1])[1]
         )
         low, high = (math.floor(self.middle_row + end) for end in (heights.min(), heights.max()))
         return range(
             min(low + 1 - CUBIC_REACH, wanted.start), max(high + 1 + CUBIC_REACH, wanted.stop)
         )
 
-    def apply(self, strip: np.ndarray, rows: range, wanted: range, shape: Shape) -> np.ndarray:
-        fill(strip)
-        (places, scales), middle = self._rays(shape), self.middle_row or 0.0
-        scales = scales if self.middle_row is not None else np.ones_like(scales)
-        heights, resampled = (
-            np.array(wanted) - middle,
-            np.empty((len(wanted), shape[1]), np.float32),
-        )
-        _resample(
-            np.ascontiguousarray(strip), places, scales, heights, middle, rows.start, resampled
-        )
-        return resampled
+    def apply(self, block: Vector, strip: Strip, wanted: range) -> Vector:
+        (places, scales), rows = self._rays(block.shape[2]), np.array(wanted, float)[:, None]
+        if self.middle_row is not None:
+            rows = self.middle_row + (rows - self.middle_row) * scales
+        return warped(strip.arrays, block, rows - strip.rows[0], places)
 
-    def _rays(self, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    def _rays(self, bins: int) -> tuple[np.ndarray, np.ndarray]:
         """Return where each new bin's rays meet the detector, and by what their heights grow."""
-        tilts = np.arctan((np.arange(shape[1]) - self.center) * math.cos(self.turn) / self.distance)
+        tilts = np.arctan((np.arange(bins) - self.center) * math.cos(self.turn) / self.distance)
         places = self.facing + self.distance * np.tan(self.turn + tilts)
         return places, 1 / (1 - math.tan(self.turn) * np.tan(tilts))
-
-
-@kernel
-def _resample(
-    strip: np.ndarray,
-    places: np.ndarray,
-    scales: np.ndarray,
-    heights: np.ndarray,
-    middle_row: float,
-    first: int,
-    resampled: np.ndarray,
-) -> None:
-    """Resample a strip that begins with row `first`, by cubic convolution."""
-    for row in range(len(heights)):
-        for column in range(strip.shape[1]):
-            source_row = middle_row + heights[row] * scales[column]
-            resampled[row, column] = cubic_at(strip, first, source_row, places[column])

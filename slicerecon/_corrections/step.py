@@ -1,12 +1,15 @@
 """What a correction is: a frozen value that is decided from a sample, and then applied."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from .._listener import Journal
+from .._projectors.arrays import Arrays
+from .._projectors.pair import Vector
 from .._scan_geometry import ScanGeometry
 from .._settings import ReadingSettings
 from .._text import counted
@@ -18,17 +21,23 @@ Repairs = Counter[str]
 Shape = tuple[int, int]
 
 
-class RowContext(NamedTuple):
-    """What a step knows of the row that it corrects. After a step on frames, a row is a slice."""
+class Strip(NamedTuple):
+    """What a correction knows of the rows in its block, which is (row, view, bin) on a device."""
 
-    # Where the row's middle is, as a share of the detector's height.
-    place: float
-    # Which of the kept views the sinogram begins with.
-    first_view: int
-    # The row as the file has it, and its flats and dark. Steps on frames pass neither on.
-    raw: np.ndarray
-    fields: Fields
+    arrays: Arrays
+    # Which rows of the frame they are, and how many that has. After binning, a row is a slice.
+    rows: Sequence[int]
+    height: int
     repairs: Repairs
+    # The rows as the file has them, and their fields. Corrections of frames pass neither on.
+    raw: Vector = None
+    fields: Fields = Fields()
+    # Which of the kept views the block begins with.
+    first_view: int = 0
+
+    def part(self, rows: slice) -> "Strip":
+        raw = None if self.raw is None else self.raw[rows]
+        return self._replace(rows=self.rows[rows], raw=raw, fields=self.fields.of_rows(rows))
 
 
 @dataclass
@@ -115,22 +124,18 @@ class Correction:
 
 @dataclass(frozen=True)
 class SinogramStep(Correction):
-    """A correction of one row. Before a step on frames, it gets 8 or more views at a time."""
+    """A correction that needs all the views of a row, and no other row."""
 
-    def apply(self, sinogram: np.ndarray, row: RowContext) -> np.ndarray:
-        """Correct float32 values as (view, bin), which may be overwritten."""
+    def apply(self, block: Vector, strip: Strip) -> Vector:
+        """Correct contiguous float32 values, which may be overwritten."""
         raise NotImplementedError
 
 
 @dataclass(frozen=True)
 class FrameStep(Correction):
-    """A correction of one view, of which it gets only the rows that it needs."""
+    """A correction that needs neighbouring rows of a view, and no other view."""
 
     needs_axis: ClassVar[bool] = True
-
-    def of_view(self, view: int) -> Self:
-        """Return the step for one of the kept views. Most steps are the same for all."""
-        return self
 
     def rows_needed(self, wanted: range, shape: Shape) -> range:
         """Return the rows that go into the `wanted` ones. They may reach beyond the frame."""
@@ -140,6 +145,6 @@ class FrameStep(Correction):
         """Return the shape that a frame of this shape has after the step."""
         return shape
 
-    def apply(self, strip: np.ndarray, rows: range, wanted: range, shape: Shape) -> np.ndarray:
-        """Return the `wanted` rows. The strip has `rows` of the frame, and may be overwritten."""
+    def apply(self, block: Vector, strip: Strip, wanted: range) -> Vector:
+        """Return the `wanted` rows, from a finite block that has those needed for them."""
         raise NotImplementedError

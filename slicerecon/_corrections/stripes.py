@@ -6,9 +6,11 @@ from typing import Self
 
 import numpy as np
 
+from .._projectors.arrays import HOST
+from .._projectors.pair import Vector
 from .._robust import TINY
-from .step import Evidence, RowContext, SinogramStep
-from .stripe_filter import can_show_stripes, remove_stripes
+from .step import Evidence, SinogramStep, Strip
+from .stripe_filter import can_show_stripes, remove_from_block
 
 # Stripes are strong from this multiple of what noise makes. The flats' own noise leaves stripes
 # too, so a sound scan has well over 1.
@@ -37,8 +39,13 @@ class StripeRemoval(SinogramStep):
             )
         return None
 
-    def apply(self, sinogram: np.ndarray, row: RowContext) -> np.ndarray:
-        return remove_stripes(sinogram)
+    def apply(self, block: Vector, strip: Strip) -> Vector:
+        return remove_from_block(strip.arrays, block)
+
+
+def remove_stripes(sinogram: np.ndarray) -> np.ndarray:
+    """Return a sinogram without its stripes."""
+    return np.asarray(remove_from_block(HOST, sinogram[None].astype(np.float32, order="C"))[0])
 
 
 def stripe_strength(sinograms: Iterable[np.ndarray]) -> float:
@@ -47,7 +54,7 @@ def stripe_strength(sinograms: Iterable[np.ndarray]) -> float:
 
 
 def _strength(sinogram: np.ndarray) -> float:
-    if not can_show_stripes(sinogram):
+    if not (can_show_stripes(*sinogram.shape) and np.isfinite(sinogram).all()):
         return 0.0
     bends = np.array([np.diff(run.mean(axis=0), 2) for run in np.array_split(sinogram, _RUNS)])
     lasting, passing = np.median(bends, axis=0), bends.std(axis=0, ddof=1) / np.sqrt(len(bends))

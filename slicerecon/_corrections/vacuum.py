@@ -10,9 +10,10 @@ from typing import Self
 
 import numpy as np
 
+from .._projectors.pair import Vector
 from .._robust import deviation
 from .edges import SEARCH_SIGMAS
-from .step import Evidence, RowContext, SinogramStep
+from .step import Evidence, SinogramStep, Strip
 
 # Line integrals of X-rays stay below this: exp(-20) is less than any detector can measure.
 _BEYOND_LINE_INTEGRALS = 20
@@ -58,9 +59,9 @@ class Vacuum(SinogramStep):
         )
         return cls(level)
 
-    def apply(self, sinogram: np.ndarray, row: RowContext) -> np.ndarray:
-        sinogram -= np.float32(self.level)
-        return sinogram
+    def apply(self, block: Vector, strip: Strip) -> Vector:
+        block -= np.float32(self.level)
+        return block
 
 
 def _proven_level(sinograms: list[np.ndarray]) -> float | None:

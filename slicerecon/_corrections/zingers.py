@@ -1,12 +1,16 @@
 """Zingers: stray photons that make a pixel far too bright in a single view."""
 
+import math
 from dataclasses import dataclass
+from itertools import product
 from typing import Self
 
 import numpy as np
 
+from .._projectors.arrays import SHORT_LINE, Arrays, tables
+from .._projectors.pair import Vector
 from .._robust import NORMAL_MAD, stride
-from .step import Evidence, RowContext, SinogramStep
+from .step import Evidence, SinogramStep, Strip
 
 # A zinger is brighter than its surroundings by at least this much, in line integrals, and by this
 # multiple of their spread. A pore is fainter, or shows in the neighbouring views too.
@@ -14,10 +18,10 @@ _LEAST_EXCESS, _SPREADS = 0.1, 3.0
 # It also exceeds the darker of the next views by this multiple of the median such excess, which is
 # about one deviation of the noise.
 _NOISE_MULTIPLE = 6
-# That median, and the open beam, are taken from so many views. Every third bin is enough for it.
-_SAMPLED_VIEWS, _BIN_STRIDE = 16, 3
+# That median, and the open beam, are taken from so many views and bins.
+_SAMPLED_VIEWS, _SAMPLED_BINS = 16, SHORT_LINE // 16
 # The surroundings, as (view, bin). In its view, a zinger may be three bins wide.
-_AROUND = np.array([(-1, -1), (-1, 0), (-1, 1), (1, -1), (1, 0), (1, 1), (0, -2), (0, 2)]).T
+_AROUND = ((-1, -1), (-1, 0), (-1, 1), (1, -1), (1, 0), (1, 1), (0, -2), (0, 2))
 # With fewer views, neighbouring ones are too unlike each other. The surroundings are 5 bins wide.
 _FEWEST_VIEWS, _FEWEST_BINS = 6, 5
 # However far a point turns, it moves by at most twice its radius.
@@ -31,7 +35,7 @@ _MOST_BUMP = 0.5
 # views may dip by the last.
 _MOST_NOISE, _MOST_BEND, _MOST_DIP = 0.25, 0.7, 0.25
 # A dip is measured against these bins, which lie just outside the surroundings.
-_BESIDE = (-4, -3, 3, 4)
+_BESIDE = ((0, -4), (0, -3), (0, 3), (0, 4))
 # This percentile stands for the open beam, since the very brightest values are noise.
 _BEAM_PERCENT = 1
 
@@ -54,67 +58,98 @@ class Zingers(SinogramStep):
     def report(self, evidence: Evidence) -> None:
         evidence.record_filled("Zingers", evidence.repairs["zingers"])
 
-    def apply(self, sinogram: np.ndarray, row: RowContext) -> np.ndarray:
-        views, bins = sinogram.shape
-        if views < _FEWEST_VIEWS or bins < _FEWEST_BINS or not np.isfinite(sinogram[0, 0]):
-            return sinogram
-        excess = np.empty_like(sinogram)
-        np.maximum(sinogram[:-2], sinogram[2:], out=excess[1:-1])
-        excess[0], excess[-1] = sinogram[1], sinogram[-2]
-        excess -= sinogram
+    def apply(self, block: Vector, strip: Strip) -> Vector:
+        arrays, xp, (rows, views, bins) = strip.arrays, strip.arrays.xp, block.shape
+        if views < _FEWEST_VIEWS or bins < _FEWEST_BINS:
+            return block
+        excess = xp.empty(block.shape, dtype=np.float32)
+        xp.maximum(block[:, :-2], block[:, 2:], out=excess[:, 1:-1])
+        excess[:, 0], excess[:, -1] = block[:, 1], block[:, -2]
+        excess -= block
         # In most of a sinogram the views differ by noise alone.
-        noise = float(np.median(np.abs(excess[:: stride(views, _SAMPLED_VIEWS), ::_BIN_STRIDE])))
-        least = max(_LEAST_EXCESS, _NOISE_MULTIPLE * noise)
-        view, place = np.divmod(np.flatnonzero(excess > least), bins)
-        around = np.sort(_at(sinogram, view[:, None] + _AROUND[0], place[:, None] + _AROUND[1]))
+        usual = arrays.median(xp.abs(_sample(excess)).reshape(rows, -1))
+        least = xp.maximum(_NOISE_MULTIPLE * usual, _LEAST_EXCESS)
+        places, values = xp.flatnonzero(excess > least[:, None, None]), block.reshape(-1)
+        if not places.size:
+            return block
+        around = arrays.sort(_near(arrays, block, places, _AROUND))
         # The extremes are left out, since one may be another zinger.
-        low, high = around[:, 1], around[:, -2]
-        found = low - sinogram[view, place] > np.maximum(least, _SPREADS * (high - low))
+        low, high, least = around[:, 1], around[:, -2], least[places // (views * bins)]
+        found = xp.flatnonzero(low - values[places] > xp.maximum(least, _SPREADS * (high - low)))
+        if not found.size:
+            return block
         # The median of the eight is the mean of the middle two.
-        view, place, filling = view[found], place[found], around[found, 3:5].mean(axis=1)
-        measured = sinogram[view, place]
-        sinogram[view, place] = filling
+        places, filling = places[found], (around[:, 3] + around[:, 4])[found] / 2
+        measured, count = values[places], places.size
+        values[places] = filling
         if self.motion:
-            is_real = self._may_be_a_gap(sinogram, view, place, filling - measured)
-            sinogram[view[is_real], place[is_real]] = measured[is_real]
-            view = view[~is_real]
-        row.repairs.update(zingers=len(view))
-        return sinogram
+            is_real = self._may_be_a_gap(arrays, block, places, filling, filling - measured)
+            values[places] = xp.where(is_real, measured, filling)
+            count -= int(is_real.sum())
+        strip.repairs.update(zingers=count)
+        return block
 
     def _may_be_a_gap(
-        self, filled: np.ndarray, view: np.ndarray, place: np.ndarray, added: np.ndarray
-    ) -> np.ndarray:
+        self, arrays: Arrays, filled: Vector, places: Vector, filling: Vector, added: Vector
+    ) -> Vector:
         """Mark the bright values that the object may have made, as a crack does edge on.
 
         What an object lacks in one view it lacks, smeared or moved, in the next. So filling in
         such a gap leaves its view with more mass nearby than the neighbouring views have.
         """
+        xp, (rows, views, bins) = arrays.xp, filled.shape
         # The window that sums the mass reaches twice a gap's motion, and a zinger's width.
-        reach = min(int(2 * self.motion) + 3, filled.shape[1])
-        steps = np.arange(-reach, reach + 1)
-        window, places = np.cos(np.pi / 2 * steps / (reach + 1)) ** 2, place[:, None] + steps
-        masses = [_at(filled, view[:, None] + k, places) @ window for k in range(-3, 4)]
+        reach = min(int(2 * self.motion) + 3, bins)
+        steps = range(-reach, reach + 1)
+        window = np.cos(np.pi / 2 * np.array(steps) / (reach + 1)) ** 2
+        near = _near(arrays, filled, places, (*product(range(-3, 4), steps), *_BESIDE))
+        patches = near[:, : -len(_BESIDE)].reshape(places.size, -1, len(steps))
+        masses = (patches * arrays.table(window, float)).sum(axis=2)
         # The views on either side show how smoothly that mass changes anyway.
-        before, _, bump, _, after = np.abs(np.diff(masses, 2, axis=0)) / 2
+        bends = xp.abs(xp.diff(masses, 2)) / 2
         # A bump is half a second difference, so this is its standard deviation by noise.
-        rough = np.median(np.abs(np.diff(_at(filled, view[:, None], places), 2)), axis=1)
-        noise = np.minimum(rough / NORMAL_MAD * np.sqrt(window @ window / 4), _MOST_NOISE * added)
-        is_smooth = bump < _MOST_BUMP * added + noise
-        is_smooth &= np.maximum(before, after) < _MOST_BEND * added
+        rough = arrays.median(xp.abs(xp.diff(patches[:, 3], 2)))
+        noise = xp.minimum(
+            rough * (math.sqrt(window @ window / 4) / NORMAL_MAD), _MOST_NOISE * added
+        )
+        is_smooth = bends[:, 2] < _MOST_BUMP * added + noise
+        is_smooth &= xp.maximum(bends[:, 0], bends[:, 4]) < _MOST_BEND * added
         # A crack leaves a fainter dip in the next views. The first and last have one side only.
-        beside = _at(filled, view[:, None], place[:, None] + _BESIDE).mean(axis=1)
-        is_smooth &= beside - filled[view, place] < _MOST_DIP * added
-        is_smooth &= (view > 0) & (view < len(filled) - 1)
+        beside = near[:, -len(_BESIDE) :].mean(axis=1)
+        is_smooth &= beside - filling < _MOST_DIP * added
+        view = places // bins % views
+        is_smooth &= (view > 0) & (view < views - 1)
         # No gap is brighter than the open beam.
-        beam = np.percentile(filled[:: stride(len(filled), _SAMPLED_VIEWS)], _BEAM_PERCENT)
-        could_be = filled[view, place] - added > min(beam, 0) - _LEAST_EXCESS
-        return np.asarray(could_be & ~is_smooth)
+        sample = arrays.sort(_sample(filled).copy().reshape(rows, -1))
+        beams = xp.minimum(sample[:, sample.shape[1] * _BEAM_PERCENT // 100], 0) - _LEAST_EXCESS
+        return (filling - added > beams[places // (views * bins)]) & ~is_smooth
 
 
-def _at(sinogram: np.ndarray, views: np.ndarray, bins: np.ndarray) -> np.ndarray:
-    """Return the values at these views and bins, which are mirrored at the sinogram's edges."""
-    rows, columns = (
-        np.abs(size - 1 - np.abs(size - 1 - np.abs(at)))
-        for size, at in zip(sinogram.shape, (views, bins), strict=True)
-    )
-    return np.asarray(sinogram[rows, columns])
+def _sample(block: Vector) -> Vector:
+    _, views, bins = block.shape
+    return block[:, :: stride(views, _SAMPLED_VIEWS), :: stride(bins, _SAMPLED_BINS)]
+
+
+def _near(
+    arrays: Arrays, block: Vector, places: Vector, steps: tuple[tuple[int, int], ...]
+) -> Vector:
+    """Return the values these (views, bins) away from each place. Edges are mirrored."""
+    _, views, bins = block.shape
+    (by_view, view_steps), (by_bin, bin_steps) = _mirrors(arrays, views, bins, steps)
+    line, bin_ = arrays.xp.divmod(places[:, None], bins)
+    view = line % views
+    lines = line - view + by_view[view + view_steps]
+    return block.reshape(-1)[lines * bins + by_bin[bin_ + bin_steps]]
+
+
+@tables
+def _mirrors(
+    arrays: Arrays, views: int, bins: int, steps: tuple[tuple[int, int], ...]
+) -> list[list[Vector]]:
+    """For each axis: its indices with mirrored margins, and the steps into that table."""
+    found = []
+    for size, along in zip((views, bins), np.transpose(steps), strict=True):
+        margin = np.abs(along).max()
+        indices = np.pad(np.arange(size), margin, "reflect")
+        found.append([arrays.table(indices, np.intp), arrays.table(along + margin, np.intp)])
+    return found

@@ -19,6 +19,7 @@ from distributed import Client, Future, KilledWorker, fire_and_forget
 from .._clusters.roster import Roster
 from .._clusters.watchdog import TASK_PREFIX
 from .._clusters.workers import IF_MEMORY_IS_SHORT, LeftOut, ask, ask_about_job
+from .._corrections.step import Repairs
 from .._errors import JobError, describe
 from .._listener import Listener
 from .._store.fencing import SupersededError
@@ -26,7 +27,9 @@ from .._store.progress import read_progress
 from .._tasks.equipment import BusyGpuError, UnfitWorkerError, WorkerCapacity
 from .._tasks.ingest import run_stage
 from .._tasks.job import Task
+from .._tasks.origin import close_input
 from .._tasks.solve import solve_block
+from .._tasks.stages import Stage
 from .schedule import BARRIER, AnyTask, Schedule
 
 # The longest wait between looks at the progress, which keeps a bar moving.
@@ -37,9 +40,12 @@ _AT_ONCE = 64
 _MOST_ATTEMPTS = 8
 # After so many workers have gone while they had a task, the task is suspected.
 _LOSSES_BY_CHANCE = 2
+_REPLY_SECONDS = 2
 
 
-def _call(schedule: Schedule, task: AnyTask, careful: bool = False) -> Callable[..., None]:
+def _call(
+    schedule: Schedule, task: AnyTask, careful: bool = False
+) -> Callable[..., Repairs | None]:
     """Return the function that does a task on a worker. It takes those to wait for as arguments."""
     if isinstance(task, Task):
         assert schedule.job is not None
@@ -68,6 +74,9 @@ def submit_detached(client: Client, schedule: Schedule) -> None:
             retries=3,
             **where,
         )
+    if schedule.discards:
+        last = Stage("discard")
+        futures[last] = client.submit(_call(alone, last), *futures.values(), key=_new_key(last))
     fire_and_forget(list(futures.values()))
     # A round trip on the same stream, so that the scheduler has them before the client goes.
     client.set_metadata(["slicerecon", "latest"], schedule.ingest.token)
@@ -114,6 +123,7 @@ class _Dispatcher:
         self._sent: dict[Future, tuple[int, str | None]] = {}
         self._ended = queue.SimpleQueue[Future]()
         self._attempts, self._losses = Counter[int](), Counter[int]()
+        self.repairs = Counter[str]()
         # The tasks that may have killed a worker, which are run with `careful` from then on.
         self._suspects: set[int] = set()
         # For a task that a worker has refused, the workers that can take it.
@@ -168,6 +178,7 @@ class _Dispatcher:
                 self._try_again(rank, worker, future.exception())
             else:
                 self._finish(rank)
+                self._count_repairs(future)
 
     def recall_from_the_lost(self) -> None:
         """Queue again the tasks dealt to workers that have gone, for which Dask would wait."""
@@ -184,6 +195,12 @@ class _Dispatcher:
     def cancel(self) -> None:
         if self._sent and self._client.status == "running":
             self._client.cancel(list(self._sent))
+
+    def _count_repairs(self, future: Future) -> None:
+        # They are only for a notice, so none is waited for from a worker that has just gone.
+        if future.type is Counter:
+            with contextlib.suppress(Exception):
+                self.repairs += future.result(_REPLY_SECONDS)
 
     def _enqueue(self, rank: int) -> None:
         heapq.heappush(self._ready[isinstance(self._tasks[rank], Task)], rank)
@@ -238,13 +255,14 @@ class _Dispatcher:
             raise JobError(why) from error
 
 
-def run_attended(client: Client, schedule: Schedule, listener: Listener) -> None:
-    """Run a schedule to its end from this process, and report its progress."""
+def run_attended(client: Client, schedule: Schedule, listener: Listener) -> Repairs:
+    """Run a schedule to its end from this process, and return what its solves filled in."""
     with contextlib.ExitStack() as stack:
         job, roster = schedule.job, None
         if job and job.device != "cpu":
             roster = stack.enter_context(Roster(client, job, schedule.needs, listener))
         dispatcher, next_look = _Dispatcher(client, schedule, roster, listener), 0.0
+        stack.callback(_close_input, client, schedule)
         stack.callback(dispatcher.cancel)
         while dispatcher.left:
             dispatcher.send()
@@ -256,7 +274,16 @@ def run_attended(client: Client, schedule: Schedule, listener: Listener) -> None
             if roster:
                 dispatcher.recall_from_the_lost()
         listener.progress(*read_progress(schedule.ingest.place).stage)
+    return dispatcher.repairs
 
 
-def _nothing(*_: None) -> None:
+def _close_input(client: Client, schedule: Schedule) -> None:
+    """Have the workers let go of the input, whose owner may want to change it."""
+    close_input(origin := schedule.ingest.origin)
+    if origin and schedule.local is None:
+        with contextlib.suppress(Exception):
+            client.run(close_input, origin, on_error="ignore", callback_timeout=_REPLY_SECONDS)
+
+
+def _nothing(*_: object) -> None:
     pass

@@ -5,7 +5,6 @@ import shutil
 from pathlib import Path
 
 from .._tasks.cone_stages import scratch_bytes, stage_bytes
-from .._tasks.ingest import plan_ingest
 from .._tasks.memory import BASE_BYTES, plan_batches
 from .._text import counted, duration_text, size_text
 from .._urls import is_url
@@ -23,12 +22,14 @@ def forecast(trial: Trial) -> dict[str, str]:
     assert local is not None
     slices, sinogram = len(recipe.rows), 4 * job.geometry.bins * job.geometry.views
     images = 4 * math.prod(job.region.shape) * (2 if recipe.truth_shape else 1) * slices
-    scan = 0 if job.input.store else sinogram * slices
-    frames = job.input.found.frames
-    plan, scratch = plan_ingest(frames, recipe), 0
-    if scan and plan.parts:
-        scratch = scan if plan.has_frames else frames.data.nbytes * slices // recipe.count
-
+    given = job.input
+    stored = sinogram * slices if given.needs_a_scan and given.stores_scan else 0
+    # A scan that is not kept is scratch too.
+    scan, scratch = (stored, 0) if given.keeps_scan else (0, stored)
+    if given.needs_a_scan:
+        values = math.prod(given.found.frames.data.shape) * slices // recipe.count
+        scratch += values * given.found.frames.data.dtype.itemsize if given.plan.edges else 0
+        scratch += 4 * values + sinogram * slices if given.plan.row_edges else 0
     scratch += scratch_bytes(recipe) if recipe.cone else 0
     timed = [solved.seconds for _, solved in trial.slices if math.isfinite(solved.seconds)]
     a_slice = (sum(timed) / len(timed) if timed else trial.patience) + trial.seconds_to_correct

@@ -1,6 +1,7 @@
 """`import` and `simulate`, from a request to a scan store."""
 
 import math
+from dataclasses import replace
 
 from distributed import Client
 
@@ -16,7 +17,7 @@ from .._tasks.memory import usable_bytes
 from .._text import so_many_are
 from . import resume
 from .capacity import check_cone, check_disk
-from .launch import launch
+from .launch import launch, workers_can_read
 from .records import input_attributes, refuse_differences
 from .request import Request
 from .scan_input import ScanInput, open_input
@@ -54,6 +55,8 @@ def make_scan(
                 share.admit_import(draft.is_small)
 
         given = open_input(request, identity or None, cluster, listener, check_sizes)
+        if not workers_can_read(given, cluster, listener):
+            given = replace(given, origin=None)
         if identity:
             if share:
                 share.admit_import(False)

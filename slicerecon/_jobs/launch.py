@@ -22,11 +22,13 @@ from .._projectors.backends import is_compiled
 from .._settings import ClusterSettings
 from .._store import places
 from .._store.destination import Destination, remove_half_written, remove_ours
+from .._store.discarding import is_discarded, record_of
 from .._store.lease import Claim
+from .._store.scans import repairs_text
 from .._urls import is_url
-from .discarding import discard_scan
 from .dispatch import run_attended, submit_detached
 from .scan_input import ScanInput, note_repairs
+from .scan_keeping import drop_scan
 from .schedule import Schedule
 
 _RESUMES = "Finished slices are kept, and running the same command again resumes"
@@ -41,20 +43,18 @@ def launch(
     destination: Destination,
     cluster: Cluster,
     listener: Listener,
-    discards: bool = False,
 ) -> None:
-    """Run a schedule on the cluster to its end or, under `--detach`, leave it running.
-
-    With `discards`, a process that is left running removes the job's scan in the end.
-    """
+    """Run a schedule on the cluster to its end or, under `--detach`, leave it running."""
     if schedule.is_empty:
+        if schedule.discards:
+            drop_scan(destination.claim, listener)
         return
     destination.sign(schedule.done)
     detaches = cluster.settings.detach
     # With no worker yet, a detached job's tasks wait at the scheduler and check each that comes.
     if cluster.is_external and (cluster.threads or not detaches):
         _check(schedule, destination.claim, cluster, listener)
-    if schedule.stages and not _workers_can_read(schedule, cluster, listener):
+    if schedule.stages and given.origin is None:
         try:
             with places.accessing(destination.place, "write"):
                 given.ingest_here(schedule.ingest, listener)
@@ -62,7 +62,7 @@ def launch(
             raise JobError(f"{error}. {_RESUMES}") from error
         schedule = replace(schedule, stages=[])
     if schedule.is_empty:
-        return
+        return launch(schedule, given, destination, cluster, listener)
     if schedule.local and schedule.job and not is_compiled(schedule.job.projector):
         listener.note("Kernels: compiling for this processor, which is done once")
     if not detaches:
@@ -76,7 +76,7 @@ def launch(
         claim = destination.claim
         listener.note(str(schedule.local))
         start_process(
-            partial(_attend_alone, schedule, claim, discards),
+            partial(_attend_alone, schedule, claim),
             claim.place,
             listener,
             [] if claim.lock.descriptor is None else [claim.lock.descriptor],
@@ -92,15 +92,21 @@ def attend(schedule: Schedule, claim: Claim, cluster: Cluster, listener: Listene
         if not cluster.is_external:
             _check(schedule, claim, cluster, listener)
         try:
-            run_attended(client, schedule, listener)
+            repairs = run_attended(client, schedule, listener)
         except SliceReconError as error:
             raise JobError(f"{error}. {_RESUMES}") from error
     except BaseException:
         # Threads cannot be killed. Without the lease they stop at their next write or projection.
         claim.withdraw()
         raise
+    scan = schedule.ingest.scan
+    if schedule.discards:
+        drop_scan(claim, listener)
+        scan = record_of(claim.place) if is_discarded(claim.place) else scan
     if schedule.stages:
-        note_repairs(schedule.ingest.scan, listener)
+        note_repairs(scan, listener)
+    if text := repairs_text(repairs):
+        listener.note(f"Repaired: {text}")
 
 
 def _check(schedule: Schedule, claim: Claim, cluster: Cluster, listener: Listener) -> None:
@@ -117,12 +123,13 @@ def _check(schedule: Schedule, claim: Claim, cluster: Cluster, listener: Listene
         listener.note(describe_workers(capacities))
 
 
-def _workers_can_read(schedule: Schedule, cluster: Cluster, listener: Listener) -> bool:
-    if schedule.ingest.origin is None or not cluster.is_external:
-        return schedule.ingest.origin is not None
+def workers_can_read(given: ScanInput, cluster: Cluster, listener: Listener) -> bool:
+    """Whether the workers see the input as the client does. Otherwise the client must read it."""
+    if given.origin is None or not cluster.is_external:
+        return given.origin is not None
     if not cluster.settings.detach:
         wait_for_a_worker(cluster.client(None), listener)
-    answers = ask(cluster.client(None), schedule.ingest).values()
+    answers = ask(cluster.client(None), given.ingest("", None, "")).values()
     why = next(
         (a for a in answers if isinstance(a, str)), "" if answers else "no worker has joined"
     )
@@ -142,15 +149,13 @@ def _log_beside(place: str) -> Path:
     return log
 
 
-def _attend_alone(schedule: Schedule, claim: Claim, discards: bool, listener: Listener) -> None:
+def _attend_alone(schedule: Schedule, claim: Claim, listener: Listener) -> None:
     """Run a schedule in the detached process, on a local cluster of its own."""
     try:
         claim.sign(schedule.done, os.getpid())
         with Cluster(ClusterSettings(), None, listener) as cluster:
             attend(schedule, claim, cluster, listener)
         remove_half_written(claim.place)
-        if discards:
-            discard_scan(claim, listener)
     finally:
         claim.release()
 

@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._corrections.chain import Strip, correct, rows_for
 from .._recipe.corrected import CorrectedScan
 from .._recipe.frames import Frames
 from .._recipe.recipe import Recipe
-from .._recipe.sample import Gather, Sample
+from .._recipe.sample import Gather, reader_of_runs
 from .._store.scans import Record, value_of
 from .._tasks.simulate import simulated
 
@@ -29,12 +28,6 @@ class ReadSlice(NamedTuple):
     record: Record
     # What correcting a slice takes in a job, where neighbouring slices share their rows.
     seconds: float
-
-
-def detector_rows(frames: Frames, recipe: Recipe, row: int) -> range:
-    """Return the detector's rows that go into a slice."""
-    height, _, bins = frames.data.shape
-    return rows_for(recipe.measurement.steps, range(row, row + 1), (height, bins))
 
 
 def read_cone(
@@ -57,26 +50,22 @@ def read_slices(
     frames: Frames, recipe: Recipe, rows: Sequence[int], gather: Gather | None
 ) -> Iterator[ReadSlice]:
     """Read some slices all at once, and correct each when it is asked for."""
-    measurement, height = recipe.measurement, frames.data.shape[0]
-    needed = {row: detector_rows(frames, recipe, row) for row in rows}
-    sample = Sample.of(frames, sorted(set().union(*needed.values())), gather)
-    all_fields = sample.fields(measurement)
-    for row in rows:
-        began, first = time.perf_counter(), sample.rows.index(needed[row].start)
-        part, span = slice(first, first + len(needed[row])), range(row, row + 1)
-        raw, tall, own_raw = sample.data[part], measurement.binning[0], None
+    runs = [range(row, row + 1) for row in rows]
+    reader, tall = (
+        reader_of_runs(frames, recipe.measurement, runs, gather),
+        recipe.measurement.binning[0],
+    )
+    for run in runs:
+        began, fetched, row = time.perf_counter(), reader.fetch(run), run.start
+        strip, own_raw = fetched.strip, None
         if recipe.to_simulate:
-            (record,) = simulated(raw, span, recipe.to_simulate, Counter())
+            (record,) = simulated(strip.raw, run, recipe.to_simulate, Counter())
         else:
-            fields = all_fields.of_rows(part)
-            strip = Strip(raw[:, list(measurement.views)], needed[row], height, fields)
-            (sinogram,) = correct(measurement.steps, strip, span, Counter())
-            own = slice(row * tall - needed[row].start, None)
-            (beam,) = measurement.open_beams(fields.of_rows(own), 1, recipe.geometry.bins)
+            (sinogram,), (beam,) = reader.correct(fetched, Counter()), reader.open_beams(run)
             if frames.open_beam:
                 beam = frames.open_beam.read(0, slice(row, row + 1))[0]
             record = Record(sinogram, value_of(frames.noise_norm, row), None, beam)
             # A view would keep all the rows in memory.
-            own_raw = raw[own.start].copy()
-        seconds = (time.perf_counter() - began) / min(len(needed[row]) / tall, 4)
+            own_raw = strip.raw[row * tall - strip.rows[0]].copy()
+        seconds = (time.perf_counter() - began) / min(len(strip.rows) / tall, 4)
         yield ReadSlice(row, own_raw, record._replace(truth=None), seconds)

@@ -23,8 +23,9 @@ from .._store.comparisons import BASELINES
 from .._tasks.equipment import gpu_block
 from .._tasks.grids import Region, solving_grid, widened
 from .._tasks.job import Job, Output
-from .._tasks.memory import MemoryNeeds, parse_limit, plan_batches, usable_bytes
+from .._tasks.memory import MemoryNeeds, check_host, parse_limit, plan_batches, usable_bytes
 from .._tasks.plans import Plan, make_plan
+from .._tasks.stages import reading_bytes
 from .._tasks.validation import check_views
 from .capacity import check_cone
 from .masks import read_masks
@@ -104,7 +105,9 @@ class Reconstruction:
         geometry = replace(geometry, shape=solving_grid(natural, shape))
         projector = choose_projector(request.cluster.projector, geometry)
         request = replace(request, cluster=replace(request.cluster, projector=projector))
-        return cls(request, scan_input, geometry, shape, plans, device)
+        return cls(
+            request, replace(scan_input, projector=projector), geometry, shape, plans, device
+        )
 
     @cached_property
     def recipe(self) -> Recipe:
@@ -122,7 +125,7 @@ class Reconstruction:
 
     @property
     def scan(self) -> str:
-        """The scan store from which workers read."""
+        """The scan store from which workers read, or the place of their scratch files."""
         store = self.input.store
         return places.as_place(store) if store else f"{self.request.place}/scan"
 
@@ -217,6 +220,8 @@ class Reconstruction:
             place=self.request.place,
             token=token,
             scan=self.scan,
+            raw=self.input.raw,
+            reading_bytes=self._reading_bytes,
             scan_rows=range(rows.start - first, rows.stop - first),
             readable_rows=range(stored.start - first, stored.stop - first),
             halo=HALO * bool(self.recipe.couplings),
@@ -253,9 +258,21 @@ class Reconstruction:
         shared += [[found] for output in self.outputs() for _, found in output.algorithms[1:]]
         return list(map(self._needs_of, shared))
 
+    @cached_property
+    def _reading_bytes(self) -> int:
+        given = self.input
+        is_raw = not (given.store or given.stores_scan)
+        return reading_bytes(given.found.frames, given.recipe, given.plan.block) if is_raw else 0
+
     def _needs_of(self, choices: list[Algorithm]) -> MemoryNeeds:
         recipe, is_fourier = self.recipe, self.request.cluster.projector == "fourier"
-        needs = MemoryNeeds(self.geometry, choices, bool(recipe.truth_shape), is_fourier)
+        needs = MemoryNeeds(
+            self.geometry,
+            choices,
+            bool(recipe.truth_shape),
+            is_fourier,
+            reading=self._reading_bytes,
+        )
         if choices[0].truncation != "widened":
             return needs
         farthest = max(recipe.centers, key=lambda c: abs(c - (self.geometry.bins - 1) / 2))
@@ -297,13 +314,19 @@ class Reconstruction:
             local = LocalPlan(device, why, workers, share_of_memory(settings, workers), threads)
             try:
                 check_cone(self.input.recipe, usable_bytes(local.memory))
-                for need in self.needs if device == "cpu" else ():
-                    plan_batches(need, usable_bytes(local.memory), WIDTHS[-1])
+                for need in self.needs:
+                    if device == "cpu":
+                        plan_batches(need, usable_bytes(local.memory), WIDTHS[-1])
+                    else:
+                        check_host(need, self.block(workers), usable_bytes(local.memory))
             except SliceReconError:
                 if settings.workers or workers == 1:
                     raise
             else:
                 break
-        if device == "cuda" and not (self.input.store or self.input.is_small):
+        given, recipe = self.input, self.input.recipe
+        # These stages keep many cores busy, and no GPU.
+        is_for_cpus = not given.store and (given.plan.edges or recipe.to_simulate or recipe.cone)
+        if device == "cuda" and is_for_cpus and not given.is_small:
             local = replace(local, readers=readers_for(len(self.input.recipe.rows)))
         return local

@@ -26,6 +26,7 @@ from .own_parts import functions_text
 from .reconstruction import Reconstruction
 from .request import Request
 from .scan_input import ScanInput
+from .scan_keeping import KEEP
 
 # These attributes may change from run to run.
 _FREE = (
@@ -37,6 +38,7 @@ _FREE = (
     "algorithm",
     *USED,
     "resolution",
+    KEEP,
     "versions",
     "slicerecon_version",
     "slicerecon_format",
@@ -83,6 +85,7 @@ def job_attributes(job: Reconstruction) -> Attributes:
         {"voxel_size": spacing}
         | input_attributes(request, job.input)
         | {
+            KEEP: job.input.keeps_scan,
             "size": request.volume.size,
             "region": request.volume.region,
             "validate": request.volume.validate or None,

@@ -175,8 +175,8 @@ def _check(request: Request) -> None:
     _ = request.choices
     if grid and request.volume.plan is not None:
         raise SliceReconError("--plan is for submit; compare tries every choice on every slice")
-    if grid and (request.volume.discard_scan or request.volume.split):
-        raise SliceReconError("--split and --discard-scan are for submit, not for compare")
+    if grid and request.volume.split:
+        raise SliceReconError("--split is for submit, not for compare")
     if pair and solver.method == FBP:
         raise SliceReconError(f"--method fbp has its own back projector, and no use for {pair}")
     if solver.filter != "ramp" and not (grid or request.volume.plan or solver.method == FBP):

@@ -12,14 +12,14 @@ from .._listener import Listener
 from .._store import metadata, places, scans
 from .._store.comparisons import GRID, USED, grid_axes, label
 from .._store.destination import Destination, new_store
+from .._store.discarding import record_of
 from .._store.progress import read_statuses
-from .._store.results import Layout, block_size, create_result
+from .._store.results import ARRAYS, Layout, block_size, create_result
 from .._store.series import STEPS
 from .._tasks.job import Output, Task
 from .._text import Attributes, listed, so_many_are
 from .._version import __version__
 from . import resume
-from .discarding import unless_discarded
 from .reconstruction import Reconstruction
 from .records import (
     FUNCTIONS,
@@ -30,6 +30,7 @@ from .records import (
     refuse_differences,
 )
 from .request import Request
+from .scan_keeping import KEEP
 from .schedule import Schedule
 
 
@@ -67,11 +68,13 @@ def create(
     gpus = cluster.gpus if not local and job.device_name != "cpu" else 0
     block = job.block(local.workers if local else gpus or cluster.threads, gpus > 0)
     with destination.building() as building:
-        if given.store is None:
+        if given.needs_a_scan:
             given.create_scan(f"{building}/scan", {})
-        if given.store is None and given.is_small and not cluster.is_asked_for:
-            given.ingest_here(given.ingest(building, None, f"{building}/scan"), listener)
+            if given.is_small and not cluster.is_asked_for:
+                given.ingest_here(given.ingest(building, None, f"{building}/scan"), listener)
         scans.write_recipe(building, given.recipe)
+        if given.raw and not given.needs_a_scan:
+            places.write_attributes(resume.read_directly(building), given.of_fields())
         for output in job.outputs(building):
             _create_result(job, output, block)
         _describe_grid(job, building)
@@ -105,14 +108,12 @@ def reopen(job: Reconstruction, destination: Destination, listener: Listener) ->
         blocks = _blocks(job, next(filter(None, sizes), job.block(1)))
         for output in present:
             _restore_without_a_spare(job, output, len(blocks[0]), listener)
-        if not job.input.store:
-            resume.refuse_changed_input(job.input, place, job.scan, listener)
-        workers_job = job.for_workers(None)
-        damage = resume.find_damage(workers_job, present, blocks, not job.input.store, listener)
-        damage = unless_discarded(damage, job.input, place, listener)
+        damage = resume.find_damage(job, present, blocks, bool(missing), listener)
         if missing or damage or grid_axes(stored) != grid_axes(_grid_attributes(job)):
             destination.sign()
             _mend(job, damage, missing, len(blocks[0]), listener)
+        if job.input.keeps_scan != bool(stored.get(KEEP, True)) and job.request.volume.keep_scan:
+            _record_keeping(destination)
         destination.keep_spares()
         statuses = read_statuses([output.place for output in outputs])
         schedule = _schedule(job, destination, statuses, len(blocks[0]))
@@ -125,6 +126,14 @@ def reopen(job: Reconstruction, destination: Destination, listener: Listener) ->
                 "--overwrite solves all alike"
             )
     return schedule
+
+
+def _record_keeping(destination: Destination) -> None:
+    """Record that the scan now stays, so that no later run discards it."""
+    place = destination.place
+    destination.sign()
+    places.write_attributes(place, (places.read_attributes(place) or {}) | {KEEP: 1})
+    metadata.keep_spare(place, ARRAYS)
 
 
 def _refuse_undecided(job: Reconstruction, output: Output) -> None:
@@ -168,6 +177,12 @@ def _mend(
     if damage.needs_a_new_scan:
         with new_store(job.scan) as building:
             job.input.create_scan(building, {})
+        # The scan's checksums of the input take the place of those that the result had.
+        place = job.request.place
+        places.remove(record_of(place))
+        if places.exists(resume.read_directly(place)):
+            places.remove(resume.read_directly(place))
+            metadata.keep_spare(place, ARRAYS)
     resume.mend(damage, job.scan, listener)
 
 
@@ -226,7 +241,10 @@ def _schedule(
     given.stamp.check()
     return Schedule(
         ingest=given.ingest(destination.place, token, job.scan),
-        stages=[] if given.store else given.stages_left(job.scan),
+        stages=given.stages_left(job.scan)
+        if given.needs_a_scan and (tasks or given.stores_scan)
+        else [],
+        discards=given.needs_a_scan and not given.keeps_scan,
         local=job.local_plan(),
         done=int(np.count_nonzero(statuses)),
         job=for_workers,

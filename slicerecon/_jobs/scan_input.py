@@ -1,4 +1,4 @@
-"""A job's input: its recipe, decided now or kept from before, and how it reaches a scan store."""
+"""A job's input: its recipe, decided now or kept from before, and the way that it is read."""
 
 import contextlib
 import glob
@@ -6,7 +6,7 @@ import math
 import os
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import groupby
 
 import numpy as np
@@ -27,9 +27,12 @@ from .._settings import FBP, ReadingSettings, SolverSettings, select
 from .._solvers.coupling import HALO
 from .._store import arrays, metadata, places, scans
 from .._store.comparisons import members
-from .._tasks.ingest import Ingest, Ingester, Stage, extras_of, plan_ingest, stages_left
+from .._store.scans import IngestPlan
+from .._tasks.ingest import FIELDS, Ingest, Ingester, fields_checksum
+from .._tasks.job import RawInput
 from .._tasks.origin import Origin, read_sample
 from .._tasks.plans import make_plan
+from .._tasks.stages import Stage, extras_of, plan_ingest, stages_left
 from .._text import Attributes
 from .._urls import is_url
 from .capacity import check_reading, draft_recipe
@@ -61,8 +64,28 @@ class ScanInput:
     stamp: Stamp
     # Patterns of those, of the other files that the job reads, and of what they were made from.
     files: tuple[str, ...]
-    # Where workers run a cone's kernels.
+    # Where workers may correct rows and run a cone's kernels, and by which pair they solve there.
     device: str = "cpu"
+    projector: str = "native"
+    # Whether the sinograms go to a scan of the job's own, and whether that outlasts the job.
+    stores_scan: bool = True
+    keeps_scan: bool = True
+
+    @cached_property
+    def plan(self) -> IngestPlan:
+        return plan_ingest(self.found.frames, self.recipe, self.stores_scan)
+
+    @property
+    def needs_a_scan(self) -> bool:
+        """Whether the job has a scan of its own, if only for scratch files."""
+        return self.store is None and (self.stores_scan or bool(self.plan.passes))
+
+    @property
+    def raw(self) -> RawInput | None:
+        """The input as the solving tasks read it, unless they read a scan store."""
+        if self.store or self.stores_scan or self.origin is None:
+            return None
+        return RawInput(self.origin, self.stamp, self.plan)
 
     def stamp_of(self, rows: range) -> Stamp:
         """Stamp the files that hold these rows of a store which workers read in place."""
@@ -75,9 +98,14 @@ class ScanInput:
 
     def ingest(self, place: str, token: str | None, scan: str) -> Ingest:
         """Return what a worker needs to fill the store `scan`, under the lease of `place`."""
-        device = self.device if self.recipe.cone else "cpu"
         return Ingest(
-            place=place, token=token, scan=scan, origin=self.origin, stamp=self.stamp, device=device
+            place=place,
+            token=token,
+            scan=scan,
+            origin=self.origin,
+            stamp=self.stamp,
+            device=self.device,
+            projector=self.projector,
         )
 
     @property
@@ -95,10 +123,15 @@ class ScanInput:
 
     def create_scan(self, place: str, identity: Attributes) -> None:
         """Make the empty scan store of this input, with the plan of its ingest."""
-        frames, recipe = self.found.frames, self.recipe
+        extras = extras_of(self.found.frames, self.recipe)
         scans.create_scan(
-            place, recipe, plan_ingest(frames, recipe), extras_of(frames, recipe), identity
+            place, self.recipe, self.plan, extras, {"identity": identity} | self.of_fields()
         )
+
+    def of_fields(self) -> Attributes:
+        """Return the attributes that record the checksum of the flats and darks."""
+        with self.stamp.unchanged():
+            return {"checksums": {FIELDS: fields_checksum(self.found.frames)}}
 
     def stages_left(self, scan: str) -> list[Stage]:
         """List the stages of ingest that a scan store still needs."""
@@ -121,7 +154,7 @@ class ScanInput:
         note_repairs(ingest.scan, listener)
 
     def has_changed(self, scan: str, listener: Listener) -> bool:
-        """Whether any value that went into this scan store is different now. It reads them all.
+        """Whether any value that this store has a checksum of is different now.
 
         Scratch files that are damaged prove nothing, and are removed first.
         """
@@ -132,7 +165,7 @@ class ScanInput:
         ):
             return False
         ingester = Ingester(self.ingest(scan, None, scan), self.found.frames)
-        if scans.read_ingested(scan):
+        if (ingested := scans.read_ingested(scan)) and not ingested.plan.has_frames:
             ingester.discard_damaged()
         checksums = scans.read_checksums(scan)
         for done, (name, checksum) in enumerate(checksums.items(), 1):

@@ -5,9 +5,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from .._clusters.local import LocalPlan
-from .._tasks.ingest import Ingest, Stage
+from .._tasks.ingest import Ingest
 from .._tasks.job import Job, Task, WriteLock
 from .._tasks.memory import MemoryNeeds
+from .._tasks.stages import Stage
 
 # Begins the kind of a stage that only waits for all of another kind, so that each later stage
 # waits for one task and not for hundreds.
@@ -18,7 +19,7 @@ AnyTask = Stage | Task
 
 @dataclass(frozen=True, kw_only=True)
 class Schedule:
-    """What is left of a job. An import has no `job`, and a scan that is whole no `stages`."""
+    """What is left of a job. An import has no `job`, and most other jobs have no `stages`."""
 
     ingest: Ingest
     stages: Sequence[Stage]
@@ -31,6 +32,8 @@ class Schedule:
     needs: Sequence[MemoryNeeds] = ()
     # Whether the store is new and took no other's place, so that a refusal may remove it.
     is_disposable: bool = False
+    # Whether the job's own scan is removed once every slice is solved.
+    discards: bool = False
 
     @property
     def lock(self) -> WriteLock:
@@ -46,9 +49,8 @@ class Schedule:
         stages = defaultdict[str, list[Stage]](list)
         for stage in self.stages:
             stages[stage.kind].append(stage)
-        before, blocks = stages["fields"], stages["slices"]
-        yield from ((stage, []) for stage in before)
-        for kind in filter(stages.get, ("part", "filter", "volume")):
+        before, blocks = list[Stage](), stages["slices"]
+        for kind in filter(stages.get, ("part", "rows", "views", "filter", "volume")):
             yield from ((stage, before) for stage in stages[kind])
             before = [Stage(f"{BARRIER}{kind}s")]
             yield before[0], stages[kind]
@@ -58,6 +60,7 @@ class Schedule:
             rows = self.job.rows_read(task.rows)
             while waiting and waiting[0].span.start < rows.stop:
                 yield waiting.pop(0), before
-            yield task, [b for b in blocks if b.span.start < rows.stop and rows.start < b.span.stop]
+            own = [b for b in blocks if b.span.start < rows.stop and rows.start < b.span.stop]
+            yield task, before if self.job.raw else own
         yield from ((stage, before) for stage in waiting)
         yield from ((stage, blocks) for stage in stages["finish"])

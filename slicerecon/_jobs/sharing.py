@@ -40,14 +40,11 @@ class ClusterPool:
         self.cluster, self.jobs = self._new_cluster(), jobs
         self.plan: LocalPlan | None = None
         self._starting, self._ranks = threading.Lock(), itertools.count(1)
-        self._starter: threading.Thread | None = None
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._starter:
-            self._starter.join()
         self.cluster.close()
 
     def client(self) -> Client:
@@ -61,26 +58,15 @@ class ClusterPool:
     def resize(self, plan: LocalPlan) -> None:
         """End the workers, which must have no tasks, so that those of `plan` start when needed."""
         self.__exit__()
-        self.cluster, self.plan, self._starter = self._new_cluster(), plan, None
+        self.cluster, self.plan = self._new_cluster(), plan
 
-    def start_soon(self) -> None:
+    def start_soon(self, projector: str) -> None:
         """Start worker processes in the background, while the first job is decided."""
-
-        def start() -> None:
-            # The job that needs them will try again, and say what is wrong.
-            with contextlib.suppress(Exception):
-                self.client().run(_import_the_tasks)
-
-        if self._starter is None and self.plan and not self.plan.threads:
-            self._starter = threading.Thread(target=start, daemon=True)
-            self._starter.start()
+        with self._starting:
+            self.cluster.start_soon(self.plan, projector)
 
     def share(self, listener: Listener) -> "ClusterShare":
         return ClusterShare(self, next(self._ranks), listener)
-
-
-def _import_the_tasks() -> None:
-    """Do nothing. To call this, a worker imports all that its tasks will need."""
 
 
 class ClusterShare(Cluster):
@@ -144,9 +130,8 @@ class ClusterShare(Cluster):
                 return replace(job, request=request).local_plan()
         return None
 
-    def warm_up(self) -> None:
-        """Start the workers early for a new job, which is sure to need them."""
-        self._pool.start_soon()
+    def start_soon(self, plan: LocalPlan | None, projector: str) -> None:
+        self._pool.start_soon(projector)
 
     def admit_import(self, is_small: bool) -> None:
         """Size the pool for importing, unless the client is quicker by itself."""

@@ -4,11 +4,12 @@
 2. `reconstruction.py` plans the solves.
 3. `result_stores.py` makes or mends the stores, and lists what is left as a `Schedule`.
 4. `launch.py` checks the workers, and waits for the job or detaches it.
-5. `dispatch.py` has the workers run `_tasks/ingest.py` and `_tasks/solve.py`.
+5. `dispatch.py` has the workers run `_tasks/solve.py`, after any stages of `_tasks/ingest.py`.
 """
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 from distributed import Client
 
@@ -19,13 +20,13 @@ from .._projectors.astra_pair import load_astra
 from .._store.destination import Destination
 from . import result_stores
 from .capacity import check_disk
-from .discarding import discard_scan
-from .launch import launch
+from .launch import launch, workers_can_read
 from .own_parts import check_own_parts
 from .reconstruction import Reconstruction
 from .records import with_stored_defaults
 from .request import Request
 from .scan_input import ScanInput, open_input
+from .scan_keeping import with_scan_keeping
 from .sharing import ClusterShare
 
 
@@ -40,7 +41,6 @@ def submit(
 
     One job among many has a `share` of their cluster, and a series opens its own steps.
     """
-    discards = request.volume.discard_scan
     with (
         Destination(request.place, listener) as destination,
         share or Cluster(request.cluster, client, listener) as cluster,
@@ -48,7 +48,10 @@ def submit(
         stored = result_stores.job_to_resume(request, destination)
         request = with_stored_defaults(request, stored) if stored else request
         device = choose_local_device(request, cluster)
-        given = open_given(request, stored, cluster, listener, size_check(request, device, share))
+        given = open_given(request, stored, cluster, listener, size_check(request, device, cluster))
+        if given.store is None and not workers_can_read(given, cluster, listener):
+            given = replace(given, origin=None)
+        given = with_scan_keeping(given, request, stored, given.origin is not None)
         job = Reconstruction.of(request, given, device)
         if share:
             share.admit(job)
@@ -61,11 +64,7 @@ def submit(
             schedule = result_stores.create(job, destination, cluster, listener)
         if share:
             share.is_decided.set()
-        launch(schedule, job.input, destination, cluster, listener, discards)
-        if discards and (schedule.is_empty or not request.cluster.detach):
-            discard_scan(destination.claim, listener)
-        elif discards and cluster.is_external:
-            listener.note("Kept: the stored sinograms, until this command is run again at the end")
+        launch(schedule, job.input, destination, cluster, listener)
 
 
 def choose_local_device(request: Request, cluster: Cluster) -> Device | None:
@@ -77,17 +76,19 @@ def choose_local_device(request: Request, cluster: Cluster) -> Device | None:
 
 
 def size_check(
-    request: Request, device: Device | None, share: ClusterShare | None
+    request: Request, device: Device | None, cluster: Cluster
 ) -> Callable[[ScanInput], None]:
-    """Return a check that refuses a job too large for memory or disk, from its input's draft."""
+    """Return a check that refuses a job too large for memory or disk, from its input's draft.
+
+    If it passes, the workers start, and so are ready by the time that the recipe is.
+    """
 
     def check_sizes(draft: ScanInput) -> None:
-        job = Reconstruction.of(request, draft, device)
-        job.local_plan()
-        pixels = math.prod(job.region.shape) * len(job.outputs())
-        check_disk(request.place, draft.recipe, draft.store is None, pixels)
-        if share:
-            share.admit(job)
-            share.warm_up()
+        job = Reconstruction.of(request, with_scan_keeping(draft, request, None), device)
+        local, pixels = job.local_plan(), math.prod(job.region.shape) * len(job.outputs())
+        check_disk(request.place, draft.recipe, job.input.needs_a_scan, pixels)
+        if isinstance(cluster, ClusterShare):
+            cluster.admit(job)
+        cluster.start_soon(local, job.request.cluster.projector)
 
     return check_sizes

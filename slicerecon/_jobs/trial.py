@@ -11,6 +11,7 @@ from .._clusters.cluster import Cluster
 from .._clusters.local import choose_device
 from .._errors import describe
 from .._listener import Listener
+from .._projectors.arrays import HOST
 from .._projectors.backends import open_backend
 from .._projectors.jit import clock
 from .._recipe.sample import Gather
@@ -21,15 +22,15 @@ from .._solvers.problem import Status
 from .._solvers.truncation import is_truncated, margin_for
 from .._store.scans import Record
 from .._tasks.batches import Order, Solver
-from .._tasks.correcting import corrected
-from .._tasks.neighbours import Neighbours
+from .._tasks.sources import Neighbourhood, corrected
 from .._text import counted
 from .own_parts import check_own_parts
 from .quick_cuts import QuickCuts
 from .reading import read_cone, read_slices
 from .reconstruction import Reconstruction
 from .request import Request
-from .scan_input import gatherer, open_input
+from .scan_input import ScanInput, gatherer, open_input
+from .scan_keeping import with_scan_keeping
 from .series_input import find_series
 
 # The very first and last slices seldom hold anything.
@@ -83,7 +84,11 @@ class _OutOfTime(BaseException):
 
 def try_job(request: Request, listener: Listener) -> Trial:
     """Decide a job's recipe, and solve three of its slices in this process."""
-    plan = partial(Reconstruction.of, request, device=choose_device("cpu"))
+
+    def plan(given: ScanInput) -> Reconstruction:
+        given = with_scan_keeping(given, request, None)
+        return Reconstruction.of(request, given, choose_device("cpu"))
+
     with Cluster(ClusterSettings(workers=request.cluster.workers), None, listener) as cluster:
         series = find_series(request, listener)
         opened = partial(series.open_step, series.steps // 2, None) if series else open_input
@@ -120,7 +125,7 @@ def _read(job: Reconstruction, gather: Gather, cuts: QuickCuts) -> tuple[list[Sh
     near = near.intersection(given.recipe.rows).difference(titles)
     rows = [*sorted(near), *titles]
     rows += [row for row in cuts.rows if row not in rows]
-    shown, least, sinograms = [], math.inf, {}
+    shown, least, records = [], math.inf, {}
     fans = read_cone(given.found.frames, given.recipe, rows, gather) if recipe.cone else {}
     for row, raw, record, seconds in read_slices(given.found.frames, recipe, rows, gather):
         if row in fans:
@@ -132,15 +137,15 @@ def _read(job: Reconstruction, gather: Gather, cuts: QuickCuts) -> tuple[list[Sh
             shown.append(ShownSlice(titles[row], row, raw, record))
         least = min(least, seconds)
         if row in near or row in titles:
-            sinograms[row] = record.sinogram
+            records[row] = record
         cuts.add(row, record.sinogram)
         if len(shown) == len(titles) and cuts.is_out_of_time:
             break
-    neighbours = Neighbours(sinograms.__getitem__, given.recipe.rows)
-    for place, (_, row, _, record) in enumerate(shown):
-        if coupling := job.algorithm(job.plans[0].of(row)).coupling:
-            record = record._replace(coupled=neighbours.coupled(row, coupling))
-            shown[place] = shown[place]._replace(record=record)
+    for place, row in enumerate(one.row for one in list(shown)):
+        coupling = job.algorithm(job.plans[0].of(row)).coupling
+        found = Neighbourhood(HOST, sorted(records.items()), HALO).take(row, coupling)
+        assert isinstance(found, Record)
+        shown[place] = shown[place]._replace(record=found)
     return shown, least
 
 
@@ -191,7 +196,7 @@ def _solve(
             raise _OutOfTime
 
     backend = open_backend("cpu", job.request.cluster.projector)
-    solver = Solver(backend, job.shape, job.room, 1, tick)
+    solver = Solver(backend, job.shape, job.room, 1, tick, region=job.region)
     center = job.recipe.centers[shown.row - job.recipe.first]
     geometry = replace(job.geometry, center=center)
     order = Order.of(shown.record, geometry, (job.algorithm(settings, job.request.pair),))
@@ -207,5 +212,4 @@ def _solve(
     if solution.status is not Status.DIRECT:
         how += f", {counted(solution.iterations, 'step')}"
     how = "; ".join(filter(None, [how, outcome.remark, *solution._remarks]))
-    image = job.region.cut(solution.image) / job.geometry.pixel_size
-    return SolvedSlice(image, how, clock() - began)
+    return SolvedSlice(solution.image, how, clock() - began)

@@ -10,7 +10,7 @@ import scipy.ndimage
 from .._errors import SliceReconError
 from .._functions import UserFunction
 from .._geometry import Geometry
-from .._projectors.arrays import HOST
+from .._projectors.arrays import HOST, at_once
 from .._recipe.contrast import quick_contrast
 from .._recipe.frames import Frames
 from .._recipe.recipe import Recipe
@@ -24,9 +24,9 @@ from .._solvers.tuning import Tuning
 from .._store import places
 from .._store.scans import Record
 from .._tasks.batches import Order
-from .._tasks.correcting import corrected
-from .._tasks.neighbours import Neighbours
-from .reading import detector_rows, read_slices
+from .._tasks.sources import Neighbourhood, corrected
+from .._tasks.stages import rows_read
+from .reading import read_slices
 
 # The sample reads about so many bytes at most, and so many runs of neighbouring slices.
 _MOST_BYTES, _MOST_RUNS = 2**28, 4
@@ -115,12 +115,12 @@ def _tuning_of(
     noises, norms, fades, starved = [], [], [], 0
     for record in records:
         problem = Order.of(record, geometry, (algorithm,)).problem(geometry)
-        slice_ = Slice(problem, problem.data, algorithm, HOST)
+        at_once((slice_ := Slice(problem, algorithm, HOST)).measure())
         noises.append(slice_.plain_noise.scaled(slice_.scale))
         starved += slice_.is_starved
         if slice_.leaves_the_field:
             fades.append(fade_share(problem.data, geometry))
-        norms.append(float(np.linalg.norm(problem.data.astype(float))))
+        norms.append(at_once(HOST.norm(HOST.to_device(problem.data).reshape(-1))))
     return Tuning.of(noises, norms, 2 * starved > len(noises), fades) if noises else None
 
 
@@ -140,8 +140,9 @@ def _runs(
 
 
 def _middle_of(run: list[Record], coupling: AxialFilter) -> Record:
-    middle, neighbours = len(run) // 2, Neighbours(lambda row: run[row].sinogram, range(len(run)))
-    return run[middle]._replace(coupled=neighbours.coupled(middle, coupling))
+    found = Neighbourhood(HOST, enumerate(run), HALO).take(len(run) // 2, coupling)
+    assert isinstance(found, Record)
+    return found
 
 
 def _read(
@@ -159,7 +160,11 @@ def _slices_with_an_object(
     frames: Frames, recipe: Recipe, gather: Gather | None
 ) -> dict[int, Record]:
     data, tall = frames.data, recipe.measurement.binning[0]
-    strip = len(detector_rows(frames, recipe, recipe.count // 2)) * data.nbytes // data.shape[0]
+    strip = (
+        len(rows_read(frames, recipe, range(middle := recipe.count // 2, middle + 1)))
+        * data.nbytes
+        // data.shape[0]
+    )
     most = int(np.clip(_MOST_BYTES // strip, 1, len(sample_rows(data))))
     found: dict[int, tuple[float, Record]] = {}
 

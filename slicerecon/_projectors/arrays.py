@@ -5,8 +5,9 @@ so that one launch serves all the slices of a batch.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import scipy.fft
@@ -14,6 +15,26 @@ import scipy.ndimage
 
 from .jit import kernel, reordered
 from .pair import Steps, Vector
+
+Maker = TypeVar("Maker", bound=Callable[..., Any])
+# Where runs of an axis start and stop. They may overlap.
+Runs = tuple[tuple[int, int], ...]
+# A solve, its first image and its validation may each have tables of their own, in a few bands.
+_KEPT_TABLES = 6
+# A GPU sorts lines of up to so many values in one launch, within its shared memory.
+SHORT_LINE = 8192
+_CACHES: list[Any] = []
+
+
+def tables(make: Maker) -> Maker:
+    """Keep the latest tables that `make` gives, which all slices share and none may change."""
+    _CACHES.append(cached := lru_cache(_KEPT_TABLES)(make))
+    return cast(Maker, cached)
+
+
+def even_runs(length: int, count: int) -> Runs:
+    """Divide an axis into `count` runs of nearly one length."""
+    return tuple((length * k // count, length * (k + 1) // count) for k in range(count))
 
 
 class Sum(NamedTuple):
@@ -35,21 +56,83 @@ class Arrays:
     fft: Any = scipy.fft
     ndimage: Any = scipy.ndimage
 
+    # Array work is done in pieces of about so many values, which stay in a core's cache.
+    piece = 2**21
+
     def __init__(self, dtype: Any = np.float32) -> None:
         self.dtype = np.dtype(dtype)
 
-    def to_device(self, values: np.ndarray) -> Vector:
-        return np.ascontiguousarray(values, self.dtype)
+    def to_device(self, values: Vector) -> Vector:
+        """Return the values as contiguous floats on the device, where they may be already."""
+        return self.table(values, self.dtype)
+
+    def table(self, values: Any, dtype: Any) -> Vector:
+        return np.ascontiguousarray(values, dtype)
 
     def to_host(self, vector: Vector) -> np.ndarray:
         return vector
 
-    def run_sums(self, table: Vector, starts: np.ndarray, axis: int) -> Vector:
-        """The sums of the runs of rows or of columns that begin at `starts`."""
-        return np.add.reduceat(table, starts, axis=axis)
+    def all_to_host(self, *parts: Vector) -> list[np.ndarray]:
+        """Copy small arrays of floats to the host, with one wait for the device."""
+        return list(parts)
+
+    def upload(self, block: np.ndarray, look: Callable[[np.ndarray], object] = id) -> Vector:
+        """Copy a block to the device in its own type. `look` sees each plane, contiguous."""
+        block = np.ascontiguousarray(block, block.dtype.newbyteorder("="))
+        for plane in block:
+            look(plane)
+        return block
+
+    def mark(self) -> object:
+        """Return a mark of the work that has been asked for so far, for `download`."""
+        return None
+
+    def download(self, planes: Sequence[Vector], mark: object) -> Iterator[Sequence[np.ndarray]]:
+        """Yield planes of one shape on the host, in groups. Each holds until the next."""
+        yield planes
 
     def release(self) -> None:
         """Give back whatever memory is kept for later use."""
+        for cached in _CACHES:
+            cached.cache_clear()
+
+    def run_means(self, values: Vector, runs: Runs, axis: int, of_squares: bool = False) -> Vector:
+        """Average runs of an axis, each in a fixed order and in float64."""
+        outer, inner = math.prod(values.shape[:axis]), math.prod(values.shape[axis + 1 :])
+        table = self.xp.ascontiguousarray(values).reshape(outer, -1, inner)
+        means = self.xp.empty((outer, len(runs), inner), dtype=table.dtype)
+        self._run_means(table, runs, means, of_squares)
+        return means.reshape(*values.shape[:axis], len(runs), *values.shape[axis + 1 :])
+
+    def _run_means(self, table: Vector, runs: Runs, means: Vector, of_squares: bool) -> None:
+        _run_means(np.require(table, requirements="W"), np.array(runs), means, of_squares)
+
+    def mean_view(self, block: Vector, of_squares: bool = False) -> Vector:
+        """Average a block over its views, to (slice, bin)."""
+        return self.run_means(block, ((0, block.shape[1]),), 1, of_squares)[:, 0]
+
+    def sort(self, values: Vector) -> Vector:
+        """Sort along the last axis, with NaN last, and return the result. It may be in place."""
+        values.sort()
+        return values
+
+    def median(self, values: Vector) -> Vector:
+        """Return the median along the last axis, which it may sort. NaN counts as the greatest."""
+        ranked, count = self.sort(values), values.shape[-1]
+        middle = ranked[..., count // 2]
+        return middle if count % 2 else (ranked[..., count // 2 - 1] + middle) / 2
+
+    def dct(self, values: Vector, axis: int = -1) -> Vector:
+        """Return the orthonormal cosine transform along an axis."""
+        return scipy.fft.dct(values, norm="ortho", axis=axis)
+
+    def idct(self, terms: Vector, length: int, axis: int = -1) -> Vector:
+        """Invert `dct`, with the terms cut or padded to `length`."""
+        return np.ascontiguousarray(scipy.fft.idct(terms, n=length, norm="ortho", axis=axis))
+
+    def mixed_views(self, block: Vector, views: Vector, matrices: Vector, step: int) -> Vector:
+        """Return `matrices[k] @ block[slice, views[k], ::step]`, as (slice, k, row, bin)."""
+        return np.matmul(matrices, np.ascontiguousarray(block[..., ::step])[:, views])
 
     def dots(self, *pairs: tuple[Vector, Vector]) -> Steps[np.ndarray]:
         """Returns `rows @ vector` for each pair, end to end, summed in float64, on the host."""
@@ -74,25 +157,32 @@ class Arrays:
             for rows in blocks:
                 place = _accumulate(total, _as_block(rows), factors, place)
 
-    def together(self, function: Callable[..., Vector], *arguments: Any) -> Steps[Vector]:
-        """Calls `function(arrays, *arguments)`, which is written for stacks of slices.
+    def together(self, function: Callable[..., Any], *arguments: Any) -> Steps[Any]:
+        """Calls `function(arrays, *arguments)`, which is written for a block of slices.
 
-        Arrays get a first axis, along the stack, and floats may become columns. The function may
-        overwrite an array only if its caller has no more use for it.
+        Arrays of either device get a first axis, along the block, and floats may become columns.
+        Slices share a call only if all else is equal. The function returns an array or a list
+        with an entry for each slice, and changes none of its arguments.
         """
         yield from ()
-        return function(self, *(a[None] if isinstance(a, np.ndarray) else a for a in arguments))[0]
+        given = (self.to_device(a)[None] if isinstance(a, np.ndarray) else a for a in arguments)
+        return function(self, *given)[0]
 
     def fetch(self, vector: Vector) -> Steps[np.ndarray]:
         """Copies a small array to the host, with one wait for the whole batch."""
         yield from ()
         return vector
 
+    def stack(self, vectors: Sequence[Vector]) -> Vector:
+        """Stacks arrays of floats into a block, which may share their memory."""
+        return vectors[0][None] if len(vectors) == 1 else np.stack(vectors)
+
     def empty(self, size: int) -> Vector:
         return self.xp.empty(size, dtype=self.dtype)
 
     def norms(self, *vectors: Vector) -> Steps[list[float]]:
-        squares = yield from self.dots(*((vector, vector) for vector in vectors))
+        pairs = [(vector, vector) for vector in vectors]
+        squares = (yield from self.dots(*pairs)) if pairs else ()
         return [math.sqrt(square) for square in squares]
 
     def norm(self, vector: Vector) -> Steps[float]:
@@ -127,6 +217,20 @@ def at_once(steps: Steps[Any]) -> Any:
 
 def _as_block(rows: np.ndarray) -> np.ndarray:
     return rows if rows.ndim == 2 else rows[None]
+
+
+@reordered
+def _run_means(table: np.ndarray, runs: np.ndarray, means: np.ndarray, of_squares: bool) -> None:
+    totals = np.empty(table.shape[2])
+    for outer in range(len(table)):
+        for run, (start, stop) in enumerate(runs):
+            totals[:] = 0
+            for place in range(start, stop):
+                for inner in range(len(totals)):
+                    value = np.float64(table[outer, place, inner])
+                    totals[inner] += value * value if of_squares else value
+            for inner in range(len(totals)):
+                means[outer, run, inner] = totals[inner] / (stop - start)
 
 
 # Not BLAS: it sums in float32, and its rounding depends on its number of threads.

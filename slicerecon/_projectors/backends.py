@@ -8,7 +8,7 @@ import numpy as np
 
 from .._errors import SliceReconError
 from .._geometry import FanGeometry, Geometry, ParallelGeometry
-from .arrays import HOST, Arrays, at_once
+from .arrays import HOST, Arrays, at_once, tables
 from .astra_pair import AstraPair
 from .cuda_arrays import CudaArrays
 from .direct import cpu_kernels
@@ -48,7 +48,11 @@ class Backend:
 
 def direct_pair(arrays: Arrays, geometry: Geometry) -> Pair:
     """Returns Joseph's projector and the pixel-driven back projector, on this device."""
-    return CudaPair(geometry, arrays) if isinstance(arrays, CudaArrays) else CpuPair(geometry)
+    return _cuda_pair(geometry, arrays) if isinstance(arrays, CudaArrays) else CpuPair(geometry)
+
+
+# The CPU's pair has buffers, which threads could not share.
+_cuda_pair = tables(CudaPair)
 
 
 def choose_projector(projector: str, geometry: Geometry) -> str:

@@ -2,39 +2,42 @@
 
 import importlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .arrays import Arrays, Sum
+from .arrays import SHORT_LINE, Arrays, Runs, Sum
 from .pair import Steps, Vector
+from .transfers import Transfers
 
 # A block of eight warps.
-_THREADS = 256
-# A dot product is summed in so many parts, which are folded to a few for the host. Fixed counts
-# fix the order of the sums.
-_PARTS, _FEW_PARTS = 8192, 32
-# Dot products in one launch. Their partial sums take 64 MB.
-_MOST_DOTS = 1024
-# Values in a transfer from which the host's copy takes longer than the wait for the device.
-LEAST_PINNED = 2**18
+THREADS = 256
+# A dot product is summed in so many parts. A fixed count fixes the order of the sum.
+_PARTS = 8192
+# The default's solve takes some 15 plans of cuFFT's for each size of batch.
+_FFT_PLANS = 64
+_FLOAT = np.dtype(np.float32)
 _VECTORS = Path(__file__).with_name("vectors.cu")
 
 
 class CudaArrays(Arrays):
     """Vectors on the current CUDA device."""
 
+    # Enough for 16 slices of 2048 bins and 2000 views.
+    piece = 2**26
+
     def __init__(self) -> None:
         super().__init__(np.float32)
         self.xp = importlib.import_module("cupy")
         self.fft = importlib.import_module("cupyx.scipy.fft")
         self.ndimage = importlib.import_module("cupyx.scipy.ndimage")
+        self._index = self.xp.cuda.runtime.getDevice()
+        self.transfers = Transfers(self.xp)
         self._modules: dict[Path, Any] = {}
-        # Tables that many pairs share, with the latest last.
-        self.kept: dict[Any, Any] = {}
 
     def launch(self, source: Path, name: str, grid: tuple[int, int], *arguments: Any) -> None:
         """Launches a kernel of `source`. `grid` counts the threads of one job, and the jobs."""
@@ -43,13 +46,12 @@ class CudaArrays(Arrays):
         # CuPy would pass Python's numbers as 64 bits.
         narrow = {int: np.int32, float: np.float32}
         arguments = tuple(narrow[type(a)](a) if type(a) in narrow else a for a in arguments)
-        blocks = (math.ceil(grid[0] / _THREADS), grid[1])
-        self._modules[source].get_function(name)(blocks, (_THREADS,), arguments)
-
-    def to_device(self, values: np.ndarray) -> Vector:
-        return self.table(values, self.dtype)
+        blocks = (math.ceil(grid[0] / THREADS), grid[1])
+        self._modules[source].get_function(name)(blocks, (THREADS,), arguments)
 
     def table(self, values: Any, dtype: Any) -> Vector:
+        if isinstance(values, self.xp.ndarray):
+            return self.xp.ascontiguousarray(values, dtype)
         return self.xp.asarray(np.ascontiguousarray(values, dtype))
 
     def addresses(self, vectors: Sequence[Vector]) -> Vector:
@@ -57,50 +59,77 @@ class CudaArrays(Arrays):
         return self.table([_address(vector) for vector in vectors], np.int64)
 
     def to_host(self, vector: Vector) -> np.ndarray:
-        if vector.size < LEAST_PINNED:
-            return self.xp.asnumpy(vector)
-        return self.xp.asnumpy(vector, out=self._page_locked(vector.shape, vector.dtype))
+        return self.xp.asnumpy(vector)
 
-    def pinned(self, values: np.ndarray) -> np.ndarray:
-        """The values in host memory from which the device can take them by itself."""
-        if values.size < LEAST_PINNED:
-            return values
-        (copy := self._page_locked(values.shape, values.dtype))[...] = values
-        return copy
+    def all_to_host(self, *parts: Vector) -> list[np.ndarray]:
+        return self._fetch([self.to_device(part) for part in parts])
 
-    def reserve_downloads(self, count: int, size: int) -> None:
-        """Locking pages is slow, so CuPy's pool gets those for `count` vectors in advance."""
-        held = [
-            self._page_locked((size,), self.dtype) for _ in range(count * (size >= LEAST_PINNED))
-        ]
-        held.clear()
+    def upload(self, block: np.ndarray, look: Callable[[np.ndarray], object] = id) -> Vector:
+        return self.transfers.upload(block, look)
 
-    def _page_locked(self, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-        size = math.prod(shape)
-        try:
-            memory = self.xp.cuda.alloc_pinned_memory(size * dtype.itemsize)
-        except (RuntimeError, MemoryError):
-            # The system may allow only so many locked pages.
-            return np.empty(shape, dtype)
-        return np.frombuffer(memory, dtype, size).reshape(shape)
+    def mark(self) -> object:
+        return self.transfers.mark()
 
-    def run_sums(self, table: Vector, starts: np.ndarray, axis: int) -> Vector:
-        rows, columns = table.shape
-        outer, length, inner = (rows, columns, 1) if axis else (1, rows, columns)
-        edges, runs = self.table([*starts, length], np.int32), len(starts)
-        sums = self.xp.empty((rows, runs) if axis else (runs, columns), dtype=self.dtype)
-        given = (self.xp.ascontiguousarray(table), edges, sums, length, runs, inner)
-        self.launch(_VECTORS, "run_sums", (runs * inner, outer), *given)
-        return sums
+    def download(self, planes: Sequence[Vector], mark: object) -> Iterator[Sequence[np.ndarray]]:
+        block = self._as_a_block(planes)
+        return self.transfers.download(planes if block is None else block, mark)
+
+    def _run_means(self, table: Vector, runs: Runs, means: Vector, of_squares: bool) -> None:
+        given = (table, _runs_table(self, runs), means, *table.shape, len(runs), int(of_squares))
+        self.launch(_VECTORS, "run_means", (means.size, 1), *given)
+
+    def sort(self, values: Vector) -> Vector:
+        """CuPy would sort all lines as one, by their numbers too, and wait for the end."""
+        values, length = self.to_device(values), values.shape[-1]
+        if length > SHORT_LINE:
+            return super().sort(values)
+        lines, width = values.size // length, 2 ** (length - 1).bit_length()
+        grid = (THREADS * math.ceil(lines * width / SHORT_LINE), 1)
+        self.launch(_VECTORS, "sort_lines", grid, values, lines, length, width)
+        return values
+
+    def dct(self, values: Vector, axis: int = -1) -> Vector:
+        """As Makhoul has it (IEEE Trans. ASSP 28, 1980), in a third of CuPy's launches."""
+        values = self.to_device(values.swapaxes(axis, -1))
+        length, lines = values.shape[-1], values.size // values.shape[-1]
+        terms = self.xp.empty(values.shape, dtype=self.dtype)
+        self.launch(_VECTORS, "reorder", (values.size, 1), values, terms, lines, length, 0)
+        spectra = self.xp.ascontiguousarray(self.fft.rfft(terms))
+        self.launch(_VECTORS, "to_cosines", (terms.size, 1), spectra, terms, lines, length)
+        return terms.swapaxes(axis, -1)
+
+    def idct(self, terms: Vector, length: int, axis: int = -1) -> Vector:
+        terms = self.to_device(terms.swapaxes(axis, -1))
+        *others, known = terms.shape
+        lines = terms.size // known
+        spectra = self.xp.empty((*others, length // 2 + 1), dtype=np.complex64)
+        given = (terms, spectra, lines, known, length)
+        self.launch(_VECTORS, "from_cosines", (spectra.size, 1), *given)
+        mixed = self.to_device(self.fft.irfft(spectra, n=length, norm="forward", overwrite_x=True))
+        values = self.xp.empty(mixed.shape, dtype=self.dtype)
+        self.launch(_VECTORS, "reorder", (values.size, 1), mixed, values, lines, length, 1)
+        return self.to_device(values.swapaxes(axis, -1))
+
+    def mixed_views(self, block: Vector, views: Vector, matrices: Vector, step: int) -> Vector:
+        """cuBLAS would choose its order of summing by the size of the block."""
+        count, bins = len(block), math.ceil(block.shape[2] / step)
+        mixed = self.xp.empty((count, *matrices.shape[:2], bins), dtype=self.dtype)
+        given = (self.to_device(block), views, matrices, mixed, *block.shape[1:], *matrices.shape)
+        self.launch(_VECTORS, "mixed_views", (mixed.size // count, count), *given, step)
+        return mixed
+
+    def take_this_thread(self) -> None:
+        """Let this thread launch kernels, and keep a job's FFT plans in an eighth of the GPU."""
+        # CUDA's current device, and CuPy's plans, belong to the thread.
+        self.xp.cuda.Device(self._index).use()
+        plans = self.xp.fft.config.get_plan_cache()
+        plans.set_size(_FFT_PLANS)
+        plans.set_memsize(self.total_bytes() // 8)
 
     def release(self) -> None:
-        self.kept.clear()
-        self.drop_fft_plans()
-        self.xp.get_default_memory_pool().free_all_blocks()
-
-    def drop_fft_plans(self) -> None:
-        """Those of this thread, with their work areas. No other thread can reach them."""
+        super().release()
         self.xp.fft.config.get_plan_cache().clear()
+        self.xp.get_default_memory_pool().free_all_blocks()
 
     def free_bytes(self) -> int:
         """The driver takes what CuPy's pool keeps for reuse to be in use."""
@@ -119,22 +148,33 @@ class CudaArrays(Arrays):
     def combine(self, *sums: Sum) -> Steps[None]:
         yield self._combine, sums
 
-    def together(self, function: Callable[..., Vector], *arguments: Any) -> Steps[Vector]:
-        return (yield _Stacked(self, function, tuple(map(_kind, arguments))), arguments)
+    def together(self, function: Callable[..., Any], *arguments: Any) -> Steps[Any]:
+        return (yield _Stacked(self, function, tuple(map(self._kind, arguments))), arguments)
+
+    def _kind(self, argument: Any) -> Any:
+        if isinstance(argument, self.xp.ndarray | np.ndarray):
+            return _Array(argument.shape, isinstance(argument, np.ndarray))
+        return float if isinstance(argument, float) else argument
 
     def fetch(self, vector: Vector) -> Steps[np.ndarray]:
         return (yield Waiting(self._fetch), vector)
 
-    def stacks(self, *columns: Sequence[Vector]) -> list[Vector]:
-        """Stacks the arrays of each of `columns`, all in one launch."""
-        stacks = [self.xp.empty((len(c), *c[0].shape), dtype=self.dtype) for c in columns]
-        copies = [
-            Sum(stack[index], [1.0], [vector])
-            for stack, column in zip(stacks, columns, strict=True)
-            for index, vector in enumerate(column)
-        ]
-        self._combine([copies])
-        return stacks
+    def stack(self, vectors: Sequence[Vector]) -> Vector:
+        if (stack := self._as_a_block(vectors)) is None:
+            stack = self.xp.empty((len(vectors), *vectors[0].shape), dtype=self.dtype)
+            self._combine([[Sum(stack[k], [1.0], [vector]) for k, vector in enumerate(vectors)]])
+        return stack
+
+    def _as_a_block(self, vectors: Sequence[Vector]) -> Vector | None:
+        """Return the block whose slices these are in turn, if there is one."""
+        first, size, places = vectors[0], vectors[0].size, list(map(_address, vectors))
+        shape, whole = (len(vectors), *first.shape), first if first.base is None else first.base
+        is_in_turn = places == list(range(places[0], places[0] + 4 * size * len(places), 4 * size))
+        if is_in_turn and whole.dtype == self.dtype and whole.flags.c_contiguous:
+            start = (places[0] - _address(whole)) // 4
+            if start + size * len(vectors) <= whole.size:
+                return whole.reshape(-1)[start : start + size * len(vectors)].reshape(shape)
+        return None
 
     def _combine(self, batch: Sequence[Sequence[Sum]]) -> list[None]:
         sums = [one for sums in batch for one in sums]
@@ -156,14 +196,11 @@ class CudaArrays(Arrays):
             for pairs in batch
         ]
         jobs = [job for jobs in asked for job in jobs]
-        table, few = self.table(jobs, np.int64), self.xp.empty((len(jobs), _FEW_PARTS), dtype="d")
-        partial = self.xp.empty((min(len(jobs), _MOST_DOTS), _PARTS), dtype="d")
-        for first in range(0, len(jobs), _MOST_DOTS):
-            count = min(len(jobs) - first, _MOST_DOTS)
-            self.launch(_VECTORS, "partial_dots", (_PARTS, count), table[first:], partial, _PARTS)
-            folding = (partial, few[first:], _PARTS, _FEW_PARTS)
-            self.launch(_VECTORS, "fold_dots", (_FEW_PARTS, count), *folding)
-        totals = self.to_host(few).sum(axis=1)
+        blocks = math.ceil(min(max(job[2] for job in jobs), _PARTS) / THREADS)
+        table, sums = self.table(jobs, np.int64), self.xp.empty((len(jobs), blocks), dtype="d")
+        self.launch(_VECTORS, "dots", (THREADS * sums.size, 1), table, sums, blocks, _PARTS)
+        # In turn, so that the zeros of a job that is shorter than others change nothing.
+        totals = self.to_host(sums).cumsum(axis=1)[:, -1]
         return np.split(totals, np.cumsum([len(jobs) for jobs in asked])[:-1])
 
     def _fetch(self, batch: Sequence[Vector]) -> list[np.ndarray]:
@@ -185,41 +222,42 @@ class Waiting:
         return self.operation(batch)
 
 
+@lru_cache(maxsize=64)
+def _runs_table(arrays: CudaArrays, runs: Runs) -> Vector:
+    return arrays.table(runs, np.int32)
+
+
+class _Array(NamedTuple):
+    shape: tuple[int, ...]
+    is_on_host: bool
+
+
 @dataclass(frozen=True)
 class _Stacked:
     arrays: CudaArrays
-    function: Callable[..., Vector]
+    function: Callable[..., Any]
     # What slices must agree in, to be stacked.
     kinds: tuple[Any, ...]
 
-    def __call__(self, batch: Sequence[Sequence[Any]]) -> list[Vector]:
-        columns = list(zip(*batch, strict=True))
-        stacks = iter(self.arrays.stacks(*(c for c in columns if _is_array(c[0]))))
-
-        def stacked(column: Sequence[Any]) -> Any:
-            if isinstance(column[0], float):
-                return self.arrays.to_device(np.array(column)[:, None])
-            return next(stacks) if _is_array(column[0]) else column[0]
-
-        result = self.arrays.xp.ascontiguousarray(
-            self.function(self.arrays, *map(stacked, columns))
-        )
+    def __call__(self, batch: Sequence[Sequence[Any]]) -> list[Any]:
+        columns = zip(*batch, strict=True)
+        result = self.function(self.arrays, *map(self._stacked, self.kinds, columns))
+        if isinstance(result, list):
+            return result
+        result = self.arrays.xp.ascontiguousarray(result)
         return [result[index] for index in range(len(batch))]
 
-
-def _is_array(argument: Any) -> bool:
-    return not isinstance(argument, int | float | tuple)
-
-
-def _kind(argument: Any) -> Any:
-    if _is_array(argument):
-        return argument.shape
-    return float if isinstance(argument, float) else argument
+    def _stacked(self, kind: Any, column: Sequence[Any]) -> Any:
+        if kind is float:
+            return self.arrays.to_device(np.array(column)[:, None])
+        if not isinstance(kind, _Array):
+            return kind
+        return self.arrays.to_device(column) if kind.is_on_host else self.arrays.stack(column)
 
 
 def _address(vector: Vector) -> int:
     # The kernels check nothing.
-    if vector.dtype != np.float32 or not vector.flags.c_contiguous:
+    if vector.dtype != _FLOAT or not vector.flags.c_contiguous:
         raise TypeError("a kernel needs contiguous float32 values")
     return int(vector.data.ptr)
 

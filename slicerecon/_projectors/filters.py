@@ -6,7 +6,7 @@ import numpy as np
 import scipy.fft
 
 from .._geometry import Geometry, angular_gaps
-from .arrays import Arrays
+from .arrays import Arrays, tables
 from .pair import Steps, Vector
 
 Filter = Callable[[Vector], Steps[Vector]]
@@ -14,6 +14,11 @@ Filter = Callable[[Vector], Steps[Vector]]
 
 def view_gaps(angles: Sequence[float], period: float) -> tuple[np.ndarray, np.ndarray]:
     """Returns the angle that each view stands for, and 1 over how often it repeats."""
+    return _view_gaps(angles if isinstance(angles, tuple) else tuple(angles), period)
+
+
+@tables
+def _view_gaps(angles: tuple[float, ...], period: float) -> tuple[np.ndarray, np.ndarray]:
     order, gaps = angular_gaps(angles, period)
     # A single wide gap is a missing wedge, which the views at its edges cannot stand in for.
     if len(gaps) > 2 and gaps.max() > 4 * (second := np.sort(gaps)[-2]) > 0:
@@ -24,6 +29,7 @@ def view_gaps(angles: Sequence[float], period: float) -> tuple[np.ndarray, np.nd
     repeats %= repeats[-1]
     found, counts = np.empty((2, len(gaps))), np.bincount(repeats)
     found[:, order] = (np.bincount(repeats, shares) / counts)[repeats], 1 / counts[repeats]
+    found.flags.writeable = False
     return found[0], found[1]
 
 
@@ -33,6 +39,7 @@ def view_weights(angles: Sequence[float], period: float) -> np.ndarray:
     return gaps / gaps.mean()
 
 
+@tables
 def ram_lak(length: int) -> np.ndarray:
     """Returns the Ram-Lak filter, from its impulse response, which keeps the mean right."""
     distance = np.minimum(np.arange(length), length - np.arange(length))
@@ -72,7 +79,8 @@ def view_filter(arrays: Arrays, bins: int, gains: Vector) -> Filter:
 
     Those are at the frequencies of `padded_length`, in one row for all views or a row for each.
     """
-    return lambda sinogram: arrays.together(_convolve, sinogram, gains, bins)
+    gains = gains / padded_length(bins)
+    return lambda sinogram: arrays.together(convolve, sinogram, gains, bins)
 
 
 def weigher(arrays: Arrays, bins: int, weights: Vector) -> Filter:
@@ -80,11 +88,15 @@ def weigher(arrays: Arrays, bins: int, weights: Vector) -> Filter:
     return lambda sinogram: arrays.together(_weigh, sinogram, weights, bins)
 
 
-def _convolve(arrays: Arrays, sinograms: Vector, gains: Vector, bins: int) -> Vector:
+def convolve(arrays: Arrays, sinograms: Vector, gains: Vector, bins: int) -> Vector:
+    """Multiplies the spectra of a block's views by `gains`, as (slice, view or all, frequency).
+
+    They come divided by the `padded_length`, which saves the inverse transform a pass.
+    """
     count, length = len(sinograms), padded_length(bins)
     spectra = arrays.fft.rfft(sinograms.reshape(count, -1, bins), n=length, axis=2)
     spectra *= gains
-    filtered = arrays.fft.irfft(spectra, n=length, axis=2, overwrite_x=True)
+    filtered = arrays.fft.irfft(spectra, n=length, axis=2, norm="forward", overwrite_x=True)
     return arrays.xp.ascontiguousarray(filtered[:, :, :bins]).reshape(count, -1)
 
 

@@ -3,21 +3,23 @@
 import contextlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from .._corrections import stripes
-from .._corrections.chain import Steps, Strip, correct, in_order, rows_for
-from .._corrections.fields import Fields
-from .._corrections.pixels import fill
-from .._corrections.step import FrameStep
+from .._corrections.chain import Steps, correct_frames, in_order, rows_for
+from .._corrections.fields import Fields, transmission
+from .._corrections.pixels import filled_frames
+from .._corrections.step import Strip
 from .._errors import SliceReconError
+from .._projectors.arrays import HOST
 from .contrast import quick_contrast
-from .frames import Frames, mean_fields
+from .frames import Frames
+from .reader import RowReader
 from .recipe import Measurement
-from .sample import Gather, Sample
+from .sample import Gather, reader_of_runs
 
 # Of the input's values, the most that are read into the client at once.
 MOST_BYTES = 2**29
@@ -57,14 +59,10 @@ class CorrectedScan:
 
     def sinograms(self, steps: Steps, runs: Sequence[range]) -> Iterator[np.ndarray]:
         """Yield the corrected sinogram of each slice of each run. All are read at once."""
-        needed, views = [self.rows_for(steps, run) for run in runs], list(self.measurement.views)
-        sample = Sample.of(self.frames, sorted(set().union(*needed)), self.gather)
-        for run, rows in zip(runs, needed, strict=True):
-            first = sample.rows.index(rows.start)
-            part = sample.of_rows(slice(first, first + len(rows)))
-            values = part.data if len(views) == part.data.shape[1] else part.data[:, views]
-            strip = Strip(values, rows, self.frames.data.shape[0], part.fields(self.measurement))
-            yield from correct(steps, strip, run, Counter())
+        measurement = replace(self.measurement, steps=tuple(steps))
+        reader = reader_of_runs(self.frames, measurement, runs, self.gather)
+        for run in runs:
+            yield from reader.sinograms(run)
 
     def corrected_rows(self, more: Steps, rows: list[int], middle: float) -> Sinograms:
         """Correct these rows with `more` steps too, and keep those that show an object.
@@ -85,19 +83,20 @@ class CorrectedScan:
     def frame(self, view: int, steps: Steps = ()) -> np.ndarray:
         """Return a view's line integrals as (row, bin), up to a constant, after `steps`."""
         number = self.measurement.views[view]
-        frame = self.frames.data.read(1, slice(number, number + 1))[:, 0].astype(np.float32)
+        block = self.frames.data.read(1, slice(number, number + 1)).astype(np.float32)
         if self.measurement.signal != "attenuation":
-            flats, dark = self._fields
-            dark = np.zeros(1, np.float32) if dark is None else dark
             with np.errstate(all="ignore"):
-                frame = -np.log((frame - dark) / (1 if flats is None else flats[:, 0] - dark))
-        fill(frame)
-        rows = range(len(frame))
-        for step in steps:
-            assert isinstance(step, FrameStep)
-            frame = step.of_view(view).apply(frame, rows, rows, frame.shape)
-        return frame
+                block = -np.log(transmission(block, self._fields))
+        return moved(steps, filled_frames(block)[:, 0], view)
 
     @cached_property
     def _fields(self) -> Fields:
-        return mean_fields(self.frames.flats, self.frames.darks, self.measurement).steady()
+        rows = range(self.frames.data.shape[0])
+        return RowReader(self.frames, self.measurement).fields(rows).steady()
+
+
+def moved(steps: Steps, frame: np.ndarray, view: int) -> np.ndarray:
+    """Apply steps on frames to the whole frame of one of the kept views."""
+    rows = range(len(frame))
+    strip = Strip(HOST, rows, len(rows), Counter(), first_view=view)
+    return np.asarray(correct_frames(steps, frame[:, None], strip, rows)[:, 0])

@@ -1,16 +1,16 @@
 """From a survey of an input, a sample of its values and the flags, to a recipe."""
 
 import contextlib
-from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 
-from .._corrections.chain import correct_row, in_order, split, step_types
+from .._corrections.chain import correct_rows, in_order, split, step_types
 from .._corrections.roll import Roll
-from .._corrections.step import Correction, Evidence, Repairs, RowContext
+from .._corrections.step import Correction, Evidence, Strip
 from .._errors import SliceReconError
 from .._listener import Journal
+from .._projectors.arrays import HOST
 from .._settings import ReadingSettings, select
 from .._solvers.truncation import is_truncated
 from .._text import counted
@@ -28,7 +28,15 @@ from .direction import check_direction
 from .judging import judge_scan
 from .measurement import decide_measurement
 from .recipe import ConeBeam, Measurement, Recipe
-from .sample import Gather, Sample, read_rows, rows_with_an_object, sample_rows, spread
+from .sample import (
+    Gather,
+    Sample,
+    read_rows,
+    reader_of_runs,
+    rows_with_an_object,
+    sample_rows,
+    spread,
+)
 from .shifting import decide_shifts
 from .survey import Survey
 
@@ -100,7 +108,7 @@ def decide(
         record_known_centers(centers, settings, journal)
 
     labels = found.source.labels if measurement.binning[0] == 1 else None
-    truth, shape, on_parts = found.frames.truth, found.source.simulated_shape, bool(split(steps)[0])
+    truth, shape, on_parts = found.frames.truth, found.source.simulated_shape, bool(split(steps)[1])
     recipe = Recipe(
         axes=found.axes,
         count=count,
@@ -178,25 +186,17 @@ def _decide_sinogram_steps(
         return measurement, evidence
     sample = Sample.of(found.frames, wanted, gather)
     measurement, evidence = decide_measurement(found, sample, settings, journal)
-    rows = _as_rows(sample, measurement, height, evidence.repairs)
-    evidence.sinograms = {index: row.raw.astype(np.float32) for index, row in rows.items()}
+    raw = sample.data if len(measurement.views) == views else sample.data[:, measurement.views]
+    strip = Strip(HOST, wanted, height, evidence.repairs, raw, sample.fields(measurement))
+    evidence.sinograms = dict(zip(wanted, correct_rows((), raw, strip), strict=True))
     for kind in _step_kinds(needs_axis=False):
         if step := kind.decide(evidence):
-            for index, row in rows.items():
-                evidence.sinograms[index] = correct_row([step], evidence.sinograms[index], row)
+            for place, (row, sinogram) in enumerate(evidence.sinograms.items()):
+                own = strip.part(slice(place, place + 1))
+                (evidence.sinograms[row],) = correct_rows([step], sinogram[None], own)
             step.report(evidence)
             measurement = replace(measurement, steps=(*measurement.steps, step))
     return measurement, evidence
-
-
-def _as_rows(
-    sample: Sample, measurement: Measurement, height: int, repairs: Repairs
-) -> dict[int, RowContext]:
-    fields, views = sample.fields(measurement), list(measurement.views)
-    return {
-        index: RowContext((index + 0.5) / height, 0, raw[views], fields.of_rows(place), repairs)
-        for place, (index, raw) in enumerate(zip(sample.rows, sample.data, strict=True))
-    }
 
 
 def _read_corrected(
@@ -206,9 +206,9 @@ def _read_corrected(
     data, sinograms = found.frames.data, Sinograms()
     for part in [[row] for row in wanted] if data.storage_axis == 0 else [wanted]:
         with contextlib.suppress(SliceReconError):
-            sample = Sample.of(found.frames, part, gather)
-            for index, row in _as_rows(sample, measurement, data.shape[0], Counter()).items():
-                sinograms[index] = correct_row(measurement.steps, row.raw.astype(np.float32), row)
+            runs = [range(row, row + 1) for row in part]
+            reader = reader_of_runs(found.frames, measurement, runs, gather)
+            sinograms |= {run.start: next(reader.sinograms(run)) for run in runs}
     return sinograms
 
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._corrections.fields import Fields, mean_frame
 from .._errors import SliceReconError
 from .._formats.field_files import IMAGE_KEYS, open_fields
 from .._formats.source import Source
@@ -15,12 +14,6 @@ from .._settings import ReadingSettings, flag, select
 from .._text import shape_text
 from .axes import SCAN, VOLUME, arranged
 from .recipe import Measurement
-
-# Zingers in the fields are found beside the median of this many of their frames, which
-# outvotes two in one pixel.
-_FOR_A_MEDIAN = 5
-# The beam's usual level needs only every so many rows of the flat field.
-_ROW_STRIDE = 8
 
 
 @dataclass(frozen=True)
@@ -113,23 +106,6 @@ def relative_exposures(
 def is_declined(given: object) -> bool:
     """Tell whether `--flat` or `--dark` was given as `none`."""
     return isinstance(given, str) and given.lower() == "none"
-
-
-def mean_fields(flats: Stack | None, darks: Stack | None, chosen: Measurement) -> Fields:
-    """Average the chosen flats and darks, which are read a few at a time."""
-
-    def mean(stack: Stack, which: Sequence[int], beam: float = 0) -> np.ndarray:
-        stack = stack.taken(which, axis=1)
-        frames = (frame for slab in stack.slabs(1) for frame in slab.transpose(1, 0, 2))
-        some = (
-            stack.read(1, slice(_FOR_A_MEDIAN)).transpose(1, 0, 2) if chosen.sifts_fields else None
-        )
-        return mean_frame(frames, some, beam)
-
-    means = [mean(flats, group) for group in chosen.flats] if flats else []
-    beam = float(np.median(np.nan_to_num(means[0][::_ROW_STRIDE]))) if means else 0.0
-    dark = mean(darks, chosen.darks, beam) if darks and chosen.darks else None
-    return Fields(np.stack(means, axis=1) if means else None, dark)
 
 
 def _field(

@@ -14,8 +14,9 @@ import scipy.fft
 import scipy.ndimage
 
 from .._corrections.cupping import lacks_angles
-from .._corrections.shifts import move_back
+from .._corrections.resampling import shifted
 from .._geometry import widest_diagonal
+from .._projectors.arrays import HOST
 from .._projectors.cone.fdk import RampFilter, fdk, restore
 from .._projectors.cone.geometry import ConeGeometry
 from .._projectors.cone.projector import ConeProjector, filler
@@ -154,9 +155,10 @@ class _Matcher:
 
     def corrections(self, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the update to the shifts, and half the difference of two such estimates."""
-        aligned = np.empty_like(self._values)
-        for frame, moved, (across, along) in zip(self._values, aligned, shifts, strict=True):
-            move_back(frame, across, along, 0, moved)
+        block, (across, along) = self._values.swapaxes(0, 1), shifts.T
+        block = shifted(HOST, block, along, 0, range(len(block)))
+        block = shifted(HOST, block, across, 2, range(block.shape[2]))
+        aligned = np.array(block.swapaxes(0, 1), order="C")
         model = self._model(aligned)
         found = np.array(
             [

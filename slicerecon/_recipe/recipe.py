@@ -1,15 +1,10 @@
 """The recipe: all that was decided about an input. It is printed, stored and resumed."""
 
 import json
-import math
 from dataclasses import asdict, dataclass, field, replace
 
-import numpy as np
-
-from .._corrections.air import Air
 from .._corrections.binning import Binning
 from .._corrections.chain import step_as_json, step_from_json
-from .._corrections.fields import Fields, open_beam
 from .._corrections.shifts import Shifts
 from .._corrections.step import Correction
 from .._formats.versions import stored_simulation
@@ -47,16 +42,6 @@ class Measurement:
     @property
     def shifts(self) -> Shifts | None:
         return next((step for step in self.steps if isinstance(step, Shifts)), None)
-
-    def open_beams(self, fields: Fields, count: int, bins: int) -> list[np.ndarray | None]:
-        """Return the counts of `count` slices with no object, from their rows' fields."""
-        if self.signal != "counts":
-            return [None] * count
-        (tall, wide), air = self.binning, [s.level for s in self.steps if isinstance(s, Air)]
-        level = np.full(bins * wide, math.exp(-sum(air)))
-        beams = [open_beam(fields.of_rows(row)) for row in range(count * tall)]
-        counts = np.array([level if beam is None else beam[: bins * wide] for beam in beams])
-        return list(counts.reshape(count, tall, bins, wide).sum(axis=(1, 3)))
 
 
 @dataclass(frozen=True, kw_only=True)

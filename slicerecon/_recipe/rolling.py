@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.ndimage
 
-from .._corrections.pixels import fill
+from .._corrections.pixels import filled_frames
 from .._geometry import Geometry, convergence
 from .centering import RotationAxis
 from .frames import Frames
@@ -86,9 +86,7 @@ def _line_integrals(
     if measurement.signal != "attenuation":
         with np.errstate(all="ignore"):
             lines = -np.log(sample.transmissions(measurement))
-    pair = np.ascontiguousarray(lines.transpose(1, 0, 2))
-    for frame in pair:
-        fill(frame)
+    pair = filled_frames(lines).swapaxes(0, 1)
     return np.asarray(scipy.ndimage.gaussian_filter(pair, (0, 1, 1), mode="nearest"))
 
 

@@ -3,15 +3,18 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from .._corrections.fields import Fields, transmission
 from .._formats import stack as stacks
-from .._formats.stack import Stack
+from .._formats.stack import Region, Stack
+from .._projectors.arrays import HOST
 from .contrast import contrast
-from .frames import Frames, mean_fields
+from .frames import Frames
+from .reader import RowReader, mean_fields
 from .recipe import Measurement
 
 # The sample has as many rows as fit in these bytes as float64, within these counts. A robust line
@@ -49,21 +52,33 @@ class Sample:
             kept.append((frames, sample))
         return sample
 
-    def of_rows(self, part: slice) -> "Sample":
-        flats, darks = (
-            None if array is None else array[part] for array in (self.flats, self.darks)
-        )
-        return Sample(self.rows[part], self.data[part], flats, darks)
+    def standing_in(self, frames: Frames) -> Frames:
+        """Return the input that this is a sample of, with these rows read from memory."""
+        places = {row: place for place, row in enumerate(self.rows)}
+
+        def served(stack: Stack, values: np.ndarray) -> Stack:
+            def fetch(region: Region) -> np.ndarray:
+                rows = range(stack.shape[0])[region[0]]
+                if not all(row in places for row in rows):
+                    return stack.fetch(region)
+                return values[places[rows[0]] : places[rows[-1]] + 1, *region[1:]]
+
+            return replace(stack, fetch=fetch, seeks=True)
+
+        found = {name: getattr(self, name) for name in ("data", "flats", "darks")}
+        stacks: dict[str, Any] = {
+            n: served(getattr(frames, n), a) for n, a in found.items() if a is not None
+        }
+        return replace(frames, **stacks)
 
     def fields(self, measurement: Measurement) -> Fields:
         """Average the flats and darks that the measurement uses."""
-        flats, darks = (None if a is None else Stack.of("", a) for a in (self.flats, self.darks))
-        return mean_fields(flats, darks, measurement)
+        return mean_fields(HOST, self.flats, self.darks, measurement)
 
     def transmissions(self, measurement: Measurement) -> np.ndarray:
         """Return every frame's transmission, unrepaired and with one flat for the whole scan."""
-        fields, rows = self.fields(measurement).steady(), enumerate(self.data)
-        return np.array([transmission(raw, fields.of_rows(row), None) for row, raw in rows])
+        counts = self.data.astype(np.float32, order="C")
+        return np.asarray(transmission(counts, self.fields(measurement).steady()))
 
 
 _KEPT: ContextVar[list[tuple[Frames, Sample]] | None] = ContextVar("kept", default=None)
@@ -77,6 +92,15 @@ def keeping_the_sample() -> Iterator[None]:
         yield
     finally:
         _KEPT.reset(token)
+
+
+def reader_of_runs(
+    frames: Frames, measurement: Measurement, runs: Sequence[range], gather: Gather | None
+) -> RowReader:
+    """Read all that some scattered runs of slices need at once, and return a reader of those."""
+    needed = map(RowReader(frames, measurement).rows_for, runs)
+    sample = Sample.of(frames, sorted(set().union(*needed)), gather)
+    return RowReader(sample.standing_in(frames), measurement, band_rows=1)
 
 
 def sample_rows(data: Stack) -> list[int]:

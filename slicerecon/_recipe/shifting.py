@@ -17,7 +17,7 @@ from .._projectors.cone.geometry import ConeGeometry
 from .._solvers.truncation import is_truncated
 from .centering import find_axis
 from .contrast import quick_contrast
-from .corrected import CorrectedScan
+from .corrected import CorrectedScan, moved
 from .matching import RowBand, find_shifts, wiener_filtered, without_moves
 from .sample import spread
 from .survey import Survey
@@ -183,11 +183,8 @@ def _roughness(
     """Sum the variance of the second differences of runs of three frames, once moved back."""
     total = 0.0
     for start in starts:
-        (height, bins), rows = frames[start].shape, range(len(frames[start]))
-        one, two, three = (
-            shifts.of_view(view).apply(frames[view], rows, rows, (height, bins))
-            for view in range(start, start + 3)
-        )
+        height, bins = frames[start].shape
+        one, two, three = (moved([shifts], frames[view], view) for view in range(start, start + 3))
         # Edges that were filled in are left out, but never more than half of the frame.
         across, along = np.minimum(margin, (bins // 4, height // 4))
         bend = (one - 2 * two + three)[along : height - along, across : bins - across]

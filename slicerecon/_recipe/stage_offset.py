@@ -5,14 +5,16 @@ so that opposite rays miss each other by the square of their distance from the c
 """
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from .._corrections.stage import StageOffset
-from .._corrections.step import Evidence
+from .._corrections.step import Evidence, Strip
 from .._geometry import Geometry, convergence
+from .._projectors.arrays import HOST
 from .opposite_rays import BLURS, OppositeRays, has_opposite_rays
 
 # In bins. A centre this near to the detector's middle is on the central ray.
@@ -58,8 +60,8 @@ def decide_stage_offset(evidence: Evidence, center: float, facing: float) -> Sta
 
 def resampled_row(step: StageOffset, sinogram: np.ndarray) -> np.ndarray:
     """Resample one row for a stage's offset, as if it lay in the source's plane."""
-    views = range(len(sinogram))
-    return replace(step, middle_row=None).apply(sinogram, views, views, sinogram.shape)
+    strip, block = Strip(HOST, range(1), 1, Counter()), HOST.to_device(sinogram)[None]
+    return np.asarray(replace(step, middle_row=None).apply(block, strip, range(1))[0])
 
 
 def _fits_better(step: StageOffset, sinograms: Sequence[np.ndarray], geometry: Geometry) -> bool:

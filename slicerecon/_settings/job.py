@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from .._errors import SliceReconError
 from .group import Group, setting
 from .kinds import (
     REGION,
@@ -32,9 +33,17 @@ class VolumeSettings(Group):
         number("a positive number of degrees", lambda x: x > 0, "DEGREES"),
         "a time series, with a step for each stretch of so many degrees",
     )
-    discard_scan: bool = setting(
-        False, SWITCH, "remove the stored sinograms once every slice is solved"
+    keep_scan: bool = setting(
+        False, SWITCH, "store the corrected sinograms too, as the result's scan"
     )
+    discard_scan: bool = setting(
+        False, SWITCH, "keep no sinograms, not even a simulation's or those of an earlier run"
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.keep_scan and self.discard_scan:
+            raise SliceReconError("--keep-scan and --discard-scan contradict each other; give one")
 
 
 @dataclass(frozen=True, kw_only=True)

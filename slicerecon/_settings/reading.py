@@ -34,7 +34,7 @@ def _shifts(value: Any) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class ReadingSettings(Group):
-    """How an input is read. Corrections are applied in the order of their settings."""
+    """How an input is read. Corrections of one kind are applied in the order of their settings."""
 
     angles: Any = setting(
         None,

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.fft
 
 from .._geometry import FanGeometry, Geometry, bins_per_pixel, convergence, field_radius
-from .._projectors.arrays import Arrays
+from .._projectors.arrays import Arrays, tables
 from .._projectors.fourier.pair import fourier_pair
 from .._projectors.pair import Operator, Pair, Projection, Steps, Vector
 from .fbp import Window
@@ -26,7 +26,8 @@ _WIDEST = 0.8
 _NARROWEST, _FEWEST_PIXELS = 0.25, 64
 
 
-@dataclass(frozen=True)
+# Equal bands are one object, which is quick to compare.
+@dataclass(frozen=True, eq=False)
 class Band:
     """A coarse grid for the low frequencies, and the maps between it and the full grid."""
 
@@ -46,6 +47,12 @@ class Band:
         pixels = _fast_length(max(share * rows, _FEWEST_PIXELS))
         if rows != columns or pixels > _WIDEST * rows:
             return None
+        return cls._of(arrays, geometry, pixels)
+
+    @staticmethod
+    @tables
+    def _of(arrays: Arrays, geometry: Geometry, pixels: int) -> "Band":
+        rows, shadow = geometry.shape[0], round(bins_per_pixel(geometry), 6)
         # Both grids end at one frequency. Finer bins would see copies of the coarse image's
         # spectrum, and finer pixels would fold into the coarse bins. The full pair does neither.
         bins = min(_fast_length(pixels / rows * geometry.bins / shadow), geometry.bins)
@@ -57,7 +64,7 @@ class Band:
             bin_size=geometry.bin_size * geometry.bins / bins,
             pixel_size=geometry.pixel_size * rows / pixels,
         )
-        return cls(arrays, geometry, coarse)
+        return Band(arrays, geometry, coarse)
 
     @property
     def bin_share(self) -> float:
@@ -67,30 +74,18 @@ class Band:
     def pixel_share(self) -> float:
         return self.coarse.shape[0] / self.fine.shape[0]
 
-    def of_sinogram(self, sinogram: Vector) -> Vector:
-        """Restricts a sinogram to the band: U^T b, as (views, bins)."""
-        return self._resized(sinogram, self.coarse.bins, 1)
-
-    def of_image(self, image: Vector) -> Vector:
+    def of_image(self, image: Vector) -> Steps[Vector]:
         """Restricts an image to the band: V^T x, flat."""
-        size = self.coarse.shape[0]
-        # Along the rows is quicker, so that is done where the image is larger.
-        narrow = self._resized(image.reshape(self.fine.shape), size, 1)
-        return self._resized(narrow, size, 0).reshape(-1)
+        return self.arrays.together(_resized, image.reshape(self.fine.shape), self.coarse.shape[0])
 
-    def widened(self, image: Vector) -> Vector:
+    def widened(self, image: Vector) -> Steps[Vector]:
         """Interpolates a coarse image onto the full grid: V x, flat."""
-        size = self.fine.shape[0]
-        tall = self._resized(image.reshape(self.coarse.shape), size, 0)
-        return self._resized(tall, size, 1).reshape(-1)
+        return self.arrays.together(_resized, image.reshape(self.coarse.shape), self.fine.shape[0])
 
     def window(self, window: Window) -> Window:
         """Returns the window with which coarse FBP gives V^T of the full FBP with `window`."""
         # Each interpolation blurs by sinc^2. A fan beam has one more, to a parallel beam.
-        share, blur = self.bin_share, 4 if isinstance(self.fine, FanGeometry) else 2
-        return lambda f: (
-            math.sqrt(share) * window(share * f) * (np.sinc(share * f) / np.sinc(f)) ** blur
-        )
+        return _CoarseWindow(window, self.bin_share, 4 if isinstance(self.fine, FanGeometry) else 2)
 
     def project(self, operator: Operator, vector: Vector) -> Steps[Vector]:
         """Adapts a solve to the coarse pair."""
@@ -101,13 +96,23 @@ class Band:
         blurs = (self.pixel_share, self.bin_share)
         return fourier_pair(self.coarse, self.arrays, blurs, self.bin_share**-0.5)
 
-    def _resized(self, values: Vector, length: int, axis: int) -> Vector:
-        xp, fft, shape = self.arrays.xp, self.arrays.fft, list(values.shape)
-        terms, kept = fft.dct(values, norm="ortho", axis=axis), min(length, shape[axis])
-        shape[axis], part = length, (slice(None),) * axis + (slice(kept),)
-        resized = xp.zeros(tuple(shape), dtype=self.arrays.dtype)
-        resized[part] = terms[part]
-        return xp.ascontiguousarray(fft.idct(resized, norm="ortho", axis=axis, overwrite_x=True))
+
+def _resized(arrays: Arrays, images: Vector, size: int) -> Vector:
+    # Along the rows is quicker, so that is done where the images are larger.
+    for axis in (1, 2) if size > images.shape[1] else (2, 1):
+        images = arrays.idct(arrays.dct(images, axis), size, axis)
+    return images.reshape(len(images), -1)
+
+
+@dataclass(frozen=True)
+class _CoarseWindow:
+    window: Window
+    share: float
+    blur: int
+
+    def __call__(self, f: np.ndarray) -> np.ndarray:
+        blurs = (np.sinc(self.share * f) / np.sinc(f)) ** self.blur
+        return np.asarray(math.sqrt(self.share) * self.window(self.share * f) * blurs)
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,8 @@ import numpy as np
 import scipy.fft
 
 from .._geometry import Geometry, bins_per_pixel
+from .._projectors.arrays import Arrays
+from .._projectors.pair import Vector
 from .noise import band_layout, measure_noise
 from .truncation import is_truncated
 from .tuning import Tuning
@@ -87,22 +89,22 @@ class AxialFilter:
         squares = np.square(self._by_term(bins)).mean(axis=1)
         return float(np.sqrt(2 * squares.sum() - squares[0]))
 
-    def apply(self, spectra: Sequence[np.ndarray | None]) -> np.ndarray:
+    def apply(self, arrays: Arrays, spectra: Sequence[Vector | None]) -> Vector:
         """Returns the filtered middle sinogram, from the `spectrum` of each of `RUN` slices.
 
         The slice itself stands in for a neighbour that is missing.
         """
         own = spectra[HALO]
         assert own is not None
-        taps = self._by_term(own.shape[1])
+        taps = arrays.to_device(self._by_term(own.shape[1]))
+        spectra = [own if neighbour is None else neighbour for neighbour in spectra]
         total = own * taps[0]
-        for lag, tap in enumerate(taps[1:], 1):
-            for neighbour in (spectra[HALO - lag], spectra[HALO + lag]):
-                total += (own if neighbour is None else neighbour) * tap
-        return np.asarray(scipy.fft.idct(total, norm="ortho", axis=1, overwrite_x=True))
+        for lag in range(1, len(taps)):
+            total += arrays.xp.add(spectra[HALO - lag], spectra[HALO + lag]) * taps[lag]
+        return arrays.idct(total, own.shape[1])
 
 
-def spectrum(sinogram: np.ndarray) -> np.ndarray | None:
+def spectrum(arrays: Arrays, sinogram: Vector) -> Vector | None:
     """Returns each view's cosine transform, or None if the sinogram is blank or not finite."""
-    is_fit = np.isfinite(sinogram).all() and sinogram.any()
-    return scipy.fft.dct(sinogram, norm="ortho", axis=1) if is_fit else None
+    is_fit = arrays.xp.isfinite(sinogram).all() & sinogram.any()
+    return arrays.dct(sinogram) if is_fit else None

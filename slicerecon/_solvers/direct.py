@@ -2,53 +2,59 @@
 
 import math
 
-import numpy as np
-
 from .._projectors.arrays import Arrays
 from .._projectors.cone.fdk import windowed
 from .._projectors.pair import Operator, Steps
 from .algorithm import Algorithm
-from .fbp import WINDOWS, fbp
-from .monitor import TOO_FEW_VIEWS
+from .fbp import WINDOWS, filter_and_back_project
+from .monitor import TOO_FEW_VIEWS, as_returned
 from .problem import Problem, Solution, Status
 from .slices import Slice
-from .solver import is_blank
+from .solver import summarised
 from .truncation import margin_for
 
 
 def direct(problem: Problem, algorithm: Algorithm, arrays: Arrays) -> Steps[Solution]:
     """Reconstructs one slice by filtered back projection, and measures its residual."""
-    data, geometry = problem.data, problem.geometry
-    assert geometry is not None
+    problem = summarised(problem, [algorithm], arrays)
+    sinogram, geometry, is_sure, scale = problem.data, problem.geometry, True, 1.0
+    assert geometry is not None and problem.summary is not None
     noise_norm = math.nan if problem.noise_norm is None else problem.noise_norm
-    if is_blank(problem):
-        blank = np.zeros(problem.shape, np.float32)
+    if not problem.summary.peak:
+        blank = arrays.xp.zeros(problem.shape, dtype=arrays.dtype)
         return Solution(blank, Status.EMPTY, residual_norm=0.0, noise_norm=noise_norm)
-    is_sure, sinogram = True, arrays.to_device(data)
     if algorithm.filter == "auto":
-        slice_ = Slice(problem, sinogram, algorithm, arrays)
-        is_sure, noise_norm = slice_.noise.is_sure, slice_.scale * slice_.noise.norm
-        image = slice_.wiener_image(slice_.sinogram).reshape(-1)
-        image = arrays.xp.ldexp(slice_.on_full_grid(image), slice_.exponent).reshape(problem.shape)
+        slice_ = Slice(problem, algorithm, arrays)
+        yield from slice_.measure()
+        scale, is_sure = slice_.scale, slice_.noise.is_sure
+        noise_norm = scale * slice_.noise.norm
+        image = yield from slice_.wiener_image(slice_.sinogram)
+        image = yield from slice_.on_full_grid(image)
     elif problem.fdk is not None:
         image = arrays.to_device(windowed(problem.fdk, WINDOWS[algorithm.filter]))
     else:
         margin, window = margin_for(geometry) * problem.is_widened, WINDOWS[algorithm.filter]
+        given = (sinogram, geometry, margin, window, problem.is_fourier, arrays)
         if problem.part and problem.is_fourier and _is_small(problem.part, problem.shape):
-            (rows, columns), whole = problem.part, np.zeros(problem.shape, np.float32)
-            image = fbp(sinogram, geometry, margin, window, True, arrays, problem.part)
-            whole[rows.start : rows.stop, columns.start : columns.stop] = arrays.to_host(image)
-            return Solution(whole, Status.DIRECT, noise_norm=noise_norm)
-        image = fbp(sinogram, geometry, margin, window, problem.is_fourier, arrays)
+            (rows, columns), image = (
+                problem.part,
+                arrays.xp.zeros(problem.shape, dtype=arrays.dtype),
+            )
+            part = yield from filter_and_back_project(*given, problem.part)
+            image[rows.start : rows.stop, columns.start : columns.stop] = part
+            size = yield from arrays.norm(part.reshape(-1))
+            image = yield from as_returned(arrays, image.reshape(-1), size, scale, problem)
+            return Solution(image, Status.DIRECT, noise_norm=noise_norm)
+        image = yield from filter_and_back_project(*given)
     if problem.uncoupled is not None:
         sinogram = arrays.to_device(problem.uncoupled)
-    misfit = yield from arrays.add(
-        (yield Operator.FORWARD, image.reshape(-1)), (-1, sinogram.reshape(-1))
-    )
+    image = image.reshape(-1)
+    misfit = yield from arrays.mix((scale, (yield Operator.FORWARD, image)), (-1, sinogram.ravel()))
+    residual_norm, size = yield from arrays.norms(misfit, image)
     return Solution(
-        arrays.to_host(image),
+        (yield from as_returned(arrays, image, size, scale, problem)),
         Status.DIRECT,
-        residual_norm=(yield from arrays.norm(misfit)),
+        residual_norm=residual_norm,
         noise_norm=noise_norm,
         _remarks=() if is_sure else (TOO_FEW_VIEWS,),
     )

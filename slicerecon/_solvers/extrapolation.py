@@ -10,7 +10,6 @@ from .._geometry import Geometry, is_offset_scan
 from .._projectors.arrays import Arrays
 from .._projectors.pair import Vector
 from .._robust import TINY
-from .truncation import view_ends
 
 # The four below gave the least error on the settling halves of the benchmarks `truncation` and
 # `harm`. A shadow's slope is taken between two runs of this share of the bins. Longer runs reach
@@ -31,29 +30,31 @@ _SCATTER = 1.5
 _FIRST_MOMENT = 1 / 4 - 1 / np.pi**2
 
 
+def widened_by(geometry: Geometry, extra: int) -> Geometry:
+    """Returns the geometry of views that are padded by `extra` bins on either side."""
+    if not extra:
+        return geometry
+    return replace(geometry, bins=geometry.bins + 2 * extra, center=geometry.center + extra)
+
+
 def faded(
-    arrays: Arrays,
-    sinogram: Vector,
-    geometry: Geometry,
-    lengths: int | np.ndarray,
-    extra: int,
-    rises: np.ndarray | None = None,
-) -> tuple[Vector, Geometry]:
+    arrays: Arrays, block: Vector, lengths: int | np.ndarray, extra: int, rises: Vector = None
+) -> Vector:
     """Pads each view by `extra` bins on either side, fading as cos^2 over its `lengths` of them.
 
-    Under that fade, its edge values go on by their `Edges.rises`.
+    Under that fade, its edge values go on by their `Edges.rises`, as (slice, side, view).
     """
     if not extra:
-        return sinogram, geometry
+        return block
     xp = arrays.xp
-    beyond, ends = xp.arange(1, extra + 1), xp.asarray(np.reshape(lengths, (-1, 1)) + 1.0)
-    fade = (xp.cos(np.pi / 2 * xp.minimum(beyond / ends, 1)) ** 2).astype(arrays.dtype)
-    left, right = sinogram[:, :1] * fade, sinogram[:, -1:] * fade
+    beyond = xp.arange(1, extra + 1, dtype=arrays.dtype)
+    ends = arrays.to_device(np.asarray(lengths)[..., None] + 1.0)
+    fade = xp.cos(np.pi / 2 * xp.minimum(beyond / ends, 1)) ** 2
+    left, right = block[..., :1] * fade, block[..., -1:] * fade
     if rises is not None:
-        for side, rise in zip((left, right), rises, strict=True):
-            side *= 1 + arrays.to_device(rise[:, None]) * beyond.astype(arrays.dtype)
-    wide = xp.concatenate([left[:, ::-1], sinogram, right], axis=1)
-    return wide, replace(geometry, bins=wide.shape[1], center=geometry.center + extra)
+        left *= 1 + rises[:, 0, :, None] * beyond
+        right *= 1 + rises[:, 1, :, None] * beyond
+    return xp.concatenate([left[..., ::-1], block, right], axis=2)
 
 
 class Edges(NamedTuple):
@@ -65,24 +66,30 @@ class Edges(NamedTuple):
     rises: np.ndarray
     # For each view, the sum of what lies beyond, if both go on as the shadow of a cylinder.
     beyond: np.ndarray
+    # For each view, the sum of what is seen.
+    masses: np.ndarray
 
     @classmethod
-    def of(cls, arrays: Arrays, sinogram: Vector, geometry: Geometry) -> "Edges":
-        run = max(round(_SLOPE_RUN * geometry.bins), 1)
-        left, right = np.split(_over_views(view_ends(arrays, sinogram, 2 * run), geometry), 2, 1)
-        # (side, view, bin from the edge inwards)
-        inwards = np.stack([left, right[:, ::-1]])
-        values, outer, inner = (
-            inwards[..., bins].mean(axis=2).clip(TINY)
-            for bins in (slice(1), slice(run), slice(run, None))
-        )
+    def of(cls, arrays: Arrays, block: Vector, geometry: Geometry) -> list["Edges"]:
+        """Measures each sinogram of a block."""
+        bins = geometry.bins
+        run = max(round(_SLOPE_RUN * bins), 1)
+        inwards = ((0, 1), (0, run), (min(run, bins - 1), min(2 * run, bins)))
+        runs = (*inwards, *((bins - stop, bins - start) for start, stop in inwards), (0, bins))
+        means = arrays.to_host(arrays.run_means(block, runs, 2))
+        return [cls._of_means(_over_views(own, geometry).T, run, geometry) for own in means]
+
+    @classmethod
+    def _of_means(cls, means: np.ndarray, run: int, geometry: Geometry) -> "Edges":
+        # Each as (side, view).
+        values, outer, inner = means[:-1].reshape(2, 3, -1).swapaxes(0, 1).clip(TINY)
         rises = np.clip((outer - inner) / run / values, 0, 1 / (_STEEPEST * geometry.bins))
         # The square of a cylinder's shadow falls to 0 almost linearly. That root has two thirds of
         # the area of its bounding box and a fade of cos^2 has half, so the fade is 4/3 as long.
         fall = inner**2 - outer**2
         to_zero = run * outer**2 / np.maximum(fall, -_WALL * fall).clip(TINY) - run / 2
         fades = np.clip(4 / 3 * to_zero, 0, _LONGEST_FADE * geometry.bins)
-        return cls(values, rises, (values * fades).sum(axis=0) / 2)
+        return cls(values, rises, (values * fades).sum(axis=0) / 2, geometry.bins * means[-1])
 
     @property
     def height(self) -> np.ndarray:
@@ -110,24 +117,30 @@ class FittedFades(NamedTuple):
     # texture, which would show as bands in a vertical cut.
     typical: float | None = None
 
-    def apply(
-        self, arrays: Arrays, sinogram: Vector, geometry: Geometry
-    ) -> tuple[Vector, Geometry]:
-        """Returns the extrapolated views, and their geometry."""
-        edges, longest = Edges.of(arrays, sinogram, geometry), int(_LONGEST_FADE * geometry.bins)
-        missing = edges.beyond
+    @staticmethod
+    def longest(geometry: Geometry) -> int:
+        """Returns the bins that are added on either side."""
+        return int(_LONGEST_FADE * geometry.bins)
+
+    def apply(self, arrays: Arrays, block: Vector, geometry: Geometry) -> Vector:
+        """Returns a block's extrapolated views."""
+        edges = Edges.of(arrays, block, geometry)
+        lengths = np.array([self._lengths(own, geometry) for own in edges])
+        rises = arrays.to_device([own.rises for own in edges])
+        return faded(arrays, block, lengths, self.longest(geometry), rises)
+
+    def _lengths(self, edges: Edges, geometry: Geometry) -> np.ndarray:
+        missing, masses = edges.beyond, edges.masses
         if self.typical is not None and edges.fade:
             ratio = self.typical * geometry.bins / edges.fade
             missing = missing * np.clip(ratio, 1 / _SCATTER, _SCATTER)
         # No view of an offset scan is whole, so their sums differ.
         if not is_offset_scan(geometry):
-            masses = _over_views(arrays.to_host(sinogram.sum(axis=1)), geometry)
             missing = max(edges.mean(masses + missing), masses.max()) - masses
         # A fade of length L adds linear L + quadratic L^2.
         linear, quadratic = edges.height / 2, _FIRST_MOMENT * (edges.values * edges.rises).sum(0)
-        missing = np.minimum(missing, linear * longest)
-        lengths = 2 * missing / (linear + np.sqrt(linear**2 + 4 * quadratic * missing))
-        return faded(arrays, sinogram, geometry, lengths, longest, edges.rises)
+        missing = np.minimum(missing, linear * self.longest(geometry))
+        return np.asarray(2 * missing / (linear + np.sqrt(linear**2 + 4 * quadratic * missing)))
 
 
 def _over_views(values: np.ndarray, geometry: Geometry) -> np.ndarray:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._projectors.arrays import Arrays
+from .._projectors.gaps import interpolate_gaps
 from .._projectors.pair import Operator, Steps, Vector
 from .weights import OpticalDepths
 
@@ -45,7 +46,7 @@ def reduce_metal(
     depths: OpticalDepths,
     plain: Vector,
     shape: tuple[int, int],
-    reconstruct: Callable[[Vector], Vector],
+    reconstruct: Callable[[Vector], Steps[Vector]],
 ) -> Steps[MetalReduction | None]:
     """Reduces the streaks of `plain`, which is what `reconstruct` makes of the sinogram.
 
@@ -66,7 +67,7 @@ def reduce_metal(
         is_compact = float((share > _HIDDEN).sum()) <= _MOST_HIDDEN * float(kept.sum())
         if not is_compact or float(trace.sum()) > _LARGEST_TRACE * met:
             break
-        bridged = reconstruct(bridge(arrays, sinogram, trace))
+        bridged = yield from reconstruct(bridge(arrays, sinogram, trace))
         rest = xp.where(kept, 0, bridged)
         kept = _with_rim(arrays, kept, shape) | _standing_out(
             arrays, bridged, (share > _NEAR) & ~kept
@@ -95,15 +96,6 @@ def _standing_out(arrays: Arrays, bridged: Vector, near: Vector) -> Vector:
 
 def bridge(arrays: Arrays, sinogram: Vector, shadow: Vector) -> Vector:
     """Replaces the shadow, in each view, by linear interpolation between its edges."""
-    xp, bins, values = arrays.xp, sinogram.shape[1], sinogram.reshape(-1)
-    dark = shadow & ~shadow.all(axis=1, keepdims=True)
-    lit, dark = xp.flatnonzero(~dark), xp.flatnonzero(dark)
-    following = xp.searchsorted(lit, dark)
-    left, right = lit[xp.maximum(following - 1, 0)], lit[xp.minimum(following, lit.size - 1)]
-    # A shadow that reaches the view's end has one edge.
-    left = xp.where((left // bins == dark // bins) & (left < dark), left, right)
-    right = xp.where((right // bins == dark // bins) & (right > dark), right, left)
-    share = ((dark - left) / xp.maximum(right - left, 1)).astype(arrays.dtype)
-    bridged = values.copy()
-    bridged[dark] = values[left] + share * (values[right] - values[left])
-    return bridged.reshape(sinogram.shape)
+    bridged = sinogram.copy()
+    interpolate_gaps(arrays, bridged, arrays.xp.flatnonzero(shadow))
+    return bridged

@@ -7,11 +7,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._functions import UserFunction
+from .._projectors.arrays import Arrays
 from .._projectors.pair import Operator, Steps, Vector
 from .algorithm import Algorithm
 from .krylov.projected import Spectrum
 from .krylov.space import KrylovSpace
-from .problem import Solution, Status
+from .problem import Problem, Solution, Status
 from .rules import ParameterRule, StoppingRule, parameter_rule, stopping_rule
 from .rules.ncp import ncp_distance
 from .rules.step import History, Step, Targets
@@ -122,23 +123,27 @@ class Monitor:
         return self.slice.scale if self.algorithm.prior != "tikhonov" else 1.0
 
     def solution(self) -> Steps[Solution]:
-        """Returns the kept image, with its residual and error measured afresh."""
+        """Returns the kept image, with its residual and error."""
         slice_, arrays, history, steps = self.slice, self.slice.arrays, self.history, self.kept.step
         image = self.kept.image
         if image is None:
             image = arrays.xp.zeros(math.prod(slice_.problem.shape), dtype=arrays.dtype)
-        image = slice_.on_full_grid(image)
-        projected = yield Operator.FORWARD, image
-        residual = yield from arrays.mix((1, slice_.own_data().reshape(-1)), (-1, projected))
-        del projected
-        residual_norm, *errors = yield from arrays.norms(
-            residual, *(yield from slice_.error(image))
-        )
+        if steps and slice_.is_in_band(image) and slice_.fits_its_own_data:
+            # Such an image has no shadow outside the band, so its last step's residual is all.
+            residual_norm = history.residuals[steps - 1]
+            (size,) = yield from arrays.norms(image)
+            image = yield from slice_.on_full_grid(image)
+            errors = yield from arrays.norms(*(yield from slice_.error(image)))
+        else:
+            image = yield from slice_.on_full_grid(image)
+            projected = yield Operator.FORWARD, image
+            data = (yield from slice_.own_data()).reshape(-1)
+            residual = yield from arrays.mix((1, data), (-1, projected))
+            del projected
+            given = (residual, image, *(yield from slice_.error(image)))
+            residual_norm, size, *errors = yield from arrays.norms(*given)
         error = errors[0] / slice_.truth_norm if errors else math.nan
-        with np.errstate(over="ignore"):
-            image = np.ldexp(arrays.to_host(image), slice_.exponent).reshape(slice_.problem.shape)
-        if not np.isfinite(image).all():
-            raise FloatingPointError(f"the image's values overflow {arrays.dtype}")
+        image = yield from as_returned(arrays, image, size, slice_.scale, slice_.problem)
         lambdas = self.lambda_unit * np.array(history.lambdas[:steps])
         iterates = np.reshape(self._iterates[:steps], (-1, *slice_.problem.shape))
         spectrum = self.kept.spectrum
@@ -159,6 +164,22 @@ class Monitor:
             _spectrum=spectrum and Spectrum(spectrum.s, slice_.scale * spectrum.c),
             _remarks=(*slice_.remarks, *filter(None, [self.doubt])),
         )
+
+
+def as_returned(
+    arrays: Arrays, image: Vector, norm: float, scale: float, problem: Problem
+) -> Steps[Vector]:
+    """Returns `scale` times a flat image of this norm, in the problem's shape and unit."""
+    factor, most = scale / problem.unit, float(np.finfo(arrays.dtype).max)
+    # No value is greater than the norm, which spares a look at them.
+    if not (norm * factor < most or float(arrays.xp.abs(image).max()) * factor < most):
+        raise FloatingPointError(
+            f"the image's values are beyond {arrays.dtype}; check --pixel-size and the data's scale"
+        )
+    # Their product may be beyond the type's range.
+    for part in [factor] if 1 / most < factor < most else [scale, 1 / problem.unit]:
+        image = image if part == 1 else (yield from arrays.mix((part, image)))
+    return image.reshape(problem.shape)
 
 
 class Stopwatch:

@@ -10,6 +10,7 @@ wedge shows that too. Beyond its tip the noise is taken to rise no more, and to 
 than the highest harmonics.
 """
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
@@ -17,11 +18,16 @@ from typing import NamedTuple
 import numpy as np
 
 from .._geometry import angular_gaps, half_turn
-from .._projectors.arrays import HOST, Arrays
-from .._projectors.pair import Vector
+from .._projectors.arrays import HOST, Arrays, Runs, at_once, even_runs, tables
+from .._projectors.pair import Steps, Vector
 
 # The harmonics are a dense matrix, whose cost for each view grows with the views in it.
 _MOST_VIEWS_AT_ONCE = 400
+# The harmonics are taken of every few detector terms, as long as that leaves so many values, which
+# give a variance to 0.2%. The narrowest band has four terms, and keeps one.
+_ENOUGH_VALUES, _LONGEST_STEP = 700_000, 4
+# So many samples of a region give its variance to 0.8%.
+_MOST_SAMPLES = 2**15
 # Fewer samples give a variance to no better than sqrt(2 / 24), or 29%.
 _FEWEST_SAMPLES = 24
 # Objects reach beyond the inscribed circle, and a fan beam moves their shadows faster.
@@ -103,59 +109,52 @@ def measure_noise(
     The `norm` is estimated unless it is given, and is 0 where the data cannot tell. Without
     `angles`, the rows are taken as an even spread over half a turn.
     """
-    views, bins = sinogram.shape
+    given = (None if angles is None else tuple(angles), norm, bins_per_pixel, is_truncated)
+    noise: Noise = at_once(noise_in(arrays, arrays.dct(arrays.to_device(sinogram)), *given))[0]
+    return noise
+
+
+def noise_in(
+    arrays: Arrays,
+    spectrum: Vector,
+    angles: Sequence[float] | None,
+    norm: float | None,
+    bins_per_pixel: float,
+    is_truncated: bool,
+) -> Steps[tuple[Noise, np.ndarray]]:
+    """Does what `measure_noise` does, given the cosine transform of each view.
+
+    Also returns the mean square of each term of that.
+    """
+    (views, bins), size = spectrum.shape, spectrum.size
     is_a_scan, is_estimated = angles is not None, norm is None
-    if angles is None:
-        angles = half_turn(views)
-    xp, starts = arrays.xp, _band_starts(bins)
-    spectrum = arrays.fft.dct(sinogram, norm="ortho", axis=1)
-    reach = _WIDE_REACH if is_truncated else _REACH
-    widths = np.diff(starts, append=bins)
-    wedge, fine, tiles = [], [], []
-    quiet, samples, in_wedge = np.zeros(len(starts)), np.zeros(len(starts)), len(starts)
-    for rows, harmonics, span in _segments(arrays, tuple(angles)):
-        energy = harmonics @ spectrum[rows]
-        energy *= energy
-        # Term j across the detector has j / (2 bins) cycles a bin; term k along it, k pi / span.
-        highest = reach * span * np.arange(bins) + _SPARE_HARMONICS
-        order = np.arange(len(rows))[:, None]
-        wedge.append(energy[xp.asarray(order) > xp.asarray(highest)])
-        fine.append(energy[len(rows) // 4 :, bins * 3 // 4 :].ravel())
-        tiles.append(_tile_means(arrays, energy).ravel())
-        edges = highest[starts + widths - 1]
-        chosen = order > np.minimum(edges, _HIGHEST * len(rows) - 1)
-        in_bands = arrays.to_host(arrays.run_sums(energy, starts, 1))
-        quiet += (in_bands * chosen).sum(axis=0, dtype=float)
-        samples += widths * chosen.sum(axis=0)
-        in_wedge = min(in_wedge, int(np.count_nonzero(edges < _HIGHEST * len(rows))))
-    energies = np.concatenate(tiles)
-    variance = _least_variance(arrays, [xp.concatenate(wedge), xp.concatenate(fine)], energies)
+    given = (angles or tuple(half_turn(views)), is_truncated)
+    by_frequency, regions, energies, quiet, layout = yield from arrays.together(
+        _energies, spectrum, *given
+    )
+    starts, widths, samples, in_wedge = *_bands(bins), layout.samples, layout.in_wedge
+    variance = _least_variance(np.split(regions, [layout.wedge_size]), energies)
     # Data with no order in it, such as a user's own matrix may give, looks like pure noise.
     if not is_a_scan and variance > 0.8 * energies.mean():
         variance = 0.0
     coloured = _coloured(quiet, samples, in_wedge, variance) if in_wedge and variance else None
     shape = np.ones(len(starts)) if coloured is None else coloured * bins / (coloured @ widths)
     variance = variance if coloured is None else coloured @ widths / bins
-    estimate = float(np.sqrt(variance * sinogram.size))
+    estimate = math.sqrt(variance * size)
     norm = estimate if norm is None else norm
-    variances = np.repeat(shape, widths) * norm**2 / sinogram.size
-    by_frequency = arrays.to_host(xp.square(spectrum).mean(axis=0))
-    bands = Bands(
-        *band_layout(views, bins),
-        np.add.reduceat(by_frequency.astype(float), starts) / widths,
-        variances[starts],
-    )
+    power = np.add.reduceat(by_frequency, starts, dtype=float) / widths
+    bands = Bands(*band_layout(views, bins), power, shape * (norm**2 / size))
     # From the top quarter of the pixels' band up, less its noise and three standard errors of that.
     finest = slice(int(0.75 * bins / max(round(bins_per_pixel, 6), 1)), None)
     count = views * len(by_frequency[finest])
     # Noise that was understated is no detail.
-    actual = np.repeat(shape, widths)[finest].mean() * max(norm, estimate) ** 2 / sinogram.size
-    allowed = actual * (count + 3 * np.sqrt(2 * count))
+    actual = np.repeat(shape, widths)[finest].mean() * max(norm, estimate) ** 2 / size
+    allowed = actual * (count + 3 * math.sqrt(2 * count))
     excess = views * float(by_frequency[finest].sum(dtype=float)) - allowed
-    aliasing = float(np.sqrt(max(excess, 0))) if variance else 0.0
+    aliasing = math.sqrt(max(excess, 0)) if variance else 0.0
     # Detail that outweighs only the blurred end of the noise is not worth fitting.
     strongest = float(bands.noise[: max(in_wedge, 1)][-1])
-    return Noise(
+    noise = Noise(
         norm,
         _share(energies, strongest),
         _share(by_frequency, strongest) / 2,
@@ -164,22 +163,24 @@ def measure_noise(
         is_sure=not is_estimated or in_wedge > 0,
         understated=max(estimate / norm, 1.0) ** 2 if norm else 1.0,
     )
+    return noise, by_frequency
 
 
+@lru_cache(maxsize=16)
 def band_layout(views: int, bins: int) -> tuple[np.ndarray, np.ndarray]:
     """The frequencies and sizes of a sinogram's bands."""
-    starts = _band_starts(bins)
-    widths = np.diff(starts, append=bins)
+    starts, widths = _bands(bins)
     return (starts + (widths - 1) / 2) / (2 * bins), views * widths
 
 
-def _band_starts(bins: int) -> np.ndarray:
-    """Returns each band's first term. Bands have four terms, or a sixth of their frequency."""
+@lru_cache(maxsize=16)
+def _bands(bins: int) -> tuple[np.ndarray, np.ndarray]:
+    """Returns each band's first term and width: four terms, or a sixth of its frequency."""
     starts = [0]
     # The last band is at least half as wide as the others.
     while (following := starts[-1] + max(4, starts[-1] // 6)) + max(2, following // 12) <= bins:
         starts.append(following)
-    return np.array(starts)
+    return np.array(starts), np.diff(starts, append=bins)
 
 
 def _coloured(
@@ -199,58 +200,122 @@ def _coloured(
 
 def _share(energies: np.ndarray, variance: float) -> float:
     """Returns the mean of the Wiener gains, with weak energies counted as pure noise."""
-    strong = energies[energies > _STRONG * variance]
-    return float(np.sum(1 - variance / strong.astype(float)) / energies.size)
+    strong = energies.compress(energies > _STRONG * variance)
+    return float(strong.size - (variance / strong.astype(float)).sum()) / energies.size
 
 
-def _least_variance(arrays: Arrays, regions: list[Vector], tiles: np.ndarray) -> float:
+def _least_variance(regions: list[np.ndarray], tiles: np.ndarray) -> float:
     """Returns the lowest of the regions' estimates, since signal can only add to one."""
     # Each is raised by 1.5 standard errors, so that a small region is seldom the lowest by chance.
     bounds = [
-        _variance(arrays, squares) * (1 + 1.5 * np.sqrt(2 / squares.size))
+        _variance(squares) * (1 + 1.5 * math.sqrt(2 / squares.size))
         for squares in regions
         if squares.size >= _FEWEST_SAMPLES
     ]
     bound = min(bounds, default=0.0)
     # Where signal is scarce, the many tiles without it give a far steadier figure.
-    weak = tiles[tiles <= _STRONG * bound]
-    return min(bound, float(weak.mean())) if weak.size else bound
+    weak = tiles.compress(tiles <= _STRONG * bound)
+    return min(bound, float(weak.sum()) / weak.size) if weak.size else bound
 
 
-def _variance(arrays: Arrays, squares: Vector) -> float:
+def _variance(squares: np.ndarray) -> float:
     """Returns the mean of the squares, less any outliers beyond four standard deviations."""
     # Some thousands of samples are enough to say what an outlier is.
-    sample = arrays.to_host(squares[:: squares.size // 4096 + 1])
-    typical = float(np.median(sample)) / _MEDIAN_SQUARE
-    return float(squares[squares <= 16 * typical].mean(dtype=float))
+    sample = np.sort(squares[:: squares.size // 4096 + 1])
+    median = float(sample[(sample.size - 1) // 2] + sample[sample.size // 2]) / 2
+    is_usual = squares <= 16 * median / _MEDIAN_SQUARE
+    return float((squares * is_usual).sum()) / np.count_nonzero(is_usual)
 
 
-def _tile_means(arrays: Arrays, energy: Vector) -> np.ndarray:
-    sides, areas = (_TILE, _TILE**2 // min(_TILE, len(energy))), []
-    for axis, length in enumerate(energy.shape):
-        count = max(1, length // sides[axis])
-        edges = np.arange(count) * length // count
-        areas.append(np.diff(edges, append=length))
-        energy = arrays.run_sums(energy, edges, axis)
-    return arrays.to_host(energy) / np.outer(*areas)
+class _Layout(NamedTuple):
+    """The parts of a scan's 2D spectrum, which is (run of views, harmonic, detector term)."""
+
+    # Each run's views, and its orthonormal harmonics in rising order.
+    views: Vector
+    harmonics: Vector
+    # Between the detector terms that are used.
+    step: int
+    # The places of the wedge's samples, and then those of the finest detail's.
+    regions: Vector
+    wedge_size: int
+    tiles: tuple[Runs, Runs]
+    bands: Runs
+    # As (run, harmonic, band): the factors that make a mean of them the sum of what is quiet.
+    quiet_weights: Vector
+    # How many values that is in each band, and how many bands lie within the wedge.
+    samples: np.ndarray
+    in_wedge: int
 
 
-@lru_cache(maxsize=2)
-def _segments(arrays: Arrays, angles: tuple[float, ...]) -> list[tuple[Vector, Vector, float]]:
-    """Runs of neighbouring views: their rows, orthonormal harmonics in rising order, and span."""
+def _energies(
+    arrays: Arrays, spectra: Vector, angles: tuple[float, ...], is_truncated: bool
+) -> list[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, _Layout]]:
+    """For each slice: its energy by frequency, in the regions, by tile and in what is quiet."""
+    count, layout = len(spectra), _layout(arrays, angles, spectra.shape[2], is_truncated)
+    energy = arrays.mixed_views(spectra, layout.views, layout.harmonics, layout.step)
+    energy *= energy
+    tiles = arrays.run_means(arrays.run_means(energy, layout.tiles[0], 2), layout.tiles[1], 3)
+    quiet = arrays.run_means(energy, layout.bands, 3) * layout.quiet_weights
+    found = arrays.all_to_host(
+        arrays.mean_view(spectra, of_squares=True),
+        energy.reshape(count, -1).take(layout.regions, axis=1),
+        tiles.reshape(count, -1),
+        arrays.mean_view(quiet.reshape(count, -1, len(layout.bands))),
+    )
+    return [(a, b, c, d.astype(float), layout) for a, b, c, d in zip(*found, strict=True)]
+
+
+@tables
+def _layout(arrays: Arrays, angles: tuple[float, ...], bins: int, is_truncated: bool) -> _Layout:
+    views, harmonics, spans = _runs_of_views(angles)
+    (runs, length), (starts, widths) = views.shape, _bands(bins)
+    step = max(min(len(angles) * bins // _ENOUGH_VALUES, bins // 256, _LONGEST_STEP), 1)
+    terms, order = np.arange(0, bins, step), np.arange(length)[:, None]
+    # Term j across the detector has j / (2 bins) cycles a bin; term k along it, k pi / span.
+    slopes = (_WIDE_REACH if is_truncated else _REACH) * spans[:, None, None]
+    is_in_wedge = order > slopes * terms + _SPARE_HARMONICS
+    is_fine = np.broadcast_to((order >= length // 4) & (terms >= bins * 3 // 4), is_in_wedge.shape)
+    wedge, fine = (
+        places[:: places.size // _MOST_SAMPLES | 1]
+        for places in map(np.flatnonzero, (is_in_wedge, is_fine))
+    )
+    edges = slopes * (starts + widths - 1) + _SPARE_HARMONICS
+    firsts, ends = np.searchsorted(terms, [starts, starts + widths])
+    counts = (order > np.minimum(edges, _HIGHEST * length - 1)) * (ends - firsts)
+    tile_width = _TILE**2 // min(_TILE, length)
+    return _Layout(
+        arrays.table(views, np.int32),
+        arrays.to_device(harmonics),
+        step,
+        arrays.table(np.concatenate([wedge, fine]), np.intp),
+        wedge.size,
+        (
+            even_runs(length, max(length // _TILE, 1)),
+            even_runs(len(terms), max(len(terms) // tile_width, 1)),
+        ),
+        tuple(zip(firsts.tolist(), ends.tolist(), strict=True)),
+        arrays.to_device(counts * runs * length),
+        counts.sum(axis=(0, 1), dtype=float),
+        int(np.count_nonzero(edges < _HIGHEST * length, axis=2).min()),
+    )
+
+
+@tables
+def _runs_of_views(angles: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Equal runs of neighbouring views: their numbers, their harmonics, and the angles spanned."""
     order, gaps = angular_gaps(angles, 2 * np.pi)
     first = int(np.argmax(gaps)) + 1
     order, gaps = np.roll(order, -first), np.roll(gaps, -first)
-    turned = np.cumsum(gaps) - gaps
-    segments = []
-    for part in np.array_split(np.arange(len(order)), -(-len(order) // _MOST_VIEWS_AT_ONCE)):
+    turned, runs = np.cumsum(gaps) - gaps, math.ceil(len(order) / _MOST_VIEWS_AT_ONCE)
+    parts = np.arange(len(order) // runs * runs).reshape(runs, -1)
+    harmonics, spans = [], []
+    for part in parts:
         since = turned[part] - turned[part[0]]
         # The floor serves a run whose views all have one angle.
         step = max(since[-1], 1e-6) / max(len(part) - 1, 1)
-        span = step * len(part)
-        t = (since + step / 2) / span
+        spans.append(step * len(part))
+        t = (since + step / 2) / spans[-1]
         # The two powers take up the slopes at the ends, which would leak into every cosine.
         terms = [t, t**2, *np.cos(np.pi * np.arange(len(part))[:, None] * t)]
-        harmonics = np.linalg.qr(np.transpose([terms[2], *terms[:2], *terms[3:]]))[0].T
-        segments.append((arrays.xp.asarray(order[part]), arrays.to_device(harmonics), span))
-    return segments
+        harmonics.append(np.linalg.qr(np.transpose([terms[2], *terms[:2], *terms[3:]]))[0].T)
+    return order[parts], np.array(harmonics, np.float64), np.array(spans)

@@ -6,7 +6,9 @@ from enum import IntEnum
 import numpy as np
 
 from .._geometry import Geometry
+from .._projectors.pair import Vector
 from .krylov.projected import Spectrum
+from .summary import Summary
 
 
 class Status(IntEnum):
@@ -30,10 +32,10 @@ class Status(IntEnum):
 
 @dataclass(frozen=True)
 class Problem:
-    """`A x = data` for one slice, on the host, in pixel units."""
+    """`A x = data` for one slice, in pixel units."""
 
-    # (views, bins); a single row if the data has no views.
-    data: np.ndarray
+    # (views, bins), on either device; a single row if the data has no views.
+    data: Vector
     # (rows, columns), or (unknowns,) if the unknowns are no image.
     shape: tuple[int, ...]
     # None for a user's own matrices.
@@ -47,11 +49,13 @@ class Problem:
     # Which kind of pair filtered back projection is to use.
     is_fourier: bool = False
     # The slice's own sinogram, where `data` was filtered along the axis.
-    uncoupled: np.ndarray | None = None
+    uncoupled: Vector | None = None
     # The rows and columns that are wanted, if not all. A solver may leave the others 0.
     part: tuple[range, range] | None = None
-    # Whether the data is known to be finite, and not all zero.
-    is_sound: bool = False
+    # Of the data, if its block has been looked at already.
+    summary: Summary | None = None
+    # The image is returned per this length of a pixel.
+    unit: float = 1.0
     # Of a cone: FDK's image with the plain ramp, which then stands for filtered back projection.
     fdk: np.ndarray | None = None
 
@@ -64,6 +68,7 @@ class Solution:
     `iterates` are each step's image, if they were asked for.
     """
 
+    # Within a job, it stays on its device until it is written.
     image: np.ndarray
     status: Status
     iterations: int = 0

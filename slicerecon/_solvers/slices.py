@@ -12,7 +12,7 @@ from .._geometry import (
     field_radius,
     half_turn,
 )
-from .._projectors.arrays import Arrays, at_once
+from .._projectors.arrays import Arrays, at_once, tables
 from .._projectors.filters import weigher
 from .._projectors.pair import Operator, Steps, T, Vector
 from .._settings import FBP
@@ -20,15 +20,14 @@ from .adapters import through, weighted
 from .algorithm import Algorithm
 from .band import Band
 from .extrapolation import FittedFades
-from .fbp import fbp, smooth_image
+from .fbp import Window, filter_and_back_project, smooth_image
 from .metal import bridge, reduce_metal
-from .noise import measure_noise
+from .noise import Noise, noise_in
 from .priors.wedge import has_wedge
 from .problem import Problem
 from .truncation import (
-    leaves_the_field,
     margin_for,
-    overflows,
+    overflowing,
     smooth_terms,
     smooth_views,
 )
@@ -49,56 +48,61 @@ BRIDGED = "the shadows of dense things are bridged; --metal none leaves them"
 class Slice:
     """A problem on its device. A power of two scales its data to about 1, which is exact."""
 
-    def __init__(
-        self, problem: Problem, sinogram: Vector, algorithm: Algorithm, arrays: Arrays
-    ) -> None:
-        """`sinogram` is the problem's data, on the device. The algorithm's rules do not count."""
+    def __init__(self, problem: Problem, algorithm: Algorithm, arrays: Arrays) -> None:
+        """The problem must be `summarised`. Run `measure` before anything else."""
+        assert problem.summary is not None
         self.problem, self.arrays, self._algorithm = problem, arrays, algorithm
-        self.exponent = math.frexp(max(float(sinogram.max()), -float(sinogram.min())))[1]
-        self.measured = arrays.xp.ldexp(sinogram, -self.exponent)
-        self.truth, self.truth_norm = None, math.nan
-        if problem.truth is not None:
-            self.truth = arrays.to_device(np.ldexp(problem.truth, -self.exponent).reshape(-1))
-            self.truth_norm = self._norm(self.truth) or math.nan
+        self._summary, most = problem.summary, np.finfo(arrays.dtype).maxexp - 2
+        # The data's own values over the scaled ones.
+        self.scale = math.ldexp(1.0, max(min(math.frexp(self._summary.peak)[1], most), -most))
+        # Whether the shadow meets the detector's edge, so that the image's corners may be full.
+        self.leaves_the_field = problem.is_widened or self._summary.leaves_the_field
+        self.data: Vector
         self.start: Vector | None = None
         # The `smooth_terms` of the shadow of what lies beyond the grid, if anything does.
         self._beyond: Vector | None = None
         # What was done to this slice that is not done to all.
         self.remarks: list[str] = []
 
+    def measure(self) -> Steps[None]:
+        """Scales the data, and finds its noise, its weights and its band."""
+        problem, arrays, algorithm = self.problem, self.arrays, self._algorithm
+        self.measured = yield from self._scaled(problem.data)
+        self.truth, self.truth_norm = None, math.nan
+        if problem.truth is not None:
+            self.truth = (yield from self._scaled(problem.truth)).reshape(-1)
+            self.truth_norm = (yield from arrays.norm(self.truth)) or math.nan
         self._depths, shadow = None, None
-        if algorithm.weights != "none":
-            self._depths = OpticalDepths(arrays, sinogram, problem.open_beam, algorithm.is_split)
+        if algorithm.weights != "none" and (depths := self._summary.depths):
+            self._depths = OpticalDepths(arrays, problem.data, depths, algorithm.is_split)
             shadow = self._depths.shadow
         self.is_starved = algorithm.tuning.is_starved if algorithm.tuning else shadow is not None
-        known = None if problem.noise_norm is None else problem.noise_norm / self.scale
-        if algorithm.noise_level is not None:
-            known = algorithm.noise_level * self._norm(self.measured)
-        # A noise that is given is the slice's own, of which the filter along the axis leaves less.
-        if known is not None and algorithm.coupling and problem.uncoupled is not None:
-            known *= algorithm.coupling.noise_gain(sinogram.shape[1])
         # Starved rays would drown the noise of the others.
         calm = self.measured if shadow is None else bridge(arrays, self.measured, shadow)
-        geometry = problem.geometry
-        angles, density = (geometry.angles_rad, bins_per_pixel(geometry)) if geometry else (None, 1)
-        noise = measure_noise(calm, angles, known, density, arrays, problem.is_widened)
+        spectrum = yield from arrays.together(_spectra, calm)
+        noise, squares = yield from self._noise_in(spectrum, (yield from self._known_noise()))
         self.plain_noise = noise._replace(aliasing=0.0) if algorithm.is_pixelated else noise
         self._weigh(self._count_roots())
         # With a band, `data`, `start` and all that is projected are within it.
         self.band = self._choose_band()
         # The sinogram on that grid, and the norm of the data that it leaves out.
         self.sinogram, self.outside_band = self.measured, 0.0
+        # The transform keeps norms. Without weights, nothing was bridged.
+        self.norm = math.sqrt(len(spectrum) * squares.sum(dtype=float))
+        if self.roots is not None:
+            self.norm = yield from arrays.norm(self.data)
         if self.band:
-            self.sinogram = self.band.of_sinogram(self.measured)
+            bins = self.band.coarse.bins
+            self.sinogram = yield from arrays.together(_views, spectrum, bins)
             self.data = self.sinogram.reshape(-1)
-            self.outside_band = math.sqrt(max(self.norm**2 - self._norm(self.data) ** 2, 0))
+            self.outside_band = math.sqrt(len(spectrum) * squares[bins:].sum(dtype=float))
 
     def prepare(self) -> Steps[None]:
         """Makes the start. A warm one also changes the data and the weights, where they need it."""
         if self._algorithm.start != "fbp":
-            self.start = self._blurred_start()
+            self.start = yield from self._blurred_start()
             return
-        self.start = plain = self._warm_start(self.sinogram)
+        self.start = plain = yield from self._warm_start(self.sinogram)
         yield from self._reduce_metal()
         yield from self._remove_what_lies_beyond(plain)
 
@@ -115,22 +119,24 @@ class Slice:
         """The geometry on which the steps are taken."""
         return self.band.coarse if self.band else self.geometry
 
-    @property
+    @cached_property
     def wiener(self) -> Wiener:
         """The Wiener filter that the `auto` rules aim at."""
         tau, is_pixelated = self._algorithm.tau, self._algorithm.is_pixelated
         return Wiener(self.geometry, self.noise, tau, is_pixelated, self.typical)
 
     @cached_property
-    def leaves_the_field(self) -> bool:
-        """Whether the shadow meets the detector's edge, so that the image's corners may be full."""
-        is_widened = self.problem.is_widened
-        return is_widened or leaves_the_field(self.arrays, self.measured, self.geometry)
+    def typical_norm(self) -> float:
+        """The norm of the data of the slice that `typical` stands for."""
+        if not (tuning := self._algorithm.tuning):
+            return self.norm
+        kept = 1.0 if self.roots is None else self.norm / self._norm(self.measured)
+        return kept * tuning.data_norm / self.scale
 
     @property
-    def scale(self) -> float:
-        """The data's own values over the scaled ones."""
-        return math.ldexp(1.0, self.exponent)
+    def fits_its_own_data(self) -> bool:
+        """Whether the steps' residual is that of the slice's own sinogram."""
+        return self.problem.uncoupled is None and self._beyond is None and self.roots is None
 
     @property
     def image_unit(self) -> float:
@@ -143,11 +149,11 @@ class Slice:
             float
         )
 
-    def own_data(self) -> Vector:
+    def own_data(self) -> Steps[Vector]:
         """Returns the scaled sinogram that the image should explain, unfiltered along the axis."""
         own, arrays, data = self.problem.uncoupled, self.arrays, self.measured
         if own is not None:
-            data = arrays.xp.ldexp(arrays.to_device(own), -self.exponent)
+            data = yield from self._scaled(own)
         if self._beyond is not None:
             data = data - smooth_views(arrays, self._beyond, data.shape[1])
         return data
@@ -175,26 +181,50 @@ class Slice:
         """Runs `steps` on the band's pair, if there is a band."""
         return through(self.band.project, steps) if self.band else steps
 
-    def on_full_grid(self, image: Vector) -> Vector:
-        """Interpolates an image of the band onto the full grid, and leaves any other as it is."""
-        is_full = image.size == math.prod(self.problem.shape)
-        return self.band.widened(image) if self.band and not is_full else image
+    def is_in_band(self, image: Vector) -> bool:
+        return image.size != math.prod(self.problem.shape)
 
-    def wiener_image(self, sinogram: Vector, wiener: Wiener | None = None) -> Vector:
+    def on_full_grid(self, image: Vector) -> Steps[Vector]:
+        """Interpolates an image of the band onto the full grid, and leaves any other as it is."""
+        if self.band and self.is_in_band(image):
+            return (yield from self.band.widened(image))
+        return image
+
+    def wiener_image(self, sinogram: Vector, wiener: Wiener | None = None) -> Steps[Vector]:
         """Returns the FBP under this `wiener` filter or the slice's, on the grid of the steps."""
         wiener = wiener or self.wiener
-        window = wiener.window(wiener.direct_gains())
+        window: Window = wiener.window(wiener.direct_gains)
         window = self.band.window(window) if self.band else window
         extrapolates = self._algorithm.truncation != "none" and self.leaves_the_field
         fades = FittedFades(tuning.fade if (tuning := self._algorithm.tuning) else None)
         given = (window, self.problem.is_fourier, self.arrays)
-        return fbp(sinogram, self.grid, fades if extrapolates else 0, *given)
+        return filter_and_back_project(sinogram, self.grid, fades if extrapolates else 0, *given)
 
     def error(self, image: Vector) -> Steps[list[Vector]]:
         """Returns a list with the image less the truth, which is empty if there is no truth."""
         if self.truth is None:
             return []
         return [(yield from self.arrays.mix((1, image), (-1, self.truth)))]
+
+    def _scaled(self, values: Vector) -> Steps[Vector]:
+        scaled = yield from self.arrays.mix((1 / self.scale, self.arrays.to_device(values).ravel()))
+        return scaled.reshape(values.shape)
+
+    def _known_noise(self) -> Steps[float | None]:
+        """Returns the norm of the scaled noise, if it is given."""
+        problem, algorithm = self.problem, self._algorithm
+        known = None if problem.noise_norm is None else problem.noise_norm / self.scale
+        if algorithm.noise_level is not None:
+            known = algorithm.noise_level * (yield from self.arrays.norm(self.measured.ravel()))
+        # A noise that is given is the slice's own, of which the filter along the axis leaves less.
+        if known is not None and algorithm.coupling and problem.uncoupled is not None:
+            known *= algorithm.coupling.noise_gain(problem.data.shape[1])
+        return known
+
+    def _noise_in(self, spectrum: Vector, known: float | None) -> Steps[tuple[Noise, np.ndarray]]:
+        geometry = self.problem.geometry
+        angles, density = (geometry.angles_rad, bins_per_pixel(geometry)) if geometry else (None, 1)
+        return noise_in(self.arrays, spectrum, angles, known, density, self.problem.is_widened)
 
     def _choose_band(self) -> Band | None:
         """Chooses a band under the `auto` rules, unless weights would mix the frequencies."""
@@ -227,29 +257,25 @@ class Slice:
             factor, data = self._depths.noise_factor(roots), data * roots
             self.noise = self.noise.scaled(factor)
         self.data = data.reshape(-1)
-        self.norm = self._norm(self.data)
         # What the resolution and a prior's weight follow: the volume, or else this slice.
-        self.typical, self.typical_norm = self.noise, self.norm
+        self.typical = self.noise
         if tuning := self._algorithm.tuning:
             self.typical = tuning.as_noise(*self.problem.data.shape).scaled(factor / self.scale)
-            kept = 1.0 if roots is None else self.norm / self._norm(self.measured)
-            self.typical_norm = kept * tuning.data_norm / self.scale
+        vars(self).pop("wiener", None)
 
-    def _blurred_start(self) -> Vector | None:
+    def _blurred_start(self) -> Steps[Vector | None]:
         """On a widened grid, guesses at what the detector misses, which the data cannot settle."""
         if not (self.problem.is_widened and self._algorithm.guesses_outside):
             return None
         given = (self.sinogram, self.grid, margin_for(self.grid), self.problem.is_fourier)
-        return smooth_image(*given, self.arrays).reshape(-1)
+        return (yield from smooth_image(*given, self.arrays)).reshape(-1)
 
-    def _warm_start(self, sinogram: Vector, wiener: Wiener | None = None) -> Vector:
+    def _warm_start(self, sinogram: Vector, wiener: Wiener | None = None) -> Steps[Vector]:
         """Returns the Wiener-filtered FBP, with 0 outside the field if no object reaches there."""
-        arrays, geometry = self.arrays, self.grid
-        image = self.wiener_image(sinogram, wiener).reshape(-1)
-        if not self.leaves_the_field:
-            y, x = (arrays.to_device((np.arange(n) - (n - 1) / 2) ** 2) for n in geometry.shape)
-            image *= (x < float(field_radius(geometry)) ** 2 - y[:, None]).reshape(-1)
-        return image
+        image = (yield from self.wiener_image(sinogram, wiener)).reshape(-1)
+        if self.leaves_the_field:
+            return image
+        return (yield from self.arrays.together(_within_the_field, image, self.grid))
 
     def _reduce_metal(self) -> Steps[None]:
         """Frees the start of the streaks of dense things, and lowers the weights of their rays."""
@@ -257,11 +283,10 @@ class Slice:
         if algorithm.metal == "none" or not depths or depths.shadow is None:
             return
         # The slice's own filter is fitted without the dense things, and would blur them away.
-        geometry, is_wide = self.geometry, self.problem.is_widened
-        given = (geometry.angles_rad, None, bins_per_pixel(geometry), arrays, is_wide)
-        noise = measure_noise(self.measured, *given)
+        geometry = self.geometry
+        noise, _ = yield from self._noise_in(arrays.dct(self.measured), None)
         wiener = Wiener(geometry, noise, algorithm.tau, algorithm.is_pixelated)
-        plain = self._warm_start(self.measured, wiener)
+        plain = yield from self._warm_start(self.measured, wiener)
         found = yield from reduce_metal(
             arrays, self.measured, depths, plain, geometry.shape, self._warm_start
         )
@@ -270,6 +295,7 @@ class Slice:
             self.remarks.append(BRIDGED)
             if self.roots is not None and not algorithm.is_split:
                 self._weigh(arrays.xp.where(found.trace, _IN_THE_TRACE * self.roots, self.roots))
+                self.norm = self._norm(self.data)
 
     def _remove_what_lies_beyond(self, plain: Vector) -> Steps[None]:
         """Takes the shadow of what lies beyond a widened grid out of the data.
@@ -280,11 +306,32 @@ class Slice:
         grid = self.grid
         if not self.problem.is_widened or has_wedge(grid.angles_rad):
             return
-        if overflows(plain.reshape(grid.shape)):
-            projected = (yield Operator.FORWARD, plain).reshape(self.sinogram.shape)
-            self._beyond = smooth_terms(self.arrays, self.sinogram - projected)
-            shadow = smooth_views(self.arrays, self._beyond, grid.bins)
-            self.data = self.data - (shadow if self.roots is None else shadow * self.roots).ravel()
+        arrays = self.arrays
+        if (yield from arrays.together(overflowing, plain.reshape(grid.shape))):
+            projected = yield Operator.FORWARD, plain
+            misfit = yield from arrays.mix((1, self.sinogram.reshape(-1)), (-1, projected))
+            self._beyond = yield from arrays.together(smooth_terms, misfit.reshape(-1, grid.bins))
+            shadow = yield from arrays.together(smooth_views, self._beyond, grid.bins)
+            shadow = shadow if self.roots is None else shadow * self.roots
+            self.data = yield from arrays.mix((1, self.data), (-1, shadow.reshape(-1)))
 
     def _norm(self, values: Vector) -> float:
         return float(at_once(self.arrays.norm(values.reshape(-1))))
+
+
+def _spectra(arrays: Arrays, block: Vector) -> Vector:
+    return arrays.dct(block)
+
+
+def _views(arrays: Arrays, spectra: Vector, bins: int) -> Vector:
+    return arrays.idct(spectra, bins)
+
+
+def _within_the_field(arrays: Arrays, images: Vector, geometry: Geometry) -> Vector:
+    return images * _field(arrays, geometry.shape, field_radius(geometry))
+
+
+@tables
+def _field(arrays: Arrays, shape: tuple[int, int], radius: float) -> Vector:
+    y, x = (arrays.to_device((np.arange(n) - (n - 1) / 2) ** 2) for n in shape)
+    return (x < radius**2 - y[:, None]).reshape(-1)

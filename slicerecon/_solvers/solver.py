@@ -1,5 +1,6 @@
 """The solve of one slice, from its data to its solutions."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,6 +20,7 @@ from .own_parts import own_pair_adapter
 from .priors.splitting import split
 from .problem import Problem, Solution, Status
 from .slices import Slice
+from .summary import summarise
 
 # The small problem costs the cube of this at each step, so a longer solve restarts.
 RESTART_LENGTH = 500
@@ -31,20 +33,20 @@ class BasisFullError(Exception):
     """A solve needs more steps than it was given room for, and may not restart."""
 
 
-def check_data(data: np.ndarray) -> None:
-    """Raises if any value of the sinogram is NaN or infinite."""
-    if broken := data.size - np.count_nonzero(np.isfinite(data)):
+def summarised(problem: Problem, choices: Sequence[Algorithm], arrays: Arrays) -> Problem:
+    """Returns the problem on its device, with its summary. Raises unless its data is finite."""
+    data, summary = arrays.to_device(problem.data), problem.summary
+    if summary is None:
+        beams = [problem.open_beam] if any(c.weights != "none" for c in choices) else None
+        (summary,) = summarise(arrays, data[None], [problem.geometry], beams)
+    if not math.isfinite(summary.peak):
+        broken = data.size - int(arrays.xp.isfinite(data).sum())
         verb = "is" if broken == 1 else "are"
         raise SliceReconError(
             f"{broken} of the sinogram's {data.size} values {verb} NaN or infinite"
         )
-
-
-def is_blank(problem: Problem) -> bool:
-    """Whether the data is all zero. Raises unless it is finite."""
-    if not problem.is_sound:
-        check_data(problem.data)
-    return not (problem.is_sound or problem.data.any())
+    is_ready = data is problem.data and summary is problem.summary
+    return problem if is_ready else replace(problem, data=data, summary=summary)
 
 
 def solve_slice(
@@ -59,8 +61,9 @@ def solve_slice(
     The Krylov basis holds up to `depth` vectors. Beyond that the solve restarts or, without
     `restart`, raises `BasisFullError`.
     """
-    if is_blank(problem):
-        image = np.zeros(problem.shape, arrays.dtype)
+    problem = summarised(problem, choices, arrays)
+    if problem.summary and not problem.summary.peak:
+        image = arrays.xp.zeros(problem.shape, dtype=arrays.dtype)
         error = 1.0 if problem.truth is not None and problem.truth.any() else np.nan
         return [Solution(image, Status.EMPTY, 0, 0.0, 0.0, 0.0, error)] * len(choices)
 
@@ -68,12 +71,9 @@ def solve_slice(
     groups = defaultdict(list)
     for a in choices:
         groups[a.start, a.back, a.weights, a.metal, a.param == "wiener", a.is_automatic].append(a)
-    sinogram, solutions = arrays.to_device(problem.data), dict[Algorithm, Solution]()
-    watch = Stopwatch()
+    solutions, watch = dict[Algorithm, Solution](), Stopwatch()
     for group in groups.values():
-        steps = _solve_alike(
-            Slice(problem, sinogram, group[0], arrays), group, watch, depth, restart
-        )
+        steps = _solve_alike(Slice(problem, group[0], arrays), group, watch, depth, restart)
         if group[0].pair and problem.geometry:
             steps = through(own_pair_adapter(group[0].pair, problem.geometry, arrays), steps)
         solutions |= yield from steps
@@ -83,6 +83,7 @@ def solve_slice(
 def _solve_alike(
     slice_: Slice, choices: Sequence[Algorithm], watch: Stopwatch, depth: int, restart: bool
 ) -> Steps[dict[Algorithm, Solution]]:
+    yield from slice_.measure()
     yield from slice_.in_band(slice_.prepare())
     monitors = [Monitor(slice_, algorithm) for algorithm in choices]
     yield from watch.charge(monitors)

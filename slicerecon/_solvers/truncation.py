@@ -1,5 +1,8 @@
 """Truncation: an object that reaches past the detector's edge."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.ndimage
 
@@ -28,41 +31,53 @@ def is_truncated(sinogram: np.ndarray, geometry: Geometry | None = None) -> bool
 
     With a `geometry`, the edge that an offset scan has near its axis does not count.
     """
-    return _is_edge_shaded(HOST, sinogram, geometry, *_TRUNCATED)
-
-
-def leaves_the_field(arrays: Arrays, sinogram: Vector, geometry: Geometry) -> bool:
-    """Whether any part of the object passes an edge of the detector, if only in a few views."""
-    return _is_edge_shaded(arrays, sinogram, geometry, *_GRAZED)
-
-
-def _is_edge_shaded(
-    arrays: Arrays, sinogram: Vector, geometry: Geometry | None, shaded: float, of_views: float
-) -> bool:
-    views, bins = sinogram.shape
     with np.errstate(invalid="ignore"):
-        profile = arrays.to_host(sinogram.mean(axis=0, dtype=float))
-    if bins < _FEWEST_BINS or not np.isfinite(profile).all():
-        return False
-    edges = np.split(view_ends(arrays, sinogram, _EDGE_BINS).astype(float), 2, axis=1)
-    if geometry and is_offset_scan(geometry):
-        edges = edges[1:] if geometry.center < bins / 2 else edges[:1]
-    window = max(1, int(of_views * views))
-    levels = [scipy.ndimage.uniform_filter1d(edge.mean(axis=1), window) for edge in edges]
-    noise = np.std(np.diff(np.hstack(edges), axis=0)) if views > 1 else 0
+        profile = sinogram.mean(axis=0, dtype=float)
+    ends = view_ends(HOST, sinogram[None])
+    return bool(shaded_edges(profile[None], ends, [geometry])[0][0])
+
+
+def view_ends(arrays: Arrays, block: Vector) -> Vector:
+    """Returns the first and the last few bins of each view, side by side."""
+    return arrays.xp.concatenate([block[..., :_EDGE_BINS], block[..., -_EDGE_BINS:]], axis=2)
+
+
+@np.errstate(all="ignore")
+def shaded_edges(
+    profiles: np.ndarray, ends: np.ndarray, geometries: Sequence[Geometry | None]
+) -> list[np.ndarray]:
+    """Marks the slices that are truncated, and those in which any of the object passes an edge.
+
+    `profiles` are their mean views, and `ends` their `view_ends`.
+    """
+    (count, views, _), bins = ends.shape, profiles.shape[1]
+    if bins < _FEWEST_BINS:
+        return [np.zeros(count, bool)] * 2
+    # As (slice, side, bin, view).
+    ends = np.array(ends.transpose(0, 2, 1), float, order="C").reshape(count, 2, -1, views)
+    counts = np.array([_edges_that_count(geometry) for geometry in geometries])
+    changes = np.diff(ends).reshape(count, 2, -1)
+    squares = np.einsum("sek,sek->se", changes, changes) / max(changes.shape[2], 1)
+    noise = np.sqrt((squares * counts).sum(axis=1) / counts.sum(axis=1))
     # Stripes do not average out over the views, and are all that an empty slice shows.
-    stripes = np.median(np.abs(np.diff(profile, 2)))
+    stripes, highest = np.median(np.abs(np.diff(profiles, 2)), axis=1), profiles.max(axis=1)
     # The median second difference is 1.65 of their deviations, so this is over six.
-    if profile.max() < 4 * stripes:
-        return False
-    # Three standard errors of an edge's level, or 2.5 deviations of the stripes.
-    by_chance = max(3 * noise / np.sqrt(2 * _EDGE_BINS * window), 1.5 * stripes)
-    return bool(np.max(levels) > shaded * profile.max() + by_chance > 0)
+    has_an_object = np.isfinite(profiles).all(axis=1) & (highest >= 4 * stripes)
+    edges, found = ends.mean(axis=2), []
+    for shaded, of_views in (_TRUNCATED, _GRAZED):
+        window = max(1, int(of_views * views))
+        levels = scipy.ndimage.uniform_filter1d(edges, window).max(axis=2)
+        # Three standard errors of an edge's level, or 2.5 deviations of the stripes.
+        by_chance = np.maximum(3 * noise / math.sqrt(2 * _EDGE_BINS * window), 1.5 * stripes)
+        least = shaded * highest + by_chance
+        found.append(has_an_object & (least > 0) & ((levels > least[:, None]) & counts).any(axis=1))
+    return found
 
 
-def view_ends(arrays: Arrays, sinogram: Vector, bins: int) -> np.ndarray:
-    """Returns the first and the last `bins` of each view, side by side on the host."""
-    return arrays.to_host(arrays.xp.concatenate([sinogram[:, :bins], sinogram[:, -bins:]], axis=1))
+def _edges_that_count(geometry: Geometry | None) -> tuple[bool, bool]:
+    if geometry and is_offset_scan(geometry):
+        return geometry.center >= geometry.bins / 2, geometry.center < geometry.bins / 2
+    return True, True
 
 
 def margin_for(geometry: Geometry) -> int:
@@ -70,19 +85,20 @@ def margin_for(geometry: Geometry) -> int:
     return geometry.bins // 3
 
 
-def overflows(image: Vector) -> bool:
-    """Whether the object reaches the rim of an image's grid."""
-    sides = (image[0], image[-1], image[:, 0], image[:, -1])
-    return max(float(side.mean()) for side in sides) > _ON_THE_RIM * abs(float(image.mean()))
+def overflowing(arrays: Arrays, images: Vector) -> list[bool]:
+    """Tells for each image whether the object reaches the rim of its grid."""
+    _, rows, columns = images.shape
+    down = arrays.run_means(images, ((0, 1), (rows - 1, rows), (0, rows)), 1)
+    (means,) = arrays.all_to_host(down)
+    sides = [*means[:, :2].mean(axis=2).T, means[:, 2, 0], means[:, 2, columns - 1]]
+    return list(np.max(sides, axis=0) > _ON_THE_RIM * np.abs(means[:, 2].mean(axis=1)))
 
 
 def smooth_terms(arrays: Arrays, views: Vector) -> Vector:
     """Returns the lowest terms of each view's cosine transform, which a band shares."""
-    return arrays.xp.ascontiguousarray(arrays.fft.dct(views, norm="ortho")[:, :_SMOOTH_TERMS])
+    return arrays.xp.ascontiguousarray(arrays.dct(views)[..., :_SMOOTH_TERMS])
 
 
 def smooth_views(arrays: Arrays, terms: Vector, bins: int) -> Vector:
     """Returns the views that have only these `smooth_terms`."""
-    padded = arrays.xp.zeros((len(terms), bins), dtype=arrays.dtype)
-    padded[:, : terms.shape[1]] = terms
-    return arrays.fft.idct(padded, norm="ortho")
+    return arrays.idct(terms, bins)

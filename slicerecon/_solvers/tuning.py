@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -56,7 +57,12 @@ class Tuning:
 
     def as_noise(self, views: int, bins: int) -> Noise:
         """Returns the typical slice's figures in the form that a single slice has."""
-        variances = np.array(self.variances)
-        bands = Bands(*band_layout(views, bins), variances, variances)
-        bands = bands._replace(power=bands.chance + self.signal)
-        return Noise(self.norm, self.signal_share, self.bandwidth, self.aliasing, bands, True)
+        return _as_noise(self, views, bins)
+
+
+@lru_cache(maxsize=8)
+def _as_noise(tuning: Tuning, views: int, bins: int) -> Noise:
+    variances = np.array(tuning.variances)
+    bands = Bands(*band_layout(views, bins), variances, variances)
+    bands = bands._replace(power=bands.chance + tuning.signal)
+    return Noise(tuning.norm, tuning.signal_share, tuning.bandwidth, tuning.aliasing, bands, True)

@@ -5,23 +5,24 @@ A gain is of the data: it is 1 where the image's projections reproduce them.
 """
 
 import math
-from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from .._geometry import Geometry, bins_per_pixel, is_offset_scan
-from .._projectors.arrays import Arrays
+from .._projectors.arrays import Arrays, tables
 from .._projectors.filters import (
     Filter,
+    convolve,
     padded_length,
     ram_lak,
     redundancy,
-    view_filter,
     view_gaps,
-    weigher,
 )
 from .._projectors.pair import Steps, Vector
-from .noise import Noise
+from .fbp import sampled
+from .noise import Noise, band_layout
 
 # A blurs the image by about sinc(0.9 f)^2, and B by sinc(f)^2.
 _FORWARD_BLUR = 0.9
@@ -37,6 +38,8 @@ _STREAK_WIDTH = 3
 # FBP of a real object gets this power of its blur once more. Without it, the aliased edge of a
 # noiseless disc leaves the pixel on the axis 3% off.
 _ANTIALIASING = 0.3
+# The most that B F A may make of a lone view, whose streak is otherwise its largest eigenvalue.
+_CEILING = 0.9
 
 
 def averaging(geometry: Geometry, frequencies: np.ndarray) -> np.ndarray:
@@ -50,6 +53,35 @@ def _overlap(geometry: Geometry) -> float:
     """The frequency above which neighbouring views no longer overlap."""
     gaps, shares = view_gaps(geometry.angles_rad, np.pi)
     return float(shares.sum() / (gaps.sum() * (max(geometry.shape) * bins_per_pixel(geometry))))
+
+
+@lru_cache(maxsize=16)
+def _of_the_scan(geometry: Geometry, is_pixelated: bool) -> tuple[np.ndarray, ...]:
+    """In each band: the `averaging`, its area, the most of a goal, and FBP's share of a goal."""
+    (frequencies, sizes), overlap = band_layout(geometry.views, geometry.bins), _overlap(geometry)
+    in_pixels = frequencies * bins_per_pixel(geometry)
+    blur = np.sinc(_BLUR_LEFT_IN * in_pixels * (not is_pixelated)) ** 2
+    damping = np.exp(-((frequencies / (_STREAK_WIDTH * overlap)) ** 2))
+    return (
+        averaging(geometry, frequencies),
+        sizes * np.minimum(frequencies, overlap),
+        np.clip((_FINEST - in_pixels) / _FADE, 0, 1) * blur,
+        blur**_ANTIALIASING * damping,
+    )
+
+
+@dataclass(frozen=True)
+class _FittedWindow:
+    """The window of the ramp that gives B F A these gains. Slices with equal ones share tables."""
+
+    bins: int
+    # As float32, in each of the noise's bands.
+    gains: bytes
+    shadow: float
+
+    def __call__(self, f: np.ndarray) -> np.ndarray:
+        gains = np.interp(f, band_layout(1, self.bins)[0], np.frombuffer(self.gains, np.float32))
+        return np.asarray(gains / (np.sinc(f) * np.sinc(np.minimum(self.shadow * f, 0.5))) ** 2)
 
 
 class Wiener:
@@ -66,24 +98,14 @@ class Wiener:
         """Takes the goal from a volume's `typical` slice if there is one, else from `noise`."""
         self._geometry, bands = geometry, noise.bands
         self.frequencies = bands.frequencies
-        gaps, shares = view_gaps(geometry.angles_rad, np.pi)
-        width = max(geometry.shape) * bins_per_pixel(geometry)
-        self.overlap, averaged = _overlap(geometry), averaging(geometry, self.frequencies)
-        # Evenly spread views share one row of the filter.
-        if max(np.ptp(gaps) / gaps.mean(), np.ptp(shares)) < 1e-3:
-            gaps, shares = gaps[:1], shares[:1]
-        self._gaps, self._ceilings = gaps[:, None], shares[:, None] / width
-
+        averaged, areas, most, for_fbp = _of_the_scan(geometry, is_pixelated)
         signal, unwanted = bands.signal, tau**2 * bands.noise / averaged
-        in_pixels = self.frequencies * bins_per_pixel(geometry)
         aimed_at = (typical or noise).bands
         wanted = aimed_at.signal + 1e-300
-        self.goal = wanted / (wanted + tau**2 * aimed_at.noise / averaged)
-        self.goal *= np.clip((_FINEST - in_pixels) / _FADE, 0, 1)
-        self._blur = np.sinc(_BLUR_LEFT_IN * in_pixels * (not is_pixelated)) ** 2
-        self.goal *= self._blur
+        self.goal = most * wanted / (wanted + tau**2 * aimed_at.noise / averaged)
+        # For FBP, whose plain ramp turns gaps between views into streaks.
+        self.direct_gains = self.goal * for_fbp
         # The image's energy in each band, for a gain of 1.
-        areas = bands.sizes * np.minimum(self.frequencies, self.overlap)
         self.energies = areas * (signal + unwanted)
         self._errors = areas * unwanted * self.goal
         # The white noise that would disturb this image as much as the real noise does.
@@ -111,12 +133,8 @@ class Wiener:
     def band_edge(self, most_gain: float) -> float:
         """The frequency above which the goal stays under `most_gain`, and so may be taken for 0."""
         above = np.flatnonzero(self.goal >= most_gain)
-        return float(np.append(self.frequencies, 0.5)[above[-1] + 1 if above.size else 0])
-
-    def direct_gains(self) -> np.ndarray:
-        """Returns the gains for FBP, whose plain ramp turns gaps between views into streaks."""
-        damping = np.exp(-((self.frequencies / (_STREAK_WIDTH * self.overlap)) ** 2))
-        return np.asarray(self.goal * self._blur**_ANTIALIASING * damping)
+        edge = above[-1] + 1 if above.size else 0
+        return float(self.frequencies[edge]) if edge < len(self.frequencies) else 0.5
 
     def response(self, knee: float) -> np.ndarray:
         """Returns the response of B A that Tikhonov's lambda = `knee` turns into the goal."""
@@ -124,38 +142,50 @@ class Wiener:
         # The floor keeps the filter positive definite.
         return np.sqrt(np.maximum(odds / (odds + 1 - self.goal), 1e-6))
 
-    def window(self, gains: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    def window(self, gains: np.ndarray) -> _FittedWindow:
         """Returns the window of the ramp that gives B F A these gains."""
         shadow = _FORWARD_BLUR * bins_per_pixel(self._geometry)
-        return lambda f: (
-            np.interp(f, self.frequencies, gains)
-            / (np.sinc(f) * np.sinc(np.minimum(shadow * f, 0.5))) ** 2
-        )
+        return _FittedWindow(self._geometry.bins, gains.astype(np.float32).tobytes(), shadow)
 
-    def filter(
-        self,
-        arrays: Arrays,
-        gains: np.ndarray,
-        ceiling: float = np.inf,
-        grid: Geometry | None = None,
-    ) -> Filter:
+    def filter(self, arrays: Arrays, gains: np.ndarray, grid: Geometry) -> Filter:
         """Returns a symmetric filter F that gives B F A these gains.
 
-        `ceiling` is the most that B F A may make of a lone view. `grid` is that of a band, whose
-        fewer bins F is to take.
+        `grid` may be that of a band, whose fewer bins F is to take.
         """
-        grid = grid or self._geometry
-        bins, share = grid.bins, grid.bins / self._geometry.bins
-        length = padded_length(bins)
-        window = self.window(gains)(share * np.fft.rfftfreq(length))
-        parts = (self._gaps, share * ram_lak(length), ceiling * self._ceilings, window)
-        gaps, ramp, ceilings, window = map(arrays.to_device, parts)
-        plain = view_filter(arrays, bins, arrays.xp.minimum(gaps * ramp, ceilings) * window)
-        if not is_offset_scan(self._geometry):
-            return plain
-        weigh = weigher(arrays, bins, arrays.to_device(np.sqrt(redundancy(grid))[None]))
+        length, share = padded_length(grid.bins), grid.bins / self._geometry.bins
+        window, response = sampled(self.window(gains), length, share) / length, None
 
         def apply(sinogram: Vector) -> Steps[Vector]:
-            return (yield from weigh((yield from plain((yield from weigh(sinogram))))))
+            nonlocal response
+            if response is None:
+                response = yield from arrays.together(_response, window, self._geometry, grid)
+            return (yield from arrays.together(_filtered, sinogram, response, self._geometry, grid))
 
         return apply
+
+
+def _response(arrays: Arrays, windows: Vector, geometry: Geometry, grid: Geometry) -> Vector:
+    return _ramps(arrays, geometry, grid)[0] * windows[:, None]
+
+
+def _filtered(
+    arrays: Arrays, sinograms: Vector, responses: Vector, geometry: Geometry, grid: Geometry
+) -> Vector:
+    roots = _ramps(arrays, geometry, grid)[1]
+    views = sinograms.reshape(len(sinograms), -1, grid.bins)
+    views = views if roots is None else views * roots
+    views = convolve(arrays, views, responses, grid.bins)
+    return views if roots is None else (views.reshape(-1, grid.bins) * roots).reshape(views.shape)
+
+
+@tables
+def _ramps(arrays: Arrays, geometry: Geometry, grid: Geometry) -> tuple[Vector, Vector | None]:
+    """Returns each view's ramp, and the roots of an offset scan's weights."""
+    gaps, shares = view_gaps(geometry.angles_rad, np.pi)
+    # Evenly spread views share one ramp.
+    if max(np.ptp(gaps) / gaps.mean(), np.ptp(shares)) < 1e-3:
+        gaps, shares = gaps[:1], shares[:1]
+    ramp = grid.bins / geometry.bins * ram_lak(padded_length(grid.bins))
+    ceilings = _CEILING * shares[:, None] / (max(geometry.shape) * bins_per_pixel(geometry))
+    roots = arrays.to_device(np.sqrt(redundancy(grid))) if is_offset_scan(geometry) else None
+    return arrays.to_device(np.minimum(gaps[:, None] * ramp, ceilings)), roots

@@ -15,8 +15,8 @@ from .._text import listed
 from .._urls import zarr_store
 from .comparisons import USED, cells, grid_axes, member_name, members
 from .folders import outputs_in
-from .metadata import refuse_damaged
-from .places import as_place, read_attributes, shown
+from .metadata import is_ours, refuse_damaged
+from .places import as_place, exists, read_attributes, shown
 from .results import check_result
 from .selection import Comparison
 from .series import STEPS, gathered_warnings, is_begun, step_places
@@ -70,6 +70,8 @@ def _coordinate(name: str, labels: list[str]) -> list[str] | list[float]:
 def open_scan(path: str | os.PathLike[str]) -> xr.Dataset:
     """Open a scan store as a lazy dataset, with `sinogram` as (slice, angle, detector)."""
     refuse_damaged(place := as_place(path))
+    if place.endswith("/scan") and not exists(place) and is_ours(place.removesuffix("/scan")):
+        raise SliceReconError(f"{path} was not kept; repeat the job's command with --keep-scan")
     scan = _open_dataset(place)
     if "sinogram" not in scan or "angle" not in scan.variables:
         raise SliceReconError(

@@ -43,7 +43,7 @@ class Progress:
         """The stage that the job is at, how much of that is done, and of how much."""
         if self.early_stage:
             return self.early_stage
-        if (scan := self.ingested) and (self.is_an_import or not self.done):
+        if (scan := self.ingested) and scan.plan.stores and (self.is_an_import or not self.done):
             return INGEST_TITLES["slices"], scan.slices, scan.plan.slices
         return INGEST_TITLES["slices"] if self.is_an_import else "Solving", self.done, self.total
 
@@ -133,16 +133,14 @@ def read_progress(place: str) -> Progress:
 
 def _early_stage(scan: str, ingested: Ingested) -> tuple[str, int, int] | None:
     """Return the first unfinished one of the stages that come before slices are stored."""
-    if len(ingested.parts) < len(ingested.plan.parts):
-        return INGEST_TITLES["part"], len(ingested.parts), len(ingested.plan.parts)
+    stages = ingested.plan.passes
     # Only a cone has a coverage, and to look for it is quicker than to read the recipe.
-    if ingested.blocks or "coverage" not in children(scan):
-        return None
-    with reading(shown(scan)):
-        recipe = read_recipe(scan)
-        slabs = cone_slabs(recipe, ingested.plan.block) if recipe else {}
-    for kind, spans in slabs.items():
-        done = sum(len(span) for span in spans if f"{kind}-{span.start}" in ingested.pieces)
+    if not ingested.blocks and "coverage" in children(scan):
+        with reading(shown(scan)):
+            recipe = read_recipe(scan)
+            stages |= cone_slabs(recipe, ingested.plan.block) if recipe else {}
+    for kind, spans in stages.items():
+        done = sum(len(span) for span in spans if ingested.has(kind, span))
         if done < (total := sum(map(len, spans))):
             return INGEST_TITLES[kind], done, total
     return None

@@ -10,9 +10,10 @@ from .._corrections.step import Repairs
 from .._formats import zarr_store
 from .._formats.stack import Region, Stack, reading
 from .._formats.versions import FORMAT
+from .._projectors.pair import Vector
 from .._recipe.axes import SCAN, arranged, scan_axes
 from .._recipe.recipe import Recipe, scan_attributes
-from .._text import Attributes, counted
+from .._text import Attributes, counted, frozen
 from .._version import __version__
 from . import arrays, fencing, metadata
 from .chunks import Chunks
@@ -37,46 +38,55 @@ _REPAIRS = {
 class Record(NamedTuple):
     """One slice of a scan."""
 
-    sinogram: np.ndarray
+    # On the host, or on the device that solves for it.
+    sinogram: Vector
     noise_norm: float = np.nan
     truth: np.ndarray | None = None
     # The counts in each bin with no object in the beam, where they are known.
     open_beam: np.ndarray | None = None
     # The sinogram, filtered along the axis with its neighbours. It is never stored.
-    coupled: np.ndarray | None = None
+    coupled: Vector = None
     # For a cone: FDK's image per pixel, and the share of the field's radius that all views see.
     fdk: np.ndarray | None = None
     coverage: float = np.nan
+    # Of the values that were read for it.
+    checksum: int = 0
 
 
 @dataclass(frozen=True)
 class IngestPlan:
-    """How an ingest is divided into tasks."""
+    """How an input is read: in what blocks, and after which passes through scratch files."""
 
     slices: int
-    # How many slices a task stores.
+    # How many slices are read at once.
     block: int
     # A file that is not stored by slice is first read in these parts of this axis.
     axis: int = 0
     edges: tuple[int, ...] = ()
-    # Whether those parts are corrected as whole frames.
+    # Where corrections of frames reach far, these rows are first corrected in blocks, and then
+    # these views.
+    row_edges: tuple[int, ...] = ()
+    view_edges: tuple[int, ...] = ()
+    # Whether the sinograms are stored. Otherwise each is solved as it is read.
+    stores: bool = True
+    # Earlier releases corrected the frames of parts, whose scratch files are of no use now.
     has_frames: bool = False
 
     @property
     def blocks(self) -> list[range]:
-        return in_blocks(range(self.slices), self.block)
+        return in_blocks(range(self.slices), self.block) if self.stores else []
 
     @property
-    def parts(self) -> list[range]:
-        return list(map(range, self.edges, self.edges[1:]))
+    def passes(self) -> dict[str, list[range]]:
+        """The spans of the stages of each pass through scratch files, in turn."""
+        kinds = {"part": self.edges, "rows": self.row_edges, "views": self.view_edges}
+        return {kind: list(map(range, edges, edges[1:])) for kind, edges in kinds.items() if edges}
 
 
 class Ingested(NamedTuple):
     """What an unfinished scan has so far."""
 
     plan: IngestPlan
-    has_fields: bool
-    parts: list[range]
     blocks: list[range]
     # The names of all its scratch files.
     pieces: frozenset[str] = frozenset()
@@ -84,6 +94,9 @@ class Ingested(NamedTuple):
     @property
     def slices(self) -> int:
         return sum(map(len, self.blocks))
+
+    def has(self, kind: str, span: range) -> bool:
+        return f"{kind}-{span.start}" in self.pieces
 
 
 def in_blocks(span: range, size: int) -> list[range]:
@@ -111,10 +124,21 @@ def read_recipe(place: str) -> Recipe | None:
 
 
 def create_scan(
-    place: str, recipe: Recipe, plan: IngestPlan, extras: list[str], identity: Attributes
+    place: str, recipe: Recipe, plan: IngestPlan, extras: list[str], about: Attributes
 ) -> None:
-    """Create an empty scan store. `identity` tells whether a later command is the same one."""
+    """Create an empty scan store, or only the place for its scratch files.
+
+    `about` has the `identity` that tells a later command to be the same one, and `checksums`.
+    """
     write_attributes(place, {"slicerecon_format": FORMAT, "unfinished": 1})
+    if plan.stores:
+        _create_arrays(place, recipe, plan, extras)
+    write_recipe(place, recipe)
+    write_attributes(f"{place}/ingest", {"cuts": asdict(plan)} | about)
+    metadata.keep_spare(place, ARRAYS)
+
+
+def _create_arrays(place: str, recipe: Recipe, plan: IngestPlan, extras: list[str]) -> None:
     count = len(recipe.labels)
     sizes = {
         "slice": count,
@@ -141,9 +165,6 @@ def create_scan(
     arrays.store(place, "slice", "slice", recipe.labels)
     arrays.store(place, "angle", "angle", recipe.geometry.angles_rad, units="rad")
     arrays.store(place, "center", "slice", recipe.centers)
-    write_recipe(place, recipe)
-    write_attributes(f"{place}/ingest", {"cuts": asdict(plan), "identity": identity})
-    metadata.keep_spare(place, ARRAYS)
 
 
 def is_finished(place: str) -> bool:
@@ -160,7 +181,7 @@ def _read_ingest_attributes(place: str) -> Attributes:
 
 def read_plan(place: str) -> IngestPlan | None:
     plan = _read_ingest_attributes(place).get("cuts")
-    return IngestPlan(**plan | {"edges": tuple(plan["edges"])}) if plan else None
+    return IngestPlan(**frozen(plan)) if plan else None
 
 
 def read_ingested(place: str) -> Ingested | None:
@@ -168,20 +189,25 @@ def read_ingested(place: str) -> Ingested | None:
     plan, names = read_plan(place), set(children(f"{place}/ingest"))
     if plan is None or is_finished(place):
         return None
-    parts = [part for part in plan.parts if f"part-{part.start}" in names]
     blocks = [block for block in plan.blocks if f"stored-{block.start}" in names]
-    return Ingested(plan, "fields" in names, parts, blocks, frozenset(names))
+    return Ingested(plan, blocks, frozenset(names))
 
 
-def scratch(place: str, kind: str, span: range | None = None) -> str:
-    """Name the file of `fields`, a `part`, a cone's piece or the mark of a `stored` block."""
-    return f"{place}/ingest/{kind}" + ("" if span is None else f"-{span.start}")
+def scratch(place: str, kind: str, span: range) -> str:
+    """Name the scratch file of a stage, or a mark."""
+    return f"{place}/ingest/{kind}-{span.start}"
 
 
-def mark_stored(place: str, block: range, repairs: Repairs) -> None:
-    """Mark a block of slices as stored, with its counts of repairs."""
+def mark(place: str, kind: str, span: range, repairs: Repairs) -> None:
+    """Mark a block of slices as `stored`, or one of rows as `repaired`, with its counts."""
     counts = np.array([[repairs[kind] for kind in _REPAIRS]])
-    write_piece(scratch(place, "stored", block), counts, np.dtype("<i8"))
+    write_piece(scratch(place, kind, span), counts, np.dtype("<i8"))
+
+
+def repairs_text(repairs: Repairs) -> str:
+    """Word what was filled in."""
+    found = ((repairs[kind], noun, why) for kind, (noun, why) in _REPAIRS.items())
+    return "; ".join(f"{counted(count, noun)} {why}".strip() for count, noun, why in found if count)
 
 
 def checksum_place(place: str, stage: str) -> str:
@@ -195,10 +221,8 @@ def note_checksum(place: str, stage: str, checksum: int) -> None:
 
 def read_checksums(place: str) -> dict[str, int]:
     """Read the input's checksums by stage. A release that kept none has left none."""
-    if is_finished(place):
-        return dict((read_attributes(f"{place}/recipe/input") or {}).get("checksums", {}))
-    found = {}
-    for name in children(f"{place}/ingest"):
+    found = dict(_read_ingest_attributes(place).get("checksums", {}))
+    for name in () if is_finished(place) else children(f"{place}/ingest"):
         if name.startswith("read-"):
             values = read_piece(f"{place}/ingest/{name}", range(1), (1,), np.dtype("<u4"))
             found[name.removeprefix("read-")] = int(values[0, 0])
@@ -209,18 +233,13 @@ def finish_scan(place: str, recipe: Recipe, plan: IngestPlan) -> None:
     """Write the scan's attributes and remove its scratch files, once every block is stored."""
     if not is_finished(place):
         total: Repairs = Counter()
-        for block in plan.blocks:
-            mark = scratch(place, "stored", block)
-            (counts,) = read_piece(mark, range(1), (len(_REPAIRS),), np.dtype("<i8")).tolist()
-            total.update(dict(zip(_REPAIRS, counts, strict=True)))
-        repairs = [
-            f"{counted(total[k], noun)} {why}".strip()
-            for k, (noun, why) in _REPAIRS.items()
-            if total[k]
-        ]
+        for kind, spans in (("stored", plan.blocks), ("repaired", plan.passes.get("rows", []))):
+            for piece in (scratch(place, kind, span) for span in spans):
+                (counts,) = read_piece(piece, range(1), (len(_REPAIRS),), np.dtype("<i8")).tolist()
+                total.update(dict(zip(_REPAIRS, counts, strict=True)))
         about: Attributes = {
             "decisions": "\n".join(map(str, recipe.decisions)),
-            "repairs": "; ".join(repairs),
+            "repairs": repairs_text(total),
         }
         versions = {"slicerecon_format": FORMAT, "slicerecon_version": __version__}
         about["warnings"] = recipe.warnings

@@ -1,5 +1,6 @@
 """The solving of a set of slices: grouped by geometry, in batches that fit in memory."""
 
+import math
 import traceback
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -11,19 +12,20 @@ import numpy as np
 
 from .._errors import SliceReconError
 from .._geometry import Geometry
+from .._projectors.arrays import HOST, Arrays
 from .._projectors.backends import Backend
 from .._projectors.pair import Operator, Steps
 from .._settings import FBP
 from .._solvers.algorithm import Algorithm
 from .._solvers.direct import direct
+from .._solvers.fbp import Part
 from .._solvers.problem import Problem, Solution
 from .._solvers.solver import BasisFullError, solve_slice
 from .._solvers.steps import Solve, run_together
-from .._solvers.truncation import is_truncated
+from .._solvers.summary import Summary, summarise
 from .._store.scans import Record
 from .._text import counted
 from . import validation
-from .cone_stages import on_coverage
 from .grids import Region, fit_to, widened
 from .memory import MemoryNeeds, NoRoomError, is_out_of_memory, plan_batches
 
@@ -31,7 +33,7 @@ _WIDE = (
     "solved on a larger grid, since something absorbs at the detector's edge; --truncation none "
     "keeps the grid"
 )
-_NO_MEMORY = (
+NO_MEMORY = (
     "memory ran out even for this slice alone; free some, or use --bin or a lower --max-iter"
 )
 
@@ -46,18 +48,40 @@ class Order(NamedTuple):
     choices: tuple[Algorithm, ...]
     # Whether the slice is solved on a larger grid, since it is truncated.
     is_widened: bool
-    # Whether the data is known to be finite, and not all zero.
-    is_sound: bool
+    # Of the data that is solved for.
+    summary: Summary
+
+    @classmethod
+    def all(
+        cls,
+        arrays: Arrays,
+        records: Sequence[Record],
+        geometries: Sequence[Geometry],
+        choices: Sequence[tuple[Algorithm, ...]],
+    ) -> list["Order"]:
+        """Makes the orders of some slices, from one look at them all on their device."""
+        given = [
+            record.sinogram if record.coupled is None else record.coupled for record in records
+        ]
+        block = arrays.stack([arrays.to_device(data) for data in given])
+        is_weighed = any(one.weights != "none" for own in choices for one in own)
+        beams = [record.open_beam for record in records] if is_weighed else None
+        found = zip(
+            records, geometries, choices, summarise(arrays, block, geometries, beams), strict=True
+        )
+        return [
+            cls(record, geometry, own, own[0].truncation == "widened" and seen.is_truncated, seen)
+            for record, geometry, own, seen in found
+        ]
 
     @classmethod
     def of(cls, record: Record, geometry: Geometry, choices: tuple[Algorithm, ...]) -> "Order":
-        """Makes an order. This looks at the data on the host, so that a GPU need not wait."""
-        given = [data for data in (record.sinogram, record.coupled) if data is not None]
-        is_sound = all(np.isfinite(data).all() and data.any() for data in given)
-        is_widened = choices[0].truncation == "widened" and is_truncated(record.sinogram, geometry)
-        return cls(record, geometry, choices, is_widened, is_sound)
+        """Makes the order of one slice on the host."""
+        return cls.all(HOST, [record], [geometry], [choices])[0]
 
-    def problem(self, geometry: Geometry, is_fourier: bool = False) -> Problem:
+    def problem(
+        self, geometry: Geometry, is_fourier: bool = False, part: Part | None = None
+    ) -> Problem:
         """Returns the solver's problem, with the truth on the grid of `geometry`."""
         record, coupling = self.record, self.choices[0].coupling
         truth, coupled = record.truth, record.coupled if coupling else None
@@ -74,7 +98,9 @@ class Order(NamedTuple):
             is_widened=self.is_widened,
             is_fourier=is_fourier,
             uncoupled=None if coupled is None else record.sinogram,
-            is_sound=self.is_sound,
+            part=part,
+            summary=self.summary,
+            unit=geometry.pixel_size,
             fdk=None if record.fdk is None or coupling else fit_to(record.fdk, geometry.shape),
         )
 
@@ -83,11 +109,17 @@ class Outcome(NamedTuple):
     """One slice's solutions, or the error that it failed with."""
 
     row: int
-    # Per pixel, on the grid solved on.
+    # Their images are those to store: of the region, per unit of length, and on the device.
     solutions: Sequence[Solution] | Exception
     seconds: float
     remark: str = ""
     validation_errors: Sequence[float] = ()
+
+    def result(self) -> Sequence[Solution]:
+        """Returns the solutions, or raises the error."""
+        if isinstance(self.solutions, Exception):
+            raise self.solutions
+        return self.solutions
 
 
 @dataclass(frozen=True)
@@ -101,7 +133,7 @@ class Solver:
     widest: int
     tick: Callable[[], None]
     validates: bool = False
-    # What is stored of those images, where nothing needs the rest.
+    # What is stored of those images, if not all.
     region: Region | None = None
 
     def solve(self, orders: Mapping[int, Order]) -> Iterator[Outcome]:
@@ -112,25 +144,38 @@ class Solver:
             groups[geometry, order.choices][row] = order
         solve = self._validate if self.validates else self._solve_alike
         for (geometry, choices), alike in groups.items():
-            yield from solve(alike, geometry, choices)
+            yield from map(self._cut, solve(alike, geometry, choices))
+
+    def _cut(self, outcome: Outcome) -> Outcome:
+        region, arrays = (
+            self.region or Region(self.shape, *map(range, self.shape)),
+            self.backend.arrays,
+        )
+        if isinstance(found := outcome.solutions, Exception) or region.is_all_of(found[0].image):
+            return outcome
+        images = (arrays.to_device(region.cut(solution.image, arrays.xp)) for solution in found)
+        return outcome._replace(solutions=[replace(s, image=next(images)) for s in found])
 
     def _validate(
         self, orders: Mapping[int, Order], geometry: Geometry, choices: Sequence[Algorithm]
     ) -> Iterator[Outcome]:
         """Solves without the held-out views, and scores how well each image predicts them."""
         out, arrays = validation.left_out(geometry), self.backend.arrays
+        kept = validation.with_views(geometry, ~out)
+        records = [validation.record_of_views(arrays, o.record, ~out) for o in orders.values()]
+        again = Order.all(arrays, records, [kept] * len(records), [tuple(choices)] * len(records))
         rest = {
-            row: order._replace(
-                record=validation.record_of_views(order.record, ~out), is_sound=False
-            )
-            for row, order in orders.items()
+            row: new._replace(is_widened=old.is_widened)
+            for (row, old), new in zip(orders.items(), again, strict=True)
         }
         pair = self.backend.pair(validation.with_views(geometry, out))
-        for outcome in self._solve_alike(rest, validation.with_views(geometry, ~out), choices):
+        for outcome in self._solve_alike(rest, kept, choices):
             if not isinstance(outcome.solutions, Exception):
-                images = [arrays.to_device(found.image.reshape(-1)) for found in outcome.solutions]
+                images = [
+                    found.image.reshape(-1) * geometry.pixel_size for found in outcome.solutions
+                ]
                 order = orders[outcome.row]
-                given = (order.record.sinogram[out], order.is_widened)
+                given = (arrays.to_host(order.record.sinogram)[out], order.is_widened)
                 errors = [
                     validation.prediction_error(arrays.to_host(predicted), *given)
                     for predicted in pair(Operator.FORWARD, images)
@@ -154,7 +199,7 @@ class Solver:
         part = self.region.on_grid(geometry.shape) if self.region and not self.validates else None
 
         def steps(row: int, depth: int, restart: bool) -> Steps[list[Solution]]:
-            problem = replace(orders[row].problem(geometry, backend.is_fourier), part=part)
+            problem = orders[row].problem(geometry, backend.is_fourier, part)
             if choices[0].method == FBP:
                 return [(yield from direct(problem, choices[0], arrays))]
             return (yield from solve_slice(problem, choices, arrays, depth, restart))
@@ -168,7 +213,7 @@ class Solver:
                 if isinstance(solve.error, BasisFullError):
                     continue
                 order = orders[solve.key]
-                remarks = [_WIDE] * order.is_widened + on_coverage(order.record.coverage)
+                remarks = [_WIDE] * order.is_widened + _on_coverage(order.record.coverage)
                 taken = max(solution.iterations for solution in solve.result) if solve.result else 0
                 if needs.steps > size.depth < taken:
                     remarks.append(
@@ -196,7 +241,13 @@ class Solver:
                 traceback.clear_frames(error.__traceback__)
                 if width == 1:
                     row = next(iter(starts))
-                    yield Solve(row, starts.pop(row)(), error=NoRoomError(_NO_MEMORY))
+                    yield Solve(row, starts.pop(row)(), error=NoRoomError(NO_MEMORY))
                 width = max(width // 2, 1)
             if starts:
                 self.backend.arrays.release()
+
+
+def _on_coverage(share: float) -> list[str]:
+    """Word a slice's remark on the share that the cone covers. NaN, for no cone, gives none."""
+    text = "the cone covers this slice only in part: every view sees the inner {}% of its radius"
+    return [text.format(math.floor(100 * share))] if share < 1 else []

@@ -23,7 +23,8 @@ from .._projectors.jit import kernel
 from .._recipe.recipe import Recipe
 from .._store.pieces import read_piece
 from .._store.scans import cone_slabs, in_blocks, scratch
-from .equipment import _backend, gpu_lock
+from .equipment import _backend
+from .turns import on_device
 
 _FLOAT, _SHORT = np.dtype("<f4"), np.dtype("<i2")
 # Of a slab's images, or of its sinograms: `LANES` slices of 2048 bins.
@@ -44,18 +45,11 @@ def cone_backend(device: str) -> Backend:
     """Open a device's backend, after checking a GPU's cone kernels against the CPU's."""
     backend = _backend(device, "native")
     if backend.on_gpu:
-        with gpu_lock(backend):
-            _checked(backend.arrays)
+        on_device(backend, lambda: _checked(backend.arrays))
     return backend
 
 
 _checked = cache(check_kernels)
-
-
-def on_coverage(share: float) -> list[str]:
-    """Word a slice's remark on the share that the cone covers. NaN, for no cone, gives none."""
-    text = "the cone covers this slice only in part: every view sees the inner {}% of its radius"
-    return [text.format(math.floor(100 * share))] if share < 1 else []
 
 
 def slab_thickness(recipe: Recipe) -> int:

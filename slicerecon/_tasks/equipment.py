@@ -1,11 +1,11 @@
 """What a worker has to work with, checked once before it takes any slice."""
 
+import asyncio
 import contextlib
 import importlib
 import math
 import socket
 import threading
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
@@ -19,28 +19,25 @@ from .._projectors.backends import Backend, open_backend, self_check
 from .._projectors.cuda_arrays import CudaArrays
 from .._projectors.direct.cpu import WIDTHS
 from .._projectors.gpus import claim_gpu, count_gpus, gpu_name, missing_toolkit
+from .._projectors.transfers import BUFFER_BYTES, BUFFERS
 from .._store.places import read_attributes
 from .._version import __version__
 from .job import Job, WriteLock
 from .memory import is_out_of_memory, usable_bytes
+from .path_check import check_whole_path
+from .turns import on_device
 
 # Enough slices to share the cost of a launch.
 GPU_WIDTH = 32
 # In pixels. A batch of fewer leaves a large GPU waiting for its launches.
 _FULL_BATCH = 2**24
-# With so many tasks on a GPU, most of their reading and writing is hidden by the others' solves.
-_OVERLAPPING = 4
 # A worker with this Dask resource only ingests, unless the job is for CPUs.
 INGEST = "ingest"
 # What CUDA says of a GPU that another process has to itself.
 _TAKEN = ("DevicesUnavailable", "DEVICE_UNAVAILABLE")
-_GPU_TURN = threading.Lock()
 _SETTING_UP = threading.Lock()
 # A batch's share of a GPU's free memory. The rest is a margin for what the formula leaves out.
 _GPU_SHARE = 0.85
-# The name of a worker's metric, and the clocks of the threads that it sums.
-TASK_CLOCK = "slicerecon_task_seconds"
-_CLOCKS: set[int] = set()
 
 
 class UnfitWorkerError(SliceReconError):
@@ -62,12 +59,17 @@ class WorkerCapacity:
     widest: int
     # The same for all workers that share a GPU.
     gpu: str = ""
+    # Beside a GPU, the bytes of the host's memory that reading and writing may take.
+    host_room: float = math.inf
 
 
 def gpu_block(slices: int, gpus: int, pixels: int) -> int:
     """Return the number of slices in a task, such that each GPU gets as many tasks as any other."""
     share = math.ceil(slices / gpus)
-    turns = max(math.ceil(share / GPU_WIDTH), min(_OVERLAPPING, share * pixels // _FULL_BATCH))
+    # A block's images fill one page-locked buffer. With a task for each of those, reading and
+    # writing are hidden by the others' solves.
+    widest = min(GPU_WIDTH, max(BUFFER_BYTES // (4 * pixels), 1))
+    turns = max(math.ceil(share / widest), min(BUFFERS, share * pixels // _FULL_BATCH))
     return math.ceil(share / turns)
 
 
@@ -82,61 +84,50 @@ def refusing(worker: Worker | None = None) -> Iterator[str]:
         raise kind(f"worker {name} refuses the job: {describe(error)}") from None
 
 
-@contextlib.contextmanager
-def reporting_cpu_time() -> Iterator[None]:
-    """Report this thread's processor time in the worker's heartbeat meanwhile, for the watchdog."""
-    if not hasattr(time, "pthread_getcpuclockid"):
-        yield
-        return
-    get_worker().metrics[TASK_CLOCK] = lambda _: sum(map(time.clock_gettime, list(_CLOCKS)))
-    _CLOCKS.add(clock := time.pthread_getcpuclockid(threading.get_ident()))
-    try:
-        yield
-    finally:
-        _CLOCKS.discard(clock)
-
-
 def check_lock(lock: WriteLock) -> None:
     """Raise unless this worker runs the client's version and sees the store."""
     if lock.version != __version__:
         raise SliceReconError(
             f"it runs slicerecon {__version__}, but the client runs {lock.version}"
         )
-    if read_attributes(lock.place) is None:
+    if lock.place and read_attributes(lock.place) is None:
         raise SliceReconError(f"it cannot see {lock.place}; all workers need that same path or URL")
 
 
 def equip(job: Job, worker: Worker | None = None) -> tuple[Backend, WorkerCapacity]:
     """Open this worker's backend for a job, and measure its room. Raises if it is unfit."""
     worker = worker or get_worker()
+    limits = (job.memory_limit, worker.memory_manager.memory_limit, MEMORY_LIMIT)
+    usable = usable_bytes(min(filter(None, limits)))
     with refusing(worker) as name:
         check_lock(job)
         try:
             backend = _backend(job.device, job.projector)
             if backend.on_gpu:
-                # The batch of another thread will have ended by this one's turn.
-                room = gpu_room(job, backend, gpu_of(backend).used_bytes())
-                return backend, WorkerCapacity(name, "cuda", room, GPU_WIDTH, gpu_name())
+                room = gpu_room(job, backend)
+                return backend, WorkerCapacity(name, "cuda", room, GPU_WIDTH, gpu_name(), usable)
         except Exception as error:
             if is_out_of_memory(error) or any(sign in str(error) for sign in _TAKEN):
                 raise BusyGpuError(f"its GPU is busy or full ({describe(error)})") from None
             raise
-    limits = (job.memory_limit, worker.memory_manager.memory_limit, MEMORY_LIMIT)
-    room = usable_bytes(min(filter(None, limits))) / worker.state.nthreads
-    return backend, WorkerCapacity(name, "cpu", room, WIDTHS[-1])
+    return backend, WorkerCapacity(name, "cpu", usable / worker.state.nthreads, WIDTHS[-1])
 
 
-@contextlib.contextmanager
-def gpu_lock(backend: Backend) -> Iterator[None]:
-    """Lock the worker's GPU for this thread, as ASTRA and the memory plan need."""
-    if not isinstance(backend.arrays, CudaArrays):
-        yield
-        return
-    with _GPU_TURN:
-        try:
-            yield
-        finally:
-            backend.arrays.drop_fft_plans()
+def only_ingests(worker: Worker) -> bool:
+    return INGEST in worker.state.total_resources
+
+
+def backend_for_ingest(device: str, projector: str) -> Backend:
+    """Open the backend on which this worker corrects rows: its GPU, if it solves on one."""
+    is_on_host = device == "cpu" or only_ingests(get_worker()) or not _count_gpus()[0]
+    return _backend("cpu" if is_on_host else device, projector)
+
+
+async def warm_up(device: str, projector: str, dask_worker: Worker) -> None:
+    """Have a new worker open and check its GPU. The job's own check says what is wrong."""
+    if not only_ingests(dask_worker):
+        with contextlib.suppress(Exception):
+            await asyncio.to_thread(_backend, device, projector)
 
 
 def gpu_of(backend: Backend) -> CudaArrays:
@@ -144,17 +135,19 @@ def gpu_of(backend: Backend) -> CudaArrays:
     return backend.arrays
 
 
-def gpu_room(job: Job, backend: Backend, freed: int = 0) -> float:
+def gpu_room(job: Job, backend: Backend) -> float:
     """Return the GPU bytes that a batch may take now, since other programs come and go."""
-    return min(_GPU_SHARE * (gpu_of(backend).free_bytes() + freed), job.memory_limit or math.inf)
+    gpu = gpu_of(backend)
+    # What this worker holds is tables and plans, which the formula counts, and blocks in passing.
+    return min(_GPU_SHARE * (gpu.free_bytes() + gpu.used_bytes()), job.memory_limit or math.inf)
 
 
-def refuse_if_crowded(backend: Backend, error: Exception) -> None:
+def refuse_if_crowded(backend: Backend, worker: str, error: Exception) -> None:
     """Blame a lack of memory on the GPU, not the slice, if other programs hold over half of it."""
     gpu = gpu_of(backend)
     if gpu.free_bytes() + gpu.used_bytes() < gpu.total_bytes() / 2:
-        with refusing():
-            raise BusyGpuError(f"other programs have filled its GPU ({describe(error)})")
+        why = f"other programs have filled its GPU ({describe(error)})"
+        raise BusyGpuError(f"worker {worker} refuses the job: {why}")
 
 
 def _backend(device: str, projector: str) -> Backend:
@@ -176,10 +169,15 @@ _count_gpus = cache(count_gpus)
 
 
 @cache
-def _checked_gpu(projector: str) -> Backend:
+def _gpu_arrays() -> CudaArrays:
     if missing := missing_toolkit():
         raise SliceReconError(missing)
-    backend = open_backend("cuda", projector)
-    with gpu_lock(backend):
-        self_check(backend)
+    return CudaArrays()
+
+
+@cache
+def _checked_gpu(projector: str) -> Backend:
+    backend = Backend(_gpu_arrays(), projector)
+    on_device(backend, lambda: self_check(backend))
+    check_whole_path(backend)
     return backend

@@ -22,19 +22,19 @@ def solving_grid(natural: tuple[int, int], wanted: tuple[int, int]) -> tuple[int
     return rows, columns
 
 
-def fit_to(image: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+def fit_to(image: np.ndarray, shape: tuple[int, int], xp: Any = np) -> np.ndarray:
     """Crops an image, or pads it with zeros, about its middle."""
     for axis, size in enumerate(shape):
         widths = [(0, 0), (0, 0)]
         if (image.shape[axis] - size) % 2:
             # The two grids' pixel centres lie half a pixel apart.
             widths[axis] = (1, 0)
-            before = np.pad(image, widths)
-            image = (before + np.roll(before, -1, axis)) / 2
+            before = xp.pad(image, widths)
+            image = (before + xp.roll(before, -1, axis)) / 2
         extra = (size - image.shape[axis]) // 2
         if extra > 0:
             widths[axis] = (extra, extra)
-            image = np.pad(image, widths)
+            image = xp.pad(image, widths)
         elif extra < 0:
             image = image[(slice(None),) * axis + (slice(-extra, size - extra),)]
     return image
@@ -69,10 +69,13 @@ class Region:
         )
         return rows, columns
 
-    def cut(self, image: np.ndarray) -> np.ndarray:
+    def is_all_of(self, image: np.ndarray) -> bool:
+        return image.shape == self.whole == self.shape
+
+    def cut(self, image: np.ndarray, xp: Any = np) -> np.ndarray:
         """Cuts the region from an image on any grid about the axis."""
         rows, columns = self.rows, self.columns
-        return fit_to(image, self.whole)[rows.start : rows.stop, columns.start : columns.stop]
+        return fit_to(image, self.whole, xp)[rows.start : rows.stop, columns.start : columns.stop]
 
 
 def widened(geometry: Geometry, wanted: tuple[int, int]) -> Geometry:

@@ -18,8 +18,10 @@ from .._settings import SolverSettings
 from .._solvers.algorithm import Algorithm
 from .._store import lease
 from .._store.fencing import Fence
+from .._store.scans import IngestPlan
 from .._version import __version__
 from .grids import Region
+from .origin import Origin
 from .plans import Plan
 
 # When this process last beat for each token.
@@ -44,7 +46,7 @@ class Output:
 class WriteLock:
     """The right to write to a store, for as long as its lease bears this token."""
 
-    # The result, a comparison's folder, or a scan that is being imported.
+    # The result, a comparison's folder, or a scan that is being imported. Empty until one is made.
     place: str
     # None in a store that is still hidden from other jobs.
     token: str | None
@@ -85,17 +87,30 @@ class WriteLock:
             raise JobError(f"cannot write {self.place}: {error.strerror or error}") from None
 
 
+@dataclass(frozen=True)
+class RawInput:
+    """An input from which the solving tasks read their own rows."""
+
+    origin: Origin
+    stamp: Stamp
+    plan: IngestPlan
+
+
 @dataclass(frozen=True, kw_only=True)
 class Job(WriteLock):
     """What all the solving tasks of a job share: its scan, geometry and device."""
 
+    # The store of the sinograms or, with `raw`, the place of the plan's scratch files.
     scan: str
+    raw: RawInput | None = None
     # Where the result's slices are in that scan, and in the input that plans count by.
     scan_rows: range
     input_rows: range
     # The scan's rows that may be read, and how many on either side of a slice are.
     readable_rows: range
     halo: int
+    # What reading a block takes of a worker's memory, besides what its solves do.
+    reading_bytes: int = 0
     # Its grid is the one solved on, and its centre is replaced by each slice's own.
     geometry: Geometry
     region: Region

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 from dask.utils import parse_bytes
@@ -12,7 +11,8 @@ from .._errors import SliceReconError
 from .._geometry import Geometry
 from .._projectors.direct.cpu import lanes_for
 from .._projectors.direct.cuda import LANES
-from .._projectors.fourier.pair import working_floats
+from .._projectors.fourier.pair import table_floats, working_floats
+from .._projectors.transfers import BUFFER_BYTES, BUFFERS
 from .._settings import FBP
 from .._solvers.algorithm import Algorithm
 from .._solvers.coupling import RUN
@@ -31,6 +31,8 @@ _SHALLOWEST = 10
 _TYPICAL_STEPS = 32
 # In sinograms: a copy, then the padded views, their spectra and cuFFT's work area.
 _FILTER_ROOM = 8
+# The threads that write a GPU's images. On an H100 with 16 cores, more gained nothing.
+WRITERS = 8
 
 
 class NoRoomError(SliceReconError):
@@ -56,6 +58,8 @@ class MemoryNeeds:
     on_gpu: bool = False
     # The larger grid of a truncated slice, where one may turn up. Only advice allows for it.
     widened: Geometry | None = None
+    # The bytes that reading a block of a raw input takes.
+    reading: int = 0
 
     @property
     def steps(self) -> int:
@@ -68,9 +72,21 @@ class MemoryNeeds:
         )
         return min(first.max_iter, most)
 
-    @cached_property
+    @property
     def _pair_floats(self) -> int:
         return working_floats(self.geometry, self.on_gpu)
+
+    def host_bytes(self, slices: int) -> int:
+        """Return what a GPU's worker needs of the host's memory, for blocks of so many slices."""
+        image = 4 * math.prod(self.geometry.shape)
+        sinogram = 4 * self.geometry.views * self.geometry.bins
+        locked = max(
+            min(BUFFER_BYTES, 4 * slices * max(image * len(self.choices), sinogram)), image
+        )
+        # A scan store's sinograms are held as they are read, and as one block.
+        read = (self.reading or 2 * slices * sinogram) + slices * image * self.has_truth
+        # A writer may hold an image twice more: compressed, and in aligned pages.
+        return BUFFERS * (locked + read) + WRITERS * 2 * image
 
     def bytes(self, size: BatchSize) -> int:
         """Return the peak memory of a batch, for `n` pixels and `m` measurements a slice."""
@@ -94,9 +110,12 @@ class MemoryNeeds:
         if self.on_gpu:
             # The whole batch goes through a projection or a filter at once.
             a_slice += (self._pair_floats if self.is_fourier else 2 * (n + m)) + _FILTER_ROOM * m
-            return 4 * (size.width * a_slice + LANES * (n + m))
+            tables = table_floats(self.geometry) if self.is_fourier else LANES * (n + m)
+            return 4 * (size.width * a_slice + tables)
         pair = self._pair_floats if self.is_fourier else lanes_for(size.width) * (n + m)
-        return 4 * (size.width * a_slice + pair + (4 + RUN * bool(first.coupling)) * m)
+        return (
+            4 * (size.width * a_slice + pair + (4 + RUN * bool(first.coupling)) * m) + self.reading
+        )
 
 
 def usable_bytes(limit: float) -> float:
@@ -123,6 +142,20 @@ def plan_batches(needs: MemoryNeeds, room: float, widest: int) -> list[BatchSize
     raise _no_room(needs, room)
 
 
+def check_host(needs: MemoryNeeds, slices: int, room: float) -> None:
+    """Refuse a GPU's worker that has too little of the host's memory for its blocks."""
+    if (need := needs.host_bytes(slices)) > room:
+        raise NoRoomError(
+            f"reading and writing beside a GPU needs {size_text(need)} of the host's memory, but a "
+            f"worker has {size_text(max(room, 0))} to spare; {_advice(need)}"
+        )
+
+
+def _advice(need: float) -> str:
+    limit = math.ceil((need / _USABLE + BASE_BYTES) / 1e8) / 10
+    return f"give --memory-limit {limit}GB or more, or use fewer workers"
+
+
 def _no_room(needs: MemoryNeeds, room: float) -> NoRoomError:
     """Word a refusal, with a limit that suffices on the widened grid too."""
     smallest = BatchSize(1, min(needs.steps, _SHALLOWEST))
@@ -133,8 +166,7 @@ def _no_room(needs: MemoryNeeds, room: float) -> NoRoomError:
     return NoRoomError(
         f"one slice of {rows} x {columns} pixels and {needs.geometry.views} views needs "
         f"{size_text(least)} of memory{if_wider}, but a worker has {size_text(max(room, 0))} to "
-        f"spare; give --memory-limit {math.ceil((most / _USABLE + BASE_BYTES) / 1e8) / 10}GB or "
-        "more, or use fewer workers"
+        f"spare; {_advice(most)}"
     )
 
 

@@ -3,14 +3,16 @@
 import glob
 import os
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .._errors import SliceReconError
 from .._formats.field_files import split_name
 from .._formats.opening import open_source
+from .._formats.source import Source
 from .._names import local_path
 from .._recipe.fingerprints import digest, thinned
 from .._recipe.frames import Frames, arrange
@@ -18,7 +20,12 @@ from .._recipe.sample import rows_of_slab
 from .._settings import ReadingSettings
 from .._urls import is_url
 
-_LATEST = threading.local()
+T = TypeVar("T")
+# By nonce, with the latest last: each input that this process has open, and what was made of it.
+_OPEN: dict[str, dict[object, Any]] = {}
+_OPENING = threading.RLock()
+# The blocks of one job overlap those of the next.
+_MOST_OPEN = 3
 
 
 @dataclass(frozen=True)
@@ -47,23 +54,34 @@ class Origin:
         return cls(_absolute(given), settings, axes, _spot_checksum(frames), os.urandom(8).hex())
 
     def open(self) -> Frames:
-        """Open the input. Each thread keeps its latest, since a run of files is slow to list."""
-        if getattr(_LATEST, "nonce", None) != self.nonce:
-            frames = arrange(
-                open_source(self.name, self.settings.dataset),
-                self.axes,
-                self.settings,
-            )
-            if _spot_checksum(frames) != self.spot_checksum:
-                raise SliceReconError(f"it sees other data at {self.name} than the client does")
-            _LATEST.nonce, _LATEST.frames = self.nonce, frames
-        opened: Frames = _LATEST.frames
-        return opened
+        """Open the input. The process keeps it open, since a run of files is slow to list."""
+        return self.kept(None, self._opened)
+
+    def kept(self, key: object, make: Callable[[], T]) -> T:
+        """Return what `make` gives, and keep that under `key` for as long as the input is open."""
+        with _OPENING:
+            _OPEN[self.nonce] = made = _OPEN.pop(self.nonce, {})
+            for nonce in list(_OPEN)[:-_MOST_OPEN]:
+                del _OPEN[nonce]
+            if key not in made:
+                made[key] = make()
+            found: T = made[key]
+            return found
+
+    def _opened(self) -> Frames:
+        frames = arrange(self._source(), self.axes, self.settings)
+        if _spot_checksum(frames) != self.spot_checksum:
+            raise SliceReconError(f"it sees other data at {self.name} than the client does")
+        return frames
+
+    def _source(self) -> Source:
+        return open_source(self.name, self.settings.dataset)
 
 
-def close_input() -> None:
-    """Forget the input that this thread has open."""
-    vars(_LATEST).clear()
+def close_input(origin: Origin | None) -> None:
+    """Forget an input, which closes its files."""
+    if origin:
+        _OPEN.pop(origin.nonce, None)
 
 
 def read_sample(origin: Origin, rows: Sequence[int], part: slice) -> np.ndarray:

@@ -7,11 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from .._corrections.step import Repairs
+from .._formats.stack import Stack
 from .._geometry import Geometry, ParallelGeometry, half_turn
 from .._projectors.cone.geometry import ConeGeometry
 from .._projectors.cone.projector import ConeProjector, filler
 from .._projectors.direct.cpu import WIDTHS, CpuPair
 from .._projectors.pair import Operator
+from .._recipe.recipe import Recipe
 from .._settings import SimulationSettings
 from .._solvers.weights import DEEPEST_SIMULATED
 from .._store.scans import Record
@@ -57,6 +59,14 @@ def whole_cone(cone: ConeGeometry, shape: Sequence[int], fine: int = 1) -> ConeG
     """Widen a cone to meet images of this shape, corners and all."""
     fan = _finer(cone.fan, shape, fine)
     return replace(cone, fan=fan, aspect=cone.aspect * fine, radius=math.hypot(*fan.shape) / 2)
+
+
+def slices_along(recipe: Recipe, volume: Stack, rows: range) -> range:
+    """Return the slices of an image volume from which these rows of its scan are simulated."""
+    if not recipe.cone:
+        return rows
+    whole = whole_cone(recipe.conversion().cone, volume.shape[1:])
+    return whole.within(whole.slices_along(rows))
 
 
 def simulated_rows(

@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass
 
-from .._errors import SliceReconError
-from .._formats.opening import open_source
-from .._recipe.frames import Frames, arrange
+from .._formats.source import Source
+from .._recipe.frames import Frames
 from .._recipe.time_steps import frames_of, source_at
 from .origin import Origin
 
@@ -26,10 +25,5 @@ class TimeOrigin(Origin):
     axis: int
     time: int
 
-    def open(self) -> Frames:
-        source = source_at(open_source(self.name, self.settings.dataset), self.axis, self.time)
-        frames = arrange(source, self.axes, self.settings)
-        seen = Origin.of(self.name, self.settings, self.axes, frames)
-        if seen is None or seen.spot_checksum != self.spot_checksum:
-            raise SliceReconError(f"it sees other data at {self.name} than the client does")
-        return frames
+    def _source(self) -> Source:
+        return source_at(super()._source(), self.axis, self.time)

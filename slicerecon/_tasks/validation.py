@@ -35,11 +35,13 @@ def with_views(geometry: Geometry, chosen: np.ndarray) -> Geometry:
     return replace(geometry, angles_rad=np.array(geometry.angles_rad)[chosen].tolist())
 
 
-def record_of_views(record: Record, chosen: np.ndarray) -> Record:
-    noise_norm = record.noise_norm * math.sqrt(chosen.mean())
-    coupled = None if record.coupled is None else record.coupled[chosen]
+def record_of_views(arrays: Arrays, record: Record, chosen: np.ndarray) -> Record:
+    views = arrays.table(np.flatnonzero(chosen), np.intp)
     return record._replace(
-        sinogram=record.sinogram[chosen], noise_norm=noise_norm, coupled=coupled, fdk=None
+        sinogram=arrays.to_device(record.sinogram)[views],
+        noise_norm=record.noise_norm * math.sqrt(chosen.mean()),
+        coupled=None if record.coupled is None else record.coupled[views],
+        fdk=None,
     )
 
 

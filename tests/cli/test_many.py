@@ -168,6 +168,8 @@ def test_a_scan_that_the_workers_do_not_suit_gets_others(clusters, monkeypatch):
 
 def test_a_discarded_scan_is_read_again_only_to_mend(cli):
     command = ("submit", write_scan("a.h5"), *FBP, "--discard-scan")
+    cli(*command[:-1], "--keep-scan")
+    assert Path("a.recon.zarr/scan/sinogram").is_dir()
     cli(*command)
     expected, before = images("a.recon.zarr"), written("a.recon.zarr")
     assert not list(Path("a.recon.zarr").glob("**/sinogram"))
@@ -186,6 +188,7 @@ def test_a_discarded_scan_is_read_again_only_to_mend(cli):
 
 def test_a_scan_with_a_failed_slice_is_kept(cli):
     np.save("broken.npy", np.stack([np.ones((12, 16)), np.full((12, 16), np.nan)]))
-    flags = ("--angles", "0:180", "--signal", "attenuation", "--discard-scan", *FBP)
-    assert "Kept: the stored" in cli("submit", "broken.npy", *flags, status=1).err
+    flags = ("--angles", "0:180", "--signal", "attenuation", *FBP)
+    cli("submit", "broken.npy", *flags, "--keep-scan", status=1)
+    assert "Kept: what was" in cli("submit", "broken.npy", *flags, "--discard-scan", status=1).err
     assert Path("broken.recon.zarr/scan/sinogram").is_dir()

@@ -41,4 +41,5 @@ def enter_worker(count):
 
     vars(pynvml).update(functions([{}] * count))
     emulation.MACHINE = Machine(**vars(emulation.MACHINE))
-    sys.modules.update(emulation.modules())
+    # Dask-CUDA needs the real path finder.
+    sys.modules.update({name: one for name, one in emulation.modules().items() if "cupy" in name})

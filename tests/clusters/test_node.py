@@ -1,12 +1,12 @@
 """Several GPUs: who gets which task, and who is left out."""
 
-import contextlib
 import os
 import threading
 import time
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
 import dask
 import h5py
@@ -16,14 +16,15 @@ from distributed import Client, LocalCluster, Worker, get_worker
 from distributed.diagnostics import nvml
 
 import slicerecon
-from benchmarks import node
+from benchmarks.real_size import BINS, GEOMETRY
 from slicerecon._clusters import local, roster, workers
 from slicerecon._clusters.free_gpus import choose_gpus
 from slicerecon._errors import JobError
-from slicerecon._jobs import dispatch, scan_input
+from slicerecon._jobs import dispatch, launch, scan_input
 from slicerecon._listener import Listener
 from slicerecon._tasks import equipment
-from slicerecon._tasks.equipment import BusyGpuError, gpu_block
+from slicerecon._tasks.equipment import BusyGpuError, WorkerCapacity, gpu_block
+from slicerecon._tasks.stages import Stage
 from tests.helpers import images, relative
 from tests.jobs.processes import path_with, wait_until
 from tests.projectors.conftest import emulated  # noqa: F401
@@ -106,6 +107,8 @@ def test_the_real_cuda_cluster_takes_a_raw_file_to_a_volume(machine, cli, monkey
     Path("sitecustomize.py").write_text(IN_A_WORKER)
     monkeypatch.setenv("PYTHONPATH", path_with(f"{tmp_path}{os.pathsep}{ROOT}"))
     monkeypatch.setattr(scan_input, "_SMALL_INPUT", 0)
+    # So the file is read in parts, which is work for further processes.
+    monkeypatch.setattr("slicerecon._formats.stack.SLAB_BYTES", 2**12)
     monkeypatch.setattr(local, "CPU_COUNT", 2)
     # Dask's own watch on GPUs would outlast the stub in this process.
     monkeypatch.setattr(nvml, "NVML_STATE", nvml.NVMLState.DISABLED_CONFIG)
@@ -146,14 +149,29 @@ async def answer(lock, dask_worker):
     """Workers named `gpu-0a` and `gpu-0b` share a GPU."""
     if dask_worker.name in HOOKS.get("busy", ()):
         return workers.LeftOut(f"{dask_worker.name} is busy")
-    found = await node.answer(lock, dask_worker)
-    return found and replace(found, gpu=found.gpu.rstrip("ab"))
+    if equipment.only_ingests(dask_worker):
+        return None
+    return WorkerCapacity(dask_worker.name, "cuda", 4e10, 32, dask_worker.name.rstrip("ab"))
 
 
 @pytest.fixture(scope="module")
 def small(tmp_path_factory):
-    with contextlib.chdir(tmp_path_factory.mktemp("small")):
-        return node.small_schedule()
+    """The schedule of a real job, whose store is then there for the client to watch."""
+    place = tmp_path_factory.mktemp("small") / "small.zarr"
+    with mock.patch.object(launch, "run_attended", wraps=launch.run_attended) as seen:
+        slicerecon.reconstruct(slicerecon.phantom(16, 2), place, views=8, method="fbp", quiet=True)
+    return seen.call_args.args[1]
+
+
+def enlarged(schedule, slices, gpus, ingests):
+    """The same for so many slices of real size, cut into tasks as a job for GPUs is."""
+    rows, block = range(slices), gpu_block(slices, gpus, BINS**2)
+    job = replace(
+        schedule.job, device="cuda", geometry=GEOMETRY, scan_rows=rows, readable_rows=rows
+    )
+    tasks = [replace(schedule.tasks[0], rows=rows[k : k + block]) for k in rows[::block]]
+    stages = [*(Stage("slices", rows[k : k + 16]) for k in rows[::16]), Stage("finish")]
+    return replace(schedule, job=job, tasks=tasks, stages=stages * ingests, needs=())
 
 
 @pytest.fixture
@@ -191,7 +209,7 @@ def test_each_gpu_gets_a_task_and_other_workers_ingest(cluster, small, is_attend
     cluster.join(*(names := [f"gpu-{k}" for k in range(8)]), "node-0", "node-1", "node-2")
     # No task ends until each GPU has one.
     HOOKS.update(dict.fromkeys(names, threading.Barrier(8, timeout=20).wait))
-    schedule = node.enlarged(small, 32, 8, True)
+    schedule = enlarged(small, 32, 8, True)
     if is_attended:
         dispatch.run_attended(cluster, schedule, Listener())
     else:
@@ -203,7 +221,7 @@ def test_each_gpu_gets_a_task_and_other_workers_ingest(cluster, small, is_attend
 
 def test_workers_that_share_a_gpu_count_as_one(cluster, small):
     cluster.join("gpu-0a", "gpu-0b", "gpu-1")
-    dispatch.run_attended(cluster, node.enlarged(small, 16, 1, False), Listener())
+    dispatch.run_attended(cluster, enlarged(small, 16, 1, False), Listener())
     assert solved()[1]["gpu-1"] == 2
 
 
@@ -222,7 +240,7 @@ def test_a_gpu_that_fills_up_is_left_out_until_it_is_free(cluster, small, monkey
         wait_until(lambda: solved()[1]["gpu-0"], 20)
 
     HOOKS.update({"gpu-0": refuse, "gpu-1": free_the_other})
-    dispatch.run_attended(cluster, node.enlarged(small, 512, 2, False), notes := Notes())
+    dispatch.run_attended(cluster, enlarged(small, 512, 2, False), notes := Notes())
     assert notes.lines[0] == "Left out: its GPU has filled up"
     assert solved()[0] == list(range(512))
 
@@ -231,7 +249,7 @@ def test_a_job_stops_when_every_gpu_has_filled_up(cluster, small):
     cluster.join("gpu-0", "node-0")
     HOOKS["gpu-0"] = refuse
     with pytest.raises(JobError, match="filled up"):
-        dispatch.run_attended(cluster, node.enlarged(small, 64, 1, False), Listener())
+        dispatch.run_attended(cluster, enlarged(small, 64, 1, False), Listener())
     assert not roster._LOADS
 
 
@@ -250,7 +268,7 @@ def test_the_tasks_of_a_worker_that_is_lost_go_to_one_that_joins(cluster, small)
 
     threading.Thread(target=replace_it).start()
     try:
-        dispatch.run_attended(cluster, node.enlarged(small, 64, 1, False), Listener())
+        dispatch.run_attended(cluster, enlarged(small, 64, 1, False), Listener())
     finally:
         ended.set()
     assert solved() == (list(range(64)), {"gpu-1": 4})

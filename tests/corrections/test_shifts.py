@@ -72,7 +72,7 @@ def test_a_spreadsheets_error_among_angles_is_no_comment(text):
 def test_a_table_moves_the_views_back_and_is_stored_and_plotted(cli):
     np.savetxt("t.csv", JITTER, delimiter=",", header="across,along")
     options = OPTIONS | {"shifts": "t.csv", "slices": "10:13", "skip_views": "7", "quiet": True}
-    result = slicerecon.reconstruct(SHAKEN, "r.zarr", **options)
+    result = slicerecon.reconstruct(SHAKEN, "r.zarr", keep_scan=True, **options)
     scan, still = slicerecon.open_scan("r.zarr/scan"), STEADY.scan(FOAM, range(10, 13))
     assert relative(scan["sinogram"], np.delete(still, 7, axis=1)) < 0.2 * relative(
         SHAKEN[10:13], still

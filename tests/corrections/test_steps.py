@@ -31,9 +31,9 @@ class RowDifference(FrameStep):
     def rows_needed(self, wanted, shape):
         return range(wanted.start - 1, wanted.stop)
 
-    def apply(self, strip, rows, wanted, shape):
-        above = [max(row - 1, 0) - rows.start for row in wanted]
-        return strip[wanted.start - rows.start :] - self.factor * strip[above]
+    def apply(self, block, strip, wanted):
+        above = [max(row - 1, 0) - strip.rows[0] for row in wanted]
+        return block[wanted.start - strip.rows[0] :] - self.factor * block[above]
 """
 LINE = '    difference: float = setting(1.0, POSITIVE, "a test", "difference")\n'
 

@@ -17,7 +17,8 @@ import slicerecon
 from benchmarks import kills
 from slicerecon._formats import stack
 from slicerecon._jobs import capacity, unfinished_inputs
-from slicerecon._tasks import solve
+from slicerecon._recipe.reader import RowReader
+from slicerecon._tasks import sources
 from slicerecon._tasks.ingest import Ingester
 from tests.helpers import Read, images, sinograms
 
@@ -85,7 +86,7 @@ def test_a_change_stops_the_job_and_none_of_it_is_kept(cli, monkeypatch, write, 
     sound = Path(file).read_bytes()
     cli("submit", *given, *FBP, "-o", "calm.zarr")
     monkeypatch.setattr("slicerecon._jobs.scan_input._SMALL_INPUT", 0)
-    once(monkeypatch, Ingester, "run", lambda stage: stage.span.start > 0, lambda: change(file))
+    once(monkeypatch, RowReader, "_read", lambda _: Path("r.zarr").exists(), lambda: change(file))
     said = cli("submit", *given, *FBP, "-o", "r.zarr", status=1).err
     assert f"the input {given[0]} changed while it was read" in said
     Path(file).write_bytes(sound)
@@ -97,7 +98,7 @@ def test_a_scan_store_that_changes_under_its_workers(scan, cli, monkeypatch):
     cli("submit", scan, *FBP, "-o", "calm.zarr")
     sinogram = zarr.open_array(scan / "sinogram", mode="r+")
     sound = sinogram[4]
-    once(monkeypatch, solve._BlockWriter, "read", bool, lambda: sinogram.__setitem__(4, 2 * sound))
+    once(monkeypatch, sources.ScanSource, "fetch", bool, lambda: sinogram.__setitem__(4, 2 * sound))
     assert "changed while" in cli("submit", scan, *FBP, "-o", "r.zarr", status=1).err
     sinogram[4] = sound
     cli("submit", scan, *FBP, "-o", "r.zarr")
@@ -213,7 +214,8 @@ def test_a_job_that_cannot_fit_on_its_disk_is_refused(refused, monkeypatch):
     usage = shutil.disk_usage(".")._replace(free=10**9)
     monkeypatch.setattr(capacity.shutil, "disk_usage", lambda _: usage)
     command = ("submit", "tall.zarr", "--angles", "0:180", "--axes", "angle,slice,detector")
-    assert "would write 17.6 GB, but its disk has 1 GB free" in refused(*command)
+    assert "would write 16 GB, but its disk has 1 GB free" in refused(*command)
+    assert "would write 17.6 GB" in refused(*command, "--keep-scan")
 
 
 def test_an_image_beyond_float32_fails_its_slice():

@@ -110,7 +110,7 @@ def test_an_ingest_that_was_stopped_resumes_on_workers_to_the_same_bytes(monkeyp
             raise SliceReconError("stopped")
         run(self, stage)
 
-    options |= {"output": "r.zarr", "method": "fbp"}
+    options |= {"output": "r.zarr", "method": "fbp", "keep_scan": True}
     with monkeypatch.context() as patch:
         patch.setattr("slicerecon._jobs.scan_input._SMALL_INPUT", 0)
         patch.setattr("slicerecon._formats.stack.SLAB_BYTES", LINES.nbytes // 3)
@@ -143,7 +143,7 @@ def test_progress_moves_through_each_stage_of_the_ingest(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("chunk", ["fdk/c/1/0/0", "coverage/c/0"])
 def test_a_lost_chunk_of_a_cones_own_arrays_is_found_and_made_again(chunk):
-    options = GIVEN | {"method": "fbp", "slices": SLICES, "quiet": True}
+    options = GIVEN | {"method": "fbp", "slices": SLICES, "quiet": True, "keep_scan": True}
     expected = slicerecon.reconstruct(LINES, "r.zarr", **options)["reconstruction"].values
     Path("r.zarr/scan", chunk).unlink()
     shutil.rmtree("r.zarr/status/c")
@@ -155,7 +155,7 @@ def test_a_lost_chunk_of_a_cones_own_arrays_is_found_and_made_again(chunk):
 
 @pytest.mark.slow
 def test_fbp_is_fdk_and_the_ends_are_marked():
-    result = slicerecon.reconstruct(LINES, "r.zarr", method="fbp", quiet=True, **GIVEN)
+    result = slicerecon.reconstruct(LINES, "r.zarr", method="fbp", keep_scan=True, **GIVEN)
     scan = slicerecon.open_scan("r.zarr/scan")
     np.testing.assert_array_equal(result["reconstruction"], scan["fdk"])
     assert error(result.isel(slice=SLICES)) < 0.12

@@ -13,6 +13,7 @@ import pytest
 import slicerecon
 from benchmarks import kills
 from slicerecon._formats import stack
+from slicerecon._projectors.arrays import Arrays
 from slicerecon._recipe.recipe import Recipe
 from slicerecon._store.scans import read_recipe
 from slicerecon._tasks.ingest import Ingester
@@ -55,6 +56,7 @@ def test_workers_store_the_same_bytes_as_the_client(raw, cli):
 
 def test_a_file_stored_by_view_is_read_once_in_bounded_memory(monkeypatch, cli):
     monkeypatch.setattr(stack, "SLAB_BYTES", 2**18)
+    monkeypatch.setattr(Arrays, "piece", 2**16)
     kills.write_input(400)
     reads, read = Counter(), h5py.Dataset.__getitem__
 
@@ -79,7 +81,7 @@ def test_an_import_resumes_where_it_stopped(raw, cli, monkeypatch, kind):
     cli("import", raw, "-o", "calm.zarr")
     # As with a large input, which is not ingested before its store appears.
     monkeypatch.setattr("slicerecon._jobs.scan_input._SMALL_INPUT", 0)
-    monkeypatch.setattr("slicerecon._jobs.launch._workers_can_read", lambda *_: False)
+    monkeypatch.setattr("slicerecon._jobs.importing.workers_can_read", lambda *_: False)
     seen = []
 
     def interrupt(stage):

@@ -1,7 +1,5 @@
 """A volume's slices share one resolution, and may lend each other their data."""
 
-import shutil
-
 import numpy as np
 import pytest
 import zarr
@@ -107,7 +105,6 @@ def test_slices_are_the_same_however_tasks_are_cut_and_after_a_resume(porous):
     expected = solved(porous[1], "one.zarr", **options)["reconstruction"].values
     np.testing.assert_allclose(images(porous[1], workers=2, **options), expected, atol=1e-4)
     zarr.open_array("one.zarr/reconstruction")[[0, 17]] = np.nan
-    shutil.rmtree("one.zarr/scan")
     np.testing.assert_allclose(
         solved(porous[1], "one.zarr", **options)["reconstruction"], expected, atol=1e-4
     )

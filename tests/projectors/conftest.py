@@ -16,14 +16,8 @@ def emulated(monkeypatch):
         pytest.skip("emulating CUDA needs g++")
     for name, module in emulation.modules().items():
         monkeypatch.setitem(sys.modules, name, module)
-    finder = types.SimpleNamespace(
-        load_nvidia_dynamic_lib=lambda name: None,
-        find_nvidia_header_directory=lambda name: "include",
-        DynamicLibNotFoundError=LookupError,
-    )
-    monkeypatch.setitem(sys.modules, "cuda.pathfinder", finder)
     monkeypatch.setattr(emulation, "MACHINE", types.SimpleNamespace(**vars(emulation.MACHINE)))
-    caches = (equipment._checked_gpu, equipment._count_gpus, gpus.claim_gpu)
+    caches = (equipment._checked_gpu, equipment._gpu_arrays, equipment._count_gpus, gpus.claim_gpu)
     for cached in caches:
         cached.cache_clear()
     emulation.forget()

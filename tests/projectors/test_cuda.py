@@ -18,11 +18,13 @@ from slicerecon._projectors.pair import Operator
 from slicerecon._solvers.direct import direct
 from slicerecon._solvers.priors.cuda import CudaCosineFilter
 from slicerecon._solvers.steps import run_alone
+from slicerecon._tasks.path_check import check_whole_path
 from tests.helpers import (
     METHODS,
     algorithm,
     blob_problem,
     half_turn,
+    on_host,
     random_geometry,
     relative,
     solve_batch,
@@ -102,11 +104,11 @@ def test_a_whole_solve_on_device_arrays(gpu, method, options):
     geometry = FAN if method.endswith("gmres") else None
     made = [blob_problem(24, 16, 0.05, seed, geometry=geometry) for seed in (0, 1)]
     problems, geometry = [problem for problem, _ in made], made[0][1]
-    on_device, on_host = (
+    on_device, on_cpu = (
         solve_batch(problems, geometry, backend, method=method, max_iter=8, **options)
         for backend in (open_backend("cuda", projector), open_backend("cpu", projector))
     )
-    for found, expected in zip(on_device, on_host, strict=True):
+    for found, expected in zip(on_device, on_cpu, strict=True):
         assert (found.status, found.iterations) == (expected.status, expected.iterations)
         assert relative(found.image, expected.image) < 2e-3
         assert found.noise_norm == pytest.approx(expected.noise_norm, rel=1e-4)
@@ -119,7 +121,10 @@ def test_starts_weights_and_fbp_on_the_device(gpu, projector):
     for problem, geometry in hard_problems():
         problem = replace(problem, is_fourier=projector == "fourier")
         solved = (solve_batch([problem], geometry, b, max_iter=5)[0] for b in backends)
-        fbps = (run_alone(b.pair(geometry), direct(problem, settings, b.arrays)) for b in backends)
+        fbps = (
+            on_host(run_alone(b.pair(geometry), direct(problem, settings, b.arrays)), b)
+            for b in backends
+        )
         for found, expected in (solved, fbps):
             assert relative(found.image, expected.image) < 2e-3
 
@@ -147,7 +152,7 @@ def test_a_step_takes_few_launches_and_waits_in_any_batch(emulated, method, proj
             emulation.forget()
             options = {"method": method, "back": "filtered", "stop": "none", "max_iter": steps}
             solve_batch(problems, blob_problem(24, 24)[1], backend, **options)
-            counts.append(np.array([len(emulation.LAUNCHES), len(emulation.TO_HOST)]))
+            counts.append(np.array([len(emulation.LAUNCHES), len(emulation.WAITS)]))
         launches, waits = (counts[-1] - counts[-2]) / 6
         assert 10 < launches <= 60 and 2 <= waits <= 6
 
@@ -176,6 +181,27 @@ def test_the_cosine_filter_equals_scipys(gpu, shape):
     assert relative(arrays.to_host(found), scipy.fft.idctn(factors * scipy.fft.dctn(image))) < 1e-5
 
 
+@pytest.mark.parametrize("length", [1, 2, 7, 64, 101])
+def test_the_cosine_transforms_equal_scipys(gpu, length):
+    arrays = open_backend("cuda", "native").arrays
+    values = np.random.default_rng(0).standard_normal((3, length, 5), "f")
+    found = arrays.to_host(arrays.dct(arrays.to_device(values), 1))
+    assert relative(found, scipy.fft.dct(values, axis=1, norm="ortho")) < 1e-5
+    for other in (1, 6, length, 2 * length + 1):
+        found = arrays.to_host(arrays.idct(arrays.to_device(values), other, 1))
+        assert relative(found, scipy.fft.idct(values, n=other, axis=1, norm="ortho")) < 1e-5
+
+
+@pytest.mark.parametrize("shape", [(5, 1), (3000, 8), (9, 7, 63), (5, 1500), (2, 8192), (2, 8193)])
+def test_lines_are_sorted_as_numpy_sorts_them(gpu, shape):
+    arrays, random = open_backend("cuda", "native").arrays, np.random.default_rng(0)
+    values = random.standard_normal(shape, "f")
+    for odd in (np.nan, -np.nan, np.inf, -np.inf, 0):
+        values[random.random(shape) < 0.02] = odd
+    found = arrays.to_host(arrays.sort(arrays.to_device(values)))
+    np.testing.assert_array_equal(found, np.sort(values))
+
+
 def test_the_emulation_is_as_strict_as_a_device(emulated):
     arrays = open_backend("cuda", "native").arrays
     vector = arrays.to_device(np.ones(4))
@@ -186,6 +212,9 @@ def test_the_emulation_is_as_strict_as_a_device(emulated):
     ):
         with pytest.raises(TypeError):
             slip()
+    early = arrays.mark()
+    with pytest.raises(RuntimeError, match="overtake"):
+        list(arrays.download([vector + 1], early))
 
 
 def accepts(function, keyword):
@@ -200,11 +229,12 @@ def accepts(function, keyword):
 @pytest.mark.slow
 def test_every_name_used_exists_in_cupy(request):
     pytest.importorskip("cupy")
-    real = {name: pkgutil.resolve_name(name) for name in emulation.modules()}
+    real = {name: pkgutil.resolve_name(name) for name in emulation.modules() if "cupy" in name}
     request.getfixturevalue("emulated")
     for projector in PAIRS:
         backend = open_backend("cuda", projector)
         self_check(backend)
+        check_whole_path(backend)
         for problem, geometry in hard_problems():
             for options in OPTIONS:
                 solve_batch([problem], geometry, backend, max_iter=4, **options)
@@ -235,9 +265,9 @@ def test_a_failure_that_astra_swallows_is_caught(astra_on_emulated_gpu):
         self_check(open_backend("cuda", "astra"))
 
 
-def test_more_dot_products_than_one_launch_takes(emulated):
+def test_more_dot_products_than_a_grid_has_rows(emulated):
     arrays = open_backend("cuda", "native").arrays
-    rows = np.random.default_rng(0).standard_normal((1100, 7), "f")
+    rows = np.random.default_rng(0).standard_normal((66_000, 7), "f")
     found = at_once(arrays.dots((arrays.to_device(rows), arrays.to_device(rows[0]))))
     np.testing.assert_allclose(found, rows.astype(float) @ rows[0], atol=1e-5)
 
@@ -248,10 +278,10 @@ def test_bounds_and_missing_angles_on_the_device(gpu, prior):
     problems = [blob_problem(seed=seed, geometry=geometry)[0] for seed in (0, 1)]
     upper = 0.25 * float(problems[0].truth.max())
     options = {"prior": prior, "upper": upper, "support": "disc", "max_iter": 6}
-    on_device, on_host = (
+    on_device, on_cpu = (
         solve_batch(problems, geometry, open_backend(device, "native"), **options)
         for device in ("cuda", "cpu")
     )
-    for found, expected in zip(on_device, on_host, strict=True):
+    for found, expected in zip(on_device, on_cpu, strict=True):
         assert found.image.max() == np.float32(upper) and found.image[0, 0] == 0
         assert relative(found.image, expected.image) < 2e-3

@@ -1,27 +1,28 @@
 """Whole jobs and `doctor` on an emulated GPU, and on real ones where there are any."""
 
-import contextlib
 import inspect
 import os
 import subprocess
 import sys
 import threading
-from collections import Counter
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 
 import slicerecon
+from benchmarks import kills
+from benchmarks.counts import counted_job
 from benchmarks.foam import Scanner, foam
 from slicerecon import SliceReconError
 from slicerecon._clusters import checkup
 from slicerecon._clusters import local as clusters
-from slicerecon._projectors import cuda_arrays, gpus
+from slicerecon._projectors import gpus, transfers
 from slicerecon._projectors.backends import open_backend
-from slicerecon._projectors.cuda_arrays import CudaArrays
 from slicerecon._store.results import block_size
-from slicerecon._tasks import batches, equipment, solve
+from slicerecon._tasks import batches, equipment, sources, writing
+from slicerecon._tasks.batches import Solver
 from tests.helpers import images, outcomes, relative
 from tests.projectors import emulation
 
@@ -67,7 +68,7 @@ def test_running_out_of_memory_halves_the_batch(cli, dask_cuda, emulated, monkey
     cli(*command, "-o", "roomy.zarr")
     arrays, releases = type(open_backend("cuda", "native").arrays), []
     monkeypatch.setattr(arrays, "release", lambda self: releases.append(self))
-    emulated.largest = 2**20
+    emulated.largest = 2**18
     cli(*command, "-o", "tight.zarr")
     assert releases and (images("tight.zarr") == images("roomy.zarr")).all()
     emulated.largest = 2**15
@@ -92,8 +93,9 @@ def test_cuffts_internal_error_halves_the_batch(scan, cli, dask_cuda, monkeypatc
             raise RuntimeError("CUFFT_INTERNAL_ERROR")
         return run_together(pair, waiting, width, tick)
 
+    equipment._backend("cuda", "native")
     monkeypatch.setattr(batches, "run_together", cramped)
-    cli("submit", scan, "--method", "fbp", "--truncation", "none")
+    cli("submit", scan, "--method", "fbp", "--projector", "native", "--truncation", "none")
     assert widths == [6, 3, 1]
 
 
@@ -117,78 +119,87 @@ def test_a_worker_whose_gpu_is_busy_or_full_is_left_out(scan, emulated, monkeypa
 def test_a_gpu_that_others_fill_during_a_job_fails_no_slice(
     scan, cli, dask_cuda, emulated, monkeypatch
 ):
-    read = solve._BlockWriter.read
+    read = sources.ScanSource.fetch
 
     def crowded_read(self, rows):
         emulated.free = 1000
         return read(self, rows)
 
-    monkeypatch.setattr(solve._BlockWriter, "read", crowded_read)
+    monkeypatch.setattr(sources.ScanSource, "fetch", crowded_read)
     assert "have filled its GPU" in cli("submit", scan, "-o", "r.zarr", status=1).err
     assert not slicerecon.open_result("r.zarr")["status"].values.any()
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("method", ["fbp", "ba-gkb"])
-def test_the_host_only_hands_a_sinogram_over_while_it_has_the_gpu(
-    cli, dask_cuda, monkeypatch, method
-):
-    slicerecon.simulate(slicerecon.phantom(32, 2), "scan.zarr", views=37, noise=0.03, quiet=True)
-    held, used, locked = threading.local(), Counter(), CudaArrays._page_locked
-    turn = solve.gpu_lock
-
-    class Watched(np.ndarray):
-        def __array_ufunc__(self, function, how, *arguments, **options):
-            used[getattr(held, "gpu", False)] += 1
-            return getattr(function, how)(*map(np.asarray, arguments), **options)
-
-    @contextlib.contextmanager
-    def noted_turn(backend):
-        with turn(backend):
-            held.gpu = True
-            yield
-            held.gpu = False
-
-    def watched(self, shape, dtype):
-        return locked(self, shape, dtype).view(Watched if shape[0] == 37 else np.ndarray)
-
-    monkeypatch.setattr(cuda_arrays, "LEAST_PINNED", 37 * 32)
-    monkeypatch.setattr(CudaArrays, "_page_locked", watched)
-    monkeypatch.setattr(solve, "gpu_lock", noted_turn)
-    command = ("submit", "scan.zarr", "--method", method)
-    cli(*command, "-o", "gpu.zarr")
-    assert used[False] and not used[True]
-    cli(*command, "-o", "cpu.zarr", "--device", "cpu")
-    assert relative(images("gpu.zarr"), images("cpu.zarr")) < 2e-3
-
-
-def test_slices_are_read_and_written_while_others_are_solved(cli, dask_cuda, monkeypatch):
+def test_blocks_are_read_and_written_while_another_is_solved(cli, dask_cuda, monkeypatch):
     slicerecon.simulate(slicerecon.phantom(16, 70), "scan.zarr", views=12, quiet=True)
-    solving, writing, seen = threading.Event(), threading.Event(), []
-    read, write, solve_all = solve._BlockWriter.read, solve._BlockWriter.write, solve.Solver.solve
+    equipment._backend("cuda", "native")
+    solving, read, written = (threading.Event() for _ in range(3))
+    fetch, write, solve_all = sources.ScanSource.fetch, writing.BlockWriter.write, Solver.solve
+    seen, threads = [], set()
 
-    def slow_read(self, rows):
+    def slow_fetch(self, rows):
         if rows[0]:
             seen.append(solving.wait(20))
-        return read(self, rows)
+            read.set()
+        return fetch(self, rows)
 
-    def noted_write(self, outcome):
-        writers.add(threading.current_thread().name)
-        writing.set()
-        write(self, outcome)
+    def slow_write(self, solved, mark):
+        write(self, solved, mark)
+        written.set()
 
     def slow_solve(self, orders):
+        threads.add(threading.current_thread().name)
+        awaited = written if solving.is_set() else read
         solving.set()
-        for outcome in solve_all(self, orders):
-            yield outcome
-            seen.append(writing.wait(20))
+        seen.append(awaited.wait(20))
+        return solve_all(self, orders)
 
-    monkeypatch.setattr(solve._BlockWriter, "read", slow_read)
-    monkeypatch.setattr(solve._BlockWriter, "write", noted_write)
-    monkeypatch.setattr(solve.Solver, "solve", slow_solve)
-    writers = set()
-    cli("submit", "scan.zarr", "--method", "fbp")
-    assert len(seen) == 72 and all(seen) and not any("Dask" in name for name in writers)
+    monkeypatch.setattr(sources.ScanSource, "fetch", slow_fetch)
+    monkeypatch.setattr(writing.BlockWriter, "write", slow_write)
+    monkeypatch.setattr(Solver, "solve", slow_solve)
+    cli("submit", "scan.zarr", "--method", "fbp", "--projector", "native")
+    assert len(seen) == 5 and all(seen) and threads == {"slicerecon-gpu_0"}
+
+
+@pytest.mark.slow
+def test_blocks_of_any_size_go_through_a_few_locked_buffers(cli, dask_cuda, monkeypatch):
+    kills.write_input(80)
+    cli("submit", "raw.h5", "--method", "fbp", "-o", "cpu.zarr", "--device", "cpu")
+    before = set(emulation.LOCKED)
+    monkeypatch.setattr(transfers, "BUFFER_BYTES", 2**17)
+    cli("submit", "raw.h5", "--method", "fbp", "-o", "gpu.zarr")
+    assert 0 < sum(map(len, set(emulation.LOCKED) - before)) <= transfers.BUFFERS * 2**17
+    assert relative(images("gpu.zarr"), images("cpu.zarr")) < 1e-4
+
+
+@pytest.mark.slow
+def test_two_workers_on_one_card_take_blocks_from_one_queue(emulated, monkeypatch):
+    kills.write_input(64)
+    monkeypatch.setattr(equipment, "GPU_WIDTH", 4)
+    options = {"method": "fbp", "quiet": True}
+    expected = slicerecon.reconstruct("raw.h5", "cpu.zarr", device="cpu", **options)
+    with clusters.local_cluster(clusters.LocalPlan("cpu", "", 2, 2**32, threads=True)) as client:
+        found = slicerecon.reconstruct("raw.h5", "gpu.zarr", client=client, **options)
+    assert len(set(found["worker"].values)) == 2 and "pack" in emulation.LAUNCHES
+    assert relative(found["reconstruction"], expected["reconstruction"]) < 1e-4
+
+
+@pytest.mark.slow
+def test_a_block_takes_few_launches_and_waits_and_crosses_once_each_way(emulated):
+    lines = Scanner(256, 48, np.arange(180.0), 0).scan(foam(256, 48))
+    counts = np.random.default_rng(1).poisson(500 * np.exp(-lines)).astype("u2")
+    counts[::3, 50, 100] = 30_000
+    flats = np.random.default_rng(0).poisson(500, (48, 8, 256)).astype("u2")
+    with h5py.File("raw.h5", "w") as file:
+        file["exchange/data"] = counts.swapaxes(0, 1)
+        file["exchange/data_white"] = flats.swapaxes(0, 1)
+        file["exchange/theta"] = np.arange(180.0)
+    blocks = counted_job("raw.h5", quiet=True, projector="fourier")
+    assert [block.slices for block in blocks] == [16] * 3
+    for block in blocks[1:]:
+        assert block.each <= 20 and len(block.waits) <= 16
+        assert [size for size in block.uploads if size > 180 * 256] == [16 * 180 * 256]
+        assert block.downloads.count(256**2) == 16 and sum(block.downloads) < 1.9 * 16 * 256**2
 
 
 @pytest.mark.slow
@@ -199,22 +210,6 @@ def test_a_running_cluster_with_a_gpu_gets_wide_batches(emulated, device, block)
     with clusters.local_cluster(clusters.LocalPlan("cpu", "", 1, 2**32, threads=True)) as client:
         slicerecon.reconstruct("scan.zarr", "out.zarr", client=client, **options)
     assert block_size("out.zarr") == block
-
-
-def test_a_thread_drops_its_fft_plans_when_its_turn_ends(scan, cli, dask_cuda, monkeypatch):
-    events, solve_all = [], solve.Solver.solve
-
-    def noted_solve(self, orders):
-        yield from solve_all(self, orders)
-        events.append(("solved", threading.get_ident()))
-
-    monkeypatch.setattr(solve.Solver, "solve", noted_solve)
-    monkeypatch.setattr(
-        CudaArrays, "drop_fft_plans", lambda _: events.append(("dropped", threading.get_ident()))
-    )
-    cli("submit", scan, "--method", "fbp")
-    thread = events[-1][1]
-    assert events[-2:] == [("solved", thread), ("dropped", thread)]
 
 
 CLAIM = """
@@ -247,7 +242,9 @@ def test_plain_workers_spread_over_the_gpus():
     [
         ("native", "total, ray.z);", "total, 1.0f);", "FORWARD differs"),
         ("native", "(2 * side - 1)", "(side - 0.5f)", "BACK_T differs"),
-        ("fourier", "sign > 0 ? part : conjugate(part)", "part", "BACK differs"),
+        ("fourier", "entry.x < 0 ? -real : real", "real", "BACK differs"),
+        ("fourier", "(float)(total / (run.y - run.x))", "(float)total", "small scan"),
+        ("native", "__syncthreads();\n            for (int pair", "for (int pair", "small scan"),
     ],
 )
 def test_a_worker_with_wrong_kernels_refuses(

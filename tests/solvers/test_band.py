@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy.fft
 
 from benchmarks.common import solve_all
 from slicerecon import FanGeometry, ParallelGeometry
-from slicerecon._projectors.arrays import HOST, Arrays
+from slicerecon._projectors.arrays import HOST, Arrays, at_once
 from slicerecon._projectors.backends import open_backend
 from slicerecon._projectors.fourier.pair import fourier_pair
 from slicerecon._projectors.pair import Operator
@@ -53,14 +54,20 @@ def bands(monkeypatch):
     return chosen
 
 
+def within(band, sinogram):
+    terms = scipy.fft.dct(sinogram.reshape(band.fine.views, -1), norm="ortho")
+    return scipy.fft.idct(terms[:, : band.coarse.bins], norm="ortho")
+
+
 @pytest.mark.parametrize("geometry", [PARALLEL, FAN], ids=["parallel", "fan"])
 def test_the_coarse_pair_is_the_full_one_within_the_band(geometry):
     band = Band.up_to(0.19, geometry, HOST)
-    image = band.of_image(blob_problem(geometry=geometry)[0].truth.astype("f"))
-    assert relative(band.of_image(band.widened(image)), image) < 1e-5
+    image = at_once(band.of_image(blob_problem(geometry=geometry)[0].truth.astype("f")))
+    widened = at_once(band.widened(image))
+    assert relative(at_once(band.of_image(widened)), image) < 1e-5
     for operator in (Operator.FORWARD, Operator.BACK_T):
-        (full,) = fourier_pair(geometry)(operator, [band.widened(image)])
-        expected = band.of_sinogram(full.reshape(geometry.views, -1))
+        (full,) = fourier_pair(geometry)(operator, [widened])
+        expected = within(band, full)
         assert relative(band.pair(operator, [image])[0], expected) < 5e-3
 
 
@@ -75,8 +82,8 @@ def test_a_band_serves_pixels_of_another_size_than_the_bins(bands, pixel_size):
     )
     band = Band.up_to(0.2 / max(pixel_size, 1), geometry, HOST)
     rough = np.random.default_rng(0).standard_normal(band.coarse.shape, "f").ravel()
-    (full,) = fourier_pair(geometry)(Operator.FORWARD, [band.widened(rough)])
-    expected = band.of_sinogram(full.reshape(geometry.views, -1))
+    (full,) = fourier_pair(geometry)(Operator.FORWARD, [at_once(band.widened(rough))])
+    expected = within(band, full)
     assert relative(band.pair(Operator.FORWARD, [rough])[0], expected) < 0.15
     narrow, bands.allowed = by_fourier(geometry, 0.2, **HUBER), False
     whole = by_fourier(geometry, 0.2, **HUBER)

@@ -35,7 +35,7 @@ def solved(body, geometry=GEOMETRY, **options):
 
 @pytest.mark.parametrize("shapes", [[ASIDE], [SNUG], [ASIDE, (-1, 20, 8, 38, 34, 0)]])
 def test_the_fades_give_each_view_the_objects_mass(shapes):
-    wide, _ = FittedFades().apply(HOST, ellipses.sinogram(shapes, GEOMETRY, 4), GEOMETRY)
+    (wide,) = FittedFades().apply(HOST, ellipses.sinogram(shapes, GEOMETRY, 4)[None], GEOMETRY)
     mass = sum(np.pi * density * a * b for density, _, _, a, b, _ in shapes)
     assert np.median(np.abs(wide.sum(axis=1) / mass - 1)) < 0.01
     np.testing.assert_allclose(wide.sum(axis=1), mass, rtol=0.01 if len(shapes) == 1 else 0.05)
@@ -45,7 +45,8 @@ def test_the_fades_do_not_depend_on_the_order_of_the_views():
     order = np.random.default_rng(0).permutation(GEOMETRY.views)
     shuffled = replace(GEOMETRY, angles_rad=np.array(GEOMETRY.angles_rad)[order])
     wide, other = (
-        FittedFades().apply(HOST, ellipses.sinogram([ASIDE], g), g)[0] for g in (GEOMETRY, shuffled)
+        FittedFades().apply(HOST, ellipses.sinogram([ASIDE], g)[None], g)[0]
+        for g in (GEOMETRY, shuffled)
     )
     np.testing.assert_allclose(other, wide[order], atol=1e-3)
 

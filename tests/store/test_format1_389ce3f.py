@@ -62,6 +62,5 @@ def test_a_result_that_was_cut_off_during_ingest_resumes(cli):
 @pytest.mark.slow
 def test_an_import_that_was_cut_off_resumes(cli):
     cli("import", *IMPORT, "-o", "importing.zarr")
-    np.testing.assert_allclose(
-        sinograms_of("importing.zarr"), sinograms_of("imported.zarr"), atol=1e-5
-    )
+    # All its slices are made again, and that release had another filter of stripes.
+    assert relative(sinograms_of("importing.zarr"), sinograms_of("imported.zarr")) < 0.01

@@ -33,7 +33,7 @@ def made(tmp_path_factory):
     tifffile.imwrite(folder / "white.tif", np.full((2, 4, 24), 3000, "u2"), **LIKE_AN_EXPORT)
     np.savetxt(folder / "turns.csv", degrees)
     (folder / "plan.html").write_text('[[range]]\nslices = "0"\nfilter = "hann"')
-    files = {"flat": "white.tif", "angles": "turns.csv", "plan": "plan.html"}
+    files = {"flat": "white.tif", "angles": "turns.csv", "plan": "plan.html", "keep_scan": True}
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
         slicerecon.reconstruct("raw.tif", "r.zarr", method="fbp", quiet=True, **files)

@@ -152,7 +152,7 @@ def test_a_shared_cluster_is_sized_again_for_truncated_scans(monkeypatch):
         np.save(name, np.tile(np.sqrt(np.clip(1 - (reach * t) ** 2, 0, None)), (200, 1)))
     monkeypatch.setattr(submit, "choose_device", lambda _: Device("cpu", "", 2))
     monkeypatch.setattr(reconstruction, "share_of_memory", lambda _, workers: 1.1e9 / workers)
-    monkeypatch.setattr(ClusterPool, "start_soon", lambda _: None)
+    monkeypatch.setattr(ClusterPool, "start_soon", lambda *_: None)
     monkeypatch.setattr(submit, "launch", lambda *_: None)
     options = {"angles": "0:180", "center": 511.5, "signal": "attenuation"}
 

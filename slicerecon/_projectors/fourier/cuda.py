@@ -1,8 +1,6 @@
 """The Fourier pair on a GPU: cuFFT, and the kernels of kernels.cu."""
 
-import math
 from collections.abc import Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +8,8 @@ import numpy as np
 from ..cuda_arrays import CudaArrays
 from ..pair import Operator, Vector
 from .fan import FanPlan
-from .plan import PIECES, TAPS, FourierPlan, window_pieces
-
-_SOURCE = Path(__file__).with_name("kernels.cu")
-# A solve, its first image and its validation may each have points of their own, in a few bands.
-_KEPT_SORTS = 6
+from .plan import FourierPlan
+from .spreading import SOURCE, Points, in_cycles, spreading, tile_grid, window_table
 
 
 class _Padding(NamedTuple):
@@ -37,18 +32,14 @@ class CudaParallelPair:
         self, arrays: CudaArrays, plan: FourierPlan, gains: np.ndarray, weights: np.ndarray
     ) -> None:
         self._arrays, self._plan, self._views = arrays, plan, len(plan.steps)
-        cycles = np.rint(np.column_stack([plan.steps, plan.shifts]) * 2**32).astype(np.int64)
-        self._steps = arrays.table(cycles % 2**32, np.uint32)
+        self._steps = arrays.table(in_cycles(plan), np.uint32)
+        self._points = Points.of(plan)
         self._blurs = [arrays.to_device(blurs) for blurs in plan.blurs]
-        gains = gains * plan.shadow / plan.period
+        self._gains_on_host = gains * plan.shadow / plan.period
         # Each term is added with its conjugate, which would count the first and last twice.
-        gains[[0, -1]] /= 2
-        self._gains = arrays.to_device(gains)
-        windows = []
-        for size, length, taps in zip(plan.shape, plan.grid, TAPS, strict=True):
-            offsets = np.arange(1, taps + 1)[:, None] - taps / 2 - np.arange(PIECES) / PIECES
-            windows.append(window_pieces(offsets, size, length, taps).reshape(2, -1).T)
-        self._window = arrays.to_device(np.concatenate(windows))
+        self._gains_on_host[[0, -1]] /= 2
+        self._gains = arrays.to_device(self._gains_on_host)
+        self._window = window_table(arrays, plan.shape, plan.grid)
         factors = (plan.row_factors, plan.column_factors, weights, np.ones(plan.bins))
         rows, columns, views, bins = map(arrays.to_device, factors)
         middle = (size // 2 for size in plan.shape)
@@ -57,7 +48,14 @@ class CudaParallelPair:
 
     def __call__(self, operator: Operator, batch: Sequence[Vector]) -> list[Vector]:
         blurs = self._blurs[operator.is_of_back]
-        return (self._project if operator.makes_sinogram else self._transpose)(batch, blurs)
+        if operator.makes_sinogram:
+            return self._project(batch, blurs)
+        return self._transpose(batch, blurs, self._gains)
+
+    def filtered_back(self, batch: Sequence[Vector], gains: Sequence[np.ndarray]) -> list[Vector]:
+        """Applies B to sinograms whose views' spectra are multiplied by each one's `gains`."""
+        on_device = self._arrays.to_device(np.array(gains) * self._gains_on_host)
+        return self._transpose(batch, self._blurs[1], on_device)
 
     def _project(self, images: Sequence[Vector], blurs: Vector) -> list[Vector]:
         arrays, plan, count = self._arrays, self._plan, len(images)
@@ -66,57 +64,40 @@ class CudaParallelPair:
         tables = (self._steps, blurs, self._gains, self._window)
         sizes = (*plan.grid, self._views, plan.period, plan.terms)
         grid = (views.size // count, count)
-        arrays.launch(_SOURCE, "gather", grid, spectra, views, *tables, *sizes)
+        arrays.launch(SOURCE, "gather", grid, spectra, views, *tables, *sizes)
         del spectra
         padded = arrays.fft.irfft(views, n=plan.period, norm="forward", overwrite_x=True)
         return self._crop(padded, self._sinogram)
 
-    def _transpose(self, sinograms: Sequence[Vector], blurs: Vector) -> list[Vector]:
+    def _transpose(self, sinograms: Sequence[Vector], blurs: Vector, gains: Vector) -> list[Vector]:
         arrays, plan, count = self._arrays, self._plan, len(sinograms)
-        order, starts, rests = self._sorted_points()
+        matrix, lanes = spreading(arrays, self._points), count + count % 2
         views = arrays.xp.ascontiguousarray(arrays.fft.rfft(self._pad(sinograms, self._sinogram)))
-        values = self._complex(count, order.size)
-        tables = (order, self._steps, blurs, self._gains, self._views, plan.period, plan.terms)
-        arrays.launch(_SOURCE, "sort_terms", (order.size, count), views, values, *tables)
+        values = self._complex(self._views * plan.terms, lanes)
+        tables = (self._steps, blurs, gains, plan.terms if gains.ndim == 2 else 0)
+        sizes = (self._views, plan.period, plan.terms, count, lanes)
+        grid = tile_grid(len(values), lanes)
+        arrays.launch(SOURCE, "to_lanes", grid, views, values, *tables, *sizes)
         del views
+        values = matrix.times(values)
         spectra = self._complex(count, plan.grid[0], plan.grid[1] // 2 + 1)
-        given = (values, spectra, starts, rests, self._window, *plan.grid, order.size)
-        arrays.launch(_SOURCE, "spread", (spectra.size // count, count), *given)
-        del values, given
+        grid = tile_grid(matrix.cells, count)
+        arrays.launch(SOURCE, "from_lanes", grid, values, spectra, matrix.cells, count, lanes)
+        del values
         padded = arrays.fft.irfft2(spectra, s=plan.grid, norm="forward", overwrite_x=True)
         return self._crop(padded, self._image)
-
-    def _sorted_points(self) -> tuple[Vector, Vector, Vector]:
-        """Sorts the sample points by their grid cell, which the centre does not change.
-
-        Returns their order, each cell's first place in it, and their offsets within their cells.
-        """
-        arrays, xp, plan = self._arrays, self._arrays.xp, self._plan
-        key = (plan.steps.tobytes(), plan.grid, plan.terms)
-        if key not in arrays.kept:
-            if len(arrays.kept) >= _KEPT_SORTS:
-                del arrays.kept[next(iter(arrays.kept))]
-            points = self._views * plan.terms
-            cells, rests = xp.empty(points, dtype=np.int32), self._complex(points)
-            given = (self._steps, cells, rests, *plan.grid, self._views, plan.terms)
-            arrays.launch(_SOURCE, "locate_points", (points, 1), *given)
-            order = xp.argsort(cells, kind="stable")
-            all_cells = xp.arange(math.prod(plan.grid) + 1, dtype=np.int32)
-            starts = xp.searchsorted(cells[order], all_cells)
-            arrays.kept[key] = order.astype(np.int32), starts.astype(np.int32), rests[order]
-        return arrays.kept[key]
 
     def _pad(self, batch: Sequence[Vector], padding: _Padding) -> Vector:
         arrays, size = self._arrays, padding.height * padding.width
         padded = arrays.xp.empty((len(batch), padding.height, padding.width), dtype=arrays.dtype)
-        arrays.launch(_SOURCE, "pad", (size, len(batch)), arrays.addresses(batch), padded, *padding)
+        arrays.launch(SOURCE, "pad", (size, len(batch)), arrays.addresses(batch), padded, *padding)
         return padded
 
     def _crop(self, padded: Vector, padding: _Padding) -> list[Vector]:
         arrays, size, count = self._arrays, padding.rows * padding.columns, len(padded)
-        padded, slices = arrays.xp.ascontiguousarray(padded), arrays.empty(count * size)
-        arrays.launch(_SOURCE, "crop", (size, count), padded, slices, *padding)
-        return [slices.reshape(count, size)[index] for index in range(count)]
+        padded, slices = arrays.xp.ascontiguousarray(padded), arrays.xp.empty((count, size), "f")
+        arrays.launch(SOURCE, "crop", (size, count), padded, slices, *padding)
+        return [slices[index] for index in range(count)]
 
     def _complex(self, *shape: int) -> Vector:
         return self._arrays.xp.empty(shape, dtype=np.complex64)
@@ -162,5 +143,5 @@ class CudaFanPair:
     ) -> list[Vector]:
         arrays, made = self._arrays, self._arrays.empty(len(batch) * size).reshape(-1, size)
         given = (arrays.addresses(batch), made, *self._angles, *tables, *self._sizes)
-        arrays.launch(_SOURCE, name, (size, len(batch)), *given)
+        arrays.launch(SOURCE, name, (size, len(batch)), *given)
         return [made[index] for index in range(len(batch))]

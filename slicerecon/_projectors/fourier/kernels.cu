@@ -1,5 +1,5 @@
 // The Fourier pair of plan.py, around cuFFT's transforms. blockIdx.y picks the slice. Every kernel
-// gathers, the transposed ones from points that were sorted by cell, so none needs atomics.
+// gathers, the transposed ones from tables that are made once, so none needs atomics.
 //
 // A view is (step down the rows, step along them, shift) in 2^-32 cycles, which wrap by themselves.
 
@@ -121,44 +121,102 @@ extern "C" __global__ void locate_points(
     rests[thread()] = rest;
 }
 
-// The first half of `gather`'s transpose: each point's value, in the order of the cells.
-extern "C" __global__ void sort_terms(
-    const float2 *views, float2 *values, const int *order, const unsigned *steps, const float *blurs,
-    const float *gains, int count, int period, int terms
-) {
-    if (thread() >= count * terms) return;
-    int view = order[thread()] / terms, k = order[thread()] % terms, half = period / 2 + 1;
-    const float2 *spectrum = views + ((long long)blockIdx.y * count + view) * half;
-    float2 factor = conjugate(response(steps[3 * view + 2], blurs[view], gains[k], k));
-    values[(long long)blockIdx.y * count * terms + thread()]
-        = times(k < half ? spectrum[k] : conjugate(spectrum[period - k]), factor);
-}
+// ---- The transpose of `gather`, as a sparse matrix. Slices lie side by side, in lanes. ----
 
-// The second half. A cell takes the points around it, and the conjugates of those around its mirror.
-extern "C" __global__ void spread(
-    const float2 *values, float2 *spectra, const int *starts, const float2 *rests, const float2 *window,
-    int height, int width, int points
+// A cell takes the points around it, and the conjugates of those around its mirror. An entry is
+// (point, weight's bits), and a negative point is ~point, conjugated. Unless it `fills`, this only
+// counts each cell's entries, into `edges`.
+extern "C" __global__ void list_entries(
+    const int *starts, const int *order, const float2 *rests, const float2 *window,
+    long long *edges, int2 *entries, int height, int width, int fills
 ) {
     int pitch = width / 2 + 1, row = thread() / pitch, column = thread() % pitch;
     if (row >= height) return;
-    values += (long long)blockIdx.y * points;
-    float2 total = make_float2(0.0f, 0.0f);
+    long long place = fills ? edges[thread()] : 0;
     for (int sign = 1; sign >= -1; sign -= 2) {
-        float2 part = make_float2(0.0f, 0.0f);
         for (int y = 0; y < TAPS_Y; y++) {
             const int *line = starts + wrapped(wrapped(sign * row, height) - y, height) * width;
             for (int x = 0; x < TAPS_X; x++) {
                 const int *run = line + wrapped(wrapped(sign * column, width) - x, width);
-                for (int point = run[0]; point < run[1]; point++) {
+                for (int rank = run[0]; fills && rank < run[1]; rank++) {
+                    int point = order[rank];
                     float2 rest = rests[point];
                     float weight = weight_of(window, y, rest.y) * weight_of(along_x(window), x, rest.x);
-                    add(part, weight, values[point]);
+                    entries[place + rank - run[0]] = make_int2(sign > 0 ? point : ~point, __float_as_int(weight));
                 }
+                place += run[1] - run[0];
             }
         }
-        add(total, 1.0f, sign > 0 ? part : conjugate(part));
     }
-    spectra[(long long)blockIdx.y * height * pitch + thread()] = total;
+    if (!fills) edges[thread() + 1] = place;
+}
+
+// A block of 256 threads transposes a tile of so many places and slices.
+#define TILE_PLACES 32
+#define TILE_SLICES 16
+
+// From the views' spectra to each point's value, as [point][lane]. A slice has its own gains if
+// their `pitch` is not 0.
+extern "C" __global__ void to_lanes(
+    const float2 *views, float2 *values, const unsigned *steps, const float *blurs, const float *gains,
+    int pitch, int count, int period, int terms, int slices, int lanes
+) {
+    __shared__ float2 tile[TILE_SLICES][TILE_PLACES + 1];
+    int first = TILE_PLACES * blockIdx.x, top = TILE_SLICES * blockIdx.y, half = period / 2 + 1;
+    int place = threadIdx.x % TILE_PLACES, view = (first + place) / terms, k = (first + place) % terms;
+    if (view < count) {
+        float2 factor = conjugate(response(steps[3 * view + 2], blurs[view], 1.0f, k));
+        for (int line = threadIdx.x / TILE_PLACES; line < TILE_SLICES; line += 256 / TILE_PLACES) {
+            float2 value = make_float2(0.0f, 0.0f);
+            if (top + line < slices) {
+                const float2 *spectrum = views + ((long long)(top + line) * count + view) * half;
+                float2 term = k < half ? spectrum[k] : conjugate(spectrum[period - k]);
+                add(value, gains[(top + line) * pitch + k], times(term, factor));
+            }
+            tile[line][place] = value;
+        }
+    }
+    __syncthreads();
+    int line = threadIdx.x % TILE_SLICES;
+    for (place = threadIdx.x / TILE_SLICES; place < TILE_PLACES; place += 256 / TILE_SLICES)
+        if (first + place < count * terms && top + line < lanes)
+            values[(long long)(first + place) * lanes + top + line] = tile[line][place];
+}
+
+// Each thread sums one row of the matrix for two slices, in the order of its entries.
+extern "C" __global__ void spread(
+    const float4 *in, float4 *out, const long long *starts, const int2 *entries, const int *targets,
+    int rows, int pairs
+) {
+    long long index = (long long)blockIdx.x * blockDim.x + threadIdx.x;
+    int row = (int)(index / pairs), pair = (int)(index % pairs);
+    if (row >= rows) return;
+    const int2 *own = entries + starts[row];
+    int length = (int)(starts[row + 1] - starts[row]);
+    float4 total = make_float4(0.0f, 0.0f, 0.0f, 0.0f);
+#pragma unroll 4
+    for (int k = 0; k < length; k++) {
+        int2 entry = own[k];
+        float real = __int_as_float(entry.y), imaginary = entry.x < 0 ? -real : real;
+        float4 value = in[(long long)pairs * (entry.x < 0 ? ~entry.x : entry.x) + pair];
+        total.x += real * value.x, total.y += imaginary * value.y;
+        total.z += real * value.z, total.w += imaginary * value.w;
+    }
+    out[(long long)pairs * targets[row] + pair] = total;
+}
+
+// From [cell][lane] to [slice][cell].
+extern "C" __global__ void from_lanes(const float2 *values, float2 *spectra, int cells, int slices, int lanes) {
+    __shared__ float2 tile[TILE_SLICES][TILE_PLACES + 1];
+    int first = TILE_PLACES * blockIdx.x, top = TILE_SLICES * blockIdx.y, line = threadIdx.x % TILE_SLICES;
+    for (int place = threadIdx.x / TILE_SLICES; place < TILE_PLACES; place += 256 / TILE_SLICES)
+        if (first + place < cells && top + line < slices)
+            tile[line][place] = values[(long long)(first + place) * lanes + top + line];
+    __syncthreads();
+    int place = threadIdx.x % TILE_PLACES;
+    for (line = threadIdx.x / TILE_PLACES; line < TILE_SLICES; line += 256 / TILE_PLACES)
+        if (first + place < cells && top + line < slices)
+            spectra[(long long)(top + line) * cells + first + place] = tile[line][place];
 }
 
 // ---- A fan's rays, from a dense parallel beam: see fan.py. Angles are in 2^-32 of its steps. ----

@@ -58,15 +58,22 @@ class ParallelFourierPair:
         self._plan, self._shape = plan, (len(plan.steps), plan.bins)
         self._views = [gridding.make_views(plan, blurs, gains) for blurs in plan.blurs]
         self._factors = (weights.astype(np.float32), np.ones(plan.bins, np.float32))
-        self._room = _room(plan.bins, plan.period)
 
     def __call__(self, operator: Operator, batch: Sequence[Vector]) -> list[Vector]:
-        return [self._apply(operator, vector).reshape(-1) for vector in batch]
-
-    def _apply(self, operator: Operator, vector: Vector) -> np.ndarray:
-        spectrum = _spectrum_for(self._plan)
         views = self._views[operator.is_of_back]
-        common = (self._factors, views, spectrum.windows, spectrum.grid, self._room)
+        return [self._apply(operator, vector, views).reshape(-1) for vector in batch]
+
+    def filtered_back(self, batch: Sequence[Vector], gains: Sequence[np.ndarray]) -> list[Vector]:
+        """Applies B to sinograms whose views' spectra are multiplied by each one's `gains`."""
+        plain = self._views[1]
+        return [
+            self._apply(Operator.BACK, vector, plain._replace(gains=plain.gains * own)).reshape(-1)
+            for vector, own in zip(batch, gains, strict=True)
+        ]
+
+    def _apply(self, operator: Operator, vector: Vector, views: gridding.Views) -> np.ndarray:
+        spectrum, room = _spectrum_for(self._plan), _room(self._plan.bins, self._plan.period)
+        common = (self._factors, views, spectrum.windows, spectrum.grid, room)
         # The kernels check no bounds, and are compiled for writable arrays alone.
         given = np.require(vector, np.float32, ["C", "W"])
         if operator.makes_sinogram:

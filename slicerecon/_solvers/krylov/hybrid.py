@@ -46,7 +46,7 @@ def _cycle(
     arrays, truth = slice_.arrays, slice_.truth
     beyond = 0.0
     if truth is not None and slice_.band:
-        truth = slice_.band.of_image(truth)
+        truth = yield from slice_.band.of_image(truth)
         beyond = math.sqrt(max(slice_.truth_norm**2 - (yield from arrays.norm(truth)) ** 2, 0))
     if truth is not None and start is not None:
         truth = yield from arrays.mix((1, truth), (-1, start))

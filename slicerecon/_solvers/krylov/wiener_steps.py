@@ -32,8 +32,8 @@ _STALL = 5
 _PATIENCE, _FALL = 5, 0.02
 # The lambda that the filter is designed for, where the first image fits well and where not.
 _KNEE, _LOWEST_KNEE = 0.4, 0.05
-# The most that B F A may make of a lone view, whose streak is otherwise its largest eigenvalue.
-_CEILING = 0.9
+# Those that are tried, over that one, in steps of 3%.
+_LAMBDAS = np.geomspace(0.5, 8, 100)
 # A residual within this multiple of what noise should leave is explained by it.
 _EXPLAINED = 1.2
 # The last resort for a slice that meets neither test. Memory is planned for this many steps.
@@ -45,7 +45,7 @@ def follow_wiener(
 ) -> Steps[None]:
     """Runs the hybrid loop, with a filter of B and both rules designed for Wiener's gains."""
     wiener = slice_.wiener
-    start_gains = wiener.direct_gains()
+    start_gains = wiener.direct_gains
     residual = yield from slice_.residual(slice_.start)
     # A poor first image calls for a small lambda, which lets more steps mend it.
     within, size = yield from slice_.arrays.norms(residual, slice_.start)
@@ -61,17 +61,14 @@ def follow_wiener(
         )
     steps = hybrid(slice_, monitors, watch, slice_.start, depth, restart, residual)
     del residual
-    yield from through(
-        filtered(wiener.filter(slice_.arrays, response, _CEILING, slice_.grid)), steps
-    )
+    yield from through(filtered(wiener.filter(slice_.arrays, response, slice_.grid)), steps)
 
 
 def _nearest_gain(
     wiener: Wiener, start_gains: np.ndarray, response: np.ndarray, knee: float
 ) -> ParameterRule:
     """Makes the rule that picks the lambda whose gains are nearest the goal."""
-    # Steps of 3%, around the lambda that the filter is designed for.
-    lambdas = knee * np.geomspace(0.5, 8, 100)
+    lambdas = knee * _LAMBDAS
 
     def choose(step: Step) -> float:
         space = step._krylov

@@ -11,7 +11,7 @@ map of x + w, and w gathers what is left between x and z. The image returned is 
 
 import math
 
-from ..._projectors.arrays import Arrays, Sum
+from ..._projectors.arrays import Arrays, Sum, at_once
 from ..._projectors.pair import Operator, Steps, Vector
 from ..._settings import process_of
 from ..adapters import Adapter, through
@@ -34,7 +34,7 @@ class Admm:
         self._arrays, self._pair = slice_.arrays, _stacked(slice_, response, rho)
         self._w = self._arrays.xp.zeros(math.prod(slice_.problem.shape), dtype=self._arrays.dtype)
         self._x = self._w.copy() if slice_.start is None else slice_.start
-        self.z = slice_.on_full_grid(self._x)
+        self.z = at_once(slice_.on_full_grid(self._x))
 
     def advance(self, penalty: Penalty, lam: float) -> Steps[Vector]:
         """Takes a round, and returns the residual of the new z."""
@@ -82,9 +82,10 @@ class AdmmInBand(Admm):
         yield from self._move_x(z, w)
         # With x = z - w + V d, the relaxed x plus w is z + (1 - relaxation) w + relaxation V d.
         d = yield from arrays.mix((relaxation, self._x), (-relaxation, z), (relaxation, w))
-        self._w = yield from arrays.add(band.widened(d), (1, self.z), (1 - relaxation, self._w))
+        wide = yield from band.widened(d)
+        self._w = yield from arrays.add(wide, (1, self.z), (1 - relaxation, self._w))
         yield from self._move_z(penalty, lam)
-        self._narrow_z = band.of_image(self.z)
+        self._narrow_z = yield from band.of_image(self.z)
         self._narrow_w = yield from arrays.add(d, (1, z), (1 - relaxation, w), (-1, self._narrow_z))
         return (yield from self._slice.residual(self._narrow_z))
 
