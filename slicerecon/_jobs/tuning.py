@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.ndimage
 
+from .._cores import on_all_cores
 from .._errors import SliceReconError
 from .._functions import UserFunction
 from .._geometry import Geometry
@@ -19,6 +20,7 @@ from .._settings import SolverSettings
 from .._solvers.algorithm import Algorithm, resolve
 from .._solvers.coupling import HALO, RUN, AxialFilter
 from .._solvers.fbp import fade_share
+from .._solvers.noise import Noise
 from .._solvers.slices import Slice
 from .._solvers.tuning import Tuning
 from .._store import places
@@ -112,16 +114,18 @@ def _corrected(
 def _tuning_of(
     records: Sequence[Record], geometry: Geometry, algorithm: Algorithm
 ) -> Tuning | None:
-    noises, norms, fades, starved = [], [], [], 0
-    for record in records:
+    def measured(record: Record) -> tuple[Noise, float, bool, float | None]:
         problem = Order.of(record, geometry, (algorithm,)).problem(geometry)
         at_once((slice_ := Slice(problem, algorithm, HOST)).measure())
-        noises.append(slice_.plain_noise.scaled(slice_.scale))
-        starved += slice_.is_starved
-        if slice_.leaves_the_field:
-            fades.append(fade_share(problem.data, geometry))
-        norms.append(at_once(HOST.norm(HOST.to_device(problem.data).reshape(-1))))
-    return Tuning.of(noises, norms, 2 * starved > len(noises), fades) if noises else None
+        norm = at_once(HOST.norm(HOST.to_device(problem.data).reshape(-1)))
+        fade = fade_share(problem.data, geometry) if slice_.leaves_the_field else None
+        return slice_.plain_noise.scaled(slice_.scale), norm, slice_.is_starved, fade
+
+    if not records:
+        return None
+    noises, norms, starved, fades = zip(*on_all_cores(measured, records), strict=True)
+    shares = [fade for fade in fades if fade is not None]
+    return Tuning.of(noises, norms, 2 * sum(starved) > len(noises), shares)
 
 
 def _runs(

@@ -1,13 +1,16 @@
 """A scan's detail at one scale, and differences in it measured as a displacement in bins."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 import scipy.ndimage
+from numpy.lib.stride_tricks import sliding_window_view
 
+from .._cores import on_all_cores
 from .._keys_kernel import cubic_weights
 from .._robust import TINY, TINY_DOUBLE, deviation, stride
 
@@ -23,9 +26,13 @@ _SCALE_RATIO, _MOST_SCALES = 2.5, 3
 _FADE = 2
 # The detector must be so many scales wide, so that the fading leaves more than half of it.
 _FEWEST_SCALES_ACROSS = 9
-# Before smoothing, bins are summed to so many a scale. After it fewer samples are enough, since
-# the Gaussian passes next to nothing at their Nyquist frequency.
-_BINS_A_SCALE, _SAMPLES_A_SCALE = 4, 2
+# Slopes are taken between so many bins a scale. Once smoothed they need fewer samples, since the
+# Gaussian passes next to nothing at their Nyquist frequency. It ends so many scales away.
+_BINS_A_SCALE, _SAMPLES_A_SCALE, _REACH = 4, 2, 4
+# So many samples share one matrix of weights, which is then not mostly zeros.
+_SAMPLES_AT_ONCE = 32
+# The fits of so many gaps stay in a core's cache.
+_GAPS_AT_ONCE = 64
 
 # A step is fitted to this many views on either side, on top of a polynomial of this degree. That
 # leaves four degrees of freedom, which measure the misfit. A lower degree takes motion for a step.
@@ -38,6 +45,9 @@ SIGNIFICANT = 3.3
 # Views that show next to nothing can tell of no displacement. So a view's sharpness counts as at
 # least this share of its own with the noise, plus as much of the usual view's.
 _LEAST_SHARPNESS = 0.1
+
+# The noise is the median of so many views', since more would only take longer.
+_MOST_VIEWS = 200
 
 # A ray is starved below so many counts, whose logarithm is biased by 1 / 40 and scatters by 0.22.
 _FEWEST_COUNTS = 20
@@ -89,6 +99,10 @@ class SortedViews:
             scale *= _SCALE_RATIO
 
     @cached_property
+    def mean_view(self) -> np.ndarray:
+        return np.asarray(self.values.mean(axis=1, dtype=float))
+
+    @cached_property
     def starved(self) -> np.ndarray | None:
         """The photon-starved rays, if there are any. The beam's counts follow from the noise."""
         some = self.values[:, :, :: stride(self.values.shape[2], _SAMPLED_BINS)].astype(float)
@@ -128,27 +142,27 @@ class Detail:
             middles, reach = views.centers, min(views.centers.min(), bins - 1 - views.centers.max())
         steps = int(max(reach, 0) / self.spacing)
         places = middles[:, None] + self.spacing * np.arange(-steps, steps + 1)
-        inside = (reach - np.abs(np.arange(bins - 1) + 0.5 - middles[:, None])) / (_FADE * scale)
-        window = np.sin(np.pi / 2 * np.clip(inside, 0, 1), dtype=np.float32)[:, None] ** 2
         width = max(1, int(scale / _BINS_A_SCALE))
+        between = width * (np.arange((bins - 1) // width) + 0.5)
+        inside = (reach - np.abs(between - middles[:, None])) / (_FADE * scale)
+        windows = np.sin(np.pi / 2 * np.clip(inside, 0, 1), dtype=np.float32) ** 2 / width
 
-        def sampled(values: np.ndarray) -> np.ndarray:
-            """Smooth and sample values that lie between the bins."""
-            parts = [values[..., k : (bins - 1) // width * width : width] for k in range(width)]
-            coarse = np.sum(parts, axis=0, dtype=np.float32) / width
-            smooth = scipy.ndimage.gaussian_filter1d(coarse, scale / width, mode="constant")
-            lines = zip(smooth, (places - width / 2) / width, strict=True)
-            return np.array([_cubic(line, at) for line, at in lines])
+        def sampled(of_row: Callable[[int], np.ndarray], step: int) -> np.ndarray:
+            """Smooth and sample each row's values, which lie between every `step`-th bin."""
+            found = np.empty((rows, len(views.angles), places.shape[1]), np.float32)
+            at = places / step - 0.5
+            on_all_cores(lambda k: _smooth(of_row(k), at[k], scale / step, found[k]), range(rows))
+            return found
 
         # Each sample's distance from the middle, in bins.
         self.offsets = places[0] - middles[0]
-        self._mean_view = views.values.mean(axis=1, dtype=float)
+        self._mean_view = views.mean_view
         # As (row, view, sample).
-        self.values = sampled(np.diff(views.values) * window)
+        self.values = sampled(lambda k: np.diff(views.values[k, :, ::width]) * windows[k], width)
         # Whether no starved ray is near a sample, in its view or in those that a step is fitted to.
         self.is_usable = np.ones(self.values.shape, bool)
-        if views.starved is not None:
-            near = sampled(views.starved[..., 1:]) > _TRACE_OF_A_STARVED_RAY / scale
+        if (starved := views.starved) is not None:
+            near = sampled(lambda row: starved[row, :, 1:], 1) > _TRACE_OF_A_STARVED_RAY / scale
             self.is_usable = ~scipy.ndimage.maximum_filter1d(near, 2 * SIDE + 1, axis=1)
 
     @cached_property
@@ -172,10 +186,10 @@ class Detail:
     @cached_property
     def sharpness(self) -> np.ndarray:
         """The energy that a shift of one bin adds to each view. Noise is left out."""
-        found = energy(self.gradient * self.is_usable)
+        found = energy(usable := self.gradient * self.is_usable)
         smooth = scipy.ndimage.uniform_filter1d(found, 2 * SIDE, mode="nearest").clip(0)
         floor = _LEAST_SHARPNESS * smooth + _LEAST_SHARPNESS * np.median(smooth) + TINY
-        return np.asarray(np.maximum(smooth - _noise_energy(self.gradient * self.is_usable), floor))
+        return np.asarray(np.maximum(smooth - _noise_energy(usable), floor))
 
     def mismatch(self, found: np.ndarray, expected: np.ndarray, views: slice) -> Mismatch:
         """Build a mismatch from the energies `found` in these views, and those `expected`."""
@@ -186,14 +200,27 @@ class Detail:
         return Mismatch(displacement, found / chance, limit, self.scale)
 
 
+def _smooth(values: np.ndarray, places: np.ndarray, scale: float, out: np.ndarray) -> None:
+    """Average (view, bin) under a Gaussian about each of some rising places."""
+    for first in range(0, len(places), _SAMPLES_AT_ONCE):
+        at = places[part := slice(first, first + _SAMPLES_AT_ONCE)]
+        low = max(int(at[0] - _REACH * scale), 0)
+        near = values[:, low : max(int(at[-1] + _REACH * scale) + 2, low)]
+        distances = (np.arange(low, low + near.shape[1])[:, None] - at) / scale
+        # The far tail would be denormal, which is slow.
+        weights = np.exp(-(distances**2) / 2) * (np.abs(distances) < 2 * _REACH)
+        out[:, part] = near @ (weights / (scale * np.sqrt(2 * np.pi))).astype(np.float32)
+
+
 def energy(values: np.ndarray) -> np.ndarray:
     """Sum the squares in each view of an array of (row, view, bin)."""
-    return np.asarray(np.einsum("rvb,rvb->v", values, values, dtype=float))
+    return np.asarray(np.einsum("rvb,rvb->rv", values, values).sum(axis=0, dtype=float))
 
 
 def _noise_energy(values: np.ndarray) -> float:
     """Estimate a view's noise energy. Fourth differences have 70 times white noise's variance."""
-    return float(np.median(energy(np.diff(values, 4, axis=1)))) / 70
+    runs = sliding_window_view(values, 5, axis=1)[:, :: stride(values.shape[1], _MOST_VIEWS)]
+    return float(np.median(energy(runs @ np.array([1, -4, 6, -4, 1], "f")))) / 70
 
 
 def _cubic(values: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -224,15 +251,17 @@ def fit_steps(
     step = np.broadcast_to(np.arange(2 * SIDE) >= SIDE, x.shape)
     terms = np.stack([step, *(x**k for k in range(_DEGREE + 1))], axis=2)
     inverse = np.linalg.pinv(terms)
-    flat = np.ascontiguousarray(values.transpose(1, 0, 2), np.float32).reshape(len(angles), -1)
-    # As (gap, value, view of the window).
-    near = np.lib.stride_tricks.sliding_window_view(flat, 2 * SIDE, axis=0)
-    used = is_usable[:, SIDE - 1 : -SIDE].transpose(1, 0, 2).reshape(count, -1)
-    steps = used * (near @ inverse[:, 0, :, None].astype(np.float32))[..., 0]
-    misfit = np.zeros(count)
-    # The last left singular vectors span what the terms cannot fit.
-    for weights in np.linalg.svd(terms)[0][:, :, _DEGREE + 2 :].transpose(2, 0, 1):
-        left = used * (near @ weights[:, :, None].astype(np.float32))[..., 0]
-        misfit += np.square(left).sum(axis=1)
+    # The step, and then the last left singular vectors, which span what the terms cannot fit.
+    rest = np.linalg.svd(terms)[0][:, :, _DEGREE + 2 :].swapaxes(1, 2)
+    weights = np.concatenate([inverse[:, :1], rest], axis=1, dtype=np.float32)
+    steps, misfit = np.empty((len(values), count, values.shape[2]), np.float32), np.zeros(count)
+    for row, first in product(range(len(values)), range(0, count, _GAPS_AT_ONCE)):
+        gaps = slice(first, first + _GAPS_AT_ONCE)
+        # As (gap, view of the window, bin).
+        near = sliding_window_view(values[row], 2 * SIDE, axis=0)[gaps].swapaxes(1, 2)
+        fitted = weights[gaps] @ near
+        fitted *= is_usable[row, SIDE - 1 : -SIDE][gaps, None]
+        steps[row, gaps] = fitted[:, 0]
+        misfit[gaps] += np.einsum("gkb,gkb->g", fitted[:, 1:], fitted[:, 1:])
     gain = np.square(inverse[:, 0]).sum(axis=1) / (2 * SIDE - _DEGREE - 2)
-    return steps.reshape(count, len(values), -1).transpose(1, 0, 2), misfit * gain
+    return steps, misfit * gain

@@ -4,6 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from .._cores import on_all_cores
 from .detail import SIDE, Mismatch, SortedViews, energy, fit_steps
 
 # Most gaps have no jump, so this percentile of their steps is what noise and the object make.
@@ -17,12 +18,15 @@ _SHARE_OF_THE_LIMIT = 0.5
 
 def find_jumps(views: SortedViews) -> list[Mismatch]:
     """Measure the jump in each gap between views, after view `SIDE - 1`, at each scale."""
-    found = []
-    for scale in views.scales():
+
+    def at(scale: float) -> Mismatch:
         detail = views.detail(scale)
         steps, misfit = fit_steps(detail.values, views.angles, detail.is_usable)
-        expected = np.maximum(misfit, np.percentile(energy(steps), _USUAL_PERCENT))
-        found.append(detail.mismatch(energy(steps), expected, slice(SIDE - 1, -SIDE)))
+        energies = energy(steps)
+        expected = np.maximum(misfit, np.percentile(energies, _USUAL_PERCENT))
+        return detail.mismatch(energies, expected, slice(SIDE - 1, -SIDE))
+
+    found = on_all_cores(at, views.scales())
     for fine, coarse in pairwise(found):
         at_most = coarse.displacement + _SHARE_OF_THE_LIMIT * coarse.limit
         fine.significance[at_most < _LEAST_SHARE_WHEN_COARSER * fine.displacement] = 0

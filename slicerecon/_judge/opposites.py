@@ -1,10 +1,9 @@
 """Opposite views: in a parallel beam, those half a turn apart are mirror images."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import scipy.fft
 
+from .._cores import on_all_cores
 from .._robust import TINY
 from .detail import SIDE, Mismatch, SortedViews, at_angles, energy, fit_steps
 
@@ -28,17 +27,18 @@ _SKIPPED_PART, _LAG_PART = 4, 12
 _MOST_UNLIKENESS, _QUARTILE = 0.25, 25
 
 
-def compare_opposites(views: SortedViews) -> Iterator[Mismatch]:
+def compare_opposites(views: SortedViews) -> list[Mismatch]:
     """Compare each view with that half a turn later, or else the scan's ends, at each scale."""
     angles, step = views.angles, views.angle_step
     # So many views have an opposite.
     count = int(np.searchsorted(angles, angles[-1] - np.pi + _SAME_ANGLE * step))
     if angles[0] + np.pi - angles[-1] > _WIDEST_GAP * step:
-        return
-    for scale in views.scales():
+        return []
+
+    def at(scale: float) -> Mismatch | None:
         detail = views.detail(scale, is_symmetric=True)
         if detail.values.shape[2] < _FEWEST_SAMPLES:
-            continue
+            return None
         # Mirroring sinusoids a slope over.
         mirrored, is_usable = -detail.values[..., ::-1], detail.is_usable
         if count:
@@ -64,7 +64,9 @@ def compare_opposites(views: SortedViews) -> Iterator[Mismatch]:
         gradient = detail.gradient[:, : difference.shape[1]] * is_usable
         shift = np.vdot(difference, gradient) / (np.vdot(gradient, gradient) + TINY)
         difference -= np.clip(shift, -2 * _CENTER_SLACK, 2 * _CENTER_SLACK) * gradient
-        yield detail.mismatch(energy(difference), expected, slice(difference.shape[1]))
+        return detail.mismatch(energy(difference), expected, slice(difference.shape[1]))
+
+    return [found for found in on_all_cores(at, views.scales()) if found]
 
 
 def unstated_source_distance(views: SortedViews) -> float | None:

@@ -1,11 +1,14 @@
 """Weighing the signs of a spoiled scan, to warn of the likeliest cause of them all."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
+from operator import call
 from typing import NamedTuple
 
 import numpy as np
 
+from .._cores import on_all_cores
 from .._geometry import Geometry, convergence
 from .._listener import WARNING, Decision
 from .._solvers.truncation import is_truncated
@@ -112,8 +115,10 @@ def _likeliest_warning(
     if centroid and _jitters(centroid):
         return of_centroid
 
-    jump = _clearest(find_jumps(views), _LEAST_JUMP, _SIGNIFICANT_JUMP)
-    opposites = list(compare_opposites(parallel)) if has_enough and can_mirror else []
+    looks: list[Callable[[], list[Mismatch]]] = [partial(find_jumps, views)]
+    looks.append(partial(compare_opposites, parallel) if has_enough and can_mirror else list)
+    jumps, opposites = on_all_cores(call, looks)
+    jump = _clearest(jumps, _LEAST_JUMP, _SIGNIFICANT_JUMP)
     unlike = _clearest(map(_running_medians, opposites), _LEAST_OPPOSITE, SIGNIFICANT)
     is_inconsistent = bool(unlike or of_centroid)
     still, is_certain = find_standstill(views)

@@ -8,6 +8,9 @@ they drop sound views, which `make bench ONLY=harm` counts; too lax, they keep t
 import numpy as np
 import scipy.ndimage
 
+from .._cores import on_all_cores
+from .._projectors.arrays import HOST
+
 # A patch is a mean of at least 4 bins, which halves the noise. A frame has at most about so many,
 # which bounds the running medians' cost.
 _NARROWEST_PATCH, _MOST_PATCHES = 4, 1024
@@ -58,11 +61,11 @@ def as_patches(sample: np.ndarray) -> np.ndarray:
 
     A patch that is not finite takes its mean over the other frames.
     """
-    rows, frames, bins = sample.shape
-    starts = np.arange(0, bins, max(_NARROWEST_PATCH, bins * rows // _MOST_PATCHES))
-    with np.errstate(invalid="ignore"):
-        sums = np.add.reduceat(sample, starts, axis=2, dtype=float) / np.diff(starts, append=bins)
-    patches = sums.transpose(1, 0, 2).reshape(frames, -1)
+    rows, _, bins = sample.shape
+    width = max(_NARROWEST_PATCH, bins * rows // _MOST_PATCHES)
+    runs = tuple((first, min(first + width, bins)) for first in range(0, bins, width))
+    means = on_all_cores(lambda row: HOST.run_means(HOST.to_device(row), runs, 1), sample)
+    patches = np.concatenate(means, axis=1, dtype=float)
     known = np.isfinite(patches)
     usual = np.where(known, patches, 0).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
     return np.where(known, patches, usual)

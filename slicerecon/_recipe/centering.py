@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
+from .._cores import on_all_cores
 from .._geometry import Geometry, angular_gaps, convergence, is_full_turn
 from .._listener import WARNING
 from .._solvers.noise import measure_noise
@@ -90,7 +91,7 @@ def find_axis(
     The note counts the file's bins, of which the sinograms start at `first_bin`.
     """
     middle = (geometry.bins - 1) / 2
-    contrasts = {row: contrast(sinogram) for row, sinogram in sinograms.items()}
+    contrasts = dict(zip(sinograms, on_all_cores(contrast, sinograms.values()), strict=True))
     threshold = _LEAST_CONTRAST * max(contrasts.values(), default=0)
     useful = {row: sinograms[row] for row, value in contrasts.items() if value > threshold}
     slope, best, sure = _from_each_row(useful, geometry)
@@ -129,10 +130,11 @@ def _from_each_row(
     if not sinograms:
         return 0.0, None, False
     estimate = _estimator(geometry)
+    centers = on_all_cores(lambda sinogram: estimate(sinogram.astype(float)), sinograms.values())
     found = {
         row: center
-        for row, sinogram in sinograms.items()
-        if (center := estimate(sinogram.astype(float))) and center.error < _VAGUE_ERROR
+        for row, center in zip(sinograms, centers, strict=True)
+        if center and center.error < _VAGUE_ERROR
     }
     if not found:
         return 0.0, None, False
