@@ -39,7 +39,7 @@ services:
       - cuda
       - worker
       - tls://scheduler:8786
-      - --nthreads=3
+      - --nthreads=4
       - --no-dashboard
       - --dashboard-address=127.0.0.1:0
       - --tls-ca-file=/tls/ca.pem

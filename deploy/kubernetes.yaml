@@ -6,7 +6,7 @@
 #
 # Submit from a pod that mounts the same volume and secret, with
 # --scheduler tls://slicerecon-scheduler:8786. The claim slicerecon-data must be ReadWriteMany.
-# For raw files, add a DaskWorkerGroup of `dask worker --nthreads=1 --resources=ingest=1` with no GPU.
+# For compressed files, add a DaskWorkerGroup of `dask worker --nthreads=1 --resources=ingest=1` with no GPU.
 # The operator needs the port http-dashboard, which is plain HTTP and shows only the scheduler's state.
 apiVersion: kubernetes.dask.org/v1
 kind: DaskCluster
@@ -57,7 +57,7 @@ spec:
             - cuda
             - worker
             - tls://slicerecon-scheduler:8786
-            - --nthreads=3
+            - --nthreads=4
             - --name=$(DASK_WORKER_NAME)
             - --no-dashboard
             - --dashboard-address=127.0.0.1:0

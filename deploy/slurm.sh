@@ -19,7 +19,7 @@
 #   SLICERECON_DEPLOY     this folder (default: ./deploy), since sbatch runs a copy of this script
 set -euo pipefail
 interface=${SLICERECON_INTERFACE:-ib0}
-read -ra worker <<< "${SLICERECON_WORKER:-dask cuda worker --nthreads 3}"
+read -ra worker <<< "${SLICERECON_WORKER:-dask cuda worker --nthreads 4}"
 state=$(mktemp -d "$PWD/slicerecon-$SLURM_JOB_ID-XXXXXX")
 started=()
 trap 'kill "${started[@]}" 2> /dev/null || true; wait; rm -rf "$state"' EXIT

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import scipy.ndimage
 
 from .._projectors.arrays import Arrays
 from .._projectors.pair import Vector
@@ -64,7 +65,9 @@ def _darken_shadows(arrays: Arrays, ratio: Vector, gains: Vector) -> None:
     cores = arrays.ndimage.binary_erosion(is_dark, xp.ones(_SMALLEST_SHADOW, dtype=bool))
     if not cores.any():
         return
-    is_opaque = arrays.ndimage.binary_propagation(cores, xp.ones((3, 3), dtype=bool), is_dark)
+    # CuPy would wait for the device at each pixel of the way.
+    seeds, mask = map(arrays.to_host, (cores, is_dark))
+    is_opaque = arrays.table(scipy.ndimage.binary_propagation(seeds, np.ones((3, 3)), mask), bool)
     counts = 1.0 if gains is None else float(arrays.median(xp.nan_to_num(gains.mean(axis=0))))
     least = float(xp.where(is_lit, ratio, np.inf).min())
     ratio[is_opaque] = min(least, _COUNTS_OF_AN_OPAQUE_RAY / max(counts, 1.0))

@@ -2,9 +2,10 @@
 
 import importlib
 import math
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,7 +20,11 @@ THREADS = 256
 # A dot product is summed in so many parts. A fixed count fixes the order of the sum.
 _PARTS = 8192
 # The default's solve takes some 15 plans of cuFFT's for each size of batch.
-_FFT_PLANS = 64
+_FFT_PLANS = 512
+# In seconds. Each launch lets go of Python's lock, and would wait 5 ms for a busy thread.
+_SWITCH_INTERVAL = 1e-4
+# As in the kernel `mixed_views`.
+_ROWS_A_THREAD = 8
 _FLOAT = np.dtype(np.float32)
 _VECTORS = Path(__file__).with_name("vectors.cu")
 
@@ -37,17 +42,16 @@ class CudaArrays(Arrays):
         self.ndimage = importlib.import_module("cupyx.scipy.ndimage")
         self._index = self.xp.cuda.runtime.getDevice()
         self.transfers = Transfers(self.xp)
-        self._modules: dict[Path, Any] = {}
+        module = cache(lambda source: self.xp.RawModule(code=source.read_text(encoding="utf-8")))
+        self._kernel = cache(lambda source, name: module(source).get_function(name))
 
     def launch(self, source: Path, name: str, grid: tuple[int, int], *arguments: Any) -> None:
         """Launches a kernel of `source`. `grid` counts the threads of one job, and the jobs."""
-        if source not in self._modules:
-            self._modules[source] = self.xp.RawModule(code=source.read_text(encoding="utf-8"))
         # CuPy would pass Python's numbers as 64 bits.
         narrow = {int: np.int32, float: np.float32}
         arguments = tuple(narrow[type(a)](a) if type(a) in narrow else a for a in arguments)
         blocks = (math.ceil(grid[0] / THREADS), grid[1])
-        self._modules[source].get_function(name)(blocks, (THREADS,), arguments)
+        self._kernel(source, name)(blocks, (THREADS,), arguments)
 
     def table(self, values: Any, dtype: Any) -> Vector:
         if isinstance(values, self.xp.ndarray):
@@ -115,7 +119,8 @@ class CudaArrays(Arrays):
         count, bins = len(block), math.ceil(block.shape[2] / step)
         mixed = self.xp.empty((count, *matrices.shape[:2], bins), dtype=self.dtype)
         given = (self.to_device(block), views, matrices, mixed, *block.shape[1:], *matrices.shape)
-        self.launch(_VECTORS, "mixed_views", (mixed.size // count, count), *given, step)
+        threads = len(matrices) * math.ceil(matrices.shape[1] / _ROWS_A_THREAD) * bins
+        self.launch(_VECTORS, "mixed_views", (threads, count), *given, step)
         return mixed
 
     def take_this_thread(self) -> None:
@@ -123,6 +128,7 @@ class CudaArrays(Arrays):
         # CUDA's current device, and CuPy's plans, belong to the thread.
         self.xp.cuda.Device(self._index).use()
         plans = self.xp.fft.config.get_plan_cache()
+        sys.setswitchinterval(_SWITCH_INTERVAL)
         plans.set_size(_FFT_PLANS)
         plans.set_memsize(self.total_bytes() // 8)
 

@@ -49,20 +49,30 @@ extern "C" __global__ void run_means(
     means[thread()] = (float)(total / (run.y - run.x));
 }
 
-// Each matrix mixes the views that its line of `chosen` names, at every step-th bin.
+// Each matrix mixes the views that its line of `chosen` names, at every step-th bin. A thread sums
+// several rows, which share its loads of the views.
+#define ROWS_A_THREAD 8
 extern "C" __global__ void mixed_views(
     const float *block, const int *chosen, const float *matrices, float *mixed,
     int views, int bins, int count, int rows, int terms, int step
 ) {
-    int width = (bins + step - 1) / step, row = (int)(thread() / width);
-    if (row >= count * rows) return;
-    const float *column = block + (long long)blockIdx.y * views * bins + thread() % width * step;
-    const float *weights = matrices + (long long)row * terms;
-    chosen += row / rows * terms;
-    float total = 0.0f;
-#pragma unroll 4
-    for (int k = 0; k < terms; k++) total += weights[k] * column[(long long)chosen[k] * bins];
-    mixed[(long long)blockIdx.y * count * rows * width + thread()] = total;
+    int width = (bins + step - 1) / step, groups = (rows + ROWS_A_THREAD - 1) / ROWS_A_THREAD;
+    int bin = (int)(thread() % width), group = (int)(thread() / width);
+    int matrix = group / groups, top = group % groups * ROWS_A_THREAD;
+    if (matrix >= count) return;
+    const float *column = block + (long long)blockIdx.y * views * bins + bin * step;
+    const float *weights = matrices + ((long long)matrix * rows + top) * terms;
+    float totals[ROWS_A_THREAD] = {};
+    for (int k = 0; k < terms; k++) {
+        float value = column[(long long)chosen[matrix * terms + k] * bins];
+#pragma unroll
+        for (int row = 0; row < ROWS_A_THREAD; row++)
+            if (top + row < rows) totals[row] += weights[row * terms + k] * value;
+    }
+    mixed += (((long long)blockIdx.y * count + matrix) * rows + top) * width + bin;
+#pragma unroll
+    for (int row = 0; row < ROWS_A_THREAD; row++)
+        if (top + row < rows) mixed[(long long)row * width] = totals[row];
 }
 
 // A block of 256 threads sorts as many lines as fit in its tile, each padded to `width`, a power of

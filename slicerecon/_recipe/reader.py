@@ -56,7 +56,8 @@ class _Band(NamedTuple):
 class RowReader:
     """Reads an input's rows, and corrects them on a device. Threads may share one.
 
-    `fetch` only moves bytes, and `correct` only computes, so the two can overlap.
+    `fetch` moves bytes and now and then averages fields, and `correct` only computes, so the two
+    can overlap.
     """
 
     def __init__(

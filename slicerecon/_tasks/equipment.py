@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import importlib
 import math
+import os
 import socket
 import threading
 from collections.abc import Iterator
@@ -172,6 +173,8 @@ _count_gpus = cache(count_gpus)
 def _gpu_arrays() -> CudaArrays:
     if missing := missing_toolkit():
         raise SliceReconError(missing)
+    if os.environ.get("CUPY_CUDA_PER_THREAD_DEFAULT_STREAM", "0") not in ("", "0"):
+        raise SliceReconError("unset CUPY_CUDA_PER_THREAD_DEFAULT_STREAM: threads share a stream")
     return CudaArrays()
 
 

@@ -1,7 +1,8 @@
 """The stages of an ingest, which `stages.py` plans. Each owns what it writes."""
 
+import contextlib
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -213,7 +214,7 @@ class Ingester:
         work = partial(correct_frames, steps, block, strip, self._recipe.corrected_rows)
         return arrays.to_host(on_device(self._corrects_on, work))
 
-    def _records(self, slices: range, repairs: Repairs) -> Iterator[Record]:
+    def _records(self, slices: range, repairs: Repairs) -> Generator[Record, None, None]:
         """Yield the detector's rows on the host, corrected or simulated."""
         recipe, arrays = self._recipe, self._corrects_on.arrays
         if settings := recipe.to_simulate:
@@ -239,7 +240,8 @@ class Ingester:
     def _store(self, stage: Stage) -> None:
         slices, repairs = self._slices_of(stage), Counter[str]()
         writer, records = ScanWriter(self._scan, stage.span), self._records(slices, repairs)
-        with self._ingest.stamp.unchanged():
+        # Until they are closed, the records hold one of the GPU's buffers.
+        with self._ingest.stamp.unchanged(), contextlib.closing(records):
             for record in self._as_fans(self._cone, slices, records) if self._cone else records:
                 with self._ingest.writing():
                     writer.add(record)

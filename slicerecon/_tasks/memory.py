@@ -178,8 +178,9 @@ def is_out_of_memory(error: Exception) -> bool:
         "ErrorMemoryAllocation",
         "OUT_OF_MEMORY",
     )
-    # cuFFT gives this one when it cannot allocate while it plans.
-    names += ("CUFFT_INTERNAL_ERROR",)
+    # cuFFT gives the first when it cannot allocate while it plans, and CuPy the second when a plan
+    # outgrows its cache.
+    names += ("CUFFT_INTERNAL_ERROR", "plan memsize is too large")
     return isinstance(error, MemoryError) or any(name in str(error) for name in names)
 
 

@@ -1,6 +1,6 @@
 """Taking turns at a worker's GPU.
 
-One thread launches all the kernels, so a batch has the GPU's memory to itself, as ASTRA and the
+One thread corrects and solves, so a batch has the GPU's memory to itself, as ASTRA and the
 memory plan need, and cuFFT's plans last from block to block. The tasks' own threads read, copy and
 write meanwhile. On the CPU, all this comes to a plain call.
 """

@@ -21,7 +21,9 @@ def emulated(monkeypatch):
     for cached in caches:
         cached.cache_clear()
     emulation.forget()
+    interval = sys.getswitchinterval()
     yield emulation.MACHINE
+    sys.setswitchinterval(interval)
     for cached in caches:
         cached.cache_clear()
 
