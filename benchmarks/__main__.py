@@ -29,6 +29,7 @@ NAMES = (
     "jobs",
     "scaling",
     "many",
+    "watch",
     "pyramid",
     "quality",
     "truncation",

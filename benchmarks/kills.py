@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import json
 import shutil
 import subprocess
 import sys
@@ -21,6 +22,7 @@ import xarray as xr
 import slicerecon
 from slicerecon._cli.main import main
 from slicerecon._formats import stack
+from slicerecon._store import folders
 from slicerecon._store.progress import read_progress
 from slicerecon._tasks.ingest import Ingester, Stage
 
@@ -28,7 +30,7 @@ from . import real_size
 from .common import parallel_beam, table, verdict
 
 # A trial is a job that is seen to its end. Those with processes take twenty times as long.
-TRIALS = {"damage": 270, "kills": 16, "hangs": 16}
+TRIALS = {"damage": 260, "kills": 16, "hangs": 16, "shifts": 8}
 _MOST_A_JOB = 3
 # With small slabs, a small file is cut into as many tasks as a real one.
 _SLAB_BYTES, _FROZEN_SECONDS = 2**16, 3
@@ -166,6 +168,10 @@ def differences(calm: str = "calm.zarr", other: str = "killed.zarr") -> list[str
 def _flipped(content: bytes, random) -> bytes:
     spoilt = bytearray(content)
     spoilt[random.integers(len(spoilt))] ^= 1 << int(random.integers(8))
+    with contextlib.suppress(ValueError, TypeError):
+        # Metadata that is still sound cannot be told from a user's edit, which must stay.
+        if "node_type" in json.loads(spoilt):
+            return _flipped(content, random)
     return bytes(spoilt)
 
 
@@ -292,9 +298,48 @@ def _run_processes(random, blows: Counter) -> Counter:
     return ends
 
 
+def killed_shift(watches: bool, random, scans: int = 4) -> str:
+    """Many scans, whose command is killed twice at random. They arrive meanwhile if it watches."""
+    for folder in ("shift", "results"):
+        shutil.rmtree(folder, ignore_errors=True)
+    Path("shift").mkdir()
+    coming = [f"shift/{number}.h5" for number in range(scans)]
+    words = ["submit", "shift/*.h5", "-o", "results", "--workers", "2", *["--watch"] * watches]
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    for round_ in range(3):
+        for name in coming[round_::3] if watches else coming * (not round_):
+            shutil.copy("raw.h5", name)
+        job = psutil.Popen([sys.executable, "-c", _PROGRAM, *words], **quiet)
+        deadline = time.monotonic() + (random.uniform(2, 7) if round_ < 2 else 300)
+        while time.monotonic() < deadline and job.poll() is None:
+            ended = [n for n in folders.read_notes("results").values() if "ended" in n]
+            if round_ == 2 and len(ended) == scans:
+                break
+            time.sleep(0.1)
+        with contextlib.suppress(psutil.NoSuchProcess):
+            for process in [job, *job.children(recursive=True)]:
+                with contextlib.suppress(psutil.NoSuchProcess):
+                    process.kill()
+        job.wait()
+    for number in range(scans):
+        found = differences(other=f"results/{number}.recon.zarr")
+        assert set(found) <= {"input", "input_files"}, found
+    return "equal"
+
+
+def _run_shifts(random) -> Counter:
+    ends = Counter()
+    write_input(16)
+    undisturbed(("--workers", "2"))
+    for title, watches in (("Many scans", False), ("Watched scans", True)):
+        for _ in range(TRIALS["shifts"] // 2):
+            ends[title, _outcome(partial(killed_shift, watches, random), title)] += 1
+    return ends
+
+
 def run() -> None:
     random, blows = np.random.default_rng(0), Counter()
-    ends = _run_damage(random) + _run_processes(random, blows)
+    ends = _run_damage(random) + _run_processes(random, blows) + _run_shifts(random)
     outcomes = ("equal", "named error", "wrong")
     rows = [(k, *(ends[k, o] for o in outcomes)) for k in dict.fromkeys(k for k, _ in ends)]
     is_right = not any(outcome == "wrong" for _, outcome in ends)

@@ -51,7 +51,7 @@ def compared(slices: int, bins: int, views: int) -> list[str]:
         f"{slices} x {bins} x {views}",
         *(f"{seconds[0]:.1f} s" for seconds in (tall, many, loop)),
         f"{ratio[0]:.2f} ({ratio[1]:.2f})",
-        f"1.3: {verdict(ratio[0] <= 1.3)}",
+        f"1.2: {verdict(ratio[0] <= 1.2)}",
     ]
 
 

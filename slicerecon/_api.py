@@ -16,8 +16,8 @@ from ._analysis.summary import ranking_lines
 from ._clusters.cluster import Cluster
 from ._console import Console
 from ._errors import JobError, SliceReconError
+from ._jobs.config import with_config
 from ._jobs.exporting import export_many, export_one
-from ._jobs.importing import make_scan
 from ._jobs.many_inputs import inputs_of_many, is_a_list_of_paths, make_requests
 from ._jobs.request import Request, default_output, make_request
 from ._jobs.start import submit_many, submit_one
@@ -62,6 +62,7 @@ def reconstruct(
     client: "Client | None" = None,
     overwrite: bool = False,
     quiet: bool = False,
+    watch: bool = False,
     **options: Unpack[ReconstructOptions],
 ) -> Datasets:
     """Reconstruct every slice, and return the result store as a lazy dataset.
@@ -76,9 +77,13 @@ def reconstruct(
     is started and stopped. `quiet` leaves out notices and progress.
 
     A list of paths gives a dict of results by name, and `output` is then their folder. A scan that
-    fails is warned of, and is not in the dict. A time series has a `time` dimension.
+    fails is warned of, and is not in the dict. A time series has a `time` dimension. With `watch`,
+    `data` is a pattern, and scans are reconstructed as they arrive until the call is interrupted.
+    `config` names a TOML file of options, which those of the call override.
     """
-    given = _with_settings(options, settings)
+    given = _with_settings(options, settings, ReconstructOptions)
+    if watch:
+        return _watch(data, output, client, overwrite, quiet, given)
     if inputs := inputs_of_many(data, output):
         return _run_many(inputs, output, client, overwrite, quiet, given, "submit")
     if output is None and isinstance(data, str | os.PathLike):
@@ -105,9 +110,8 @@ def compare(
     default a temporary one.
     """
     _refuse_many(data, "compare")
-    return _run(
-        data, output, client, overwrite, quiet, _with_settings(options, settings), "compare"
-    )
+    given = _with_settings(options, settings, CompareOptions)
+    return _run(data, output, client, overwrite, quiet, given, "compare")
 
 
 @showing_keywords
@@ -127,7 +131,8 @@ def simulate(
     _refuse_many(volume, "simulate")
     with speaking_python():
         refuse_unknown(options, SimulateOptions.__annotations__, "simulate")
-        return _store_scan(volume, output, client, overwrite, quiet, options, "simulate")
+        given = with_config(options, SimulateOptions.__annotations__)
+        return _store_scan(volume, output, client, overwrite, quiet, given, "simulate")
 
 
 @showing_keywords
@@ -147,10 +152,11 @@ def import_scan(
     """
     with speaking_python():
         refuse_unknown(options, ImportOptions.__annotations__, "import_scan")
+        given = with_config(options, ImportOptions.__annotations__)
         if inputs := inputs_of_many(data, output):
             folder = output or _temporary()
-            return _run_many(inputs, folder, client, overwrite, quiet, options, "import")
-        return _store_scan(data, output, client, overwrite, quiet, options, "import")
+            return _run_many(inputs, folder, client, overwrite, quiet, given, "import")
+        return _store_scan(data, output, client, overwrite, quiet, given, "import")
 
 
 @showing_keywords
@@ -173,7 +179,8 @@ def preview(
     with speaking_python(), _listener(quiet) as listener:
         refuse_unknown(options, ReconstructOptions.__annotations__, "preview")
         place = default_output(data) if isinstance(data, str | os.PathLike) else "result.zarr"
-        request = make_request(data, place, False, _with_settings(options, settings), "preview")
+        given = _with_settings(options, settings, ReconstructOptions)
+        request = make_request(data, place, False, given, "preview")
         path = None if output is None else local_path(output)
         page = make_preview(request, path, overwrite, listener)
     _raise_if_strict(request, page._warnings)
@@ -219,14 +226,38 @@ def export(
             raise SliceReconError("; and ".join(exported.failures))
 
 
-def _with_settings(options: Mapping[str, object], settings: object) -> dict[str, object]:
-    """Merge a call's `settings` with its keywords, which override them."""
+def _with_settings(
+    options: Mapping[str, object], settings: object, takes: type
+) -> dict[str, object]:
+    """Merge a call's config, `settings` and keywords. Each overrides those before it."""
     if settings is not None and not isinstance(settings, SolverSettings):
         raise SliceReconError(
             f"settings must be a SolverSettings, not a {type(settings).__name__}; each setting "
             "may also be given as a keyword"
         )
-    return (settings._changed() if settings else {}) | dict(options)
+    with speaking_python():
+        given = (settings._changed() if settings else {}) | dict(options)
+        return with_config(given, takes.__annotations__)
+
+
+def _watch(
+    data: object,
+    output: Place | None,
+    client: "Client | None",
+    overwrite: bool,
+    quiet: bool,
+    options: Mapping[str, object],
+) -> dict[str, xr.Dataset]:
+    from ._jobs.watching import watch
+    from ._report.overview import keep_current
+
+    patterns = data if is_a_list_of_paths(data) else [data]
+    with speaking_python(), Console(is_endless=True) as console:
+        if not is_a_list_of_paths(patterns):
+            raise SliceReconError(f"--watch needs a pattern, not a {type(data).__name__}")
+        names, listener = [os.fspath(p) for p in patterns], PythonWarnings() if quiet else console
+        watch(names, output, overwrite, options, listener, client, keep_current)
+    return {}
 
 
 def _refuse_many(data: object, function: str) -> None:
@@ -276,7 +307,7 @@ def _store_scan(
 ) -> xr.Dataset:
     request = make_request(data, output or _temporary(), overwrite, options, command)
     with _listener(quiet) as listener:
-        make_scan(request, listener, client)
+        submit_one(request, listener, client)
     _raise_if_strict(request, read_warnings(request.place))
     return open_scan(request.place)
 
@@ -297,7 +328,7 @@ def _run(
         submit_one(request, listener, client)
         if request.grid and not request.cluster.detach:
             for line in ranking_lines(read_diagnostics(request.place)):
-                listener.note(line)
+                listener.note("", line)
     status = read_output_status(request.place)
     if not request.cluster.detach and (failed := status.failed):
         warnings.warn(f"{counted(failed, 'slice')} failed; `message` says why", stacklevel=3)

@@ -5,7 +5,7 @@ import sys
 import time
 from typing import Any, Self
 
-from ._listener import INGEST_TITLES, WARNING, Listener
+from ._listener import INGEST_TITLES, WARNING, Decision, Listener
 from ._text import duration_text, printable
 
 # Where the output is a log or a notebook, a line of progress comes this often.
@@ -19,7 +19,8 @@ _IN_PERCENT = ("Rereading", *(title for kind, title in INGEST_TITLES.items() if 
 class Console(Listener):
     """Prints notices and progress. Warnings come last, and in a long job early as well."""
 
-    def __init__(self) -> None:
+    def __init__(self, is_endless: bool = False) -> None:
+        self._is_endless = is_endless
         self._bar: Any = None
         self._stage = ""
         self._began = self._printed = 0.0
@@ -34,8 +35,9 @@ class Console(Listener):
         for line in self._warnings:
             _print(line)
 
-    def note(self, line: str) -> None:
-        if not line.startswith(f"{WARNING}: "):
+    def note(self, topic: str, text: str) -> None:
+        line = str(Decision(topic, text))
+        if topic != WARNING or self._is_endless:
             _print(line)
         elif line not in self._warnings:
             self._warnings.append(line)
@@ -60,7 +62,7 @@ class Console(Listener):
             self._draw(done, total, text)
         elif now - self._printed >= (0 if (stage, done) == ("Solving", total) else _LINE_SECONDS):
             self._printed = math.inf if done == total else now
-            self.note(f"{stage}: {text}")
+            self.note(stage, text)
 
     def _draw(self, done: float, total: float, text: str) -> None:
         if self._bar is None:

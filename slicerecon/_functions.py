@@ -4,15 +4,19 @@ import contextlib
 import dis
 import functools
 import hashlib
+import importlib.util
 import re
 import sys
 import sysconfig
+import threading
 import types
 from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 from ._errors import SliceReconError, describe
 
+_REGISTERING = threading.Lock()
 _LOADS = ("LOAD_GLOBAL", "LOAD_NAME")
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
@@ -70,11 +74,15 @@ class UserFunction:
 
     @functools.cached_property
     def pickled(self) -> bytes:
+        if isinstance(self._function, bytes):
+            return self._function
         import cloudpickle
 
+        with contextlib.suppress(Exception), _own_modules_by_value():
+            return bytes(cloudpickle.dumps((self._function, None)))
         try:
-            is_pickled = isinstance(self._function, bytes)
-            return bytes(self._function if is_pickled else cloudpickle.dumps(self._function))  # type: ignore[arg-type]
+            # One of those modules holds what cannot be sent, so workers must import the same code.
+            return bytes(cloudpickle.dumps((self._function, self.fingerprint)))
         except Exception as error:
             raise self._unsendable(error) from error
 
@@ -108,7 +116,25 @@ class UserFunction:
 def _unpickled(pickled: bytes) -> Any:
     import cloudpickle
 
-    return cloudpickle.loads(pickled)
+    function, fingerprint = cloudpickle.loads(pickled)
+    if fingerprint and fingerprint != UserFunction("", function).fingerprint:
+        raise ImportError("the workers import other code or values than the caller has")
+    return function
+
+
+@contextlib.contextmanager
+def _own_modules_by_value() -> Iterator[None]:
+    """Have the user's modules sent as they are now. Workers would import them as they were."""
+    import cloudpickle
+
+    with _REGISTERING, contextlib.ExitStack() as stack:
+        for name, module in list(sys.modules.items()):
+            is_source = str(getattr(module, "__dict__", {}).get("__file__")).endswith(".py")
+            is_new = name not in cloudpickle.list_registry_pickle_by_value()
+            if is_source and is_new and module.__name__ == name and not _is_installed(module):
+                cloudpickle.register_pickle_by_value(module)
+                stack.callback(cloudpickle.unregister_pickle_by_value, module)
+        yield
 
 
 def _name_of(function: object) -> str:
@@ -163,7 +189,8 @@ def _members(value: Any) -> list[Any]:
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
         defaults = [value.__defaults__, value.__kwdefaults__]
         borrowed = _of_own_modules([*used.values(), *cells], _attributes(value.__code__))
-        return [value.__code__, defaults, cells, used, vars(value), borrowed]
+        members = [value.__code__, defaults, cells, used, vars(value), borrowed]
+        return members + _imported_sources(value.__code__)
     if isinstance(value, type):
         own = vars(value).items()
         return [value.__bases__, {n: v for n, v in own if callable(v) or not n.startswith("__")}]
@@ -211,6 +238,20 @@ def _of_own_modules(values: list[Any], attributes: list[str]) -> dict[str, Any]:
             named = {f"{module.__name__}.{n}": members[n] for n in attributes if n in members}
             waiting += [member for name, member in named.items() if name not in found]
             found |= named
+    return found
+
+
+def _imported_sources(code: types.CodeType) -> list[bytes]:
+    """Reads the files of the user's modules that the code imports only as it runs."""
+    inner = (_imported_sources(part) for part in code.co_consts if isinstance(part, types.CodeType))
+    found = [source for sources in inner for source in sources]
+    for name in (one.argval for one in dis.get_instructions(code) if one.opname == "IMPORT_NAME"):
+        if name.partition(".")[0] not in ("", *sys.stdlib_module_names, __package__):
+            with contextlib.suppress(ImportError, ValueError, AttributeError, TypeError, OSError):
+                origin = importlib.util.find_spec(name).origin  # type: ignore[union-attr]
+                found += (
+                    [] if str(origin).startswith(_LIBRARIES) else [Path(str(origin)).read_bytes()]
+                )
     return found
 
 

@@ -26,6 +26,7 @@ class _Input(TypedDict, total=False):
     axes: str | Sequence[str] | None
     dataset: str | None
     strict: bool
+    config: Place | None
 
 
 class _Cluster(TypedDict, total=False):

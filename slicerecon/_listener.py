@@ -19,8 +19,8 @@ INGEST_TITLES = {
 class Listener:
     """Hears what is decided and how far the work is. This base class says nothing."""
 
-    def note(self, line: str) -> None:
-        """Hear one line, of the form `Topic: text`."""
+    def note(self, topic: str, text: str) -> None:
+        """Hear one notice. One with no topic is a plain line."""
 
     def progress(self, stage: str, done: float, total: float) -> None:
         """Hear how much of a stage is done."""
@@ -29,9 +29,9 @@ class Listener:
 class PythonWarnings(Listener):
     """Issues a job's warnings as Python warnings, and drops all else."""
 
-    def note(self, line: str) -> None:
-        if line.startswith(f"{WARNING}: "):
-            warnings.warn(line.removeprefix(f"{WARNING}: "), stacklevel=2)
+    def note(self, topic: str, text: str) -> None:
+        if topic == WARNING:
+            warnings.warn(text, stacklevel=2)
 
 
 class NamedListener(Listener):
@@ -40,8 +40,8 @@ class NamedListener(Listener):
     def __init__(self, name: str, listener: Listener) -> None:
         self._name, self._listener = name, listener
 
-    def note(self, line: str) -> None:
-        self._listener.note(line.replace(": ", f": {self._name}: ", 1))
+    def note(self, topic: str, text: str) -> None:
+        self._listener.note(topic, f"{self._name}: {text}")
 
     def progress(self, stage: str, done: float, total: float) -> None:
         self._listener.progress(f"{stage} {self._name}", done, total)
@@ -63,7 +63,7 @@ class Decision(NamedTuple):
     text: str
 
     def __str__(self) -> str:
-        return f"{self.topic}: {self.text}"
+        return f"{self.topic}: {self.text}" if self.topic else self.text
 
 
 class Journal:
@@ -77,7 +77,7 @@ class Journal:
         """Say and keep a decision, unless it is empty or has been said."""
         if text and Decision(topic, text) not in self.decisions:
             self.decisions.append(Decision(topic, text))
-            self._listener.note(str(self.decisions[-1]))
+            self._listener.note(topic, text)
 
     def warn(self, text: str) -> None:
         self.record(WARNING, text)

@@ -8,9 +8,9 @@ import numpy as np
 import slicerecon
 from benchmarks import ellipses
 from slicerecon import FanGeometry, ParallelGeometry, SolverSettings
-from slicerecon._jobs.importing import make_scan
 from slicerecon._jobs.request import make_request
-from slicerecon._listener import Listener
+from slicerecon._jobs.start import submit_one
+from slicerecon._listener import Decision, Listener
 from slicerecon._projectors.backends import open_backend
 from slicerecon._projectors.direct.cpu import CpuPair
 from slicerecon._projectors.pair import Operator
@@ -121,7 +121,8 @@ class Notes(Listener):
     def __init__(self):
         self.text = ""
 
-    def note(self, line):
+    def note(self, topic, text):
+        line = str(Decision(topic, text))
         self.text += line + "\n"
 
 
@@ -132,7 +133,7 @@ class Read:
         notes = Notes()
         with tempfile.TemporaryDirectory() as folder:
             request = make_request(given, f"{folder}/scan.zarr", False, options)
-            make_scan(request, notes)
+            submit_one(request, notes)
             self.scan, stored = (
                 read_recipe(request.place),
                 slicerecon.open_scan(request.place).load(),

@@ -20,7 +20,6 @@ from .._store.places import accessing, as_place, exists, shown, write_file
 from .._store.progress import Progress, read_checked_progress, read_progress, read_warnings
 from .._store.series import step_places
 from .._text import counted, duration_text
-from .._urls import is_url
 from . import folders
 from .printing import Options, exit_status, how_to_follow, say
 
@@ -42,6 +41,9 @@ def run_submit(options: Options, command: str = "submit") -> int:
 
     began = time.monotonic()
     given, output, overwrite = (options.pop(name) for name in ("input", "output", "overwrite"))
+    options = _configured(options)
+    if options.pop("watch", False):
+        return folders.run_watch(given, output, overwrite, options)
     if command == "submit" and (inputs := inputs_of_many(given, output)):
         return folders.run_many(inputs, output, overwrite, options, command)
     request = make_request(given, output or default_output(given), overwrite, options, command)
@@ -63,7 +65,7 @@ def run_preview(options: Options) -> int:
     from .._report.preview import make_preview
 
     given, output, overwrite = (options.pop(name) for name in ("input", "output", "overwrite"))
-    request = make_request(given, default_output(given), False, options, "preview")
+    request = make_request(given, default_output(given), False, _configured(options), "preview")
     output = _page_name(output, request.place, "preview")
     with Console() as console:
         preview = make_preview(request, local_path(output), overwrite, console)
@@ -76,16 +78,17 @@ def run_compare(options: Options) -> int:
 
 
 def run_import(options: Options, command: str = "import") -> int:
-    from .._jobs.importing import make_scan
     from .._jobs.many_inputs import inputs_of_many
     from .._jobs.request import make_request
+    from .._jobs.start import submit_one
 
     given, output, overwrite = (options.pop(name) for name in ("input", "output", "overwrite"))
+    options = _configured(options)
     if command == "import" and (inputs := inputs_of_many(given, output)):
         return folders.run_many(inputs, output, overwrite, options, command)
     request = make_request(given, output, overwrite, options, command)
     with Console() as console:
-        make_scan(request, console)
+        submit_one(request, console)
         console.end_stage()
         place = shown(request.place)
         say(f"Scan: {place}", *[how_to_follow(place)] * request.cluster.detach)
@@ -194,6 +197,13 @@ def run_doctor(options: Options) -> int:
     return int(not healthy)
 
 
+def _configured(options: Options) -> Options:
+    from .._jobs.config import with_config
+
+    takes = options.pop("takes", ())
+    return with_config(options, takes)
+
+
 def _result_place(given: str) -> str:
     """Return the place of a result, and refuse a file, which is most likely the raw scan."""
     if not os.path.isfile(place := as_place(given)):
@@ -209,10 +219,9 @@ def _page_name(given: str | None, place: str, kind: str) -> str:
     """Name a page: as given, or `a.KIND.html` beside its store, or here if the store is remote."""
     if given and given.lower().endswith(_NO_PAGES) and not os.path.lexists(local_path(given)):
         raise SliceReconError(f"a {kind} is an HTML page, so {given} is no name for it")
-    if given:
-        return given
-    store = place.rpartition("/")[2] if is_url(place) else shown(place)
-    return f"{store.removesuffix('.zarr').removesuffix('.recon')}.{kind}.html"
+    from .._report.overview import page_name
+
+    return given or page_name(place, kind)
 
 
 def _headline(progress: Progress) -> str:

@@ -25,7 +25,7 @@ from .._text import counted, duration_text, printable
 from .printing import Options, complain, exit_status, how_to_follow, say
 
 if TYPE_CHECKING:
-    from .._jobs.many import Submission
+    from .._jobs.job import Submission
 
 
 def run_many(
@@ -42,7 +42,7 @@ def run_many(
         if scan.errors:
             complain(f"Error: {scan.name}: {scan.error}")
         else:
-            console.note(f"Ended: {scan.name}: {status.state}")
+            console.note("Ended", f"{scan.name}: {status.state}")
 
     with Console() as console:
         requests = make_requests(inputs, output, overwrite, options, command, console)
@@ -63,6 +63,17 @@ def run_many(
         say(*lines, f"{where} ({duration_text(time.monotonic() - began)})")
     has_failed = any(status.state != "complete" for status in found)
     return exit_status(has_failed, requests[0].warning.strict, _warnings(found))
+
+
+def run_watch(given: str | list[str], output: str | None, overwrite: bool, options: Options) -> int:
+    """Reconstruct scans as they arrive. Only under `--detach` does this return."""
+    from .._jobs.watching import watch
+    from .._report.overview import keep_current
+
+    patterns = [given] if isinstance(given, str) else given
+    with Console(is_endless=True) as console:
+        watch(patterns, output, overwrite, options, console, None, keep_current)
+    return 0
 
 
 def run_status(place: str, options: Options) -> int:

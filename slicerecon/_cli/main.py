@@ -7,14 +7,14 @@ import signal
 import sys
 import threading
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from functools import partial
+from typing import NoReturn
 
 from .._errors import JobError, SliceReconError, describe
+from .._interrupts import INTERRUPTS, interrupt
 from .._listener import silence_libraries
 from .._text import printable
 from .parser import parse
-
-_INTERRUPTS = (signal.SIGINT, signal.SIGTERM)
 
 
 def console_script() -> NoReturn:
@@ -22,18 +22,16 @@ def console_script() -> NoReturn:
     # Imports make a million objects that live on. Sweeping them, then and at exit, takes seconds.
     gc.set_threshold(200_000)
     silence_libraries()
-    status = main()
+    status = main(owns_the_process=True)
     gc.freeze()
     sys.exit(status)
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
+def main(arguments: Sequence[str] | None = None, owns_the_process: bool = False) -> int:
     """Run one command line, and return its exit status."""
-    command = ""
+    command, handler = "", partial(interrupt, owns_the_process)
     in_main_thread = threading.current_thread() is threading.main_thread()
-    handlers = {
-        number: signal.signal(number, _interrupt) for number in _INTERRUPTS if in_main_thread
-    }
+    handlers = {number: signal.signal(number, handler) for number in INTERRUPTS if in_main_thread}
     try:
         options = parse(sys.argv[1:] if arguments is None else arguments)
         command = options.pop("command")
@@ -56,12 +54,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
-
-
-def _interrupt(*_: Any) -> None:
-    """Treat SIGTERM, which batch schedulers send, as Ctrl-C. A second signal exits at once."""
-    for number in _INTERRUPTS:
-        signal.signal(number, lambda *_: os._exit(130))
-    raise KeyboardInterrupt
+        for number, before in handlers.items():
+            signal.signal(number, before)

@@ -102,7 +102,8 @@ def parse(arguments: Sequence[str]) -> dict[str, Any]:
         _gather_inputs(options, unknown)
     if unknown:
         groups = Group.__subclasses__()
-        flags = ["--output", "--overwrite", *(flag(n) for group in groups for n in group._names())]
+        flags = ["--output", "--overwrite", "--config", "--watch"]
+        flags += [*(flag(n) for group in groups for n in group._names())]
         word = unknown[0].partition("=")[0]
         close = [] if word in flags else difflib.get_close_matches(word, flags, 1)
         raise SliceReconError(
@@ -230,6 +231,12 @@ def build_parser() -> _Parser:
         usual._group_actions.sort(key=lambda action: _USUAL.index(action.dest))
     for judged in (submit, preview, compare, importing, simulate, status):
         _add(judged, "warnings", WarningSettings)
+    text = "go on waiting for scans that match INPUT, a pattern in quotes; -o is a folder"
+    submit.add_argument("--watch", action="store_true", help=text)
+    for job in (submit, preview, compare, importing, simulate):
+        job.set_defaults(takes=[action.dest for action in job._actions])
+        text = "a TOML file of settings, under their Python names; flags override it"
+        job.add_argument("--config", metavar="FILE", help=text)
     text = "write one HTML page that works offline"
     command("report", text, "RESULT", either, "REPORT.html", "NAME.report.html, beside the result")
     export = command("export", "write OME-Zarr, TIFF, NIfTI, netCDF or CSV", "RESULT", either)
@@ -275,3 +282,9 @@ def _add(
         (usual if usual and item.name in _USUAL and not lists else group).add_argument(
             flag(item.name), default=argparse.SUPPRESS, help=text.replace("%", "%%"), **options
         )
+        if kind is SWITCH:
+            # This overrides a config.
+            hidden: Any = dict.fromkeys(("default", "help"), argparse.SUPPRESS)
+            group.add_argument(
+                flag(f"no_{item.name}"), dest=item.name, action="store_false", **hidden
+            )

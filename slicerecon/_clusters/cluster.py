@@ -3,6 +3,7 @@
 import contextlib
 import threading
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future, wait
 from typing import Self, TypeVar
 
 from dask.system import CPU_COUNT
@@ -38,6 +39,7 @@ class Cluster:
         self._plan: LocalPlan | None = None
         self._starter: threading.Thread | None = None
         self._is_announced = False
+        self._users: set[Future[None]] = set()
 
     def __enter__(self) -> Self:
         return self
@@ -48,7 +50,12 @@ class Cluster:
     def close(self) -> None:
         self._wait_for_the_start()
         self._stack.close()
-        self._client = self._client if self.is_external else None
+        self._client, self._is_announced = self._client if self.is_external else None, False
+
+    def serve_until(self, user: Future[None]) -> None:
+        """Keep the workers that run now until this has ended."""
+        self._users.add(user)
+        user.add_done_callback(self._users.discard)
 
     @property
     def is_asked_for(self) -> bool:
@@ -87,11 +94,12 @@ class Cluster:
             assert self._client is not None
             return self._client
         if self._client and self._plan and not self._plan.serves(plan):
-            # The draft's workers may be too many for slices that turned out to be truncated.
+            # A larger scan, or one that turns out to be truncated, may need fewer, larger workers.
+            wait(list(self._users))
             self.close()
         if not self._is_announced:
             self._is_announced = True
-            self._listener.note(str(plan))
+            self._listener.note("Device", str(plan))
         return self._client or self._start(plan)
 
     def _start(self, plan: LocalPlan) -> Client:
@@ -120,15 +128,8 @@ class Cluster:
                 if plan
                 else self.client(None)
             )
-            return map_on_workers(client, function, parts)
-
-
-def map_on_workers(
-    client: Client, function: Callable[[slice], T], parts: Sequence[slice]
-) -> list[T]:
-    """Read each part of an input's sample on a worker, and gather the results."""
-    try:
-        key = f"{TASK_PREFIX}sample"
-        return list(client.gather(client.map(function, parts, key=key, pure=False)))
-    except KilledWorker as error:
-        raise JobError(f"workers keep dying on the input{IF_MEMORY_IS_SHORT}") from error
+            try:
+                key = f"{TASK_PREFIX}sample"
+                return list(client.gather(client.map(function, parts, key=key, pure=False)))
+            except KilledWorker as error:
+                raise JobError(f"workers keep dying on the input{IF_MEMORY_IS_SHORT}") from error

@@ -34,7 +34,7 @@ def choose_gpus(wanted: int, listener: Listener) -> list[str] | None:
     chosen = [gpu for gpu in gpus if not gpu.why] or [gpu for gpu in gpus if gpu.is_usable]
     for gpu in gpus if 0 < len(chosen) < wanted else ():
         if gpu not in chosen:
-            listener.note(f"Left out: GPU {gpu.name}, {gpu.why}; the job runs on the rest")
+            listener.note("Left out", f"GPU {gpu.name}, {gpu.why}; the job runs on the rest")
     return [gpu.name for gpu in chosen[:wanted]] or None
 
 

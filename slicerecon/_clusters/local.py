@@ -1,4 +1,4 @@
-"""Starting a cluster on this machine, on loopback."""
+"""Starting a cluster on this machine, which no other process can join."""
 
 import contextlib
 import importlib.util
@@ -11,14 +11,14 @@ import sys
 import time
 import types
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import dask
 import psutil
 import threadpoolctl
 from dask.system import CPU_COUNT
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Worker
 from distributed.system import MEMORY_LIMIT
 from distributed.utils import silence_logging_cmgr
 
@@ -34,9 +34,12 @@ from .._text import counted, size_text
 from .free_gpus import choose_gpus
 from .watchdog import evicting_hung, killing_frozen, worker_processes
 
+# Every user of a machine can reach loopback, and whoever joins a cluster can run code. So each
+# cluster gets a throwaway key, which only its own processes have.
 LOOPBACK: dict[str, Any] = {
     "host": "127.0.0.1",
-    "protocol": "tcp://",
+    "protocol": "tls://",
+    "security": True,
     "dashboard_address": "127.0.0.1:0",
     "scheduler_kwargs": {"dashboard": False},
     "silence_logs": logging.CRITICAL,
@@ -54,6 +57,9 @@ _CONFIG: dict[str, Any] = {
     # Workers hold no data that they could spill, so pausing would only hang them.
     **{f"distributed.worker.memory.{name}": False for name in ("target", "spill", "pause")},
     "distributed.worker.profile.enabled": False,
+    # These would grow for as long as a folder is watched.
+    "distributed.admin.low-level-log-length": 0,
+    "distributed.admin.log-length": 100,
     # These feed only the dashboard, and would take their time from the workers' cores.
     "distributed.admin.tick.interval": "500ms",
     "distributed.admin.system-monitor.interval": "5s",
@@ -87,13 +93,14 @@ class LocalPlan:
 
     def serves(self, other: "LocalPlan") -> bool:
         """Whether a job that was planned for the `other` workers can do with these."""
-        return replace(self, readers=other.readers) == other
+        is_alike = (self.workers, self.threads) == (other.workers, False)
+        return self.device == other.device and (other.threads or is_alike)
 
     def __str__(self) -> str:
         who = counted(self.workers, "GPU worker" if self.device == "cuda" else "worker")
         memory = size_text(self.memory) + " each" * (self.workers > 1)
         readers = f", and {self.readers} to ingest" * bool(self.readers)
-        return f"Device: {self.device} ({self.why}); {who} with {memory}{readers}"
+        return f"{self.device} ({self.why}); {who} with {memory}{readers}"
 
 
 class Device(NamedTuple):
@@ -212,6 +219,9 @@ def _close(cluster: LocalCluster) -> None:
             nanny.status = type(nanny.status).closing_gracefully
             with contextlib.suppress(psutil.Error):
                 psutil.Process(pid).kill()
+        for worker in [w for w in cluster.workers.values() if isinstance(w, Worker)]:
+            # A thread cannot be killed, and a user's function may never return.
+            cluster.sync(worker.close, executor_wait=False)
         deadline = time.monotonic() + _CLOSING_SECONDS
         while time.monotonic() < deadline and any(
             worker.pid in killed for worker in list(cluster.scheduler.workers.values())

@@ -47,7 +47,7 @@ class Roster:
         self._ended = threading.Event()
 
     def __enter__(self) -> Self:
-        self._threads = self._client.nthreads()
+        self._threads = self._running()
         self._answers = ask_about_job(self._client, self._job, self._needs)
         for address, answer in self._answers.items():
             self._ask_later(address, answer)
@@ -105,7 +105,7 @@ class Roster:
             self._hear(address, answer)
         elif address not in self._cannot_read:
             self._cannot_read[address] = str(answer)
-            self._listener.note(f"Warning: {answer}")
+            self._listener.note("Warning", str(answer))
 
     def check(self, solves: bool) -> None:
         """Raise if there are workers for such tasks, and all of them have refused."""
@@ -116,6 +116,11 @@ class Roster:
         is_settled = time.monotonic() - self._last_loss > PATIENCE_SECONDS
         if is_settled and len(present) == len(self._threads) and any(reasons):
             raise JobError(str(next(filter(None, reasons))))
+
+    def _running(self) -> dict[str, int]:
+        """Count each worker's threads. One that Dask has paused would never begin a task."""
+        workers = self._client.scheduler_info(n_workers=-1)["workers"].items()
+        return {address: w["nthreads"] for address, w in workers if w["status"] != "paused"}
 
     def _present(self) -> Iterator[tuple[str, Answer]]:
         return ((a, self._answers[a]) for a in self._threads if a in self._answers)
@@ -141,7 +146,7 @@ class Roster:
         while not self._ended.wait(_LOOK_SECONDS):
             # Whoever runs the job sees for itself that the scheduler is lost.
             with contextlib.suppress(Exception):
-                threads = self._client.nthreads()
+                threads = self._running()
                 if self._threads.keys() - threads.keys():
                     self._last_loss = time.monotonic()
                 self._threads = threads
@@ -163,7 +168,7 @@ class Roster:
         self._answers[address] = answer
         self._ask_later(address, answer)
         if is_news and isinstance(answer, LeftOut | str) and not self._ended.is_set():
-            self._listener.note(f"{'Warning' if isinstance(answer, str) else 'Left out'}: {answer}")
+            self._listener.note("Warning" if isinstance(answer, str) else "Left out", str(answer))
 
     def _ask_later(self, address: str, answer: Answer) -> None:
         wait = PATIENCE_SECONDS if isinstance(answer, LeftOut) else float("inf")

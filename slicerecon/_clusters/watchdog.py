@@ -1,7 +1,8 @@
 """Finding workers that hang, so that Dask gives their tasks to others.
 
 How long a task takes says nothing, since a slice may be slow. A worker hangs if its process has
-stopped running, if it sends no heartbeat, or if none of its tasks gets any time on a processor.
+stopped running, if it sends no heartbeat, if Dask has paused it for its memory, or if none of its
+tasks gets any time on a processor.
 """
 
 import asyncio
@@ -14,7 +15,7 @@ from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any
 
 import psutil
-from distributed import Client, Scheduler
+from distributed import Client, Scheduler, Status
 
 from .._listener import Listener
 from .._tasks.turns import TASK_CLOCK
@@ -27,6 +28,8 @@ FROZEN_SECONDS = 10.0
 SILENT_SECONDS = 60.0
 # A task that waits so long for one read or write is taken to wait for good. Tape takes minutes.
 BLOCKED_SECONDS = 600.0
+# Collecting its garbage may let a paused worker go on.
+PAUSED_SECONDS = 30.0
 # Looks within each of those limits, so a hang is found at most a tenth late.
 _LOOKS = 10
 
@@ -72,7 +75,7 @@ def killing_frozen(pids: Callable[[], set[int]], listener: Listener) -> Iterator
             for process in timer.look(signs, interval):
                 with contextlib.suppress(psutil.Error):
                     process.kill()
-                    listener.note(_notice(f"process {process.pid}", timer.patience))
+                    listener.note("Hung", _notice(f"process {process.pid}", timer.patience))
 
     threading.Thread(target=watch, daemon=True).start()
     try:
@@ -87,7 +90,7 @@ def evicting_hung(client: Client, is_local: bool, listener: Listener) -> Iterato
     topic = f"{TASK_PREFIX}watch-{uuid.uuid4().hex}"
     # Local workers that stop are found sooner, and more surely, by their processes.
     patiences = (BLOCKED_SECONDS if is_local else SILENT_SECONDS, BLOCKED_SECONDS)
-    client.subscribe_topic(topic, lambda event: listener.note(event[1]))
+    client.subscribe_topic(topic, lambda event: listener.note("Hung", event[1]))
     client.run_on_scheduler(_watch, client.id, topic, *patiences, wait=False)
     try:
         yield
@@ -101,6 +104,7 @@ async def _watch(
     client: str, topic: str, silent: float, blocked: float, dask_scheduler: Scheduler
 ) -> None:
     scheduler, hearts, tasks = dask_scheduler, _StallTimer(silent), _StallTimer(blocked)
+    pauses = _StallTimer(PAUSED_SECONDS)
 
     def is_wanted() -> bool:
         has_left = any(not text for _, text in scheduler.get_events(topic))
@@ -108,7 +112,7 @@ async def _watch(
         return is_attended or any(map(_is_ours, scheduler.tasks))
 
     while is_wanted():
-        await asyncio.sleep(interval := min(silent, blocked) / _LOOKS)
+        await asyncio.sleep(interval := min(silent, blocked, PAUSED_SECONDS) / _LOOKS)
         # Other people's tasks may keep a worker silent for reasons of their own.
         workers = [
             worker
@@ -119,7 +123,9 @@ async def _watch(
         beats = {worker: worker.last_seen for worker in workers}
         clocks = {worker: worker.metrics.get(TASK_CLOCK) for worker in workers if worker.executing}
         clocks = {worker: clock for worker, clock in clocks.items() if clock}
-        for timer, signs in ((hearts, beats), (tasks, clocks)):
+        # Our tasks leave nothing that could be spilled, so one that is idle stays paused.
+        paused = {w: True for w in workers if w.status == Status.paused and not w.executing}
+        for timer, signs in ((hearts, beats), (tasks, clocks), (pauses, paused)):
             hung = timer.look(signs, interval)
             for worker in hung:
                 scheduler.log_event(topic, _notice(worker.address, timer.patience))
@@ -142,4 +148,4 @@ def _is_ours(key: object) -> bool:
 
 
 def _notice(worker: str, seconds: float) -> str:
-    return f"Hung: worker {worker} did nothing for {duration_text(seconds)}; others take its work"
+    return f"worker {worker} did nothing for {duration_text(seconds)}; others take its work"

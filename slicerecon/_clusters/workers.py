@@ -50,7 +50,7 @@ Answer = WorkerCapacity | None | LeftOut | str
 
 def wait_for_a_worker(client: Client, listener: Listener) -> None:
     if not client.nthreads():
-        listener.note("Waiting for a worker to join the cluster")
+        listener.note("", "Waiting for a worker to join the cluster")
         while not client.nthreads():
             time.sleep(0.25)
 
@@ -67,10 +67,10 @@ def check_workers(
     if refusals or (left_out and not capacities):
         raise SliceReconError([*refusals, *left_out][0])
     if isinstance(lock, Job) and lock.token and answers and not capacities:
-        listener.note("Waiting for a worker that solves; those that have joined only ingest")
+        listener.note("", "Waiting for a worker that solves; those that have joined only ingest")
     # A job is checked once more when it holds its store.
     for why in left_out if lock.token else ():
-        listener.note(f"Left out: {why}")
+        listener.note("Left out", why)
     return capacities
 
 
@@ -110,7 +110,7 @@ def describe_workers(capacities: Sequence[WorkerCapacity]) -> str:
     """Return the notice that counts a running cluster's workers by device."""
     counts = Counter(capacity.device for capacity in capacities)
     found = " and ".join(counted(count, f"{device} worker") for device, count in counts.items())
-    return f"Device: each worker uses what it has; the cluster has {found}"
+    return f"each worker uses what it has; the cluster has {found}"
 
 
 def ask(client: Client, lock: WriteLock, workers: list[str] | None = None) -> dict[str, Answer]:

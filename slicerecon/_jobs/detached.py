@@ -3,9 +3,11 @@
 import pickle
 import signal
 import sys
+from functools import partial
 
 from .._errors import SliceReconError
-from .._listener import Listener, silence_libraries
+from .._interrupts import INTERRUPTS, interrupt
+from .._listener import Decision, Listener, silence_libraries
 from .._text import printable
 from .launch import LOG_START
 
@@ -13,12 +15,13 @@ from .launch import LOG_START
 class _Log(Listener):
     """Prints notices to the detached process's log."""
 
-    def note(self, line: str) -> None:
-        print(printable(line), flush=True)
+    def note(self, topic: str, text: str) -> None:
+        print(printable(Decision(topic, text)), flush=True)
 
 
 def main() -> None:
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for number in INTERRUPTS:
+        signal.signal(number, partial(interrupt, True))
     silence_libraries()
     print(LOG_START, flush=True)
     try:

@@ -4,6 +4,7 @@ import contextlib
 import heapq
 import operator
 import queue
+import threading
 import time
 import uuid
 from collections import Counter, defaultdict
@@ -41,6 +42,8 @@ _MOST_ATTEMPTS = 8
 # After so many workers have gone while they had a task, the task is suspected.
 _LOSSES_BY_CHANCE = 2
 _REPLY_SECONDS = 2
+# The gap between the priorities of two schedules, which is more than any one has tasks.
+_RANKS = 10**7
 
 
 def _call(
@@ -104,10 +107,15 @@ class _Dispatcher:
     """Sends an attended job's tasks as those that they wait for end, and retries the failed."""
 
     def __init__(
-        self, client: Client, schedule: Schedule, roster: Roster | None, listener: Listener
+        self,
+        client: Client,
+        schedule: Schedule,
+        roster: Roster | None,
+        listener: Listener,
+        after: int,
     ) -> None:
         self._client, self._schedule, self._roster = client, schedule, roster
-        self._listener = listener
+        self._listener, self._priority = listener, -after * _RANKS
         # A task goes by its rank, which is its place in the schedule.
         waits_for = dict(schedule.graph())
         self._tasks, self.left = list(waits_for), len(waits_for)
@@ -140,7 +148,7 @@ class _Dispatcher:
                 for r, _ in batch.values()
             ]
             places = {key: [w] if w else self._fit.get(r, []) for key, (r, w) in batch.items()}
-            priorities = {key: -rank for key, (rank, _) in batch.items()}
+            priorities = {key: self._priority - rank for key, (rank, _) in batch.items()}
             with dask.annotate(workers=places.get, priority=priorities.get):
                 futures = self._client.map(operator.call, calls, key=list(batch), pure=False)
             for future in futures:
@@ -246,7 +254,7 @@ class _Dispatcher:
                 worker, LeftOut(why) if isinstance(error, BusyGpuError) else why, solves
             )
             return
-        self._listener.note(f"Warning: {error}")
+        self._listener.note("Warning", str(error))
         answers = ask(self._client, self._schedule.lock if solves else self._schedule.ingest)
         self._fit[rank] = [
             a for a, answer in answers.items() if not isinstance(answer, LeftOut | str)
@@ -255,16 +263,27 @@ class _Dispatcher:
             raise JobError(why) from error
 
 
-def run_attended(client: Client, schedule: Schedule, listener: Listener) -> Repairs:
-    """Run a schedule to its end from this process, and return what its solves filled in."""
+def run_attended(
+    client: Client,
+    schedule: Schedule,
+    listener: Listener,
+    rank: int = 0,
+    is_stopped: threading.Event | None = None,
+) -> Repairs:
+    """Run a schedule to its end from this process, and return what its solves filled in.
+
+    Its tasks wait for those of lower `rank`, or all would end together and leave the workers idle.
+    """
     with contextlib.ExitStack() as stack:
         job, roster = schedule.job, None
         if job and job.device != "cpu":
             roster = stack.enter_context(Roster(client, job, schedule.needs, listener))
-        dispatcher, next_look = _Dispatcher(client, schedule, roster, listener), 0.0
+        dispatcher, next_look = _Dispatcher(client, schedule, roster, listener, rank), 0.0
         stack.callback(_close_input, client, schedule)
         stack.callback(dispatcher.cancel)
         while dispatcher.left:
+            if is_stopped and is_stopped.is_set():
+                raise KeyboardInterrupt
             dispatcher.send()
             if (start := time.monotonic()) >= next_look:
                 listener.progress(*read_progress(schedule.ingest.place).stage)
@@ -280,7 +299,7 @@ def run_attended(client: Client, schedule: Schedule, listener: Listener) -> Repa
 def _close_input(client: Client, schedule: Schedule) -> None:
     """Have the workers let go of the input, whose owner may want to change it."""
     close_input(origin := schedule.ingest.origin)
-    if origin and schedule.local is None:
+    if origin:
         with contextlib.suppress(Exception):
             client.run(close_input, origin, on_error="ignore", callback_timeout=_REPLY_SECONDS)
 

@@ -3,9 +3,11 @@
 import contextlib
 import os
 import re
+import time
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, replace
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -28,9 +30,11 @@ from .._store.datasets import open_result
 from .._store.excerpts import Volume, cropped
 from .._store.export import check_dataset, ending_of, export_as, run_here
 from .._store.greys import GreyScale, choose_range
+from .._store.losses import damaged_slices
 from .._store.places import accessing, as_place, children, exists, shown
-from .._store.volumes import slice_names
-from .._text import counted, listed, size_text, so_many_are
+from .._store.protection import TIFF, inputs_of, refuse_replacing
+from .._store.volumes import other_slices, slice_names
+from .._text import Attributes, counted, listed, size_text, so_many_are
 
 # Up to this many bytes of images, the client is done before a cluster would have started.
 _SMALL_VOLUME = 2**28
@@ -116,9 +120,11 @@ def export_many(
     """
     ending, failures = ending_of(path, settings), list[str]()
     stem = re.sub(rf"{re.escape(ending)}/*$", "", os.fspath(path), flags=re.IGNORECASE)
-    folder, whole, ranges = as_place(stem or "."), list[str](), list[Sequence[float]]()
-    # The results that are still to be exported, each with its output's place and its identity.
+    folder, whole = as_place(stem or "."), list[str]()
+    # The results that are to be exported, each with its output's place and its identity.
     wanted: dict[str, tuple[xr.Dataset, str, str]] = {}
+    # The notes of the outputs that an earlier export of these very results has made, or begun.
+    earlier: dict[str, Attributes] = {}
 
     @contextlib.contextmanager
     def failing_alone(name: str) -> Iterator[None]:
@@ -130,21 +136,27 @@ def export_many(
 
     for name, given in results.items():
         if isinstance(given, str) and (why := _why_never_begun(given)):
-            listener.note(f"{WARNING}: {name} has no result: {why}")
+            listener.note(WARNING, f"{name} has no result: {why}")
             continue
         with failing_alone(name):
             result, place = _finished(given), f"{folder}/{_as_file_name(name)}{ending.rstrip('/')}"
             identity, note = _identity(result, settings), folders.read_note(place)
-            is_same = isinstance(given, str) and not overwrite and note.get("export") == identity
-            if is_same and _is_whole(place, ending, result, settings):
-                whole.append(place)
-                ranges += [note["range"]] if note.get("range") else []
-            else:
-                wanted[name] = result, place, identity
+            wanted[name] = result, place, identity
+            if isinstance(given, str) and not overwrite and note.get("export") == identity:
+                earlier[name] = note
+    # An export that was cut short has left the latest range in only some of the outputs.
+    latest = max(earlier.values(), key=lambda note: note.get("time", 0), default={}).get("range")
+    for name, note in earlier.items():
+        result, place, _ = wanted[name]
+        with failing_alone(name):
+            is_done = note.get("range") == latest and not note.get("unfinished")
+            if is_done and _is_whole(place, ending, result, settings) and not note.get("damaged"):
+                whole.append(wanted.pop(name)[1])
     if whole:
-        listener.note(f"Resuming: {so_many_are(len(whole), len(results), 'result')} done already")
+        listener.note("Resuming", f"{so_many_are(len(whole), len(results), 'result')} done already")
+    ranges: list[Sequence[float]] = [latest] if latest else []
     if is_kept := bool(ranges and wanted and not settings.range):
-        listener.note("Range: as the earlier exports have it; --overwrite chooses it afresh")
+        listener.note("Range", "as the earlier exports have it; --overwrite chooses it afresh")
     own: dict[str, tuple[float, float]] = {}
     if settings.bits or (ending == pyramids.ENDING and not is_kept):
         for name, (result, _, _) in list(wanted.items()):
@@ -156,20 +168,34 @@ def export_many(
             _warn_of_misfits(own, GreyScale(settings.bits, *shared), listener)
         settings = replace(settings, range=shared)
     for name, (result, place, identity) in list(wanted.items()):
-        note = {"export": identity, "range": settings.range}
-        target = f"{shown(place)}/" if ending == "/" else shown(place)
+        note = {"export": identity, "range": settings.range, "time": time.time()}
+        target, replaces = f"{shown(place)}/" if ending == "/" else shown(place), name in earlier
         with failing_alone(name):
             # Written before as well, so that a kill leaves no output without its note.
             with accessing(place):
-                if not pyramids.is_taken(place):
-                    folders.write_note(place, note)
-            export_one(result, target, overwrite, settings, cluster, NamedListener(name, listener))
-            folders.write_note(place, note)
+                if overwrite or replaces or not pyramids.is_taken(place):
+                    folders.write_note(place, note | {"unfinished": True})
+            if ending == "/" and (overwrite or replaces) and not settings.slices:
+                _remove_stale_slices(place, result, settings)
+            named, source = NamedListener(name, listener), result.encoding.get("source", "")
+            export_one(result, target, overwrite or replaces, settings, cluster, named)
+            # It is made again until its result is mended, with the warning each time.
+            folders.write_note(place, note | {"damaged": bool(source and damaged_slices(source))})
             whole.append(place)
-            listener.note(f"Exported: {target}")
+            listener.note("Exported", target)
     low, high = map(float, settings.range or (0, 0))
     grey = GreyScale(settings.bits, low, high) if settings.bits and ranges else None
     return Exported(grey, whole, failures)
+
+
+def _remove_stale_slices(place: str, result: xr.Dataset, settings: ExportSettings) -> None:
+    """Remove the TIFFs of slices that a result no longer has, which would pass for its own."""
+    stale = other_slices(Path(place), slice_names(_volume(result, settings)))
+    inputs = inputs_of(result.attrs, result.encoding.get("source"))
+    with accessing(place, "write"):
+        refuse_replacing(stale, TIFF, inputs, True)
+        for path in stale:
+            path.unlink()
 
 
 def _warn_of_misfits(
@@ -186,13 +212,15 @@ def _warn_of_misfits(
             squeezed.append(f"{name} ({' to '.join(map(str, greys))})")
     if squeezed:
         listener.note(
-            f"{WARNING}: all results share one range, and few of its {grey.most + 1} greys go to "
-            f"{listed(squeezed)}; export unlike samples one by one, or leave out --bits"
+            WARNING,
+            f"all results share one range, and few of its {grey.most + 1} greys go to "
+            f"{listed(squeezed)}; export unlike samples one by one, or leave out --bits",
         )
     if clipped:
         listener.note(
-            f"{WARNING}: the earlier exports' range, {grey.low:.3g} to {grey.high:.3g}, clips "
-            f"{listed(clipped)}; give --overwrite, or export unlike samples one by one"
+            WARNING,
+            f"the earlier exports' range, {grey.low:.3g} to {grey.high:.3g}, clips "
+            f"{listed(clipped)}; give --overwrite, or export unlike samples one by one",
         )
 
 

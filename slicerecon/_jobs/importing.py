@@ -3,8 +3,6 @@
 import math
 from dataclasses import replace
 
-from distributed import Client
-
 from .._clusters.cluster import Cluster
 from .._clusters.local import LocalPlan
 from .._clusters.workers import check_workers
@@ -17,64 +15,48 @@ from .._tasks.memory import usable_bytes
 from .._text import so_many_are
 from . import resume
 from .capacity import check_cone, check_disk
-from .launch import launch, workers_can_read
+from .launch import Prepared, workers_can_read
 from .records import input_attributes, refuse_differences
 from .request import Request
 from .scan_input import ScanInput, open_input
 from .schedule import Schedule
-from .sharing import ClusterShare
 
 
-def make_scan(
-    request: Request,
-    listener: Listener,
-    client: Client | None = None,
-    share: ClusterShare | None = None,
-) -> None:
-    """Import or simulate one scan into a store, or resume doing so.
-
-    One import among many has a `share` of their cluster, and may find its scan finished.
-    """
+def prepare(
+    request: Request, destination: Destination, cluster: Cluster, listener: Listener
+) -> Prepared:
+    """Make or reopen the store of one import or simulation. One among many may be finished."""
     place = request.place
-    with (
-        Destination(place, listener) as destination,
-        share or Cluster(request.cluster, client, listener) as cluster,
-    ):
-        destination.refuse_other_kind(is_a_scan=True)
-        was_damaged = not request.overwrite and destination.restore_metadata()
-        stored = destination.stored
-        identity = None if request.overwrite else scans.read_identity(place)
-        is_kept = stored and not stored.get("unfinished") and not request.overwrite
-        # The command that made a finished scan may still mend it.
-        if is_kept and not (identity and (share or was_damaged or _has_lost_chunks(destination))):
-            raise SliceReconError(f"{places.shown(place)} exists; {how_to_start_afresh(place)}")
+    destination.refuse_other_kind(is_a_scan=True)
+    was_damaged = not request.overwrite and destination.restore_metadata()
+    stored = destination.stored
+    identity = None if request.overwrite else scans.read_identity(place)
+    is_kept = stored and not stored.get("unfinished") and not request.overwrite
+    # The command that made a finished scan may still mend it.
+    may_go_on = request.company or was_damaged
+    if is_kept and not (identity and (may_go_on or _has_lost_chunks(destination))):
+        raise SliceReconError(f"{places.shown(place)} exists; {how_to_start_afresh(place)}")
 
-        def check_sizes(draft: ScanInput) -> None:
-            check_disk(place, draft.recipe, True)
-            if share:
-                share.admit_import(draft.is_small)
+    def check_sizes(draft: ScanInput) -> None:
+        check_disk(place, draft.recipe, True)
 
-        given = open_input(request, identity or None, cluster, listener, check_sizes)
-        if not workers_can_read(given, cluster, listener):
-            given = replace(given, origin=None)
-        if identity:
-            if share:
-                share.admit_import(False)
-            refuse_differences(place, identity, input_attributes(request, given))
-            resume.refuse_changed_input(given, place, place, listener)
-        if not (identity and _reopened(destination, listener)):
-            _create(request, given, destination, cluster, listener)
-        stages, ingested = given.stages_left(place), scans.read_ingested(place)
-        schedule = Schedule(
-            ingest=given.ingest(place, destination.claim.token, place),
-            stages=stages,
-            local=_local_plan(cluster, given, len(stages) - 1),
-            done=ingested.slices if ingested else 0,
-            is_disposable=destination.was_empty,
-        )
-        if share:
-            share.is_decided.set()
-        launch(schedule, given, destination, cluster, listener)
+    given = open_input(request, identity or None, cluster, listener, check_sizes)
+    if not workers_can_read(given, cluster, listener):
+        given = replace(given, origin=None)
+    if identity:
+        refuse_differences(place, identity, input_attributes(request, given))
+        resume.refuse_changed_input(given, place, place, listener)
+    if not (identity and _reopened(destination, listener)):
+        _create(request, given, destination, cluster, listener)
+    stages, ingested = given.stages_left(place), scans.read_ingested(place)
+    schedule = Schedule(
+        ingest=given.ingest(place, destination.claim.token, place),
+        stages=stages,
+        local=_local_plan(cluster, given, (len(stages) - 1) * max(request.company, 1)),
+        done=ingested.slices if ingested else 0,
+        is_disposable=destination.was_empty,
+    )
+    return Prepared(schedule, given)
 
 
 def _local_plan(cluster: Cluster, given: ScanInput, tasks: int) -> LocalPlan | None:
@@ -111,7 +93,7 @@ def _create(
         )
     with destination.building() as building:
         given.create_scan(building, input_attributes(request, given))
-        if given.is_small and not cluster.is_asked_for:
+        if given.is_small and not (cluster.is_asked_for or request.is_among_many):
             given.ingest_here(given.ingest(building, None, building), listener)
 
 
@@ -126,6 +108,6 @@ def _reopened(destination: Destination, listener: Listener) -> bool:
         destination.keep_spares()
     if done := scans.read_ingested(destination.place):
         listener.note(
-            f"Resuming: {so_many_are(done.slices, done.plan.slices, 'slice')} stored already"
+            "Resuming", f"{so_many_are(done.slices, done.plan.slices, 'slice')} stored already"
         )
     return True

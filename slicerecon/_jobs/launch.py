@@ -13,6 +13,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
+
+from distributed import Client
 
 from .._clusters.cluster import Cluster
 from .._clusters.workers import ask, check_workers, describe_workers, wait_for_a_worker
@@ -37,23 +40,26 @@ LOG_START = "Detached: a job of slicerecon begins"
 _OUR_LOG = re.compile(rb"\Z|Detached: |Device: |Error: |Interrupted")
 
 
+class Prepared(NamedTuple):
+    """An input whose stores are ready, and what is left to do for them."""
+
+    schedule: Schedule
+    given: ScanInput
+
+
 def launch(
-    schedule: Schedule,
-    given: ScanInput,
-    destination: Destination,
-    cluster: Cluster,
-    listener: Listener,
-) -> None:
-    """Run a schedule on the cluster to its end or, under `--detach`, leave it running."""
-    if schedule.is_empty:
-        if schedule.discards:
-            drop_scan(destination.claim, listener)
-        return
-    destination.sign(schedule.done)
-    detaches = cluster.settings.detach
-    # With no worker yet, a detached job's tasks wait at the scheduler and check each that comes.
-    if cluster.is_external and (cluster.threads or not detaches):
-        _check(schedule, destination.claim, cluster, listener)
+    prepared: Prepared, destination: Destination, cluster: Cluster, listener: Listener
+) -> Schedule | None:
+    """Do the client's own share, and return what the workers must be seen through, if anything.
+
+    Under `--detach`, that is left running.
+    """
+    (schedule, given), detaches = prepared, cluster.settings.detach
+    if not schedule.is_empty:
+        destination.sign(schedule.done)
+        # With no worker yet, a detached job's tasks wait at the scheduler, and check each later.
+        if cluster.is_external and (cluster.threads or not detaches):
+            _check(schedule, destination.claim, cluster, listener)
     if schedule.stages and given.origin is None:
         try:
             with places.accessing(destination.place, "write"):
@@ -62,19 +68,22 @@ def launch(
             raise JobError(f"{error}. {_RESUMES}") from error
         schedule = replace(schedule, stages=[])
     if schedule.is_empty:
-        return launch(schedule, given, destination, cluster, listener)
+        if schedule.discards:
+            drop_scan(destination.claim, listener)
+        return None
     if schedule.local and schedule.job and not is_compiled(schedule.job.projector):
-        listener.note("Kernels: compiling for this processor, which is done once")
+        listener.note("Kernels", "compiling for this processor, which is done once")
     if not detaches:
-        attend(schedule, destination.claim, cluster, listener)
-        return
+        if not cluster.is_external:
+            _check(schedule, destination.claim, cluster, listener)
+        return schedule
     if cluster.is_external:
         destination.claim.sign(schedule.done, None)
         submit_detached(cluster.client(None), schedule)
     else:
         cluster.close()
         claim = destination.claim
-        listener.note(str(schedule.local))
+        listener.note("Device", str(schedule.local))
         start_process(
             partial(_attend_alone, schedule, claim),
             claim.place,
@@ -83,21 +92,25 @@ def launch(
             partial(claim.sign, schedule.done),
         )
     destination.hand_over()
+    return None
 
 
-def attend(schedule: Schedule, claim: Claim, cluster: Cluster, listener: Listener) -> None:
-    """Run a schedule and wait for it. On any failure the lease is given up."""
+def see_through(
+    client: Client,
+    schedule: Schedule,
+    claim: Claim,
+    listener: Listener,
+    rank: int = 0,
+    is_stopped: threading.Event | None = None,
+) -> None:
+    """Run a schedule, after those of lower `rank`. On any failure the lease is given up."""
     try:
-        client = cluster.client(schedule.local)
-        if not cluster.is_external:
-            _check(schedule, claim, cluster, listener)
-        try:
-            repairs = run_attended(client, schedule, listener)
-        except SliceReconError as error:
-            raise JobError(f"{error}. {_RESUMES}") from error
-    except BaseException:
+        repairs = run_attended(client, schedule, listener, rank, is_stopped)
+    except BaseException as error:
         # Threads cannot be killed. Without the lease they stop at their next write or projection.
         claim.withdraw()
+        if isinstance(error, SliceReconError):
+            raise JobError(f"{error}. {_RESUMES}") from error
         raise
     scan = schedule.ingest.scan
     if schedule.discards:
@@ -106,7 +119,7 @@ def attend(schedule: Schedule, claim: Claim, cluster: Cluster, listener: Listene
     if schedule.stages:
         note_repairs(scan, listener)
     if text := repairs_text(repairs):
-        listener.note(f"Repaired: {text}")
+        listener.note("Repaired", text)
 
 
 def _check(schedule: Schedule, claim: Claim, cluster: Cluster, listener: Listener) -> None:
@@ -120,7 +133,7 @@ def _check(schedule: Schedule, claim: Claim, cluster: Cluster, listener: Listene
             remove_ours(claim.place)
         raise
     if cluster.is_external and capacities:
-        listener.note(describe_workers(capacities))
+        listener.note("Device", describe_workers(capacities))
 
 
 def workers_can_read(given: ScanInput, cluster: Cluster, listener: Listener) -> bool:
@@ -134,7 +147,7 @@ def workers_can_read(given: ScanInput, cluster: Cluster, listener: Listener) -> 
         (a for a in answers if isinstance(a, str)), "" if answers else "no worker has joined"
     )
     if why:
-        listener.note(f"Reading: in this process, since {why}")
+        listener.note("Reading", f"in this process, since {why}")
     return not why
 
 
@@ -154,7 +167,8 @@ def _attend_alone(schedule: Schedule, claim: Claim, listener: Listener) -> None:
     try:
         claim.sign(schedule.done, os.getpid())
         with Cluster(ClusterSettings(), None, listener) as cluster:
-            attend(schedule, claim, cluster, listener)
+            _check(schedule, claim, cluster, listener)
+            see_through(cluster.client(schedule.local), schedule, claim, listener)
         remove_half_written(claim.place)
     finally:
         claim.release()
@@ -190,5 +204,5 @@ def start_process(
     with child.stdin:
         pickle.dump(work, child.stdin)
     threading.Thread(target=child.wait, daemon=True).start()
-    listener.note(f"Detached: process {child.pid}, with its messages in {places.shown(str(log))}")
+    listener.note("Detached", f"process {child.pid}, with its messages in {places.shown(str(log))}")
     return child

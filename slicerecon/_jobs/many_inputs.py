@@ -19,6 +19,7 @@ from .._names import local_path
 from .._store import folders, metadata, places
 from .._store.lease import Claim
 from .._store.places import accessing, as_place, shown
+from .._store.scans import read_identity
 from .._text import Attributes, listed
 from .._urls import is_url
 from .request import FILE_SETTINGS, Request, default_output, make_request
@@ -82,7 +83,7 @@ def make_requests(
         # Bad flags are refused before anything is moved.
         make_request(scans[0], f"{folder}/result.zarr", overwrite, options, command)
         _make_way_for_others(folder, scans, listener)
-        _refuse_as_a_folder(folder)
+        refuse_as_a_folder(folder)
     groups = defaultdict(list)
     for scan in scans:
         groups[folder or as_place(default_output(scan)).rpartition("/")[0]].append(scan)
@@ -122,7 +123,7 @@ def _forget_deleted(folder: str, scans: Sequence[str], listener: Listener) -> No
             if is_there or folders.is_awaited(note) or metadata.is_ours(place):
                 continue
         folders.write_note(place, {})
-        listener.note(f"Forgotten: {shown(scan)}, which has no result and is gone or no scan")
+        listener.note("Forgotten", f"{shown(scan)}, which has no result and is gone or no scan")
 
 
 def _make_way_for_others(folder: str, scans: Sequence[str], listener: Listener) -> None:
@@ -145,10 +146,10 @@ def _make_way_for_others(folder: str, scans: Sequence[str], listener: Listener) 
             os.mkdir(folder)
             os.rename(aside, f"{folder}/{name}")
     folders.write_note(f"{folder}/{name}", _whereabouts(scan, folder))
-    listener.note(f"Moved: the result of {scan}, to {shown(folder)}/{name}")
+    listener.note("Moved", f"the result of {scan}, to {shown(folder)}/{name}")
 
 
-def _refuse_as_a_folder(folder: str) -> None:
+def refuse_as_a_folder(folder: str) -> None:
     with accessing(folder):
         is_a_store = metadata.is_ours(folder) or places.read_attributes(folder) is not None
     if is_a_store or os.path.isfile(folder):
@@ -186,7 +187,7 @@ def _only_scans(
         )
     if left:
         listener.note(
-            f"Left out: {listed(left)}, since an output, a page or a flag's file is no scan"
+            "Left out", f"{listed(left)}, since an output, a page or a flag's file is no scan"
         )
     return list(scans.values())
 
@@ -228,6 +229,10 @@ def _refuse_frames(scans: Sequence[str]) -> None:
 def _names(scans: Sequence[str], folder: str, ending: str) -> dict[str, str]:
     """Name each scan's output: as before if the folder knows it, or else by the first free stem."""
     notes = {n: note for n, note in folders.read_notes(folder).items() if n.endswith(ending)}
+    with accessing(folder):
+        alone = [n for n in places.children(folder) if n.endswith(ending) and n not in notes]
+        alone = [name for name in alone if metadata.is_ours(f"{folder}/{name}")]
+        notes |= {name: _note_from(f"{folder}/{name}", scans) for name in alone}
     names: dict[str, str] = {}
     for key in ("input", "from_here"):
         known = {note.get(key): name for name, note in notes.items()}
@@ -242,6 +247,19 @@ def _names(scans: Sequence[str], folder: str, ending: str) -> dict[str, str]:
 
     new = {scan: candidates(scan, k) for k, scan in enumerate(scans, 1) if scan not in names}
     return names | _distinct(new, taken=notes)
+
+
+def _note_from(place: str, scans: Sequence[str]) -> Attributes:
+    """Make up the note of a single input's output, which names its scan if that is among these."""
+    stored = read_identity(place) or places.read_attributes(place) or {}
+    # The first release recorded only the name as it was typed.
+    files = stored.get("input_files") or [glob.escape(as_place(str(stored.get("input", "?"))))]
+    for scan in map(as_place, scans):
+        is_beside = as_place(default_output(scan)) == place and not os.path.lexists(files[0])
+        is_beside &= os.path.basename(str(stored.get("input"))) == os.path.basename(scan)
+        if is_beside or any(f"{file}/".startswith(f"{glob.escape(scan)}/") for file in files):
+            return {"input": scan}
+    return {}
 
 
 def short_names(requests: Sequence[Request]) -> list[str]:

@@ -33,7 +33,7 @@ from .request import Request
 from .scan_input import ScanInput
 
 # In pixel-views over all slices and solves: a few seconds of work, which threads begin at once.
-SMALL_JOB = 2e8
+_SMALL_JOB = 2e8
 # Each solve has a cost in Python too, so more than these are no small job, however tiny.
 _FEW_SOLVES = 64
 # Below this many pixel-views a slice, time goes to Python, and threads only fight over its lock.
@@ -303,10 +303,10 @@ class Reconstruction:
             raise SliceReconError(
                 f"--workers is {settings.workers}, but {why}, one for each worker"
             )
-        solves = len(self.recipe.rows) * len(self.groups)
+        solves = len(self.recipe.rows) * len(self.groups) * max(self.request.company, 1)
         work = solves * math.prod(self.geometry.shape) * self.geometry.views
         is_sized = settings.workers or settings.memory_limit is not None
-        threads = work < SMALL_JOB and solves <= _FEW_SOLVES and not is_sized
+        threads = work < _SMALL_JOB and solves <= _FEW_SOLVES and not is_sized
         most = settings.workers or min(units, solves)
         if threads and device == "cpu" and work < _SMALL_SLICE * solves:
             most = 1

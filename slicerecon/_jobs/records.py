@@ -156,12 +156,16 @@ def refuse_differences(place: str, stored: Attributes, wanted: Attributes) -> No
         setting, _, name = max(now ^ before).rpartition(" ")[0].partition(" ")
         differences.append(f"the {setting} function {name} had other code, or used other values")
     if differences:
-        raise other_job(place, "; ".join(differences))
+        raise other_job(place, "; ".join(differences), "input_fingerprint" in names)
 
 
-def other_job(place: str, difference: str) -> SliceReconError:
+class OtherInputError(SliceReconError):
+    """An output comes from other data than its input has now."""
+
+
+def other_job(place: str, difference: str, is_of_the_input: bool = False) -> SliceReconError:
     """Make the error for an output that comes from another job."""
-    return SliceReconError(
+    return (OtherInputError if is_of_the_input else SliceReconError)(
         f"{shown(place)} exists and comes from another job: {difference}. Repeat that job to "
         f"resume it, choose another output with -o, or {how_to_start_afresh(place)}"
     )

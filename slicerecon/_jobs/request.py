@@ -32,7 +32,8 @@ from .._tasks.memory import parse_limit
 from .._urls import is_url
 from .grid import make_grid
 
-_GROUPS = (
+_FEW_SCANS = 8
+GROUPS = (
     SolverSettings,
     VolumeSettings,
     ClusterSettings,
@@ -78,6 +79,13 @@ class Request:
     command: str = "submit"
     # Makes a user's own pair, which then serves all but filtered back projection.
     pair: UserFunction | None = None
+    # How many scans share its job's cluster, where they go to a folder. 0 is a scan by itself.
+    company: int = 0
+
+    @property
+    def is_among_many(self) -> bool:
+        """Whether worker processes pay off for its job, however small each scan is."""
+        return self.company > _FEW_SCANS
 
     @property
     def name(self) -> str:
@@ -137,7 +145,7 @@ def make_request(
     command: str = "submit",
 ) -> Request:
     """Check a command's options and its output's place, and sort the options into settings."""
-    known = [name for group in _GROUPS for name in group._names()]
+    known = [name for group in GROUPS for name in group._names()]
     compares = command == "compare"
     refuse_unknown(options, known, "compare" if compares else "reconstruct")
     geometry = options.get("geometry") if isinstance(options.get("geometry"), Geometry) else None
@@ -153,7 +161,7 @@ def make_request(
     pairs = (grid or {}).get("projector") or [as_pair(options.get("projector") or "auto")]
     single["projector"] = next((name for name in pairs if isinstance(name, str)), "auto")
     pair = None if "projector" in (grid or ()) or isinstance(pairs[0], str) else pairs[0]
-    groups: Any = [group._pick(single) for group in _GROUPS]
+    groups: Any = [group._pick(single) for group in GROUPS]
     command = "submit" if command in ("compare", "preview") else command
     request = replace(
         Request(given, place, overwrite, *groups),

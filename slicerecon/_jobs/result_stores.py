@@ -70,7 +70,7 @@ def create(
     with destination.building() as building:
         if given.needs_a_scan:
             given.create_scan(f"{building}/scan", {})
-            if given.is_small and not cluster.is_asked_for:
+            if given.is_small and not (cluster.is_asked_for or job.request.is_among_many):
                 given.ingest_here(given.ingest(building, None, f"{building}/scan"), listener)
         scans.write_recipe(building, given.recipe)
         if given.raw and not given.needs_a_scan:
@@ -118,12 +118,13 @@ def reopen(job: Reconstruction, destination: Destination, listener: Listener) ->
         statuses = read_statuses([output.place for output in outputs])
         schedule = _schedule(job, destination, statuses, len(blocks[0]))
         slices = so_many_are(schedule.done, statuses.size, "slice")
-        listener.note(f"Resuming: {slices} done already")
+        listener.note("Resuming", f"{slices} done already")
         began_with = stored.get("slicerecon_version", __version__)
         if began_with != __version__ and 0 < schedule.done < statuses.size:
             listener.note(
-                f"Hint: slicerecon {began_with} solved those, and {__version__} solves the rest; "
-                "--overwrite solves all alike"
+                "Hint",
+                f"slicerecon {began_with} solved those, and {__version__} solves the rest; "
+                "--overwrite solves all alike",
             )
     return schedule
 
@@ -160,7 +161,7 @@ def _restore_without_a_spare(
         with tempfile.TemporaryDirectory(prefix="slicerecon-") as blank:
             _create_result(job, replace(output, place=blank), block)
             if restored := metadata.restore(output.place, blank):
-                listener.note(f"Damaged: {listed(restored)}, made again")
+                listener.note("Damaged", f"{listed(restored)}, made again")
 
 
 def _mend(

@@ -72,7 +72,7 @@ def refuse_changed_input(given: ScanInput, place: str, scan: str, listener: List
     with given.stamp.unchanged():
         has_changed = given.has_changed(scan, listener)
     if has_changed:
-        raise other_job(place, "its input held other data")
+        raise other_job(place, "its input held other data", True)
 
 
 def read_directly(place: str) -> str:
@@ -205,7 +205,7 @@ def mend(damage: Damage, scan: str, listener: Listener) -> None:
     for span in damage.spoilt_blocks:
         places.remove(scans.scratch(scan, "stored", span))
     if damage.needs_a_new_scan and damage.has_lost_its_scan:
-        listener.note("Damaged: the stored scan will be read again")
+        listener.note("Damaged", "the stored scan will be read again")
     damaged = 0
     for block, rows, spoilt in damage.faults:
         for row in rows:
@@ -215,7 +215,7 @@ def mend(damage: Damage, scan: str, listener: Listener) -> None:
         for row in spoilt:
             block.images.write(row, block.images.blank(1), keeps_blanks=False)
     if damaged:
-        listener.note(f"Damaged: {counted(damaged, 'slice')} of the result will be solved again")
+        listener.note("Damaged", f"{counted(damaged, 'slice')} of the result will be solved again")
 
 
 def _passes(check: Callable[[], bool]) -> bool:
@@ -252,7 +252,7 @@ def _check(
         for row, now in checksums(solved, fault.block).items() if checksums and solved else ():
             if now != fault.block.get("input_checksum", row):
                 raise other_job(
-                    job.place, f"slice {job.input_rows[row]} of its input held other data"
+                    job.place, f"slice {job.input_rows[row]} of its input held other data", True
                 )
     return faults
 

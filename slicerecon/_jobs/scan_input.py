@@ -178,7 +178,7 @@ class ScanInput:
 def note_repairs(scan: str, listener: Listener) -> None:
     """Tell the user which values were filled in during a scan's ingest."""
     if repairs := (places.read_attributes(scan) or {}).get("repairs"):
-        listener.note(f"Repaired: {repairs}")
+        listener.note("Repaired", repairs)
 
 
 def gatherer(origin: Origin | None, data: Stack, cluster: Cluster) -> Gather:

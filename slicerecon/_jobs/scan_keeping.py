@@ -39,4 +39,4 @@ def drop_scan(claim: Claim, listener: Listener) -> None:
             return
         claim.sign(read_progress(claim.place).done, os.getpid())
         if not discard_scan(claim.place):
-            listener.note("Kept: what was read of the input, since not every slice is solved")
+            listener.note("Kept", "what was read of the input, since not every slice is solved")

@@ -175,7 +175,9 @@ def find_series(request: Request, listener: Listener) -> TimeSeries | None:
         whole = survey(request.given, settings, request.simulation, journal, request.command)
         stretches = [] if whole.is_a_volume else time_steps.stretches(whole.angles_rad, degrees)
         if (count := len(stretches)) < 2:
-            listener.note(f"Series: none, since fewer than two stretches span {degrees:g} degrees")
+            listener.note(
+                "Series", f"none, since fewer than two stretches span {degrees:g} degrees"
+            )
             return None
         survey_step = _by_stretches(request, whole, stretches, journal)
     else:

@@ -1,5 +1,6 @@
 """The root of a time series: made once, with what all its steps share, and checked on resuming."""
 
+from .._clusters.cluster import Cluster
 from .._errors import JobError, SliceReconError
 from .._formats.versions import FORMAT
 from .._listener import Listener
@@ -12,7 +13,6 @@ from .records import other_job, output_attributes, refuse_differences, with_stor
 from .request import Request
 from .result_stores import job_to_resume
 from .series_input import SharedRecipe, TimeSeries
-from .sharing import ClusterShare
 from .submit import choose_local_device, size_check
 
 _SHARED_STEP = "series_shared_step"
@@ -22,7 +22,7 @@ def open_root(
     series: TimeSeries,
     request: Request,
     destination: Destination,
-    share: ClusterShare,
+    cluster: Cluster,
     listener: Listener,
 ) -> SharedRecipe:
     """Make or reopen a series' folder, and return the recipe that its steps share.
@@ -30,12 +30,12 @@ def open_root(
     Whatever is there is replaced only once the centre and the tuning are decided.
     """
     if not (stored := job_to_resume(request, destination, is_a_series=True)):
-        return _create(series, request, destination, share, listener)
+        return _create(series, request, destination, cluster, listener)
     if series.steps < stored[STEPS]:
         steps = counted(stored[STEPS], "step")
         raise other_job(request.place, f"it has {steps}, but the input now has {series.steps}")
     request, step = with_stored_defaults(request, stored), stored[_SHARED_STEP]
-    given = series.open_step(step, None, request, stored, share, Listener(), lambda _: None)
+    given = series.open_step(step, None, request, stored, cluster, Listener(), lambda _: None)
     job = Reconstruction.of(request, given, None)
     refuse_differences(request.place, stored, _attributes(job))
     if series.steps > stored[STEPS]:
@@ -50,12 +50,12 @@ def _create(
     series: TimeSeries,
     request: Request,
     destination: Destination,
-    share: ClusterShare,
+    cluster: Cluster,
     listener: Listener,
 ) -> SharedRecipe:
-    job, step = _soundest_step(series, request, share)
+    job, step = _soundest_step(series, request, cluster)
     for decision in job.all_decisions:
-        listener.note(str(decision))
+        listener.note(*decision)
     with destination.building() as building:
         scans.write_recipe(building, job.input.recipe)
         ours = {"slicerecon_format": FORMAT, STEPS: series.steps, _SHARED_STEP: step}
@@ -65,14 +65,14 @@ def _create(
 
 
 def _soundest_step(
-    series: TimeSeries, request: Request, share: ClusterShare
+    series: TimeSeries, request: Request, cluster: Cluster
 ) -> tuple[Reconstruction, int]:
     """Choose the step to decide on: the middle one, unless the first or last has fewer warnings."""
-    device, found, errors = choose_local_device(request, share), [], []
+    device, found, errors = choose_local_device(request, cluster), [], []
     for step in dict.fromkeys((series.steps // 2, series.steps - 1, 0)):
         try:
-            check = size_check(request, device, share)
-            given = series.open_step(step, None, request, None, share, Listener(), check)
+            check = size_check(request, device, cluster)
+            given = series.open_step(step, None, request, None, cluster, Listener(), check)
         except JobError:
             raise
         except SliceReconError as error:

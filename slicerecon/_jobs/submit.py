@@ -1,17 +1,15 @@
-"""`submit` and `compare` for one scan, from a request to a result.
+"""Preparing one scan for `submit` or `compare`, as a part of a `Job`.
 
 1. `scan_input.py` reads a sample and decides the recipe, or takes that of the job it resumes.
 2. `reconstruction.py` plans the solves.
 3. `result_stores.py` makes or mends the stores, and lists what is left as a `Schedule`.
-4. `launch.py` checks the workers, and waits for the job or detaches it.
-5. `dispatch.py` has the workers run `_tasks/solve.py`, after any stages of `_tasks/ingest.py`.
+
+`launch.py` then checks the workers, and `dispatch.py` has them run `_tasks/solve.py`.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
-
-from distributed import Client
 
 from .._clusters.cluster import Cluster
 from .._clusters.local import Device, choose_device
@@ -20,51 +18,37 @@ from .._projectors.astra_pair import load_astra
 from .._store.destination import Destination
 from . import result_stores
 from .capacity import check_disk
-from .launch import launch, workers_can_read
+from .launch import Prepared, workers_can_read
 from .own_parts import check_own_parts
 from .reconstruction import Reconstruction
 from .records import with_stored_defaults
 from .request import Request
 from .scan_input import ScanInput, open_input
 from .scan_keeping import with_scan_keeping
-from .sharing import ClusterShare
 
 
-def submit(
+def prepare(
     request: Request,
+    destination: Destination,
+    cluster: Cluster,
     listener: Listener,
-    client: Client | None = None,
-    share: ClusterShare | None = None,
     open_given: Callable[..., ScanInput] = open_input,
-) -> None:
-    """Reconstruct one scan, or resume doing so.
-
-    One job among many has a `share` of their cluster, and a series opens its own steps.
-    """
-    with (
-        Destination(request.place, listener) as destination,
-        share or Cluster(request.cluster, client, listener) as cluster,
-    ):
-        stored = result_stores.job_to_resume(request, destination)
-        request = with_stored_defaults(request, stored) if stored else request
-        device = choose_local_device(request, cluster)
-        given = open_given(request, stored, cluster, listener, size_check(request, device, cluster))
-        if given.store is None and not workers_can_read(given, cluster, listener):
-            given = replace(given, origin=None)
-        given = with_scan_keeping(given, request, stored, given.origin is not None)
-        job = Reconstruction.of(request, given, device)
-        if share:
-            share.admit(job)
-        check_own_parts(job, cluster)
-        for decision in job.decisions:
-            listener.note(str(decision))
-        if stored:
-            schedule = result_stores.reopen(job, destination, listener)
-        else:
-            schedule = result_stores.create(job, destination, cluster, listener)
-        if share:
-            share.is_decided.set()
-        launch(schedule, job.input, destination, cluster, listener)
+) -> Prepared:
+    """Make or reopen one scan's stores. A series opens its own steps."""
+    stored = result_stores.job_to_resume(request, destination)
+    request = with_stored_defaults(request, stored) if stored else request
+    device = choose_local_device(request, cluster)
+    given = open_given(request, stored, cluster, listener, size_check(request, device, cluster))
+    if given.store is None and not workers_can_read(given, cluster, listener):
+        given = replace(given, origin=None)
+    given = with_scan_keeping(given, request, stored, given.origin is not None)
+    job = Reconstruction.of(request, given, device)
+    check_own_parts(job, cluster)
+    for decision in job.decisions:
+        listener.note(*decision)
+    if stored:
+        return Prepared(result_stores.reopen(job, destination, listener), job.input)
+    return Prepared(result_stores.create(job, destination, cluster, listener), job.input)
 
 
 def choose_local_device(request: Request, cluster: Cluster) -> Device | None:
@@ -87,8 +71,6 @@ def size_check(
         job = Reconstruction.of(request, with_scan_keeping(draft, request, None), device)
         local, pixels = job.local_plan(), math.prod(job.region.shape) * len(job.outputs())
         check_disk(request.place, draft.recipe, job.input.needs_a_scan, pixels)
-        if isinstance(cluster, ClusterShare):
-            cluster.admit(job)
         cluster.start_soon(local, job.request.cluster.projector)
 
     return check_sizes

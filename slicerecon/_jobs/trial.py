@@ -98,7 +98,7 @@ def try_job(request: Request, listener: Listener) -> Trial:
             shown, seconds = _read(job, gather, cuts := QuickCuts(job))
     check_own_parts(job, None)
     for decision in job.decisions:
-        listener.note(str(decision))
+        listener.note(*decision)
     sweep = _sweep(shown[0], job)
     slices = _solve_all(shown, job)
     projection, flat = (

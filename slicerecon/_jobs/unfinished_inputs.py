@@ -19,7 +19,7 @@ from .._text import duration_text, size_text
 # With less of its chunks than this, a scan has nothing to be made of.
 _LEAST_STORED = 0.1
 # A run has ended once no file has come for this many of its usual intervals.
-_INTERVALS = 3
+INTERVALS = 3
 # In seconds. Where the wait would be longer, a warning serves the user better.
 _LONGEST_WAIT = 30.0
 
@@ -40,7 +40,7 @@ def refuse_unwritten(found: Survey) -> None:
 
 def warn_of_writers(found: Survey, stamp: Stamp, journal: Journal) -> None:
     """Warn if the input may still be growing, after waiting for a next file that is soon due."""
-    signs = [_writer(stamp), _next_file_due(stamp, journal)]
+    signs = [writer_of(stamp), _next_file_due(stamp, journal)]
     if not found.is_a_volume and (share := found.frames.data.stored_share()) < 1:
         signs.append(f"{100 - 100 * share:.2g}% of its chunks were never written")
     if sign := next(filter(None, signs), ""):
@@ -50,7 +50,7 @@ def warn_of_writers(found: Survey, stamp: Stamp, journal: Journal) -> None:
         )
 
 
-def _writer(stamp: Stamp) -> str:
+def writer_of(stamp: Stamp) -> str:
     """Name a process of this user's that has the input open for writing. Only Linux tells."""
     files = set(map(os.path.realpath, matching_files(stamp.patterns)))
     for link in glob.glob("/proc/[0-9]*/fd/*") if files else ():
@@ -69,7 +69,7 @@ def _next_file_due(stamp: Stamp, journal: Journal) -> str:
     if len(times) < 3 or (age := time.time() - max(times)) < -1:
         return ""
     interval = float(np.median(np.diff(sorted(times))))
-    if (wait := _INTERVALS * interval - age) > _LONGEST_WAIT:
+    if (wait := INTERVALS * interval - age) > _LONGEST_WAIT:
         return (
             f"its files came every {duration_text(interval)}, and the last "
             f"{duration_text(max(age, 0))} ago"

@@ -52,22 +52,27 @@ def claim_gpu() -> int:
     Dask-CUDA lists another GPU first for each worker, so each gets the one that it was meant to.
     """
     runtime = importlib.import_module("cupy").cuda.runtime
-    buses = [runtime.deviceGetPCIBusId(index) for index in range(runtime.getDeviceCount())]
-    if len(buses) == 1:
+    names = [_identity(index) for index in range(runtime.getDeviceCount())]
+    if len(names) == 1:
         return 0
     if sys.platform != "linux":
         raise SliceReconError("it sees several GPUs; give each worker one by CUDA_VISIBLE_DEVICES")
     for turn in itertools.count():
-        for index, bus in enumerate(buses):
-            if _claim(f"slicerecon-gpu-{bus}-{turn}"):
+        for index, name in enumerate(names):
+            if _claim(f"slicerecon-gpu-{name}-{turn}"):
                 return index
     raise AssertionError
 
 
 def gpu_name() -> str:
     """Of the GPU that this process has taken. It is the same in all workers that share it."""
+    return f"{socket.gethostname()}/{_identity(claim_gpu())}"
+
+
+def _identity(index: int) -> str:
+    """The MIG instances of one card share its bus, but each has its own UUID."""
     runtime = importlib.import_module("cupy").cuda.runtime
-    return f"{socket.gethostname()}/{runtime.deviceGetPCIBusId(claim_gpu())}"
+    return f"{runtime.deviceGetPCIBusId(index)}-{runtime.getDeviceProperties(index)['uuid'].hex()}"
 
 
 def _claim(name: str) -> bool:

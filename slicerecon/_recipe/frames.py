@@ -67,9 +67,8 @@ def arrange(source: Source, axes: Sequence[str], settings: ReadingSettings) -> F
         return stack.taken(bins, axis=stack.ndim - 1) if stack and settings.crop else stack
 
     flats, darks, beams = map(cropped, (*fields.values(), source.open_beam))
-    extras = (source.truth, source.noise_norm, beams)
-    if settings.crop or settings.bin > 1 or settings.skip_views or settings.roll:
-        extras = (None, None, None)
+    is_whole = not (settings.crop or settings.bin > 1 or settings.skip_views or settings.roll)
+    extras = (source.truth if is_whole else None, source.noise_norm if is_whole else None, beams)
     return Frames(
         cropped(data) or data, flats, darks, places, *extras, bins.start, seconds, flat_seconds
     )

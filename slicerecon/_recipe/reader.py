@@ -66,6 +66,7 @@ class RowReader:
         """`band_rows` of the fields are averaged at a time; by default, what suits the device."""
         self.data, self._arrays = kept_views(frames, measurement), arrays
         self._measurement, self._shape = measurement, self.data.shape[::2]
+        self._open_beam = frames.open_beam
         flats = frames.flats if measurement.flats else None
         darks = frames.darks if measurement.darks else None
         self._flats, self._darks = (_by_slabs(stack) if stack else None for stack in (flats, darks))
@@ -108,13 +109,15 @@ class RowReader:
 
     def open_beams(self, slices: range) -> list[np.ndarray | None]:
         """Return each slice's counts with no object in the beam, on the host."""
-        if self._measurement.signal != "counts":
+        if self._measurement.signal != "counts" and not self._open_beam:
             return [None] * len(slices)
         (tall, wide), steps = self._measurement.binning, self._measurement.steps
         rows, bins = range(slices.start * tall, slices.stop * tall), self._shape[1] // wide
         counts = np.empty((len(rows), self._shape[1]))
         counts[:] = math.exp(-sum(step.level for step in steps if isinstance(step, Air)))
-        if self._flats:
+        if self._open_beam:
+            counts = self._open_beam.read(0, slice(rows.start, rows.stop)).astype(float)
+        elif self._flats:
             bands = self._bands_of(rows)
             counts = np.concatenate(
                 [b.open_beam[part] for b, part in bands if b.open_beam is not None]

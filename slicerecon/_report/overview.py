@@ -20,6 +20,7 @@ from .._store.places import children, read_attributes, shown
 from .._store.protection import PAGE, inputs_of
 from .._store.series import is_begun, step_places
 from .._text import counted, duration_text, shape_text
+from .._urls import is_url
 from ..plot._pictures import grey_window
 from .cuts import Cut, draw_cuts, lines_of
 from .pictures import jpeg
@@ -71,6 +72,17 @@ def write_overview(place: str, path: Path, overwrite: bool, listener: Listener) 
             duration=duration_text,
         )
         file.write(page)
+
+
+def keep_current(folder: str) -> None:
+    """Write a watched folder's page, where `slicerecon report` would."""
+    write_overview(folder, Path(page_name(folder, "report")), True, Listener())
+
+
+def page_name(place: str, kind: str) -> str:
+    """Name a page `a.KIND.html`: beside its store, or here if the store is remote."""
+    store = place.rpartition("/")[2] if is_url(place) else shown(place)
+    return f"{store.removesuffix('.zarr').removesuffix('.recon')}.{kind}.html"
 
 
 def _by_doubt(statuses: Sequence[OutputStatus]) -> list[OutputStatus]:

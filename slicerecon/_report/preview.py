@@ -11,6 +11,7 @@ import numpy as np
 import scipy.ndimage
 
 from .._jobs.command_line import command_line
+from .._jobs.config import config_text
 from .._jobs.forecast import forecast
 from .._jobs.quick_cuts import FEWEST_SLICES
 from .._jobs.records import job_attributes
@@ -63,7 +64,7 @@ def make_preview(
         trial = try_job(request, listener)
         costs = forecast(trial)
         for name, text in costs.items():
-            listener.note(f"{name}: {text}")
+            listener.note(name, text)
         page = _render(request, trial, costs)
         if path:
             file.write(page)
@@ -98,6 +99,7 @@ def _render(request: Request, trial: Trial, costs: dict[str, str]) -> bytes:
         decisions=trial.job.all_decisions,
         costs=costs,
         command=for_a_shell(command_line(request, names_defaults=False)),
+        config=config_text(request),
         slices=slices,
         window=f"{window[0]:.3g} to {window[1]:.3g}",
         has_height=len(recipe.labels) >= FEWEST_SLICES,

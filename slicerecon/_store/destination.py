@@ -94,7 +94,7 @@ class Destination:
                 f"what job made it; {how_to_start_afresh(self.place)}"
             )
         if restored:
-            self._listener.note(f"Damaged: {listed(restored)}, restored from the spare copy")
+            self._listener.note("Damaged", f"{listed(restored)}, restored from the spare copy")
         return bool(restored)
 
     def keep_spares(self) -> None:

@@ -152,7 +152,14 @@ class _FencedStore(WrapperStore):
     place: str
 
     async def set(self, key: str, value: Any) -> None:
-        await asyncio.to_thread(replace_file, f"{self.place}/{key}", [value.as_buffer_like()])
+        await asyncio.to_thread(self.set_sync, key, value)
+
+    def set_sync(self, key: str, value: Any) -> None:
+        """Zarr's fused pipeline writes by this, and would go round the fence."""
+        replace_file(f"{self.place}/{key}", [value.as_buffer_like()])
+
+    def delete_sync(self, key: str) -> None:
+        remove(f"{self.place}/{key}")
 
     async def delete(self, key: str) -> None:
-        await asyncio.to_thread(remove, f"{self.place}/{key}")
+        await asyncio.to_thread(self.delete_sync, key)

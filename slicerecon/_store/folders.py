@@ -47,6 +47,15 @@ def read_notes(folder: str) -> dict[str, Attributes]:
     return {name: note for name, note in notes.items() if isinstance(note.get("input"), str)}
 
 
+def set_aside(place: str) -> str:
+    """Move an output to where its folder's status and report pass it over, and return that."""
+    folder, _, name = place.rpartition("/")
+    kept = f"{folder}/{_NOTES}/earlier/{time.strftime('%Y%m%d-%H%M%S')}-{name}"
+    with accessing(place, "move"):
+        os.renames(place, kept)
+    return kept
+
+
 def waiting_for(pid: int) -> Attributes:
     """Return what a note says while the process `pid` has yet to finish with its scan."""
     born = psutil.Process(pid).create_time()

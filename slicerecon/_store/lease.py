@@ -116,8 +116,15 @@ class FolderLock:
             self.is_busy = isinstance(error, BlockingIOError)
             self.close()
 
-    def close(self) -> None:
+    def close(self, is_inherited: bool = False) -> None:
+        """Give up the lock or, if it `is_inherited`, leave it to the child that has it too."""
         if self.descriptor is not None:
+            import fcntl
+
+            # A worker that is being started just now has a copy of the descriptor for a moment.
+            with contextlib.suppress(OSError):
+                if not is_inherited:
+                    fcntl.flock(self.descriptor, fcntl.LOCK_UN)
             os.close(self.descriptor)
             self.descriptor = None
 
@@ -190,7 +197,8 @@ class Claim:
     def release(self) -> None:
         """Give up both the lease and the lock."""
         self.withdraw()
-        self.hand_over()
+        self.stop_beating()
+        self.lock.close()
 
     def withdraw(self) -> None:
         """Give up the lease, which stops this job's tasks. The folder's lock is kept."""
@@ -207,7 +215,7 @@ class Claim:
     def hand_over(self) -> None:
         """Leave the lease to whoever it was signed for."""
         self.stop_beating()
-        self.lock.close()
+        self.lock.close(is_inherited=True)
 
     def stop_beating(self) -> None:
         self._stop.set()
@@ -226,7 +234,9 @@ class Claim:
         last = _last_beat(self.place, lease)
         if time.time() - last > _LONG_AGO:
             return False
-        listener.note(f"Waiting up to {_SILENCE:g} s to see whether another job is still at work")
+        listener.note(
+            "", f"Waiting up to {_SILENCE:g} s to see whether another job is still at work"
+        )
         deadline = time.monotonic() + _SILENCE
         while time.monotonic() < deadline:
             time.sleep(0.5)

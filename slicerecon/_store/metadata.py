@@ -33,8 +33,6 @@ _COORDINATES += ("shift_across", "shift_along")
 _GROUP_KEYS = {"zarr_format", "node_type", "attributes", "consolidated_metadata"}
 # Only slicerecon makes these, so they tell a store of its own that has lost its root.
 _TELLTALES = (_SPARE, "recipe/input", "diagnostics_checksum", "fbp.zarr/diagnostics_checksum")
-# Zarr rewrites a file in another length or order. Flipped bits that leave valid JSON are few.
-_MOST_FLIPPED_BYTES = 8
 
 
 def is_ours(place: str) -> bool:
@@ -133,7 +131,8 @@ def _is_damaged(place: str, path: str, copy: bytes) -> bool:
         return text is None or not _is_readable(place, path.partition("/")[0])
     if text is None or not _is_sound_node(text):
         return True
-    return len(text) == len(copy) and sum(map(int.__ne__, text, copy)) <= _MOST_FLIPPED_BYTES
+    # Nobody edits our own groups, and we never rewrite one in the same length.
+    return path.removesuffix(f"/{ROOT}") in _GROUPS and len(text) == len(copy)
 
 
 def _is_sound_node(text: bytes | None) -> bool:

@@ -77,9 +77,10 @@ def read_output_status(place: str, checks: bool = False) -> OutputStatus:
     except SliceReconError as error:
         return OutputStatus(place, "damaged", error=str(error))
     found = _of_a_series(place, steps) if steps else _of_a_store(place, checks, is_awaited)
-    if note.get("error") and found.state == "stopped":
+    # A store that is whole may have refused a command that nobody watched, or be due for one.
+    if note.get("error") and (found.state == "stopped" or note.get("unseen")):
         return replace(found, state="failed", error=str(note["error"]))
-    return replace(found, state="waiting") if is_awaited and found.state == "stopped" else found
+    return replace(found, state="waiting") if is_awaited and found.state != "running" else found
 
 
 def overall_state(statuses: Sequence[OutputStatus]) -> str:

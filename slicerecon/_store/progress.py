@@ -11,6 +11,7 @@ from .._formats.versions import stored_warnings
 from .._listener import INGEST_TITLES
 from .._solvers.problem import Status
 from .._text import Attributes
+from .._urls import is_url
 from . import arrays, lease
 from .chunks import Chunks
 from .comparisons import members
@@ -82,6 +83,10 @@ class Progress:
 def read_statuses(stores: list[str]) -> np.ndarray:
     """Read the status codes of several result stores, as (store, slice)."""
     with reading(f"the status of {shown(stores[0])} (running the job again repairs it)"):
+        # NFS remembers for up to a minute that a name was missing, until its folder is listed.
+        for store in (store for store in stores if not is_url(store)):
+            children(f"{store}/status")
+            children(f"{store}/status/c")
         return np.array([_whole(Chunks(f"{store}/status")) for store in stores])
 
 

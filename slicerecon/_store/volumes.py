@@ -58,6 +58,12 @@ def slice_names(volume: Volume) -> list[str]:
     return [f"{step}slice_{number:0{digits}}.tif" for step in steps for number in volume.numbers]
 
 
+def other_slices(folder: Path, names: list[str]) -> list[Path]:
+    """List the slices that earlier exports have left in a folder, but for these."""
+    found = filter(_SLICE_NAME.fullmatch, os.listdir(folder) if folder.is_dir() else ())
+    return [folder / name for name in sorted(set(found) - set(names))]
+
+
 def unlike_neighbour(folder: Path, names: list[str]) -> str | None:
     """Name another slice in the folder that would not stack with these, if there is one."""
 
@@ -69,7 +75,7 @@ def unlike_neighbour(folder: Path, names: list[str]) -> str | None:
             return file.pages[0].shape, file.pages[0].dtype, file.imagej_metadata.get("range")
         return None
 
-    others = sorted(set(filter(_SLICE_NAME.fullmatch, os.listdir(folder))) - set(names))
+    others = [path.name for path in other_slices(folder, names)]
     ends = (*others[:1], *others[-1:])
     return next((name for name in ends if format_of(name) != format_of(names[0])), None)
 

@@ -80,7 +80,6 @@ class InputRows:
         frames, part = self._frames, slice(slices.start, slices.stop)
         fetched = self._reader.fetch(slices, look)
         truths = frames.truth.read(0, part) if frames.truth else [None] * len(slices)
-        beams = frames.open_beam.read(0, part) if frames.open_beam else None
         known = [
             partial(
                 Record,
@@ -92,7 +91,7 @@ class InputRows:
             for row, truth, beam in zip(
                 slices,
                 truths,
-                self._of_the_input.open_beams(slices) if beams is None else beams,
+                self._of_the_input.open_beams(slices),
                 strict=True,
             )
         ]

@@ -1,5 +1,6 @@
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,9 +9,8 @@ import tifffile
 
 import slicerecon
 from slicerecon._clusters import cluster
-from slicerecon._jobs import sharing
 from slicerecon._jobs.many_inputs import make_requests, note_of
-from slicerecon._jobs.sharing import ClusterShare
+from slicerecon._jobs.reconstruction import Reconstruction
 from slicerecon._listener import Listener
 from slicerecon._report.templates import render
 from slicerecon._store import folders
@@ -152,14 +152,12 @@ def test_python_takes_a_list_with_shared_flats():
 
 
 def test_a_scan_that_the_workers_do_not_suit_gets_others(clusters, monkeypatch):
-    admit = ClusterShare.admit
+    plan = Reconstruction.local_plan
 
-    def admit_b_apart(share, job):
-        if job.request.name == "b.h5" and share._pool.plan and share._pool.jobs > 1:
-            raise sharing.NeedsOtherWorkersError
-        admit(share, job)
+    def larger_for_b(job):
+        return replace(plan(job), workers=1, threads=job.request.name == "a.h5")
 
-    monkeypatch.setattr(ClusterShare, "admit", admit_b_apart)
+    monkeypatch.setattr(Reconstruction, "local_plan", larger_for_b)
     scans = [write_scan(f"{name}.h5") for name in "ab"]
     found = slicerecon.reconstruct(scans, method="fbp", quiet=True)
     assert len(clusters) == 2 and Path("b.recon.zarr").is_dir()

@@ -21,7 +21,7 @@ from slicerecon._clusters import local, roster, workers
 from slicerecon._clusters.free_gpus import choose_gpus
 from slicerecon._errors import JobError
 from slicerecon._jobs import dispatch, launch, scan_input
-from slicerecon._listener import Listener
+from slicerecon._listener import Decision, Listener
 from slicerecon._tasks import equipment
 from slicerecon._tasks.equipment import BusyGpuError, WorkerCapacity, gpu_block
 from slicerecon._tasks.stages import Stage
@@ -36,7 +36,8 @@ class Notes(Listener):
     def __init__(self):
         self.lines = []
 
-    def note(self, line):
+    def note(self, topic, text):
+        line = str(Decision(topic, text))
         self.lines.append(line)
 
 

@@ -141,7 +141,7 @@ def test_a_lease_from_another_host_lasts_only_while_it_beats(scan, cli, monkeypa
     assert "Waiting" in cli("submit", scan, "-o", "r.zarr").err
 
     class Beating(Listener):
-        def note(self, line):
+        def note(self, topic, text):
             lease.beat("r.zarr", "t")
 
     with pytest.raises(slicerecon.SliceReconError, match="process 1 on far"):

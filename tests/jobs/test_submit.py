@@ -434,7 +434,7 @@ def test_scans_wait_no_longer_once_python_is_interrupted(cli, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("slicerecon._jobs.many.JobQueue.run_all", interrupt)
+    monkeypatch.setattr("slicerecon._jobs.job.Job.add", interrupt)
     with pytest.raises(KeyboardInterrupt):
         slicerecon.reconstruct(["a.h5", "b.h5"], "out", quiet=True)
     assert (

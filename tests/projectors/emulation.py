@@ -36,6 +36,7 @@ LOCKED = weakref.WeakSet()
 # What a test may change: the GPUs' buses, and the most bytes in one allocation.
 MACHINE = types.SimpleNamespace(buses=["0000:01:00.0"], largest=np.inf, pooled=0)
 MACHINE.free, MACHINE.total = 2**33, 2**34
+MACHINE.uuids = {}
 CURRENT = threading.local()
 # When each allocation was made, by its id, on a clock that events read too.
 _CLOCK, _MADE = itertools.count(), {}
@@ -144,10 +145,13 @@ def replayed(work):
     CURRENT.tape = tape = []
     try:
         work()
-        CURRENT.tape, start = iter(tape), time.perf_counter()
-        work()
-        assert next(CURRENT.tape, tape) is tape, "the work did not repeat itself"
-        return time.perf_counter() - start
+        times = []
+        for _ in range(5):
+            CURRENT.tape, start = iter(tape), time.perf_counter()
+            work()
+            times.append(time.perf_counter() - start)
+            assert next(CURRENT.tape, tape) is tape, "the work did not repeat itself"
+        return np.median(times)
     finally:
         CURRENT.tape = None
 
@@ -433,7 +437,7 @@ def modules():
         getDeviceCount=lambda: len(MACHINE.buses),
         deviceGetPCIBusId=lambda index: MACHINE.buses[index],
         memGetInfo=lambda: (MACHINE.free, MACHINE.total),
-        getDeviceProperties=lambda index: about,
+        getDeviceProperties=lambda index: about | {"uuid": MACHINE.uuids.get(index, bytes(16))},
         driverGetVersion=lambda: 12080,
     )
     cupy.cuda = _Recorded(

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 from slicerecon import ParallelGeometry, SliceReconError, SolverSettings
+from slicerecon._clusters import cluster
 from slicerecon._clusters.local import Device
-from slicerecon._jobs import reconstruction, submit
+from slicerecon._jobs import job, reconstruction, submit
 from slicerecon._jobs.request import make_request
-from slicerecon._jobs.sharing import ClusterPool, NeedsOtherWorkersError
+from slicerecon._jobs.start import submit_many, submit_one
 from slicerecon._listener import Listener
 from slicerecon._projectors.backends import open_backend
-from slicerecon._settings import ClusterSettings
 from slicerecon._solvers.algorithm import resolve
 from slicerecon._store.scans import Record
 from slicerecon._tasks.batches import Order, Solver
@@ -127,12 +127,12 @@ def test_a_job_is_planned_for_the_grid_of_its_slices(monkeypatch, reach, center,
     np.save("scan.npy", np.sqrt(np.clip(1 - t**2, 0, None)) + noise)
     given = {"angles": "0:180", "center": center, "signal": "attenuation", "device": "cpu"}
     schedules = []
-    monkeypatch.setattr(submit, "launch", lambda schedule, *_: schedules.append(schedule))
+    monkeypatch.setattr(job, "launch", lambda prepared, *_: schedules.append(prepared.schedule))
 
     def planned(limit):
         options = given | {"workers": 1, "memory_limit": limit}
         request = make_request("scan.npy", "r.zarr", True, options)
-        submit.submit(request, Listener())
+        submit_one(request, Listener())
         return schedules[-1].needs[0].geometry.shape
 
     with pytest.raises(SliceReconError, match=f"{advised} or more"):
@@ -152,18 +152,20 @@ def test_a_shared_cluster_is_sized_again_for_truncated_scans(monkeypatch):
         np.save(name, np.tile(np.sqrt(np.clip(1 - (reach * t) ** 2, 0, None)), (200, 1)))
     monkeypatch.setattr(submit, "choose_device", lambda _: Device("cpu", "", 2))
     monkeypatch.setattr(reconstruction, "share_of_memory", lambda _, workers: 1.1e9 / workers)
-    monkeypatch.setattr(ClusterPool, "start_soon", lambda *_: None)
-    monkeypatch.setattr(submit, "launch", lambda *_: None)
+    plans, start = [], cluster.local_cluster
+
+    def in_threads(plan, listener):
+        plans.append(plan.workers)
+        return start(replace(plan, threads=True), listener)
+
+    monkeypatch.setattr(cluster, "local_cluster", in_threads)
+    monkeypatch.setattr(
+        job, "launch", lambda prepared, _, on, __: on.client(prepared[0].local) and None
+    )
     options = {"angles": "0:180", "center": 511.5, "signal": "attenuation"}
-
-    def workers(pool, name):
-        request = make_request(f"{name}.npy", f"{name}.zarr", True, dict(options))
-        submit.submit(request, Listener(), share=pool.share(Listener()))
-        return pool.plan.workers
-
-    first, second = (ClusterPool(ClusterSettings(), None, Listener(), 3) for _ in range(2))
-    assert workers(first, "wide") == workers(first, "wider") == 1
-    assert workers(second, "whole") == 2
-    for pool, name in ((first, "whole"), (second, "wide")):
-        with pytest.raises(NeedsOtherWorkersError):
-            workers(pool, name)
+    names = ("wide", "wider", "whole")
+    scans = submit_many(
+        [make_request(f"{n}.npy", f"{n}.zarr", True, options) for n in names], Listener()
+    )
+    # The first start is for the draft, which is not known to be truncated.
+    assert plans == [2, 1, 2] and not any(scan.errors for scan in scans)
