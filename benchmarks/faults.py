@@ -1,4 +1,4 @@
-"""How many spoiled scans are warned of. Set HALF and SCANS as for the benchmark `harm`."""
+"""How many spoiled scans are mended, refused or warned of. HALF and SCANS are as for `harm`."""
 
 import os
 from collections import Counter
@@ -6,6 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.ndimage
+
+from slicerecon import SliceReconError
 
 from .common import table, verdict
 from .generated import FAULTS, Scan
@@ -36,17 +38,24 @@ def run() -> None:
     for seed in range(FIRST_SEED, FIRST_SEED + count):
         fault = FAULTS[seed % len(FAULTS)]
         scan = Scan.drawn(seed).spoiled(fault)
-        error, warnings = error_and_warnings(scan)
-        is_doubled = error >= 2 * error_and_warnings(replace(scan, fault=None))[0]
-        totals[fault].update(scans=1, warned=bool(warnings), doubled=is_doubled)
+        try:
+            (error, warnings), (clean, _) = map(
+                error_and_warnings, (scan, replace(scan, fault=None))
+            )
+        except SliceReconError:
+            totals[fault].update(scans=1, refused=1)
+            continue
+        is_doubled = error >= 2 * clean
+        totals[fault].update(scans=1, right=error <= 1.2 * clean, doubled=is_doubled)
         totals[fault].update(found=is_doubled and bool(warnings))
         if is_doubled and not warnings:
             print(scan, flush=True)
-    totals["all"] = sum(totals.values(), Counter())
-    rate = totals["all"]["found"] / totals["all"]["doubled"]
-    names = ("scans", "warned", "doubled", "found")
+    totals["all"] = whole = sum(totals.values(), Counter())
+    rate = whole["found"] / max(whole["doubled"], 1)
+    names = ("scans", "right", "refused", "doubled", "found")
+    header = ["Fault", "Scans", "Within 1.2 of a clean scan's error", "Refused"]
     table(
-        f"Found {rate:.1%} of the faults that double the error: {verdict(rate >= 0.95)}",
-        ["Fault", "Scans", "Warned of", "With twice the error", "Of those, warned of"],
+        f"Warned of {rate:.1%} of the faults that still double the error: {verdict(rate >= 0.95)}",
+        [*header, "With twice the error", "Of those, warned of"],
         [[fault, *(total[name] for name in names)] for fault, total in totals.items()],
     )

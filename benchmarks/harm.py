@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from slicerecon import SolverSettings
+from slicerecon import SliceReconError, SolverSettings
 from slicerecon._jobs.tuning import tuned
 from slicerecon._listener import Journal, Listener
-from slicerecon._recipe.deciding import decide
+from slicerecon._recipe.adopting import calibrate
 from slicerecon._recipe.reader import RowReader
 from slicerecon._recipe.recipe import Recipe
 from slicerecon._recipe.survey import survey
@@ -45,7 +45,7 @@ def read(scan: Scan, **options) -> Read:
         Journal(Listener()),
     )
     found = survey(data, settings, SimulationSettings(), journal)
-    recipe = decide(found, settings, None, journal)
+    recipe = calibrate(found, settings, None, journal)
     recipe = tuned(recipe, found.frames, [SolverSettings()], False, None)
     reader, rows = RowReader(found.frames, recipe.measurement), range(scan.rows)
     sinograms, beams = reader.sinograms(rows), reader.open_beams(rows)
@@ -84,6 +84,8 @@ def harm_done(scan: Scan) -> dict[str, str]:
     # Taken together a row's changes are within the noise, and none is larger than noise ever is.
     if np.sqrt(np.mean(change**2, axis=(1, 2))).max() > 0.5 or np.abs(change).max() > 8:
         found["line integrals"] = f"by up to {np.abs(change).max():.0f} times the noise"
+    if adopted := [text for topic, text in recipe.decisions if topic == "Adopted"]:
+        found["adopted"] = adopted[0]
     if recipe.warnings:
         # A centre that was not found does spoil the image, so that warning is no false alarm.
         is_lost = np.abs(np.subtract(recipe.centers, scan.center)).max() > 1
@@ -119,11 +121,15 @@ def run() -> None:
     count, totals = int(os.environ.get("SCANS", 3000)), {kind: Counter() for kind in KINDS}
     for seed in range(FIRST_SEED, FIRST_SEED + count):
         scan = Scan.drawn(seed)
-        found = harm_done(scan)
+        try:
+            found = harm_done(scan)
+        except SliceReconError as error:
+            found = {"refused": str(error)}
         totals[scan.kind].update(["scans", *found])
         if found:
             print(scan, found, flush=True)
     names = ("scans", "views", "line integrals", "objects", "false alarms", "lost centres")
+    names += ("adopted", "refused")
     totals["all"] = sum(totals.values(), Counter())
     rate = totals["all"]["false alarms"] / count
     title = f"Sound scans with harm or a warning. False alarms {rate:.2%}: {verdict(rate <= 0.01)}"

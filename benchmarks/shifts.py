@@ -9,7 +9,7 @@ import numpy as np
 
 import slicerecon
 from slicerecon._listener import Journal, Listener
-from slicerecon._recipe.deciding import decide
+from slicerecon._recipe.adopting import calibrate
 from slicerecon._recipe.matching import without_moves
 from slicerecon._recipe.survey import survey
 from slicerecon._settings import ReadingSettings, SimulationSettings
@@ -35,7 +35,9 @@ def decided(lines: np.ndarray, scanner: Scanner, shifts: str) -> tuple[np.ndarra
     """What is left of the scanner's shifts and centre, across and along; and the seconds."""
     settings, journal = ReadingSettings(shifts=shifts, **scanner.options), Journal(Listener())
     start = time.process_time()
-    recipe = decide(survey(lines, settings, SimulationSettings(), journal), settings, None, journal)
+    recipe = calibrate(
+        survey(lines, settings, SimulationSettings(), journal), settings, None, journal
+    )
     seconds, step = time.process_time() - start, recipe.measurement.shifts
     left = (np.transpose([step.across, step.along]) if step else 0) - scanner.shifts
     left[:, 0] += np.mean(recipe.centers) - scanner.center

@@ -14,7 +14,7 @@ import scipy.ndimage
 import slicerecon
 from slicerecon._jobs.tuning import tuned
 from slicerecon._listener import Journal, Listener
-from slicerecon._recipe.deciding import decide
+from slicerecon._recipe.adopting import calibrate
 from slicerecon._recipe.survey import survey
 from slicerecon._settings import ReadingSettings, SimulationSettings, SolverSettings
 from slicerecon._tasks.simulate import Simulator
@@ -136,7 +136,10 @@ def cost_of_tuning() -> None:
         Journal(Listener()),
     )
     found = survey(counts, settings, SimulationSettings(), journal)
-    recipe, sinogram = decide(found, settings, None, journal), np.log(3000 / counts[0], dtype="f")
+    recipe, sinogram = (
+        calibrate(found, settings, None, journal),
+        np.log(3000 / counts[0], dtype="f"),
+    )
 
     def seconds(action, *arguments) -> float:
         began = time.process_time()

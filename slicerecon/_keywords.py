@@ -67,7 +67,7 @@ class _Reading(_Input, _Cluster, _Beam, total=False):
     skip_views: Span | Sequence[Span] | None
     repair: str
     air: str
-    rings: bool
+    rings: bool | None
     crop: Span | None
     bin: int
     roll: str | float | None

@@ -2,6 +2,7 @@
 
 import logging
 import warnings
+from collections.abc import Iterable
 from typing import NamedTuple
 
 WARNING = "Warning"
@@ -69,9 +70,8 @@ class Decision(NamedTuple):
 class Journal:
     """Keeps decisions, and says each at once, so that an error comes after what led to it."""
 
-    def __init__(self, listener: Listener) -> None:
-        self._listener = listener
-        self.decisions: list[Decision] = []
+    def __init__(self, listener: Listener, earlier: Iterable[Decision] = ()) -> None:
+        self._listener, self.decisions = listener, list(earlier)
 
     def record(self, topic: str, text: str) -> None:
         """Say and keep a decision, unless it is empty or has been said."""

@@ -8,8 +8,10 @@ import numpy as np
 import slicerecon
 from benchmarks import ellipses
 from slicerecon import FanGeometry, ParallelGeometry, SolverSettings
+from slicerecon._clusters.cluster import Cluster
+from slicerecon._jobs import importing
+from slicerecon._jobs.launch import launch, see_through
 from slicerecon._jobs.request import make_request
-from slicerecon._jobs.start import submit_one
 from slicerecon._listener import Decision, Listener
 from slicerecon._projectors.backends import open_backend
 from slicerecon._projectors.direct.cpu import CpuPair
@@ -18,6 +20,7 @@ from slicerecon._solvers.algorithm import resolve
 from slicerecon._solvers.problem import Problem
 from slicerecon._solvers.solver import solve_slice
 from slicerecon._solvers.steps import run_together
+from slicerecon._store.destination import Destination
 from slicerecon._store.scans import read_recipe
 
 METHODS = ("ba-gkb", "ab-gkb", "ba-gmres", "ab-gmres")
@@ -133,7 +136,13 @@ class Read:
         notes = Notes()
         with tempfile.TemporaryDirectory() as folder:
             request = make_request(given, f"{folder}/scan.zarr", False, options)
-            submit_one(request, notes)
+            # As `submit` reads it, which `import` does not, since it takes no image volume.
+            with (
+                Destination(request.place, notes) as to,
+                Cluster(request.cluster, None, notes) as on,
+            ):
+                if left := launch(importing.prepare(request, to, on, notes), to, on, notes):
+                    see_through(on.client(left.local), left, to.claim, notes)
             self.scan, stored = (
                 read_recipe(request.place),
                 slicerecon.open_scan(request.place).load(),

@@ -283,7 +283,7 @@ def _add(
             flag(item.name), default=argparse.SUPPRESS, help=text.replace("%", "%%"), **options
         )
         if kind is SWITCH:
-            # This overrides a config.
+            # This overrides a config, or the evidence.
             hidden: Any = dict.fromkeys(("default", "help"), argparse.SUPPRESS)
             group.add_argument(
                 flag(f"no_{item.name}"), dest=item.name, action="store_false", **hidden

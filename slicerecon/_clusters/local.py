@@ -53,6 +53,8 @@ _CUDA_OPTIONS = ("preload", "preload_argv", "data")
 _MOST_STARTS = 3
 # A process that waits for a dead disk cannot even be killed, and is left behind after this.
 _CLOSING_SECONDS = 20
+# A thread cannot be killed. Ours end at their next step, but a user's function may never return.
+_THREAD_SECONDS = 4
 _CONFIG: dict[str, Any] = {
     # Workers hold no data that they could spill, so pausing would only hang them.
     **{f"distributed.worker.memory.{name}": False for name in ("target", "spill", "pause")},
@@ -220,8 +222,7 @@ def _close(cluster: LocalCluster) -> None:
             with contextlib.suppress(psutil.Error):
                 psutil.Process(pid).kill()
         for worker in [w for w in cluster.workers.values() if isinstance(w, Worker)]:
-            # A thread cannot be killed, and a user's function may never return.
-            cluster.sync(worker.close, executor_wait=False)
+            cluster.sync(worker.close, timeout=_THREAD_SECONDS)
         deadline = time.monotonic() + _CLOSING_SECONDS
         while time.monotonic() < deadline and any(
             worker.pid in killed for worker in list(cluster.scheduler.workers.values())

@@ -26,18 +26,14 @@ _LEAST_NOISE = 1e-4
 
 @dataclass(frozen=True)
 class StripeRemoval(SinogramStep):
-    """The correction that `--rings` asks for: sorting-based stripe removal."""
+    """Sorting-based removal of the stripes that become rings."""
 
     @classmethod
     def decide(cls, evidence: Evidence) -> Self | None:
-        if evidence.settings.rings:
-            evidence.journal.record("Rings", "stripes are removed, from --rings")
-            return cls()
-        if (strength := stripe_strength(evidence.sinograms.values())) > STRONG:
-            evidence.journal.record(
-                "Hint", f"stripes are {strength:.0f} times what noise makes; --rings removes them"
-            )
-        return None
+        if not evidence.settings.rings:
+            return None
+        evidence.journal.record("Rings", "stripes are removed")
+        return cls()
 
     def apply(self, block: Vector, strip: Strip) -> Vector:
         return remove_from_block(strip.arrays, block)

@@ -86,10 +86,14 @@ def _described_by(info: Info, sheet: Sheet, source: Source, run: runs.FileRun) -
             f"{missing} of them {'is' if missing == 1 else 'are'} missing"
         )
     if not source.dark and (sums := [f for f in run.skipped if f.name.startswith("darkend")]):
-        source.notes.append(
-            f"Warning: {sums[0].name} is not used, since it may be a sum of dark frames; give "
-            "their mean with --dark"
-        )
+        if (count := sheet.number("DARK_N", 0)) >= 1:
+            source.dark = runs.joined(tuple(sums)).mapped(lambda total: total / count, np.float32)
+            source.notes.append(f"Fields: {sums[0].name} is the sum of {count:g} darks, by DARK_N")
+        else:
+            source.notes.append(
+                f"Warning: {sums[0].name} is not used, since it is a sum of dark frames and "
+                f"{info.path.name} has no DARK_N; give their mean with --dark"
+            )
     source.image_key, source.file_numbers = np.where(is_view, 0, _IGNORED), None
     source.view_places, source.axes = places, ("angle", "slice", "detector")
     if source.angles is None:

@@ -38,7 +38,9 @@ def _as_flags(options: Attributes) -> list[str]:
     words = []
     for name, value in options.items():
         text = str(value) if is_plain(value) or callable(value) else "FILE"
-        if text.startswith("-") and not re.match(r"-[\d.]", text):
+        if value is False:
+            words.append(flag(f"no_{name}"))
+        elif text.startswith("-") and not re.match(r"-[\d.]", text):
             words.append(f"{flag(name)}={text}")
         else:
             words += [flag(name), *[text] * (value is not True)]

@@ -161,7 +161,7 @@ def export_many(
     if settings.bits or (ending == pyramids.ENDING and not is_kept):
         for name, (result, _, _) in list(wanted.items()):
             with failing_alone(name):
-                own[name] = choose_range(_volume(result, settings), settings)
+                own[name] = choose_range(_volume(result, replace(settings, slices=None)), settings)
     if ranges := ranges if is_kept else [*ranges, *own.values()]:
         shared = float(np.min(ranges)), float(np.max(ranges))
         if settings.bits and not settings.range:

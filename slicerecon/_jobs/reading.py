@@ -62,8 +62,6 @@ def read_slices(
             (record,) = simulated(strip.raw, run, recipe.to_simulate, Counter())
         else:
             (sinogram,), (beam,) = reader.correct(fetched, Counter()), reader.open_beams(run)
-            if frames.open_beam:
-                beam = frames.open_beam.read(0, slice(row, row + 1))[0]
             record = Record(sinogram, value_of(frames.noise_norm, row), None, beam)
             # A view would keep all the rows in memory.
             own_raw = strip.raw[row * tall - strip.rows[0]].copy()

@@ -17,6 +17,7 @@ from .._settings import FBP, SolverSettings, select, select_region
 from .._solvers.algorithm import Algorithm, resolve, unused_flags
 from .._solvers.coupling import HALO, RUN
 from .._solvers.support import Mask
+from .._solvers.validation import check_views
 from .._solvers.wiener import Wiener
 from .._store import places
 from .._store.comparisons import BASELINES
@@ -26,7 +27,6 @@ from .._tasks.job import Job, Output
 from .._tasks.memory import MemoryNeeds, check_host, parse_limit, plan_batches, usable_bytes
 from .._tasks.plans import Plan, make_plan
 from .._tasks.stages import reading_bytes
-from .._tasks.validation import check_views
 from .capacity import check_cone
 from .masks import read_masks
 from .request import Request

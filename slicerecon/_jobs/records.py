@@ -7,6 +7,7 @@ from importlib.metadata import version
 
 import numpy as np
 
+from .._corrections.stripes import StripeRemoval
 from .._errors import SliceReconError
 from .._formats.versions import check_format, upgraded_attributes
 from .._functions import UserFunction
@@ -68,6 +69,10 @@ def with_stored_defaults(request: Request, stored: Attributes) -> Request:
 def input_attributes(request: Request, given: ScanInput) -> Attributes:
     """Return what a store records of its input: flat, with no None or boolean, for netCDF."""
     reading = {n: v for n, v in request.reading._changed().items() if is_plain(v)}
+    # Turning off what the scan does not need changes nothing.
+    steps = {type(step) for step in given.recipe.measurement.steps}
+    if reading.get("rings") is False and StripeRemoval not in steps:
+        del reading["rings"]
     if isinstance(request.reading.center, tuple):
         reading["center"] = f"a list with the hash {digest(np.array(request.reading.center))[:8]}"
     identity = {"input": request.name, "input_fingerprint": given.fingerprint}
@@ -172,6 +177,8 @@ def other_job(place: str, difference: str, is_of_the_input: bool = False) -> Sli
 
 
 def _worded(name: str, attributes: Attributes) -> str:
+    if name == "rings" and name not in attributes:
+        return "not given"
     if name in _SWITCHES:
         return "on" if attributes.get(name) else "off"
     return str(attributes.get(name, "not given"))

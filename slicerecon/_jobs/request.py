@@ -81,6 +81,8 @@ class Request:
     pair: UserFunction | None = None
     # How many scans share its job's cluster, where they go to a folder. 0 is a scan by itself.
     company: int = 0
+    # Whether it is only to be previewed, and so goes on where a job would stop.
+    is_a_look: bool = False
 
     @property
     def is_among_many(self) -> bool:
@@ -162,13 +164,13 @@ def make_request(
     single["projector"] = next((name for name in pairs if isinstance(name, str)), "auto")
     pair = None if "projector" in (grid or ()) or isinstance(pairs[0], str) else pairs[0]
     groups: Any = [group._pick(single) for group in GROUPS]
-    command = "submit" if command in ("compare", "preview") else command
     request = replace(
         Request(given, place, overwrite, *groups),
         grid=grid,
         geometry=geometry,
         pair=pair,
-        command=command,
+        command="submit" if command in ("compare", "preview") else command,
+        is_a_look=command == "preview",
     )
     _check(request)
     return request

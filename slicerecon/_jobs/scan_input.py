@@ -18,6 +18,7 @@ from .._formats.stack import Stack, reading
 from .._formats.stamps import Stamp
 from .._formats.versions import upgraded_attributes
 from .._listener import INGEST_TITLES, Journal, Listener
+from .._recipe.adopting import calibrate
 from .._recipe.deciding import decide
 from .._recipe.fingerprints import fingerprint
 from .._recipe.recipe import Recipe
@@ -259,7 +260,7 @@ def decided(
         span = f"{max(wanted.start - HALO, 0)}:{wanted.stop + HALO}"
     gather = gatherer(draft.origin, draft.found.frames.data, cluster)
     with keeping_the_sample():
-        recipe = decide(draft.found, settings, span, journal, gather)
+        recipe = calibrate(draft.found, settings, span, journal, gather, not request.is_a_look)
         if store := draft.found.source.store:
             recipe = with_stored_likeness(recipe, places.as_place(store))
         if draft.store is None:
@@ -294,7 +295,7 @@ def _resumed(given: ScanInput, request: Request, stored: Attributes, journal: Jo
         )
         settled = replace(settled, shifts="none", offset="detector")
         found = replace(given.found, shifts=None)
-        kept = decide(found, settled, stored.get("slices"), Journal(Listener()))
+        kept = decide(found, settled, stored.get("slices"), Journal(Listener())).recipe
     elif seen == upgraded_attributes(stored).get("input_fingerprint", seen):
         for decision in kept.decisions:
             journal.record(*decision)

@@ -18,8 +18,8 @@ _SEVERAL_HALF_TURNS = 1.5 * np.pi
 
 def unstated_fan(distance: float) -> str:
     return (
-        f"opposite views differ as in a fan beam whose source is about {distance:.0f} bins "
-        "from the axis; --geometry fan with the scanner's distances gives a sharper image"
+        f"opposite views differ as in a fan beam whose source is about {distance:.0f} bins from "
+        "the axis; give --geometry fan with the scanner's distances, or else --geometry parallel"
     )
 
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from .._cores import on_all_cores
 from .._geometry import Geometry, convergence
-from .._listener import WARNING, Decision
 from .._solvers.truncation import is_truncated
 from . import messages
 from .detail import SIDE, SIGNIFICANT, Mismatch, SortedViews
@@ -62,19 +61,29 @@ class _Finding(NamedTuple):
     size: float
 
 
+class Verdict(NamedTuple):
+    """What is wrong with a scan. It is empty if the scan is sound."""
+
+    warning: str = ""
+    # The span in radians that the data shows, where that is not the stated one.
+    span: float | None = None
+    # In bins, where a beam that is said to be parallel is a fan.
+    source_distance: float | None = None
+
+
 def judge(
     sinograms: Sequence[np.ndarray],
     geometry: Geometry,
     centers: Sequence[float] | None,
     numbers: Sequence[int],
-) -> Decision:
-    """Check a scan's consistency, and return a warning or hint whose text is empty if it is sound.
+) -> Verdict:
+    """Check whether a scan's views fit one still object.
 
     The sinograms have their air at zero. `centers` are theirs, if they are sure. `numbers` are
     what the file calls the views.
     """
     if not len(sinograms) or geometry.views < FEWEST_VIEWS or geometry.bins < _FEWEST_BINS:
-        return Decision(WARNING, "")
+        return Verdict()
     values, angles = np.array(sinograms, np.float32), np.unwrap(geometry.angles_rad)
     values /= max(float(np.abs(values).max()) / _LARGEST_VALUE, 1)
     is_whole = np.array([not is_truncated(sinogram) for sinogram in values])
@@ -83,27 +92,26 @@ def judge(
         # Views that follow each other are not neighbours, as in an interlaced scan.
         has_centroid = is_parallel and is_whole.any()
         centroid = centroid_residual(values[is_whole], angles) if has_centroid else None
-        return Decision(WARNING, _centroid_warning(centroid))
+        return Verdict(_centroid_warning(centroid))
     known = np.array([geometry.center] * len(values) if centers is None else centers)
     views = SortedViews(values, direction * angles, known, not is_whole.all())
     parallel = as_parallel(views, replace(geometry, angles_rad=angles.tolist()))
     distance = unstated_source_distance(views) if is_parallel and centers is not None else None
     # With a stated geometry that is wrong, only neighbouring views can be compared.
     can_mirror = centers is not None and not distance
-    warning = _likeliest_warning(views, parallel, can_mirror, is_whole, numbers)
-    if distance and not warning and distance < _FARTHEST_SOURCE * geometry.bins:
-        return Decision("Hint", messages.unstated_fan(distance))
-    return Decision(WARNING, warning)
+    verdict = _likeliest_cause(views, parallel, can_mirror, is_whole, numbers)
+    is_near = distance and distance < _FARTHEST_SOURCE * geometry.bins
+    return verdict._replace(source_distance=distance if is_near else None)
 
 
-def _likeliest_warning(
+def _likeliest_cause(
     views: SortedViews,
     parallel: SortedViews,
     can_mirror: bool,
     is_whole: np.ndarray,
     numbers: Sequence[int],
-) -> str:
-    """Return the warning that names the likeliest cause of all that is found, or ''.
+) -> Verdict:
+    """Name the likeliest cause of all that is found.
 
     `parallel` are the views as a parallel beam has them. `is_whole` marks the rows whose object
     lies within the detector.
@@ -113,7 +121,7 @@ def _likeliest_warning(
         centroid = centroid_residual(parallel.values[is_whole], parallel.angles)
     of_centroid = _centroid_warning(centroid)
     if centroid and _jitters(centroid):
-        return of_centroid
+        return Verdict(of_centroid)
 
     looks: list[Callable[[], list[Mismatch]]] = [partial(find_jumps, views)]
     looks.append(partial(compare_opposites, parallel) if has_enough and can_mirror else list)
@@ -135,24 +143,24 @@ def _likeliest_warning(
     else:
         is_stall = is_certain or is_inconsistent
     if is_stall and len(still) * views.angle_step >= _LEAST_STALL:
-        return messages.stall(still, numbers)
+        return Verdict(messages.stall(still, numbers))
     if jump:
-        return messages.jump(views, SIDE + jump.at, jump.size, numbers)
+        return Verdict(messages.jump(views, SIDE + jump.at, jump.size, numbers))
 
     if has_enough and (is_inconsistent or not can_mirror):
         span = _true_span(views, parallel, centroid.factor if centroid and of_centroid else None)
         # With no other sign, the part of an object that is in view must tell of a large error.
         least = _LEAST_SPAN_ERROR if views.is_truncated and not is_inconsistent else 0
         if span and abs(span / np.ptp(views.angles) - 1) >= least:
-            return messages.wrong_span(np.degrees(span), numbers)
+            return Verdict(messages.wrong_span(np.degrees(span), numbers), span)
     view, share = mass_change(parallel) if has_enough and is_whole.all() else (0, 0.0)
     if share > _LEAST_MASS_CHANGE:
         later = int(np.searchsorted(views.angles, parallel.angles[view]))
-        return messages.changed_mass(views, later, share, numbers)
+        return Verdict(messages.changed_mass(views, later, share, numbers))
     if unlike:
         first = int(np.searchsorted(views.angles, parallel.angles[unlike.at]))
-        return messages.unlike_opposites(views, first, unlike.size, numbers)
-    return of_centroid
+        return Verdict(messages.unlike_opposites(views, first, unlike.size, numbers))
+    return Verdict(of_centroid)
 
 
 def _clearest(scales: Iterable[Mismatch], least: float, significant: float) -> _Finding | None:

@@ -78,6 +78,9 @@ class RotationAxis(NamedTuple):
     # One standard error of the centres, in bins.
     error: float = 0.0
 
+    # Why no volume should be made with these centres, if a wrong one would show.
+    doubt: str = ""
+
     @property
     def sure(self) -> bool:
         return self.topic == "Center"
@@ -106,7 +109,9 @@ def find_axis(
         used = f"the detector's middle, {first_bin + middle:g}, is used"
         note = f"{why}, so {used}; give --center if it is known"
         error = geometry.bins / _PARTS_OF_A_DETECTOR
-        return RotationAxis(np.full(count, middle), note, topic, 0.0, error)
+        doubt = f"{why}; give --center, which `slicerecon preview` helps to find"
+        doubt *= bool(useful) and topic == WARNING
+        return RotationAxis(np.full(count, middle), note, topic, 0.0, error, doubt)
 
     start, error = best
     advice = "" if sure else f", but only to {error:.1f} bins; check the image, or give --center"

@@ -1,20 +1,26 @@
 """From a survey of an input, a sample of its values and the flags, to a recipe."""
 
 import contextlib
-from dataclasses import replace
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._corrections.chain import correct_rows, in_order, split, step_types
 from .._corrections.roll import Roll
 from .._corrections.step import Correction, Evidence, Strip
+from .._corrections.stripes import STRONG, stripe_strength
 from .._errors import SliceReconError
-from .._listener import Journal
+from .._geometry import Geometry
+from .._judge.verdict import Verdict
+from .._listener import Journal, Listener
 from .._projectors.arrays import HOST
 from .._settings import ReadingSettings, select
 from .._solvers.truncation import is_truncated
 from .._text import counted
 from .aligning import decide_axis
+from .centering import RotationAxis
 from .centers import (
     check_centers,
     corrected_centers,
@@ -27,6 +33,7 @@ from .corrected import CorrectedScan, Sinograms, with_an_object, without_strong_
 from .direction import check_direction
 from .judging import judge_scan
 from .measurement import decide_measurement
+from .proposals import Proposal, find_wall, propose
 from .recipe import ConeBeam, Measurement, Recipe
 from .sample import (
     Gather,
@@ -46,21 +53,35 @@ _FEWEST_ROWS = 3
 _SLICES_FOR_A_LEVEL = 3
 
 
+@dataclass(frozen=True)
+class Calibration:
+    """A recipe, with what may improve it and the means to test that."""
+
+    recipe: Recipe
+    proposals: Sequence[Proposal] = ()
+    # Chooses up to so many rows that show the object.
+    rows: Callable[[int], list[int]] = lambda _: []
+    # Reads those of some rows that show it, as far as they are aligned, each with its geometry.
+    slices: Callable[[list[int]], list[tuple[np.ndarray, Geometry]]] = lambda _: []
+    # Why the scan cannot be solved as it is described, with the flag that settles that.
+    doubt: str = ""
+
+
 def decide(
     found: Survey,
     settings: ReadingSettings,
     span: str | None,
     journal: Journal,
     gather: Gather | None = None,
-) -> Recipe:
-    """Decide the recipe of an input, for the slices that `span` names.
+) -> Calibration:
+    """Decide the recipe of an input as its settings have it, for the slices that `span` names.
 
     The sample is single rows. So the steps on sinograms are decided first, each on the sample as
     the earlier ones have left it. The views' shifts and the rotation axis follow, and then the
     steps that need the axis.
     """
     if found.is_a_volume:
-        return _of_a_volume(found, span, journal)
+        return Calibration(_of_a_volume(found, span, journal))
     (height, _, width), first_bin = found.frames.data.shape, found.frames.first_bin
     if width < settings.bin:
         raise SliceReconError(
@@ -76,6 +97,7 @@ def decide(
     measurement, evidence = _decide_sinogram_steps(found, settings, journal, gather)
     sinograms = _rows_with_contrast(found, measurement, evidence.sinograms, gather)
     evidence.sinograms, evidence.is_judged = sinograms, not found.source.simulated_shape
+    stripes, verdict = stripe_strength(sinograms.values()), Verdict()
     scan, added = CorrectedScan(found.frames, measurement, gather), list[Correction]()
     if not found.is_verbatim:
         if shifts := decide_shifts(found, evidence, scan):
@@ -95,8 +117,14 @@ def decide(
     if given is not None:
         evidence.centers = np.interp(np.arange(height), wanted, given)
     axis = decide_axis(found, evidence, scan, added, is_given=given is not None)
+    is_a_wall, wall = find_wall(sinograms, evidence) if axis and stripes > STRONG else (False, None)
+    # A thin wall's aliasing misleads the other estimates of the centre.
+    if axis and is_a_wall and wall and given is None and not (added or axis.slope):
+        evidence.centers, note = np.full(height, wall), f"{first_bin + wall:g}, found from the data"
+        axis = axis._replace(centers=evidence.centers, note=note, topic="Center", doubt="")
     if axis and evidence.is_judged:
-        judge_scan(evidence, measurement.views, axis, given, wanted, first_bin)
+        judged, upright = _as_upright(evidence, axis, scan, added)
+        verdict = judge_scan(judged, measurement.views, upright, given, wanted, first_bin)
     later = [kind.decide(evidence) for kind in _step_kinds(needs_axis=True) if kind is not Roll]
     steps = in_order([*measurement.steps, *added, *filter(None, later)])
     measurement = replace(measurement, steps=steps)
@@ -124,7 +152,35 @@ def decide(
         input_centers=tuple(centers.tolist()),
         is_truncated=_is_any_truncated(evidence, wanted, centers - first_bin),
     )
-    return with_cone(recipe, evidence) if evidence.geometry.beam == "cone" else recipe
+    recipe = with_cone(recipe, evidence) if evidence.geometry.beam == "cone" else recipe
+    if not (axis and evidence.is_judged):
+        return Calibration(recipe)
+    is_found = given is None
+    everywhere = found_centers(axis, roll, 1, Journal(Listener())) if is_found else evidence.centers
+    everywhere = np.array(corrected_centers(everywhere, width, roll, 1))
+
+    def slices(rows: list[int]) -> list[tuple[np.ndarray, Geometry]]:
+        read = scan.corrected_rows(added, rows, evidence.middle_row).items()
+        return [(s, replace(evidence.geometry.of_slice, center=everywhere[r])) for r, s in read]
+
+    proposals = list(propose(found, evidence, stripes > STRONG and not is_a_wall, axis, verdict))
+    doubt = f"the center: {axis.doubt}" if given is None and axis.doubt else ""
+    return Calibration(recipe, proposals, evidence.representative_rows, slices, doubt)
+
+
+def _as_upright(
+    evidence: Evidence, axis: RotationAxis, scan: CorrectedScan, added: list[Correction]
+) -> tuple[Evidence, RotationAxis]:
+    """Turn the sample as the frames will be, or a roll would be taken for a sample that moves."""
+    roll = next((step for step in added if isinstance(step, Roll)), None)
+    if roll is None or evidence.geometry.cone or not evidence.sinograms:
+        return evidence, axis
+    # Rows at the ends are filled in from beyond the detector.
+    reach = evidence.geometry.bins / 2 * abs(math.sin(math.radians(roll.degrees)))
+    inner = [row for row in evidence.sinograms if reach <= row <= evidence.height - 1 - reach]
+    rows = scan.corrected_rows(added, inner or [evidence.height // 2], evidence.middle_row)
+    centers = found_centers(axis, roll.degrees, 1, Journal(Listener()))
+    return replace(evidence, sinograms=without_strong_stripes(rows)), axis._replace(centers=centers)
 
 
 def _is_any_truncated(evidence: Evidence, wanted: np.ndarray, centers: np.ndarray) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._corrections.step import Evidence
-from .._judge.verdict import judge
+from .._judge.verdict import Verdict, judge
 from .centering import RotationAxis
 
 # More rows would only take longer. Of a cone beam, only the middle ones agree half a turn apart.
@@ -25,7 +25,7 @@ def judge_scan(
     given: np.ndarray | None,
     given_rows: np.ndarray,
     first_bin: int,
-) -> None:
+) -> Verdict:
     """Warn of motion, wrong angles or a wrong centre. `given` are the centres of `given_rows`."""
     sinograms = evidence.sinograms
     rows = evidence.representative_rows(_ROWS_OF_A_CONE if evidence.geometry.cone else _MOST_ROWS)
@@ -33,10 +33,10 @@ def judge_scan(
     centers = axis.centers[rows].tolist() if axis.sure else centers
     chosen = [sinograms[row] for row in rows]
     verdict = judge(chosen, evidence.geometry.of_slice, centers, view_numbers)
-    evidence.journal.record(*verdict)
+    evidence.journal.warn(verdict.warning)
     has_opposites = np.ptp(np.unwrap(evidence.geometry.angles_rad)) > _LEAST_SPAN
     is_constant = given is not None and np.ptp(given) == 0
-    if given is not None and is_constant and has_opposites and axis.sure and not verdict.text:
+    if given is not None and is_constant and has_opposites and axis.sure and not any(verdict):
         # With --roll, the centre is that of the upright frames.
         found = axis.centers if evidence.settings.roll else axis.centers[given_rows]
         if abs(np.median(found) - given[0]) > _OFF_CENTER + _SIGNIFICANT * axis.error:
@@ -44,3 +44,4 @@ def judge_scan(
                 f"opposite views agree with the center at {first_bin + np.median(found):.1f}, and "
                 f"not at {first_bin + given[0]:g}; give that with --center, or --center auto"
             )
+    return verdict

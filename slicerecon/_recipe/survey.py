@@ -10,7 +10,7 @@ from .._formats.field_files import flats_nearby
 from .._formats.opening import open_source
 from .._formats.source import Angles, Source, ViewShifts
 from .._geometry import half_turn
-from .._listener import Journal
+from .._listener import Journal, Listener
 from .._scan_geometry import ScanGeometry
 from .._settings import ReadingSettings, SimulationSettings
 from .._text import counted, shape_text
@@ -24,13 +24,15 @@ from .beam import (
     with_simulated_beam,
 )
 from .frames import Frames, arrange
-from .input_kind import GIVE_ANGLES, refuse_the_wrong_kind
+from .input_kind import GIVE_ANGLES, are_radiographs, refuse_the_wrong_kind
 from .pairing import paired_angles
 from .shift_tables import shift_table
 
 # One float32 image of this width takes 4.3 GB, and one sinogram at both limits 13 GB.
 _MOST_BINS = 32_768
 _MOST_VIEWS = 100_000
+# Fewer rows may be separate scans of a line detector.
+_ROWS_OF_A_CONE = 16
 # NIfTI's code for a space that is aligned with another file's.
 _ALIGNED = 2
 # The settings that ask for no change to the values. With only these, a dataset of `sinogram` and
@@ -46,8 +48,8 @@ _KEEPING_VALUES = (
     "direction",
     *GEOMETRY_SETTINGS,
 )
-# These settings resample the views, unless they have the value that turns them off.
-_TURNED_OFF_BY = {"shifts": "none", "offset": "detector"}
+# These settings change the values, unless they have the value that turns them off.
+_TURNED_OFF_BY = {"shifts": "none", "offset": "detector", "rings": False, "roll": 0}
 
 
 @dataclass(frozen=True)
@@ -104,10 +106,17 @@ def survey(
     for text in source.warnings:
         journal.warn(text)
     if angles is None:
-        return _survey_volume(source, reading, simulation, journal)
+        return _survey_volume(source, reading, simulation, journal, command == "submit")
+    is_named = isinstance(given, str | os.PathLike) and not source.is_scan_dataset
+    is_unstated = reading.geometry is None and source.geometry.beam == "parallel"
+    if is_named and reading.source_origin and is_unstated:
+        # One source makes a cone of a frame's rows, and only a few can be taken for fans.
+        as_fans = survey_scan(source, angles, reading, Journal(Listener()))
+        rows = as_fans.frames.data.shape[0]
+        if rows >= _ROWS_OF_A_CONE and cone_as_fans_note(as_fans.geometry, rows, reading)[1]:
+            reading = replace(reading, geometry="cone")
     found = survey_scan(source, angles, reading, journal)
     geometry, rows = found.geometry, found.frames.data.shape[0]
-    is_named = isinstance(given, str | os.PathLike) and not source.is_scan_dataset
     may_be_a_cone = geometry.cone or (is_named and reading.source_origin)
     if geometry.beam == "fan" and may_be_a_cone:
         journal.record(*cone_as_fans_note(geometry, rows, reading))
@@ -121,16 +130,26 @@ def survey(
 def _keeps_values(reading: ReadingSettings) -> bool:
     """Whether no setting asks for a change to the values."""
     return all(
-        name in _KEEPING_VALUES or (isinstance(value, str) and value == _TURNED_OFF_BY.get(name))
+        name in _KEEPING_VALUES
+        or (isinstance(value, str | int | float) and value == _TURNED_OFF_BY.get(name))
         for name, value in reading._changed().items()
     )
 
 
 def _survey_volume(
-    source: Source, reading: ReadingSettings, settings: SimulationSettings, journal: Journal
+    source: Source,
+    reading: ReadingSettings,
+    settings: SimulationSettings,
+    journal: Journal,
+    may_be_a_scan: bool,
 ) -> Survey:
     axes, how = volume_axes(source, reading.axes)
     frames = arrange(source, axes, reading)
+    if may_be_a_scan and not reading.axes and are_radiographs(frames.data):
+        raise SliceReconError(
+            f"{frames.data.name} shows the shadows of an object that turns, but has no angles; "
+            f"{GIVE_ANGLES}. If it is an image volume, name its axes, as in --axes slice,y,x"
+        )
     count, height, width = frames.data.shape
     if max(height, width) * settings.oversample > _MOST_BINS:
         finer = f", {settings.oversample} times finer," * (settings.oversample > 1)

@@ -33,7 +33,7 @@ class ExportSettings(Group):
     range: str | Sequence[float] | None = setting(
         None,
         Kind("two rising numbers, such as 0:0.02", "LOW:HIGH", interval),
-        "the values of black and white (default: all but the outer 0.01% at each end)",
+        "the values of black and white (default: all values; in 8 bits, less 0.01% at each end)",
     )
     slices: Any = setting(None, SPAN, "only the slices numbered A up to but not including B")
     region: Any = setting(None, REGION, "only these rows and columns of each image")

@@ -86,7 +86,7 @@ class ReadingSettings(Group):
     shifts: Any = setting(
         None,
         Kind("", "auto|FILE|none", _shifts),
-        "move each view back: found from the data, or by a table (default: the file's)",
+        "move each view back, by the data or a table (default: the file's, else by evidence)",
         "shifts",
     )
     crop: str | None = setting(None, SPAN, "only bins A up to but not including B")
@@ -95,7 +95,7 @@ class ReadingSettings(Group):
         one_of(
             "auto", otherwise=number("degrees from -45 to 45", lambda x: abs(x) <= 45, "DEGREES")
         ),
-        "set upright an axis that leans clockwise by this much in the frames",
+        "set upright an axis that leans clockwise by this much (default: by evidence)",
         "roll",
     )
     offset: str = setting(
@@ -119,7 +119,12 @@ class ReadingSettings(Group):
     air: str = setting(
         "auto", AUTO_OR_NONE, "level air, a vacuum and a drifting beam", "air", "vacuum"
     )
-    rings: bool = setting(False, SWITCH, "remove the stripes that become rings", "stripes")
+    rings: bool | None = setting(
+        None,
+        SWITCH,
+        "always remove the stripes that become rings; --no-rings never does (default: by evidence)",
+        "stripes",
+    )
     hardening: str | float | None = setting(
         None,
         one_of("auto", otherwise=number("a number from 0 to 100", lambda x: 0 <= x <= 100, "C")),
@@ -148,7 +153,7 @@ class ReadingSettings(Group):
     direction: str = setting(
         "auto",
         one_of("auto", "given"),
-        "fan or cone beam: auto changes the angles' signs if they turn the wrong way for the data",
+        "auto changes the angles' span, or a fan's direction, where the data clearly belies them",
     )
 
     def __post_init__(self) -> None:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -18,7 +19,7 @@ from .._text import counted
 from .._urls import is_url
 from . import protection, pyramids
 from .excerpts import AXES, Volume, binned_dataset, cropped, images_of
-from .greys import GreyScale, as_stored, choose_grey, choose_range, dtype_of
+from .greys import CLIPPED, GreyScale, as_stored, choose_range, dtype_of
 from .losses import damaged_slices, describe_damage
 from .metadata import is_ours
 from .netcdf import write_netcdf
@@ -89,12 +90,22 @@ def export_as(
     target, ending = local_path(path), ending_of(path, settings)
     check_dataset(result)
     inputs, journal = inputs_of(result.attrs, result.encoding.get("source")), Journal(listener)
-    result = cropped(result, settings)
+    # Any range of slices gets the greys of the whole volume, so that ranges fit together.
+    whole, result = cropped(result, replace(settings, slices=None)), cropped(result, settings)
+
+    def choose_grey() -> GreyScale | None:
+        if not settings.bits:
+            return None
+        grey = GreyScale(settings.bits, *choose_range(Volume.of(whole, settings.bin), settings))
+        if settings.bits == 8 and not settings.range:
+            listener.note("Clipped", f"{CLIPPED}; --bits 16 or --range keeps them")
+        return grey
+
     blanks = warning_of_blanks(result, journal, "black" if settings.bits else "NaN")
     if ending in _DATASETS:
         kind, write_dataset = _DATASETS[ending]
         with writing(target, kind, inputs, overwrite) as file, blanks:
-            grey = choose_grey(Volume.of(result, settings.bin), settings) if settings.bits else None
+            grey = choose_grey()
             write_dataset(result if ending == ".csv" else _packed(result, settings.bin, grey), file)
         return grey
     if set(images_of(result).dims) - {"time"} != set(AXES):
@@ -107,8 +118,8 @@ def export_as(
         place = as_place(path)
         name = place.rpartition("/")[2].removesuffix(ending)
         with pyramids.replacing(place, inputs, overwrite) as building, blanks:
-            window = choose_range(volume, settings)
-            grey = GreyScale(settings.bits, *window) if settings.bits else None
+            grey = choose_grey()
+            window = (grey.low, grey.high) if grey else choose_range(volume, settings)
             pyramid = pyramids.Pyramid.of(volume, building, settings.ome or "0.5", grey)
             progress = partial(listener.progress, "Exporting")
             pyramids.write_pyramid(volume, pyramid, window, name, run, progress)
@@ -116,11 +127,11 @@ def export_as(
     if ending != "/":
         kind, write_volume = _VOLUMES[ending]
         with writing(target, kind, inputs, overwrite) as file, blanks:
-            write_volume(volume, file, grey := choose_grey(volume, settings))
+            write_volume(volume, file, grey := choose_grey())
         return grey
     names = slice_names(volume)
     with filling(target, names, protection.TIFF, inputs, overwrite) as hidden, blanks:
-        write_tiffs(volume, hidden, grey := choose_grey(volume, settings))
+        write_tiffs(volume, hidden, grey := choose_grey())
     if other := unlike_neighbour(target, names):
         journal.warn(
             f"{target / other}, from an earlier export, differs from the new slices in its size, "

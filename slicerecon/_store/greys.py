@@ -7,8 +7,9 @@ import numpy as np
 from .._settings import ExportSettings
 from .excerpts import Volume
 
-# The default range leaves this share out at each end, so that a few voxels do not stretch it.
+# The default range of 8 bits leaves this share out at each end, lest a few voxels stretch it.
 _CLIPPED_PERCENT = 0.01
+CLIPPED = f"the darkest and the brightest {_CLIPPED_PERCENT}% of the voxels"
 # It is taken from so many values, of which some 800 then lie beyond each end, in so many slices.
 _SAMPLE, _SAMPLE_SLICES = 2**23, 256
 # Where the range only sets a viewer's contrast, it is not worth reading more than this.
@@ -47,10 +48,17 @@ def as_stored(values: np.ndarray, grey: GreyScale | None) -> np.ndarray:
 
 
 def choose_range(volume: Volume, settings: ExportSettings) -> tuple[float, float]:
-    """Return the values of black and white: those given, or percentiles of a sample."""
+    """Return the values of black and white: those given, or else those of the volume.
+
+    Sixteen bits have room for every value. Otherwise they are percentiles of a sample.
+    """
     if settings.range:
         return float(settings.range[0]), float(settings.range[1])
     times, slices, rows, columns = volume.shape
+    if settings.bits == 16:
+        planes = (plane for time in range(times) for plane in volume.planes(time))
+        finite = (plane[np.isfinite(plane)] for plane in planes)
+        return _rising(np.array([(v.min(), v.max()) for v in finite if v.size] or [(0, 0)]))
     most = _SAMPLE_SLICES
     if not settings.bits:
         most = int(np.clip(_CONTRAST_BYTES // (4 * rows * columns), 4, most))
@@ -65,11 +73,10 @@ def choose_range(volume: Volume, settings: ExportSettings) -> tuple[float, float
         planes = (plane for time in range(times) for plane in volume.planes(time))
     values = np.concatenate([plane.reshape(-1)[::stride].copy() for plane in planes])
     values = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
-    ends = np.percentile(values, [_CLIPPED_PERCENT, 100 - _CLIPPED_PERCENT])
-    low, high = (float(f"{end:.6g}") for end in ends)
+    return _rising(np.percentile(values, [_CLIPPED_PERCENT, 100 - _CLIPPED_PERCENT]))
+
+
+def _rising(values: np.ndarray) -> tuple[float, float]:
+    """Return the least and the greatest, as they are printed, and never equal."""
+    low, high = (float(f"{end:.6g}") for end in (values.min(), values.max()))
     return low, high if high > low else low + (abs(low) or 1)
-
-
-def choose_grey(volume: Volume, settings: ExportSettings) -> GreyScale | None:
-    """Return the grey scale for `--bits`, or None for an export of floats."""
-    return GreyScale(settings.bits, *choose_range(volume, settings)) if settings.bits else None

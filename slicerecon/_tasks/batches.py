@@ -16,6 +16,7 @@ from .._projectors.arrays import HOST, Arrays
 from .._projectors.backends import Backend
 from .._projectors.pair import Operator, Steps
 from .._settings import FBP
+from .._solvers import validation
 from .._solvers.algorithm import Algorithm
 from .._solvers.direct import direct
 from .._solvers.fbp import Part
@@ -25,7 +26,6 @@ from .._solvers.steps import Solve, run_together
 from .._solvers.summary import Summary, summarise
 from .._store.scans import Record
 from .._text import counted
-from . import validation
 from .grids import Region, fit_to, widened
 from .memory import MemoryNeeds, NoRoomError, is_out_of_memory, plan_batches
 
@@ -162,7 +162,7 @@ class Solver:
         """Solves without the held-out views, and scores how well each image predicts them."""
         out, arrays = validation.left_out(geometry), self.backend.arrays
         kept = validation.with_views(geometry, ~out)
-        records = [validation.record_of_views(arrays, o.record, ~out) for o in orders.values()]
+        records = [_record_of_views(arrays, o.record, ~out) for o in orders.values()]
         again = Order.all(arrays, records, [kept] * len(records), [tuple(choices)] * len(records))
         rest = {
             row: new._replace(is_widened=old.is_widened)
@@ -245,6 +245,16 @@ class Solver:
                 width = max(width // 2, 1)
             if starts:
                 self.backend.arrays.release()
+
+
+def _record_of_views(arrays: Arrays, record: Record, chosen: np.ndarray) -> Record:
+    views = arrays.table(np.flatnonzero(chosen), np.intp)
+    return record._replace(
+        sinogram=arrays.to_device(record.sinogram)[views],
+        noise_norm=record.noise_norm * math.sqrt(chosen.mean()),
+        coupled=None if record.coupled is None else record.coupled[views],
+        fdk=None,
+    )
 
 
 def _on_coverage(share: float) -> list[str]:

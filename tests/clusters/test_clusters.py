@@ -16,10 +16,10 @@ from distributed import Client, LocalCluster
 from distributed.deploy.cluster import Cluster
 
 import slicerecon
-from slicerecon._clusters.local import LOOPBACK, LocalPlan, local_cluster
+from slicerecon._clusters.local import LocalPlan, local_cluster
 from slicerecon._tasks import equipment
 from tests.helpers import images
-from tests.jobs.processes import SLOW, done_in, wait_until
+from tests.jobs.processes import PLAIN, SLOW, done_in, wait_until
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
@@ -38,7 +38,7 @@ def tls(role):
 @pytest.fixture
 def client():
     with (
-        LocalCluster(processes=False, n_workers=1, **LOOPBACK) as cluster,
+        LocalCluster(processes=False, n_workers=1, **PLAIN) as cluster,
         Client(cluster) as connected,
     ):
         yield connected

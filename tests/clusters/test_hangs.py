@@ -10,14 +10,13 @@ from distributed import Client, LocalCluster
 
 import slicerecon
 from slicerecon._clusters import watchdog
-from slicerecon._clusters.local import LOOPBACK
 from slicerecon._listener import Listener
 from slicerecon._store import arrays, places
 from slicerecon._store.fencing import SupersededError
 from slicerecon._store.lease import Claim, read_lease
 from slicerecon._tasks.job import WriteLock
 from tests.helpers import images
-from tests.jobs.processes import path_with, wait_until
+from tests.jobs.processes import PLAIN, path_with, wait_until
 
 pytestmark = pytest.mark.slow
 
@@ -76,7 +75,7 @@ def test_a_silent_worker_of_a_running_cluster_is_dropped(scan, expected, start, 
     hook(STOP)
     options = ("--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard")
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    with LocalCluster(n_workers=0, **LOOPBACK) as cluster, Client(cluster) as client:
+    with LocalCluster(n_workers=0, **PLAIN) as cluster, Client(cluster) as client:
         command = ("worker", cluster.scheduler_address, *options, "--nthreads", 1, "--no-nanny")
         workers = [start("dask", *command, **quiet) for _ in range(2)]
         client.wait_for_workers(2, timeout=120)

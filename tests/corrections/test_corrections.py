@@ -97,8 +97,8 @@ def test_unclear_signals_name_the_flag():
 
 @pytest.mark.parametrize("part", [slice(None), slice(40, None), slice(30, 66)])
 def test_the_signal_is_judged_also_where_air_is_on_one_side_or_none(part):
-    assert "Signal: attenuation" in Read(LINES[:, :, part], **SCAN).notes
-    assert "Signal: counts" in Read(COUNTS[:, :, part], **SCAN).notes
+    assert "Signal: attenuation" in Read(LINES[:, :, part], center=10, **SCAN).notes
+    assert "Signal: counts" in Read(COUNTS[:, :, part], center=10, **SCAN).notes
 
 
 def test_rings_are_removed():
@@ -160,7 +160,7 @@ def test_a_tilted_axis_is_followed_past_empty_slices():
     centers = 44 + 0.15 * np.arange(40)
     volume = np.array([object_at(replace(geometry, center=c), 35, 0, 3) for c in centers])
     volume[:12] = volume[-5:] = 0
-    found = Read(noisy(volume, 0.02)[0], **SCAN)
+    found = Read(noisy(volume, 0.02)[0], roll=0, **SCAN)
     assert "tilted" in found.notes
     np.testing.assert_allclose(found.centers, centers, atol=0.3)
 

@@ -136,7 +136,8 @@ def test_a_shadow_with_no_counts_stays_dark(swing, has_flat):
     counts = np.random.default_rng(0).poisson(2000.0 * ~is_opaque)[None]
     counts[..., 3] = 0
     flat = {"flat": np.full((1, 1, 64), 2000)} if has_flat else {}
-    (found,) = Read(counts, center=31.5, signal="counts", **flat, **SCAN).sinograms
+    # A shadow of whole bins jitters.
+    (found,) = Read(counts, center=31.5, signal="counts", shifts="none", **flat, **SCAN).sinograms
     assert np.abs(found[:, 3]).max() < 0.2
     # With no flat, bins that never count anything may as well be dead.
     if swing or has_flat:

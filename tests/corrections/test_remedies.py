@@ -139,11 +139,11 @@ def test_stripes_of_each_kind_are_removed(kind):
     assert np.linalg.norm(left) < 0.45 * np.linalg.norm(before)
 
 
-def test_rings_leaves_a_clean_scan_nearly_alone_and_is_hinted_at():
+def test_rings_leaves_a_clean_scan_nearly_alone_and_is_adopted_for_stripes():
     scan = Scan()
     assert error(scan.read(rings=True)) < 1.1 * error(scan.read())
     scan.data = (scan.data * scan.random.uniform(0.9, 1.1, scan.data.shape[1:])).astype("u2")
-    assert "Hint: stripes" in scan.read().notes
+    assert "Adopted: the removal of stripes" in scan.read().notes
 
 
 @pytest.mark.slow

@@ -99,10 +99,11 @@ def test_jitter_and_drift_are_found(scanner):
     assert decided(counted(scanner.scan(FOAM), 5000), scanner, "auto")[0].max() < 0.15
 
 
-def test_a_steady_scan_is_left_alone_and_a_shaken_one_points_to_the_flag():
+def test_a_steady_scan_is_left_alone_and_a_shaken_one_is_steadied():
     lines = counted(STEADY.scan(FOAM), 1000)
     np.testing.assert_array_equal(Read(lines, shifts="auto", **OPTIONS).sinograms, lines)
-    assert "--shifts auto" in Read(SHAKEN, **OPTIONS).notes
+    steadied = Read(SHAKEN, shifts="auto", **OPTIONS).sinograms
+    np.testing.assert_array_equal(Read(SHAKEN, **OPTIONS).sinograms, steadied)
 
 
 @pytest.mark.slow

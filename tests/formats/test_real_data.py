@@ -1,5 +1,3 @@
-import re
-
 import h5py
 import nibabel
 import numpy as np
@@ -52,7 +50,7 @@ def test_pin(data, refused):
 
 @pytest.mark.slow
 def test_diad(data):
-    found = Read(data / "diad/k11-18014.nxs")
+    found = Read(data / "diad/k11-18014.nxs", center=12.5)
     with h5py.File(data / "diad/k11-18014.nxs") as file:
         key = file["entry/instrument/imaging/image_key"][:]
         np.testing.assert_allclose(
@@ -124,7 +122,7 @@ def test_head_ct(data):
 
 def test_the_rocks_centre_is_found_under_its_stripes(data):
     found = Read(data / "cil/rock.nxs")
-    assert found.centers == pytest.approx(200, abs=0.5) and "--rings" in found.notes
+    assert found.centers == pytest.approx(200, abs=0.5) and "Adopted: the removal" in found.notes
 
 
 def test_the_gel_is_a_fan_beam(data):
@@ -151,6 +149,6 @@ def test_zeiss_containers(data):
 def test_the_neutron_scan_is_steadied_and_known_for_half_a_turn(data, span):
     found = Read(data / "cil/imat.fits", angles=f"0:{span}")
     # Its exact span is not known.
-    covered = [int(text) for text in re.findall(r"covered (\d+) degrees", found.notes)]
-    assert covered == pytest.approx([180] * (span == 360), abs=3)
+    assert np.ptp(found.degrees) == pytest.approx(180, abs=3)
+    assert ("Adopted: a span of" in found.notes) == (span == 360)
     assert found.sinograms[0, :, 20:70].mean(axis=1).std() < 0.02

@@ -11,8 +11,11 @@ import psutil
 import pytest
 
 import slicerecon
+from slicerecon._clusters.local import LOOPBACK
 from slicerecon._store.progress import read_progress
 
+# For a cluster that others join by its address alone.
+PLAIN = LOOPBACK | {"protocol": "tcp://", "security": None}
 # Long enough to be caught in the middle.
 SLOW = ("--stop", "none", "--max-iter", "25", "--param", "2")
 

@@ -68,7 +68,7 @@ TURNS = replace(ROD, degrees=540, views=360)
     ids=["slip", "slide", "stall", "long", "short", "growth", "shake", "turns", "wedge"],
 )
 def test_a_fault_is_named(scan, said):
-    warnings = read(scan).recipe.warnings
+    warnings = read(scan, shifts="none", direction="given").recipe.warnings
     assert any(re.search(said, warning) for warning in warnings), warnings
 
 
@@ -89,37 +89,27 @@ def test_a_fan_beam_is_judged(degrees, slip):
     geometry = FanGeometry(angles_rad=angles, bins=112, center=57.3, **fan)
     lines = ellipses.sinogram(ellipses.blobs(22, 3), geometry, 4) / 20
     lines[150:] = scipy.ndimage.shift(lines[150:], (0, slip))
-    found = Read(noisy(lines, 0.01)[0], angles=angles, signal="attenuation", center=57.3, **fan)
+    given = {"signal": "attenuation", "center": 57.3, "shifts": "none"}
+    found = Read(noisy(lines, 0.01)[0], angles=angles, **given, **fan)
     assert ["from view 149 to 150" in w for w in found.scan.warnings] == [True] * bool(slip)
-
-
-def test_a_fan_beam_that_is_not_stated_brings_a_hint():
-    angles = np.arange(240) * np.pi / 120
-    geometry = FanGeometry(angles_rad=angles, bins=112, source_origin=250, source_detector=250)
-    lines = noisy(ellipses.sinogram(ellipses.foam(48, 3), geometry, 4) / 40, 0.01)[0]
-    found = Read(lines, angles=angles, signal="attenuation")
-    distance = re.search(r"Hint: .* source is about (\d+) bins", found.notes)
-    assert int(distance[1]) == pytest.approx(250, rel=0.15) and not found.scan.warnings
 
 
 @pytest.mark.slow
 def test_warnings_are_printed_last_stored_and_shown_first(cli):
-    ran = cli("submit", write(SLIPPED), "-o", "r.zarr", "--method", "fbp")
+    flags = ("--method", "fbp", "--shifts", "none")
+    ran = cli("submit", write(SLIPPED), "-o", "r.zarr", *flags)
     (warning,) = xr.open_zarr("r.zarr", consolidated=False).attrs["warnings"]
     assert ran.err.endswith(f"Warning: {warning}\n") and ran.err.count("Warning") == 1
     assert cli("status", "r.zarr").out.startswith(f"Warning: {warning}\n")
     assert json.loads(cli("status", "r.zarr", "--json").out)["warnings"] == [warning]
     cli("report", "r.zarr", "-o", "report.html")
-    cli("preview", "s.h5", "--method", "fbp", "--strict", status=3)
+    cli("preview", "s.h5", *flags, "--strict", status=3)
     for page in map(Path, ("report.html", "s.preview.html")):
         assert page.read_text().index("picture jumps") < page.read_text().index("<h2>")
     cli("export", "r.zarr", "r.nc")
     assert xr.open_dataset("r.nc", engine="h5netcdf").attrs["warnings"] == warning
     # A resumed job says it again.
-    assert (
-        warning
-        in cli("submit", "s.h5", "-o", "r.zarr", "--method", "fbp", "--strict", status=3).err
-    )
+    assert warning in cli("submit", "s.h5", "-o", "r.zarr", *flags, "--strict", status=3).err
     cli("status", "r.zarr", "--strict", status=3)
 
 

@@ -145,11 +145,13 @@ def test_the_order_and_the_turn_of_the_angles_change_no_image():
 
 @pytest.mark.parametrize("given", [180, 360])
 @pytest.mark.parametrize("true", [180, 360])
-def test_a_wrong_span_brings_a_warning(true, given):
+def test_a_wrong_span_is_mended_or_else_warned_of(true, given):
     geometry = ParallelGeometry(angles_rad=np.radians(np.arange(90) * true / 90), bins=96)
     lines = ellipses.sinogram([(0.02, 14, -9, 20, 12, 0.4), (0.05, -5, 8, 6, 4, 0)], geometry)
     counts = np.random.default_rng(0).poisson(5000 * np.exp(-lines[None]))
-    notes = Read(counts, angles=f"0:{given}", axes="slice,angle,detector").notes
+    options = {"angles": f"0:{given}", "axes": "slice,angle,detector"}
+    np.testing.assert_allclose(Read(counts, **options).degrees, np.arange(90) * true / 90)
+    notes = Read(counts, direction="given", **options).notes
     assert re.findall(r"covered (\d+) degrees", notes) == [str(true)] * (true != given)
 
 

@@ -6,7 +6,7 @@ import xarray as xr
 
 import slicerecon
 from benchmarks import ellipses
-from slicerecon import FanGeometry
+from slicerecon import FanGeometry, SliceReconError
 from tests.helpers import Read
 
 BINS, CENTER = 128, 67.3
@@ -75,6 +75,7 @@ def test_pairs_that_see_only_air_do_not_turn_a_right_scan(start):
     np.testing.assert_allclose(read(lines, degrees).degrees, degrees, atol=1e-9)
 
 
-def test_a_wide_object_with_no_opposite_rays_is_warned_of():
+def test_a_wide_object_with_no_opposite_rays_needs_its_centre():
     degrees = np.arange(120.0)
-    assert "Warning: the center" in read(scan(OBJECTS["wide"], degrees), degrees).notes
+    with pytest.raises(SliceReconError, match="does not settle it; give --center"):
+        read(scan(OBJECTS["wide"], degrees), degrees)

@@ -7,7 +7,7 @@ import xarray as xr
 from slicerecon import SliceReconError
 from slicerecon._listener import Journal, Listener
 from slicerecon._recipe import axes
-from slicerecon._recipe.deciding import decide
+from slicerecon._recipe.adopting import calibrate
 from slicerecon._recipe.survey import survey
 from slicerecon._settings import ReadingSettings, SimulationSettings
 from tests.helpers import Read, sinograms
@@ -23,7 +23,7 @@ def surveyed(given, **options):
 @pytest.mark.parametrize("options", [{"shifts": "none"}, {"offset": "detector"}])
 def test_turning_a_step_off_leaves_a_dataset_as_it_is(options):
     found = surveyed(DATASET, **options)
-    recipe = decide(found, ReadingSettings(**options), None, Journal(Listener()))
+    recipe = calibrate(found, ReadingSettings(**options), None, Journal(Listener()))
     assert found.is_verbatim and not recipe.measurement.steps
 
 

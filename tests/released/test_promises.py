@@ -23,6 +23,8 @@ RELEASED = [
 ]
 # With any explicit rule, auto is what the default was.
 WIDENED = {"back KEYWORD_ONLY 'pixel'": "back KEYWORD_ONLY 'auto'"}
+# The changelog says so. False still means never.
+WIDENED |= {"rings KEYWORD_ONLY False": "rings KEYWORD_ONLY None"}
 # These took the flags of a command as **options, and now spell them out.
 COMMANDS = {"reconstruct": "submit", "compare": "compare", "simulate": "simulate"}
 
@@ -66,7 +68,7 @@ def test_exit_statuses(scan, cli, monkeypatch):
 def test_every_setting_is_a_typed_keyword():
     groups = [group for group in Group.__subclasses__() if group is not ExportSettings]
     names = {item.name for group in groups for item in fields(group)}
-    assert set(typing.get_type_hints(_keywords.ReconstructOptions)) == names
+    assert set(typing.get_type_hints(_keywords.ReconstructOptions)) == names | {"config"}
     parameters = inspect.signature(slicerecon.reconstruct).parameters
     assert (parameters["max_iter"].annotation, parameters["max_iter"].default) == (int, 150)
     assert "max_iter: the most steps" in slicerecon.reconstruct.__doc__

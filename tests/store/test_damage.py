@@ -98,10 +98,10 @@ def test_damaged_metadata_is_named_by_every_command(result, refused, file):
         assert f"r.zarr is damaged in {file}" in refused(command[0], result, *command[1:])
 
 
-def test_a_flipped_digit_is_damage(result, refused):
-    root = result / "zarr.json"
-    root.write_text(root.read_text().replace('"image_pixel_size": 1.0', '"image_pixel_size": 3.0'))
-    assert "damaged in zarr.json" in refused("export", result, "a.tif")
+def test_a_flipped_digit_in_the_recipe_is_damage(result, refused):
+    recipe = result / "recipe/zarr.json"
+    recipe.write_text(recipe.read_text().replace('"count": 4', '"count": 6'))
+    assert "damaged in recipe/zarr.json" in refused("export", result, "a.tif")
 
 
 def test_a_store_with_no_spare_copy_is_mended_from_its_job(result, cli, refused):

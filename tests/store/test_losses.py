@@ -11,11 +11,11 @@ import pytest
 from distributed import Client, LocalCluster
 
 import slicerecon
-from slicerecon._clusters.local import LOOPBACK
 from slicerecon._listener import Listener
 from slicerecon._store import lease, places, uncached
 from slicerecon._store.destination import Destination
 from tests.helpers import images
+from tests.jobs.processes import PLAIN
 
 
 def contents(place):
@@ -116,7 +116,7 @@ def test_a_name_is_made_once_however_a_server_words_its_refusal(refusal, monkeyp
 def test_a_refused_job_replaces_nothing(scan, cli, refused):
     cli("submit", scan, "-o", "r.zarr")
     before, again = contents("r.zarr"), ("submit", scan, "-o", "r.zarr", "--overwrite")
-    with LocalCluster(n_workers=1, processes=False, **LOOPBACK) as cluster, Client(cluster):
+    with LocalCluster(n_workers=1, processes=False, **PLAIN) as cluster, Client(cluster):
         assert "GPU" in refused(
             *again, "--device", "cuda", "--scheduler", cluster.scheduler_address
         )

@@ -9,8 +9,8 @@ from .._errors import SliceReconError
 from .._geometry import Geometry
 from .._projectors.arrays import Arrays, at_once
 from .._projectors.filters import padded_length, ram_lak, view_filter
-from .._solvers.truncation import smooth_terms, smooth_views
-from .._store.scans import Record
+from .fbp import Window, sampled
+from .truncation import smooth_terms, smooth_views
 
 # Leaving out more views would measure the error better, but of an image less like the job's.
 _EVERY = 8
@@ -35,18 +35,11 @@ def with_views(geometry: Geometry, chosen: np.ndarray) -> Geometry:
     return replace(geometry, angles_rad=np.array(geometry.angles_rad)[chosen].tolist())
 
 
-def record_of_views(arrays: Arrays, record: Record, chosen: np.ndarray) -> Record:
-    views = arrays.table(np.flatnonzero(chosen), np.intp)
-    return record._replace(
-        sinogram=arrays.to_device(record.sinogram)[views],
-        noise_norm=record.noise_norm * math.sqrt(chosen.mean()),
-        coupled=None if record.coupled is None else record.coupled[views],
-        fdk=None,
-    )
-
-
 def prediction_error(
-    predicted: np.ndarray, measured: np.ndarray, is_widened: bool = False
+    predicted: np.ndarray,
+    measured: np.ndarray,
+    is_widened: bool = False,
+    window: Window = np.ones_like,
 ) -> float:
     """Measure the relative error of predicted views, ramp-weighted as an image's would be.
 
@@ -54,7 +47,8 @@ def prediction_error(
     lies beyond the grid, which a better image leaves unexplained.
     """
     arrays, bins = Arrays(float), measured.shape[1]
-    ramp = view_filter(arrays, bins, ram_lak(padded_length(bins))[None])
+    length = padded_length(bins)
+    ramp = view_filter(arrays, bins, (ram_lak(length) * sampled(window, length))[None])
     wanted = measured.astype(float)
     misfit = predicted.reshape(wanted.shape) - wanted
     if is_widened:
