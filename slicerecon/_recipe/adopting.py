@@ -21,7 +21,7 @@ from .._projectors.pair import Operator
 from .._settings import ReadingSettings
 from .._solvers.fbp import WINDOWS, fbp
 from .._solvers.truncation import is_truncated
-from .._solvers.validation import left_out, prediction_error, with_views
+from .._solvers.validation import left_out, misfit, ramp_norm, with_views
 from .deciding import Calibration, decide
 from .proposals import Proposal
 from .recipe import Recipe
@@ -123,4 +123,5 @@ def _of_a_slice(is_wide: bool, given: tuple[np.ndarray, Geometry]) -> float:
     image = fbp(sinogram[~out], kept, margin, WINDOWS["hann"], backend.is_fourier)
     (predicted,) = backend.pair(with_views(geometry, out))(Operator.FORWARD, [image.ravel()])
     # Interpolating smooths the finest noise, which would pass for a gain.
-    return prediction_error(predicted, sinogram[out], is_wide, WINDOWS["hann"])
+    # The error is not relative to the views, whose own norm may be mostly that of stripes.
+    return ramp_norm(misfit(predicted, sinogram[out], is_wide), WINDOWS["hann"])

@@ -36,23 +36,29 @@ def with_views(geometry: Geometry, chosen: np.ndarray) -> Geometry:
 
 
 def prediction_error(
-    predicted: np.ndarray,
-    measured: np.ndarray,
-    is_widened: bool = False,
-    window: Window = np.ones_like,
+    predicted: np.ndarray, measured: np.ndarray, is_widened: bool = False
 ) -> float:
-    """Measure the relative error of predicted views, ramp-weighted as an image's would be.
+    """Measure the relative error of predicted views."""
+    total = ramp_norm(measured)
+    return ramp_norm(misfit(predicted, measured, is_widened)) / total if total > 0 else math.nan
 
-    On a widened grid, the smooth part of the error does not count: it may be the shadow of what
-    lies beyond the grid, which a better image leaves unexplained.
+
+def misfit(predicted: np.ndarray, measured: np.ndarray, is_widened: bool) -> np.ndarray:
+    """Subtract the measured views from the predicted ones.
+
+    On a widened grid, the smooth part does not count: it may be the shadow of what lies beyond the
+    grid, which a better image leaves unexplained.
     """
-    arrays, bins = Arrays(float), measured.shape[1]
+    arrays, views = Arrays(float), predicted.reshape(measured.shape) - measured.astype(float)
+    if is_widened:
+        views -= smooth_views(arrays, smooth_terms(arrays, views), views.shape[1])
+    return views
+
+
+def ramp_norm(views: np.ndarray, window: Window = np.ones_like) -> float:
+    """Return the norm of views, ramp-weighted as an image's would be."""
+    arrays, bins, values = Arrays(float), views.shape[1], views.astype(float).ravel()
     length = padded_length(bins)
     ramp = view_filter(arrays, bins, (ram_lak(length) * sampled(window, length))[None])
-    wanted = measured.astype(float)
-    misfit = predicted.reshape(wanted.shape) - wanted
-    if is_widened:
-        misfit -= smooth_views(arrays, smooth_terms(arrays, misfit), bins)
-    pairs = ((v, at_once(ramp(v))) for v in (misfit.ravel(), wanted.ravel()))
-    error, total = at_once(arrays.dots(*pairs))
-    return math.sqrt(max(error, 0) / total) if total > 0 else math.nan
+    (energy,) = at_once(arrays.dots((values, at_once(ramp(values)))))
+    return math.sqrt(max(energy, 0))

@@ -49,7 +49,7 @@ def test_pin(data, refused):
 
 
 @pytest.mark.slow
-def test_diad(data):
+def test_diad(data, refused):
     found = Read(data / "diad/k11-18014.nxs", center=12.5)
     with h5py.File(data / "diad/k11-18014.nxs") as file:
         key = file["entry/instrument/imaging/image_key"][:]
@@ -57,7 +57,8 @@ def test_diad(data):
             found.degrees, file["entry/imaging_sum/gts_theta_value"][:][key == 0]
         )
     assert found.sinograms.shape == (22, 3001, 26)
-    assert all(text in found.notes for text in ("100 flats", "100 darks", "Warning: the center"))
+    assert "100 flats" in found.notes and "100 darks" in found.notes
+    assert "give --center" in refused("submit", data / "diad/k11-18014.nxs", "-o", "a.zarr")
 
 
 def test_dangling_link(data, refused):

@@ -94,7 +94,7 @@ def test_an_import_resumes_where_it_stopped(raw, cli, monkeypatch, kind):
     status = json.loads(cli("status", "s.zarr", "--json").out)
     assert status["state"] == "stopped" and 0 < status["stage_share"] < 1
     assert "not finished" in cli("submit", "s.zarr", status=2).err
-    assert "--rings was off" in cli("import", raw, "-o", "s.zarr", "--rings", status=2).err
+    assert "--rings was not given" in cli("import", raw, "-o", "s.zarr", "--rings", status=2).err
     cli("import", raw, "-o", "s.zarr")
     assert len(seen) == len(set(seen)) + 1 and stored("s.zarr") == stored("calm.zarr")
 

@@ -102,8 +102,8 @@ def test_radiographs_with_no_angles_are_not_simulated(refused, cli):
 
 
 def test_a_centre_that_the_data_does_not_settle_stops_a_job_but_no_preview(refused, cli):
-    np.save("a.npy", noisy(STILL.scan(FOAM, range(12, 13))[:, :60, 36:60], 0.02)[0])
-    flags = ("a.npy", "--angles", "0:90", "--signal", "attenuation", "--method", "fbp")
+    np.save("a.npy", noisy(STILL.scan(FOAM, range(12, 13))[:, :, 20:52], 0.05)[0])
+    flags = ("a.npy", "--angles", "0:180", "--signal", "attenuation", "--method", "fbp")
     assert "give --center" in refused("submit", *flags)
     assert "Warning: the center" in cli("preview", *flags).err
 
