@@ -1,6 +1,6 @@
 import asyncio
 import json
-import logging
+import logging.handlers
 import math
 import os
 import shutil
@@ -44,7 +44,7 @@ def client():
         yield connected
 
 
-def test_closing_a_local_cluster_logs_no_closed_connection(monkeypatch, caplog):
+def test_closing_a_local_cluster_logs_no_closed_connection(monkeypatch):
     close = Cluster._close
 
     # As on a busy machine, word of the workers' going is still unsent when the scheduler closes.
@@ -55,15 +55,17 @@ def test_closing_a_local_cluster_logs_no_closed_connection(monkeypatch, caplog):
         await close(cluster)
 
     monkeypatch.setattr(Cluster, "_close", flush_and_close)
-    monkeypatch.setattr(logging.getLogger("distributed.batched"), "handlers", [caplog.handler])
+    # pytest hangs its own handler on Dask's logger too, where it is silenced with Dask's.
+    handler = logging.handlers.BufferingHandler(1000)
+    for name in ("user", "distributed.batched"):
+        monkeypatch.setattr(logging.getLogger(name), "handlers", [handler])
     levels = [handler.level for handler in logging.getLogger("distributed").handlers]
     with local_cluster(LocalPlan("cpu", "", 2, 10**9, threads=True)) as local:
         stream = local.cluster.scheduler.plugins["worker-status"].bcomm
         wait_until(lambda: stream.next_deadline is None)
         stream.next_deadline = math.inf
         logging.getLogger("user").warning("mine")
-    said = [r.getMessage() for r in caplog.records if r.name in ("user", "distributed.batched")]
-    assert said == ["mine"]
+    assert [record.getMessage() for record in handler.buffer] == ["mine"]
     assert levels == [handler.level for handler in logging.getLogger("distributed").handlers]
 
 
