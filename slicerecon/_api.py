@@ -197,16 +197,18 @@ def export(
     slices: Span | None = None,
     region: str | tuple[Span, Span] | None = None,
     bin: int = 1,
+    circle: bool = False,
     ome: str | None = None,
     client: "Client | None" = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
 ) -> None:
-    """Write a result as OME-Zarr, TIFF, NIfTI or netCDF, or its diagnostics as CSV, by the ending.
+    """Write a result, or its diagnostics as CSV, in the format that the path's ending names.
 
     A `path` that ends in `/` is a folder with a TIFF for each slice. With `bits`, 8 or 16, images
     are whole numbers that span one `range` of values, which the file states. `slices` go by their
     numbers, `region` is rows and columns, and `bin` averages so many voxels along each axis.
+    `circle` sets what lies outside the field of view to 0.
 
     A dict of results goes to a folder, with one range for all: `views.tif` gives `views/NAME.tif`.
     A large pyramid, of `ome` version 0.5 or 0.4, is written by local `workers` or by a `client`'s.
@@ -214,7 +216,7 @@ def export(
     listener = PythonWarnings()
     with speaking_python():
         settings = ExportSettings(
-            bits=bits, range=range, slices=slices, region=region, bin=bin, ome=ome
+            bits=bits, range=range, slices=slices, region=region, bin=bin, circle=circle, ome=ome
         )
         local = ClusterSettings(workers=workers, memory_limit=memory_limit)
         with Cluster(local, client, listener) as cluster:

@@ -42,8 +42,8 @@ class _Cluster(TypedDict, total=False):
 
 class _Beam(TypedDict, total=False):
     geometry: str | ParallelGeometry | FanGeometry | None
-    source_origin: float | None
-    source_detector: float | None
+    source_origin: float | str | None
+    source_detector: float | str | None
     middle_row: float | None
 
 
@@ -75,7 +75,7 @@ class _Reading(_Input, _Cluster, _Beam, total=False):
     delta_beta: float | None
     energy: float | None
     distance: float | None
-    pixel_size: float | None
+    pixel_size: float | str | None
     direction: str
     offset: str
     shifts: Place | ArrayLike | None

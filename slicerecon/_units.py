@@ -1,5 +1,7 @@
 """Units of length, as files spell them."""
 
+import string
+
 # OME-Zarr's name: millimetres, and other spellings.
 _UNITS = {
     "meter": (1e3, "m", "metre"),
@@ -25,3 +27,12 @@ def in_millimetres(spelling: str | None) -> float | None:
 def short_unit(spelling: str | None) -> str | None:
     """Return the symbol of a unit of length, or None if it is not known."""
     return str(_UNITS[name][1]) if (name := ome_unit(spelling)) else None
+
+
+def split_length(length: float | str) -> tuple[float, str | None]:
+    """Split a length such as `0.65um` into its number and its unit's symbol, if it has one."""
+    if not isinstance(length, str):
+        return length, None
+    number = length.rstrip(string.ascii_letters + "\u00b5\u03bc ")
+    unit = short_unit(length[len(number) :])
+    return float(number if unit else length), unit

@@ -242,7 +242,8 @@ def build_parser() -> _Parser:
     export = command("export", "write OME-Zarr, TIFF, NIfTI, netCDF or CSV", "RESULT", either)
     export.usage = f"{export.prog} RESULT OUTPUT [options]"
     endings = (
-        "a name ending in .ome.zarr, .tif, .nii.gz, .nc or .csv, or in / for a folder of TIFFs. "
+        "a name ending in .ome.zarr, .tif, .nii.gz, .h5, .mrc, .raw, .nc or .csv, or in / for a "
+        "folder of TIFFs. "
         "For a folder of results, DIR.tif gives DIR/NAME.tif, and so on, all with one range"
     )
     export.add_argument("output", metavar="OUTPUT", help=endings)

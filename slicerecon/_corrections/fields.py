@@ -21,6 +21,8 @@ _FOR_A_MEDIAN = 5
 # A pixel is dead if the flat field gives it less than this share of the row's usual counts.
 # Dividing by so little would give mostly noise.
 _DEAD_SHARE = 0.01
+# Counting detectors mark gaps and bad pixels with the greatest 32-bit number, which rounds to this.
+_MARK = np.float32(2**32)
 
 
 class Fields(NamedTuple):
@@ -64,7 +66,7 @@ def _usual(arrays: Arrays, frames: Vector) -> Vector:
 def _mean_frame(arrays: Arrays, frames: Vector, sifts: bool, beam: Vector) -> Vector:
     """Average the finite values. When darks are averaged, `beam` is the level of the flats."""
     xp, frames = arrays.xp, frames.astype(np.float32)
-    usable = xp.isfinite(frames)
+    usable = xp.isfinite(frames) & (frames != _MARK)
     if sifts and frames.shape[1] > 1:
         usable &= ~_is_zinger(arrays, frames, beam)
     total = arrays.mean_view(xp.where(usable, frames, np.float32(0)))

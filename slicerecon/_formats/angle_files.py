@@ -21,6 +21,8 @@ _NOT_QUITE_A_NUMBER = re.compile(
     rf"[+-]?(nan|inf|[\d.]++[a-z][\w.]*+)|{SPREADSHEET_ERROR}", re.IGNORECASE
 )
 _COMMENT = re.compile(rf"(?!{SPREADSHEET_ERROR})#|%|//")
+# The label of a row that a spreadsheet adds below a table.
+_SUMMARY = re.compile(r"((grand )?totals?|sum(me)?|mean|average|count|min|max):?", re.IGNORECASE)
 # How a column of angles is named, the surest first.
 _ANGLE_NAMES = [
     re.compile(pattern, re.IGNORECASE)
@@ -133,6 +135,8 @@ def _from_table(rows: list[_Line], origin: str) -> tuple[np.ndarray, str] | None
     if found is None:
         return None
     body, column, label = found
+    while len(body) > 1 and any(map(_SUMMARY.fullmatch, body[-1].cells)):
+        body.pop()
     cells = ["".join(row.cells[column:][:1]) for row in body]
     values = [_value(cell, row.line, origin) for cell, row in zip(cells, body, strict=True)]
     return np.array(values), f"{label} {cells[0]}"

@@ -43,6 +43,20 @@ def add_fields(source: Source, container: Container, name: str) -> None:
         lost = [link for link in container.dangling if pattern.fullmatch(leaf(link))]
         if lost and not getattr(source, kind):
             raise container.missing_file(lost[0])
+        _replace_a_blank(source, container, name, kind)
+
+
+def _replace_a_blank(source: Source, container: Container, name: str, kind: str) -> None:
+    """Put the level that the file states for a field in the place of one frame of zeros."""
+    field, level = getattr(source, kind), container.number(f"{kind}_field_value", name)
+    frame = source.data.shape[-2:]
+    if field and not (field.shape in (frame, (1, *frame)) and not field.checked().read().any()):
+        return
+    if level:
+        values = np.broadcast_to(np.float32(level), frame)
+        setattr(source, kind, Stack.of(f"{kind}_field_value in {container.name}", values))
+    elif kind == "flat":
+        source.flat = None
 
 
 def _parts(container: Container, name: str, kind: str, usual: list[str]) -> list[str]:

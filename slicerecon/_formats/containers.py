@@ -129,6 +129,10 @@ def _add_angles(source: Source, container: Container, near: str) -> None:
     if not found:
         lost = [name for name in container.dangling if _ANGLES.fullmatch(leaf(name))]
         source.angle_trouble = str(container.missing_file(lost[0])) if lost else None
+        start, step = (container.number(f"rotation_{end}", near) for end in ("start", "step"))
+        if step and source.framed and not lost:
+            degrees = (start or 0) + step * np.arange(source.data.shape[0])
+            source.angles = Angles(degrees, "deg", f"the start and step in {container.name}")
         return
     first = source.arrays[found[0]].checked().read().ravel()
     # A list that spans no more than 2 pi is most likely in radians.

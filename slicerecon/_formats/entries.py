@@ -66,6 +66,11 @@ class Container:
         names = [n for n, entry in self.entries.items() if entry.is_numeric and fits(leaf(n))]
         return sorted(names, key=lambda name: -_kinship(name, near))
 
+    def number(self, name: str, near: str) -> float | None:
+        """Return the single number with this last name that is nearest to the array `near`."""
+        found = (self.entries[other] for other in self.named(name.__eq__, near))
+        return next((float(e.stack.read().item()) for e in found if not e.lengths), None)
+
     def missing_file(self, link: str) -> SliceReconError:
         return SliceReconError(
             f"{link} in {self.name} is a link to {self.dangling[link]}, which is missing; "

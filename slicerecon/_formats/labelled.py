@@ -16,6 +16,9 @@ from .stack import Stack
 def read(given: Any, dataset: str | None) -> Source:
     if isinstance(given, Path):
         opened = xr.open_dataset(given, engine="scipy", decode_times=False, cache=False)
+        # areaDetector numbers its types, and the odd ones are unsigned.
+        if "array_data" in opened and opened.attrs.get("dataType") in (1, 3, 5):
+            opened["array_data"].attrs["_Unsigned"] = "true"
         return from_container(_container(str(given), opened), dataset)
     if isinstance(given, xr.DataArray):
         name = "sinogram" if given.name is None and "angle" in given.dims else str(given.name)

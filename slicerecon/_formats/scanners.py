@@ -29,6 +29,8 @@ _MILLIMETRES = {
     "in": 25.4,
     "inch": 25.4,
 }
+# In degrees. A calibration may state so much tilt for an axis that is meant to be upright.
+_UPRIGHT = 1.0
 # In the names of the files of one part of Bruker's oversize scans.
 _PART = re.compile(r"(.*~\d\d)_?(\d{4,})?")
 
@@ -225,6 +227,11 @@ def _angles(scanner: Scanner, places: np.ndarray) -> Angles:
 
 
 def _nikon(sheet: Sheet) -> Scanner:
+    if abs(tilt := sheet.number("ObjectTilt", 0)) > _UPRIGHT:
+        raise SliceReconError(
+            f"{sheet.path} states that the axis is tilted by {tilt:g} degrees, as in laminography; "
+            "only scans about an upright axis can be solved"
+        )
     name, unit = (
         sheet.text("Name") or sheet.path.stem,
         _MILLIMETRES.get(sheet.text("Units").lower(), 1),

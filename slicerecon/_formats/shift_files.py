@@ -17,8 +17,8 @@ _COMMENT = re.compile(rf"(?!{SPREADSHEET_ERROR})#")
 # A unit in brackets belongs to the name before it.
 _SPACES = r"\s++(?![(\[])"
 _NAMES = {
-    "across": re.compile(r"across|d?x\b|x.?shift|shift.?x|horizontal", re.IGNORECASE),
-    "along": re.compile(r"along|d?y\b|y.?shift|shift.?y|vertical", re.IGNORECASE),
+    name: re.compile(rf"(shift.?)?({name}|d?{letter}(?![a-z])|{word})|{letter}.?shift", re.I)
+    for name, letter, word in (("across", "x", "horizontal"), ("along", "y", "vertical"))
 }
 
 
@@ -38,7 +38,12 @@ def read_shift_file(path: Path) -> ViewShifts:
     # Lines may end in empty cells, and need not agree in how many.
     length = len(cells[0][1])
     width = max(_width(row) for _, row in cells if len(row) == length)
-    columns = _columns(_column_names(header, separator, length), width, origin)
+    names = _column_names(header, separator, length)
+    if not names and 1 < width == len(re.split(r"[,;|\t]", header)):
+        raise SliceReconError(
+            f"{origin} has the columns {header[:80]!r}; name those of the shifts across and along"
+        )
+    columns = _columns(names, width, origin)
     values = np.zeros((len(cells), 2))
     for place, (number, row) in enumerate(cells):
         if len(row) != length and _width(row) != width:
@@ -125,6 +130,9 @@ def _names_both_columns(line: str) -> bool:
 
 def _columns(names: list[str], width: int, origin: str) -> list[int | None]:
     """Return the places of `across` and `along` in a row. None stands for a shift of 0."""
+    for name in (names[place] for place in _named_places(names) if place is not None):
+        if any(map(in_millimetres, re.findall(r"[^\W\d_]+", name))):
+            raise SliceReconError(f"{origin} has {name[:40]!r}; give the shifts in pixels")
     if names:
         # A table's index may have no name.
         unnamed = max(width - len(names), 0)

@@ -44,7 +44,7 @@ def add_geometry(source: Source, container: Container, name: str) -> None:
                 is_one = found.endswith(ending) and not entry.lengths
                 value = float(entry.stack.read().item()) if is_one else 0
                 if 0 < value < np.inf and _belongs(container, found, name):
-                    return value, entry.text("units")
+                    return value, entry.text("units") or entry.text("unit")
         return None
 
     size = scalar(*_AT_THE_SAMPLE)

@@ -11,6 +11,7 @@ import tifffile
 from .._errors import SliceReconError
 from .._scan_geometry import ScanGeometry
 from .._text import listed, shape_text
+from .._units import in_millimetres
 from .colour import as_grey
 from .source import Source
 from .stack import BEST_COMPRESSION, Region, Stack, check_claim
@@ -29,6 +30,8 @@ def read(path: Path, dataset: str | None) -> Source:
             across, down = file.pages.first.get_resolution(1)
             source.spacing = (imagej.get("spacing", 1.0), 1 / down, 1 / across)
             source.geometry = ScanGeometry(length_unit=imagej["unit"])
+            if in_millimetres(imagej["unit"]):
+                source.geometry = replace(source.geometry, bin_size=1 / across)
     return source
 
 

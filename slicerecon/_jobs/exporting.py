@@ -262,4 +262,5 @@ def _identity(result: xr.Dataset, settings: ExportSettings) -> str:
     """Return a fingerprint that changes with the flags, and whenever a slice is solved again."""
     with reading("the diagnostics"):
         checksums = np.asarray(result.get("diagnostics_checksum", ()))
-    return f"{digest(checksums)} {asdict(settings)}"
+    told = {name: value for name, value in asdict(settings).items() if value is not False}
+    return f"{digest(checksums)} {told}"

@@ -48,7 +48,13 @@ _FREE = (
 # The input's fingerprint covers what these settings change.
 _FILES = ("angles", "flat", "dark", "endpoint", "angle_units")
 # These follow from other settings, and are named only if none of those differs.
-_CONSEQUENCES = ("image_shape", "whole_image_shape", "image_pixel_size", "voxel_size")
+_CONSEQUENCES = (
+    "image_shape",
+    "whole_image_shape",
+    "image_pixel_size",
+    "voxel_size",
+    "length_unit",
+)
 # The attributes that hold the hashes of the masks, and of a user's own functions.
 MASKS, FUNCTIONS = "support_fingerprint", "functions"
 _SWITCHES = ("nonnegative", "rings", "validate", "across_slices")

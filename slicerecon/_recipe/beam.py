@@ -10,21 +10,63 @@ from .._listener import WARNING
 from .._scan_geometry import Cone, ScanGeometry
 from .._settings import ReadingSettings, flag
 from .._text import spans_text
+from .._units import in_millimetres, short_unit, split_length
 
 _DISTANCES = ("source_origin", "source_detector")
 # The settings that overrule a file's geometry, and those that give a simulation its beam.
 GEOMETRY_SETTINGS = ("pixel_size", "geometry", *_DISTANCES)
 SIMULATED_BEAM_SETTINGS = ("geometry", *_DISTANCES, "middle_row")
+# Halfway from one usual unit to the next, as a ratio. Binning and optics change a size by less.
+_SAME_UNIT = math.sqrt(1000)
+
+
+def _with_lengths(stated: ScanGeometry, settings: ReadingSettings) -> ScanGeometry:
+    """Put the lengths that flags give among the file's, all in the unit of the pixel's size."""
+    own = short_unit(stated.length_unit)
+    size, unit = split_length(settings.pixel_size or stated.bin_size or 0.0)
+    told = {name: split_length(v) for name in _DISTANCES if (v := getattr(settings, name))}
+    named = [unit for _, unit in told.values() if unit]
+    if not unit and size == stated.bin_size:
+        unit = own
+    elif not unit and own and stated.bin_size and not (settings.geometry or named):
+        unit = _unit_of_a_bare_size(size, stated.bin_size, own)
+    if named and not unit and not settings.pixel_size:
+        raise SliceReconError("the distances have a unit, so give --pixel-size with its own too")
+    unit = unit or next(iter(named), None)
+
+    def converted(length: float | None, its_unit: str | None) -> float | None:
+        old, new = in_millimetres(its_unit), in_millimetres(unit)
+        return length * (old / new) if length and old and new else length
+
+    lengths = {name: told.get(name, (getattr(stated, name), own)) for name in _DISTANCES}
+    origin, detector = (converted(*length) for length in lengths.values())
+    is_kept = unit == own and (own or size == stated.bin_size)
+    return replace(
+        stated,
+        bin_size=size or None,
+        source_origin=origin,
+        source_detector=detector,
+        length_unit=stated.length_unit if is_kept else unit,
+    )
+
+
+def _unit_of_a_bare_size(size: float, stated: float, own: str) -> str:
+    """Return the file's unit or mm, whichever puts a pixel's size near the file's."""
+    for unit, ratio in ((own, size / stated), ("mm", size / stated / (in_millimetres(own) or 1))):
+        if 1 / _SAME_UNIT < ratio < _SAME_UNIT:
+            return unit
+    raise SliceReconError(
+        f"--pixel-size {size:g} is far from the file's {stated:g} {own}; give its unit, as in "
+        f"--pixel-size {size:g}{own}"
+    )
 
 
 def with_flags(stated: ScanGeometry, settings: ReadingSettings, rows: int) -> ScanGeometry:
     """Overrule with the flags the geometry that a file has `stated`. One row is no cone."""
     told = {name: value for name, value in settings._changed().items() if name in GEOMETRY_SETTINGS}
-    geometry = stated.with_attributes(told)
+    geometry = _with_lengths(stated, settings).with_attributes({"geometry": settings.geometry})
     if geometry.bin_size != stated.bin_size:
-        geometry = replace(
-            geometry, voxel_size=None, length_unit=None, affine=None, affine_code=None
-        )
+        geometry = replace(geometry, voxel_size=None, affine=None, affine_code=None)
     distances = [name for name in _DISTANCES if name in told]
     if distances and settings.geometry == "parallel":
         raise SliceReconError(

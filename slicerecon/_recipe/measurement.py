@@ -24,6 +24,8 @@ _WEDGE_DEGREES, _WEDGE_VIEWS = 6, 4
 _BRIGHT_VALUES, _SHARE_OF_THE_FLAT = 99, 0.01
 # Darks are held against the beam: this percentile of the patches of about so many views.
 _BEAM_PERCENTILE, _VIEWS_FOR_THE_BEAM = 95, 16
+# Fewer saturated pixels than this share are hot ones, which are mended.
+_SATURATED_SHARE = 0.02
 # In views. It keeps the times rising where all the views between two groups of flats are left out.
 _TIE_BREAK = 1e-6
 
@@ -47,6 +49,7 @@ def decide_measurement(
             f"these counts have no flat field, though there is {found.flats_nearby}; give the "
             "flats with --flat and the darks with --dark, or give --flat none"
         )
+    journal.warn(_of_saturation(sample))
     evidence = Evidence(settings, journal, found.geometry, found.frames.data.shape[0], signal)
     plain = Measurement(signal=signal, sifts_fields=evidence.may_repair)
     chosen, flat_times = _choose_frames(found, sample, settings, plain, journal)
@@ -59,6 +62,19 @@ def decide_measurement(
         is_from_electrons=found.source.is_from_electrons,
         energy_kev=found.source.energy_kev,
         distance_mm=found.source.distance_mm,
+    )
+
+
+def _of_saturation(sample: Sample) -> str:
+    """Word a warning if the flats are more than the camera can count, or else return ''."""
+    if sample.flats is None or sample.data.dtype.kind != "u" or sample.data.itemsize > 2:
+        return ""
+    top = np.iinfo(sample.data.dtype).max
+    if (share := np.mean(sample.flats == top)) < _SATURATED_SHARE:
+        return ""
+    return (
+        f"{share:.0%} of the flat field is saturated, at {top:,} counts, so the line integrals are "
+        "too low; only a scan with a shorter exposure mends that"
     )
 
 

@@ -10,6 +10,7 @@ from .group import Group, setting
 from .kinds import (
     REGION,
     SPAN,
+    SWITCH,
     Kind,
     interval,
     number,
@@ -38,6 +39,7 @@ class ExportSettings(Group):
     slices: Any = setting(None, SPAN, "only the slices numbered A up to but not including B")
     region: Any = setting(None, REGION, "only these rows and columns of each image")
     bin: int = setting(1, whole(1, 64), "average N x N x N voxels")
+    circle: bool = setting(False, SWITCH, "set what lies outside the field of view to 0")
     ome: Any = setting(
         None,
         Kind("0.5 or 0.4", "0.5|0.4", _version),

@@ -11,6 +11,7 @@ from typing import Any
 from .._errors import SliceReconError
 from .._functions import UserFunction
 from .._text import counted
+from .._units import split_length
 
 
 @dataclass(frozen=True)
@@ -152,6 +153,14 @@ LARGEST = 1e30
 POSITIVE = number(f"a positive number up to {LARGEST:g}", lambda x: 0 < x <= LARGEST)
 QUANTITY = Kind(f"{POSITIVE.needs}, written without its unit", "X", POSITIVE.convert)
 FRACTION = number("a fraction from 0 to 1, such as 0.05 for 5%", lambda x: 0 <= x <= 1, "FRACTION")
+
+
+def _length(value: Any) -> float | str:
+    size, unit = split_length(value)
+    return f"{POSITIVE.convert(size)!r}{unit}" if unit else float(POSITIVE.convert(value))
+
+
+LENGTH = Kind(f"{POSITIVE.needs}, bare or with nm, um, mm, cm or m", "LENGTH", _length)
 
 
 def select(span: str | None, count: int, name: str = "slices", things: str = "slices") -> range:

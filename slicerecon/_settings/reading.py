@@ -11,6 +11,7 @@ from .group import Group, setting
 from .kinds import (
     AUTO_OR_NONE,
     FRACTION,
+    LENGTH,
     POSITIVE,
     QUANTITY,
     SPAN,
@@ -131,20 +132,20 @@ class ReadingSettings(Group):
         "correct beam hardening: line integrals b become b + C b^2",
         "hardening",
     )
-    pixel_size: float | None = setting(
-        None,
-        QUANTITY,
-        "a detector bin's width, in the distances' unit; mm for --delta-beta (default: the file's)",
+    pixel_size: float | str | None = setting(
+        None, LENGTH, "a detector bin's width, such as 0.65um (default: the file's)"
     )
     geometry: str | None = setting(
         None,
         one_of("parallel", "fan", "cone"),
         "the beam's shape (default: the file's, else parallel)",
     )
-    source_origin: float | None = setting(
-        None, QUANTITY, "fan or cone beam: source to rotation axis"
+    source_origin: float | str | None = setting(
+        None, LENGTH, "fan or cone beam: source to rotation axis"
     )
-    source_detector: float | None = setting(None, QUANTITY, "fan or cone beam: source to detector")
+    source_detector: float | str | None = setting(
+        None, LENGTH, "fan or cone beam: source to detector"
+    )
     middle_row: float | None = setting(
         None,
         number("a number", lambda x: True, "ROW"),

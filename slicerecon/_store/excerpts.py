@@ -66,7 +66,17 @@ def cropped(result: xr.Dataset, settings: ExportSettings) -> xr.Dataset:
         _check_axes(result.sizes, AXES[1:])
         rows, columns = select_region(settings.region, (result.sizes["y"], result.sizes["x"]))
         result = result.isel(y=slice(rows.start, rows.stop), x=slice(columns.start, columns.stop))
-    return result
+    return _within_the_field(result) if settings.circle else result
+
+
+def _within_the_field(result: xr.Dataset) -> xr.Dataset:
+    """Set the images to 0 outside the field of view, a circle about the rotation axis."""
+    images, about = images_of(result), result.attrs
+    width = max(about["bins"], *about.get("whole_image_shape", about["image_shape"]))
+    radii = np.hypot(result["y"].variable, result["x"].variable) / about["image_pixel_size"]
+    return result.assign(
+        reconstruction=images.where(xr.Variable(("y", "x"), radii) <= width / 2, 0)
+    )
 
 
 def binning(shape: Sequence[int], factor: int) -> tuple[int, ...]:

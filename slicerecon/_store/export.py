@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 
@@ -28,10 +28,14 @@ from .places import as_place
 from .protection import inputs_of
 from .tables import write_csv
 from .volumes import (
+    metaimage_header,
     slice_names,
     unlike_neighbour,
     write_gzipped_nifti,
+    write_hdf5,
+    write_mrc,
     write_nifti,
+    write_raw,
     write_tiff,
     write_tiffs,
 )
@@ -126,8 +130,14 @@ def export_as(
         return grey
     if ending != "/":
         kind, write_volume = _VOLUMES[ending]
-        with writing(target, kind, inputs, overwrite) as file, blanks:
-            write_volume(volume, file, grey := choose_grey())
+        with ExitStack() as stack:
+            if ending == ".raw":
+                beside = writing(target.with_suffix(".mhd"), protection.MARKED, inputs, overwrite)
+                header = stack.enter_context(beside)
+            with writing(target, kind, inputs, overwrite) as file, blanks:
+                write_volume(volume, file, grey := choose_grey())
+            if ending == ".raw":
+                header.write(metaimage_header(volume, target.name, grey))
         return grey
     names = slice_names(volume)
     with filling(target, names, protection.TIFF, inputs, overwrite) as hidden, blanks:
@@ -187,5 +197,8 @@ _VOLUMES = {
     ".tiff": (protection.TIFF, write_tiff),
     ".nii": (protection.NIFTI, write_nifti),
     ".nii.gz": (protection.NIFTI, write_gzipped_nifti),
+    ".h5": (protection.MARKED, write_hdf5),
+    ".mrc": (protection.MARKED, write_mrc),
+    ".raw": (protection.RAW, write_raw),
 }
 _DATASETS = {".nc": (protection.NETCDF, write_netcdf), ".csv": (protection.TABLE, write_csv)}

@@ -22,6 +22,8 @@ _FILE_ENDINGS = (".tif", ".tiff", ".nii", ".nii.gz", ".nc", ".csv", ".h5", ".npy
 _NAMED_INPUTS = ("input", "flat", "dark", "angles")
 # Enough for the header of any file that we write.
 _HEAD_BYTES = 2**16
+# In the header of an export, it tells that from a scan of the same format.
+MARK = "Exported by slicerecon"
 
 
 class FileKind(NamedTuple):
@@ -61,6 +63,15 @@ def _is_netcdf(path: Path, head: bytes) -> bool:
     return _is_no_data(path, head)
 
 
+def _is_marked(path: Path, head: bytes) -> bool:
+    return MARK.encode() in head or not head
+
+
+def _is_raw(path: Path, head: bytes) -> bool:
+    header = path.with_suffix(".mhd")
+    return not head or (header.is_file() and MARK.encode() in _head(header))
+
+
 def _is_table(path: Path, head: bytes) -> bool:
     return b"slice,status," in head.partition(b"\n")[0] or _is_no_data(path, head)
 
@@ -72,6 +83,8 @@ PICTURE = FileKind(
 TIFF = FileKind("a TIFF that slicerecon exported", _is_tiff)
 NIFTI = FileKind("a NIfTI file", _is_nifti)
 NETCDF = FileKind("a result that slicerecon exported", _is_netcdf)
+MARKED = FileKind("a file that slicerecon exported", _is_marked)
+RAW = FileKind("a raw file that slicerecon exported", _is_raw)
 TABLE = FileKind("a table that slicerecon exported", _is_table)
 
 

@@ -1,4 +1,4 @@
-"""A result's images as TIFF or NIfTI, written a slice at a time."""
+"""A result's images as files of other programs, written a slice at a time."""
 
 import gzip
 import importlib
@@ -17,8 +17,12 @@ from .._text import Attributes
 from .._units import in_millimetres, short_unit
 from .excerpts import Volume
 from .greys import GreyScale, as_stored, dtype_of
+from .protection import MARK
 
 _SLICE_NAME = re.compile(r"(step_\d{4,}_)?slice_-?\d{5,}\.tif")
+_METAIMAGE_TYPES = {8: "MET_UCHAR", 16: "MET_USHORT", 32: "MET_FLOAT"}
+# MRC's numbers for the types of so many bits, and for a stack of volumes.
+_MRC_MODES, _MRC_SERIES = {8: 0, 16: 6, 32: 2}, 401
 
 
 def _planes(volume: Volume, grey: GreyScale | None) -> Iterator[np.ndarray]:
@@ -134,3 +138,77 @@ def _affine(volume: Volume) -> np.ndarray:
     if is_placed:
         affine[:3] = np.reshape(volume.attributes["affine"], (3, 4)) @ affine
     return affine
+
+
+def write_hdf5(volume: Volume, file: BinaryIO, grey: GreyScale | None) -> None:
+    shape = volume.shape if volume.times else volume.shape[1:]
+    with importlib.import_module("h5py").File(file, "w") as root:
+        root.attrs.update(implements="exchange", creator=np.bytes_(MARK))
+        data = root.create_dataset("exchange/data", shape, dtype_of(grey))
+        data.attrs.update(axes=":".join("tzyx"[-len(shape) :]), voxel_size=volume.voxel_size)
+        if millimetres := in_millimetres(unit := volume.attributes.get("length_unit")):
+            # Fiji and ilastik read this one.
+            data.attrs["element_size_um"] = np.multiply(volume.voxel_size, 1e3 * millimetres)
+            data.attrs["length_unit"] = short_unit(unit)
+        if grey:
+            data.attrs.update(scale_factor=grey.step, add_offset=grey.low)
+        for index, plane in zip(np.ndindex(shape[:-2]), _planes(volume, grey), strict=True):
+            data[index] = plane
+
+
+def write_mrc(volume: Volume, file: BinaryIO, grey: GreyScale | None) -> None:
+    header = np.zeros((), importlib.import_module("mrcfile.dtypes").HEADER_DTYPE.newbyteorder("<"))
+    times, depth, height, width = volume.shape
+    # MRC's lengths are in angstroms, and its bytes are signed.
+    angstroms = 1e7 * (in_millimetres(volume.attributes.get("length_unit")) or 1e-7)
+    zero = 128 if grey and grey.bits == 8 else 0
+    labels = [
+        MARK,
+        *([f"value = {grey.low + zero * grey.step:.9g} + {grey.step:.9g} n"] if grey else []),
+    ]
+    fields = {
+        **dict(zip(("nx", "ny", "nz"), (width, height, times * depth), strict=True)),
+        **dict(zip(("mx", "my", "mz"), (width, height, depth), strict=True)),
+        **{"mapc": 1, "mapr": 2, "maps": 3, "cellb": (90, 90, 90), "nlabl": len(labels)},
+        **{"map": b"MAP ", "machst": (0x44, 0x44, 0, 0), "nversion": 20141},
+        # This order says that the statistics are not known.
+        **{"dmin": 0, "dmax": -1, "dmean": -2, "rms": -1},
+        "mode": _MRC_MODES[grey.bits if grey else 32],
+        "ispg": _MRC_SERIES if volume.times else 1,
+        "cella": tuple(np.multiply(volume.voxel_size, volume.shape[1:])[::-1] * angstroms),
+        "origin": tuple(np.multiply(volume.offset[::-1], angstroms)),
+    }
+    for name, value in fields.items():
+        header[name] = value
+    header["label"][: len(labels)] = labels
+    file.write(header.tobytes())
+    for plane in _planes(volume, grey):
+        file.write((plane - zero).tobytes())
+
+
+def write_raw(volume: Volume, file: BinaryIO, grey: GreyScale | None) -> None:
+    for plane in _planes(volume, grey):
+        file.write(plane.tobytes())
+
+
+def metaimage_header(volume: Volume, name: str, grey: GreyScale | None) -> bytes:
+    """Describe the raw file `name`, with lengths in mm if their unit is known."""
+    scale, count = in_millimetres(volume.attributes.get("length_unit")) or 1, 3 + bool(volume.times)
+    axes = {
+        "DimSize": volume.shape,
+        "ElementSpacing": (1, *(size * scale for size in volume.voxel_size)),
+        "Offset": (0, *(place * scale for place in volume.offset)),
+    }
+    fields = {
+        "Comment": MARK,
+        "ObjectType": "Image",
+        "NDims": count,
+        "BinaryData": True,
+        "BinaryDataByteOrderMSB": False,
+        **{key: " ".join(f"{n:.9g}" for n in along[::-1][:count]) for key, along in axes.items()},
+        "ElementToIntensityFunctionSlope": grey.step if grey else 1,
+        "ElementToIntensityFunctionOffset": grey.low if grey else 0,
+        "ElementType": _METAIMAGE_TYPES[grey.bits if grey else 32],
+        "ElementDataFile": name,
+    }
+    return "".join(f"{key} = {value}\n" for key, value in fields.items()).encode()

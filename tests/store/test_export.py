@@ -1,6 +1,9 @@
 import csv
+import re
 from pathlib import Path
 
+import h5py
+import mrcfile
 import nibabel
 import numpy as np
 import pytest
@@ -162,3 +165,55 @@ def test_what_is_no_result_is_refused_with_what_it_lacks(result):
         for use in (slicerecon.to_table, plot.images):
             with pytest.raises(slicerecon.SliceReconError, match=message):
                 use(given)
+
+
+def read_hdf5(name):
+    with h5py.File(name) as file:
+        about = file["exchange/data"].attrs
+        values = file["exchange/data"][:] * about.get("scale_factor", 1)
+        return values + about.get("add_offset", 0), about["element_size_um"]
+
+
+def read_mrc(name):
+    assert mrcfile.validate(name)
+    with mrcfile.open(name) as file:
+        line = re.findall(rb"-?\d[\d.e+-]*", file.header.label[1]) or (0, 1)
+        sizes = np.array(file.voxel_size.tolist()[::-1]) / 1e4
+        return float(line[0]) + float(line[1]) * file.data.astype(float), sizes
+
+
+def read_raw(name):
+    about = dict(
+        line.split(" = ") for line in Path(name).with_suffix(".mhd").read_text().splitlines()
+    )
+    kind = {"MET_FLOAT": "<f4", "MET_USHORT": "<u2", "MET_UCHAR": "u1"}[about["ElementType"]]
+    shape, sizes = (np.array(about[n].split(), float)[::-1] for n in ("DimSize", "ElementSpacing"))
+    values = np.fromfile(about["ElementDataFile"], kind).reshape(shape.astype(int))
+    slope, offset = (float(about[f"ElementToIntensityFunction{n}"]) for n in ("Slope", "Offset"))
+    return offset + slope * values, 1e3 * sizes
+
+
+@pytest.mark.parametrize(
+    ("name", "read"), [("v.h5", read_hdf5), ("v.mrc", read_mrc), ("v.raw", read_raw)]
+)
+def test_files_for_segmentation_have_their_values_and_voxel_size(result, refused, name, read):
+    wanted = result["reconstruction"].values
+    for bits, steps in ((None, 1e6), (16, 65535), (8, 255)):
+        ends = bits and (float(wanted.min()), float(wanted.max()))
+        slicerecon.export(result, name, overwrite=True, bits=bits, range=ends)
+        values, microns = read(name)
+        np.testing.assert_allclose(values, wanted, rtol=0, atol=0.6 * np.ptp(wanted) / steps)
+        np.testing.assert_allclose(microns, [3, 0.5, 0.5], rtol=1e-6)
+    Path(f"scan-{name}").write_bytes(bytes(range(200)))
+    assert "left alone" in refused("export", "r.zarr", f"scan-{name}", "--overwrite")
+
+
+def test_a_circle_zeroes_only_what_is_outside_the_field_of_view(result, cli):
+    slicerecon.export(
+        result.assign(reconstruction=result["reconstruction"] + 1), "a.tif", circle=True
+    )
+    rows, columns = np.ogrid[:20, :24]
+    inside = np.hypot(rows - 9.5, columns - 11.5) <= 12
+    np.testing.assert_array_equal(tifffile.imread("a.tif"), (images("r.zarr") + 1) * inside)
+    cli("export", "r.zarr", "b.tif", "--circle", "--region", "0:5,0:9")
+    np.testing.assert_array_equal(tifffile.imread("b.tif"), (images("r.zarr") * inside)[:, :5, :9])
