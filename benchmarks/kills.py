@@ -30,7 +30,7 @@ from . import real_size
 from .common import parallel_beam, table, verdict
 
 # A trial is a job that is seen to its end. Those with processes take twenty times as long.
-TRIALS = {"damage": 260, "kills": 16, "hangs": 16, "shifts": 8}
+TRIALS = {"damage": 260, "kills": 16, "hangs": 16, "shifts": 10}
 _MOST_A_JOB = 3
 # With small slabs, a small file is cut into as many tasks as a real one.
 _SLAB_BYTES, _FROZEN_SECONDS = 2**16, 3
@@ -298,7 +298,7 @@ def _run_processes(random, blows: Counter) -> Counter:
     return ends
 
 
-def killed_shift(watches: bool, random, scans: int = 4) -> str:
+def killed_shift(watches: bool, random, scans: int) -> str:
     """Many scans, whose command is killed twice at random. They arrive meanwhile if it watches."""
     for folder in ("shift", "results"):
         shutil.rmtree(folder, ignore_errors=True)
@@ -322,18 +322,22 @@ def killed_shift(watches: bool, random, scans: int = 4) -> str:
                     process.kill()
         job.wait()
     for number in range(scans):
-        found = differences(other=f"results/{number}.recon.zarr")
-        assert set(found) <= {"input", "input_files"}, found
+        name = f"{number}.recon.zarr"
+        assert not (found := differences(f"calm/{name}", f"results/{name}")), found
     return "equal"
 
 
 def _run_shifts(random) -> Counter:
-    ends = Counter()
+    ends, scans = Counter(), 4
     write_input(16)
-    undisturbed(("--workers", "2"))
+    Path("shift").mkdir()
+    for number in range(scans):
+        shutil.copy("raw.h5", f"shift/{number}.h5")
+    words = ["submit", "shift/*.h5", "-o", "calm", "--workers", "2"]
+    subprocess.run([sys.executable, "-c", _PROGRAM, *words], check=True, capture_output=True)
     for title, watches in (("Many scans", False), ("Watched scans", True)):
         for _ in range(TRIALS["shifts"] // 2):
-            ends[title, _outcome(partial(killed_shift, watches, random), title)] += 1
+            ends[title, _outcome(partial(killed_shift, watches, random, scans), title)] += 1
     return ends
 
 
