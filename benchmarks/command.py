@@ -20,7 +20,7 @@ DIM, BRIGHT = 3000, 55_000
 HUBER = ("--method", "ba-gmres", "--prior", "huber", "--nonnegative")
 # Each with the slices that are timed, and the most FFTs that one should cost.
 JOBS = {
-    "The default, `ba-gkb`": ((), 112, 45),
+    "The default, `ba-gkb`": ((), 112, 15),
     "`--method ba-gmres`": (("--method", "ba-gmres"), 112, 35),
     "`--method ba-gmres --prior huber --nonnegative`": (HUBER, 32, 150),
 }

@@ -71,7 +71,12 @@ def _header_and_rows(path: Path, origin: str) -> tuple[str, list[tuple[int, str]
         raise SliceReconError(
             f"{origin} holds no numbers; it needs a line of across and along for each projection"
         )
-    header = re.sub(r"^\s*#+\s*", "", above[body]).strip(" ")
+    # A line of units may come between the names and the numbers.
+    has_units = body > 0 and _names_both_columns(above[body - 1])
+    has_units = has_units and not _names_both_columns(above[body])
+    if has_units:
+        _refuse_lengths(above[body], origin)
+    header = re.sub(r"^\s*#+\s*", "", above[body - has_units]).strip(" ")
     return header, [row for row in lines[body:] if not _COMMENT.match(row[1].strip())]
 
 
@@ -131,8 +136,7 @@ def _names_both_columns(line: str) -> bool:
 def _columns(names: list[str], width: int, origin: str) -> list[int | None]:
     """Return the places of `across` and `along` in a row. None stands for a shift of 0."""
     for name in (names[place] for place in _named_places(names) if place is not None):
-        if any(map(in_millimetres, re.findall(r"[^\W\d_]+", name))):
-            raise SliceReconError(f"{origin} has {name[:40]!r}; give the shifts in pixels")
+        _refuse_lengths(name, origin)
     if names:
         # A table's index may have no name.
         unnamed = max(width - len(names), 0)
@@ -140,6 +144,11 @@ def _columns(names: list[str], width: int, origin: str) -> list[int | None]:
     if width > 3:
         raise SliceReconError(f"{origin} has {width} columns; name two of them across and along")
     return [0, None] if width == 1 else [width - 2, width - 1]
+
+
+def _refuse_lengths(label: str, origin: str) -> None:
+    if any(map(in_millimetres, re.findall(r"[^\W\d_]+", label))):
+        raise SliceReconError(f"{origin} has {label[:40]!r}; give the shifts in pixels")
 
 
 def _value(cell: str, name: str, where: str) -> float:

@@ -140,7 +140,10 @@ def test_a_row_of_totals_is_no_angle():
 def test_shifts_go_by_their_columns_names():
     (path := Path("t.csv")).write_text("shift_along,shift_across,score\n1,2,0.9\n3,4,0.9\n")
     assert read_shift_file(path).values.tolist() == [[2, 1], [4, 3]]
-    for header, cause in (("view,shift", "across and along"), ("x (mm),y (mm)", "in pixels")):
+    path.write_text("along,across\npx,px\n1,2\n3,4\n")
+    assert read_shift_file(path).values.tolist() == [[2, 1], [4, 3]]
+    causes = {"view,shift": "across and along", "x (mm),y (mm)": "pixels", "x,y\nmm,mm": "pixels"}
+    for header, cause in causes.items():
         path.write_text(f"{header}\n0,2\n1,4\n")
         with pytest.raises(SliceReconError, match=cause):
             read_shift_file(path)
