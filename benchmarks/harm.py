@@ -132,5 +132,5 @@ def run() -> None:
     names += ("adopted", "refused")
     totals["all"] = sum(totals.values(), Counter())
     rate = totals["all"]["false alarms"] / count
-    title = f"Sound scans with harm or a warning. False alarms {rate:.2%}: {verdict(rate <= 0.01)}"
+    title = f"Sound scans with harm or a warning. False alarms {rate:.2%}: {verdict(rate <= 0.005)}"
     table(title, ["Object", *names], [[k, *(t[n] for n in names)] for k, t in totals.items()])
