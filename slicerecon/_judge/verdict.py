@@ -69,6 +69,8 @@ class Verdict(NamedTuple):
     span: float | None = None
     # In bins, where a beam that is said to be parallel is a fan.
     source_distance: float | None = None
+    # Whether views repeat each other, which no shift of them mends.
+    is_stalled: bool = False
 
 
 def judge(
@@ -101,7 +103,9 @@ def judge(
     can_mirror = centers is not None and not distance
     verdict = _likeliest_cause(views, parallel, can_mirror, is_whole, numbers)
     is_near = distance and distance < _FARTHEST_SOURCE * geometry.bins
-    return verdict._replace(source_distance=distance if is_near else None)
+    # Where the object overfills the detector, a wrong span can predict the views better.
+    span = verdict.span if is_whole.all() else None
+    return verdict._replace(span=span, source_distance=distance if is_near else None)
 
 
 def _likeliest_cause(
@@ -143,7 +147,7 @@ def _likeliest_cause(
     else:
         is_stall = is_certain or is_inconsistent
     if is_stall and len(still) * views.angle_step >= _LEAST_STALL:
-        return Verdict(messages.stall(still, numbers))
+        return Verdict(messages.stall(still, numbers), is_stalled=True)
     if jump:
         return Verdict(messages.jump(views, SIDE + jump.at, jump.size, numbers))
 

@@ -64,7 +64,8 @@ def propose(
         yield Proposal("rings", "the removal of stripes", "--no-rings", {"rings": True})
     if settings.roll is None and is_found and abs(axis.slope) * evidence.height > _SOME_LEAN:
         yield Proposal("roll", "turning the frames upright", "--roll 0", {"roll": "auto"})
-    if settings.shifts is None and found.shifts is None and verdict.warning:
+    may_have_moved = verdict.warning and not verdict.is_stalled
+    if settings.shifts is None and found.shifts is None and may_have_moved:
         yield Proposal("shifts", "moving the views back", "--shifts none", {"shifts": "auto"})
     if settings.geometry is None and (bins := verdict.source_distance):
         fan = replace(

@@ -137,3 +137,13 @@ def test_sixteen_bits_clip_nothing_and_ranges_share_their_greys(cli):
     assert np.abs(values.min() + greys * np.ptp(values) / 65535 - values).max() < 1e-3
     cli("submit", "out", "-o", "r.zarr", "--method", "fbp", "--slices", "0:1")
     assert "Clipped: the darkest" in cli("export", "r.zarr", "a.tif", "--bits", 8).err
+
+
+@pytest.mark.parametrize(
+    ("seed", "fault", "cause"),
+    [(5000043, "turns", "covered"), (5000181, "span", "covered"), (5000145, "stall", "stalled")],
+)
+def test_a_correction_that_cannot_mend_a_fault_does_not_silence_its_warning(seed, fault, cause):
+    recipe, _ = read(Scan.drawn(seed).spoiled(fault))
+    assert "Adopted" not in dict(recipe.decisions)
+    assert any(cause in warning for warning in recipe.warnings)
