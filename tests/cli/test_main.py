@@ -94,7 +94,7 @@ def test_names_cannot_steer_the_terminal(refused):
         ("report b.h5", "did you mean b.recon.zarr?"),
         ("report b.recon.zarr -o b.pdf", "a report is an HTML page"),
         ("preview a.h5 -o a.PNG", "a preview is an HTML page"),
-        ("submit a.h5 --pixel-size 0.65um", "without its unit"),
+        ("submit a.h5 --energy 20keV", "without its unit"),
     ],
 )
 def test_an_ordinary_mistake_gets_its_remedy(line, advice, refused):

@@ -143,7 +143,7 @@ def test_counts_with_no_flats_are_warned_of_where_flats_are_near(cli):
         ("tooth.h5", {}),
         ("neutron_rows.h5", {"slices": "0:1"}),
         ("pin_tiff", {"angles": "-88.2:91.8", "endpoint": True, "slices": "0:1"}),
-        ("bones_png", {"angles": "0:240", "slices": "0:1"}),
+        ("bones_png", {"angles": "0:240", "slices": "0:1", "geometry": "parallel"}),
         ("cil/rock.nxs", {}),
         ("nanotube.npy", {"angles": "-50:50", "endpoint": True}),
         ("cil/imat.fits", {"angles": "0:180"}),
@@ -154,6 +154,12 @@ def test_counts_with_no_flats_are_warned_of_where_flats_are_near(cli):
 )
 def test_sound_measured_scans_get_no_warning(data, name, options):
     assert Read(data / name, **options).scan.warnings == []
+
+
+def test_a_laboratory_scan_with_no_distances_is_refused(data, refused):
+    assert "--geometry fan" in refused(
+        "submit", data / "bones_png", "--angles", "0:240", "-o", "a.zarr"
+    )
 
 
 @pytest.mark.parametrize("degrees", [1, 2])
