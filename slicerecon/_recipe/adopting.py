@@ -15,7 +15,7 @@ import numpy as np
 from .._cores import on_all_cores
 from .._errors import SliceReconError
 from .._geometry import Geometry, field_width
-from .._listener import Decision, Journal, Listener
+from .._listener import WARNING, Decision, Journal, Listener
 from .._projectors.backends import choose_projector, open_backend
 from .._projectors.pair import Operator
 from .._settings import ReadingSettings
@@ -93,6 +93,7 @@ def calibrate(
             adopted += [Decision("Hint", proposal.doubt)] * (not is_grave)
             break
         adopted.append(proposal.decision(1 - least / error))
+        adopted += [Decision(WARNING, proposal.warning)] * bool(proposal.warning)
         error, seen = least, seen | {proposal.topic}
     recipe = best.calibration.recipe
     for decision in (*recipe.decisions, *adopted):

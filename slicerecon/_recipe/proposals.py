@@ -39,6 +39,8 @@ class Proposal:
     survey: dict[str, Any] = field(default_factory=dict)
     # If only the user can make the change, the error that asks for it.
     doubt: str = ""
+    # What is still to be warned of once it is adopted.
+    warning: str = ""
 
     def applied(self, found: Survey, settings: ReadingSettings) -> tuple[Survey, ReadingSettings]:
         return replace(found, **self.survey), replace(settings, **self.settings)
@@ -74,11 +76,14 @@ def propose(
         yield Proposal("fan", "", "", survey={"geometry": fan}, doubt=unstated_fan(bins))
     if settings.direction != "given" and (span := verdict.span):
         turns, stated = span / np.pi, _span(geometry.angles_rad)
-        span = np.pi * round(turns) if abs(turns - round(turns)) < _NEARLY_WHOLE * turns else span
+        is_whole = abs(turns - round(turns)) < _NEARLY_WHOLE * turns
+        span = np.pi * round(turns) if is_whole else span
         what = f"a span of {np.degrees(span):.4g} degrees, and not {np.degrees(stated):.4g}"
         angles = np.unwrap(found.angles_rad)
         scaled = found.geometry.with_angles(angles[0] + span / stated * (angles - angles[0]))
-        yield Proposal("span", what, "--direction given", survey={"geometry": scaled})
+        guess = f"the span of {np.degrees(span):.4g} degrees is only an estimate; check --angles"
+        changes, warning = {"geometry": scaled}, "" if is_whole else guess
+        yield Proposal("span", what, "--direction given", survey=changes, warning=warning)
 
 
 def find_wall(sinograms: Sinograms, evidence: Evidence) -> tuple[bool, float | None]:

@@ -147,3 +147,9 @@ def test_a_correction_that_cannot_mend_a_fault_does_not_silence_its_warning(seed
     recipe, _ = read(Scan.drawn(seed).spoiled(fault))
     assert "Adopted" not in dict(recipe.decisions)
     assert any(cause in warning for warning in recipe.warnings)
+
+
+def test_an_estimated_span_is_used_and_warned_of():
+    recipe, _ = read(Scan.drawn(5002148).spoiled("span"))
+    assert "a span of" in dict(recipe.decisions)["Adopted"]
+    assert "only an estimate" in recipe.warnings[0]
