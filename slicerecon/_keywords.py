@@ -115,6 +115,7 @@ class ReconstructOptions(_Job, total=False):
     support: Place | None
     weights: str
     metal: str
+    detail: str
     start: str
     across_slices: bool
     tuning: str
@@ -140,6 +141,7 @@ class CompareOptions(_Job, total=False):
     support: Listed[Place | None]
     weights: Listed[str]
     metal: Listed[str]
+    detail: Listed[str]
     start: Listed[str]
     across_slices: Listed[bool]
     tuning: Listed[str]

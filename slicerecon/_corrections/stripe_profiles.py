@@ -4,13 +4,15 @@ The thresholds are empirical where no derivation is given. Looser ones take an o
 stripes, and stricter ones leave rings. The benchmark `rings` measures both.
 """
 
+import math
 from functools import lru_cache
 
 import numpy as np
+import scipy.fft
 import scipy.ndimage
 
 from .._projectors.jit import kernel
-from .._robust import deviation
+from .._robust import TINY_DOUBLE, deviation
 
 # The widest stripe is this part of the detector, or so many bins. Anything wider is the object's.
 _WIDEST_PART, _LEAST_WIDEST = 25, 11
@@ -46,6 +48,14 @@ _ROUNDS = 12
 # Bends count as at least this, which keeps the weights of a straight stretch finite.
 _LEAST_BEND = 0.003
 
+# Soft stripes are sought in octaves from the first wavelength, in bins, up to that of which so many
+# fit across the detector. Fewer would not give a steady median.
+_SHORTEST_WAVE, _WAVES_ACROSS = 8, 16
+# An octave is taken out in a share that rises from 0 to 1 as its median goes between these
+# multiples of the texture's. It is left as the detail nearby goes between the next multiples of
+# that median, which are 3.4 and 5.4 deviations.
+_LASTING, _OF_A_RIM = (1.5, 2.2), (5, 8)
+
 
 def band_offsets(bands: np.ndarray, early: np.ndarray, late: np.ndarray) -> np.ndarray:
     """Return each bin's error in each band of ranks, given the mean view of each half of a scan."""
@@ -55,7 +65,30 @@ def band_offsets(bands: np.ndarray, early: np.ndarray, late: np.ndarray) -> np.n
     own = [
         _stripe_offsets(band[None] - mean, share, _STIFFNESS_OF_A_BAND, NARROW) for band in bands
     ]
-    return np.asarray(_stripe_offsets(bands, share, _STIFFNESS, widest_stripe(len(mean))) + own)
+    sharp = _stripe_offsets(bands, share, _STIFFNESS, widest_stripe(len(mean)))
+    return np.asarray(sharp + soft_stripes(mean - sharp, (early - late) / 2) + own)
+
+
+def soft_stripes(mean: np.ndarray, half_change: np.ndarray) -> np.ndarray:
+    """Find the wide stripes with no sharp sides, which an uneven scintillator makes all over.
+
+    In each octave, an object's texture puts as much into the `mean` view as into half the change
+    between the scan's halves. Stripes are only in the mean. So is the rim of something round about
+    the axis, but that is far above the rest.
+    """
+    bins = len(mean)
+    waves = 2.0 ** np.arange(math.log2(_SHORTEST_WAVE), math.log2(bins / _WAVES_ACROSS))
+    # Butterworth's filters, which pass a parabola, so that a rod's shadow leaves no detail.
+    passed = 1 / (1 + (np.arange(bins) / (2 * bins) * waves[:, None]) ** 4)
+    gains = -np.diff(passed, axis=0, prepend=np.ones((1, bins)))
+    details = scipy.fft.idct(scipy.fft.dct([[mean], [half_change]]) * gains)
+    lasting, passing = np.median(np.abs(details), axis=2) + TINY_DOUBLE
+    stripes = np.zeros(bins)
+    for octave in np.flatnonzero(lasting > _LASTING[0] * passing):
+        share, detail = np.interp(lasting[octave] / passing[octave], _LASTING, (0, 1)), details[0, octave]
+        near = scipy.ndimage.maximum_filter1d(np.abs(detail), int(waves[octave]))
+        stripes += share * detail * np.interp(near / lasting[octave], _OF_A_RIM, (1, 0))
+    return stripes
 
 
 def _stripe_offsets(

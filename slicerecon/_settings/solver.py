@@ -88,6 +88,9 @@ class SolverSettings(Group):
     metal: str = setting(
         "auto", AUTO_OR_NONE, "bridge the shadows of dense things, under the auto rules"
     )
+    detail: str = setting(
+        "auto", AUTO_OR_NONE, "keep the small features that FBP shows clearly, under the auto rules"
+    )
     start: str = setting(
         "auto",
         one_of("auto", "zero", "fbp"),

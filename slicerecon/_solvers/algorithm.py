@@ -10,6 +10,7 @@ from .support import Mask
 from .tuning import Tuning
 
 _OF_ITERATIONS = ("param", "stop", "max_iter", "rns_tol", "back", "weights", "metal", "start")
+_OF_ITERATIONS += ("detail",)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +37,8 @@ class Algorithm:
     weights: str
     # none, or bridged: in the slices in which something dense starves its rays.
     metal: str
+    # Whether small features that FBP shows clearly are put back, after the last step.
+    keeps_detail: bool
     # An explicit rule; or wiener, target or noise, which docs/methods.md describes.
     param: str | float | UserFunction
     # An explicit rule; or settled, target or converged.
@@ -64,6 +67,11 @@ class Algorithm:
     def needs_images(self) -> bool:
         """Whether each step's image must be at hand."""
         return self.keeps_iterates or self.has_own_rules or self.stop == "settled"
+
+    @property
+    def needs_depths(self) -> bool:
+        """Whether the rays' optical depths must be summarised."""
+        return self.weights != "none" or self.keeps_detail
 
     @property
     def back_used(self) -> str:
@@ -163,6 +171,7 @@ def resolve(
         back=back,
         weights=weights,
         metal="bridged" if bridges else "none",
+        keeps_detail=settings.detail == "auto" and param == "wiener",
         param=param,
         stop=stop,
         truncation=truncation if settings.truncation == "auto" else "none",

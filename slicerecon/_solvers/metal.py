@@ -2,7 +2,8 @@
 
 The dense things are found in a plain image. Their trace in the sinogram is bridged, which takes
 their streaks away, and in the end they get their plain values back. So does whatever they enclose,
-and whatever stands out beside them, since bridging would erase or weaken those too.
+and whatever stands out beside them, since bridging would erase or weaken those too. Where the
+metal lets photons through, what FBP shows clearly beside it is kept as well.
 """
 
 from collections.abc import Callable
@@ -13,6 +14,8 @@ import numpy as np
 from .._projectors.arrays import Arrays
 from .._projectors.gaps import interpolate_gaps
 from .._projectors.pair import Operator, Steps, Vector
+from .._robust import NORMAL_MAD
+from .clarity import CLEARLY, above_noise
 from .weights import OpticalDepths
 
 # A pixel with this share of the densest one's value belongs to the dense thing.
@@ -38,6 +41,8 @@ class MetalReduction(NamedTuple):
     image: Vector
     # The rays that pass through something dense.
     trace: Vector
+    # The sinogram, with that trace bridged.
+    bridged: Vector
 
 
 def reduce_metal(
@@ -45,12 +50,14 @@ def reduce_metal(
     sinogram: Vector,
     depths: OpticalDepths,
     plain: Vector,
+    soft: Vector,
     shape: tuple[int, int],
     reconstruct: Callable[[Vector], Steps[Vector]],
 ) -> Steps[MetalReduction | None]:
     """Reduces the streaks of `plain`, which is what `reconstruct` makes of the sinogram.
 
-    Returns None if nothing compact is dense.
+    `soft` is its FBP with Hann's window, which does not ring. None means that nothing compact is
+    dense.
     """
     xp, found, rest = arrays.xp, None, plain
     dense = xp.zeros(plain.size, dtype=bool)
@@ -67,12 +74,14 @@ def reduce_metal(
         is_compact = float((share > _HIDDEN).sum()) <= _MOST_HIDDEN * float(kept.sum())
         if not is_compact or float(trace.sum()) > _LARGEST_TRACE * met:
             break
-        bridged = yield from reconstruct(bridge(arrays, sinogram, trace))
+        views = bridge(arrays, sinogram, trace)
+        bridged = yield from reconstruct(views)
         rest = xp.where(kept, 0, bridged)
         kept = _with_rim(arrays, kept, shape) | _standing_out(
             arrays, bridged, (share > _NEAR) & ~kept
         )
-        found = MetalReduction(xp.where(kept, plain, bridged), trace)
+        lost = _clearly_lost(arrays, soft, bridged, xp.where(kept, 0, share).reshape(shape))
+        found = MetalReduction(xp.where(kept, plain, bridged + lost), trace, views)
         if not depths.starves(trace):
             break
     return found
@@ -83,6 +92,26 @@ def _with_rim(arrays: Arrays, mask: Vector, shape: tuple[int, int]) -> Vector:
     image = mask.astype(arrays.dtype).reshape(shape)
     across, down = (arrays.ndimage.maximum_filter1d(image, 3, axis=axis) for axis in (0, 1))
     return (across + down > 0).reshape(-1)
+
+
+def _clearly_lost(arrays: Arrays, soft: Vector, bridged: Vector, share: Vector) -> Vector | float:
+    """Returns what bridging has changed beside the metal by more than any streak would.
+
+    `share` is that of the views in which each pixel lies in the trace, as an image.
+    """
+    is_near, roots = share > _NEAR, arrays.xp.sqrt(arrays.xp.maximum(share, _NEAR))
+    if not is_near.any():
+        return 0.0
+    soft, bridged = soft.reshape(share.shape), bridged.reshape(share.shape)
+    lost = (soft - bridged) * is_near
+    scaled, values = (np.abs(arrays.to_host(part[is_near])) for part in (lost / roots, bridged))
+    # Each view through the metal adds to the streaks' variance.
+    streaks = float(np.median(scaled)) / NORMAL_MAD
+    # A void must be clear where a quarter of the views pass the metal. Stronger streaks come of
+    # starved rays or few views, and some of those are far above their usual size.
+    if CLEARLY * streaks / 2 > np.percentile(values, 75):
+        return 0.0
+    return above_noise(arrays, lost[None], streaks * roots).reshape(-1)
 
 
 def _standing_out(arrays: Arrays, bridged: Vector, near: Vector) -> Vector:

@@ -10,6 +10,7 @@ from .._functions import UserFunction
 from .._projectors.arrays import Arrays
 from .._projectors.pair import Operator, Steps, Vector
 from .algorithm import Algorithm
+from .detail import clear_detail
 from .krylov.projected import Spectrum
 from .krylov.space import KrylovSpace
 from .problem import Problem, Solution, Status
@@ -128,7 +129,10 @@ class Monitor:
         image = self.kept.image
         if image is None:
             image = arrays.xp.zeros(math.prod(slice_.problem.shape), dtype=arrays.dtype)
-        if steps and slice_.is_in_band(image) and slice_.fits_its_own_data:
+        detail = None
+        if self.algorithm.keeps_detail:
+            detail = yield from clear_detail(slice_, image, self.algorithm.tau)
+        if steps and slice_.is_in_band(image) and slice_.fits_its_own_data and detail is None:
             # Such an image has no shadow outside the band, so its last step's residual is all.
             residual_norm = history.residuals[steps - 1]
             (size,) = yield from arrays.norms(image)
@@ -136,6 +140,8 @@ class Monitor:
             errors = yield from arrays.norms(*(yield from slice_.error(image)))
         else:
             image = yield from slice_.on_full_grid(image)
+            if detail is not None:
+                image = yield from arrays.add(detail, (1, image))
             projected = yield Operator.FORWARD, image
             data = (yield from slice_.own_data()).reshape(-1)
             residual = yield from arrays.mix((1, data), (-1, projected))

@@ -20,7 +20,7 @@ from .adapters import through, weighted
 from .algorithm import Algorithm
 from .band import Band
 from .extrapolation import FittedFades
-from .fbp import Window, filter_and_back_project, smooth_image
+from .fbp import WINDOWS, Window, filter_and_back_project, smooth_image
 from .metal import bridge, reduce_metal
 from .noise import Noise, noise_in
 from .priors.wedge import has_wedge
@@ -67,7 +67,7 @@ class Slice:
     def measure(self) -> Steps[None]:
         """Scales the data, and finds its noise, its weights and its band."""
         problem, arrays, algorithm = self.problem, self.arrays, self._algorithm
-        self.measured = yield from self._scaled(problem.data)
+        self.measured = self.without_metal = yield from self._scaled(problem.data)
         self.truth, self.truth_norm = None, math.nan
         if problem.truth is not None:
             self.truth = (yield from self._scaled(problem.truth)).reshape(-1)
@@ -200,6 +200,12 @@ class Slice:
         given = (window, self.problem.is_fourier, self.arrays)
         return filter_and_back_project(sinogram, self.grid, fades if extrapolates else 0, *given)
 
+    def windowed_image(self, sinogram: Vector, window: Window) -> Steps[Vector]:
+        """Returns the FBP under this window, on the full grid."""
+        margin = margin_for(self.geometry) if self.leaves_the_field else 0
+        given = (margin, window, self.problem.is_fourier, self.arrays)
+        return filter_and_back_project(sinogram, self.geometry, *given)
+
     def error(self, image: Vector) -> Steps[list[Vector]]:
         """Returns a list with the image less the truth, which is empty if there is no truth."""
         if self.truth is None:
@@ -287,11 +293,12 @@ class Slice:
         noise, _ = yield from self._noise_in(arrays.dct(self.measured), None)
         wiener = Wiener(geometry, noise, algorithm.tau, algorithm.is_pixelated)
         plain = yield from self._warm_start(self.measured, wiener)
+        soft = (yield from self.windowed_image(self.measured, WINDOWS["hann"])).reshape(-1)
         found = yield from reduce_metal(
-            arrays, self.measured, depths, plain, geometry.shape, self._warm_start
+            arrays, self.measured, depths, plain, soft, geometry.shape, self._warm_start
         )
         if found:
-            self.start = found.image
+            self.start, self.without_metal = found.image, found.bridged
             self.remarks.append(BRIDGED)
             if self.roots is not None and not algorithm.is_split:
                 self._weigh(arrays.xp.where(found.trace, _IN_THE_TRACE * self.roots, self.roots))
@@ -328,10 +335,11 @@ def _views(arrays: Arrays, spectra: Vector, bins: int) -> Vector:
 
 
 def _within_the_field(arrays: Arrays, images: Vector, geometry: Geometry) -> Vector:
-    return images * _field(arrays, geometry.shape, field_radius(geometry))
+    return images * disc(arrays, geometry.shape, field_radius(geometry))
 
 
 @tables
-def _field(arrays: Arrays, shape: tuple[int, int], radius: float) -> Vector:
+def disc(arrays: Arrays, shape: tuple[int, int], radius: float) -> Vector:
+    """Marks the pixels of a flat image that lie within this radius of its middle."""
     y, x = (arrays.to_device((np.arange(n) - (n - 1) / 2) ** 2) for n in shape)
     return (x < radius**2 - y[:, None]).reshape(-1)

@@ -37,7 +37,7 @@ def summarised(problem: Problem, choices: Sequence[Algorithm], arrays: Arrays) -
     """Returns the problem on its device, with its summary. Raises unless its data is finite."""
     data, summary = arrays.to_device(problem.data), problem.summary
     if summary is None:
-        beams = [problem.open_beam] if any(c.weights != "none" for c in choices) else None
+        beams = [problem.open_beam] if any(c.needs_depths for c in choices) else None
         (summary,) = summarise(arrays, data[None], [problem.geometry], beams)
     if not math.isfinite(summary.peak):
         broken = data.size - int(arrays.xp.isfinite(data).sum())

@@ -37,6 +37,13 @@ class Depths(NamedTuple):
     # Evenly spaced, from the least to the greatest.
     quantiles: np.ndarray
 
+    @property
+    def noise_contrast(self) -> float:
+        """The noise of the deepest rays over that of most, as counting makes it."""
+        # A noise estimate passes over outliers, such as the deepest hundredth.
+        variances = np.exp(self.quantiles[: -_QUANTILES // 100] - self.quantiles[-1], dtype=float)
+        return math.sqrt(variances[-1] / variances.mean())
+
 
 def beam_profiles(
     open_beams: Sequence[np.ndarray | None], bins: int

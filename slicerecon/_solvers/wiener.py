@@ -22,7 +22,7 @@ from .._projectors.filters import (
 )
 from .._projectors.pair import Steps, Vector
 from .fbp import sampled
-from .noise import Noise, band_layout
+from .noise import Bands, Noise, band_layout
 
 # A blurs the image by about sinc(0.9 f)^2, and B by sinc(f)^2.
 _FORWARD_BLUR = 0.9
@@ -40,16 +40,20 @@ _STREAK_WIDTH = 3
 _ANTIALIASING = 0.3
 # The most that B F A may make of a lone view, whose streak is otherwise its largest eigenvalue.
 _CEILING = 0.9
+# A slice has the volume's resolution down to a sixteenth of its power, or a quarter of its values.
+_FAINT = 16
+# Far below the rounding of data that is scaled to about 1. It keeps ratios finite.
+_TINY = 1e-100
 
 
 def averaging(geometry: Geometry, frequencies: np.ndarray) -> np.ndarray:
     """Returns the factor by which overlapping views lower the noise's variance."""
     shares = view_gaps(geometry.angles_rad, np.pi)[1]
-    views = np.maximum(_overlap(geometry) / np.maximum(frequencies, 1e-9), 1)
+    views = np.maximum(overlap(geometry) / np.maximum(frequencies, 1e-9), 1)
     return np.asarray(views / shares.mean())
 
 
-def _overlap(geometry: Geometry) -> float:
+def overlap(geometry: Geometry) -> float:
     """The frequency above which neighbouring views no longer overlap."""
     gaps, shares = view_gaps(geometry.angles_rad, np.pi)
     return float(shares.sum() / (gaps.sum() * (max(geometry.shape) * bins_per_pixel(geometry))))
@@ -58,16 +62,26 @@ def _overlap(geometry: Geometry) -> float:
 @lru_cache(maxsize=16)
 def _of_the_scan(geometry: Geometry, is_pixelated: bool) -> tuple[np.ndarray, ...]:
     """In each band: the `averaging`, its area, the most of a goal, and FBP's share of a goal."""
-    (frequencies, sizes), overlap = band_layout(geometry.views, geometry.bins), _overlap(geometry)
+    (frequencies, sizes), limit = band_layout(geometry.views, geometry.bins), overlap(geometry)
     in_pixels = frequencies * bins_per_pixel(geometry)
     blur = np.sinc(_BLUR_LEFT_IN * in_pixels * (not is_pixelated)) ** 2
-    damping = np.exp(-((frequencies / (_STREAK_WIDTH * overlap)) ** 2))
+    damping = np.exp(-((frequencies / (_STREAK_WIDTH * limit)) ** 2))
     return (
         averaging(geometry, frequencies),
-        sizes * np.minimum(frequencies, overlap),
+        sizes * np.minimum(frequencies, limit),
         np.clip((_FINEST - in_pixels) / _FADE, 0, 1) * blur,
         blur**_ANTIALIASING * damping,
     )
+
+
+def _signal_to_noise(own: Bands, typical: Bands) -> np.ndarray:
+    """Returns that of a volume's typical slice in each band, or less for one that is far fainter.
+
+    Such a slice would drown in the noise that the others' sharpness lets through.
+    """
+    mine, usual = ((bands.signal + _TINY) / (bands.noise + _TINY**2) for bands in (own, typical))
+    share = min(_FAINT * (own.signal @ own.sizes) / (typical.signal @ own.sizes + _TINY), 1)
+    return np.clip(mine, share * usual, usual)
 
 
 @dataclass(frozen=True)
@@ -100,9 +114,8 @@ class Wiener:
         self.frequencies = bands.frequencies
         averaged, areas, most, for_fbp = _of_the_scan(geometry, is_pixelated)
         signal, unwanted = bands.signal, tau**2 * bands.noise / averaged
-        aimed_at = (typical or noise).bands
-        wanted = aimed_at.signal + 1e-300
-        self.goal = most * wanted / (wanted + tau**2 * aimed_at.noise / averaged)
+        ratio = _signal_to_noise(bands, (typical or noise).bands)
+        self.goal = most * ratio / (ratio + tau**2 / averaged)
         # For FBP, whose plain ramp turns gaps between views into streaks.
         self.direct_gains = self.goal * for_fbp
         # The image's energy in each band, for a gain of 1.

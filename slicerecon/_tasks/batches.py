@@ -64,8 +64,8 @@ class Order(NamedTuple):
             record.sinogram if record.coupled is None else record.coupled for record in records
         ]
         block = arrays.stack([arrays.to_device(data) for data in given])
-        is_weighed = any(one.weights != "none" for own in choices for one in own)
-        beams = [record.open_beam for record in records] if is_weighed else None
+        needs_depths = any(one.needs_depths for own in choices for one in own)
+        beams = [record.open_beam for record in records] if needs_depths else None
         found = zip(
             records, geometries, choices, summarise(arrays, block, geometries, beams), strict=True
         )

@@ -10,6 +10,7 @@ from ..._projectors.arrays import at_once
 from ..._projectors.pair import Steps, Vector
 from ..monitor import KeptStep, Monitor, Stopwatch
 from ..problem import Status
+from ..rules.dp import without_overshoot
 from ..rules.step import Step
 from ..slices import Slice
 from .space import KrylovSpace
@@ -80,15 +81,13 @@ def _cycle(
         yield from watch.charge(going)
         for key in dict.fromkeys(keys[monitor] for monitor in going):
             alike = [monitor for monitor in going if keys[monitor] == key]
-            lam = alike[0].choose_lambda(seen_by(alike[0]))
-            u = space.projected.solve(lam)  # u = argmin |H u - beta e_1|^2 + lambda^2 |u|^2
-            figures = (
-                float(space.residual_norm(lam)),
-                lam,
-                math.hypot(space.error_norm(u), beyond),
-            )
+            chosen = alike[0].choose_lambda(seen_by(alike[0]))
             yield from watch.charge(alike)
             for monitor in alike:
+                lam = without_overshoot(seen_by(monitor), chosen)
+                u = space.projected.solve(lam)  # u = argmin |H u - beta e_1|^2 + lambda^2 |u|^2
+                error = math.hypot(space.error_norm(u), beyond)
+                figures = (float(space.residual_norm(lam)), lam, error)
                 if monitor.algorithm.stop == "settled":
                     change = yield from space.change(latest.get(monitor, u[:0]), u)
                     monitor.history.changes.append(change)
