@@ -8,6 +8,8 @@ import numpy as np
 
 KINDS = ("rod", "plate", "tube", "shell", "fibres", "laminate", "inclusions", "pieces")
 FAULTS = ("slip", "drift", "growth", "stall", "span", "wedge", "turns")
+# These are too small to be sure to show.
+SMALL_FAULTS = ("end view", "lost views")
 DARK, FLATS, _RAYS_A_BIN = 100, 10, 3
 
 
@@ -184,6 +186,12 @@ class Scan:
         if self.fault == "span":
             factor = random.choice([0.5, 2, *[1 + 0.25 * self.severity * k for k in (-1, 1) * 3]])
             return still._replace(angles=factor * still.angles)
+        if self.fault == "end view":
+            return still._replace(angles=still.angles * self.views / (self.views - 1))
+        if self.fault == "lost views":
+            lost = 1 + int(4 * self.severity)
+            places = np.arange(self.views) + lost * (time >= start)
+            return still._replace(angles=np.radians(self.degrees) * places / (self.views + lost))
         return still
 
     def _project(self, shapes: list[Shape], motion: Motion, heights: list[float]) -> np.ndarray:

@@ -49,12 +49,12 @@ _ROUNDS = 12
 _LEAST_BEND = 0.003
 
 # Soft stripes are sought in octaves from the first wavelength, in bins, up to that of which so many
-# fit across the detector. Fewer would not give a steady median.
-_SHORTEST_WAVE, _WAVES_ACROSS = 8, 16
+# fit across the detector.
+_SHORTEST_WAVE, _WAVES_ACROSS = 8, 8
 # An octave is taken out in a share that rises from 0 to 1 as its median goes between these
 # multiples of the texture's. It is left as the detail nearby goes between the next multiples of
 # that median, which are 3.4 and 5.4 deviations.
-_LASTING, _OF_A_RIM = (1.5, 2.2), (5, 8)
+_LASTING, _OF_A_RIM = (1.8, 2.4), (5, 8)
 
 
 def band_offsets(bands: np.ndarray, early: np.ndarray, late: np.ndarray) -> np.ndarray:
@@ -84,8 +84,11 @@ def soft_stripes(mean: np.ndarray, half_change: np.ndarray) -> np.ndarray:
     details = scipy.fft.idct(scipy.fft.dct([[mean], [half_change]]) * gains)
     lasting, passing = np.median(np.abs(details), axis=2) + TINY_DOUBLE
     stripes = np.zeros(bins)
-    for octave in np.flatnonzero(lasting > _LASTING[0] * passing):
-        share, detail = np.interp(lasting[octave] / passing[octave], _LASTING, (0, 1)), details[0, octave]
+    shares = np.interp(lasting / passing, _LASTING, (0, 1))
+    # The widest octave has too few waves for a steady median, and only follows the one before.
+    shares[-1:] = np.minimum(shares[-1:], shares[-2:-1].sum())
+    for octave in np.flatnonzero(shares):
+        share, detail = shares[octave], details[0, octave]
         near = scipy.ndimage.maximum_filter1d(np.abs(detail), int(waves[octave]))
         stripes += share * detail * np.interp(near / lasting[octave], _OF_A_RIM, (1, 0))
     return stripes

@@ -8,9 +8,11 @@ import numpy as np
 
 from .._projectors.arrays import HOST
 from .._projectors.pair import Vector
-from .._robust import TINY
+from .._robust import TINY, deviation, stride
+from .._solvers.validation import ramp_norm
 from .step import Evidence, SinogramStep, Strip
 from .stripe_filter import can_show_stripes, remove_from_block
+from .stripe_profiles import NARROW, soft_stripes
 
 # Stripes are strong from this multiple of what noise makes. The flats' own noise leaves stripes
 # too, so a sound scan has well over 1.
@@ -22,6 +24,11 @@ _RUNS = 5
 _PERCENT, _OF_NOISE = 75, 1.5
 # Noise counts as at least this share of the object's contrast, since fainter stripes do not show.
 _LEAST_NOISE = 1e-4
+# A bad column is so many deviations out, in all but this share of a run. A grain's trace seldom
+# lingers in one bin for so long. So many views are looked at.
+_FAR_OUT, _SELDOM, _MOST_VIEWS = 8, 0.1, 200
+# Soft rings with less than this share of the image's norm are left, as the flats' noise makes them.
+_FAINT_RINGS = 0.05
 
 
 @dataclass(frozen=True)
@@ -42,6 +49,34 @@ class StripeRemoval(SinogramStep):
 def remove_stripes(sinogram: np.ndarray) -> np.ndarray:
     """Return a sinogram without its stripes."""
     return np.asarray(remove_from_block(HOST, sinogram[None].astype(np.float32, order="C"))[0])
+
+
+def has_stripes(sinograms: Iterable[np.ndarray]) -> bool:
+    """Whether most sinograms have strong fine stripes or soft ones, or any has a bad column."""
+    usable = [s for s in sinograms if can_show_stripes(*s.shape) and np.isfinite(s).all()]
+    if stripe_strength(usable) > STRONG:
+        return True
+    return 2 * sum(map(_has_soft_stripes, usable)) > len(usable) or any(
+        map(_has_a_bad_column, usable)
+    )
+
+
+def _has_soft_stripes(sinogram: np.ndarray) -> bool:
+    early, late = (half.mean(axis=0, dtype=float) for half in np.array_split(sinogram, 2))
+    mean = (early + late) / 2
+    stripes = soft_stripes(mean, early - mean)
+    # Under the ramp, a view has the norm of its image.
+    return ramp_norm(stripes[None]) > _FAINT_RINGS * ramp_norm(mean[None] - mean.min())
+
+
+def _has_a_bad_column(sinogram: np.ndarray) -> bool:
+    """Whether a bin stands far out from those on both sides, throughout one run of the views."""
+    some = sinogram[:: stride(len(sinogram), _MOST_VIEWS)]
+    sides, middle = (some[:, : -2 * NARROW], some[:, 2 * NARROW :]), some[:, NARROW:-NARROW]
+    excess = np.maximum(middle - np.maximum(*sides), np.minimum(*sides) - middle)
+    runs = (np.sort(run, axis=0) for run in np.array_split(excess, _RUNS))
+    lasting = max(run[int(_SELDOM * len(run))].max() for run in runs)
+    return bool(lasting > _FAR_OUT * deviation(some[::_RUNS]) + _LEAST_NOISE * np.ptp(some))
 
 
 def stripe_strength(sinograms: Iterable[np.ndarray]) -> float:

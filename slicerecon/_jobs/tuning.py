@@ -19,7 +19,8 @@ from .._recipe.sample import Gather, read_rows, rows_with_an_object, sample_rows
 from .._settings import SolverSettings
 from .._solvers.algorithm import Algorithm, resolve
 from .._solvers.coupling import HALO, RUN, AxialFilter
-from .._solvers.fbp import fade_share
+from .._solvers.extrapolation import Overhang
+from .._solvers.fbp import overhang
 from .._solvers.noise import Noise
 from .._solvers.slices import Slice
 from .._solvers.tuning import Tuning
@@ -114,18 +115,17 @@ def _corrected(
 def _tuning_of(
     records: Sequence[Record], geometry: Geometry, algorithm: Algorithm
 ) -> Tuning | None:
-    def measured(record: Record) -> tuple[Noise, float, bool, float | None]:
+    def measured(record: Record) -> tuple[Noise, float, bool, Overhang | None]:
         problem = Order.of(record, geometry, (algorithm,)).problem(geometry)
         at_once((slice_ := Slice(problem, algorithm, HOST)).measure())
         norm = at_once(HOST.norm(HOST.to_device(problem.data).reshape(-1)))
-        fade = fade_share(problem.data, geometry) if slice_.leaves_the_field else None
-        return slice_.plain_noise.scaled(slice_.scale), norm, slice_.is_starved, fade
+        beyond = overhang(problem.data, geometry) if slice_.leaves_the_field else None
+        return slice_.plain_noise.scaled(slice_.scale), norm, slice_.is_starved, beyond
 
     if not records:
         return None
-    noises, norms, starved, fades = zip(*on_all_cores(measured, records), strict=True)
-    shares = [fade for fade in fades if fade is not None]
-    return Tuning.of(noises, norms, 2 * sum(starved) > len(noises), shares)
+    noises, norms, starved, beyond = zip(*on_all_cores(measured, records), strict=True)
+    return Tuning.of(noises, norms, 2 * sum(starved) > len(noises), list(filter(None, beyond)))
 
 
 def _runs(

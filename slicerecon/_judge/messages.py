@@ -25,16 +25,13 @@ def unstated_fan(distance: float) -> str:
 
 def stall(still: range, numbers: Sequence[int]) -> str:
     first, last = numbers[still[0]], numbers[still[-1]]
-    return (
-        f"views {first}-{last} are all alike, as if the stage stalled; leave them out with "
-        f"--skip-views {first + 1}:{last + 1}, or give the true --angles"
-    )
+    return f"views {first}-{last} are all alike, as if the stage stalled; give the true --angles"
 
 
 def wrong_span(degrees: float, numbers: Sequence[int]) -> str:
     return (
         f"views {numbers[0]}-{numbers[-1]} move as if the scan covered {degrees:.0f} degrees; "
-        "check --angles, or else the sample drifted and --shifts auto follows it"
+        "check --angles, or else the sample drifted"
     )
 
 
@@ -44,7 +41,7 @@ def changed_mass(views: SortedViews, later: int, share: float, numbers: Sequence
     return (
         f"views {numbers[earlier]} and {numbers[later]} look through the same material, but "
         f"their totals differ by over {share:.0%}. The sample may have changed, or moved along "
-        "the axis; --shifts auto follows a move, and --skip-views leaves out views"
+        "the axis; --skip-views leaves out views"
     )
 
 
@@ -58,8 +55,7 @@ def jump(views: SortedViews, after: int, size: float, numbers: Sequence[int]) ->
     shorter = f"{first}:{last + 1}" if 2 * after >= len(numbers) else f"0:{first}"
     return (
         f"the picture jumps by about {size:.1f} bins from view {numbers[after - 1]} to {first}, as "
-        f"if the sample moved or the stage skipped; --skip-views {shorter} keeps the longer part, "
-        "and --shifts auto follows a move"
+        f"if the sample moved or the stage skipped; --skip-views {shorter} keeps the longer part"
     )
 
 
@@ -70,22 +66,21 @@ def unlike_opposites(views: SortedViews, first: int, size: float, numbers: Seque
     return (
         f"views {numbers[first]} and {numbers[_opposite(views, first)]} should be mirror images "
         f"but are about {size:.1f} bins apart. The sample may have moved or changed, or the span "
-        "is misstated; check --angles, or try --shifts auto"
+        "is misstated; check --angles"
     )
 
 
 def jitter(size: float) -> str:
     return (
         f"all views are displaced at random by about {size:.1f} bins, as if the stage "
-        "shook or the angles were in another order; try --shifts auto, or check --angles"
+        "shook or the angles were in another order; check --angles"
     )
 
 
 def stray_centroid(size: float) -> str:
     return (
         f"over all views, the centre of mass strays by {size:.1f} bins from the path of "
-        "a still object. The sample may have moved or the angles are wrong; check --angles, "
-        "or try --shifts auto"
+        "a still object. The sample may have moved or the angles are wrong; check --angles"
     )
 
 
@@ -94,8 +89,7 @@ def _unlike_half_turns(views: SortedViews, size: float, numbers: Sequence[int]) 
     return (
         f"views {numbers[0]}-{second - 1} and those of later half turns show different states, "
         f"about {size:.1f} bins apart, and the image averages them. The sample may have moved or "
-        f"changed; --skip-views {second}: keeps the first half turn, and --shifts auto follows a "
-        "move"
+        f"changed; --skip-views {second}: keeps the first half turn"
     )
 
 

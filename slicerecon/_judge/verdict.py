@@ -11,12 +11,14 @@ import numpy as np
 from .._cores import on_all_cores
 from .._geometry import Geometry, convergence
 from .._solvers.truncation import is_truncated
-from . import messages
+from . import messages, other_angles
 from .detail import SIDE, SIGNIFICANT, Mismatch, SortedViews
 from .jumps import find_jumps
 from .moments import FEWEST_VIEWS, CentroidResidual, centroid_residual, mass_change
 from .opposites import compare_opposites, mirror_of_the_first, unstated_source_distance
+from .other_angles import OtherAngles
 from .rebinning import as_parallel
+from .seam import true_gap
 from .stalls import find_standstill
 
 # A narrower detector shows too little of an object to judge it by.
@@ -65,8 +67,8 @@ class Verdict(NamedTuple):
     """What is wrong with a scan. It is empty if the scan is sound."""
 
     warning: str = ""
-    # The span in radians that the data shows, where that is not the stated one.
-    span: float | None = None
+    # Other angles that would explain it.
+    other_angles: tuple[OtherAngles, ...] = ()
     # In bins, where a beam that is said to be parallel is a fan.
     source_distance: float | None = None
     # Whether views repeat each other, which no shift of them mends.
@@ -103,9 +105,11 @@ def judge(
     can_mirror = centers is not None and not distance
     verdict = _likeliest_cause(views, parallel, can_mirror, is_whole, numbers)
     is_near = distance and distance < _FARTHEST_SOURCE * geometry.bins
-    # Where the object overfills the detector, a wrong span can predict the views better.
-    span = verdict.span if is_whole.all() else None
-    return verdict._replace(span=span, source_distance=distance if is_near else None)
+    slices = [(v, replace(geometry, center=c)) for v, c in zip(values, known, strict=True)]
+    others = verdict.other_angles
+    if can_mirror and (gap := true_gap(slices)) is not None:
+        others += (other_angles.with_gap(views, gap),)
+    return verdict._replace(other_angles=others, source_distance=distance if is_near else None)
 
 
 def _likeliest_cause(
@@ -147,16 +151,20 @@ def _likeliest_cause(
     else:
         is_stall = is_certain or is_inconsistent
     if is_stall and len(still) * views.angle_step >= _LEAST_STALL:
-        return Verdict(messages.stall(still, numbers), is_stalled=True)
+        others = other_angles.of_a_stall(views, still, numbers)
+        return Verdict(messages.stall(still, numbers), others, is_stalled=True)
     if jump:
-        return Verdict(messages.jump(views, SIDE + jump.at, jump.size, numbers))
+        others = other_angles.of_lost_views(views, SIDE + jump.at, numbers)
+        return Verdict(messages.jump(views, SIDE + jump.at, jump.size, numbers), others)
 
     if has_enough and (is_inconsistent or not can_mirror):
         span = _true_span(views, parallel, centroid.factor if centroid and of_centroid else None)
         # With no other sign, the part of an object that is in view must tell of a large error.
         least = _LEAST_SPAN_ERROR if views.is_truncated and not is_inconsistent else 0
         if span and abs(span / np.ptp(views.angles) - 1) >= least:
-            return Verdict(messages.wrong_span(np.degrees(span), numbers), span)
+            # Where the object overfills the detector, a wrong span can predict the views better.
+            others = (other_angles.with_span(views, span),) if is_whole.all() else ()
+            return Verdict(messages.wrong_span(np.degrees(span), numbers), others)
     view, share = mass_change(parallel) if has_enough and is_whole.all() else (0, 0.0)
     if share > _LEAST_MASS_CHANGE:
         later = int(np.searchsorted(views.angles, parallel.angles[view]))

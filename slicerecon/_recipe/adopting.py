@@ -1,35 +1,25 @@
-"""Corrections by evidence: a cheap sign proposes one, and one measure on the sample tests it.
+"""Corrections by evidence: a cheap sign proposes one, and a measure on the sample tests it.
 
-The measure is how well the FBP of most views predicts the others. A correction that clearly lowers
-it is adopted. So a sign may be rash, and a sound scan, which shows none, costs nothing more.
+One that clearly lowers the measure is adopted. So a sign may be rash, and a sound scan, which shows
+none, costs nothing more.
 """
 
 import contextlib
 import math
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
-
-from .._cores import on_all_cores
 from .._errors import SliceReconError
-from .._geometry import Geometry, field_width
 from .._listener import WARNING, Decision, Journal, Listener
-from .._projectors.backends import choose_projector, open_backend
-from .._projectors.pair import Operator
 from .._settings import ReadingSettings
-from .._solvers.fbp import WINDOWS, fbp
-from .._solvers.truncation import is_truncated
-from .._solvers.validation import left_out, misfit, ramp_norm, with_views
 from .deciding import Calibration, decide
+from .measures import PREDICTION, Measure, Slices
 from .proposals import Proposal
 from .recipe import Recipe
 from .sample import Gather
 from .survey import Survey
 
-# A correction must leave no more than this share of the error. Needless ones leave about all of it.
-_CLEARLY_LESS = 0.93
 # To stop a job, one that only the user can make must leave no more than this.
 _FAR_LESS = 0.85
 # The rows on which it is tested.
@@ -38,12 +28,40 @@ _ROWS = 3
 _FEWEST_VIEWS = 32
 
 
-class _Trial(NamedTuple):
-    """A scan as it is calibrated with some proposals adopted."""
+@dataclass
+class _Trial:
+    """A scan as it is calibrated with some proposals adopted, and the rows that it is tested on."""
 
     found: Survey
     settings: ReadingSettings
     calibration: Calibration
+    rows: list[int]
+    _errors: dict[object, float] = field(default_factory=dict)
+
+    @cached_property
+    def _slices(self) -> Slices:
+        return self.calibration.slices(self.rows)
+
+    def error(self, measure: Measure) -> float:
+        """Return a measure, or NaN, which loses to anything. Losing a row is no way to win."""
+        if measure.of not in self._errors:
+            is_whole = 0 < len(self.rows) == len(self._slices)
+            self._errors[measure.of] = measure.of(self._slices) if is_whole else math.nan
+        return self._errors[measure.of]
+
+
+class _Win(NamedTuple):
+    """A proposal that leaves this `share` of a measure."""
+
+    share: float
+    measure: Measure
+    proposal: Proposal
+    trial: _Trial
+
+
+def _rank(win: _Win) -> tuple[bool, float]:
+    """Rank wins by prediction first, since the other measures each see only one thing."""
+    return win.measure.of is not PREDICTION.of, win.share
 
 
 def calibrate(
@@ -60,41 +78,44 @@ def calibrate(
     """
     said = journal.decisions.copy()
 
-    def tried(found: Survey, settings: ReadingSettings, quiet: Journal) -> _Trial:
-        return _Trial(found, settings, decide(found, settings, span, quiet, gather))
+    def tried(found: Survey, settings: ReadingSettings, quiet: Journal) -> Calibration:
+        return decide(found, settings, span, quiet, gather)
+
+    def wins_over(before: _Trial, proposal: Proposal) -> list[_Win]:
+        given = proposal.applied(before.found, before.settings)
+        with contextlib.suppress(SliceReconError):
+            trial = _Trial(*given, tried(*given, Journal(Listener(), said)), before.rows)
+            for measure in proposal.measures:
+                if trial.error(measure) < measure.bar * before.error(measure):
+                    share = trial.error(measure) / before.error(measure)
+                    return [_Win(share, measure, proposal, trial)]
+        return []
 
     try:
-        best = tried(found, settings, first := Journal(Listener(), said))
+        plain = tried(found, settings, first := Journal(Listener(), said))
     except SliceReconError:
         # An error comes after what led to it.
         for decision in first.decisions:
             journal.record(*decision)
         raise
-    rows, adopted, error = best.calibration.rows(_ROWS), list[Decision](), None
+    best, adopted = _Trial(found, settings, plain, plain.rows(_ROWS)), list[Decision]()
     seen, doubt = set[str](), ""
-    while proposals := [p for p in best.calibration.proposals if p.topic not in seen]:
-        if best.calibration.recipe.geometry.of_slice.views < _FEWEST_VIEWS:
-            break
-        error = error or _prediction_error(best.calibration, rows)
-        results: list[tuple[float, Proposal, _Trial]] = []
-        for proposal in proposals:
-            with contextlib.suppress(SliceReconError):
-                trial = tried(*proposal.applied(*best[:2]), Journal(Listener(), said))
-                results.append((_prediction_error(trial.calibration, rows), proposal, trial))
-        wins = [result for result in results if result[0] < _CLEARLY_LESS * error]
-        if not wins:
+    while plain.recipe.geometry.of_slice.views >= _FEWEST_VIEWS:
+        proposals = [p for p in best.calibration.proposals if p.topic not in seen]
+        if not (wins := [win for p in proposals for win in wins_over(best, p)]):
             break
         # One fault shows as others too, so the rest are tested again if they are still proposed.
-        before = best
-        least, proposal, best = min(wins, key=lambda result: result[0])
+        share, measure, proposal, trial = min(wins, key=_rank)
         if proposal.doubt:
-            is_grave, best = least < _FAR_LESS * error, before
-            doubt = proposal.doubt if is_grave else ""
-            adopted += [Decision("Hint", proposal.doubt)] * (not is_grave)
+            if share < _FAR_LESS:
+                doubt = proposal.doubt
+            else:
+                adopted.append(Decision("Hint", proposal.doubt))
             break
-        adopted.append(proposal.decision(1 - least / error))
-        adopted += [Decision(WARNING, proposal.warning)] * bool(proposal.warning)
-        error, seen = least, seen | {proposal.topic}
+        adopted.append(proposal.decision(f"{measure.words} {1 - share:.0%} better"))
+        if proposal.warning:
+            adopted.append(Decision(WARNING, proposal.warning))
+        best, seen = trial, seen | {proposal.topic}
     recipe = best.calibration.recipe
     for decision in (*recipe.decisions, *adopted):
         journal.record(*decision)
@@ -102,27 +123,3 @@ def calibrate(
         raise SliceReconError(doubt)
     journal.warn(doubt)
     return replace(recipe, decisions=tuple(journal.decisions))
-
-
-def _prediction_error(calibration: Calibration, rows: list[int]) -> float:
-    """Measure how badly these rows' left-out views are predicted. NaN loses to anything."""
-    slices = calibration.slices(rows)
-    # A correction cannot win by losing a row.
-    if len(slices) < len(rows) or not rows:
-        return math.nan
-    is_wide = any(is_truncated(*one) for one in slices)
-    return float(np.mean(on_all_cores(partial(_of_a_slice, is_wide), slices)))
-
-
-def _of_a_slice(is_wide: bool, given: tuple[np.ndarray, Geometry]) -> float:
-    (sinogram, geometry), out = given, left_out(given[1])
-    # An object that is wider than the detector needs room, or no image could explain its shadow.
-    width = field_width(geometry) * (3 if is_wide else 2) // 2
-    geometry = replace(geometry, shape=(width, width))
-    backend = open_backend("cpu", choose_projector("auto", geometry))
-    margin, kept = geometry.bins // 4 * is_wide, with_views(geometry, ~out)
-    image = fbp(sinogram[~out], kept, margin, WINDOWS["hann"], backend.is_fourier)
-    (predicted,) = backend.pair(with_views(geometry, out))(Operator.FORWARD, [image.ravel()])
-    # Interpolating smooths the finest noise, which would pass for a gain.
-    # The error is not relative to the views, whose own norm may be mostly that of stripes.
-    return ramp_norm(misfit(predicted, sinogram[out], is_wide), WINDOWS["hann"])

@@ -58,7 +58,7 @@ def decide_middle_row(
         errors = _ERRORS_FROM_THE_FILE if is_stated else _ERRORS_FROM_A_GUESS
         if found and abs(found.position - row) > max(errors * found.error, _HARMLESS / sensitivity):
             how = "found from the data" + f", though the file has {said:g}" * is_stated
-            row = said = round(found.position, 1)
+            row = said = round(float(np.clip(found.position, 0, height - 1)), 1)
         elif found and not is_stated:
             how = "the detector's middle, which the data bears out"
     evidence.journal.record("Middle row", f"{said:g}, {how}")

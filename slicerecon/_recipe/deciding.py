@@ -10,7 +10,7 @@ import numpy as np
 from .._corrections.chain import correct_rows, in_order, split, step_types
 from .._corrections.roll import Roll
 from .._corrections.step import Correction, Evidence, Strip
-from .._corrections.stripes import STRONG, stripe_strength
+from .._corrections.stripes import has_stripes
 from .._errors import SliceReconError
 from .._geometry import Geometry
 from .._judge.verdict import Verdict
@@ -33,7 +33,7 @@ from .corrected import CorrectedScan, Sinograms, with_an_object, without_strong_
 from .direction import check_direction
 from .judging import judge_scan
 from .measurement import decide_measurement
-from .proposals import Proposal, find_wall, propose
+from .proposals import Proposal, Signs, find_wall, propose
 from .recipe import ConeBeam, Measurement, Recipe
 from .sample import (
     Gather,
@@ -97,7 +97,7 @@ def decide(
     measurement, evidence = _decide_sinogram_steps(found, settings, journal, gather)
     sinograms = _rows_with_contrast(found, measurement, evidence.sinograms, gather)
     evidence.sinograms, evidence.is_judged = sinograms, not found.source.simulated_shape
-    stripes, verdict = stripe_strength(sinograms.values()), Verdict()
+    is_suspect, verdict = has_stripes(sinograms.values()), Verdict()
     scan, added = CorrectedScan(found.frames, measurement, gather), list[Correction]()
     if not found.is_verbatim:
         if shifts := decide_shifts(found, evidence, scan):
@@ -110,14 +110,16 @@ def decide(
                 added, inner or list(sinograms), evidence.middle_row
             )
         evidence.sinograms = without_strong_stripes(evidence.sinograms)
-    check_direction(evidence, evidence.sinograms, may_negate=not found.is_verbatim)
+    has_a_direction = check_direction(
+        evidence, evidence.sinograms, may_negate=not found.is_verbatim
+    )
 
     wanted = np.array(rows) * min(settings.bin, height)
     given = None if centers is None else centers - first_bin
     if given is not None:
         evidence.centers = np.interp(np.arange(height), wanted, given)
     axis = decide_axis(found, evidence, scan, added, is_given=given is not None)
-    is_a_wall, wall = find_wall(sinograms, evidence) if axis and stripes > STRONG else (False, None)
+    is_a_wall, wall = find_wall(sinograms, evidence) if axis and is_suspect else (False, None)
     # A thin wall's aliasing misleads the other estimates of the centre.
     if axis and is_a_wall and wall and given is None and not (added or axis.slope):
         evidence.centers, note = np.full(height, wall), f"{first_bin + wall:g}, found from the data"
@@ -163,7 +165,8 @@ def decide(
         read = scan.corrected_rows(added, rows, evidence.middle_row).items()
         return [(s, replace(evidence.geometry.of_slice, center=everywhere[r])) for r, s in read]
 
-    proposals = list(propose(found, evidence, stripes > STRONG and not is_a_wall, axis, verdict))
+    signs = Signs(axis, verdict, is_suspect and not is_a_wall, has_a_direction)
+    proposals = list(propose(found, evidence, measurement.views, signs))
     doubt = f"the center: {axis.doubt}" if given is None and axis.doubt else ""
     return Calibration(recipe, proposals, evidence.representative_rows, slices, doubt)
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from .._corrections.step import Evidence
-from .._geometry import Geometry, convergence
+from .._geometry import Geometry, convergence, is_full_turn
 from .opposite_rays import BLURS, Misfit, OppositeRays, has_opposite_rays
 
 # The rows nearest the middle are used, since a cone beam's opposite rays part in the others.
@@ -20,14 +20,18 @@ _MOST_LEFT = 0.25
 
 def check_direction(
     evidence: Evidence, sinograms: Mapping[int, np.ndarray], may_negate: bool
-) -> None:
-    """Warn of a wrong direction of rotation, and negate the angles if that is allowed."""
+) -> bool:
+    """Warn of a wrong direction of rotation, and negate the angles if that is allowed.
+
+    Returns whether the direction is settled.
+    """
     geometry, middle = evidence.geometry, evidence.middle_row
-    if evidence.settings.direction == "given":
-        return
+    if evidence.settings.direction == "given" or not convergence(geometry.of_slice):
+        return True
     rows = sorted(sinograms, key=lambda row: abs(row - middle))[:_MOST_ROWS]
-    if not turns_backwards([sinograms[row] for row in rows], geometry.of_slice):
-        return
+    if not (is_backwards := turns_backwards([sinograms[row] for row in rows], geometry.of_slice)):
+        # Where a full turn shows no difference, the direction does not matter.
+        return is_backwards is not None or is_full_turn(geometry.angles_rad)
     remedy = "import the scan to have its angles' signs changed"
     if may_negate:
         evidence.geometry = geometry.with_angles(0.0 - np.array(geometry.angles_rad))
@@ -35,12 +39,16 @@ def check_direction(
     evidence.journal.warn(
         f"opposite rays agree only if the stage turns in the other direction; {remedy}"
     )
+    return True
 
 
-def turns_backwards(sinograms: Sequence[np.ndarray], geometry: Geometry) -> bool:
-    """Whether changing the angles' signs removes most of the misfit that noise does not explain."""
+def turns_backwards(sinograms: Sequence[np.ndarray], geometry: Geometry) -> bool | None:
+    """Whether changing the angles' signs removes most of the misfit that noise does not explain.
+
+    None means that opposite rays cannot tell.
+    """
     if not convergence(geometry) or not has_opposite_rays(geometry):
-        return False
+        return None
     for blur in BLURS:
         rows = [_misfits(OppositeRays.of(sinogram, geometry, blur)) for sinogram in sinograms]
         if not any(rows):
@@ -57,7 +65,7 @@ def turns_backwards(sinograms: Sequence[np.ndarray], geometry: Geometry) -> bool
             # So the misfit must fall against what the pairs show too, by the root of as much.
             gain = given.squares * negated.content / (negated.squares * given.content + 1e-300)
             return bool(as_negated < as_given and gain**2 * as_negated > as_given)
-    return False
+    return None
 
 
 def _misfits(rays: OppositeRays) -> list[Misfit]:

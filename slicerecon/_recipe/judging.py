@@ -1,21 +1,38 @@
 """Checking that a scan's sample, and any centre that was given, fit a still object."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from .._corrections.step import Evidence
+from .._judge.fringes import has_fringes
 from .._judge.verdict import Verdict, judge
+from .._solvers.truncation import is_truncated
 from .centering import RotationAxis
 
 # More rows would only take longer. Of a cone beam, only the middle ones agree half a turn apart.
 _MOST_ROWS, _ROWS_OF_A_CONE = 6, 2
+# A scan is local if each of so many runs of its views is truncated.
+_PARTS = 8
 # A centre that is off by this many bins doubles the error of a sharp image.
 _OFF_CENTER = 1.0
 # A given centre is warned of if it is off by that, and by so many of the found one's errors too.
 _SIGNIFICANT = 3
 # Views are opposite, or nearly, only in half a turn. One of 20 views spans this, without its end.
 _LEAST_SPAN = 0.95 * np.pi
+_UNCERTAIN = (
+    "the object is wider than the detector in every view, so its values are uncertain: they may "
+    "be off by a constant and a smooth bowl"
+)
+_FRINGES = "the object's outline has the bright fringe of phase contrast; --phase removes fringes"
+
+
+def _is_local(sinogram: np.ndarray, evidence: Evidence) -> bool:
+    """Whether no part of the scan has a whole shadow, which would settle the object's mass."""
+    parts = np.array_split(sinogram, min(_PARTS, len(sinogram)))
+    geometry = replace(evidence.geometry.of_slice, center=float(np.median(evidence.centers)))
+    return all(is_truncated(part, geometry) for part in parts)
 
 
 def judge_scan(
@@ -34,6 +51,10 @@ def judge_scan(
     chosen = [sinograms[row] for row in rows]
     verdict = judge(chosen, evidence.geometry.of_slice, centers, view_numbers)
     evidence.journal.warn(verdict.warning)
+    if is_local := all(_is_local(sinogram, evidence) for sinogram in chosen) and bool(chosen):
+        evidence.journal.record("Local scan", _UNCERTAIN)
+    if not is_local and evidence.settings.phase is None and has_fringes(chosen):
+        evidence.journal.record("Hint", _FRINGES)
     has_opposites = np.ptp(np.unwrap(evidence.geometry.angles_rad)) > _LEAST_SPAN
     is_constant = given is not None and np.ptp(given) == 0
     if given is not None and is_constant and has_opposites and axis.sure and not any(verdict):

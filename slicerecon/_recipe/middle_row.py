@@ -131,7 +131,10 @@ def _most_alike(differences: np.ndarray, sums: np.ndarray, reach: float) -> int 
     apart, shown = scipy.ndimage.gaussian_filter1d([differences, sums], reach / 2, mode="constant")
     mismatch = (apart + floor) / (shown + floor)
     best = int(np.argmin(mismatch))
-    sides = mismatch[: best + 1].max(), mismatch[best:].max()
+    # An axis that leans may put it near an end, where the columns have no room to part.
+    sides = [
+        side.max() for side in (mismatch[: best + 1], mismatch[best:]) if len(side) > 2 * reach
+    ]
     return best if mismatch[best] < min(_ALIKE, min(sides) / 2) else None
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.ndimage
@@ -17,14 +17,16 @@ from .._solvers.truncation import is_truncated
 from .center_of_mass import center_by_mass, with_air_zeroed
 from .centering import RotationAxis
 from .corrected import Sinograms
+from .measures import FIT, PREDICTION, SEAM, SYMMETRY, Measure
 from .survey import Survey
 
 # Stripes that share this much with their mirror image are a wall's. By chance they share none.
 _MIRRORED = 0.5
 # In bins: the least lean over the detector's height, and the least error of a stored centre.
 _SOME_LEAN = 0.5
-# A span that is found within this share of a whole number of half turns is that number.
-_NEARLY_WHOLE = 0.02
+_AS_GIVEN = "--direction given"
+# A few lost views spoil few predictions, so any clear gain will do. They are still warned of.
+_MEASURES = {"end view": SEAM, "lost views": PREDICTION._replace(bar=0.99)}
 
 
 @dataclass(frozen=True)
@@ -41,20 +43,34 @@ class Proposal:
     doubt: str = ""
     # What is still to be warned of once it is adopted.
     warning: str = ""
+    # It is adopted if it wins by any of these.
+    measures: tuple[Measure, ...] = (PREDICTION,)
 
     def applied(self, found: Survey, settings: ReadingSettings) -> tuple[Survey, ReadingSettings]:
         return replace(found, **self.survey), replace(settings, **self.settings)
 
-    def decision(self, gain: float) -> Decision:
-        why = f"since left-out views are then predicted {gain:.0%} better"
-        return Decision("Adopted", f"{self.what}, {why}; {self.off} turns that off")
+    def decision(self, why: str) -> Decision:
+        return Decision("Adopted", f"{self.what}, since {why}; {self.off} turns that off")
+
+
+class Signs(NamedTuple):
+    """What calibration has seen of a scan."""
+
+    axis: RotationAxis
+    verdict: Verdict
+    is_striped: bool
+    # Whether the direction of rotation is known, or does not matter.
+    has_a_direction: bool
 
 
 def propose(
-    found: Survey, evidence: Evidence, is_striped: bool, axis: RotationAxis, verdict: Verdict
+    found: Survey, evidence: Evidence, kept: Sequence[int], signs: Signs
 ) -> Iterator[Proposal]:
-    """Yield what the signs call for, among the corrections that the flags leave open."""
-    settings, geometry = evidence.settings, evidence.geometry.of_slice
+    """Yield what the signs call for, among the corrections that the flags leave open.
+
+    `kept` are the numbers of the views that were judged.
+    """
+    settings, axis, verdict = evidence.settings, signs.axis, signs.verdict
     is_stored = settings.center is None and found.source.center is not None
     is_found = settings.center in (None, "auto") and not is_stored
     if is_stored and axis.sure and np.abs(axis.centers - evidence.centers).mean() > _SOME_LEAN:
@@ -62,8 +78,9 @@ def propose(
         yield Proposal("center", what, "--center", {"center": "auto"})
     if found.is_verbatim:
         return
-    if settings.rings is None and is_striped:
-        yield Proposal("rings", "the removal of stripes", "--no-rings", {"rings": True})
+    if settings.rings is None and signs.is_striped:
+        what, measures = "the removal of stripes", (PREDICTION, SYMMETRY)
+        yield Proposal("rings", what, "--no-rings", {"rings": True}, measures=measures)
     if settings.roll is None and is_found and abs(axis.slope) * evidence.height > _SOME_LEAN:
         yield Proposal("roll", "turning the frames upright", "--roll 0", {"roll": "auto"})
     may_have_moved = verdict.warning and not verdict.is_stalled
@@ -74,16 +91,21 @@ def propose(
             found.geometry, beam="fan", bin_size=1, source_origin=bins, source_detector=bins
         )
         yield Proposal("fan", "", "", survey={"geometry": fan}, doubt=unstated_fan(bins))
-    if settings.direction != "given" and (span := verdict.span):
-        turns, stated = span / np.pi, _span(geometry.angles_rad)
-        is_whole = abs(turns - round(turns)) < _NEARLY_WHOLE * turns
-        span = np.pi * round(turns) if is_whole else span
-        what = f"a span of {np.degrees(span):.4g} degrees, and not {np.degrees(stated):.4g}"
+    if settings.direction == "given":
+        return
+    if not signs.has_a_direction:
+        backwards = {"geometry": found.geometry.with_angles(0.0 - found.angles_rad)}
+        what = "a rotation in the other direction"
+        yield Proposal("direction", what, _AS_GIVEN, survey=backwards, measures=(FIT,))
+    for other in verdict.other_angles:
+        # Views that were left out move with their neighbours.
         angles = np.unwrap(found.angles_rad)
-        scaled = found.geometry.with_angles(angles[0] + span / stated * (angles - angles[0]))
-        guess = f"the span of {np.degrees(span):.4g} degrees is only an estimate; check --angles"
-        changes, warning = {"geometry": scaled}, "" if is_whole else guess
-        yield Proposal("span", what, "--direction given", survey=changes, warning=warning)
+        later = np.interp(np.arange(len(angles)), kept, other.later)
+        moved = found.geometry.with_angles(angles + np.sign(angles[-1] - angles[0]) * later)
+        warning = "" if other.is_sure else f"{other.what} is only an estimate; check --angles"
+        how = (_MEASURES.get(other.topic, PREDICTION),)
+        changes = {"geometry": moved}
+        yield Proposal(other.topic, other.what, _AS_GIVEN, {}, changes, "", warning, how)
 
 
 def find_wall(sinograms: Sinograms, evidence: Evidence) -> tuple[bool, float | None]:
@@ -100,9 +122,3 @@ def find_wall(sinograms: Sinograms, evidence: Evidence) -> tuple[bool, float | N
     bins = np.arange(len(stripes))
     mirrored = np.interp(2 * center - bins, bins, stripes, 0, 0)
     return stripes @ mirrored > _MIRRORED * stripes @ stripes, round(center, 2) if mass else None
-
-
-def _span(angles_rad: Sequence[float]) -> float:
-    """Return the angle that the views cover, with the step after the last."""
-    angles = np.unwrap(angles_rad)
-    return float(np.ptp(angles) + np.median(np.abs(np.diff(angles))))

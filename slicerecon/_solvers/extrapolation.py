@@ -1,5 +1,6 @@
 """Continuing the views of a truncated object beyond the detector, before they are filtered."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 import scipy.ndimage
 
 from .._geometry import Geometry, is_offset_scan
-from .._projectors.arrays import Arrays
+from .._projectors.arrays import HOST, Arrays
 from .._projectors.pair import Vector
 from .._robust import TINY
 
@@ -26,6 +27,11 @@ _WALL = 0.5
 _STEEPEST = 1 / 8
 # Texture moves a slice's fade by less than this factor. Beyond it, the object's width differs.
 _SCATTER = 1.5
+# A rod's sag is the square of the detector's width over its own. Fades suit those under 1.7 times
+# as wide, and past 7 times texture hides the sag.
+_MOST_SAG, _LEAST_SAG = 1 / 1.7**2, 1 / 7**2
+# A shadow that is this much higher at the edges than in the middle is a tube's, and no rod's.
+_HOLLOW = -0.05
 # The integral of t cos(pi t / 2)^2 from 0 to 1.
 _FIRST_MOMENT = 1 / 4 - 1 / np.pi**2
 
@@ -107,15 +113,38 @@ class Edges(NamedTuple):
         return float(np.average(values, weights=(self.height / self.height.max() + 0.02) ** -2))
 
 
+class Overhang(NamedTuple):
+    """How far a slice, or a volume's typical one, reaches past the detector."""
+
+    # `Edges.fade`, as a share of the bins.
+    fade: float
+    # That of the rod whose shadow is most like the mean view.
+    sag: float
+
+    @classmethod
+    def of(cls, sinogram: np.ndarray, geometry: Geometry) -> "Overhang":
+        (edges,) = Edges.of(HOST, sinogram[None], geometry)
+        return cls(edges.fade / geometry.bins, _rod_of(sinogram.mean(axis=0))[1])
+
+
+def _rod_of(profile: np.ndarray) -> tuple[float, float]:
+    """Fits a rod's shadow, whose square is a parabola. Returns its height and its sag."""
+    square, _, bend = np.polynomial.polynomial.polyfit(
+        np.linspace(-1, 1, len(profile)), np.square(profile, dtype=float), 2
+    )
+    return (math.sqrt(square), float(-bend / square)) if square > 0 else (0.0, 1.0)
+
+
 class FittedFades(NamedTuple):
     """Extrapolates each parallel view until it has the object's mass, as every whole view has.
 
-    A view that is not cut off gives that mass. Otherwise it is guessed from the `Edges`.
+    A view that is not cut off gives that mass. Otherwise it is guessed from the `Edges`, and an
+    object that is far wider in every view is taken for a rod.
     """
 
-    # A volume's typical `Edges.fade`, as a share of the bins. Each slice's own scatters with its
-    # texture, which would show as bands in a vertical cut.
-    typical: float | None = None
+    # A volume's. Each slice's own scatters with its texture, which would show as bands in a
+    # vertical cut.
+    typical: Overhang | None = None
 
     @staticmethod
     def longest(geometry: Geometry) -> int:
@@ -127,12 +156,22 @@ class FittedFades(NamedTuple):
         edges = Edges.of(arrays, block, geometry)
         lengths = np.array([self._lengths(own, geometry) for own in edges])
         rises = arrays.to_device([own.rises for own in edges])
-        return faded(arrays, block, lengths, self.longest(geometry), rises)
+        wide = faded(arrays, block, lengths, self.longest(geometry), rises)
+        if may_be_rods := [k for k, own in enumerate(edges) if _is_cut_high(own, geometry)]:
+            profiles = arrays.to_host(arrays.mean_view(block))
+            for k in may_be_rods:
+                height, sag = _rod_of(profiles[k])
+                sag = self.typical.sag if self.typical and self.typical.sag < _MOST_SAG else sag
+                if _HOLLOW < sag < _MOST_SAG:
+                    # The height over the diameter.
+                    value = height * math.sqrt(max(sag, _LEAST_SAG)) / geometry.bins
+                    wide[k] = _as_a_rod(arrays, block[k], value, geometry)
+        return wide
 
     def _lengths(self, edges: Edges, geometry: Geometry) -> np.ndarray:
         missing, masses = edges.beyond, edges.masses
         if self.typical is not None and edges.fade:
-            ratio = self.typical * geometry.bins / edges.fade
+            ratio = self.typical.fade * geometry.bins / edges.fade
             missing = missing * np.clip(ratio, 1 / _SCATTER, _SCATTER)
         # No view of an offset scan is whole, so their sums differ.
         if not is_offset_scan(geometry):
@@ -141,6 +180,31 @@ class FittedFades(NamedTuple):
         linear, quadratic = edges.height / 2, _FIRST_MOMENT * (edges.values * edges.rises).sum(0)
         missing = np.minimum(missing, linear * self.longest(geometry))
         return np.asarray(2 * missing / (linear + np.sqrt(linear**2 + 4 * quadratic * missing)))
+
+
+def _is_cut_high(edges: Edges, geometry: Geometry) -> bool:
+    """Whether both edges of every view are at over half its mean, as in the middle of a rod."""
+    is_high = edges.values.min(axis=0) > edges.masses / geometry.bins / 2
+    return bool(is_high.all()) and not is_offset_scan(geometry)
+
+
+def _as_a_rod(arrays: Arrays, sinogram: Vector, value: float, geometry: Geometry) -> Vector:
+    """Extrapolates views as those of a rod of this `value`, with room for only a narrower one.
+
+    Any rod's filtered shadow is flat. So in each view, that which meets both edges is swapped for
+    that which fills the room.
+    """
+    xp, extra, bins = arrays.xp, FittedFades.longest(geometry), geometry.bins
+    across = np.linspace(0, 1, bins)
+    bend = arrays.to_device((2 * value * (bins - 1)) ** 2 * across * (1 - across))
+    left, right = sinogram[:, :1] ** 2, sinogram[:, -1:] ** 2
+    own = xp.sqrt(left + (right - left) * arrays.to_device(across) + bend)
+    offsets = np.arange(-extra, bins + extra) - geometry.center
+    radius = min(-offsets[0], offsets[-1])
+    wide = xp.empty((len(sinogram), len(offsets)), dtype=arrays.dtype)
+    wide[...] = arrays.to_device(2 * value * np.sqrt(np.maximum(radius**2 - offsets**2, 0)))
+    wide[:, extra : extra + bins] += sinogram - own
+    return wide
 
 
 def _over_views(values: np.ndarray, geometry: Geometry) -> np.ndarray:

@@ -23,7 +23,7 @@ from .._projectors.filters import convolve, padded_length, ram_lak, redundancy, 
 from .._projectors.fourier.pair import parallel_pair
 from .._projectors.fourier.plan import FourierPlan, make_plan
 from .._projectors.pair import Operator, Projection, Steps, Vector
-from .extrapolation import Edges, FittedFades, faded, widened_by
+from .extrapolation import FittedFades, Overhang, faded, widened_by
 
 # What the ramp is multiplied by, at frequencies in cycles a bin.
 Window = Callable[[np.ndarray], np.ndarray]
@@ -116,10 +116,10 @@ def _folded(window: Window, period: int, terms: int) -> np.ndarray:
     return np.asarray(gains[np.minimum(np.arange(terms), period - np.arange(terms))])
 
 
-def fade_share(sinogram: np.ndarray, geometry: Geometry) -> float:
-    """Returns the share of the bins over which a truncated slice's views seem to fade away."""
-    block, geometry, _ = _as_parallel(HOST, sinogram[None], geometry)
-    return Edges.of(HOST, block, geometry)[0].fade / geometry.bins
+def overhang(sinogram: np.ndarray, geometry: Geometry) -> Overhang:
+    """Measures how far a truncated slice reaches past the detector."""
+    (views,), geometry, _ = _as_parallel(HOST, sinogram[None], geometry)
+    return Overhang.of(views, geometry)
 
 
 def fbp_at(

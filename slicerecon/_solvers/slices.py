@@ -196,7 +196,7 @@ class Slice:
         window: Window = wiener.window(wiener.direct_gains)
         window = self.band.window(window) if self.band else window
         extrapolates = self._algorithm.truncation != "none" and self.leaves_the_field
-        fades = FittedFades(tuning.fade if (tuning := self._algorithm.tuning) else None)
+        fades = FittedFades(tuning.overhang if (tuning := self._algorithm.tuning) else None)
         given = (window, self.problem.is_fourier, self.arrays)
         return filter_and_back_project(sinogram, self.grid, fades if extrapolates else 0, *given)
 

@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from .extrapolation import Overhang
 from .noise import Bands, Noise, band_layout
 
 # No slice counts for more than this percentile of the sample, so a few dense ones decide nothing.
@@ -33,6 +34,12 @@ class Tuning:
     is_starved: bool
     # The share of the bins over which truncated slices fade away, if there are any.
     fade: float | None = None
+    # Their `Overhang.sag`.
+    sag: float = 1.0
+
+    @property
+    def overhang(self) -> Overhang | None:
+        return None if self.fade is None else Overhang(self.fade, self.sag)
 
     @classmethod
     def of(
@@ -40,17 +47,19 @@ class Tuning:
         noises: Sequence[Noise],
         data_norms: Sequence[float],
         is_starved: bool,
-        fades: Sequence[float] = (),
+        overhangs: Sequence[Overhang] = (),
     ) -> Self:
         """Averages the sampled slices' signals, and takes the medians of their other figures."""
         signals = np.array([noise.bands.signal for noise in noises])
         ceilings = np.percentile(signals, _MOST, axis=0, method="lower")
         names = ("norm", "signal_share", "bandwidth", "aliasing")
+        fade, sag = np.median(overhangs, axis=0).tolist() if overhangs else (None, 1.0)
         return cls(
             signal=tuple(np.minimum(signals, ceilings).mean(axis=0).tolist()),
             variances=tuple(np.median([noise.bands.noise for noise in noises], axis=0).tolist()),
             is_starved=is_starved,
-            fade=float(np.median(fades)) if fades else None,
+            fade=fade,
+            sag=sag,
             data_norm=float(np.median(data_norms)),
             **{name: float(np.median([getattr(n, name) for n in noises])) for name in names},
         )
