@@ -20,6 +20,7 @@ from slicerecon._solvers.krylov.space import KrylovSpace
 from slicerecon._solvers.rules.search import search_grid
 from slicerecon._solvers.steps import run_together
 
+from . import pores
 from .cases import VIEWS, Case, cases
 from .common import median_and_worst, solve_all, table, verdict
 from .detectors import best_fbp_error, blurred_cases, metal_cases
@@ -133,7 +134,19 @@ def report_over_fbp(rows: pd.DataFrame) -> None:
     table("Targets", ["", "Measured", "Target"], targets)
 
 
+def report_pores() -> None:
+    """What a threshold at half the solid's value finds, which the mean error does not see."""
+    rows = []
+    for name, options in {**CHOICES, "Hann FBP": {"method": "fbp", "filter": "hann"}}.items():
+        lone, dense = ([pores.found(k, seed, **options) for seed in range(4)] for k in (12, 300))
+        share, false, _ = np.mean(lone, axis=0)
+        rows.append([name, f"{share:.0%}", f"{false:.3%}", f"{np.mean(dense, axis=0)[2]:.2f}"])
+    header = ["", "Lone pores found", "False voids", "Porosity over the true"]
+    table("Pores of three pixels", header, rows)
+
+
 def run() -> None:
+    report_pores()
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         report_over_fbp(pd.DataFrame(chain.from_iterable(pool.map(over_fbp, VIEWS))))
         results = {key: pool.submit(over_the_least, *key) for key in product(METHODS, VIEWS)}

@@ -14,6 +14,8 @@ from .step import Evidence, SinogramStep, Strip
 # An opaque shadow lasts for so many views, and is so many bins wide. A lost part of a frame is
 # briefer, and a dead line of pixels is narrower.
 _SMALLEST_SHADOW = (2, 3)
+# In views. A shadow may keep its width for fewer.
+_DEAD_FOR = 8
 # A ray with no counts is given half a count: the usual continuity correction of a logarithm.
 _COUNTS_OF_AN_OPAQUE_RAY = 0.5
 
@@ -67,7 +69,12 @@ def _darken_shadows(arrays: Arrays, ratio: Vector, gains: Vector) -> None:
         return
     # CuPy would wait for the device at each pixel of the way.
     seeds, mask = map(arrays.to_host, (cores, is_dark))
-    is_opaque = arrays.table(scipy.ndimage.binary_propagation(seeds, np.ones((3, 3)), mask), bool)
+    shadows = scipy.ndimage.binary_propagation(seeds, np.ones((3, 3)), mask)
+    for box in scipy.ndimage.find_objects(scipy.ndimage.label(shadows)[0]):
+        # Columns that die go dark all at once and stay so, where a shadow swells and moves.
+        if 0 < box[0].start <= len(mask) - _DEAD_FOR < box[0].stop == len(mask) and mask[box].all():
+            shadows[box] = False
+    is_opaque = arrays.table(shadows, bool)
     counts = 1.0 if gains is None else float(arrays.median(xp.nan_to_num(gains.mean(axis=0))))
     least = float(xp.where(is_lit, ratio, np.inf).min())
     ratio[is_opaque] = min(least, _COUNTS_OF_AN_OPAQUE_RAY / max(counts, 1.0))

@@ -12,7 +12,7 @@ from .._robust import TINY, deviation, stride
 from .._solvers.validation import ramp_norm
 from .step import Evidence, SinogramStep, Strip
 from .stripe_filter import can_show_stripes, remove_from_block
-from .stripe_profiles import NARROW, soft_stripes
+from .stripe_profiles import NARROW, running_median, soft_stripes
 
 # Stripes are strong from this multiple of what noise makes. The flats' own noise leaves stripes
 # too, so a sound scan has well over 1.
@@ -27,8 +27,11 @@ _LEAST_NOISE = 1e-4
 # A bad column is so many deviations out, in all but this share of a run. A grain's trace seldom
 # lingers in one bin for so long. So many views are looked at.
 _FAR_OUT, _SELDOM, _MOST_VIEWS = 8, 0.1, 200
-# Soft rings with less than this share of the image's norm are left, as the flats' noise makes them.
-_FAINT_RINGS = 0.05
+# A stuck bin changes by less than this share of what its neighbours do, as no noise lets one.
+_STUCK = 0.02
+# Soft stripes count from this multiple of the fine ones, where the flats' noise alone has a half,
+# and if their rings have this share of the image's norm.
+_OVER_FINE, _FAINT_RINGS = 1.5, 0.05
 
 
 @dataclass(frozen=True)
@@ -51,22 +54,34 @@ def remove_stripes(sinogram: np.ndarray) -> np.ndarray:
     return np.asarray(remove_from_block(HOST, sinogram[None].astype(np.float32, order="C"))[0])
 
 
-def has_stripes(sinograms: Iterable[np.ndarray]) -> bool:
-    """Whether most sinograms have strong fine stripes or soft ones, or any has a bad column."""
+def kind_of_stripes(sinograms: Iterable[np.ndarray]) -> str:
+    """Return `soft` or `sharp` if most sinograms have such stripes, or else ''.
+
+    A bad column in any of them is `sharp` too, or `stuck`.
+    """
     usable = [s for s in sinograms if can_show_stripes(*s.shape) and np.isfinite(s).all()]
-    if stripe_strength(usable) > STRONG:
-        return True
-    return 2 * sum(map(_has_soft_stripes, usable)) > len(usable) or any(
-        map(_has_a_bad_column, usable)
-    )
+    if 2 * sum(map(_has_soft_stripes, usable)) > len(usable):
+        return "soft"
+    if any(map(_ends_stuck, usable)):
+        return "stuck"
+    is_sharp = stripe_strength(usable) > STRONG or any(map(_has_a_bad_column, usable))
+    return "sharp" if is_sharp else ""
 
 
 def _has_soft_stripes(sinogram: np.ndarray) -> bool:
     early, late = (half.mean(axis=0, dtype=float) for half in np.array_split(sinogram, 2))
     mean = (early + late) / 2
     stripes = soft_stripes(mean, early - mean)
+    if stripes.std() <= _OVER_FINE * deviation(mean):
+        return False
     # Under the ramp, a view has the norm of its image.
     return ramp_norm(stripes[None]) > _FAINT_RINGS * ramp_norm(mean[None] - mean.min())
+
+
+def _ends_stuck(sinogram: np.ndarray) -> bool:
+    last = np.array_split(sinogram[:: stride(len(sinogram), _MOST_VIEWS)], _RUNS)[-1]
+    changes = np.abs(np.diff(last, axis=0)).mean(axis=0)
+    return bool((changes < _STUCK * running_median(changes, 4 * NARROW + 1)).any())
 
 
 def _has_a_bad_column(sinogram: np.ndarray) -> bool:

@@ -8,7 +8,7 @@ from .._robust import deviation, stride
 
 # The outline is where a view first has this share of its height. A fringe lies within so many bins
 # before that, and the air as far again.
-_OUTLINE, _REACH = 0.2, 8
+_OUTLINE, _REACH = 0.1, 8
 # A fringe is this share of the height deep, and so many deviations of the noise.
 _LEAST_DEPTH, _SIGNIFICANT = 0.03, 4
 # More views would only take longer.

@@ -9,7 +9,7 @@ from .._text import counted
 from .detail import SortedViews, energy
 
 # A span that is found within this share of a whole number of half turns is that number.
-_NEARLY_WHOLE = 0.02
+_NEARLY_WHOLE = 0.01
 # Views further apart than so many steps are all about as unlike, and tell no distance.
 _MOST_LOST = 8
 
@@ -58,20 +58,24 @@ def of_a_stall(views: SortedViews, still: range, numbers: Sequence[int]) -> tupl
 def of_lost_views(
     views: SortedViews, after: int, numbers: Sequence[int]
 ) -> tuple[OtherAngles, ...]:
-    """Make room for lost views before the view `after`, as many as the jump to it suggests."""
+    """Make room before the view `after` for about as many views as the jump to it suggests."""
     detail = views.detail(list(views.scales())[:2][-1]).values
     lags = np.arange(1, min(_MOST_LOST + 1, after - 1, len(views.angles) - after - 1) + 1)
     before = energy(detail[:, after - 1 - lags] - detail[:, [after - 1]])
     behind = energy(detail[:, after + lags] - detail[:, [after]])
     jump = energy(detail[:, [after]] - detail[:, [after - 1]])
-    if not (lost := int(np.argmin(np.abs((before + behind) / 2 - jump)))):
+    likeliest = int(np.argmin(np.abs((before + behind) / 2 - jump)))
+    if not 0 < likeliest < len(lags) - 1:
         return ()
-    turned, gap = _turned(views), lost * views.angle_step
-    is_later = np.arange(len(turned)) >= after
-    # The scan still ends where it is said to.
-    later = (turned + gap * is_later) * turned[-1] / (turned[-1] + gap) - turned
-    what = f"a gap of {counted(lost, 'lost view')} before view {numbers[after]}"
-    return (OtherAngles("lost views", what, later, False),)
+    turned, found = _turned(views), []
+    is_later, span = np.arange(len(turned)) >= after, turned[-1] + views.angle_step
+    for lost in range(max(likeliest - 1, 1), likeliest + 2):
+        gap = lost * views.angle_step
+        # The scan still ends where it is said to.
+        later = (turned + gap * is_later) * span / (span + gap) - turned
+        what = f"a gap of {counted(lost, 'lost view')} before view {numbers[after]}"
+        found.append(OtherAngles("lost views", what, later, False))
+    return tuple(found)
 
 
 def _turned(views: SortedViews) -> np.ndarray:

@@ -14,7 +14,7 @@ from .._solvers.truncation import is_truncated
 from . import messages, other_angles
 from .detail import SIDE, SIGNIFICANT, Mismatch, SortedViews
 from .jumps import find_jumps
-from .moments import FEWEST_VIEWS, CentroidResidual, centroid_residual, mass_change
+from .moments import FEWEST_VIEWS, CentroidResidual, centroid_residual, mass_change, span_factor
 from .opposites import compare_opposites, mirror_of_the_first, unstated_source_distance
 from .other_angles import OtherAngles
 from .rebinning import as_parallel
@@ -73,6 +73,8 @@ class Verdict(NamedTuple):
     source_distance: float | None = None
     # Whether views repeat each other, which no shift of them mends.
     is_stalled: bool = False
+    # Whether what never changes could have caused it, as a detector's own pattern can.
+    may_be_static: bool = False
 
 
 def judge(
@@ -103,10 +105,14 @@ def judge(
     distance = unstated_source_distance(views) if is_parallel and centers is not None else None
     # With a stated geometry that is wrong, only neighbouring views can be compared.
     can_mirror = centers is not None and not distance
-    verdict = _likeliest_cause(views, parallel, can_mirror, is_whole, numbers)
+    has_moments = is_whole.any() and len(parallel.angles) >= FEWEST_VIEWS
+    factor = span_factor(parallel.values[is_whole], parallel.angles) if has_moments else None
+    verdict = _likeliest_cause(views, parallel, can_mirror, is_whole, factor, numbers)
     is_near = distance and distance < _FARTHEST_SOURCE * geometry.bins
     slices = [(v, replace(geometry, center=c)) for v, c in zip(values, known, strict=True)]
     others = verdict.other_angles
+    if factor:
+        others += (other_angles.with_span(views, factor * (np.ptp(angles) + views.angle_step)),)
     if can_mirror and (gap := true_gap(slices)) is not None:
         others += (other_angles.with_gap(views, gap),)
     return verdict._replace(other_angles=others, source_distance=distance if is_near else None)
@@ -117,12 +123,13 @@ def _likeliest_cause(
     parallel: SortedViews,
     can_mirror: bool,
     is_whole: np.ndarray,
+    factor: float | None,
     numbers: Sequence[int],
 ) -> Verdict:
     """Name the likeliest cause of all that is found.
 
     `parallel` are the views as a parallel beam has them. `is_whole` marks the rows whose object
-    lies within the detector.
+    lies within the detector. Their moments would multiply the angles by `factor`.
     """
     has_enough, centroid = len(parallel.angles) >= FEWEST_VIEWS, None
     if has_enough and is_whole.any():
@@ -158,12 +165,12 @@ def _likeliest_cause(
         return Verdict(messages.jump(views, SIDE + jump.at, jump.size, numbers), others)
 
     if has_enough and (is_inconsistent or not can_mirror):
-        span = _true_span(views, parallel, centroid.factor if centroid and of_centroid else None)
+        span = _true_span(views, parallel, factor if of_centroid else None)
         # With no other sign, the part of an object that is in view must tell of a large error.
         least = _LEAST_SPAN_ERROR if views.is_truncated and not is_inconsistent else 0
         if span and abs(span / np.ptp(views.angles) - 1) >= least:
             # Where the object overfills the detector, a wrong span can predict the views better.
-            others = (other_angles.with_span(views, span),) if is_whole.all() else ()
+            others = (other_angles.with_span(views, span),) if is_whole.all() and not factor else ()
             return Verdict(messages.wrong_span(np.degrees(span), numbers), others)
     view, share = mass_change(parallel) if has_enough and is_whole.all() else (0, 0.0)
     if share > _LEAST_MASS_CHANGE:
@@ -171,8 +178,9 @@ def _likeliest_cause(
         return Verdict(messages.changed_mass(views, later, share, numbers))
     if unlike:
         first = int(np.searchsorted(views.angles, parallel.angles[unlike.at]))
-        return Verdict(messages.unlike_opposites(views, first, unlike.size, numbers))
-    return Verdict(of_centroid)
+        warning = messages.unlike_opposites(views, first, unlike.size, numbers)
+        return Verdict(warning, may_be_static=True)
+    return Verdict(of_centroid, may_be_static=bool(of_centroid))
 
 
 def _clearest(scales: Iterable[Mismatch], least: float, significant: float) -> _Finding | None:
@@ -203,7 +211,7 @@ def _running_medians(found: Mismatch) -> Mismatch:
 def _true_span(views: SortedViews, parallel: SortedViews, factor: float | None) -> float | None:
     """Return the scan's span in radians, if the data shows another than is stated.
 
-    `factor` is what the centre of mass would multiply the angles by. A mirror image overrules it.
+    `factor` is what the moments would multiply the angles by. A mirror image overrules it.
     """
     if (mirror := mirror_of_the_first(parallel)) is not None:
         # The last view is a step short of the scan's end.

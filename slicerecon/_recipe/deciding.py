@@ -10,7 +10,7 @@ import numpy as np
 from .._corrections.chain import correct_rows, in_order, split, step_types
 from .._corrections.roll import Roll
 from .._corrections.step import Correction, Evidence, Strip
-from .._corrections.stripes import has_stripes
+from .._corrections.stripes import kind_of_stripes
 from .._errors import SliceReconError
 from .._geometry import Geometry
 from .._judge.verdict import Verdict
@@ -97,7 +97,7 @@ def decide(
     measurement, evidence = _decide_sinogram_steps(found, settings, journal, gather)
     sinograms = _rows_with_contrast(found, measurement, evidence.sinograms, gather)
     evidence.sinograms, evidence.is_judged = sinograms, not found.source.simulated_shape
-    is_suspect, verdict = has_stripes(sinograms.values()), Verdict()
+    stripes, verdict = kind_of_stripes(sinograms.values()), Verdict()
     scan, added = CorrectedScan(found.frames, measurement, gather), list[Correction]()
     if not found.is_verbatim:
         if shifts := decide_shifts(found, evidence, scan):
@@ -119,7 +119,7 @@ def decide(
     if given is not None:
         evidence.centers = np.interp(np.arange(height), wanted, given)
     axis = decide_axis(found, evidence, scan, added, is_given=given is not None)
-    is_a_wall, wall = find_wall(sinograms, evidence) if axis and is_suspect else (False, None)
+    is_a_wall, wall = find_wall(sinograms, evidence) if axis and stripes else (False, None)
     # A thin wall's aliasing misleads the other estimates of the centre.
     if axis and is_a_wall and wall and given is None and not (added or axis.slope):
         evidence.centers, note = np.full(height, wall), f"{first_bin + wall:g}, found from the data"
@@ -165,7 +165,7 @@ def decide(
         read = scan.corrected_rows(added, rows, evidence.middle_row).items()
         return [(s, replace(evidence.geometry.of_slice, center=everywhere[r])) for r, s in read]
 
-    signs = Signs(axis, verdict, is_suspect and not is_a_wall, has_a_direction)
+    signs = Signs(axis, verdict, "" if is_a_wall else stripes, has_a_direction)
     proposals = list(propose(found, evidence, measurement.views, signs))
     doubt = f"the center: {axis.doubt}" if given is None and axis.doubt else ""
     return Calibration(recipe, proposals, evidence.representative_rows, slices, doubt)

@@ -13,6 +13,8 @@ from .centering import RotationAxis
 
 # More rows would only take longer. Of a cone beam, only the middle ones agree half a turn apart.
 _MOST_ROWS, _ROWS_OF_A_CONE = 6, 2
+# Fewer dead columns are filled in so well that they do not show.
+_GAP = 3
 # A scan is local if each of so many runs of its views is truncated.
 _PARTS = 8
 # A centre that is off by this many bins doubles the error of a sharp image.
@@ -26,6 +28,19 @@ _UNCERTAIN = (
     "be off by a constant and a smooth bowl"
 )
 _FRINGES = "the object's outline has the bright fringe of phase contrast; --phase removes fringes"
+
+
+def _of_the_detector(evidence: Evidence) -> str:
+    """Word a known fault of the detector that makes views disagree, or return ''."""
+    rays = len(evidence.geometry.angles_rad) * len(evidence.sinograms)
+    if evidence.signal == "counts" and not evidence.has_flats:
+        return "the views disagree, most likely since the beam is uneven; give --flat"
+    if (filled := round(evidence.repairs["dead"] / rays)) >= _GAP:
+        return (
+            f"the views disagree, most likely since about {filled} columns of the detector measure "
+            "nothing; they are filled in, which leaves a ring"
+        )
+    return ""
 
 
 def _is_local(sinogram: np.ndarray, evidence: Evidence) -> bool:
@@ -50,10 +65,10 @@ def judge_scan(
     centers = axis.centers[rows].tolist() if axis.sure else centers
     chosen = [sinograms[row] for row in rows]
     verdict = judge(chosen, evidence.geometry.of_slice, centers, view_numbers)
-    evidence.journal.warn(verdict.warning)
-    if is_local := all(_is_local(sinogram, evidence) for sinogram in chosen) and bool(chosen):
+    evidence.journal.warn((verdict.may_be_static and _of_the_detector(evidence)) or verdict.warning)
+    if chosen and all(_is_local(sinogram, evidence) for sinogram in chosen):
         evidence.journal.record("Local scan", _UNCERTAIN)
-    if not is_local and evidence.settings.phase is None and has_fringes(chosen):
+    elif evidence.settings.phase is None and has_fringes(chosen):
         evidence.journal.record("Hint", _FRINGES)
     has_opposites = np.ptp(np.unwrap(evidence.geometry.angles_rad)) > _LEAST_SPAN
     is_constant = given is not None and np.ptp(given) == 0

@@ -70,6 +70,8 @@ def _residual(slices: Slices) -> float:
     factor = math.ceil(geometry.bins / _BINS_OF_A_FIT)
     bins = geometry.bins // factor
     data = sinogram[:, : bins * factor].reshape(len(sinogram), bins, factor).mean(axis=2)
+    # Interpolating smooths the finest noise, which would pass for a gain.
+    data = scipy.ndimage.gaussian_filter1d(data, 1)
     coarse = replace(
         geometry,
         bins=bins,
@@ -113,4 +115,4 @@ SEAM = Measure(_seam_error, 0.8, "the scan's two ends then meet")
 # Over half a turn, rings explain soft stripes but for this. Smoothing any scan's mean view leaves
 # 0.7 of it.
 SYMMETRY = Measure(_asymmetry, 0.5, "the mean view then mirrors itself")
-FIT = Measure(_residual, 0.85, "an image then fits the views")
+FIT = Measure(_residual, 0.88, "an image then fits the views")

@@ -24,9 +24,13 @@ from .survey import Survey
 _MIRRORED = 0.5
 # In bins: the least lean over the detector's height, and the least error of a stored centre.
 _SOME_LEAN = 0.5
+# No object makes a stuck column, so any gain will do.
+_OF_STRIPES = {
+    "sharp": (PREDICTION,),
+    "soft": (PREDICTION, SYMMETRY),
+    "stuck": (PREDICTION._replace(bar=0.995),),
+}
 _AS_GIVEN = "--direction given"
-# A few lost views spoil few predictions, so any clear gain will do. They are still warned of.
-_MEASURES = {"end view": SEAM, "lost views": PREDICTION._replace(bar=0.99)}
 
 
 @dataclass(frozen=True)
@@ -58,7 +62,8 @@ class Signs(NamedTuple):
 
     axis: RotationAxis
     verdict: Verdict
-    is_striped: bool
+    # As `kind_of_stripes` has it.
+    stripes: str
     # Whether the direction of rotation is known, or does not matter.
     has_a_direction: bool
 
@@ -78,14 +83,16 @@ def propose(
         yield Proposal("center", what, "--center", {"center": "auto"})
     if found.is_verbatim:
         return
-    if settings.rings is None and signs.is_striped:
-        what, measures = "the removal of stripes", (PREDICTION, SYMMETRY)
+    if settings.rings is None and signs.stripes:
+        what, measures = "the removal of stripes", _OF_STRIPES[signs.stripes]
         yield Proposal("rings", what, "--no-rings", {"rings": True}, measures=measures)
     if settings.roll is None and is_found and abs(axis.slope) * evidence.height > _SOME_LEAN:
         yield Proposal("roll", "turning the frames upright", "--roll 0", {"roll": "auto"})
-    may_have_moved = verdict.warning and not verdict.is_stalled
-    if settings.shifts is None and found.shifts is None and may_have_moved:
-        yield Proposal("shifts", "moving the views back", "--shifts none", {"shifts": "auto"})
+    if settings.shifts is None and found.shifts is None and verdict.warning:
+        what, auto = "moving the views back", {"shifts": "auto"}
+        # Shifts can hide a stall, and mend none.
+        still = verdict.warning if verdict.is_stalled else ""
+        yield Proposal("shifts", what, "--shifts none", auto, {}, "", still, (PREDICTION, FIT))
     if settings.geometry is None and (bins := verdict.source_distance):
         fan = replace(
             found.geometry, beam="fan", bin_size=1, source_origin=bins, source_detector=bins
@@ -103,7 +110,7 @@ def propose(
         later = np.interp(np.arange(len(angles)), kept, other.later)
         moved = found.geometry.with_angles(angles + np.sign(angles[-1] - angles[0]) * later)
         warning = "" if other.is_sure else f"{other.what} is only an estimate; check --angles"
-        how = (_MEASURES.get(other.topic, PREDICTION),)
+        how = (SEAM,) if other.topic == "end view" else (PREDICTION, FIT)
         changes = {"geometry": moved}
         yield Proposal(other.topic, other.what, _AS_GIVEN, {}, changes, "", warning, how)
 

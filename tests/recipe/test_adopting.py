@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy.ndimage
 import tifffile
 
 import slicerecon
@@ -145,7 +146,8 @@ def test_sixteen_bits_clip_nothing_and_ranges_share_their_greys(cli):
 )
 def test_a_correction_that_cannot_mend_a_fault_does_not_silence_its_warning(seed, fault, cause):
     recipe, _ = read(Scan.drawn(seed).spoiled(fault))
-    assert "Adopted" not in dict(recipe.decisions)
+    # Only a stall's own angles may be adopted.
+    assert all(cause in text for topic, text in recipe.decisions if topic == "Adopted")
     assert any(cause in warning for warning in recipe.warnings)
 
 
@@ -153,3 +155,71 @@ def test_an_estimated_span_is_used_and_warned_of():
     recipe, _ = read(Scan.drawn(5002148).spoiled("span"))
     assert "a span of" in dict(recipe.decisions)["Adopted"]
     assert "only an estimate" in recipe.warnings[0]
+
+
+def rod(degrees, geometry=None, bins=128):
+    """Line integrals of a rod with pores, at these true angles."""
+    geometry = geometry or ParallelGeometry(angles_rad=np.radians(degrees), bins=bins)
+    lines = ellipses.sinogram(ellipses.foam(0.45 * bins, 5), geometry, 4)
+    return noisy(lines[None] * 1.5 / lines.max(), 0.004)[0]
+
+
+LINES = {"axes": "slice,angle,detector", "signal": "attenuation"}
+EVEN = np.arange(100) * 1.8
+TRUE_ANGLES = {
+    "a last view at 180": np.linspace(0, 180, 100),
+    "a span of 20": EVEN * 1.13,
+    "a gap of 3 lost views": np.delete(np.arange(103), [40, 41, 42]) * 180 / 103,
+    "stalled and caught up": np.where((EVEN > 54) & (EVEN < 95), 54, EVEN),
+    "stalled and went on": np.r_[EVEN[:30], [54] * 15, EVEN[31:86]],
+}
+
+
+@pytest.mark.parametrize("words", TRUE_ANGLES)
+def test_angles_that_the_data_belies_are_mended(words):
+    found = Read(rod(TRUE_ANGLES[words]), angles="0:180", **LINES)
+    assert words in found.notes
+    assert np.abs(found.degrees - TRUE_ANGLES[words]).max() < 0.5
+
+
+def test_a_last_view_that_is_not_at_the_end_is_put_back():
+    assert (
+        np.abs(Read(rod(EVEN), angles="0:180", endpoint=True, **LINES).degrees - EVEN).max() < 0.01
+    )
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_short_fan_gets_its_direction(sign):
+    degrees, lengths = np.arange(140.0), {"source_origin": 200, "source_detector": 400}
+    fan = FanGeometry(angles_rad=np.radians(sign * degrees), bins=128, bin_size=2, **lengths)
+    found = Read(rod(None, fan), angles=degrees, pixel_size=2, center=63.5, **lengths, **LINES)
+    np.testing.assert_allclose(found.degrees, sign * degrees, atol=1e-9)
+
+
+def test_soft_stripes_over_half_a_turn_are_removed():
+    clean = rod(np.arange(200) * 0.9, bins=512)
+    stripes = scipy.ndimage.gaussian_filter1d(np.random.default_rng(1).normal(0, 0.4, 512), 3)
+    stripes -= scipy.ndimage.gaussian_filter1d(stripes, 12)
+    found = Read(clean + stripes, angles="0:180", center=255.5, **LINES)
+    # Slopes weigh an error as its rings do.
+    assert np.diff(found.sinograms - clean).std() < 0.4 * np.diff(stripes).std()
+
+
+@pytest.mark.parametrize(("width", "reading"), [(1, 9000), (2, 60_000), (4, 0)])
+def test_columns_that_die_on_the_way_are_mended(width, reading):
+    clean = rod(EVEN)
+    counts = np.random.default_rng(0).poisson(2e4 * np.exp(-clean))
+    counts[:, 55:, 80 : 80 + width] = reading
+    given = {"axes": LINES["axes"], "flat": np.full((1, 3, 128), 2e4)}
+    found = Read(counts, angles="0:180", **given)
+    between = clean[0, 60:, 79] + (clean[0, 60:, 80 + width] - clean[0, 60:, 79]) / (width + 1)
+    assert np.abs(found.sinograms[0, 60:, 80] - between).mean() < 0.03
+    assert "Warning" not in found.notes
+
+
+def test_fringes_and_an_unsettled_level_are_named():
+    lines = np.pad(rod(EVEN), [(0, 0), (0, 0), (16, 16)])
+    fringed = lines - 4 * scipy.ndimage.gaussian_filter1d(lines, 1, order=2)
+    notes = [Read(b, angles="0:180", **LINES).notes for b in (lines, fringed, lines[..., 50:110])]
+    assert ["--phase" in said for said in notes] == [False, True, False]
+    assert ["values are uncertain" in said for said in notes] == [False, False, True]
