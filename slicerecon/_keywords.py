@@ -25,6 +25,7 @@ class _Input(TypedDict, total=False):
     slices: Span | None
     axes: str | Sequence[str] | None
     dataset: str | None
+    raw_frame: str | None
     strict: bool
     config: Place | None
 
@@ -76,6 +77,7 @@ class _Reading(_Input, _Cluster, _Beam, total=False):
     energy: float | None
     distance: float | None
     pixel_size: float | str | None
+    mirror: bool | None
     direction: str
     offset: str
     shifts: Place | ArrayLike | None

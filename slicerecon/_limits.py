@@ -8,6 +8,9 @@ import psutil
 
 _CGROUP_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
+# With the most bins too, one sinogram takes 13 GB.
+MOST_VIEWS = 100_000
+
 
 @cache
 def memory_limit() -> int:

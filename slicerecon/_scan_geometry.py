@@ -17,6 +17,8 @@ class Cone:
     middle_row: float | None = None
     # A row's height over a bin's width.
     aspect: float = 1.0
+    # Whether the maker may have counted that row from the bottom.
+    may_count_upwards: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +39,8 @@ class ScanGeometry:
     offset_part: str | None = None
     # 1 in a scan store whose sinograms are the fans that were made from a cone's rows.
     from_cone: int | None = None
+    # 1 if the frames are mirror images of what the source sees, so that images are flipped back.
+    mirror: int | None = None
     # Of an image volume, or of a scan simulated from one: the spacing along (slice, y, x), and
     # the 3 x 4 map from (x, -y, slice, 1) to a place in space, with NIfTI's code for that space.
     voxel_size: tuple[float, ...] | None = None
@@ -131,6 +135,7 @@ _ATTRIBUTES: Attributes = {
     "source_detector": ("source_detector", float),
     "length_unit": ("length_unit", str),
     "from_cone": ("from_cone", int),
+    "mirror": ("mirror", int),
     "voxel_size": ("voxel_size", _numbers),
     "affine": ("affine", _numbers),
     "affine_code": ("affine_code", int),

@@ -1,6 +1,5 @@
 """Text in and out: decoding what people saved, and wording figures for them."""
 
-import codecs
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -14,16 +13,14 @@ Attributes = dict[str, Any]
 
 # Far more than any list of angles or scanner's log, and still harmless to read whole.
 _LARGEST_TEXT = 64 * 2**20
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# Those that instruments and spreadsheets write. Other code pages differ only in titles.
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 
 
 def read_text(path: Path, what: str) -> str:
     """Read a small text file in any common encoding. `what` names it in errors."""
+    import chardet
+
     try:
         with path.open("rb") as file:
             raw = file.read(_LARGEST_TEXT + 1)
@@ -33,14 +30,8 @@ def read_text(path: Path, what: str) -> str:
         raise SliceReconError(
             f"{what} {path} is over {size_text(_LARGEST_TEXT)}; is it the right file?"
         )
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and raw.count(0) > len(raw) / 3:
-        encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        # A legacy code page. Only headers and comments hold the characters that differ.
-        text = raw.decode("cp1252", errors="replace")
+    encoding = chardet.detect(raw, include_encodings=_ENCODINGS)["encoding"]
+    text = raw.decode(encoding or "cp1252", errors="replace")
     return re.sub(r"\r+\n?", "\n", text.replace("\ufeff", "")).rstrip("\x1a\0")
 
 

@@ -1,6 +1,7 @@
 """The flats and darks in a file of named arrays, and how long each frame was exposed."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -47,16 +48,22 @@ def add_fields(source: Source, container: Container, name: str) -> None:
 
 
 def _replace_a_blank(source: Source, container: Container, name: str, kind: str) -> None:
-    """Put the level that the file states for a field in the place of one frame of zeros."""
+    """Put the level that the file states for a field in the place of frames of zeros."""
     field, level = getattr(source, kind), container.number(f"{kind}_field_value", name)
     frame = source.data.shape[-2:]
-    if field and not (field.shape in (frame, (1, *frame)) and not field.checked().read().any()):
+    if field and (field.shape[-2:] != frame or any(map(np.any, _frames(field.checked())))):
         return
     if level:
         values = np.broadcast_to(np.float32(level), frame)
         setattr(source, kind, Stack.of(f"{kind}_field_value in {container.name}", values))
     elif kind == "flat":
         source.flat = None
+
+
+def _frames(field: Stack) -> Iterator[np.ndarray]:
+    if field.ndim < 3:
+        return iter([field.read()])
+    return (field.read(0, slice(k, k + 1)) for k in range(field.shape[0]))
 
 
 def _parts(container: Container, name: str, kind: str, usual: list[str]) -> list[str]:

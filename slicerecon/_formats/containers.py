@@ -8,12 +8,12 @@ import numpy as np
 from .._errors import SliceReconError
 from .._text import listed, shape_text
 from .angle_files import unit_named
+from .array_runs import with_runs_joined
 from .container_fields import USUAL_NAMES, add_exposures, add_fields, field_kind
 from .emd import add_tilts
 from .entries import Container, leaf
-from .shift_files import add_translations
 from .source import Angles, Source
-from .stated_geometry import add_geometry
+from .stated_geometry import add_geometry, add_translations
 from .versions import check_format, stored_simulation, stored_warnings
 
 _SINOGRAM = re.compile(r"sino(gram)?s?", re.IGNORECASE)
@@ -27,6 +27,7 @@ _SAME_ANGLES = 0.5
 def from_container(container: Container, dataset: str | None) -> Source:
     """Choose a container's data, and gather the fields, angles and geometry that go with it."""
     check_format(container.attrs, container.name)
+    container = container if dataset else with_runs_joined(container)
     name = _choose(container, dataset)
     entry = container.entries[name]
     # All that is read below is of a size that follows from this one's.

@@ -1,4 +1,4 @@
-"""A DICOM series as an image volume, in the order of its slices' positions."""
+"""A DICOM series as an image volume, in the order of its slices' positions, or as projections."""
 
 from collections import defaultdict
 from pathlib import Path
@@ -8,11 +8,11 @@ import numpy as np
 import pydicom
 
 from .._errors import SliceReconError
-from .._scan_geometry import ScanGeometry
+from .._scan_geometry import Cone, ScanGeometry
 from .._text import listed, shape_text
 from .dicom_pixels import frame_count, is_of_jpeg_family, stored_values
 from .registry import DICOM, format_of
-from .source import Source
+from .source import Angles, Source
 from .stack import Stack, check_claim, check_shape, reading
 
 # Slices are evenly spaced if their gaps differ by less than this share. Positions are rounded text.
@@ -55,6 +55,8 @@ def read(given: Path | list[Path], dataset: str | None) -> Source:
         return np.where(stored == header.get("PixelPaddingValue", np.nan), 0, values)
 
     source = Source(Stack.of_planes(name, shape, np.float32, plane), ("slice", "y", "x"))
+    if not is_ct and np.ptp(degrees := np.concatenate(list(map(_angles, headers)))):
+        return _as_projections(source, first, degrees)
     if is_ct:
         source.notes.append("Values: Hounsfield units became attenuation, with air 0 and water 1")
     steps = np.diff([_position(header)[0] for header in headers])
@@ -70,6 +72,32 @@ def read(given: Path | list[Path], dataset: str | None) -> Source:
             source.affine = _affine(headers, source.spacing)
         code = None if source.affine is None else _SCANNER_SPACE
         source.geometry = ScanGeometry(length_unit="mm", affine_code=code)
+    return source
+
+
+def _angles(header: pydicom.Dataset) -> np.ndarray:
+    """Return a C-arm's degrees in each frame. One increment is a step, and more are offsets."""
+    count = frame_count(header)
+    more = np.ravel(_tag(header, "PositionerPrimaryAngleIncrement", 0)).astype(float)
+    if len(more) not in (1, count):
+        raise SliceReconError(f"{header.filename} has {count} frames but {len(more)} angles")
+    later = more if len(more) > 1 else more * np.arange(count)
+    return np.asarray(float(_tag(header, "PositionerPrimaryAngle", 0)) + later)
+
+
+def _as_projections(source: Source, header: pydicom.Dataset, degrees: np.ndarray) -> Source:
+    source.axes, source.framed = ("angle", "slice", "detector"), True
+    source.angles = Angles(degrees, "deg", f"the positioner's angles in {source.data.name}")
+    source.signal = "counts" if header.get("PixelIntensityRelationship") == "LIN" else None
+    origin, detector = (
+        float(_tag(header, f"DistanceSourceTo{end}", 0)) for end in ("Patient", "Detector")
+    )
+    if spacing := _tag(header, "ImagerPixelSpacing", None):
+        height, width = map(float, spacing)
+        source.geometry = ScanGeometry(bin_size=width, length_unit="mm")
+        if origin and detector:
+            cone = Cone(aspect=height / width)
+            source.geometry = ScanGeometry.fan(width, origin, detector, "mm", cone)
     return source
 
 

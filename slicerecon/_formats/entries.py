@@ -1,6 +1,6 @@
 """A file of several named arrays, as its reader lists it."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -60,16 +60,35 @@ class Container:
     attrs: Attributes = field(default_factory=dict)
     # Links that lead nowhere, and the file that each needs.
     dangling: dict[str, str] = field(default_factory=dict)
+    # The attributes of the outermost groups, such as NeXus's entries.
+    groups: dict[str, Attributes] = field(default_factory=dict)
 
     def named(self, fits: Callable[[str], object], near: str = "") -> list[str]:
         """List the numeric arrays whose last name fits, the nearest to the array `near` first."""
         names = [n for n, entry in self.entries.items() if entry.is_numeric and fits(leaf(n))]
         return sorted(names, key=lambda name: -_kinship(name, near))
 
+    def scalars(self, ending: str, near: str) -> Iterator[tuple[float, str]]:
+        """Yield the numbers whose names end so, with their units, that go with the array `near`."""
+        for name in self.named(leaf(ending).__eq__, near):
+            entry = self.entries[name]
+            if name.endswith(ending) and not entry.lengths and self._belongs(name, near):
+                yield float(entry.stack.read().item()), entry.text("units") or entry.text("unit")
+
     def number(self, name: str, near: str) -> float | None:
-        """Return the single number with this last name that is nearest to the array `near`."""
-        found = (self.entries[other] for other in self.named(name.__eq__, near))
-        return next((float(e.stack.read().item()) for e in found if not e.lengths), None)
+        """Return the nearest of the `scalars`."""
+        return next((value for value, _ in self.scalars(name, near)), None)
+
+    def _belongs(self, fact: str, name: str) -> bool:
+        """Tell whether a figure is of the array `name`, and not of another detector or scan."""
+        identity = self.entries[name].identity or name
+        images = {n: e.identity or n for n, e in self.entries.items() if len(e.lengths) >= 3}
+        groups = fact.split("/")[:-1]
+        for group in {"/".join(groups[:1]), "/".join(groups)} - {""}:
+            held = {found for other, found in images.items() if other.startswith(f"{group}/")}
+            if held and identity not in held and not name.startswith(f"{group}/"):
+                return False
+        return True
 
     def missing_file(self, link: str) -> SliceReconError:
         return SliceReconError(

@@ -33,7 +33,7 @@ def split_name(given: str) -> tuple[str, str | None]:
     return given, None
 
 
-def open_fields(given: object, kind: str) -> Stack:
+def open_fields(given: object, kind: str, raw_frame: str | None = None) -> Stack:
     """Open the `flat` or `dark` frames of a file that holds some, or else all of its frames."""
     if not isinstance(given, str | os.PathLike):
         return open_source(given).data
@@ -41,7 +41,7 @@ def open_fields(given: object, kind: str) -> Stack:
     if name:
         return open_source(file, name).data
     try:
-        source = open_source(file)
+        source = open_source(file, None, raw_frame)
     except SliceReconError as error:
         # A container may hold nothing but fields.
         try:

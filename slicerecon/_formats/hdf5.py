@@ -32,6 +32,8 @@ def read(path: Path, dataset: str | None) -> Source:
         if "not a netCDF variable" not in as_text(attrs.get("NAME", "")):
             stack = as_stack(f"/{name} in {path}", array)
             container.entries[name] = Entry(stack, attrs, _dimensions(array), array.id)
+    for name in {name.partition("/")[0] for name in container.entries if "/" in name}:
+        container.groups[name] = _attributes(file[name])
     return from_container(container, dataset)
 
 

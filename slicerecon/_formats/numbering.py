@@ -11,6 +11,11 @@ from .._text import listed, so_many_are
 NUMBER = re.compile(r"((?:(?<![^\W_])(?<=[_ =])-)?\d+(?:\.\d+)?)")
 
 
+def in_order(name: str) -> list[str | float]:
+    """Return a sort key from the numbers in a name, so that p_2 comes before p_10."""
+    return [float(part) if k % 2 else part for k, part in enumerate(NUMBER.split(name.lower()))]
+
+
 def varying_numbers(files: Sequence[Path]) -> np.ndarray:
     """Return the numbers that vary from name to name, as (number, file)."""
     found = [NUMBER.findall(file.stem) for file in files]

@@ -10,7 +10,7 @@ from .._names import local_path
 from .._robust import stride
 from .._urls import is_url
 from . import esrf, other_scans, runs, scanners
-from .registry import DICOM, NAMES, PICTURES, format_of, run_format
+from .registry import DICOM, HEADERLESS, NAMES, PICTURES, RAW_FRAME, format_of, run_format
 from .registry import ZARR_FILES as ZARR_FILES
 from .sibling_folders import add_sibling_fields
 from .source import Source
@@ -20,11 +20,15 @@ from .stack import reading
 _FILES_OPENED = 200
 
 
-def open_source(given: object, dataset: str | None = None) -> Source:
+def open_source(given: object, dataset: str | None = None, raw_frame: str | None = None) -> Source:
     """Open a path, a pattern, a URL, an xarray object or an array with its format's reader."""
     is_named = isinstance(given, str | os.PathLike)
-    with reading(given if is_named else "the input"):
-        source = _read(given, dataset)
+    before = RAW_FRAME.set(raw_frame)
+    try:
+        with reading(given if is_named else "the input"):
+            source = _read(given, dataset)
+    finally:
+        RAW_FRAME.reset(before)
     source.data = source.data.checked()
     source.notes += filter(None, [source.data.note])
     if is_named and Path(str(given)).name.lower().startswith("sino") and not source.evidence:
@@ -52,6 +56,7 @@ def _read(given: object, dataset: str | None) -> Source:
     if path.is_dir():
         return _read_many(runs.two_levels(path), path, given, dataset, is_chosen=False)
     if not (found := format_of(path)):
+        _refuse_headerless([path], given)
         problem = "is empty" if not path.stat().st_size else "is damaged, or in no known format"
         raise SliceReconError(f"{given} {problem}; slicerecon reads {NAMES}")
     return _read_with(found.module, path, dataset)
@@ -68,6 +73,7 @@ def _read_many(
             other_scans.note_beside_dicom(source, folder)
         return source
     if not any(map(run_format, files)):
+        _refuse_headerless(files, given)
         pattern = "" if is_chosen else other_scans.pattern_of_inputs(folder)
         raise SliceReconError(
             f"{given} is no Zarr store and holds no TIFF or DICOM files, nor PNG, JPEG, BMP, FITS, "
@@ -88,6 +94,14 @@ def _read_many(
     if not source.signal:
         add_sibling_fields(esrf.with_info_file(source, run), run)
     return source
+
+
+def _refuse_headerless(files: list[Path], given: object) -> None:
+    if any(file.name.lower().endswith(HEADERLESS.endings_in_a_run) for file in files):
+        raise SliceReconError(
+            f"{given} seems to hold frames with no header; give their size and type, as in "
+            "--raw-frame 2048x1536:uint16"
+        )
 
 
 def _open_entry(path: Path) -> Source:

@@ -1,6 +1,7 @@
 """The formats. A file's is told by its first bytes, and only failing that by its name."""
 
 import importlib
+from contextvars import ContextVar
 from pathlib import Path
 from types import ModuleType
 from typing import NamedTuple
@@ -53,6 +54,9 @@ FORMATS = (
     *PICTURES,
     SCANNER,
 )
+HEADERLESS = Format("headerless", (), (), (".raw", ".bin", ".img"))
+# `--raw-frame`, while an input is being opened. Only with it is that a format.
+RAW_FRAME: ContextVar[str | None] = ContextVar("raw_frame", default=None)
 ZARR_FILES = ("zarr.json", ".zgroup", ".zarray")
 # In bytes. It takes in the furthest signature, that of HDF5 after a user block of 512.
 _HEAD = 520
@@ -68,9 +72,10 @@ def format_of(path: Path) -> Format | None:
         head = file.read(_HEAD)
     marked = (f for f in FORMATS if any(head[at:].startswith(mark) for at, mark in f.signatures))
     named = (f for f in FORMATS if path.name.lower().endswith(f.endings_alone))
-    return next(marked, None) or next(named, None)
+    return next(marked, None) or next(named, HEADERLESS if RAW_FRAME.get() else None)
 
 
 def run_format(path: Path) -> Format | None:
     """Recognise by its name the format of a file that may be one of a run."""
-    return next((f for f in FORMATS if path.name.lower().endswith(f.endings_in_a_run)), None)
+    known = (*FORMATS, HEADERLESS) if RAW_FRAME.get() else FORMATS
+    return next((f for f in known if path.name.lower().endswith(f.endings_in_a_run)), None)

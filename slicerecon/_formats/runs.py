@@ -14,15 +14,18 @@ import numpy as np
 from .._errors import SliceReconError
 from .._text import counted, listed, shape_text
 from .angle_files import read_angle_file
+from .field_looks import kind_by_looks
 from .field_names import MARKS, PLAIN, flat_places, is_a_byproduct, kind_of, words_of
 from .input_files import patterns_of_run
-from .numbering import NUMBER, gaps, varying_numbers
+from .numbering import NUMBER, gaps, in_order, varying_numbers
 from .registry import PICTURES, ZARR_FILES, run_format
 from .source import Source
 from .stack import Stack, reading
 
 # These mark a field only in a file of the projections' size.
 _FAINT_MARKS = {"ob", "ref", "refs", "dc", "di"}
+# So many groups of other files are looked at, since each costs a frame.
+_MOST_LOOKED_AT = 8
 # Fewer numbered pictures than this are screenshots or photographs, where there are other images.
 _FEWEST_PICTURES = 8
 # Fewer frames than this, beside a scan, are test exposures and no scan of their own.
@@ -145,7 +148,7 @@ def image_files(folder: Path) -> list[Path]:
 
 
 def find_run(files: list[Path], folder: Path, is_chosen: bool) -> FileRun:
-    """Sort files into projections, flats and darks by their names.
+    """Sort files into projections, flats and darks by their names, and else by their looks.
 
     `is_chosen` says that a pattern chose the files. All but the fields then belong to the run.
     """
@@ -162,7 +165,11 @@ def find_run(files: list[Path], folder: Path, is_chosen: bool) -> FileRun:
         return FileRun(_files_of(found))
     main = _projections(rest)
     flats, darks = _fields([group for group in found if group is not main], main)
-    others = [group for group in found if group not in (main, *flats, *darks)]
+    unnamed = [group for group in found if group not in (main, *flats, *darks)]
+    # A field that has a name is not added to.
+    seen = _fields_by_looks(unnamed, main) if not (flats and darks) else ([], [])
+    flats, darks = flats or seen[0], darks or seen[1]
+    others = [group for group in unnamed if group not in (*flats, *darks)]
     if is_chosen:
         return FileRun(_files_of([main, *others]), _files_of(flats), _files_of(darks))
     is_outermost = not main.label and len(main) > 2
@@ -203,6 +210,8 @@ def read_run(run: FileRun, folder: Path) -> Source:
         source.evidence = f"its files are named like {first.name}"
         source.framed = not first.name.lower().startswith("sino")
     _add_fields(source, run, folder)
+    if kind.module == "tiff":
+        kind.reader.add_calibration(source, first)
     if kind.module == "zeiss":
         kind.reader.add_angles(source, run.files)
     else:
@@ -258,9 +267,7 @@ def _without_stray_pictures(found: list[_FileGroup]) -> list[_FileGroup]:
 
 
 def _order(file: Path) -> tuple[Path, list[str | float]]:
-    """Return a sort key from the numbers in a name, so that p_2 comes before p_10."""
-    parts = NUMBER.split(file.stem.lower())
-    return file.parent, [float(part) if i % 2 else part for i, part in enumerate(parts)]
+    return file.parent, in_order(file.stem)
 
 
 def _files_of(found: list[_FileGroup]) -> tuple[Path, ...]:
@@ -292,6 +299,20 @@ def _fields(found: list[_FileGroup], main: _FileGroup) -> tuple[list[_FileGroup]
         [group for group in found if group.kind_beside(main) == kind and is_a_field(group)]
         for kind in MARKS
     )
+    return flats, darks
+
+
+def _fields_by_looks(
+    found: list[_FileGroup], main: _FileGroup
+) -> tuple[list[_FileGroup], list[_FileGroup]]:
+    """Pick the flats and darks among the short groups that lie with the projections."""
+    home, kinds = main.files[0].parent, {}
+    near = [g for g in found if 2 * len(g) <= len(main) and home in g.files[0].parents]
+    for group in [g for g in near if not is_a_byproduct(" ".join(g.words))][:_MOST_LOOKED_AT]:
+        with contextlib.suppress(SliceReconError):
+            views = list(map(frames_of, main.files[:: len(main) // 3 + 1]))
+            kinds[group] = kind_by_looks(frames_of(group.files[0]), views)
+    flats, darks = ([group for group in kinds if kinds[group] == kind] for kind in MARKS)
     return flats, darks
 
 

@@ -31,6 +31,8 @@ _MILLIMETRES = {
 }
 # In degrees. A calibration may state so much tilt for an axis that is meant to be upright.
 _UPRIGHT = 1.0
+# How the names of Bruker's tables of drift end.
+_DRIFT_TABLES = ("_TS.csv", "TS.csv", "_2DTransform.csv")
 # In the names of the files of one part of Bruker's oversize scans.
 _PART = re.compile(r"(.*~\d\d)_?(\d{4,})?")
 
@@ -57,6 +59,8 @@ class Scanner:
     white: float = 0.0
     # Whether a positive step turns the stage the opposite way to our angles.
     is_clockwise: bool = False
+    # Whether the frames are mirror images of what the source sees.
+    is_mirrored: bool = False
     # Which the file says is off the central ray: the stage or the detector.
     offset_part: str | None = None
     # Tables of the views' shifts.
@@ -155,7 +159,9 @@ def _described_by(scanner: Scanner, source: Source, run: runs.FileRun) -> Source
         middle = (middle + 0.5) / binning - 0.5
         cone = replace(cone, middle_row=middle if 0 <= middle < frame[0] else None)
     source.geometry = ScanGeometry.fan(scanner.bin_size * binning, *distances, "mm", cone)
-    source.geometry = replace(source.geometry, offset_part=scanner.offset_part)
+    source.geometry = replace(
+        source.geometry, offset_part=scanner.offset_part, mirror=1 if scanner.is_mirrored else None
+    )
     source.axes, source.signal = ("angle", "slice", "detector"), "counts"
     source.notes.append(f"Scanner: {scanner.path}")
     if scanner.white > 0 and (source.flat is None or source.stray_fields):
@@ -193,9 +199,10 @@ def _add_drift(source: Source, path: Path, places: np.ndarray, binning: float) -
                 f"{table.origin} has {counted(len(table.values), 'line')} for {len(places)} files"
             )
     except SliceReconError as error:
-        source.notes.append(f"Warning: {error}, so it is not used; --shifts auto finds a drift")
+        source.notes.append(f"Warning: {error}, so it is not used")
         return
-    source.shifts = replace(table, values=-table.values.take(places, axis=0, mode="clip") / binning)
+    values = -table.values.take(places, axis=0, mode="clip") / binning
+    source.shifts = replace(table, values=values, is_a_guess=True)
 
 
 def _is_against_ours(scanner: Scanner, angles: Angles) -> bool:
@@ -255,6 +262,7 @@ def _nikon(sheet: Sheet) -> Scanner:
         tables=_beside(sheet, *(stem + end for end in ("_ctdata.txt", ".ang") for stem in stems)),
         white=sheet.number("WhiteLevel", 0),
         is_clockwise=True,
+        is_mirrored=True,
         offset_part=None if stage == detector else "stage" if stage else "detector",
     )
 
@@ -275,14 +283,16 @@ def _bruker(sheet: Sheet) -> Scanner:
         bin_size=microns / 1000,
         source_origin=origin,
         source_detector=detector,
-        cone=Cone(middle_row=sheet.number("Optical Axis (line)", 0) or None),
+        cone=Cone(
+            middle_row=sheet.number("Optical Axis (line)", 0) or None, may_count_upwards=True
+        ),
         columns=sheet.number("Number of Columns", 0),
         views=sheet.number("Number of Files", 0),
         first_angle=0.0,
         step=sheet.number("Rotation Step (deg)", 0),
         is_clockwise=sheet.word("Rotation Direction").upper() == "CW",
         offset_part="detector" if sheet.word("Camera Offset").upper() == "ON" else None,
-        drifts=_beside(sheet, *(f"{stem}{joint}TS.csv" for stem in stems for joint in ("_", ""))),
+        drifts=_beside(sheet, *(stem + ending for stem in stems for ending in _DRIFT_TABLES)),
     )
 
 

@@ -35,6 +35,8 @@ class ViewShifts:
     # towards higher indices.
     values: np.ndarray
     origin: str
+    # Whether the table's layout is only supposed, so that the data must bear it out.
+    is_a_guess: bool = False
 
 
 @dataclass

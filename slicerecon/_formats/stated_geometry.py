@@ -1,4 +1,4 @@
-"""What a file of named arrays says of its sizes, its beam and its geometry."""
+"""What a file of named arrays says of its sizes, its beam, its geometry and its stage."""
 
 from dataclasses import replace
 
@@ -6,8 +6,8 @@ import numpy as np
 
 from .._scan_geometry import Cone, ScanGeometry
 from .._units import in_millimetres
-from .entries import Container, Entry, leaf
-from .source import Source
+from .entries import Container, Entry, as_text, leaf
+from .source import Source, ViewShifts
 
 # Endings of names. These sizes are at the sample.
 _AT_THE_SAMPLE = (
@@ -38,14 +38,8 @@ def add_geometry(source: Source, container: Container, name: str) -> None:
 
     def scalar(*endings: str) -> tuple[float, str] | None:
         """Find the first positive number with such a name, and its unit."""
-        for ending in endings:
-            for found in container.named(leaf(ending).__eq__, name):
-                entry = container.entries[found]
-                is_one = found.endswith(ending) and not entry.lengths
-                value = float(entry.stack.read().item()) if is_one else 0
-                if 0 < value < np.inf and _belongs(container, found, name):
-                    return value, entry.text("units") or entry.text("unit")
-        return None
+        found = (one for ending in endings for one in container.scalars(ending, name))
+        return next((one for one in found if 0 < one[0] < np.inf), None)
 
     size = scalar(*_AT_THE_SAMPLE)
     if size is None and (size := scalar(*_AT_THE_CAMERA)):
@@ -69,16 +63,43 @@ def add_geometry(source: Source, container: Container, name: str) -> None:
         _add_cil_geometry(source, container, name)
 
 
-def _belongs(container: Container, fact: str, name: str) -> bool:
-    """Tell whether a figure belongs to the array `name`, and not to another detector or scan."""
-    identity = container.entries[name].identity or name
-    images = {n: e.identity or n for n, e in container.entries.items() if len(e.lengths) >= 3}
-    groups = fact.split("/")[:-1]
-    for group in {"/".join(groups[:1]), "/".join(groups)} - {""}:
-        held = {found for other, found in images.items() if other.startswith(f"{group}/")}
-        if held and identity not in held and not name.startswith(f"{group}/"):
-            return False
-    return True
+def add_translations(source: Source, container: Container, name: str) -> None:
+    """Give the source the shifts that NXtomo's translations of the sample imply.
+
+    Its `x` is across the beam and `y` upwards. The ESRF's older files have `y` and `z` for those.
+    """
+    size, unit = source.geometry.bin_size, in_millimetres(source.geometry.length_unit)
+    if not size or not unit or source.image_key is None or source.geometry.beam != "parallel":
+        return
+    is_view = source.image_key == 0
+
+    def moves(axis: str) -> np.ndarray | None:
+        """Return the views' moves in pixels. For flats the sample is moved away."""
+        for found in container.named(f"{axis}_translation".__eq__, name):
+            entry = container.entries[found]
+            own = in_millimetres(entry.text("units") or entry.text("unit"))
+            if own and "sample/" in found and entry.lengths == [len(is_view)] and is_view.any():
+                values = source.arrays[found].read().astype(float).ravel()[is_view]
+                if np.isfinite(values).all() and np.ptp(values):
+                    return np.asarray((values - np.median(values)) * own / (size * unit))
+        return None
+
+    entry = container.groups.get(name.partition("/")[0], {})
+    system, version = (
+        as_text(entry.get(key, "")) for key in ("NeXus_Coordinate_System", "version")
+    )
+    if system.upper() == "ESRF" or (not system and version.startswith(("0.", "1."))):
+        across, up = moves("y"), moves("z")
+    else:
+        # Where nothing says which way `z` points, it is up if `y` is still.
+        rising = "y" if system else "yz"
+        across, up = moves("x"), next((m for a in rising if (m := moves(a)) is not None), None)
+    if across is not None or up is not None:
+        still = np.zeros(is_view.sum())
+        values = np.column_stack(
+            [still if across is None else across, still if up is None else -up]
+        )
+        source.shifts = ViewShifts(values, f"the sample's translations in {container.name}")
 
 
 def _add_cil_geometry(source: Source, container: Container, name: str) -> None:
@@ -88,7 +109,10 @@ def _add_cil_geometry(source: Source, container: Container, name: str) -> None:
     source.axes = tuple(_CIL_AXES.get(axis, axis) for axis in axes)
     bin_size = float(entry.attrs.get("pixel_size_h", 0))
     source.geometry = ScanGeometry(bin_size=bin_size or None)
+    corner = entry.text("panel_origin") if "vertical" in axes else ""
     if "cone" not in (entry.text("geometry"), entry.text("geom_type")):
+        # Its angles run against ours, which mirrors a parallel beam's image once more.
+        source.geometry = replace(source.geometry, mirror=1 if "top" in corner else None)
         return
     config = name.removesuffix("data/data") + "config"
 
@@ -105,6 +129,8 @@ def _add_cil_geometry(source: Source, container: Container, name: str) -> None:
     cone = Cone(aspect=aspect or 1.0) if "vertical" in axes else None
     distances = abs(float(origin)), abs(float(detector))
     source.geometry = ScanGeometry.fan(bin_size or 1.0, *distances, None, cone)
+    if ("right" in corner) != ("bottom" in corner):
+        source.geometry = replace(source.geometry, mirror=1)
     is_stage_off, is_panel_off = (
         abs((point - tube) @ along) / (bin_size or 1) > _LEAST_OFFSET for point in (axis, panel)
     )

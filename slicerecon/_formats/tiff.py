@@ -4,6 +4,7 @@ import math
 import struct
 from dataclasses import replace
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
@@ -25,14 +26,38 @@ _THUMBNAIL_RATIO = 4
 def read(path: Path, dataset: str | None) -> Source:
     with tifffile.TiffFile(path) as file:
         source = Source(_stack(path, file, dataset, is_alone=True), framed=True)
-        imagej = file.imagej_metadata or {}
-        if imagej.get("unit") and source.data.ndim == 3:
-            across, down = file.pages.first.get_resolution(1)
-            source.spacing = (imagej.get("spacing", 1.0), 1 / down, 1 / across)
-            source.geometry = ScanGeometry(length_unit=imagej["unit"])
-            if in_millimetres(imagej["unit"]):
-                source.geometry = replace(source.geometry, bin_size=1 / across)
+        if source.data.ndim == 3:
+            _calibrate(source, file)
     return source
+
+
+def add_calibration(source: Source, path: Path) -> None:
+    """Give a run of files the voxel size that its first states."""
+    with tifffile.TiffFile(path) as file:
+        _calibrate(source, file)
+
+
+def _calibrate(source: Source, file: tifffile.TiffFile) -> None:
+    """Read OME's or ImageJ's calibration. Plain TIFF's resolution is a printer's."""
+    imagej = file.imagej_metadata or {}
+    if file.is_ome:
+        pixels = next(ElementTree.fromstring(file.ome_metadata).iterfind(".//{*}Pixels"))
+        units = [pixels.get(f"PhysicalSize{axis}Unit", "um") for axis in "ZYX"]
+        sizes = [float(pixels.get(f"PhysicalSize{axis}", 0)) for axis in "ZYX"]
+        millimetres = np.multiply(sizes, [in_millimetres(own) or 0 for own in units])
+        if not millimetres[2] > 0:
+            return
+        depth, down, across = (float(mm / millimetres[2] or 1) * sizes[2] for mm in millimetres)
+        unit = units[2]
+    elif imagej.get("unit"):
+        # ImageJ escapes the micro sign.
+        unit, depth = str(imagej["unit"]).replace("\\u00B5", "u"), imagej.get("spacing", 1.0)
+        across, down = (1 / density for density in file.pages.first.get_resolution(1))
+    else:
+        return
+    size = across if in_millimetres(unit) else None
+    source.spacing = (depth, down, across)
+    source.geometry = ScanGeometry(length_unit=unit, bin_size=size)
 
 
 def frames(path: Path) -> Stack:

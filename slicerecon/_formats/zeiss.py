@@ -4,6 +4,7 @@ import threading
 import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -61,7 +62,9 @@ def read(path: Path, dataset: str | None) -> Source:
         # Microscopes with a parallel beam leave both at 0 or 1.
         if microns and origin > 0 and (origin, behind) != (1, 1):
             size = microns / 1000 * (origin + behind) / origin
-            source.geometry = ScanGeometry.fan(size, origin, origin + behind, "mm", Cone())
+            cone = ScanGeometry.fan(size, origin, origin + behind, "mm", Cone())
+            # Rows count from the bottom.
+            source.geometry = replace(cone, mirror=1)
         moves = [_floats(file, f"Alignment/{axis}-Shifts")[:count] for axis in "XY"]
     _set_angles(source, Angles(degrees, "deg", f"ImageInfo/Angles in {path}"))
     if count > 1 and any(len(values) == count for values in moves):
@@ -88,7 +91,10 @@ def add_angles(source: Source, files: Sequence[Path]) -> None:
 
 
 def _set_angles(source: Source, angles: Angles | None) -> None:
-    """Set the angles, negated for a fan or cone. A parallel beam's image is merely mirrored."""
+    """Set the angles, negated for a fan or cone.
+
+    In a parallel beam the other sign only mirrors the image, which undoes the detector's mirror.
+    """
     source.angles = angles
     if angles and source.geometry.beam != "parallel":
         source.angles = angles.of_a_clockwise_stage()

@@ -14,10 +14,16 @@ from .._tasks.plans import Plan
 from .._text import shape_text
 
 
-def read_masks(plans: Iterable[Plan], shape: tuple[int, int]) -> dict[object, Mask]:
-    """Read each mask that the plans name, once, and return them by the value of `support`."""
+def read_masks(
+    plans: Iterable[Plan], shape: tuple[int, int], is_mirrored: bool
+) -> dict[object, Mask]:
+    """Read each mask that the plans name, once, and return them by the value of `support`.
+
+    Masks lie as the results do, so those of a mirrored detector are flipped for the solver.
+    """
     names = dict.fromkeys(settings.support for plan in plans for settings in plan.all_settings)
-    return {name: _read_mask(str(name), shape) for name in names if name not in (None, DISC)}
+    pixels = {name: _read_mask(str(name), shape) for name in names if name not in (None, DISC)}
+    return {name: Mask.of(own[:, ::-1] if is_mirrored else own) for name, own in pixels.items()}
 
 
 def masks_fingerprint(output: Output) -> str | None:
@@ -26,7 +32,7 @@ def masks_fingerprint(output: Output) -> str | None:
     return digest(*(mask.on_grid(mask.shape) for mask in masks)) if masks else None
 
 
-def _read_mask(name: str, shape: tuple[int, int]) -> Mask:
+def _read_mask(name: str, shape: tuple[int, int]) -> np.ndarray:
     try:
         data = open_source(name).data
     except SliceReconError as error:
@@ -47,4 +53,4 @@ def _read_mask(name: str, shape: tuple[int, int]) -> Mask:
         raise SliceReconError(
             f"the mask {name} is 0 everywhere, which leaves no pixel to solve for"
         )
-    return Mask.of(values != 0)
+    return np.asarray(values != 0)

@@ -43,7 +43,8 @@ class QuickCuts:
             place = row - self._job.recipe.first
             center = self._job.recipe.centers[place]
             geometry = replace(self._job.geometry, center=center, shape=self.shape)
-            self.lines[place] = middle_lines(sinogram, geometry)
+            across, down = middle_lines(sinogram, geometry)
+            self.lines[place] = [across[::-1] if self._job.region.is_mirrored else across, down]
             self._deadline = min(self._deadline, time.monotonic() + _SECONDS)
 
 

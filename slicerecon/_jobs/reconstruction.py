@@ -27,6 +27,7 @@ from .._tasks.job import Job, Output
 from .._tasks.memory import MemoryNeeds, check_host, parse_limit, plan_batches, usable_bytes
 from .._tasks.plans import Plan, make_plan
 from .._tasks.stages import reading_bytes
+from .._units import short_unit
 from .capacity import check_cone
 from .masks import read_masks
 from .request import Request
@@ -121,7 +122,8 @@ class Reconstruction:
 
     @property
     def region(self) -> Region:
-        return Region(self.shape, *select_region(self.request.volume.region, self.shape))
+        spans = select_region(self.request.volume.region, self.shape)
+        return Region(self.shape, *spans, bool(self.recipe.geometry.mirror))
 
     @property
     def scan(self) -> str:
@@ -139,7 +141,8 @@ class Reconstruction:
         """What the solver's `auto` settings stand for, and which flags have no effect."""
         found = [algorithm for output in self.outputs() for _, algorithm in output.algorithms]
         solvers = list(dict.fromkeys(map(_solver_line, found)))
-        lines = [Decision("Solver", text) for text in solvers[:_MOST_LINES]]
+        lines = [Decision("Voxels", self._voxels)]
+        lines += [Decision("Solver", text) for text in solvers[:_MOST_LINES]]
         if len(solvers) > _MOST_LINES:
             lines.append(
                 Decision("Solver", f"{len(solvers) - _MOST_LINES} more, each in its store")
@@ -153,6 +156,20 @@ class Reconstruction:
             lines.append(Decision("Hint", _UNFAIR))
         unused = unused_flags(self.request.solver) if len(found) == 1 else ""
         return lines + [Decision(WARNING, unused)] * bool(unused)
+
+    @property
+    def _voxels(self) -> str:
+        """Word the voxels' size, and the unit of their values."""
+        scan, width = self.recipe.geometry, self.geometry.pixel_size
+        if scan.voxel_size and self.recipe.simulation:
+            sizes = " x ".join(f"{size:.4g}" for size in scan.voxel_size[::-1])
+            return f"{sizes} {scan.length_unit or 'units'}; values are in the input volume's unit"
+        if scan.bin_size is None or self.recipe.simulation:
+            return "of no stated size, so values are attenuation per pixel; --pixel-size gives one"
+        unit = short_unit(scan.length_unit) or scan.length_unit
+        flipped = "; x is flipped, since the detector is mirrored" if scan.mirror else ""
+        size = f"{width:.4g} {unit}" if unit else f"{width:.4g} in the unit of --pixel-size"
+        return f"{size} wide; values are attenuation per {unit or 'that unit'}{flipped}"
 
     def _by_rules_alone(self, found: list[Algorithm]) -> list[Algorithm]:
         """Return the runs that a user would take to differ in their rules and nothing else."""
@@ -209,7 +226,7 @@ class Reconstruction:
 
     @cached_property
     def _masks(self) -> dict[object, Mask]:
-        return read_masks(self.plans, self.shape)
+        return read_masks(self.plans, self.shape, self.region.is_mirrored)
 
     def for_workers(self, token: str | None) -> Job:
         """Return the part of this job that is sent with each task."""

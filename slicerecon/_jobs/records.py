@@ -57,7 +57,7 @@ _CONSEQUENCES = (
 )
 # The attributes that hold the hashes of the masks, and of a user's own functions.
 MASKS, FUNCTIONS = "support_fingerprint", "functions"
-_SWITCHES = ("nonnegative", "rings", "validate", "across_slices")
+_SWITCHES = ("nonnegative", "rings", "validate", "across_slices", "mirror")
 _LIBRARIES = ("numpy", "scipy", "numba", "dask", "zarr", "xarray")
 
 
@@ -69,12 +69,18 @@ def with_stored_defaults(request: Request, stored: Attributes) -> Request:
     if solver.back == "auto" and "back" in stored and not request.grid and "weights" not in stored:
         # The first release had no `auto` for it.
         solver = replace(solver, back=stored["back"])
-    return replace(request, cluster=cluster, solver=solver)
+    # The slices of one volume have one handedness, whatever a reader has learnt since.
+    reading = request.reading
+    if reading.mirror is None and "mirror" not in stored:
+        reading = replace(reading, mirror=False)
+    return replace(request, cluster=cluster, solver=solver, reading=reading)
 
 
 def input_attributes(request: Request, given: ScanInput) -> Attributes:
     """Return what a store records of its input: flat, with no None or boolean, for netCDF."""
     reading = {n: v for n, v in request.reading._changed().items() if is_plain(v)}
+    # The geometry records it.
+    reading.pop("mirror", None)
     # Turning off what the scan does not need changes nothing.
     steps = {type(step) for step in given.recipe.measurement.steps}
     if reading.get("rings") is False and StripeRemoval not in steps:

@@ -158,11 +158,11 @@ def find_series(request: Request, listener: Listener) -> TimeSeries | None:
     """Return the input as a time series, or None if it is a single scan."""
     degrees, source = request.volume.split, None
     if degrees:
-        source = open_source(request.given, request.reading.dataset)
+        source = open_source(request.given, request.reading.dataset, request.reading.raw_frame)
     elif _may_have_a_time_axis(request):
         # The job itself will say what is wrong with it.
         with contextlib.suppress(SliceReconError):
-            source = open_source(request.given, request.reading.dataset)
+            source = open_source(request.given, request.reading.dataset, request.reading.raw_frame)
     if source is None:
         return None
     journal = Journal(Listener())

@@ -14,7 +14,7 @@ from .._units import in_millimetres, short_unit, split_length
 
 _DISTANCES = ("source_origin", "source_detector")
 # The settings that overrule a file's geometry, and those that give a simulation its beam.
-GEOMETRY_SETTINGS = ("pixel_size", "geometry", *_DISTANCES)
+GEOMETRY_SETTINGS = ("pixel_size", "geometry", "mirror", *_DISTANCES)
 SIMULATED_BEAM_SETTINGS = ("geometry", *_DISTANCES, "middle_row")
 # Halfway from one usual unit to the next, as a ratio. Binning and optics change a size by less.
 _SAME_UNIT = math.sqrt(1000)
@@ -63,11 +63,12 @@ def _unit_of_a_bare_size(size: float, stated: float, own: str) -> str:
 
 def with_flags(stated: ScanGeometry, settings: ReadingSettings, rows: int) -> ScanGeometry:
     """Overrule with the flags the geometry that a file has `stated`. One row is no cone."""
-    told = {name: value for name, value in settings._changed().items() if name in GEOMETRY_SETTINGS}
     geometry = _with_lengths(stated, settings).with_attributes({"geometry": settings.geometry})
     if geometry.bin_size != stated.bin_size:
         geometry = replace(geometry, voxel_size=None, affine=None, affine_code=None)
-    distances = [name for name in _DISTANCES if name in told]
+    if settings.mirror is not None:
+        geometry = replace(geometry, mirror=1 if settings.mirror else None)
+    distances = [name for name in _DISTANCES if getattr(settings, name)]
     if distances and settings.geometry == "parallel":
         raise SliceReconError(
             f"{flag(distances[0])} is for a fan beam, but --geometry is parallel; leave one of "

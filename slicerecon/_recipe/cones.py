@@ -55,6 +55,10 @@ def decide_middle_row(
         views = opposed_views(geometry, MOST_BYTES // (4 * height * geometry.bins))
         found = find_middle_row(lambda view: scan.frame(view, on_frames), views, geometry)
         is_stated = cone.middle_row is not None
+        if found and is_stated and cone.may_count_upwards:
+            upwards = row + height - 1 - 2 * said
+            if abs(found.position - upwards) < abs(found.position - row) - found.error:
+                how, row, said = "the file's, counted from the bottom", upwards, height - 1 - said
         errors = _ERRORS_FROM_THE_FILE if is_stated else _ERRORS_FROM_A_GUESS
         if found and abs(found.position - row) > max(errors * found.error, _HARMLESS / sensitivity):
             how = "found from the data" + f", though the file has {said:g}" * is_stated

@@ -32,7 +32,7 @@ from .cones import check_middle_row, with_cone, with_cone_line
 from .corrected import CorrectedScan, Sinograms, with_an_object, without_strong_stripes
 from .direction import check_direction
 from .judging import judge_scan
-from .measurement import decide_measurement
+from .measurement import decide_measurement, refuse_unmeasured
 from .proposals import Proposal, Signs, find_wall, propose
 from .recipe import ConeBeam, Measurement, Recipe
 from .sample import (
@@ -96,6 +96,8 @@ def decide(
 
     measurement, evidence = _decide_sinogram_steps(found, settings, journal, gather)
     sinograms = _rows_with_contrast(found, measurement, evidence.sinograms, gather)
+    if not (sinograms or found.is_verbatim or _has_a_value(evidence.sinograms)):
+        refuse_unmeasured(found, Sample.of(found.frames, list(evidence.sinograms), gather))
     evidence.sinograms, evidence.is_judged = sinograms, not found.source.simulated_shape
     stripes, verdict = kind_of_stripes(sinograms.values()), Verdict()
     scan, added = CorrectedScan(found.frames, measurement, gather), list[Correction]()
@@ -169,6 +171,10 @@ def decide(
     proposals = list(propose(found, evidence, measurement.views, signs))
     doubt = f"the center: {axis.doubt}" if given is None and axis.doubt else ""
     return Calibration(recipe, proposals, evidence.representative_rows, slices, doubt)
+
+
+def _has_a_value(sinograms: Sinograms) -> bool:
+    return any(np.isfinite(sinogram).any() for sinogram in sinograms.values())
 
 
 def _as_upright(

@@ -116,7 +116,8 @@ def _field(
         return None
     if given is not None:
         is_a_name = isinstance(given, str | os.PathLike) and not os.path.exists(given)
-        stack = (is_a_name and source.arrays.get(str(given).strip("/"))) or open_fields(given, kind)
+        named = is_a_name and source.arrays.get(str(given).strip("/"))
+        stack = named or open_fields(given, kind, settings.raw_frame)
     if stack is None:
         return None
     sizes = dict(zip(axes, source.data.shape, strict=True))

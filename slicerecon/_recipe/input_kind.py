@@ -72,7 +72,12 @@ def are_radiographs(images: Stack) -> bool:
 
 def _sign_of_a_scan(source: Source, reading: ReadingSettings, command: str) -> str | None:
     """Say why an input with no angles is a scan, if anything shows that."""
-    of_volumes = ("axes", "dataset", *SIMULATED_BEAM_SETTINGS * (command == "simulate"))
+    of_volumes = (
+        "axes",
+        "dataset",
+        "raw_frame",
+        *SIMULATED_BEAM_SETTINGS * (command == "simulate"),
+    )
     given = reading._changed().items()
     if flags := [name for name, value in given if name not in of_volumes and value is not False]:
         return f"{flag(flags[0])} was given"

@@ -1,6 +1,7 @@
 """Deciding what a detector's values are, and which of its frames are used."""
 
 from dataclasses import replace
+from typing import NoReturn
 
 import numpy as np
 
@@ -63,6 +64,21 @@ def decide_measurement(
         energy_kev=found.source.energy_kev,
         distance_mm=found.source.distance_mm,
     )
+
+
+def refuse_unmeasured(found: Survey, sample: Sample) -> NoReturn:
+    """Name the reason why no ray of a sample has a line integral."""
+    stacks = {"projections": sample.data, "flat fields": sample.flats, "dark fields": sample.darks}
+    values = {name: part[np.isfinite(part)] for name, part in stacks.items() if part is not None}
+    dark = np.mean(values["dark fields"]) if np.size(values.get("dark fields", [])) else 0
+    advice = "check --flat, --dark and --signal"
+    if lost := [name for name, part in values.items() if not part.size]:
+        cause = f"its {lost[0]} hold only NaN or infinite values"
+    elif "flat fields" in values and np.median(values["flat fields"]) <= dark:
+        cause = f"its flat fields are no brighter than the dark level, {dark:.5g}"
+    else:
+        cause = f"its projections are no brighter than the dark level, {dark:.5g}"
+    raise SliceReconError(f"{found.frames.data.name} measures nothing, since {cause}; {advice}")
 
 
 def _of_saturation(sample: Sample) -> str:

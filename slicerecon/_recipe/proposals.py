@@ -88,7 +88,10 @@ def propose(
         yield Proposal("rings", what, "--no-rings", {"rings": True}, measures=measures)
     if settings.roll is None and is_found and abs(axis.slope) * evidence.height > _SOME_LEAN:
         yield Proposal("roll", "turning the frames upright", "--roll 0", {"roll": "auto"})
-    if settings.shifts is None and found.shifts is None and verdict.warning:
+    if found.shifts and not found.has_sure_shifts and settings.shifts is None:
+        what, trusted = f"moving the views back by {found.shifts.origin}", {"trusts_a_guess": True}
+        yield Proposal("shifts", what, "--shifts none", {}, trusted, measures=(PREDICTION, FIT))
+    if settings.shifts is None and not found.has_sure_shifts and verdict.warning:
         what, auto = "moving the views back", {"shifts": "auto"}
         # Shifts can hide a stall, and mend none.
         still = verdict.warning if verdict.is_stalled else ""

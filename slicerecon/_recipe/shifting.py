@@ -62,7 +62,7 @@ def decide_shifts(found: Survey, evidence: Evidence, scan: CorrectedScan) -> Shi
             # What all views share is the centre, which is found next.
             table[:, 0] -= table[:, 0].mean()
         table, how = table * _are_worth_undoing(table), "found from the data"
-    elif found.shifts is None:
+    elif found.shifts is None or not found.has_sure_shifts:
         return None
     else:
         table, how = (

@@ -10,6 +10,7 @@ from .._formats.field_files import flats_nearby
 from .._formats.opening import open_source
 from .._formats.source import Angles, Source, ViewShifts
 from .._geometry import half_turn
+from .._limits import MOST_VIEWS
 from .._listener import Journal, Listener
 from .._scan_geometry import ScanGeometry
 from .._settings import ReadingSettings, SimulationSettings
@@ -28,9 +29,8 @@ from .input_kind import GIVE_ANGLES, are_radiographs, refuse_the_wrong_kind
 from .pairing import paired_angles
 from .shift_tables import shift_table
 
-# One float32 image of this width takes 4.3 GB, and one sinogram at both limits 13 GB.
+# One float32 image of this width takes 4.3 GB.
 _MOST_BINS = 32_768
-_MOST_VIEWS = 100_000
 # Fewer rows may be separate scans of a line detector.
 _ROWS_OF_A_CONE = 16
 # NIfTI's code for a space that is aligned with another file's.
@@ -69,6 +69,12 @@ class Survey:
     is_verbatim: bool = False
     # Of all the projections: those that `--shifts` gives, or else the file.
     shifts: ViewShifts | None = None
+    # Whether they are used though their layout is a guess, since the data bears them out.
+    trusts_a_guess: bool = False
+
+    @property
+    def has_sure_shifts(self) -> bool:
+        return self.shifts is not None and (self.trusts_a_guess or not self.shifts.is_a_guess)
 
     @property
     def angles_rad(self) -> np.ndarray:
@@ -91,7 +97,7 @@ def survey(
     command: str = "submit",
 ) -> Survey:
     """Open an input, and survey it as a scan if it has angles or else as an image volume."""
-    source = open_source(given, reading.dataset)
+    source = open_source(given, reading.dataset, reading.raw_frame)
     name = os.fspath(given) if isinstance(given, str | os.PathLike) else "the data"
     angles = find_angles(source, reading)
     refuse_the_wrong_kind(source, name, angles is not None, reading, simulation, command)
@@ -192,10 +198,10 @@ def survey_scan(
     axes, how = scan_axes(source, settings.axes, angles if isinstance(angles, Angles) else None)
     frames = arrange(source, axes, settings)
     count, views, bins = frames.data.shape
-    if bins > _MOST_BINS or views > _MOST_VIEWS:
+    if bins > _MOST_BINS or views > MOST_VIEWS:
         raise SliceReconError(
             f"the scan has {counted(views, 'view')} of {counted(bins, 'bin')}; the limits are "
-            f"{_MOST_VIEWS:,} and {_MOST_BINS:,}. If its axes were mistaken, name them with --axes"
+            f"{MOST_VIEWS:,} and {_MOST_BINS:,}. If its axes were mistaken, name them with --axes"
         )
     angles_rad, about = in_radians(
         paired_angles(source, frames, angles, axes), settings.angle_units

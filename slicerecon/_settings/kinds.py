@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -190,3 +191,18 @@ def select_region(region: str | None, shape: tuple[int, int]) -> tuple[range, ra
             f"{counted(shape[0], 'row')} and {counted(shape[1], 'column')}, counted from 0"
         )
     return rows, columns
+
+
+def frame_layout(value: Any) -> tuple[int, int, str, int]:
+    """Split WIDTHxHEIGHT:TYPE[:OFFSET] into its parts."""
+    pattern = r"([1-9]\d*)[xX]([1-9]\d*):(u?int(?:8|16|32)|float(?:32|64))(?::(\d+))?"
+    if not (found := re.fullmatch(pattern, str(value).strip())):
+        raise ValueError(value)
+    return int(found[1]), int(found[2]), found[3], int(found[4] or 0)
+
+
+FRAME = Kind(
+    "a size and a type, such as 2048x1536:uint16, and then any offset in bytes",
+    "WIDTHxHEIGHT:TYPE[:OFFSET]",
+    lambda value: frame_layout(value) and value.strip(),
+)

@@ -11,6 +11,7 @@ from .group import Group, setting
 from .kinds import (
     AUTO_OR_NONE,
     FRACTION,
+    FRAME,
     LENGTH,
     POSITIVE,
     QUANTITY,
@@ -54,6 +55,7 @@ class ReadingSettings(Group):
         "the array's axes, such as angle,slice,detector or y,x,slice",
     )
     dataset: str | None = setting(None, text("NAME"), "the array to read, in a file of several")
+    raw_frame: str | None = setting(None, FRAME, "the layout of frames that have no header")
     flat: Any = setting(
         None,
         anything("FILE|NAME"),
@@ -151,10 +153,13 @@ class ReadingSettings(Group):
         number("a number", lambda x: True, "ROW"),
         "cone beam: the row that the source faces, from 0 (default: the file's, else found)",
     )
+    mirror: bool | None = setting(
+        None, SWITCH, "flip the images' x, for a detector that is mirrored (default: the maker's)"
+    )
     direction: str = setting(
         "auto",
         one_of("auto", "given"),
-        "auto changes the angles' span, or a fan's direction, where the data clearly belies them",
+        "auto changes the angles, or a fan's direction, where the data clearly belies them",
     )
 
     def __post_init__(self) -> None:

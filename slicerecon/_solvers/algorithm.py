@@ -9,8 +9,17 @@ from .coupling import AxialFilter
 from .support import Mask
 from .tuning import Tuning
 
-_OF_ITERATIONS = ("param", "stop", "max_iter", "rns_tol", "back", "weights", "metal", "start")
-_OF_ITERATIONS += ("detail",)
+_OF_ITERATIONS = (
+    "param",
+    "stop",
+    "max_iter",
+    "rns_tol",
+    "back",
+    "weights",
+    "metal",
+    "detail",
+    "start",
+)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
@@ -43,7 +43,7 @@ from .volumes import (
 
 def ending_of(path: str | os.PathLike[str], settings: ExportSettings) -> str:
     """Return the ending that tells the kind of export, or `/` for a folder of TIFFs."""
-    text, endings = os.fspath(path), (pyramids.ENDING, *_VOLUMES, *_DATASETS)
+    text, endings = os.fspath(path), (pyramids.ENDING, *_VOLUMES, ".raw", *_DATASETS)
     ending = next((end for end in endings if text.lower().endswith(end)), "")
     if text.lower().rstrip("/").endswith(pyramids.ENDING) or (settings.ome and not ending):
         ending = pyramids.ENDING
@@ -128,16 +128,16 @@ def export_as(
             progress = partial(listener.progress, "Exporting")
             pyramids.write_pyramid(volume, pyramid, window, name, run, progress)
         return grey
+    if ending == ".raw":
+        beside = writing(target.with_suffix(".mhd"), protection.MARKED, inputs, overwrite)
+        with beside as header, writing(target, protection.RAW, inputs, overwrite) as file, blanks:
+            write_raw(volume, file, grey := choose_grey())
+            header.write(metaimage_header(volume, target.name, grey))
+        return grey
     if ending != "/":
         kind, write_volume = _VOLUMES[ending]
-        with ExitStack() as stack:
-            if ending == ".raw":
-                beside = writing(target.with_suffix(".mhd"), protection.MARKED, inputs, overwrite)
-                header = stack.enter_context(beside)
-            with writing(target, kind, inputs, overwrite) as file, blanks:
-                write_volume(volume, file, grey := choose_grey())
-            if ending == ".raw":
-                header.write(metaimage_header(volume, target.name, grey))
+        with writing(target, kind, inputs, overwrite) as file, blanks:
+            write_volume(volume, file, grey := choose_grey())
         return grey
     names = slice_names(volume)
     with filling(target, names, protection.TIFF, inputs, overwrite) as hidden, blanks:
@@ -199,6 +199,5 @@ _VOLUMES = {
     ".nii.gz": (protection.NIFTI, write_gzipped_nifti),
     ".h5": (protection.MARKED, write_hdf5),
     ".mrc": (protection.MARKED, write_mrc),
-    ".raw": (protection.RAW, write_raw),
 }
 _DATASETS = {".nc": (protection.NETCDF, write_netcdf), ".csv": (protection.TABLE, write_csv)}

@@ -121,8 +121,7 @@ def write_nifti(volume: Volume, file: BinaryIO | gzip.GzipFile, grey: GreyScale 
     header.set_xyzt_units("mm" if millimetres else "unknown")
     header.write_to(file)
     file.write(bytes(header.get_data_offset() - file.tell()))
-    for plane in _planes(volume, grey):
-        file.write(plane.tobytes())
+    write_raw(volume, file, grey)
 
 
 def _affine(volume: Volume) -> np.ndarray:
@@ -186,7 +185,7 @@ def write_mrc(volume: Volume, file: BinaryIO, grey: GreyScale | None) -> None:
         file.write((plane - zero).tobytes())
 
 
-def write_raw(volume: Volume, file: BinaryIO, grey: GreyScale | None) -> None:
+def write_raw(volume: Volume, file: BinaryIO | gzip.GzipFile, grey: GreyScale | None) -> None:
     for plane in _planes(volume, grey):
         file.write(plane.tobytes())
 

@@ -147,10 +147,8 @@ class Solver:
             yield from map(self._cut, solve(alike, geometry, choices))
 
     def _cut(self, outcome: Outcome) -> Outcome:
-        region, arrays = (
-            self.region or Region(self.shape, *map(range, self.shape)),
-            self.backend.arrays,
-        )
+        region = self.region or Region(self.shape, range(self.shape[0]), range(self.shape[1]))
+        arrays = self.backend.arrays
         if isinstance(found := outcome.solutions, Exception) or region.is_all_of(found[0].image):
             return outcome
         images = (arrays.to_device(region.cut(solution.image, arrays.xp)) for solution in found)

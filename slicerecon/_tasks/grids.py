@@ -47,6 +47,8 @@ class Region:
     whole: tuple[int, int]
     rows: range
     columns: range
+    # Whether x is flipped first, since the detector is mirrored.
+    is_mirrored: bool = False
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -67,14 +69,17 @@ class Region:
             )
             for span, size, whole in zip((self.rows, self.columns), shape, self.whole, strict=True)
         )
+        if self.is_mirrored:
+            columns = range(shape[1] - columns.stop, shape[1] - columns.start)
         return rows, columns
 
     def is_all_of(self, image: np.ndarray) -> bool:
-        return image.shape == self.whole == self.shape
+        return image.shape == self.whole == self.shape and not self.is_mirrored
 
     def cut(self, image: np.ndarray, xp: Any = np) -> np.ndarray:
         """Cuts the region from an image on any grid about the axis."""
         rows, columns = self.rows, self.columns
+        image = image[:, ::-1] if self.is_mirrored else image
         return fit_to(image, self.whole, xp)[rows.start : rows.stop, columns.start : columns.stop]
 
 

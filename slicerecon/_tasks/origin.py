@@ -75,7 +75,7 @@ class Origin:
         return frames
 
     def _source(self) -> Source:
-        return open_source(self.name, self.settings.dataset)
+        return open_source(self.name, self.settings.dataset, self.settings.raw_frame)
 
 
 def close_input(origin: Origin | None) -> None:

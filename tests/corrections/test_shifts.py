@@ -47,7 +47,7 @@ def test_tables_as_people_save_them(text):
 @pytest.mark.parametrize(
     ("text", "why"),
     [
-        ("across,along\n", "no numbers"),
+        ("across,along\n", "no list of numbers"),
         ("1,2\n3,x\n", "line 2"),
         ("1,2\n#DIV/0!,3\n", "line 2"),
         ("across,along\n#N/A,#N/A\n1,2\n", "line 2"),

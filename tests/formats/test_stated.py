@@ -4,16 +4,18 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import pydicom
 import pytest
 import scipy.io
 import tifffile
 
 from slicerecon import SliceReconError
 from slicerecon._formats.angle_files import read_angle_file
+from slicerecon._formats.opening import open_source
 from slicerecon._formats.scanners import read_scanner
 from slicerecon._formats.shift_files import read_shift_file
 from slicerecon._recipe.beam import with_flags
-from slicerecon._scan_geometry import ScanGeometry
+from slicerecon._scan_geometry import Cone, ScanGeometry
 from slicerecon._settings import ReadingSettings
 from tests.helpers import Read
 
@@ -147,3 +149,116 @@ def test_shifts_go_by_their_columns_names():
         path.write_text(f"{header}\n0,2\n1,4\n")
         with pytest.raises(SliceReconError, match=cause):
             read_shift_file(path)
+
+
+def write_frames(pattern, frames):
+    Path(pattern).parent.mkdir(exist_ok=True)
+    for number, frame in enumerate(frames):
+        tifffile.imwrite(pattern.format(number), frame)
+
+
+def test_fields_are_known_by_their_looks_and_other_frames_are_not():
+    arrays = exchange()
+    write_frames("run/a_{}.tif", arrays["exchange/data"])
+    write_frames("run/b_{}.tif", arrays["exchange/data"][::13])
+    write_frames("run/brief_{}.tif", counts(LINES[:2], 200))
+    write_frames("run/long_{}.tif", counts(LINES[:2], 2400))
+    notes = Read("run", angles="0:180", center=23.5).notes
+    assert "no flat field; no dark field" in notes
+    write_frames("run/io_{}.tif", arrays["exchange/data_white"])
+    write_frames("run/nix_{}.tif", arrays["exchange/data_dark"])
+    assert_is_the_scan(Read("run", angles="0:180", center=23.5))
+
+
+def test_an_array_for_each_frame():
+    arrays, names = exchange(), {"data": "s_{}", "data_white": "sbak_{}", "data_dark": "sdrk_{}"}
+    frames = {
+        f"s/{name.format(number)}.tif": frame[None]
+        for kind, name in names.items()
+        for number, frame in enumerate(arrays[f"exchange/{kind}"])
+    }
+    assert_is_the_scan(read(frames | {"s/theta": DEGREES}))
+
+
+@pytest.mark.parametrize("offset", [0, 7])
+def test_frames_with_no_header(offset):
+    Path("run").mkdir()
+    for name, kind in (("p", "data"), ("flat", "data_white"), ("dark", "data_dark")):
+        for number, frame in enumerate(exchange()[f"exchange/{kind}"]):
+            Path(f"run/{name}_{number}.raw").write_bytes(bytes(offset) + frame.tobytes())
+    given = {"angles": "0:180", "center": 23.5}
+    assert_is_the_scan(Read("run", raw_frame=f"{BINS}x{ROWS}:uint16:{offset}", **given))
+    for layout in (None, "47x3:uint16", "99999999999x99999999:float64", "48x3"):
+        with pytest.raises(SliceReconError, match=r"raw.frame"):
+            Read("run", raw_frame=layout, **given)
+
+
+def test_an_ome_calibration_in_mixed_units():
+    sizes = {"PhysicalSizeX": 650, "PhysicalSizeXUnit": "nm", "PhysicalSizeY": 0.65}
+    tifffile.imwrite("s.ome.tif", counts(LINES), metadata={"axes": "ZYX", **sizes})
+    source = open_source("s.ome.tif")
+    assert (source.geometry.bin_size, source.geometry.length_unit) == (650, "nm")
+    assert source.spacing == pytest.approx((650, 650, 650))
+
+
+@pytest.mark.parametrize("increments", [[4.5], list(DEGREES)])
+def test_dicom_projections_state_their_geometry(increments):
+    data = pydicom.Dataset()
+    data.file_meta = pydicom.dataset.FileMetaDataset()
+    data.file_meta.TransferSyntaxUID = pydicom.uid.ExplicitVRLittleEndian
+    data.SOPClassUID, data.Modality = pydicom.uid.XRayAngiographicImageStorage, "XA"
+    data.set_pixel_data(counts(LINES), "MONOCHROME2", 16)
+    data.PositionerPrimaryAngle, data.PositionerPrimaryAngleIncrement = -90, increments
+    data.DistanceSourceToPatient, data.DistanceSourceToDetector = 700, 1100
+    data.ImagerPixelSpacing = [0.6, 0.3]
+    data.save_as("run.dcm", enforce_file_format=True)
+    source = open_source("run.dcm")
+    np.testing.assert_allclose(source.angles.values, DEGREES - 90)
+    assert source.geometry == ScanGeometry.fan(0.3, 700, 1100, "mm", Cone(aspect=2))
+
+
+@pytest.mark.parametrize(
+    ("attrs", "wanted"),
+    [({"version": 1.3}, [2, -3]), ({"version": 2.0, "NeXus_Coordinate_System": "McStas"}, [1, -2])],
+)
+def test_the_axes_of_a_stage_s_translations(attrs, wanted):
+    with h5py.File("s.nx", "w") as file:
+        entry = file.create_group("entry")
+        entry.attrs.update(attrs)
+        entry["detector/data"], entry["detector/image_key"] = counts(LINES), np.zeros(VIEWS, int)
+        lengths = {f"sample/{a}_translation": n * np.eye(VIEWS)[0] for n, a in enumerate("xyz", 1)}
+        for name, values in (lengths | {"detector/x_pixel_size": 1.0}).items():
+            entry[name] = values
+            entry[name].attrs["units"] = "mm"
+    assert open_source("s.nx").shifts.values[0].tolist() == wanted
+
+
+def test_angles_in_a_log_and_tables_that_lack_them():
+    lines = (f"Mon 10:0{k}:00 Projection: {k} angle: {1.5 * k} Monitor 3: {k}7\n" for k in range(3))
+    (path := Path("a.txt")).write_text(" TIME STAMP  IMAGE TYPE\n\n" + "".join(lines))
+    assert read_angle_file(path).values.tolist() == [0, 1.5, 3]
+    for text in ("view\n0\n1\n2\n", "view,exposure\n0,0.5\n1,0.6\n2,0.7\n"):
+        path.write_text(text)
+        with pytest.raises(SliceReconError, match=r"'view'.*name their column"):
+            read_angle_file(path)
+
+
+@pytest.mark.parametrize("reader", [read_angle_file, read_shift_file])
+@pytest.mark.parametrize("cell", ["1.5\n", "1.5,"])
+def test_a_table_far_past_the_limit_is_refused_unread(reader, cell):
+    Path("a.txt").write_text(cell * 1_000_000)
+    with pytest.raises(SliceReconError, match="far too long"):
+        reader(Path("a.txt"))
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "cause"),
+    [
+        ("data", LINES * np.nan, "projections hold only NaN"),
+        ("data", 0 * counts(LINES), "projections are no brighter"),
+        ("data_white", counts(LINES[:2], 0), "flat fields are no brighter"),
+    ],
+)
+def test_a_scan_that_measures_nothing_is_refused_with_the_cause(name, values, cause):
+    with pytest.raises(SliceReconError, match=cause):
+        read(exchange() | {f"exchange/{name}": values})

@@ -146,8 +146,7 @@ def test_sixteen_bits_clip_nothing_and_ranges_share_their_greys(cli):
 )
 def test_a_correction_that_cannot_mend_a_fault_does_not_silence_its_warning(seed, fault, cause):
     recipe, _ = read(Scan.drawn(seed).spoiled(fault))
-    # Only a stall's own angles may be adopted.
-    assert all(cause in text for topic, text in recipe.decisions if topic == "Adopted")
+    assert fault == "stall" or "Adopted" not in dict(recipe.decisions)
     assert any(cause in warning for warning in recipe.warnings)
 
 
