@@ -1,7 +1,6 @@
 """The flats and darks in a file of named arrays, and how long each frame was exposed."""
 
 import re
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -51,7 +50,7 @@ def _replace_a_blank(source: Source, container: Container, name: str, kind: str)
     """Put the level that the file states for a field in the place of frames of zeros."""
     field, level = getattr(source, kind), container.number(f"{kind}_field_value", name)
     frame = source.data.shape[-2:]
-    if field and (field.shape[-2:] != frame or any(map(np.any, _frames(field.checked())))):
+    if field and (field.ndim < 2 or field.shape[-2:] != frame or not _is_blank(field.checked())):
         return
     if level:
         values = np.broadcast_to(np.float32(level), frame)
@@ -60,10 +59,10 @@ def _replace_a_blank(source: Source, container: Container, name: str, kind: str)
         source.flat = None
 
 
-def _frames(field: Stack) -> Iterator[np.ndarray]:
-    if field.ndim < 3:
-        return iter([field.read()])
-    return (field.read(0, slice(k, k + 1)) for k in range(field.shape[0]))
+def _is_blank(field: Stack) -> bool:
+    """Whether a field holds only zeros. One row tells of nearly all that do not."""
+    first_row = field.read_region((*[slice(1)] * (field.ndim - 1), slice(None)))
+    return not (first_row.any() or any(map(np.any, field.slabs(0))))
 
 
 def _parts(container: Container, name: str, kind: str, usual: list[str]) -> list[str]:

@@ -83,7 +83,8 @@ def propose(
         yield Proposal("center", what, "--center", {"center": "auto"})
     if found.is_verbatim:
         return
-    if settings.rings is None and signs.stripes:
+    is_kept = signs.stripes == "stuck" and settings.repair == "none"
+    if settings.rings is None and signs.stripes and not is_kept:
         what, measures = "the removal of stripes", _OF_STRIPES[signs.stripes]
         yield Proposal("rings", what, "--no-rings", {"rings": True}, measures=measures)
     if settings.roll is None and is_found and abs(axis.slope) * evidence.height > _SOME_LEAN:

@@ -24,8 +24,8 @@ _NEGLIGIBLE = 0.1
 _TILE, _RIM = 16, 4
 
 
-def clear_detail(slice_: Slice, image: Vector, tau: float) -> Steps[Vector | None]:
-    """Returns what to add to `image` once it is on the full grid; None if nothing can be clear."""
+def clear_detail(slice_: Slice, size: float, tau: float) -> Steps[Vector | None]:
+    """Returns what to add to an image of this norm, or None if nothing can be clear."""
     wiener, geometry, arrays = slice_.wiener, slice_.geometry, slice_.arrays
     f, summary = wiener.frequencies, slice_.problem.summary
     assert summary and summary.depths
@@ -37,9 +37,8 @@ def clear_detail(slice_: Slice, image: Vector, tau: float) -> Steps[Vector | Non
     # Noise is greatest behind the thickest part, and where an offset scan sees a point only once.
     most = least * summary.depths.noise_contrast * math.sqrt(2 if is_offset_scan(geometry) else 1)
     # The object's usual value, which a void in it lacks, is its energy over its mass.
-    energy = (yield from arrays.norm(image)) ** 2
     mass = summary.mean_view.sum(dtype=float) / slice_.scale / bins_per_pixel(geometry)
-    if not energy > CLEARLY * most * mass > 0:
+    if not size**2 > CLEARLY * most * mass > 0:
         return None
     detail = yield from slice_.windowed_image(slice_.without_metal, window)
     radius = math.floor(field_radius(geometry)) - _RIM

@@ -129,13 +129,15 @@ class Monitor:
         image = self.kept.image
         if image is None:
             image = arrays.xp.zeros(math.prod(slice_.problem.shape), dtype=arrays.dtype)
-        detail = None
+        is_in_band = bool(steps) and slice_.is_in_band(image) and slice_.fits_its_own_data
+        detail, size = None, math.nan
+        if is_in_band or self.algorithm.keeps_detail:
+            size = yield from arrays.norm(image)
         if self.algorithm.keeps_detail:
-            detail = yield from clear_detail(slice_, image, self.algorithm.tau)
-        if steps and slice_.is_in_band(image) and slice_.fits_its_own_data and detail is None:
+            detail = yield from clear_detail(slice_, size, self.algorithm.tau)
+        if is_in_band and detail is None:
             # Such an image has no shadow outside the band, so its last step's residual is all.
             residual_norm = history.residuals[steps - 1]
-            (size,) = yield from arrays.norms(image)
             image = yield from slice_.on_full_grid(image)
             errors = yield from arrays.norms(*(yield from slice_.error(image)))
         else:
