@@ -9,7 +9,7 @@ from .._text import listed
 from .entries import Container, as_text, leaf
 from .field_names import PLAIN, flat_places, kind_of, words_of
 from .source import Source
-from .stack import Stack
+from .stack import SLAB_BYTES, Stack
 
 USUAL_NAMES = {
     "flat": re.compile(r"data_white|(flat|white|bright)(_?fields?|s)?", re.IGNORECASE),
@@ -60,9 +60,11 @@ def _replace_a_blank(source: Source, container: Container, name: str, kind: str)
 
 
 def _is_blank(field: Stack) -> bool:
-    """Whether a field holds only zeros. One row tells of nearly all that do not."""
-    first_row = field.read_region((*[slice(1)] * (field.ndim - 1), slice(None)))
-    return not (first_row.any() or any(map(np.any, field.slabs(0))))
+    """Whether a field's first and last frames hold only zeros. A row tells of most that do not."""
+    ends = field.taken(sorted({0, field.shape[0] - 1})) if field.ndim > 2 else field
+    first_row = ends.read_region((*[slice(1)] * (field.ndim - 1), slice(None)))
+    # More than a camera gives is refused later, for what it claims or for being dark.
+    return not (first_row.any() or field.nbytes > 4 * SLAB_BYTES or ends.read().any())
 
 
 def _parts(container: Container, name: str, kind: str, usual: list[str]) -> list[str]:

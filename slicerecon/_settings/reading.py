@@ -154,7 +154,9 @@ class ReadingSettings(Group):
         "cone beam: the row that the source faces, from 0 (default: the file's, else found)",
     )
     mirror: bool | None = setting(
-        None, SWITCH, "flip the images' x, for a detector that is mirrored (default: the maker's)"
+        None,
+        SWITCH,
+        "flip x, for a mirrored detector; --no-mirror never does (default: the maker's)",
     )
     direction: str = setting(
         "auto",
