@@ -12,6 +12,7 @@ from .common import DATA, OUT, hardware
 
 NAMES = (
     "command",
+    "features",
     "speed",
     "band",
     "pairs",

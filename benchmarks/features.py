@@ -1,5 +1,6 @@
 """Every kind of job through the command, beside the default on a plain scan, and their targets."""
 
+import os
 import resource
 import shutil
 import time
@@ -18,6 +19,8 @@ from slicerecon._settings import ReadingSettings, SimulationSettings
 
 from . import raw
 from .common import best_time, run_timed, table, verdict
+from .cone import by_rtk
+from .foam import Scanner
 from .real_size import fft_seconds
 
 HUBER = "--method ba-gmres --prior huber --nonnegative"
@@ -83,6 +86,15 @@ def as_detectors_write(name: str) -> dict[str, float]:
     return found | {"frames": best_time(lambda: all(tifffile.imread(f).size for f in files), 1)}
 
 
+def fdk_over_rtk() -> float:
+    """RTK's time is that of 32 slices on one core, scaled up."""
+    name = raw.write("cone512.h5", 512, 512, 500, 3 * 512)
+    scanner = Scanner(512, 96, np.arange(500) * 0.72, 10)
+    _, theirs = by_rtk(np.ones((96, 500, 512), "f"), scanner, range(32, 64))
+    ours = seconds(f"submit {name} --method fbp {as_flags(cone(512))}")
+    return ours / (theirs * 16 / os.cpu_count())
+
+
 def targets():
     def row(name: str, found: float, most: float):
         print(name, found, flush=True)
@@ -90,7 +102,9 @@ def targets():
 
     scan = raw.write("real.h5", 96)
     yield row("Calibrating a scan of real size, in FFTs", calibration(scan), 250)
-    few, more = (processor_seconds(f"submit {scan} {HUBER} --slices :{n}") for n in (4, 20))
+    few, more = (
+        processor_seconds(f"submit {scan} {HUBER} --workers 1 --slices :{n}") for n in (4, 20)
+    )
     yield row("Huber from a raw file, in FFTs a slice", (more - few) / 16 / fft_seconds(), 120)
     decoding, plain = as_detectors_write(scan), processor_seconds(f"submit {scan}")
     for name, bare in decoding.items():
@@ -98,6 +112,7 @@ def targets():
         yield row(f"`{name}`, over plain HDF5 and the decoding, in processor time", ratio, 1.2)
     large = raw.write("cone1024.h5", 1024, 1024, 1000, 3 * 1024)
     yield row("Calibrating a cone of 1024^3, in FFTs", calibration(large, **cone(1024)), 400)
+    yield row("FDK of 512^3, over RTK's kernel on as many cores", fdk_over_rtk(), 1 / 15)
 
 
 def jobs(size: str) -> dict[str, str]:
@@ -133,11 +148,12 @@ def run() -> None:
     ]
     seconds("submit large.h5", "result.zarr")
     for name in ("v.ome.zarr", "v.tif", "v.nii.gz", "v.h5"):
+        taken = run_timed("export", "result.zarr", name, "--bits", 16)
         rows.append(
             [
                 f"`export {name}`",
                 "",
-                f"{run_timed('export', 'result.zarr', name, '--bits', 16):.1f}",
+                f"{taken:.1f}",
             ]
         )
     for line in ("report result.zarr", "preview large.h5"):

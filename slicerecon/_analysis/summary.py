@@ -1,5 +1,6 @@
 """The closing summary of a job."""
 
+import re
 from collections import Counter
 
 import numpy as np
@@ -97,7 +98,9 @@ def summary(place: str) -> list[str]:
             for title, values in statistics(diagnostics).items()
             if title not in ("PSNR (dB)", "SSIM") and (title != "Steps" or values.any())
         ]
-        remarks = Counter(diagnostics["message"][diagnostics["status"] != Status.FAILED].tolist())
+        messages = diagnostics["message"][diagnostics["status"] != Status.FAILED].tolist()
+        # What follows a colon is a slice's own figure.
+        remarks = Counter(re.sub(": [^;]*", "", message) for message in messages)
         lines += [f"Note on {counted(n, 'slice')}: {text}" for text, n in remarks.items() if text]
     else:
         lines = [*ranking_lines(runs), "", *_aligned(medians(runs))]

@@ -111,7 +111,7 @@ class Air(SinogramStep):
 
     def _describe(self) -> str:
         brightness = f"{np.exp(-self.level):.4g}"
-        text = f"is at {brightness} and was brought to 1"
+        text = f"reads {brightness}, and was rescaled to a transmission of 1"
         text += ", row by row" * self.is_by_slice
         text += ", view by view, since the beam drifts" * bool(self.drift)
         if self.profile:

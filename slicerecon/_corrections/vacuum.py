@@ -55,7 +55,7 @@ class Vacuum(SinogramStep):
         if not level or not (evidence.is_from_electrons or abs(level) > _BEYOND_LINE_INTEGRALS):
             return None
         evidence.journal.record(
-            "Vacuum", f"is at {level:.6g} and was brought to 0; --air none leaves it"
+            "Vacuum", f"reads {level:.6g}, which was subtracted; --air none leaves it"
         )
         return cls(level)
 

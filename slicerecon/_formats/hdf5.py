@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import os
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache, partial
@@ -21,6 +22,7 @@ from .stack import Region, Stack, reading
 
 # Virtual datasets and soft links are followed so deep. A longer chain is taken for a loop.
 _DEEPEST = 8
+_PAGE = 4096
 
 
 def read(path: Path, dataset: str | None) -> Source:
@@ -39,9 +41,13 @@ def read(path: Path, dataset: str | None) -> Source:
 
 def open_file(path: Path) -> h5py.File:
     close_changed()
+    access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
+    # Without a cache, a part of an uncompressed chunk is read alone. With the usual buffer, a row
+    # of an array that has no chunks would bring 64 kB with it.
+    access.set_cache(0, 0, 0, 0.0)
+    access.set_sieve_buf_size(_PAGE)
     try:
-        # Without a cache, a part of an uncompressed chunk is read alone.
-        return h5py.File(path, "r", rdcc_nbytes=0)
+        return h5py.File(h5py.h5f.open(os.fsencode(path), h5py.h5f.ACC_RDONLY, access))
     except OSError:
         # Locks fail on many network file systems, and on a file that an instrument still holds.
         return h5py.File(path, "r", rdcc_nbytes=0, locking=False)

@@ -36,7 +36,7 @@ _POLL_SECONDS = 0.25
 # These differ from step to step of a series. Any other topic is said once for all steps.
 _OF_EACH_STEP = ("Left out", "Damaged", "Repaired")
 # These are said of a scan only where they differ from the scan before.
-_ROUTINE = {"Array", "Scan", "Axes", "Angles", "Signal", "Geometry", "Solver", "Resolution"}
+_ROUTINE = {"Array", "Scan", "Axes", "Angles", "Signal", "Geometry", "Method", "Resolution"}
 _ROUTINE |= {"Hint", "Kernels", "Rings"}
 
 Prepare = Callable[[Destination, Cluster, Listener], Prepared]

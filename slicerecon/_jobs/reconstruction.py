@@ -53,22 +53,6 @@ _ACROSS = (
     "noise limits the resolution, and neighbouring slices are alike; --across-slices uses them"
 )
 
-# The settings that act only on slices that need them, as they are stored and as they are printed.
-_WHERE_NEEDED = {
-    "weights starved": "weighting of starved rays",
-    "metal bridged": "metal artefact reduction",
-    "truncation extrapolated": "extrapolation past the detector",
-    "truncation widened": "a wider grid",
-}
-
-
-def _solver_line(algorithm: Algorithm) -> str:
-    """Word an algorithm so that what it may do to a slice does not read as a finding."""
-    parts = str(algorithm).split(", ")
-    line = ", ".join(part for part in parts if part not in _WHERE_NEEDED)
-    remedies = ", ".join(_WHERE_NEEDED[part] for part in parts if part in _WHERE_NEEDED)
-    return f"{line}; only if a slice needs it: {remedies}" if remedies else line
-
 
 @dataclass(frozen=True)
 class Reconstruction:
@@ -138,14 +122,14 @@ class Reconstruction:
 
     @cached_property
     def decisions(self) -> list[Decision]:
-        """What the solver's `auto` settings stand for, and which flags have no effect."""
+        """The voxels, the methods and their resolution, and which flags have no effect."""
         found = [algorithm for output in self.outputs() for _, algorithm in output.algorithms]
-        solvers = list(dict.fromkeys(map(_solver_line, found)))
+        solvers = list(dict.fromkeys(algorithm.in_words for algorithm in found))
         lines = [Decision("Voxels", self._voxels)]
-        lines += [Decision("Solver", text) for text in solvers[:_MOST_LINES]]
+        lines += [Decision("Method", text) for text in solvers[:_MOST_LINES]]
         if len(solvers) > _MOST_LINES:
             lines.append(
-                Decision("Solver", f"{len(solvers) - _MOST_LINES} more, each in its store")
+                Decision("Method", f"{len(solvers) - _MOST_LINES} more, each in its store")
             )
         sizes = dict.fromkeys(filter(None, map(self.resolution, found)))
         lines += [Decision("Resolution", f"{size:.1f} pixels, in all slices") for size in sizes]

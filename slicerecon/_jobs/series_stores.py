@@ -68,16 +68,17 @@ def _soundest_step(
     series: TimeSeries, request: Request, cluster: Cluster
 ) -> tuple[Reconstruction, int]:
     """Choose the step to decide on: the middle one, unless the first or last has fewer warnings."""
-    device, found, errors = choose_local_device(request, cluster), [], []
+    found, errors = [], []
     for step in dict.fromkeys((series.steps // 2, series.steps - 1, 0)):
         try:
-            check = size_check(request, device, cluster)
+            check = size_check(request, cluster)
             given = series.open_step(step, None, request, None, cluster, Listener(), check)
         except JobError:
             raise
         except SliceReconError as error:
             errors.append(error)
             continue
+        device = choose_local_device(request, cluster, given)
         found.append((Reconstruction.of(request, given, device), step))
         if not given.recipe.warnings:
             break

@@ -11,6 +11,8 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
+from dask.system import CPU_COUNT
+
 from .._clusters.cluster import Cluster
 from .._clusters.local import Device, choose_device
 from .._listener import Listener
@@ -26,6 +28,11 @@ from .request import Request
 from .scan_input import ScanInput, open_input
 from .scan_keeping import with_scan_keeping
 
+# A core solves so many pixels in a tenth of a second by default, and in a second or two under a
+# prior. Starting a GPU takes three, so CUDA is not even looked for.
+_PIXELS_A_CORE = 2**21
+_CPU_SUFFICES = Device("cpu", "the job is too small to gain from a GPU", CPU_COUNT)
+
 
 def prepare(
     request: Request,
@@ -37,8 +44,9 @@ def prepare(
     """Make or reopen one scan's stores. A series opens its own steps."""
     stored = result_stores.job_to_resume(request, destination)
     request = with_stored_defaults(request, stored) if stored else request
-    device = choose_local_device(request, cluster)
-    given = open_given(request, stored, cluster, listener, size_check(request, device, cluster))
+    given = open_given(request, stored, cluster, listener, size_check(request, cluster))
+    device = choose_local_device(request, cluster, given)
+    given = replace(given, device="cpu") if device is _CPU_SUFFICES else given
     if given.store is None and not workers_can_read(given, cluster, listener):
         given = replace(given, origin=None)
     given = with_scan_keeping(given, request, stored, given.origin is not None)
@@ -51,23 +59,28 @@ def prepare(
     return Prepared(result_stores.create(job, destination, cluster, listener), job.input)
 
 
-def choose_local_device(request: Request, cluster: Cluster) -> Device | None:
+def choose_local_device(request: Request, cluster: Cluster, given: ScanInput) -> Device | None:
     """Resolve `--device` here, or return None where a running cluster does the work."""
-    device = None if cluster.is_external else choose_device(request.cluster.device)
+    recipe, asked = given.recipe, request.cluster.device
+    pixels = len(recipe.rows) * recipe.geometry.bins**2 * len(request.runs)
+    # A cone costs far more for each pixel, and other scans will share the cluster.
+    is_small = pixels <= _PIXELS_A_CORE * CPU_COUNT and not recipe.cone and request.company <= 1
+    device = None
+    if not cluster.is_external:
+        device = _CPU_SUFFICES if asked == "auto" and is_small else choose_device(asked)
     if device and request.cluster.projector == "astra":
         load_astra()
     return device
 
 
-def size_check(
-    request: Request, device: Device | None, cluster: Cluster
-) -> Callable[[ScanInput], None]:
+def size_check(request: Request, cluster: Cluster) -> Callable[[ScanInput], None]:
     """Return a check that refuses a job too large for memory or disk, from its input's draft.
 
     If it passes, the workers start, and so are ready by the time that the recipe is.
     """
 
     def check_sizes(draft: ScanInput) -> None:
+        device = choose_local_device(request, cluster, draft)
         job = Reconstruction.of(request, with_scan_keeping(draft, request, None), device)
         local, pixels = job.local_plan(), math.prod(job.region.shape) * len(job.outputs())
         check_disk(request.place, draft.recipe, job.input.needs_a_scan, pixels)

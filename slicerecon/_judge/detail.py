@@ -168,7 +168,7 @@ class Detail:
     @cached_property
     def gradient(self) -> np.ndarray:
         """The change in the slopes that a shift of one bin would make."""
-        return np.asarray(np.gradient(self.values, self.spacing, axis=2))
+        return np.asarray(np.gradient(self.values, np.float32(self.spacing), axis=2))
 
     @cached_property
     def noise(self) -> float:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._geometry import Geometry, bins_per_pixel, convergence, fan_angles
+from .._projectors.rebinning import at_rays
 from .detail import SortedViews
 
 
@@ -21,10 +22,9 @@ def as_parallel(views: SortedViews, geometry: Geometry) -> SortedViews:
     leads = tilts * np.sign(geometry.angles_rad[1] - geometry.angles_rad[0])
     angles = views.angles
     whole = angles[(angles + leads.min() >= angles[0]) & (angles + leads.max() <= angles[-1])]
-    places = np.interp(whole[:, None] + leads, angles, np.arange(len(angles)))
-    below = np.minimum(places.astype(int), len(angles) - 2)
-    low, high = views.values[:, below, bins], views.values[:, below + 1, bins]
-    turned = low + (high - low) * (places - below).astype(np.float32)
+    # No ray lies beyond the scan, so any period that is longer will do.
+    period = np.ptp(angles) + 2 * np.pi
+    turned = np.array([at_rays(row, angles, whole, leads, period)[0] for row in views.values])
     even = np.arange(np.ceil(distances[0]), distances[-1])
     across = np.interp(even, distances, bins)
     left = np.minimum(across.astype(int), len(bins) - 2)

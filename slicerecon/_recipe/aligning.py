@@ -18,6 +18,8 @@ from .survey import Survey
 
 # Rows, from a cone's middle one. Only there do opposite rays agree.
 _NEAR_THE_MIDDLE = (-2, -1, 0, 1, 2)
+# Views that are all alike need be no more than make a full turn.
+_A_TURN = tuple(np.linspace(0, 2 * np.pi, 32, endpoint=False).tolist())
 # In bins over the detector's height. A cone's outer rows can feign a smaller lean than this.
 _LEAST_LEAN = 0.75
 
@@ -40,10 +42,9 @@ def decide_axis(
     def center() -> float:
         return float((evidence.centers if is_given else axis.centers)[(evidence.height - 1) // 2])
 
-    axis, rows = find(evidence.sinograms), list(evidence.sinograms)
+    of_means = _axis_of_turn_means(evidence, first_bin) if is_cone else None
+    axis, rows = of_means or find(evidence.sinograms), list(evidence.sinograms)
     if is_cone:
-        if is_full_turn(evidence.geometry.angles_rad):
-            axis = of_means if (of_means := find(_turn_means(evidence))).sure else axis
         leans = axis.sure and abs(axis.slope) * evidence.height > _LEAST_LEAN
         if leans and evidence.settings.roll is None and not is_given:
             # A cone has one centre, so its axis must be upright.
@@ -75,13 +76,18 @@ def decide_axis(
     return axis
 
 
-def _turn_means(evidence: Evidence) -> Sinograms:
-    """Average each row over a full turn. That is symmetric about the centre at any height."""
-    weights = view_weights(evidence.geometry.angles_rad, 2 * np.pi)
-    return {
-        row: np.broadcast_to(weights @ sinogram / len(weights), sinogram.shape)
+def _axis_of_turn_means(evidence: Evidence, first_bin: int) -> RotationAxis | None:
+    """Find a sure axis from each row's mean over a full turn, which is symmetric at any height."""
+    geometry = evidence.geometry.of_slice
+    if not is_full_turn(geometry.angles_rad):
+        return None
+    weights = view_weights(geometry.angles_rad, 2 * np.pi)
+    means = {
+        row: np.tile(weights @ sinogram / len(weights), (len(_A_TURN), 1))
         for row, sinogram in evidence.sinograms.items()
     }
+    axis = find_axis(means, replace(geometry, angles_rad=_A_TURN), evidence.height, first_bin)
+    return axis if axis.sure else None
 
 
 def _upright(axis: RotationAxis, roll: Roll | None, evidence: Evidence) -> RotationAxis:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._corrections.step import Evidence
 from .._geometry import Geometry, convergence, is_full_turn
-from .opposite_rays import BLURS, Misfit, OppositeRays, has_opposite_rays
+from .opposite_rays import BLURS, Misfit, OppositeRays, has_opposite_rays, rows_needed
 
 # The rows nearest the middle are used, since a cone beam's opposite rays part in the others.
 _MOST_ROWS = 6
@@ -28,7 +28,8 @@ def check_direction(
     geometry, middle = evidence.geometry, evidence.middle_row
     if evidence.settings.direction == "given" or not convergence(geometry.of_slice):
         return True
-    rows = sorted(sinograms, key=lambda row: abs(row - middle))[:_MOST_ROWS]
+    rows = sorted(sinograms, key=lambda row: abs(row - middle))
+    rows = rows[: rows_needed(geometry.of_slice, _MOST_ROWS)]
     if not (is_backwards := turns_backwards([sinograms[row] for row in rows], geometry.of_slice)):
         # Where a full turn shows no difference, the direction does not matter.
         return is_backwards is not None or is_full_turn(geometry.angles_rad)
@@ -60,6 +61,8 @@ def turns_backwards(sinograms: Sequence[np.ndarray], geometry: Geometry) -> bool
         chance = math.sqrt(2 / given.independent + 2 / negated.independent)
         better, worse = sorted((as_given, as_negated))
         is_clear = worse > better * math.exp(_SIGNIFICANT * chance)
+        if is_clear and as_given < as_negated and is_full_turn(geometry.angles_rad):
+            return False
         if is_clear and better - 1 <= _MOST_LEFT * max(worse - 1, 0):
             # In a short scan the two make other pairs, and pairs that see only air prove nothing.
             # So the misfit must fall against what the pairs show too, by the root of as much.

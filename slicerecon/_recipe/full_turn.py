@@ -10,6 +10,7 @@ import scipy.fft
 import scipy.ndimage
 
 from .._geometry import Geometry, convergence, fan_angles
+from .._projectors.rebinning import at_rays
 from .estimates import AIR_VARIANCE, PRECISE_ERROR, WORST_MISMATCH, Estimate, parabolic_minimum
 
 # Each half turn is resampled to at most so many views, which bounds the time.
@@ -47,22 +48,24 @@ def _best_overlap(sinogram: np.ndarray, geometry: Geometry) -> Estimate | None:
         minimum = parabolic_minimum(mismatch, best)
         if minimum is None or mismatch[best] >= WORST_MISMATCH:
             return None
-        center, bend = minimum[0] / 2, minimum[1]
+        before, center, bend = center, minimum[0] / 2, minimum[1]
+        # The fan's angles then move by a small share of a view.
+        if abs(center - before) < 1:
+            break
     pairs = len(views) / 2 * min(best + 1, 2 * bins - 1 - best)
     return Estimate(center, float(np.sqrt(max(mismatch[best], 0) / bend / pairs) * _ERROR_FACTOR))
 
 
 def _as_parallel(sinogram: np.ndarray, geometry: Geometry, center: float) -> np.ndarray:
     """Rebin a full turn to an even number of evenly spaced parallel views, and blur them."""
-    angles = np.array(geometry.angles_rad)
+    angles = np.mod(geometry.angles_rad, 2 * np.pi)
+    # The first view closes the turn.
+    order = np.argsort(angles)[[*range(len(angles)), 0]]
+    angles = np.append(angles[order[:-1]], angles[order[0]] + 2 * np.pi)
     even = np.linspace(0, 2 * np.pi, 2 * min(geometry.views // 2 + 1, _MOST_VIEWS), endpoint=False)
-    columns = [
-        np.interp(even + fan_angle, angles, column, period=2 * np.pi)
-        for fan_angle, column in zip(
-            fan_angles(replace(geometry, center=center)), sinogram.T, strict=True
-        )
-    ]
-    return scipy.ndimage.gaussian_filter1d(np.transpose(columns), _BLUR, axis=1, mode="nearest")
+    fan = fan_angles(replace(geometry, center=center))
+    views, _ = at_rays(sinogram[order], angles, even, fan, 2 * np.pi)
+    return np.asarray(scipy.ndimage.gaussian_filter1d(views, _BLUR, axis=1, mode="nearest"))
 
 
 def _mismatch(one: np.ndarray, other: np.ndarray) -> np.ndarray:

@@ -105,11 +105,11 @@ def _search(
     places = [(geometry.center + side * offsets + 0.5) / factor - 0.5 for side in (1, -1)]
     # All the pairs, and then all but each group.
     choices = np.arange(len(pairs)) * _GROUPS // len(pairs) != np.arange(-1, _GROUPS)[:, None]
+    mean = frames.mean(axis=0, keepdims=True)
     for blur in _BLURS:
-        slopes = scipy.ndimage.gaussian_filter(frames, (0, blur, blur), (0, 1, 0), mode="nearest")
-        one, other = map(partial(_columns, slopes), pairs.T, places)
+        one, other = map(partial(_slopes, frames, blur), pairs.T, places)
         # What all views share may agree at any height, and does not count as detail.
-        shared = sum(_columns(slopes.mean(axis=0)[None], 0 * pairs[:, 0], at) for at in places)
+        shared = sum(_slopes(mean, blur, 0 * pairs[:, 0], at) for at in places)
         differences, sums = choices @ (one - other) ** 2, choices @ (one + other - shared) ** 2
         reach = blur / (field_radius(geometry) * convergence(geometry))
         reach = float(np.clip(reach, _LEAST_REACH, frames.shape[1] / _PARTS_OF_A_FRAME))
@@ -157,11 +157,14 @@ def _likeliest(differences: np.ndarray, sums: np.ndarray, near: int, reach: floa
     return float(np.interp(_least_between_samples(costs), np.arange(len(candidates)), candidates))
 
 
-def _columns(frames: np.ndarray, which: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Interpolate one column out of each chosen frame, as (frame, row)."""
-    left = np.clip(places.astype(int), 0, frames.shape[2] - 2)
-    share = (places - left)[:, None]
-    return np.asarray(frames[which, :, left] * (1 - share) + frames[which, :, left + 1] * share)
+def _slopes(frames: np.ndarray, blur: float, which: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Take the blurred slope down one column of each chosen frame, as (frame, row)."""
+    reach = math.ceil(4 * blur)
+    near = places.astype(int)[:, None] + np.arange(-reach, reach + 2)
+    weights = np.exp(-(((near - places[:, None]) / blur) ** 2) / 2)
+    values = frames[which[:, None], :, near.clip(0, frames.shape[2] - 1)]
+    columns = np.einsum("fkr,fk->fr", values, weights / weights.sum(axis=1, keepdims=True))
+    return np.asarray(scipy.ndimage.gaussian_filter1d(columns, blur, order=1, mode="nearest"))
 
 
 def _least_between_samples(values: np.ndarray) -> float:
@@ -187,4 +190,5 @@ def _widest_fan_angle(geometry: Geometry) -> float:
 def _binned(frame: np.ndarray, factor: int) -> np.ndarray:
     rows, bins = (size // factor for size in frame.shape)
     kept = frame[: rows * factor, : bins * factor]
-    return np.asarray(kept.reshape(rows, factor, bins, factor).mean(axis=(1, 3)))
+    lines = kept.reshape(rows, factor, -1).mean(axis=1)
+    return np.asarray(sum(lines[:, k::factor] for k in range(factor)) / factor)

@@ -14,6 +14,7 @@ import scipy.fft
 import scipy.ndimage
 
 from .._geometry import Geometry, angular_gaps, fan_angles
+from .._projectors.rebinning import at_rays
 from .estimates import (
     AIR_VARIANCE,
     PRECISE_ERROR,
@@ -25,6 +26,8 @@ from .estimates import (
 
 # Larger sinograms are averaged down to these, which bounds the time and loses only noise.
 _MOST_VIEWS, _MOST_BINS = 1024, 768
+# So many rays give a misfit to a small share of a per cent.
+_ENOUGH_RAYS = 1_500_000
 # In bins. The first suits sharp detail, and the second a faint object.
 BLURS = (1.5, 4.0)
 # From view to view, the usual point of an object moves by this share of the detector a radian.
@@ -152,18 +155,14 @@ class OppositeRays:
         fan = sign * _binned(fan_angles(replace(self.geometry, center=center)), self.binning)
         step = np.ptp(angles) / (len(angles) - 1)
         directions = np.linspace(0, 2 * np.pi, 2 * math.ceil(np.pi / step), endpoint=False)
-        wanted = angles[0] + (directions[:, None] + fan) % (2 * np.pi)
-        places = np.interp(wanted, angles, np.arange(len(angles)), right=len(angles))
+        found, places = at_rays(values, angles, angles[0] + directions, fan, 2 * np.pi)
         # The blur is inexact at the ends of the scan, and at the edges of the detector.
         views, edge = self.blur[0], _EDGE_MARGIN * self.blur[1]
         seen = (places >= views) & (places <= len(angles) - 1 - views)
         seen &= np.abs(np.arange(bins) - (bins - 1) / 2) <= (bins - 1) / 2 - edge
         seen = seen.reshape(2, -1, bins)
         is_used = seen.any(axis=2).all(axis=0)
-        places = places.reshape(2, -1, bins)[:, is_used]
-        before, columns = np.minimum(places.astype(int), len(angles) - 2), np.arange(bins)
-        first, second = values[before, columns], values[before + 1, columns]
-        return first + (places - before) * (second - first), seen[:, is_used]
+        return found.reshape(2, -1, bins)[:, is_used], seen[:, is_used]
 
     def _match(self, values: np.ndarray, sign: int) -> Estimate | None:
         """Find the centre twice over, since the fan angles depend a little on it."""
@@ -183,6 +182,11 @@ class OppositeRays:
         spread = np.ptp([*rivals, best]) / 2 / _RIVAL_SPAN
         error = max(math.sqrt(least / bend / independent), spread)
         return Estimate(float(center), float(error * self.binning))
+
+
+def rows_needed(geometry: Geometry, most: int) -> int:
+    """Count the rows that are worth comparing. Fewer of a large scan have as many rays."""
+    return int(np.clip(_ENOUGH_RAYS // (geometry.views * geometry.bins), 1, most))
 
 
 def has_opposite_rays(geometry: Geometry) -> bool:

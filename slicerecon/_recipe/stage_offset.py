@@ -15,7 +15,7 @@ from .._corrections.stage import StageOffset
 from .._corrections.step import Evidence, Strip
 from .._geometry import Geometry, convergence
 from .._projectors.arrays import HOST
-from .opposite_rays import BLURS, OppositeRays, has_opposite_rays
+from .opposite_rays import BLURS, OppositeRays, has_opposite_rays, rows_needed
 
 # In bins. A centre this near to the detector's middle is on the central ray.
 _LEAST_OFFSET = 0.5
@@ -46,7 +46,8 @@ def decide_stage_offset(evidence: Evidence, center: float, facing: float) -> Sta
     step = StageOffset(center, facing, 1 / convergence(geometry))
     how = "as the file has it" if told == "auto" else "from --offset"
     if moved is None:
-        rows = [evidence.sinograms[row] for row in evidence.representative_rows(_MOST_ROWS)]
+        chosen = evidence.representative_rows(rows_needed(geometry, _MOST_ROWS))
+        rows = [evidence.sinograms[row] for row in chosen]
         if not _fits_better(step, rows, geometry):
             return None
         how = "found from the data"

@@ -98,13 +98,32 @@ class Algorithm:
     @property
     def is_automatic(self) -> bool:
         """Whether both rules are the product's own."""
-        return self.param in ("wiener", "target", "noise") and self.stop in _AUTO_STOPS
+        return self.param in _AUTO_PARAMS and self.stop in _AUTO_STOPS
 
     @property
     def has_auto_parts(self) -> bool:
         if self.method == FBP:
             return self.filter == "auto"
-        return self.param in ("wiener", "target", "noise") or self.stop in _AUTO_STOPS
+        return self.param in _AUTO_PARAMS or self.stop in _AUTO_STOPS
+
+    @property
+    def in_words(self) -> str:
+        """The method for someone who has not read the docs. `str` has all that was resolved."""
+        if self.method == FBP:
+            fitted = self.filter == "auto"
+            parts = ["a filter fitted to the noise" if fitted else f"the {self.filter} filter"]
+        elif self.is_automatic:
+            parts = ["automatic regularisation"]
+        else:
+            param = "auto" if self.param in _AUTO_PARAMS else self.param
+            stop = "auto" if self.stop in _AUTO_STOPS else self.stop
+            parts = [f"--param {param} and --stop {stop}"]
+        if self.prior != "tikhonov":
+            parts.append(f"the prior {self.prior}")
+        if self.coupling:
+            parts.append("the neighbouring slices")
+        name = "filtered back projection" if self.method == FBP else f"hybrid {self.method.upper()}"
+        return f"{name}, with {' and '.join(parts)}"
 
     def __str__(self) -> str:
         names = ["filter"] if self.method == FBP else _PRINTED
@@ -115,6 +134,7 @@ class Algorithm:
         return ", ".join([self.method, *parts, *["across slices"] * bool(self.coupling)])
 
 
+_AUTO_PARAMS = ("wiener", "target", "noise")
 _AUTO_STOPS = ("settled", "target", "converged")
 _SHOWN = {"back": "back_used"}
 _PRINTED = ["start", "back", "weights", "metal", "param", "stop"]

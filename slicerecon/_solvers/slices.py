@@ -41,8 +41,8 @@ _IN_THE_TRACE = 0.3
 # multiple). A prior recovers edges from fainter signal. On the quality benchmark's settling half,
 # these change no error by 1%.
 _OF_LINEAR, _OF_EDGES = (0.03, 1.1), (0.015, 1.5)
-WEIGHTED = "starved rays count for less; --weights none counts all alike"
-BRIDGED = "the shadows of dense things are bridged; --metal none leaves them"
+WEIGHTED = "photon-starved rays were weighted down; --weights none weights all alike"
+BRIDGED = "metal artefact reduction bridged the metal trace; --metal none leaves it"
 
 
 class Slice:

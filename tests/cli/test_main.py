@@ -158,10 +158,7 @@ def test_a_sound_scan_prints_nothing_that_reads_as_a_fault(cli):
     counts = np.random.default_rng(0).poisson(5000 * np.exp(-sinograms(1)[0][0]))
     np.save("raw.npy", counts.astype("u2"))
     ran = cli("submit", "raw.npy", "--angles", "0:180", "--center", 19.5, "--signal", "counts")
-    assert (
-        "Solver: ba-gkb, start fbp, back filtered, param wiener, stop settled, tuning slice; only "
-        "if a slice needs it: weighting of starved rays, metal artefact reduction, a wider grid\n"
-    ) in ran.err
+    assert "Method: hybrid BA-GKB, with automatic regularisation\n" in ran.err
     assert "1 slice: 1 solved down to the noise (discrepancy)\n" in ran.out
     stored = slicerecon.open_result("raw.recon.zarr").attrs["algorithm"]
     assert "weights starved, metal bridged" in stored and "truncation widened" in stored

@@ -52,7 +52,7 @@ def test_air_that_is_brighter_inside_is_levelled(binning):
     counts, flat = under_a_bowl(lines, 0.08)
     found = Read(counts, **SCAN, flat=flat, center=47.5, bin=binning)
     expected = lines.reshape(-1, binning, 60, 96 // binning, binning).mean(axis=(1, 4))
-    assert "levelled" in found.notes and "is at 1 and" not in found.notes
+    assert "levelled" in found.notes and "reads 1, and" not in found.notes
     assert np.abs((found.sinograms - expected).mean(axis=1)).max() < 0.006
 
 

@@ -17,6 +17,8 @@ def emulated(monkeypatch):
     for name, module in emulation.modules().items():
         monkeypatch.setitem(sys.modules, name, module)
     monkeypatch.setattr(emulation, "MACHINE", types.SimpleNamespace(**vars(emulation.MACHINE)))
+    # Or else `--device auto` would leave the tests' small jobs to the CPU.
+    monkeypatch.setattr("slicerecon._jobs.submit._PIXELS_A_CORE", 0)
     caches = (equipment._checked_gpu, equipment._gpu_arrays, equipment._count_gpus, gpus.claim_gpu)
     for cached in caches:
         cached.cache_clear()

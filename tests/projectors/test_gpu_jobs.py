@@ -316,3 +316,10 @@ def test_a_cone_is_ingested_on_the_gpu(dask_cuda, monkeypatch):
     assert relative(found["reconstruction"], expected["reconstruction"]) < 1e-3
     # The self-check launches one.
     assert emulation.LAUNCHES.count("cone_difference") > 1
+
+
+def test_a_small_job_leaves_the_gpu_alone_unless_it_is_asked_for(emulated, scan, cli, monkeypatch):
+    monkeypatch.setattr("slicerecon._jobs.submit._PIXELS_A_CORE", 2**21)
+    said = cli("submit", scan, "-o", "auto.zarr").err
+    assert "Device: cpu (the job is too small" in said and not emulation.LAUNCHES
+    assert "Device: cuda" in cli("submit", scan, "-o", "gpu.zarr", "--device", "cuda").err

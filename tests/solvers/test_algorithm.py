@@ -56,7 +56,8 @@ def test_what_auto_stands_for(options, expected):
 def test_it_is_printed_and_stored(scan, cli):
     said = cli("submit", scan, "-o", "r.zarr", "--start", "zero").err
     stored = slicerecon.open_result("r.zarr").attrs["algorithm"]
-    assert stored.startswith("ba-gkb, start zero, back filtered") and f"Solver: {stored}\n" in said
+    assert stored.startswith("ba-gkb, start zero, back filtered")
+    assert "Method: hybrid BA-GKB, with " in said and "back filtered" not in said
 
 
 @pytest.mark.slow

@@ -34,6 +34,8 @@ class Admm:
         self._arrays, self._pair = slice_.arrays, _stacked(slice_, response, rho)
         self._w = self._arrays.xp.zeros(math.prod(slice_.problem.shape), dtype=self._arrays.dtype)
         self._x = self._w.copy() if slice_.start is None else slice_.start
+        # The residual of x, which each step updates.
+        self._misfit: Vector | None = None
         self.z = at_once(slice_.on_full_grid(self._x))
 
     def advance(self, penalty: Penalty, lam: float) -> Steps[Vector]:
@@ -47,13 +49,15 @@ class Admm:
         return (yield from self._slice.residual(self.z))
 
     def _move_x(self, z: Vector, w: Vector) -> Steps[None]:
-        arrays, misfit = self._arrays, (yield from self._slice.residual(self._x))
+        arrays, misfit = self._arrays, self._misfit
+        misfit = (yield from self._slice.residual(self._x)) if misfit is None else misfit
         pull = yield from arrays.mix((1, z), (-1, w), (-1, self._x))
         target = yield from _joined(arrays, misfit, math.sqrt(self._rho), pull)
+        self._misfit = None
         del misfit, pull
-        self._x = yield from through(
-            self._pair, _krylov_update(arrays, self._method, self._x, target)
-        )
+        update = _krylov_update(arrays, self._method, self._x, target)
+        self._x, left = yield from through(self._pair, update)
+        self._misfit = yield from arrays.mix((1, left[: self._slice.data.size]))
 
     def _move_z(self, penalty: Penalty, lam: float) -> Steps[None]:
         self.z = yield from penalty.prox(self._w, lam, self._rho)
@@ -90,15 +94,19 @@ class AdmmInBand(Admm):
         return (yield from self._slice.residual(self._narrow_z))
 
 
-def _krylov_update(arrays: Arrays, method: str, x: Vector, target: Vector) -> Steps[Vector]:
-    """Moves x by a few unregularised Krylov steps on the residual `target`."""
-    space = KrylovSpace(arrays, method, target, keep_residuals=False)
+def _krylov_update(
+    arrays: Arrays, method: str, x: Vector, target: Vector
+) -> Steps[tuple[Vector, Vector]]:
+    """Moves x by a few unregularised Krylov steps on the residual `target`, and returns both."""
+    space = KrylovSpace(arrays, method, target, keep_residuals=True)
     yield from space.start()
     while space.process.steps < _INNER_STEPS[process_of(method)] and (yield from space.extend()):
         pass
     if not space.process.steps:
-        return x
-    return (yield from arrays.add((yield from space.image(space.projected.solve(0.0))), (1, x)))
+        return x, target
+    u = space.projected.solve(0.0)
+    moved = yield from arrays.add((yield from space.image(u)), (1, x))
+    return moved, (yield from space.residual(u))
 
 
 def _joined(arrays: Arrays, sinogram: Vector, root: float, image: Vector) -> Steps[Vector]:
