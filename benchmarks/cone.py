@@ -13,11 +13,11 @@ import psutil
 
 import slicerecon
 from slicerecon import FanGeometry
+from slicerecon._calibrate.recipe import ConeBeam, Recipe
 from slicerecon._projectors.arrays import HOST
 from slicerecon._projectors.cone.fdk import RampFilter, fdk
 from slicerecon._projectors.cone.geometry import LANES, ConeGeometry
 from slicerecon._projectors.cone.projector import EACH, SOURCE, ConeProjector
-from slicerecon._recipe.recipe import ConeBeam, Recipe
 from slicerecon._scan_geometry import ScanGeometry
 from slicerecon._store.pieces import write_piece
 from slicerecon._tasks.cone_stages import ConeStages, stage_bytes

@@ -11,10 +11,10 @@ import hdf5plugin
 import numpy as np
 import tifffile
 
+from slicerecon._calibrate.adopting import calibrate
+from slicerecon._calibrate.sample import keeping_the_sample
+from slicerecon._calibrate.survey import survey
 from slicerecon._listener import Journal, Listener
-from slicerecon._recipe.adopting import calibrate
-from slicerecon._recipe.sample import keeping_the_sample
-from slicerecon._recipe.survey import survey
 from slicerecon._settings import ReadingSettings, SimulationSettings
 
 from . import raw

@@ -12,12 +12,12 @@ import numpy as np
 import scipy.ndimage
 
 from slicerecon import SliceReconError, SolverSettings
+from slicerecon._calibrate.adopting import calibrate
+from slicerecon._calibrate.reader import RowReader
+from slicerecon._calibrate.recipe import Recipe
+from slicerecon._calibrate.survey import survey
 from slicerecon._jobs.tuning import tuned
 from slicerecon._listener import Journal, Listener
-from slicerecon._recipe.adopting import calibrate
-from slicerecon._recipe.reader import RowReader
-from slicerecon._recipe.recipe import Recipe
-from slicerecon._recipe.survey import survey
 from slicerecon._settings import ReadingSettings, SimulationSettings
 from slicerecon._solvers.algorithm import resolve
 from slicerecon._solvers.truncation import is_truncated

@@ -21,7 +21,7 @@ import xarray as xr
 
 import slicerecon
 from slicerecon._cli.main import main
-from slicerecon._formats import stack
+from slicerecon._io import stack
 from slicerecon._store import folders
 from slicerecon._store.progress import read_progress
 from slicerecon._tasks.ingest import Ingester, Stage
@@ -35,7 +35,7 @@ _MOST_A_JOB = 3
 # With small slabs, a small file is cut into as many tasks as a real one.
 _SLAB_BYTES, _FROZEN_SECONDS = 2**16, 3
 _PROGRAM = (
-    f"from slicerecon._formats import stack; stack.SLAB_BYTES = {_SLAB_BYTES}; "
+    f"from slicerecon._io import stack; stack.SLAB_BYTES = {_SLAB_BYTES}; "
     f"from slicerecon._clusters import watchdog; watchdog.FROZEN_SECONDS = {_FROZEN_SECONDS}; "
     "from slicerecon._cli.main import console_script; console_script()"
 )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from slicerecon._corrections.stripes import remove_stripes
+from slicerecon._preprocess.stripes import remove_stripes
 
 from . import real_size
 from .common import parallel_beam, solve_all, table, verdict

@@ -12,10 +12,10 @@ import numpy as np
 import scipy.ndimage
 
 import slicerecon
+from slicerecon._calibrate.adopting import calibrate
+from slicerecon._calibrate.survey import survey
 from slicerecon._jobs.tuning import tuned
 from slicerecon._listener import Journal, Listener
-from slicerecon._recipe.adopting import calibrate
-from slicerecon._recipe.survey import survey
 from slicerecon._settings import ReadingSettings, SimulationSettings, SolverSettings
 from slicerecon._tasks.simulate import Simulator
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from .._formats.stack import reading
+from .._io.stack import reading
 from .._settings import FBP
 from .._store import arrays
 from .._store.comparisons import USED, Cell, cells, grid_axes, label, member_name, relevant

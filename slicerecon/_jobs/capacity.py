@@ -5,16 +5,16 @@ import shutil
 from dataclasses import replace
 from pathlib import Path
 
+from .._calibrate.recipe import ConeBeam, Measurement, Recipe
+from .._calibrate.sample import sample_rows
+from .._calibrate.survey import Survey
 from .._errors import SliceReconError
 from .._limits import memory_limit
-from .._recipe.recipe import ConeBeam, Measurement, Recipe
-from .._recipe.sample import sample_rows
-from .._recipe.survey import Survey
+from .._names import is_url
 from .._settings import select
 from .._tasks.cone_stages import stage_bytes
 from .._tasks.memory import parse_limit, usable_bytes
 from .._text import counted, size_text
-from .._urls import is_url
 from .request import Request
 
 # Instruments take a few hundred at most, or a few beside each view.

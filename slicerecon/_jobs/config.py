@@ -1,21 +1,27 @@
-"""`--config`: settings in a TOML file, under their Python names."""
+"""A job's settings as a command line and as a TOML file."""
 
 import glob
 import json
 import os
+import re
+import shlex
 import tomllib
 from collections.abc import Collection, Mapping
 from typing import Any
 
 from .._errors import SliceReconError
-from .._names import local_path
-from .._settings import Group, refuse_unknown
-from .._text import read_text
-from .command_line import is_plain
+from .._names import as_argument, local_path
+from .._settings import FBP, Group, flag, refuse_unknown
+from .._store.comparisons import label
+from .._store.places import shown
+from .._store.series import output_of
+from .._text import Attributes, read_text
 from .request import FILE_SETTINGS, GROUPS, Request
 
 # These name files, which a config gives from its own folder.
 _PATHS = (*FILE_SETTINGS, "support", "scheduler_file", "tls_ca_file", "tls_cert", "tls_key")
+
+_RULES = ("method", "param", "stop", "max_iter", "tau", "back", "prior", "weights")
 
 
 def with_config(options: Mapping[str, Any], takes: Collection[str]) -> dict[str, Any]:
@@ -54,3 +60,40 @@ def config_text(request: Request) -> str:
             # JSON's numbers, booleans and strings are TOML's too.
             lines.append(f"{name} = {json.dumps(value, default=os.fspath, ensure_ascii=False)}")
     return "\n".join(lines)
+
+
+def command_line(request: Request, names_defaults: bool = True) -> str:
+    """Write the command that repeats a job. Python's arrays appear as FILE, functions by name."""
+    words = ["slicerecon", "compare" if request.grid else "submit"]
+    words += [
+        as_argument(request.name) if is_plain(request.given) else "FILE",
+        "-o",
+        shown(output_of(request.place)),
+    ]
+    groups: list[Group] = [request.solver, request.volume, request.reading, request.simulation]
+    named: tuple[str, ...] = ("method", "filter") if request.solver.method == FBP else _RULES
+    named = (*named, *["filter"] * bool(request.grid)) if names_defaults else ()
+    options = {name: getattr(request.solver, name) for name in named}
+    for group in groups if names_defaults else [*groups, request.cluster]:
+        options |= group._changed()
+    options |= {"projector": request.pair or request.cluster.projector} if names_defaults else {}
+    options |= {name: ",".join(map(label, values)) for name, values in (request.grid or {}).items()}
+    return shlex.join(words + _as_flags(options))
+
+
+def _as_flags(options: Attributes) -> list[str]:
+    words = []
+    for name, value in options.items():
+        text = str(value) if is_plain(value) or callable(value) else "FILE"
+        if value is False:
+            words.append(flag(f"no_{name}"))
+        elif text.startswith("-") and not re.match(r"-[\d.]", text):
+            words.append(f"{flag(name)}={text}")
+        else:
+            words += [flag(name), *[text] * (value is not True)]
+    return words
+
+
+def is_plain(value: object) -> bool:
+    """Whether a value can be written on a command line."""
+    return isinstance(value, str | int | float | os.PathLike)

@@ -20,9 +20,9 @@ from distributed import Client, Future, KilledWorker, fire_and_forget
 from .._clusters.roster import Roster
 from .._clusters.watchdog import TASK_PREFIX
 from .._clusters.workers import IF_MEMORY_IS_SHORT, LeftOut, ask, ask_about_job
-from .._corrections.step import Repairs
 from .._errors import JobError, describe
 from .._listener import Listener
+from .._preprocess.step import Repairs
 from .._store.fencing import SupersededError
 from .._store.progress import read_progress
 from .._tasks.equipment import BusyGpuError, UnfitWorkerError, WorkerCapacity

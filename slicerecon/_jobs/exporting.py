@@ -15,14 +15,14 @@ import xarray as xr
 from dask.system import CPU_COUNT
 from distributed import Client, KilledWorker, as_completed
 
+from .._calibrate.fingerprints import digest
 from .._clusters.cluster import Cluster
 from .._clusters.local import LocalPlan, share_of_memory
 from .._clusters.watchdog import TASK_PREFIX
 from .._clusters.workers import IF_MEMORY_IS_SHORT, wait_for_a_worker
 from .._errors import JobError, SliceReconError, describe
-from .._formats.stack import reading
+from .._io.stack import reading
 from .._listener import WARNING, Listener, NamedListener
-from .._recipe.fingerprints import digest
 from .._settings import ClusterSettings, ExportSettings
 from .._solvers.problem import Status
 from .._store import folders, pyramids

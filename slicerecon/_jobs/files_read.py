@@ -3,13 +3,13 @@
 import glob
 import os
 
-from .._formats.input_files import patterns_of_name, patterns_of_run
-from .._formats.opening import ZARR_FILES
-from .._formats.registry import DICOM, format_of, run_format
-from .._formats.runs import two_levels
-from .._formats.stack import reading
+from .._calibrate.survey import Survey
+from .._io.input_files import patterns_of_name, patterns_of_run
+from .._io.opening import ZARR_FILES
+from .._io.registry import DICOM, format_of, run_format
+from .._io.runs import two_levels
+from .._io.stack import reading
 from .._names import local_path
-from .._recipe.survey import Survey
 from .._store import scans
 from .request import Request
 

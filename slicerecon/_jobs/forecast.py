@@ -4,10 +4,10 @@ import math
 import shutil
 from pathlib import Path
 
+from .._names import is_url
 from .._tasks.cone_stages import scratch_bytes, stage_bytes
 from .._tasks.memory import BASE_BYTES, plan_batches
 from .._text import counted, duration_text, size_text
-from .._urls import is_url
 from .trial import Trial
 
 # To start a cluster, and to read and write a byte.

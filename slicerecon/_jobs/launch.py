@@ -21,6 +21,7 @@ from .._clusters.cluster import Cluster
 from .._clusters.workers import ask, check_workers, describe_workers, wait_for_a_worker
 from .._errors import JobError, SliceReconError
 from .._listener import Listener
+from .._names import is_url
 from .._projectors.backends import is_compiled
 from .._settings import ClusterSettings
 from .._store import places
@@ -28,7 +29,6 @@ from .._store.destination import Destination, remove_half_written, remove_ours
 from .._store.discarding import is_discarded, record_of
 from .._store.lease import Claim
 from .._store.scans import repairs_text
-from .._urls import is_url
 from .dispatch import run_attended, submit_detached
 from .scan_input import ScanInput, note_repairs
 from .scan_keeping import drop_scan

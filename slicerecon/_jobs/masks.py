@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from .._calibrate.fingerprints import digest
 from .._errors import SliceReconError
-from .._formats.opening import open_source
-from .._recipe.fingerprints import digest
+from .._io.opening import open_source
 from .._settings import DISC
 from .._solvers.support import Mask
 from .._tasks.job import Output

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._corrections.chain import rows_for
-from .._formats import stack as stacks
 from .._geometry import Geometry
+from .._io import stack as stacks
+from .._preprocess.chain import rows_for
 from .._solvers.fbp import WINDOWS, fbp_at
 from .._solvers.truncation import is_truncated, margin_for
 from .reconstruction import Reconstruction

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._recipe.corrected import CorrectedScan
-from .._recipe.frames import Frames
-from .._recipe.recipe import Recipe
-from .._recipe.sample import Gather, reader_of_runs
+from .._calibrate.corrected import CorrectedScan
+from .._calibrate.frames import Frames
+from .._calibrate.recipe import Recipe
+from .._calibrate.sample import Gather, reader_of_runs
 from .._store.scans import Record, value_of
 from .._tasks.simulate import simulated
 

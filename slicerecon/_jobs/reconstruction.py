@@ -5,6 +5,7 @@ from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from .._calibrate.recipe import Recipe
 from .._clusters.local import Device, LocalPlan, readers_for, share_of_memory
 from .._errors import SliceReconError
 from .._functions import UserFunction
@@ -12,7 +13,6 @@ from .._geometry import Geometry, field_width
 from .._listener import WARNING, Decision
 from .._projectors.backends import choose_projector
 from .._projectors.direct.cpu import WIDTHS
-from .._recipe.recipe import Recipe
 from .._settings import FBP, SolverSettings, select, select_region
 from .._solvers.algorithm import Algorithm, resolve, unused_flags
 from .._solvers.coupling import HALO, RUN

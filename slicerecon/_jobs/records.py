@@ -7,13 +7,13 @@ from importlib.metadata import version
 
 import numpy as np
 
-from .._corrections.stripes import StripeRemoval
+from .._calibrate.fingerprints import digest
+from .._calibrate.recipe import scan_attributes
 from .._errors import SliceReconError
-from .._formats.versions import check_format, upgraded_attributes
 from .._functions import UserFunction
+from .._io.versions import check_format, upgraded_attributes
 from .._listener import WARNING
-from .._recipe.fingerprints import digest
-from .._recipe.recipe import scan_attributes
+from .._preprocess.stripes import StripeRemoval
 from .._settings import FBP, PROJECTORS, Group, SolverSettings, flag, select
 from .._store.comparisons import USED
 from .._store.destination import how_to_start_afresh
@@ -21,7 +21,7 @@ from .._store.places import shown
 from .._tasks.job import Output
 from .._text import Attributes
 from .._version import __version__
-from .command_line import command_line, is_plain
+from .config import command_line, is_plain
 from .masks import masks_fingerprint
 from .own_parts import functions_text
 from .reconstruction import Reconstruction

@@ -8,10 +8,10 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from .._errors import SliceReconError
-from .._formats.input_files import patterns_of_name
 from .._functions import UserFunction
 from .._geometry import FanGeometry, Geometry
-from .._names import local_path
+from .._io.input_files import patterns_of_name
+from .._names import is_url, local_path
 from .._settings import (
     DISC,
     FBP,
@@ -29,7 +29,6 @@ from .._store.comparisons import BASELINES, FBP_AUTO, cells, member_name, releva
 from .._store.places import accessing, as_place
 from .._store.protection import check_output
 from .._tasks.memory import parse_limit
-from .._urls import is_url
 from .grid import make_grid
 
 _FEW_SCANS = 8

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._clusters.cluster import Cluster
 from .._clusters.workers import check_workers
-from .._formats.versions import FORMAT
+from .._io.versions import FORMAT
 from .._listener import Listener
 from .._store import metadata, places, scans
 from .._store.comparisons import GRID, USED, grid_axes, label

@@ -15,9 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._calibrate.reader import crc32
 from .._errors import JobError, SliceReconError, describe
 from .._listener import Listener
-from .._recipe.reader import crc32
+from .._names import is_url
 from .._solvers.problem import Status
 from .._store import arrays, metadata, places, scans
 from .._store.chunks import Chunks
@@ -28,7 +29,6 @@ from .._store.scans import IngestPlan, ScanReader
 from .._tasks.input_rows import InputRows, checksum_of
 from .._tasks.job import Job, Output
 from .._text import counted
-from .._urls import is_url
 from .reconstruction import Reconstruction
 from .records import other_job
 from .scan_input import ScanInput

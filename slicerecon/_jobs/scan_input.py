@@ -11,19 +11,20 @@ from itertools import groupby
 
 import numpy as np
 
+from .._calibrate.adopting import calibrate
+from .._calibrate.deciding import decide
+from .._calibrate.fingerprints import fingerprint
+from .._calibrate.recipe import Recipe
+from .._calibrate.sample import Gather, keeping_the_sample, rows_of_slab
+from .._calibrate.survey import Survey, survey
 from .._clusters.cluster import Cluster
 from .._errors import SliceReconError
-from .._formats import stack as stacks
-from .._formats.stack import Stack, reading
-from .._formats.stamps import Stamp
-from .._formats.versions import upgraded_attributes
+from .._io import stack as stacks
+from .._io.stack import Stack, reading
+from .._io.stamps import Stamp
+from .._io.versions import upgraded_attributes
 from .._listener import INGEST_TITLES, Journal, Listener
-from .._recipe.adopting import calibrate
-from .._recipe.deciding import decide
-from .._recipe.fingerprints import fingerprint
-from .._recipe.recipe import Recipe
-from .._recipe.sample import Gather, keeping_the_sample, rows_of_slab
-from .._recipe.survey import Survey, survey
+from .._names import is_url
 from .._settings import FBP, ReadingSettings, SolverSettings, select
 from .._solvers.coupling import HALO
 from .._store import arrays, metadata, places, scans
@@ -35,7 +36,6 @@ from .._tasks.origin import Origin, read_sample
 from .._tasks.plans import make_plan
 from .._tasks.stages import Stage, extras_of, plan_ingest, stages_left
 from .._text import Attributes
-from .._urls import is_url
 from .capacity import check_reading, draft_recipe
 from .files_read import files_of_values, other_files
 from .request import Request

@@ -8,30 +8,28 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._calibrate import time_steps
+from .._calibrate.angles import find_angles
+from .._calibrate.fingerprints import fingerprint
+from .._calibrate.recipe import Recipe
+from .._calibrate.sample import Gather
+from .._calibrate.survey import Survey, survey, survey_scan
 from .._clusters.cluster import Cluster
-from .._corrections.chain import in_order
-from .._corrections.hardening import Hardening
-from .._corrections.roll import Roll
 from .._errors import SliceReconError
-from .._formats.opening import ZARR_FILES, open_source
-from .._formats.registry import format_of
-from .._formats.source import Source
-from .._formats.stack import reading
-from .._formats.stamps import Stamp
+from .._io.opening import ZARR_FILES, open_source
+from .._io.registry import format_of
+from .._io.source import Source
+from .._io.stack import reading
+from .._io.stamps import Stamp
 from .._listener import Decision, Journal, Listener
-from .._names import local_path
-from .._recipe import time_steps
-from .._recipe.angles import find_angles
-from .._recipe.fingerprints import fingerprint
-from .._recipe.recipe import Recipe
-from .._recipe.sample import Gather
-from .._recipe.survey import Survey, survey, survey_scan
+from .._names import is_url, local_path
+from .._preprocess.chain import in_order
+from .._preprocess.hardening import Hardening
+from .._preprocess.roll import Roll
 from .._settings import ReadingSettings, SolverSettings
 from .._store import places, scans
-from .._tasks.origin import Origin
-from .._tasks.step_origins import StretchOrigin, TimeOrigin
+from .._tasks.origin import Origin, StretchOrigin, TimeOrigin
 from .._text import Attributes, counted, spans_text
-from .._urls import is_url
 from .capacity import check_reading, draft_recipe
 from .files_read import files_of_values, other_files
 from .request import Request

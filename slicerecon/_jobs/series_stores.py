@@ -2,7 +2,7 @@
 
 from .._clusters.cluster import Cluster
 from .._errors import JobError, SliceReconError
-from .._formats.versions import FORMAT
+from .._io.versions import FORMAT
 from .._listener import Listener
 from .._store import metadata, places, scans
 from .._store.destination import Destination

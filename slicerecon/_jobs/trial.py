@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._calibrate.sample import Gather
 from .._clusters.cluster import Cluster
 from .._clusters.local import choose_device
 from .._errors import describe
@@ -14,7 +15,6 @@ from .._listener import Listener
 from .._projectors.arrays import HOST
 from .._projectors.backends import open_backend
 from .._projectors.jit import clock
-from .._recipe.sample import Gather
 from .._settings import FBP, ClusterSettings, SolverSettings
 from .._solvers.coupling import HALO
 from .._solvers.fbp import WINDOWS, fbp

@@ -7,15 +7,15 @@ from dataclasses import replace
 import numpy as np
 import scipy.ndimage
 
+from .._calibrate.contrast import quick_contrast
+from .._calibrate.frames import Frames
+from .._calibrate.recipe import Recipe
+from .._calibrate.sample import Gather, read_rows, rows_with_an_object, sample_rows, spread
 from .._cores import on_all_cores
 from .._errors import SliceReconError
 from .._functions import UserFunction
 from .._geometry import Geometry
 from .._projectors.arrays import HOST, at_once
-from .._recipe.contrast import quick_contrast
-from .._recipe.frames import Frames
-from .._recipe.recipe import Recipe
-from .._recipe.sample import Gather, read_rows, rows_with_an_object, sample_rows, spread
 from .._settings import SolverSettings
 from .._solvers.algorithm import Algorithm, resolve
 from .._solvers.coupling import HALO, RUN, AxialFilter

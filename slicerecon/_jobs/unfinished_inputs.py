@@ -8,12 +8,12 @@ import time
 
 import numpy as np
 
+from .._calibrate.survey import Survey
 from .._errors import SliceReconError
-from .._formats.input_files import matching_files
-from .._formats.stack import SLAB_BYTES
-from .._formats.stamps import Stamp
+from .._io.input_files import matching_files
+from .._io.stack import SLAB_BYTES
+from .._io.stamps import Stamp
 from .._listener import Journal
-from .._recipe.survey import Survey
 from .._text import duration_text, size_text
 
 # With less of its chunks than this, a scan has nothing to be made of.

@@ -13,10 +13,9 @@ from distributed import Client
 
 from .._errors import SliceReconError
 from .._listener import WARNING, Listener
-from .._names import local_path
+from .._names import is_url, local_path
 from .._store import folders
 from .._store.places import accessing, as_place, shown
-from .._urls import is_url
 from .arrivals import Arrival
 from .config import config_text
 from .job import Job, Submission

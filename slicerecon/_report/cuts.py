@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from .._jobs.quick_cuts import FEWEST_SLICES
 from .._solvers.problem import Status
 from .._text import spans_text
-from .pictures import jpeg
+from .templates import jpeg
 
 # In pixels: about as wide as a page shows a cut.
 _LARGEST_SIDE = 1024

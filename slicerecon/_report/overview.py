@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import SliceReconError
-from .._formats.stack import reading
+from .._io.stack import reading
 from .._listener import Listener
+from .._names import is_url
 from .._solvers.problem import Status
 from .._store import arrays
 from .._store.chunks import Chunks
@@ -20,11 +21,9 @@ from .._store.places import children, read_attributes, shown
 from .._store.protection import PAGE, inputs_of
 from .._store.series import is_begun, step_places
 from .._text import counted, duration_text, shape_text
-from .._urls import is_url
 from ..plot._pictures import grey_window
 from .cuts import Cut, draw_cuts, lines_of
-from .pictures import jpeg
-from .templates import render
+from .templates import jpeg, render
 
 # All pictures share this much, which keeps the page under the report's 20 MB.
 _PAGE_BYTES = 15_000_000

@@ -13,7 +13,7 @@ from .._analysis.findings import find
 from .._analysis.ranking import rank
 from .._analysis.runs import Run, runs_of
 from .._analysis.summary import medians
-from .._formats.stack import reading
+from .._io.stack import reading
 from .._listener import Journal, Listener
 from .._names import for_a_shell
 from .._solvers.problem import Status
@@ -27,9 +27,8 @@ from ..plot import across_slices
 from ..plot._pictures import grey_window
 from ..plot._style import styles
 from .cuts import Cut, Lines, draw_cuts, lines_of
-from .pictures import jpeg, png
 from .shifts import shifts_chart
-from .templates import render, resource
+from .templates import jpeg, png, render, resource
 
 # At most this many images, each with its curves, which together take this many bytes.
 _MOST_IMAGES = 4200

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from .._jobs.command_line import command_line
-from .._jobs.config import config_text
+from .._jobs.config import command_line, config_text
 from .._jobs.forecast import forecast
 from .._jobs.quick_cuts import FEWEST_SLICES
 from .._jobs.records import job_attributes
@@ -24,9 +23,8 @@ from .._store.protection import PAGE
 from .._text import shape_text
 from ..plot._pictures import grey_window
 from .cuts import Cut, draw_cuts
-from .pictures import jpeg
 from .shifts import shifts_chart
-from .templates import render
+from .templates import jpeg, render
 
 # In pixels, the longest side of a picture and of a centre's detail; then the characters of a JPEG.
 _SIDE, _DETAIL, _ALLOWANCE = 1024, 320, 600_000

@@ -2,8 +2,8 @@
 
 from matplotlib.figure import Figure
 
-from .._recipe.recipe import Recipe
-from .pictures import png
+from .._calibrate.recipe import Recipe
+from .templates import png
 
 
 def shifts_chart(recipe: Recipe | None) -> str:

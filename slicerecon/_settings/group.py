@@ -55,7 +55,7 @@ def _with_keywords(text: str) -> str:
 def setting(default: Any, kind: Kind, text: str, *steps: str) -> Any:
     """Declares a setting, with its default, its kind and its help `text`.
 
-    `steps` name the modules of `_corrections` that the setting governs.
+    `steps` name the modules of `_preprocess` that the setting governs.
     """
     return field(default=default, metadata={"kind": kind, "help": text, "steps": steps})
 

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Self
 
 from .._errors import SliceReconError
-from .._formats.versions import FORMAT
+from .._io.versions import FORMAT
 from .._listener import Listener
+from .._names import is_url
 from .._text import listed
-from .._urls import is_url
 from . import metadata, places, results, scans
 from .lease import Claim, FolderLock, host_tag
 from .places import PARTIAL, accessing, children, exists, read_attributes, shown

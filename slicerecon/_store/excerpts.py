@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from .._errors import SliceReconError
-from .._formats.stack import reading
+from .._io.stack import reading
 from .._settings import ExportSettings, select_region
 from .._text import Attributes
 

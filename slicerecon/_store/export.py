@@ -10,13 +10,12 @@ import numpy as np
 import xarray as xr
 
 from .._errors import SliceReconError
-from .._formats.stack import reading
+from .._io.stack import reading
 from .._listener import Journal, Listener
-from .._names import local_path
+from .._names import is_url, local_path
 from .._settings import ExportSettings
 from .._solvers.problem import Status
 from .._text import counted
-from .._urls import is_url
 from . import protection, pyramids
 from .excerpts import AXES, Volume, binned_dataset, cropped, images_of
 from .greys import CLIPPED, GreyScale, as_stored, choose_range, dtype_of

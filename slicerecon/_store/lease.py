@@ -21,9 +21,8 @@ import psutil
 
 from .._errors import JobError, SliceReconError
 from .._listener import Listener
-from .._names import for_a_shell
+from .._names import for_a_shell, is_url
 from .._text import Attributes
-from .._urls import is_url
 from . import places
 from .fencing import fence_out_all
 from .places import read_attributes, shown, write_attributes

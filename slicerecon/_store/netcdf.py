@@ -8,7 +8,7 @@ import dask
 import xarray as xr
 from dask.callbacks import Callback
 
-from .._formats.stack import reading
+from .._io.stack import reading
 from .._names import for_a_shell
 from .._text import printable
 

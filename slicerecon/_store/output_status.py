@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._errors import SliceReconError
-from .._formats.stack import reading
+from .._io.stack import reading
 from .._text import Attributes
 from . import arrays, folders, lease, metadata
 from .comparisons import members

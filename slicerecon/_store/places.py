@@ -11,9 +11,8 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from .._errors import SliceReconError, describe
-from .._names import as_argument, local_path
+from .._names import as_argument, file_system, is_url, local_path
 from .._text import Attributes
-from .._urls import file_system, is_url
 
 PARTIAL = ".partial-"
 # Enough for a server to finish a write of a few bytes.

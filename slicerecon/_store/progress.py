@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._errors import SliceReconError
-from .._formats.stack import reading
-from .._formats.versions import stored_warnings
+from .._io.stack import reading
+from .._io.versions import stored_warnings
 from .._listener import INGEST_TITLES
+from .._names import is_url
 from .._solvers.problem import Status
 from .._text import Attributes
-from .._urls import is_url
 from . import arrays, lease
 from .chunks import Chunks
 from .comparisons import members

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import SliceReconError
-from .._formats.versions import FORMAT, check_format
+from .._io.versions import FORMAT, check_format
 from .._solvers.problem import Solution, Status
 from .._units import ome_unit
 from . import arrays, metadata

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._corrections.step import Repairs
-from .._formats import zarr_store
-from .._formats.stack import Region, Stack, reading
-from .._formats.versions import FORMAT
+from .._calibrate.axes import SCAN, arranged, scan_axes
+from .._calibrate.recipe import Recipe, scan_attributes
+from .._io import zarr_store
+from .._io.stack import Region, Stack, reading
+from .._io.versions import FORMAT
+from .._preprocess.step import Repairs
 from .._projectors.pair import Vector
-from .._recipe.axes import SCAN, arranged, scan_axes
-from .._recipe.recipe import Recipe, scan_attributes
 from .._text import Attributes, counted, frozen
 from .._version import __version__
 from . import arrays, fencing, metadata

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._formats.stack import reading
+from .._io.stack import reading
 from .._settings import SolverSettings
 from .._solvers.problem import Solution, Status
 from .comparisons import GRID, grid_axes, relevant

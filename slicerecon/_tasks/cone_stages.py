@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._calibrate.recipe import Recipe
 from .._projectors.arrays import Arrays
 from .._projectors.backends import Backend
 from .._projectors.cone.cpu_kernels import TILE
@@ -20,7 +21,6 @@ from .._projectors.cone.fdk import filtered_bins, restore
 from .._projectors.cone.geometry import LANES
 from .._projectors.cone.projector import VIEWS_AT_ONCE, Fill, check_kernels
 from .._projectors.jit import kernel
-from .._recipe.recipe import Recipe
 from .._store.pieces import read_piece
 from .._store.scans import cone_slabs, in_blocks, scratch
 from .equipment import _backend

@@ -8,13 +8,13 @@ from functools import partial
 
 import numpy as np
 
-from .._corrections.chain import correct_frames, split
-from .._corrections.step import Repairs, Strip
-from .._formats.stamps import Stamp
+from .._calibrate.frames import Frames
+from .._calibrate.reader import crc32
+from .._io.stamps import Stamp
+from .._preprocess.chain import correct_frames, split
+from .._preprocess.step import Repairs, Strip
 from .._projectors.arrays import HOST
 from .._projectors.backends import Backend
-from .._recipe.frames import Frames
-from .._recipe.reader import crc32
 from .._store import places, scans
 from .._store.discarding import discard_scan
 from .._store.pieces import is_damaged, write_piece

@@ -7,13 +7,13 @@ from functools import partial
 
 import numpy as np
 
-from .._corrections.chain import shape_after, split
-from .._corrections.step import Repairs
-from .._formats.stack import Region, Stack
+from .._calibrate.frames import Frames
+from .._calibrate.reader import RowReader, crc32, kept_views
+from .._calibrate.recipe import Measurement, Recipe
+from .._io.stack import Region, Stack
+from .._preprocess.chain import shape_after, split
+from .._preprocess.step import Repairs
 from .._projectors.arrays import HOST, Arrays
-from .._recipe.frames import Frames
-from .._recipe.reader import RowReader, crc32, kept_views
-from .._recipe.recipe import Measurement, Recipe
 from .._store.pieces import read_piece
 from .._store.scans import IngestPlan, Record, scratch, value_of
 from .simulate import slices_along

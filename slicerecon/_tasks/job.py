@@ -11,9 +11,9 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 from .._errors import JobError
-from .._formats.stamps import Stamp
 from .._functions import UserFunction
 from .._geometry import Geometry
+from .._io.stamps import Stamp
 from .._settings import SolverSettings
 from .._solvers.algorithm import Algorithm
 from .._store import lease

@@ -9,16 +9,16 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from .._calibrate.fingerprints import digest, thinned
+from .._calibrate.frames import Frames, arrange
+from .._calibrate.sample import rows_of_slab
+from .._calibrate.time_steps import frames_of, source_at
 from .._errors import SliceReconError
-from .._formats.field_files import split_name
-from .._formats.opening import open_source
-from .._formats.source import Source
-from .._names import local_path
-from .._recipe.fingerprints import digest, thinned
-from .._recipe.frames import Frames, arrange
-from .._recipe.sample import rows_of_slab
+from .._io.field_files import split_name
+from .._io.opening import open_source
+from .._io.source import Source
+from .._names import is_url, local_path
 from .._settings import ReadingSettings
-from .._urls import is_url
 
 T = TypeVar("T")
 # By nonce, with the latest last: each input that this process has open, and what was made of it.
@@ -108,3 +108,24 @@ def _spot_checksum(frames: Frames) -> str:
     stacks = [stack for stack in (frames.data, frames.flats, frames.darks) if stack]
     middles = [s.taken([s.shape[s.storage_axis] // 2], s.storage_axis) for s in stacks]
     return digest(np.array([stack.shape for stack in stacks]), *map(thinned, middles))
+
+
+@dataclass(frozen=True, kw_only=True)
+class StretchOrigin(Origin):
+    """Some views of a scan of many turns."""
+
+    views: range
+
+    def open(self) -> Frames:
+        return frames_of(super().open(), self.views)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TimeOrigin(Origin):
+    """One place along an array's time axis."""
+
+    axis: int
+    time: int
+
+    def _source(self) -> Source:
+        return source_at(super()._source(), self.axis, self.time)

@@ -4,23 +4,23 @@ from collections import Counter
 
 import numpy as np
 
-from .._corrections.air import Air
-from .._corrections.binning import Binning
-from .._corrections.hardening import Hardening
-from .._corrections.logarithm import Logarithm
-from .._corrections.phase import PhaseRetrieval
-from .._corrections.pixels import BadPixels
-from .._corrections.roll import Roll
-from .._corrections.shifts import Shifts
-from .._corrections.stripes import StripeRemoval
-from .._corrections.zingers import Zingers
+from .._calibrate.frames import Frames
+from .._calibrate.reader import RowReader
+from .._calibrate.recipe import Measurement
 from .._errors import SliceReconError
-from .._formats.stack import Stack
 from .._geometry import ParallelGeometry, half_turn
+from .._io.stack import Stack
+from .._preprocess.air import Air
+from .._preprocess.binning import Binning
+from .._preprocess.hardening import Hardening
+from .._preprocess.logarithm import Logarithm
+from .._preprocess.phase import PhaseRetrieval
+from .._preprocess.pixels import BadPixels
+from .._preprocess.roll import Roll
+from .._preprocess.shifts import Shifts
+from .._preprocess.stripes import StripeRemoval
+from .._preprocess.zingers import Zingers
 from .._projectors.backends import Backend, open_backend
-from .._recipe.frames import Frames
-from .._recipe.reader import RowReader
-from .._recipe.recipe import Measurement
 from .._settings import SolverSettings
 from .._solvers.algorithm import resolve
 from .._store.scans import Record

@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._corrections.step import Repairs
-from .._formats.stack import Stack
+from .._calibrate.recipe import Recipe
 from .._geometry import Geometry, ParallelGeometry, half_turn
+from .._io.stack import Stack
+from .._preprocess.step import Repairs
 from .._projectors.cone.geometry import ConeGeometry
 from .._projectors.cone.projector import ConeProjector, filler
 from .._projectors.direct.cpu import WIDTHS, CpuPair
 from .._projectors.pair import Operator
-from .._recipe.recipe import Recipe
 from .._settings import SimulationSettings
 from .._solvers.weights import DEEPEST_SIMULATED
 from .._store.scans import Record

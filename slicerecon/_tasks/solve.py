@@ -6,9 +6,9 @@ from dataclasses import replace
 from functools import lru_cache, partial
 from itertools import islice
 
-from .._corrections.step import Repairs
 from .._errors import JobError
 from .._geometry import Geometry
+from .._preprocess.step import Repairs
 from .._projectors.backends import Backend
 from .._store.scans import Record
 from .batches import NO_MEMORY, Order, Outcome, Solver

@@ -7,14 +7,14 @@ from functools import partial
 
 import numpy as np
 
-from .._corrections.step import Repairs
+from .._calibrate.reader import crc32
 from .._errors import SliceReconError
-from .._formats.stamps import Stamp
 from .._functions import UserFunction
 from .._geometry import Geometry
+from .._io.stamps import Stamp
+from .._preprocess.step import Repairs
 from .._projectors.arrays import HOST, Arrays
 from .._projectors.pair import Vector
-from .._recipe.reader import crc32
 from .._solvers.coupling import HALO, AxialFilter, spectrum
 from .._solvers.noise import measure_noise
 from .._solvers.own_parts import checked_array

@@ -11,13 +11,13 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-from .._corrections.chain import rows_for, split
-from .._formats import stack as stacks
-from .._formats.input_files import matching_files
-from .._formats.stack import Stack
-from .._recipe.frames import Frames
-from .._recipe.reader import kept_views
-from .._recipe.recipe import Recipe
+from .._calibrate.frames import Frames
+from .._calibrate.reader import kept_views
+from .._calibrate.recipe import Recipe
+from .._io import stack as stacks
+from .._io.input_files import matching_files
+from .._io.stack import Stack
+from .._preprocess.chain import rows_for, split
 from .._store.scans import Ingested, IngestPlan, cone_slabs
 from .cone_stages import slab_thickness
 

@@ -64,8 +64,8 @@ def test_it_shows_what_the_job_makes(options):
 
 @pytest.mark.slow
 def test_it_reads_little_of_a_large_file(monkeypatch):
-    monkeypatch.setattr("slicerecon._formats.stack.SLAB_BYTES", 2**18)
-    monkeypatch.setattr("slicerecon._recipe.fingerprints._ALL_BYTES", 2**18)
+    monkeypatch.setattr("slicerecon._io.stack.SLAB_BYTES", 2**18)
+    monkeypatch.setattr("slicerecon._calibrate.fingerprints._ALL_BYTES", 2**18)
     kills.write_input(400)
     sizes, read = [], h5py.Dataset.__getitem__
     monkeypatch.setattr(

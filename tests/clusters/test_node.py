@@ -109,7 +109,7 @@ def test_the_real_cuda_cluster_takes_a_raw_file_to_a_volume(machine, cli, monkey
     monkeypatch.setenv("PYTHONPATH", path_with(f"{tmp_path}{os.pathsep}{ROOT}"))
     monkeypatch.setattr(scan_input, "_SMALL_INPUT", 0)
     # So the file is read in parts, which is work for further processes.
-    monkeypatch.setattr("slicerecon._formats.stack.SLAB_BYTES", 2**12)
+    monkeypatch.setattr("slicerecon._io.stack.SLAB_BYTES", 2**12)
     monkeypatch.setattr(local, "CPU_COUNT", 2)
     # Dask's own watch on GPUs would outlast the stub in this process.
     monkeypatch.setattr(nvml, "NVML_STATE", nvml.NVMLState.DISABLED_CONFIG)

@@ -15,9 +15,9 @@ import zarr
 
 import slicerecon
 from benchmarks import kills
-from slicerecon._formats import stack
+from slicerecon._calibrate.reader import RowReader
+from slicerecon._io import stack
 from slicerecon._jobs import capacity, unfinished_inputs
-from slicerecon._recipe.reader import RowReader
 from slicerecon._tasks import sources
 from slicerecon._tasks.ingest import Ingester
 from tests.helpers import Read, images, sinograms

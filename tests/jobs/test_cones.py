@@ -15,8 +15,8 @@ from slicerecon._console import Console
 from slicerecon._store.losses import damaged_slices
 from slicerecon._store.progress import read_progress
 from slicerecon._tasks import ingest
-from tests.formats.test_instruments import save_zeiss
 from tests.helpers import Read, relative
+from tests.io.test_instruments import save_zeiss
 
 FOAM, SCANNER = foam(48, 48, 4, 120, 0.72), Scanner(48, 48, np.arange(72) * 5.0, 10, 1.2, 3)
 LINES, SLICES = counted(SCANNER.scan(FOAM), 2e4), range(9, 12)
@@ -115,7 +115,7 @@ def test_an_ingest_that_was_stopped_resumes_on_workers_to_the_same_bytes(monkeyp
     options |= {"output": "r.zarr", "method": "fbp", "keep_scan": True}
     with monkeypatch.context() as patch:
         patch.setattr("slicerecon._jobs.scan_input._SMALL_INPUT", 0)
-        patch.setattr("slicerecon._formats.stack.SLAB_BYTES", LINES.nbytes // 3)
+        patch.setattr("slicerecon._io.stack.SLAB_BYTES", LINES.nbytes // 3)
         patch.setattr(ingest.Ingester, "run", stopping)
         with pytest.raises(SliceReconError, match="stopped"):
             slicerecon.reconstruct("a.npy", **options)

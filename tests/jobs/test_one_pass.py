@@ -11,7 +11,7 @@ import slicerecon
 from benchmarks.foam import Scanner, foam
 from slicerecon import SliceReconError
 from slicerecon._clusters.local import LocalPlan, local_cluster
-from slicerecon._formats import stack
+from slicerecon._io import stack
 from slicerecon._tasks import stages
 from tests.helpers import Read, images, relative
 from tests.projectors import emulation
@@ -140,8 +140,8 @@ def test_the_scan_is_stored_only_on_request(monkeypatch, is_cut):
 @pytest.mark.parametrize("array", ["data", "data_white", "data_dark"])
 def test_a_resume_sees_one_changed_value(monkeypatch, array, options):
     # As in a large input, of which the fingerprint takes only a few planes.
-    monkeypatch.setattr("slicerecon._recipe.fingerprints._ALL_BYTES", 0)
-    monkeypatch.setattr("slicerecon._recipe.fingerprints._PLANES", 2)
+    monkeypatch.setattr("slicerecon._calibrate.fingerprints._ALL_BYTES", 0)
+    monkeypatch.setattr("slicerecon._calibrate.fingerprints._PLANES", 2)
     options = FBP | {"filter": "auto"} | options
     expected = slicerecon.reconstruct(write("raw.h5"), "r.zarr", **options)["reconstruction"].values
     Path("r.zarr/reconstruction/c/7/0/0").unlink()
