@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 import warnings
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
@@ -20,6 +21,7 @@ from slicerecon._projectors.cone.geometry import LANES, ConeGeometry
 from slicerecon._projectors.cone.projector import EACH, SOURCE, ConeProjector
 from slicerecon._scan_geometry import ScanGeometry
 from slicerecon._store.pieces import write_piece
+from slicerecon._store.scans import Record
 from slicerecon._tasks.cone_stages import ConeStages, stage_bytes
 
 from .common import solve_all, table, verdict
@@ -108,16 +110,15 @@ def real_slab(first: int) -> None:
     )
     stages, seconds = ConeStages(str(Path(f"slab{first}").absolute()), recipe, LANES, HOST), []
     Path(f"slab{first}/ingest").mkdir(parents=True)
-    for kind, spans in (("filter", stages.filters), ("volume", stages.volumes)):
+    for kind, spans in stages.slabs.items():
         own = next(span for span in spans if first in span)
         for span in (own, spans[-1]) if len(spans[-1]) < LANES else (own,):
             start = time.process_time()
             is_filter = kind == "filter"
             if is_filter or span is own:
+                rows = [row] * len(span)
                 for piece in (
-                    stages.filter(iter([row] * len(span)), span)
-                    if is_filter
-                    else stages.volume(span)
+                    stages.filter(rows, span) if is_filter else stages.fetch_volume(span)()
                 ):
                     write_piece(*piece)
                 seconds += [time.process_time() - start] * (span is own)
@@ -133,11 +134,8 @@ def real_slab(first: int) -> None:
                 if not Path(place).exists():
                     Path(place).hardlink_to(same)
     start = time.process_time()
-    to_fan = stages.to_fans(recipe.rows)
-    for number in recipe.rows:
-        to_fan(row, number)
+    all(stages.fetch_slices(recipe.rows, lambda _: [Record(row)] * LANES)(Counter()))
     seconds = [value / LANES for value in (*seconds, time.process_time() - start)]
-    del to_fan
     for _ in range(2):
         start = time.process_time()
         solve_all([row], fan_of(scanner))

@@ -200,3 +200,21 @@ def field_radius(geometry: Geometry) -> float:
         geometry
     )
     return reach / math.hypot(1, reach * convergence(geometry))
+
+
+def fit_to(image: np.ndarray, shape: tuple[int, ...], xp: Any = np) -> np.ndarray:
+    """Crops an image, or pads it with zeros, about its middle."""
+    for axis, size in enumerate(shape):
+        widths = [(0, 0), (0, 0)]
+        if (image.shape[axis] - size) % 2:
+            # The two grids' pixel centres lie half a pixel apart.
+            widths[axis] = (1, 0)
+            before = xp.pad(image, widths)
+            image = (before + xp.roll(before, -1, axis)) / 2
+        extra = (size - image.shape[axis]) // 2
+        if extra > 0:
+            widths[axis] = (extra, extra)
+            image = xp.pad(image, widths)
+        elif extra < 0:
+            image = image[(slice(None),) * axis + (slice(-extra, size - extra),)]
+    return image

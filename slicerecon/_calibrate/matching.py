@@ -175,7 +175,7 @@ class _Matcher:
         for _ in range(self._passes):
             more = fdk(self._projector, self._ramp, (aligned - model).transpose(1, 0, 2), 0, rows)
             if self._passes > 1:
-                restore(cone, more, _PASS_GAIN)
+                restore(HOST, cone, more.transpose(2, 0, 1), _PASS_GAIN)
             volume = np.maximum(volume + more, 0)
             model = self._projector.forward(filler(volume), rows).transpose(0, 2, 1) * self._slant
         return model

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 from typing import Self
 
 from .._errors import JobError
-from .._names import file_system, is_url
+from .._names import is_url
+from .._urls import file_system
 from .input_files import matching_files
 from .stack import reading
 

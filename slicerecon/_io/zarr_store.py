@@ -7,9 +7,9 @@ import numpy as np
 import zarr
 
 from .._errors import SliceReconError
-from .._names import zarr_store
 from .._scan_geometry import ScanGeometry
 from .._text import Attributes
+from .._urls import zarr_store
 from .containers import from_container
 from .entries import Container, Entry
 from .source import Source, upright_affine

@@ -68,7 +68,7 @@ def submit_detached(client: Client, schedule: Schedule) -> None:
     for_solving, for_ingest = _restrictions(client, schedule)
     futures: dict[AnyTask, Future] = {}
     for rank, (task, earlier) in enumerate(alone.graph()):
-        where = for_solving if isinstance(task, Task) else for_ingest
+        where = for_solving if schedule.is_for_solvers(task) else for_ingest
         futures[task] = client.submit(
             _call(alone, task),
             *(futures[stage] for stage in earlier),
@@ -211,7 +211,7 @@ class _Dispatcher:
                 self.repairs += future.result(_REPLY_SECONDS)
 
     def _enqueue(self, rank: int) -> None:
-        heapq.heappush(self._ready[isinstance(self._tasks[rank], Task)], rank)
+        heapq.heappush(self._ready[self._schedule.is_for_solvers(self._tasks[rank])], rank)
 
     def _forget(self, future: Future) -> tuple[int, str | None]:
         rank, worker = self._sent.pop(future)
@@ -248,14 +248,17 @@ class _Dispatcher:
 
     def _avoid(self, rank: int, worker: str | None, error: UnfitWorkerError) -> None:
         """Keep a task from the worker that has refused it."""
-        solves, why = isinstance(self._tasks[rank], Task), describe(error)
+        solves, why = self._schedule.is_for_solvers(self._tasks[rank]), describe(error)
         if self._roster and worker:
             self._roster.bar(
                 worker, LeftOut(why) if isinstance(error, BusyGpuError) else why, solves
             )
             return
         self._listener.note("Warning", str(error))
-        answers = ask(self._client, self._schedule.lock if solves else self._schedule.ingest)
+        answers = ask(
+            self._client,
+            self._schedule.lock if isinstance(self._tasks[rank], Task) else self._schedule.ingest,
+        )
         self._fit[rank] = [
             a for a, answer in answers.items() if not isinstance(answer, LeftOut | str)
         ]

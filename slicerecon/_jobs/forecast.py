@@ -30,7 +30,7 @@ def forecast(trial: Trial) -> dict[str, str]:
         values = math.prod(given.found.frames.data.shape) * slices // recipe.count
         scratch += values * given.found.frames.data.dtype.itemsize if given.plan.edges else 0
         scratch += 4 * values + sinogram * slices if given.plan.row_edges else 0
-    scratch += scratch_bytes(recipe) if recipe.cone else 0
+    scratch += scratch_bytes(recipe, given.stores_scan) if recipe.cone else 0
     timed = [solved.seconds for _, solved in trial.slices if math.isfinite(solved.seconds)]
     a_slice = (sum(timed) / len(timed) if timed else trial.patience) + trial.seconds_to_correct
     if recipe.cone:

@@ -12,6 +12,7 @@ from .._functions import UserFunction
 from .._geometry import Geometry, field_width
 from .._listener import WARNING, Decision
 from .._projectors.backends import choose_projector
+from .._projectors.cone.geometry import LANES
 from .._projectors.direct.cpu import WIDTHS
 from .._settings import FBP, SolverSettings, select, select_region
 from .._solvers.algorithm import Algorithm, resolve, unused_flags
@@ -21,6 +22,7 @@ from .._solvers.validation import check_views
 from .._solvers.wiener import Wiener
 from .._store import places
 from .._store.comparisons import BASELINES
+from .._tasks.cone_stages import stage_bytes
 from .._tasks.equipment import gpu_block
 from .._tasks.grids import Region, solving_grid, widened
 from .._tasks.job import Job, Output
@@ -263,7 +265,10 @@ class Reconstruction:
     def _reading_bytes(self) -> int:
         given = self.input
         is_raw = not (given.store or given.stores_scan)
-        return reading_bytes(given.found.frames, given.recipe, given.plan.block) if is_raw else 0
+        if not is_raw:
+            return 0
+        of_the_cone = stage_bytes(given.recipe) if given.recipe.cone else 0
+        return reading_bytes(given.found.frames, given.recipe, given.plan.block) + of_the_cone
 
     def _needs_of(self, choices: list[Algorithm]) -> MemoryNeeds:
         recipe, is_fourier = self.recipe, self.request.cluster.projector == "fourier"
@@ -291,6 +296,10 @@ class Reconstruction:
     def block(self, workers: int, on_gpus: bool = False) -> int:
         """Return the number of slices in a task, such that every worker gets some."""
         shares = math.ceil(max(workers, 1) / max(len(self.groups) - len(BASELINES), 1))
+        if self.recipe.cone and not self.input.stores_scan:
+            # FDK's kernels make `LANES` slices at once.
+            even = LANES * math.ceil(len(self.recipe.rows) / shares / LANES)
+            return min(even, self.input.plan.block, len(self.recipe.rows))
         if on_gpus or self.device_name == "cuda":
             return gpu_block(len(self.recipe.rows), shares, math.prod(self.geometry.shape))
         return min(WIDTHS[-1], math.ceil(len(self.recipe.rows) / shares))
@@ -327,7 +336,7 @@ class Reconstruction:
                 break
         given, recipe = self.input, self.input.recipe
         # These stages keep many cores busy, and no GPU.
-        is_for_cpus = not given.store and (given.plan.edges or recipe.to_simulate or recipe.cone)
+        is_for_cpus = not given.store and (given.plan.edges or recipe.to_simulate)
         if device == "cuda" and is_for_cpus and not given.is_small:
             local = replace(local, readers=readers_for(len(self.input.recipe.rows)))
         return local

@@ -246,6 +246,7 @@ def _schedule(
         if given.needs_a_scan and (tasks or given.stores_scan)
         else [],
         discards=given.needs_a_scan and not given.keeps_scan,
+        is_a_cone=bool(job.recipe.cone and not job.recipe.to_simulate),
         local=job.local_plan(),
         done=int(np.count_nonzero(statuses)),
         job=for_workers,

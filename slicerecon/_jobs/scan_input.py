@@ -25,11 +25,11 @@ from .._io.stamps import Stamp
 from .._io.versions import upgraded_attributes
 from .._listener import INGEST_TITLES, Journal, Listener
 from .._names import is_url
-from .._settings import FBP, ReadingSettings, SolverSettings, select
+from .._settings import ReadingSettings, SolverSettings, is_plain_fbp, select
 from .._solvers.coupling import HALO
 from .._store import arrays, metadata, places, scans
 from .._store.comparisons import members
-from .._store.scans import IngestPlan
+from .._store.scans import IngestPlan, passes_of
 from .._tasks.ingest import FIELDS, Ingest, Ingester, fields_checksum
 from .._tasks.job import RawInput
 from .._tasks.origin import Origin, read_sample
@@ -79,7 +79,7 @@ class ScanInput:
     @property
     def needs_a_scan(self) -> bool:
         """Whether the job has a scan of its own, if only for scratch files."""
-        return self.store is None and (self.stores_scan or bool(self.plan.passes))
+        return self.store is None and (self.stores_scan or bool(passes_of(self.recipe, self.plan)))
 
     @property
     def raw(self) -> RawInput | None:
@@ -270,7 +270,7 @@ def decided(
             return replace(draft, recipe=recipe)
         recipe = tune(recipe, choices, gather)
     # Plain FBP of a cone is FDK, whose images the ingest makes. A comparison may gain such a run.
-    has_plain_fbp = any(choice.method == FBP and choice.filter != "auto" for choice in choices)
+    has_plain_fbp = any(map(is_plain_fbp, choices))
     if recipe.cone and (has_plain_fbp or request.grid):
         recipe = replace(recipe, cone=replace(recipe.cone, keeps_fdk=True))
     return replace(draft, recipe=recipe)

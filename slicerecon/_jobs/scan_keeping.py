@@ -4,10 +4,12 @@ import os
 from dataclasses import replace
 
 from .._listener import Listener
+from .._settings import is_plain_fbp
 from .._store import metadata, places
 from .._store.discarding import discard_scan, is_discarded
 from .._store.lease import Claim
 from .._store.progress import read_progress
+from .._tasks.plans import make_plan
 from .._text import Attributes
 from .request import Request
 from .scan_input import ScanInput
@@ -28,7 +30,12 @@ def with_scan_keeping(
             has_sinograms = "sinogram" in places.children(f"{place}/scan")
     keeps = (keeps or volume.keep_scan) and not volume.discard_scan
     # The runs of a comparison would each correct the rows again.
-    is_needed = recipe.to_simulate or recipe.cone or request.grid or not can_read
+    is_needed = recipe.to_simulate or request.grid or not can_read
+    if recipe.cone:
+        # A cone's fans are made in thick slabs, which few workers could share as blocks to solve.
+        choices = make_plan(volume.plan, request.solver, recipe.count).all_settings
+        is_fdk = all(is_plain_fbp(choice) and not choice.across_slices for choice in choices)
+        is_needed = is_needed or not is_fdk or volume.validate or request.python.correction
     return replace(given, stores_scan=bool(keeps or has_sinograms or is_needed), keeps_scan=keeps)
 
 

@@ -34,6 +34,14 @@ class Schedule:
     is_disposable: bool = False
     # Whether the job's own scan is removed once every slice is solved.
     discards: bool = False
+    # Whether the input is a measured cone, whose stages are work for a GPU too.
+    is_a_cone: bool = False
+
+    def is_for_solvers(self, task: AnyTask) -> bool:
+        """Whether a task belongs on the workers that solve, and not on those that only read."""
+        if isinstance(task, Task):
+            return True
+        return self.is_a_cone and task.kind in ("filter", "volume", "slices")
 
     @property
     def lock(self) -> WriteLock:

@@ -20,6 +20,7 @@ from .solver import (
     PythonSettings,
     SolverSettings,
     as_pair,
+    is_plain_fbp,
     is_split,
     process_of,
 )
@@ -47,6 +48,7 @@ __all__ = [
     "as_pair",
     "convert",
     "flag",
+    "is_plain_fbp",
     "is_split",
     "process_of",
     "refuse_unknown",

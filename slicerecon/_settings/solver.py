@@ -153,6 +153,11 @@ def process_of(method: str) -> str:
     return method.partition("-")[2]
 
 
+def is_plain_fbp(settings: SolverSettings) -> bool:
+    """Whether the method is FBP with a fixed filter, which for a cone is FDK."""
+    return settings.method == FBP and settings.filter != "auto"
+
+
 def is_split(settings: SolverSettings) -> bool:
     """Whether the problem is not linear, so that it is solved by operator splitting."""
     is_bounded = settings.nonnegative or settings.upper is not None or settings.support is not None

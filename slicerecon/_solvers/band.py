@@ -14,7 +14,8 @@ import numpy as np
 import scipy.fft
 
 from .._geometry import FanGeometry, Geometry, bins_per_pixel, convergence, field_radius
-from .._projectors.arrays import Arrays, tables
+from .._projectors.arrays import HOST, Arrays, tables
+from .._projectors.fourier.cosines import resized, suits_lanes
 from .._projectors.fourier.pair import fourier_pair
 from .._projectors.pair import Operator, Pair, Projection, Steps, Vector
 from .fbp import Window
@@ -98,6 +99,8 @@ class Band:
 
 
 def _resized(arrays: Arrays, images: Vector, size: int) -> Vector:
+    if arrays is HOST and suits_lanes(images.shape[1], size):
+        return arrays.stack([resized(image, size).reshape(-1) for image in images])
     # Along the rows is quicker, so that is done where the images are larger.
     for axis in (1, 2) if size > images.shape[1] else (2, 1):
         images = arrays.idct(arrays.dct(images, axis), size, axis)

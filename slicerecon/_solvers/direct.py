@@ -2,9 +2,10 @@
 
 import math
 
+from .._geometry import fit_to
 from .._projectors.arrays import Arrays
 from .._projectors.cone.fdk import windowed
-from .._projectors.pair import Operator, Steps
+from .._projectors.pair import Operator, Steps, Vector
 from .algorithm import Algorithm
 from .fbp import WINDOWS, filter_and_back_project
 from .monitor import TOO_FEW_VIEWS, as_returned
@@ -31,20 +32,18 @@ def direct(problem: Problem, algorithm: Algorithm, arrays: Arrays) -> Steps[Solu
         image = yield from slice_.wiener_image(slice_.sinogram)
         image = yield from slice_.on_full_grid(image)
     elif problem.fdk is not None:
-        image = arrays.to_device(windowed(problem.fdk, WINDOWS[algorithm.filter]))
+        image = windowed(arrays, arrays.to_device(problem.fdk), WINDOWS[algorithm.filter])
+        image = arrays.to_device(fit_to(image, problem.shape, arrays.xp))
+        return (yield from _without_a_residual(arrays, image, problem, noise_norm))
     else:
         margin, window = margin_for(geometry) * problem.is_widened, WINDOWS[algorithm.filter]
         given = (sinogram, geometry, margin, window, problem.is_fourier, arrays)
         if problem.part and problem.is_fourier and _is_small(problem.part, problem.shape):
-            (rows, columns), image = (
-                problem.part,
-                arrays.xp.zeros(problem.shape, dtype=arrays.dtype),
-            )
+            rows, columns = problem.part
+            image = arrays.xp.zeros(problem.shape, dtype=arrays.dtype)
             part = yield from filter_and_back_project(*given, problem.part)
             image[rows.start : rows.stop, columns.start : columns.stop] = part
-            size = yield from arrays.norm(part.reshape(-1))
-            image = yield from as_returned(arrays, image.reshape(-1), size, scale, problem)
-            return Solution(image, Status.DIRECT, noise_norm=noise_norm)
+            return (yield from _without_a_residual(arrays, image, problem, noise_norm))
         image = yield from filter_and_back_project(*given)
     if problem.uncoupled is not None:
         sinogram = arrays.to_device(problem.uncoupled)
@@ -58,6 +57,15 @@ def direct(problem: Problem, algorithm: Algorithm, arrays: Arrays) -> Steps[Solu
         noise_norm=noise_norm,
         _remarks=() if is_sure else (TOO_FEW_VIEWS,),
     )
+
+
+def _without_a_residual(
+    arrays: Arrays, image: Vector, problem: Problem, noise_norm: float
+) -> Steps[Solution]:
+    """Return an image that cannot be projected onto its data: a region, or a slice of a cone."""
+    size = yield from arrays.norm(image.reshape(-1))
+    image = yield from as_returned(arrays, image.reshape(-1), size, 1.0, problem)
+    return Solution(image, Status.DIRECT, noise_norm=noise_norm)
 
 
 def _is_small(part: tuple[range, range], shape: tuple[int, ...]) -> bool:

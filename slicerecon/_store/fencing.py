@@ -21,8 +21,9 @@ from zarr.abc.store import Store
 from zarr.storage import WrapperStore
 
 from .._errors import JobError
-from .._names import is_url, zarr_store
+from .._names import is_url
 from .._text import Attributes
+from .._urls import zarr_store
 from . import places, uncached
 
 _PREFIX = "attempt-"

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from .._errors import JobError
-from .._names import file_system
+from .._urls import file_system
 from . import fencing, places
 
 

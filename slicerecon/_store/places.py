@@ -11,8 +11,9 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from .._errors import SliceReconError, describe
-from .._names import as_argument, file_system, is_url, local_path
+from .._names import as_argument, is_url, local_path
 from .._text import Attributes
+from .._urls import file_system
 
 PARTIAL = ".partial-"
 # Enough for a server to finish a write of a few bytes.

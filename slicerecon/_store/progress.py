@@ -19,7 +19,7 @@ from .losses import damaged_slices, describe_damage
 from .metadata import is_ours, refuse_damaged
 from .places import accessing, children, read_attributes, shown
 from .results import check_result
-from .scans import Ingested, cone_slabs, is_finished, read_ingested, read_recipe
+from .scans import Ingested, is_finished, passes_of, read_ingested, read_recipe
 
 
 @dataclass(frozen=True)
@@ -139,11 +139,11 @@ def read_progress(place: str) -> Progress:
 def _early_stage(scan: str, ingested: Ingested) -> tuple[str, int, int] | None:
     """Return the first unfinished one of the stages that come before slices are stored."""
     stages = ingested.plan.passes
-    # Only a cone has a coverage, and to look for it is quicker than to read the recipe.
-    if not ingested.blocks and "coverage" in children(scan):
+    # Where the plan stores sinograms, only a cone has a coverage, which spares reading the recipe.
+    if not ingested.blocks and (not ingested.plan.stores or "coverage" in children(scan)):
         with reading(shown(scan)):
             recipe = read_recipe(scan)
-            stages |= cone_slabs(recipe, ingested.plan.block) if recipe else {}
+            stages = passes_of(recipe, ingested.plan) if recipe else stages
     for kind, spans in stages.items():
         done = sum(len(span) for span in spans if ingested.has(kind, span))
         if done < (total := sum(map(len, spans))):

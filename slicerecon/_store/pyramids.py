@@ -20,9 +20,10 @@ import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
 
 from .._errors import SliceReconError
-from .._names import is_url, zarr_store
+from .._names import is_url
 from .._text import Attributes
 from .._units import ome_unit
+from .._urls import zarr_store
 from .._version import __version__
 from . import places
 from .excerpts import Volume, binned, binning, culled, read_planes

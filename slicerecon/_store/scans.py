@@ -1,6 +1,7 @@
 """The scan store, and the plan and marks by which an unfinished one resumes."""
 
 from collections import Counter
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, replace
 from typing import NamedTuple
 
@@ -47,10 +48,14 @@ class Record(NamedTuple):
     # The sinogram, filtered along the axis with its neighbours. It is never stored.
     coupled: Vector = None
     # For a cone: FDK's image per pixel, and the share of the field's radius that all views see.
-    fdk: np.ndarray | None = None
+    fdk: Vector = None
     coverage: float = np.nan
     # Of the values that were read for it.
     checksum: int = 0
+
+
+# Makes the records of slices that have been fetched, and counts what it fills in.
+Pending = Callable[[Repairs], Iterator[Record]]
 
 
 @dataclass(frozen=True)
@@ -104,13 +109,18 @@ def in_blocks(span: range, size: int) -> list[range]:
     return [span[first : first + size] for first in range(0, len(span), size)]
 
 
-def cone_slabs(recipe: Recipe, thickness: int) -> dict[str, list[range]]:
+def cone_slabs(recipe: Recipe, thickness: int, makes_fans: bool) -> dict[str, list[range]]:
     """List the spans of a cone's stages: detector rows to `filter`, and slices of the `volume`."""
     conversion = recipe.conversion()
-    return {
-        "filter": in_blocks(conversion.rows_for(recipe.rows), thickness),
-        "volume": in_blocks(conversion.slices_for(recipe.rows), thickness),
-    }
+    slabs = {"filter": in_blocks(conversion.rows_for(recipe.rows), thickness)}
+    if makes_fans:
+        slabs["volume"] = in_blocks(conversion.slices_for(recipe.rows), thickness)
+    return slabs
+
+
+def passes_of(recipe: Recipe, plan: IngestPlan) -> dict[str, list[range]]:
+    """List the spans of all the stages that come before any slice is stored or solved."""
+    return plan.passes | (cone_slabs(recipe, plan.block, plan.stores) if recipe.cone else {})
 
 
 def write_recipe(place: str, recipe: Recipe) -> None:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import SliceReconError
-from .._geometry import Geometry
+from .._geometry import Geometry, fit_to
 from .._projectors.arrays import HOST, Arrays
 from .._projectors.backends import Backend
 from .._projectors.pair import Operator, Steps
@@ -26,7 +26,7 @@ from .._solvers.steps import Solve, run_together
 from .._solvers.summary import Summary, summarise
 from .._store.scans import Record
 from .._text import counted
-from .grids import Region, fit_to, widened
+from .grids import Region, widened
 from .memory import MemoryNeeds, NoRoomError, is_out_of_memory, plan_batches
 
 _WIDE = (
@@ -101,7 +101,7 @@ class Order(NamedTuple):
             part=part,
             summary=self.summary,
             unit=geometry.pixel_size,
-            fdk=None if record.fdk is None or coupling else fit_to(record.fdk, geometry.shape),
+            fdk=None if coupling else record.fdk,
         )
 
 

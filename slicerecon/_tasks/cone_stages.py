@@ -1,55 +1,49 @@
 """The work of a cone's ingest, and its scratch files.
 
 `filter` stages weigh and filter blocks of rows, and `volume` stages back project those into slabs
-of FDK's images. Each block of `slices` then projects the slabs that its rays pass through. So no
-halo is computed twice, and no task holds more than a slab, since the rest streams past.
+of FDK's images. Each block of slices then projects the slabs that its rays pass through. So no
+halo is computed twice, and no task holds more than a slab, since the rest streams past. Plain FDK
+needs no `volume` stages: each block back projects its own slices.
+
+A task first `fetch`es, which reads. It does the work that this returns in the device's turn.
 """
 
 import math
-from collections.abc import Iterator
-from functools import cache
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from .._calibrate.recipe import Recipe
+from .._preprocess.step import Repairs
 from .._projectors.arrays import Arrays
-from .._projectors.backends import Backend
 from .._projectors.cone.cpu_kernels import TILE
 from .._projectors.cone.fans import ToFan
 from .._projectors.cone.fdk import filtered_bins, restore
 from .._projectors.cone.geometry import LANES
 from .._projectors.cone.projector import VIEWS_AT_ONCE, Fill, check_kernels
-from .._projectors.jit import kernel
+from .._projectors.cuda_arrays import CudaArrays
+from .._projectors.pair import Vector
 from .._store.pieces import read_piece
-from .._store.scans import cone_slabs, in_blocks, scratch
-from .equipment import _backend
-from .turns import on_device
+from .._store.scans import Pending, Record, cone_slabs, in_blocks, scratch
 
 _FLOAT, _SHORT = np.dtype("<f4"), np.dtype("<i2")
 # Of a slab's images, or of its sinograms: `LANES` slices of 2048 bins.
 _SLAB_BYTES = 2**29
 # More would leave workers idle, and save little.
 _THICKEST = 4 * LANES
+# Of a GPU's memory, for the scratch files of one task. Four tasks may be under way.
+_HELD_SHARE = 1 / 16
+_checked = cache(check_kernels)
 
 
 class Piece(NamedTuple):
-    """A scratch file that is to be written."""
+    """A scratch file that is to be written, with its values on the device."""
 
     place: str
-    rows: Iterator[np.ndarray] | np.ndarray
+    rows: Vector
     dtype: np.dtype
-
-
-def cone_backend(device: str) -> Backend:
-    """Open a device's backend, after checking a GPU's cone kernels against the CPU's."""
-    backend = _backend(device, "native")
-    if backend.on_gpu:
-        on_device(backend, lambda: _checked(backend.arrays))
-    return backend
-
-
-_checked = cache(check_kernels)
 
 
 def slab_thickness(recipe: Recipe) -> int:
@@ -70,13 +64,11 @@ def stage_bytes(recipe: Recipe) -> int:
     return int(2 * thickness * _plane_bytes(recipe) + streamed + coarse)
 
 
-def scratch_bytes(recipe: Recipe) -> int:
+def scratch_bytes(recipe: Recipe, makes_fans: bool) -> int:
     """Estimate the disk space of a cone's scratch files."""
-    conversion, rows = recipe.conversion(), recipe.rows
-    cone, pixels = conversion.cone, math.prod(conversion.cone.fan.shape)
-    filtered = len(conversion.rows_for(rows)) * cone.fan.views * filtered_bins(cone)[0]
-    kept = len(rows) * pixels * bool(recipe.cone and recipe.cone.keeps_fdk)
-    return 2 * (filtered + len(conversion.slices_for(rows)) * pixels + 2 * kept)
+    cone, slabs = recipe.conversion().cone, cone_slabs(recipe, LANES, makes_fans)
+    planes = {"filter": cone.fan.views * filtered_bins(cone)[0], "volume": cone.fan.shape[0] ** 2}
+    return sum(2 * planes[kind] * len(span) for kind, spans in slabs.items() for span in spans)
 
 
 def _plane_bytes(recipe: Recipe) -> int:
@@ -89,95 +81,149 @@ def _overlap(one: range, other: range) -> range:
 
 
 class ConeStages:
-    """The `filter` and `volume` stages of a cone's ingest. Spans count the input's slices."""
+    """The stages of a cone's ingest, on one device. Spans count the input's slices."""
 
-    def __init__(self, scan: str, recipe: Recipe, thickness: int, arrays: Arrays) -> None:
-        self._scan, self._recipe, self._conversion = scan, recipe, recipe.conversion(arrays)
-        self.cone = self._conversion.cone
-        slabs = cone_slabs(recipe, thickness)
-        self.filters, self.volumes = slabs["filter"], slabs["volume"]
+    def __init__(
+        self, scan: str, recipe: Recipe, thickness: int, arrays: Arrays, makes_fans: bool = True
+    ) -> None:
+        self._scan, self._arrays, self._conversion = scan, arrays, recipe.conversion(arrays)
+        self.cone, self.slabs = self._conversion.cone, cone_slabs(recipe, thickness, makes_fans)
         self._keeps_fdk = bool(recipe.cone and recipe.cone.keeps_fdk)
 
     def pieces(self, kind: str, span: range) -> dict[str, int]:
         """Map a stage's scratch files to their numbers of rows. The last shows it to be done."""
         if kind == "filter":
             return {scratch(self._scan, kind, span): self.cone.fan.views}
-        kept = len(_overlap(span, self._recipe.rows)) * self._keeps_fdk
-        sizes = {"fdk": kept, "shrunk": len(span), "volume": self.cone.fan.shape[0]}
-        return {scratch(self._scan, name, span): rows for name, rows in sizes.items() if rows}
+        sizes = {"shrunk": len(span), "volume": self.cone.fan.shape[0]}
+        return {scratch(self._scan, name, span): rows for name, rows in sizes.items()}
 
-    def filter(self, sinograms: Iterator[np.ndarray], span: range) -> Iterator[Piece]:
-        ramp = self._conversion.ramp
-        packed = np.empty((len(span), self.cone.fan.views, ramp.bins + 2), _SHORT)
-        for row, target in zip(ramp.of_rows(sinograms, span.start), packed, strict=True):
-            target[...] = _packed(row[:, :, None])[:, :, 0]
-        yield Piece(scratch(self._scan, "filter", span), packed.transpose(1, 2, 0), _SHORT)
+    def filter(self, sinograms: Iterable[Vector], span: range) -> list[Piece]:
+        ramp, arrays = self._conversion.ramp, self._arrays
+        rows = ramp.of_rows(map(arrays.to_device, sinograms), span.start)
+        packed = _packed(arrays, rows, (len(span), self.cone.fan.views, ramp.bins))
+        return [Piece(scratch(self._scan, "filter", span), _heights_last(arrays, packed), _SHORT)]
 
-    def volume(self, span: range) -> Iterator[Piece]:
-        """Back project a slab. Each piece is to be written before the next is asked for."""
-        bins, center = filtered_bins(self.cone)
-        volume = self._conversion.projector.back(self._fill("filter", bins), bins, center, span)
-        if self._keeps_fdk and (kept := _overlap(span, self._recipe.rows)):
-            images = (volume[:, :, row - span.start] for row in kept)
-            yield Piece(scratch(self._scan, "fdk", span), images, _FLOAT)
-        restore(self.cone, volume)
-        yield Piece(scratch(self._scan, "shrunk", span), self._conversion.shrunk(volume), _FLOAT)
-        lines = (_packed(line[None])[0] for line in volume)
-        yield Piece(scratch(self._scan, "volume", span), lines, _SHORT)
+    def fetch_volume(self, span: range) -> Callable[[], list[Piece]]:
+        """Return the work of a `volume` stage."""
+        fdk, arrays = self._fetch_fdk(span), self._arrays
 
-    def to_fans(self, wanted: range) -> ToFan:
+        def work() -> list[Piece]:
+            images = fdk()
+            restore(arrays, self.cone, images)
+            shrunk, packed = self._conversion.shrunk(images), _packed(arrays, images, images.shape)
+            del images
+            return [
+                Piece(scratch(self._scan, "shrunk", span), shrunk, _FLOAT),
+                Piece(scratch(self._scan, "volume", span), _heights_last(arrays, packed), _SHORT),
+            ]
+
+        return work
+
+    def fetch_slices(self, slices: range, rows: Pending) -> Pending:
+        """Return the work that turns the detector's `rows` into the records of their slices."""
+        fdk = self._fetch_fdk(slices) if self._keeps_fdk else None
+        fans = self._fetch_fans(slices) if "volume" in self.slabs else None
+
+        def pending(repairs: Repairs) -> Iterator[Record]:
+            images, to_fan = fdk() if fdk else [None] * len(slices), fans and fans()
+            found = zip(slices, rows(repairs), images, self.cone.coverage(slices), strict=True)
+            for row, record, image, share in found:
+                sinogram = self._arrays.to_device(record.sinogram)
+                sinogram = to_fan(sinogram, row) if to_fan else sinogram
+                yield record._replace(sinogram=sinogram, fdk=image, coverage=share)
+
+        return pending
+
+    def _fetch_fdk(self, slices: range) -> Callable[[], Vector]:
+        """Return the work that makes FDK's images, as (slice, y, x)."""
+        cone, arrays, (bins, center) = self.cone, self._arrays, filtered_bins(self.cone)
+        fill = self._fetch("filter", cone.rows_through(slices), cone.fan.views, bins)
+
+        def work() -> Vector:
+            volume = self._conversion.projector.back(fill, bins, center, slices)
+            images = arrays.xp.empty((len(slices), *cone.fan.shape), dtype=_FLOAT)
+            _copy_by_lines(arrays, volume, images.transpose(1, 2, 0))
+            return images
+
+        return self._once_checked(work)
+
+    def _fetch_fans(self, wanted: range) -> Callable[[], ToFan]:
         slices, shape = self._conversion.slices_for(wanted), self._conversion.coarse.fan.shape
         shrunk = np.empty((len(slices), *shape), np.float32)
-        for slab in self.volumes:
+        for slab in self.slabs["volume"]:
             if part := _overlap(slab, slices):
                 within = range(part.start - slab.start, part.stop - slab.start)
                 found = read_piece(scratch(self._scan, "shrunk", slab), within, shape, _FLOAT)
                 shrunk[part.start - slices.start : part.stop - slices.start] = found
-        return self._conversion.to_fans(
-            self._fill("volume", self.cone.fan.shape[1]), shrunk, wanted
+        fill = self._fetch("volume", self.cone.slices_along(wanted), *self.cone.fan.shape)
+        return self._once_checked(
+            partial(self._conversion.to_fans, fill, self._arrays.upload(shrunk), wanted)
         )
 
-    def fdk(self, row: int) -> np.ndarray | None:
-        if not self._keeps_fdk:
-            return None
-        slab = next(slab for slab in self.volumes if row in slab)
-        place = row - _overlap(slab, self._recipe.rows).start
-        piece = scratch(self._scan, "fdk", slab)
-        return np.asarray(
-            read_piece(piece, range(place, place + 1), self.cone.fan.shape, _FLOAT)[0]
-        )
+    def _once_checked(self, work: Callable[[], Vector]) -> Callable[[], Vector]:
+        def checked() -> Vector:
+            if isinstance(self._arrays, CudaArrays):
+                _checked(self._arrays)
+            return work()
 
-    def _fill(self, kind: str, width: int) -> Fill:
-        def fill(part: range, heights: range, target: np.ndarray) -> None:
-            for block in self.filters if kind == "filter" else self.volumes:
-                if wanted := _overlap(block, heights):
-                    piece = scratch(self._scan, kind, block)
-                    packed = read_piece(piece, part, (width + 2, len(block)), _SHORT)
-                    places = (wanted.start - block.start, wanted.start - heights.start)
-                    _unpack(packed, target, *places, len(wanted))
+        return checked
+
+    def _fetch(self, kind: str, heights: range, lines: int, width: int) -> Fill:
+        """Make a `Fill` from scratch files. A GPU gets them now, whole, if it has the room."""
+        arrays, heights = self._arrays, self.cone.within(heights)
+        blocks = [block for block in self.slabs[kind] if _overlap(block, heights)]
+
+        def read(block: range, part: range) -> np.ndarray:
+            shape = (width + 2, len(block))
+            return read_piece(scratch(self._scan, kind, block), part, shape, _SHORT)
+
+        size, held = 2 * lines * width * sum(map(len, blocks)), {}
+        if isinstance(arrays, CudaArrays) and size <= _HELD_SHARE * arrays.total_bytes():
+            held = {block: arrays.upload(read(block, range(lines))) for block in blocks}
+
+        def fill(part: range, heights: range, target: Vector) -> None:
+            for block in blocks:
+                if held:
+                    packed = held[block][part.start : part.stop]
+                else:
+                    packed = arrays.table(read(block, part), _SHORT)
+                own = _overlap(block, heights)
+                _unpack(
+                    arrays,
+                    packed[:, :, own.start - block.start : own.stop - block.start],
+                    target[:, :, own.start - heights.start : own.stop - heights.start],
+                )
 
         return fill
 
 
-def _packed(values: np.ndarray) -> np.ndarray:
+def _packed(arrays: Arrays, planes: Iterable[Vector], shape: tuple[int, int, int]) -> Vector:
     """Pack as 16-bit integers, which halves the scratch and loses far less than any noise.
 
-    Along the middle axis, two more hold the halves of each line's float32 scale.
+    Each line ends in two more, which are the halves of its float32 scale.
     """
-    scales = np.maximum(np.abs(values).max(axis=1) / np.float32(32767), np.float32(1e-37))
-    halves = scales[..., None].view(np.int16).transpose(0, 2, 1)
-    return np.concatenate([np.rint(values / scales[:, None]).astype(np.int16), halves], axis=1)
+    xp = arrays.xp
+    packed = xp.empty((*shape[:2], shape[2] + 2), dtype=_SHORT)
+    for place, plane in enumerate(planes):
+        scales = xp.maximum(xp.abs(plane).max(axis=1, keepdims=True) / 32767, 1e-37)
+        packed[place, :, :-2], packed[place, :, -2:] = xp.rint(plane / scales), scales.view(_SHORT)
+    return packed
 
 
-@kernel
-def _unpack(packed: np.ndarray, target: np.ndarray, first: int, at: int, count: int) -> None:
-    """Unpack `count` heights from `first` on, into the target's from `at` on."""
-    halves = np.empty(2 * count, np.int16)
-    scales = halves.view(np.float32)
-    for line in range(len(packed)):
-        for k in range(2 * count):
-            halves[k] = packed[line, target.shape[1] + k % 2, first + k // 2]
-        for column in range(target.shape[1]):
-            source, floats = packed[line, column, first:], target[line, column, at:]
-            for k in range(count):
-                floats[k] = np.float32(source[k]) * scales[k]
+def _unpack(arrays: Arrays, packed: Vector, target: Vector) -> None:
+    """Undo `_packed`, for values as (line, column, height)."""
+    scales = arrays.xp.ascontiguousarray(packed[:, -2:].transpose(0, 2, 1)).view(_FLOAT)
+    arrays.xp.multiply(packed[:, :-2], scales.transpose(0, 2, 1), out=target)
+
+
+def _heights_last(arrays: Arrays, planes: Vector) -> Vector:
+    turned = arrays.xp.empty((*planes.shape[1:], len(planes)), dtype=planes.dtype)
+    _copy_by_lines(arrays, planes.transpose(1, 2, 0), turned)
+    return turned
+
+
+def _copy_by_lines(arrays: Arrays, source: Vector, target: Vector) -> None:
+    """Copy between two orders of the axes, in parts that stay in a core's own cache."""
+    step = max(arrays.piece // 32 // math.prod(source.shape[1:]), 1)
+    for first in range(0, len(source), step):
+        target[first : first + step] = source[first : first + step]

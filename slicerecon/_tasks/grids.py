@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._geometry import Geometry, bins_per_pixel, widest_diagonal
+from .._geometry import Geometry, bins_per_pixel, fit_to, widest_diagonal
 
 # The grid of a truncated slice, in widths of the detector. Time grows with its square, and what
 # lies beyond it is heaped on its rim.
@@ -20,24 +20,6 @@ def solving_grid(natural: tuple[int, int], wanted: tuple[int, int]) -> tuple[int
     """The least grid that holds `natural`, with its pixel centres on those of `wanted`."""
     rows, columns = (a + (a - b) % 2 for a, b in zip(natural, wanted, strict=True))
     return rows, columns
-
-
-def fit_to(image: np.ndarray, shape: tuple[int, int], xp: Any = np) -> np.ndarray:
-    """Crops an image, or pads it with zeros, about its middle."""
-    for axis, size in enumerate(shape):
-        widths = [(0, 0), (0, 0)]
-        if (image.shape[axis] - size) % 2:
-            # The two grids' pixel centres lie half a pixel apart.
-            widths[axis] = (1, 0)
-            before = xp.pad(image, widths)
-            image = (before + xp.roll(before, -1, axis)) / 2
-        extra = (size - image.shape[axis]) // 2
-        if extra > 0:
-            widths[axis] = (extra, extra)
-            image = xp.pad(image, widths)
-        elif extra < 0:
-            image = image[(slice(None),) * axis + (slice(-extra, size - extra),)]
-    return image
 
 
 @dataclass(frozen=True)

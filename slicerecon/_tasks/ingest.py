@@ -2,7 +2,7 @@
 
 import contextlib
 from collections import Counter
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -18,8 +18,8 @@ from .._projectors.backends import Backend
 from .._store import places, scans
 from .._store.discarding import discard_scan
 from .._store.pieces import is_damaged, write_piece
-from .._store.scans import Ingested, IngestPlan, Record, ScanWriter, scratch
-from .cone_stages import ConeStages, Piece, cone_backend
+from .._store.scans import Ingested, IngestPlan, Pending, Record, ScanWriter, scratch
+from .cone_stages import ConeStages, Piece
 from .equipment import backend_for_ingest, check_lock, refusing
 from .input_rows import FLOAT, InputRows
 from .job import WriteLock
@@ -56,13 +56,8 @@ def run_stage(ingest: Ingest, stage: Stage, *_: object) -> None:
         assert ingest.origin is not None
         with refusing():
             check_lock(ingest)
-            frames, recipe = ingest.origin.open(), scans.read_recipe(ingest.scan)
-            if recipe and recipe.cone:
-                backend = cone_backend(
-                    ingest.device if stage.kind in ("volume", "slices") else "cpu"
-                )
-            else:
-                backend = backend_for_ingest(ingest.device, ingest.projector)
+            frames = ingest.origin.open()
+            backend = backend_for_ingest(ingest.device, ingest.projector)
         with ingest.attempt(stage.name) as attempt:
             Ingester(attempt, frames, backend).run(stage)
     if stage.kind == "finish":
@@ -93,15 +88,10 @@ class Ingester:
         assert recipe is not None
         # A scan that an early release finished has no plan left, and no stage anything to do.
         self._recipe, self._plan = recipe, plan or IngestPlan(0, 1)
-        self._cone = recipe.cone and ConeStages(
-            self._scan, recipe, self._plan.block, backend.arrays
-        )
-        # A cone's stages and a simulation take their rows on the host.
-        self._backend, self._corrects_on = (
-            backend,
-            _CPU if recipe.cone or recipe.to_simulate else backend,
-        )
-        self._input = InputRows(frames, recipe, self._plan, self._scan, self._corrects_on.arrays)
+        self._backend = _CPU if recipe.to_simulate and not recipe.cone else backend
+        arrays, block, stores = self._backend.arrays, self._plan.block, self._plan.stores
+        self._cone = recipe.cone and ConeStages(self._scan, recipe, block, arrays, stores)
+        self._input = InputRows(frames, recipe, self._plan, self._scan, arrays)
         # Of what the running stage has read from the input.
         self._checksum = 0
 
@@ -112,8 +102,7 @@ class Ingester:
                 scans.finish_scan(self._scan, self._recipe, self._plan)
         elif not (places.exists(self._product(stage)) or scans.is_finished(self._scan)):
             self._checksum = 0
-            work = partial(self._store if stage.kind == "slices" else self._to_scratch, stage)
-            on_device(self._backend if self._cone else _CPU, work)
+            (self._store if stage.kind == "slices" else self._to_scratch)(stage)
 
     def discard_damaged(self) -> None:
         """Remove the scratch files that are damaged, so that their stages run again."""
@@ -167,7 +156,6 @@ class Ingester:
 
     def _to_scratch(self, stage: Stage) -> None:
         span, product, repairs = stage.span, self._product(stage), Counter[str]()
-        pieces: Iterable[Piece]
         with self._ingest.stamp.unchanged():
             if stage.kind == "part":
                 pieces = [Piece(product, self._read_part(span), self._input.data.dtype)]
@@ -176,18 +164,25 @@ class Ingester:
             elif stage.kind == "views":
                 pieces = [Piece(product, self._views(span), FLOAT)]
             else:
-                assert self._cone
-                if stage.kind == "volume":
-                    pieces = self._cone.volume(span)
-                else:
-                    sinograms = (record.sinogram for record in self._records(span, repairs))
-                    pieces = list(self._cone.filter(sinograms, span))
+                pieces = self._of_the_cone(stage, repairs)
         for piece in pieces:
             with self._ingest.writing():
                 self._keep_checksum(stage)
                 if stage.kind == "rows":
                     scans.mark(self._scan, "repaired", span, repairs)
                 write_piece(*piece)
+
+    def _of_the_cone(self, stage: Stage, repairs: Repairs) -> list[Piece]:
+        assert self._cone
+        if stage.kind == "volume":
+            work = self._cone.fetch_volume(stage.span)
+        else:
+            rows = self._fetch(stage.span)(repairs)
+            work = partial(self._cone.filter, (record.sinogram for record in rows), stage.span)
+        to_host = self._backend.arrays.to_host
+        return [
+            piece._replace(rows=to_host(piece.rows)) for piece in on_device(self._backend, work)
+        ]
 
     def _read_part(self, span: range) -> np.ndarray:
         data, rows = self._input.data, self._input.rows
@@ -198,7 +193,7 @@ class Ingester:
 
     def _rows(self, span: range, repairs: Repairs) -> np.ndarray:
         """Apply the corrections that come before those of frames."""
-        measurement, backend = self._recipe.measurement, self._corrects_on
+        measurement, backend = self._recipe.measurement, self._backend
         reader = self._input.reader(replace(measurement, steps=tuple(split(measurement.steps)[0])))
         fetched = reader.fetch(span, self._note)
         rows = on_device(backend, lambda: backend.arrays.stack([*reader.correct(fetched, repairs)]))
@@ -206,43 +201,40 @@ class Ingester:
 
     def _views(self, span: range) -> np.ndarray:
         """Apply the corrections of frames."""
-        arrays, steps = self._corrects_on.arrays, split(self._recipe.measurement.steps)[1]
+        arrays, steps = self._backend.arrays, split(self._recipe.measurement.steps)[1]
         block = arrays.upload(self._input.corrected_views(span))
         strip = Strip(
             arrays, self._input.rows, self._input.data.shape[0], Counter(), first_view=span.start
         )
         work = partial(correct_frames, steps, block, strip, self._recipe.corrected_rows)
-        return arrays.to_host(on_device(self._corrects_on, work))
+        return arrays.to_host(on_device(self._backend, work))
+
+    def _fetch(self, slices: range) -> Pending:
+        """Read what the detector's rows are made from: measured values, or a volume's images."""
+        recipe = self._recipe
+        if not (settings := recipe.to_simulate):
+            return self._input.fetch(slices, self._note)
+        rows = slices_along(recipe, self._input.data, slices)
+        images = self._note(self._input.by_rows.read(0, slice(rows.start, rows.stop)))
+        if self._cone:
+            return partial(simulated_rows, images, slices, self._cone.cone, settings)
+        return partial(simulated, images, slices, settings, beam=recipe.geometry.of_slice)
 
     def _records(self, slices: range, repairs: Repairs) -> Generator[Record, None, None]:
-        """Yield the detector's rows on the host, corrected or simulated."""
-        recipe, arrays = self._recipe, self._corrects_on.arrays
-        if settings := recipe.to_simulate:
-            rows = slices_along(recipe, self._input.data, slices)
-            images = self._note(self._input.by_rows.read(0, slice(rows.start, rows.stop)))
-            if self._cone:
-                yield from simulated_rows(images, slices, self._cone.cone, settings, repairs)
-            else:
-                yield from simulated(images, slices, settings, repairs, recipe.geometry.of_slice)
-            return
-        pending = self._input.fetch(slices, self._note)
-        for records, mark in in_turn(self._corrects_on, lambda _: pending(repairs)):
-            own = iter(records)
+        """Yield the records of some slices, on the host."""
+        arrays, pending = self._backend.arrays, self._fetch(slices)
+        pending = self._cone.fetch_slices(slices, pending) if self._cone else pending
+        for records, mark in in_turn(self._backend, lambda _: pending(repairs)):
+            own = (r if r.fdk is None else r._replace(fdk=arrays.to_host(r.fdk)) for r in records)
             for sinograms in arrays.download([record.sinogram for record in records], mark):
                 yield from (next(own)._replace(sinogram=sinogram) for sinogram in sinograms)
-
-    def _as_fans(self, cone: ConeStages, slices: range, rows: Iterable[Record]) -> Iterator[Record]:
-        to_fan, shares = cone.to_fans(slices), cone.cone.coverage(slices)
-        for row, record, share in zip(slices, rows, shares, strict=True):
-            fan = to_fan(record.sinogram, row)
-            yield record._replace(sinogram=fan, fdk=cone.fdk(row), coverage=share)
 
     def _store(self, stage: Stage) -> None:
         slices, repairs = self._slices_of(stage), Counter[str]()
         writer, records = ScanWriter(self._scan, stage.span), self._records(slices, repairs)
         # Until they are closed, the records hold one of the GPU's buffers.
         with self._ingest.stamp.unchanged(), contextlib.closing(records):
-            for record in self._as_fans(self._cone, slices, records) if self._cone else records:
+            for record in records:
                 with self._ingest.writing():
                     writer.add(record)
         with self._ingest.writing():

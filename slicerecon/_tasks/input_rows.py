@@ -1,7 +1,7 @@
 """An input's slices as records: read and corrected, by way of whatever scratch its plan has."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -12,16 +12,13 @@ from .._calibrate.reader import RowReader, crc32, kept_views
 from .._calibrate.recipe import Measurement, Recipe
 from .._io.stack import Region, Stack
 from .._preprocess.chain import shape_after, split
-from .._preprocess.step import Repairs
 from .._projectors.arrays import HOST, Arrays
 from .._store.pieces import read_piece
-from .._store.scans import IngestPlan, Record, scratch, value_of
+from .._store.scans import IngestPlan, Pending, Record, scratch, value_of
 from .simulate import slices_along
 from .stages import rows_read
 
 FLOAT = np.dtype("<f4")
-# Makes the records of slices that have been fetched, and counts what it fills in.
-Pending = Callable[[Repairs], Iterator[Record]]
 
 
 class InputRows:

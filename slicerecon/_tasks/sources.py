@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from .._calibrate.reader import crc32
+from .._calibrate.recipe import Recipe
 from .._errors import SliceReconError
 from .._functions import UserFunction
 from .._geometry import Geometry
@@ -19,6 +20,7 @@ from .._solvers.coupling import HALO, AxialFilter, spectrum
 from .._solvers.noise import measure_noise
 from .._solvers.own_parts import checked_array
 from .._store.scans import Record, ScanReader, in_blocks, read_recipe
+from .cone_stages import ConeStages
 from .input_rows import InputRows, checksum_of
 from .job import Job, RawInput
 
@@ -62,21 +64,25 @@ class RawSource:
     """The rows of a raw input, which are corrected as they are needed."""
 
     def __init__(self, job: Job, raw: RawInput, arrays: Arrays) -> None:
-        def opened() -> tuple[InputRows, int]:
+        def opened() -> tuple[InputRows, Recipe]:
             recipe = read_recipe(job.place)
             assert recipe is not None
-            return InputRows(raw.origin.open(), recipe, raw.plan, job.scan, arrays), recipe.first
+            return InputRows(raw.origin.open(), recipe, raw.plan, job.scan, arrays), recipe
 
         self._stamp, block = raw.stamp, raw.plan.block
         with raw.stamp.unchanged():
-            self._input, self._first = raw.origin.kept((job.place, job.token, arrays), opened)
+            self._input, recipe = raw.origin.kept((job.place, job.token, arrays), opened)
+        self._first = recipe.first
+        self._cone = recipe.cone and ConeStages(job.scan, recipe, block, arrays, makes_fans=False)
         # A device that takes more at once gets several of the plan's blocks.
         self.block = block * max(arrays.piece // (block * self._input.values_a_slice), 1)
 
     def fetch(self, rows: range) -> Pending:
         """Read the detector's rows for some slices onto the device."""
+        slices = range(self._first + rows.start, self._first + rows.stop)
         with self._stamp.unchanged():
-            return self._input.fetch(range(self._first + rows.start, self._first + rows.stop))
+            pending = self._input.fetch(slices)
+        return self._cone.fetch_slices(slices, pending) if self._cone else pending
 
 
 def fetch_all(
@@ -146,7 +152,7 @@ def corrected(
     if np.isfinite(noise_norm) and np.isfinite(before).all():
         old, new = (measure_noise(values, geometry.angles_rad).norm for values in (before, after))
         noise_norm *= new / old if old else 1
-    return record._replace(sinogram=arrays.to_device(after), noise_norm=noise_norm)
+    return record._replace(sinogram=arrays.to_device(after), noise_norm=noise_norm, fdk=None)
 
 
 def all_corrected(

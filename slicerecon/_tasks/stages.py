@@ -18,7 +18,7 @@ from .._io import stack as stacks
 from .._io.input_files import matching_files
 from .._io.stack import Stack
 from .._preprocess.chain import rows_for, split
-from .._store.scans import Ingested, IngestPlan, cone_slabs
+from .._store.scans import Ingested, IngestPlan, passes_of
 from .cone_stages import slab_thickness
 
 # In a block. Larger blocks mean fewer tasks, but less to share out and more lost in a kill.
@@ -132,7 +132,7 @@ def extras_of(frames: Frames, recipe: Recipe) -> list[str]:
 def stages_left(recipe: Recipe, done: Ingested) -> list[Stage]:
     """List the stages still to run, in an order in which each finds what it needs."""
     plan = done.plan
-    passes = plan.passes | (cone_slabs(recipe, plan.block) if recipe.cone else {})
+    passes = passes_of(recipe, plan)
     before = [
         Stage(k, span) for k, spans in passes.items() for span in spans if not done.has(k, span)
     ]

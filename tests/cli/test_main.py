@@ -174,10 +174,11 @@ def test_a_stored_scan_is_tuned_as_its_raw_file(cli, command):
     np.save("raw.npy", random.poisson(5000 * gains * np.exp(-sinograms(1)[0])).astype("u2"))
     flags = ("--angles", "0:180", "--center", 19.5, "--axes", "slice,angle,detector")
     fbp = ("--method", "fbp", "--filter", "auto")
-    said = cli("submit", "raw.npy", *flags, *fbp, "-o", "a.zarr", "--keep-scan").err
-    assert "tuning volume" in said
+    cli("submit", "raw.npy", *flags, *fbp, "-o", "a.zarr", "--keep-scan")
     if command == "import":
         cli("import", "raw.npy", *flags, "-o", "s.zarr")
     stored = "s.zarr" if command == "import" else "a.zarr/scan"
-    assert "tuning volume" in cli("submit", stored, *fbp, "-o", "b.zarr").err
+    cli("submit", stored, *fbp, "-o", "b.zarr")
+    for place in ("a.zarr", "b.zarr"):
+        assert "tuning volume" in slicerecon.open_result(place).attrs["algorithm"]
     np.testing.assert_allclose(images("b.zarr"), images("a.zarr"), atol=1e-6)

@@ -168,6 +168,27 @@ def test_fbp_is_fdk_and_the_ends_are_marked():
         slicerecon.reconstruct("r.zarr/scan", geometry="cone", quiet=True)
 
 
+@pytest.mark.slow
+def test_plain_fdk_makes_no_fans_and_resumes_to_the_same_images(monkeypatch):
+    np.save("a.npy", LINES)
+    options = GIVEN | {"method": "fbp", "axes": "slice,angle,detector", "quiet": True}
+    expected = slicerecon.reconstruct("a.npy", "kept.zarr", keep_scan=True, **options)
+    monkeypatch.delattr("slicerecon._projectors.cone.fans.Conversion.to_fans")
+    for _ in range(2):
+        found = slicerecon.reconstruct("a.npy", "r.zarr", **options)
+        np.testing.assert_array_equal(found["reconstruction"], expected["reconstruction"])
+        assert not Path("r.zarr/scan").exists()
+        Path("r.zarr/reconstruction/c/7/0/0").unlink()
+    np.save("a.npy", LINES * 1.01)
+    with pytest.raises(SliceReconError, match="held other data"):
+        slicerecon.reconstruct("a.npy", "r.zarr", **options)
+
+
+def test_a_users_correction_reaches_a_cones_fbp():
+    options = GIVEN | {"method": "fbp", "slices": SLICES, "quiet": True}
+    assert error(slicerecon.reconstruct(LINES, correction=lambda b: 2 * b, **options), 0.5) < 0.15
+
+
 def test_a_dead_row_spoils_no_other_slice():
     is_dead = np.arange(48)[:, None, None] == 10
     found, as_empty, sound = (

@@ -130,7 +130,7 @@ def test_a_few_slices_are_enough(porous, count):
 
 def test_the_preview_and_validation_use_the_neighbours(porous):
     page = slicerecon.preview(porous[1], across_slices=True, slices="8:12", **SCAN)
-    assert "across slices" in page._repr_html_()
+    assert "and the neighbouring slices" in page._repr_html_()
     errors = [
         solved(porous[1], validate=True, across_slices=on)["validation_error"].mean()
         for on in (False, True)

@@ -89,9 +89,7 @@ def test_the_cuda_kernels_equal_the_cpus_in_few_launches(emulated):
     emulation.forget()
     cone, rows = cone_of(SCANNERS["offset"]), range(30, 36)
     lines = SCANNERS["offset"].scan(FOAM)
-    found, expected = (
-        fdk(projector, RampFilter(cone), lines, 0, rows)
-        for projector in (ConeProjector(cone, arrays), ConeProjector(cone))
-    )
-    assert relative(found, expected) < 1e-4
+    on_the_gpu = ConeProjector(cone, arrays), RampFilter(cone, False, arrays)
+    found = arrays.to_host(fdk(*on_the_gpu, arrays.to_device(lines), 0, rows))
+    assert relative(found, fdk(ConeProjector(cone), RampFilter(cone), lines, 0, rows)) < 1e-4
     assert emulation.LAUNCHES.count("cone_back") == 2 and len(emulation.TO_HOST) == 1

@@ -20,6 +20,7 @@ from slicerecon._clusters import checkup
 from slicerecon._clusters import local as clusters
 from slicerecon._projectors import gpus, transfers
 from slicerecon._projectors.backends import open_backend
+from slicerecon._projectors.cone import cpu_kernels as cone_kernels
 from slicerecon._store.results import block_size
 from slicerecon._tasks import batches, equipment, sources, writing
 from slicerecon._tasks.batches import Solver
@@ -304,21 +305,29 @@ def test_a_job_on_real_gpus(scan, cli, projector):
     assert relative(images("gpu.zarr"), images("cpu.zarr")) < tolerance
 
 
-def test_a_cone_is_ingested_on_the_gpu(dask_cuda, monkeypatch):
+@pytest.mark.parametrize("room", [2**34, 2**14], ids=["held", "streamed"])
+@pytest.mark.parametrize("more", [{"method": "fbp", "filter": "hann"}, {}], ids=["fdk", "default"])
+def test_a_cone_is_worked_on_the_gpu(dask_cuda, monkeypatch, more, room):
     monkeypatch.setattr("slicerecon._jobs.scan_input._SMALL_INPUT", 0)
+    monkeypatch.setattr("slicerecon._tasks.cone_stages._HELD_SHARE", room / 2**34)
+    monkeypatch.setattr("slicerecon._projectors.cone.fans._COARSE_WIDTH", 16)
     scanner = Scanner(32, 16, np.arange(36) * 10.0)
     np.save("a.npy", scanner.scan(foam(32, 16, count=20)))
-    options = scanner.options | {"slices": "4:6", "method": "fbp", "quiet": True}
-    found, expected = (
-        slicerecon.reconstruct("a.npy", f"{device}.zarr", device=device, **options)
-        for device in ("cuda", "cpu")
-    )
+    options = scanner.options | more | {"slices": "4:6", "quiet": True}
+    expected = slicerecon.reconstruct("a.npy", "cpu.zarr", device="cpu", **options)
+    on_the_host = []
+    for name in ("back", "forward"):
+        kernel = getattr(cone_kernels, name)
+        noted = lambda *given, kernel=kernel: on_the_host.append(given[1].shape) or kernel(*given)  # noqa: E731
+        monkeypatch.setattr(cone_kernels, name, noted)
+    found = slicerecon.reconstruct("a.npy", "cuda.zarr", device="cuda", **options)
     assert relative(found["reconstruction"], expected["reconstruction"]) < 1e-3
-    # The self-check launches one.
-    assert emulation.LAUNCHES.count("cone_difference") > 1
+    # Only the self-check, with its 37 bins, runs the CPU's kernels.
+    assert {shape[1] for shape in on_the_host} <= {37}
+    assert emulation.LAUNCHES.count("cone_back") > 1
 
 
-def test_a_small_job_leaves_the_gpu_alone_unless_it_is_asked_for(emulated, scan, cli, monkeypatch):
+def test_a_small_job_leaves_the_gpu_alone_unless_it_is_asked_for(dask_cuda, scan, cli, monkeypatch):
     monkeypatch.setattr("slicerecon._jobs.submit._PIXELS_A_CORE", 2**21)
     said = cli("submit", scan, "-o", "auto.zarr").err
     assert "Device: cpu (the job is too small" in said and not emulation.LAUNCHES

@@ -19,10 +19,10 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
-import scipy.ndimage
 
 from ..._geometry import is_full_turn
 from ..arrays import HOST, Arrays
+from ..pair import Vector
 from .fdk import RampFilter, fdk, restore
 from .geometry import ConeGeometry
 from .projector import ConeProjector, Fill, filler
@@ -34,7 +34,7 @@ _COARSE_WIDTH = 256
 _ROUNDS, _WEIGHT = 6, 0.1
 
 # A row of the cone scan and its number, to the fan sinogram of that slice.
-ToFan = Callable[[np.ndarray, int], np.ndarray]
+ToFan = Callable[[Vector, int], Vector]
 
 
 def usual_attenuation(sinograms: Iterable[np.ndarray]) -> float:
@@ -65,7 +65,7 @@ class Conversion:
 
     @cached_property
     def ramp(self) -> RampFilter:
-        return RampFilter(self.cone, self.is_truncated)
+        return RampFilter(self.cone, self.is_truncated, self.arrays)
 
     @cached_property
     def projector(self) -> ConeProjector:
@@ -89,42 +89,47 @@ class Conversion:
         """Return the detector's rows that go into the sinograms of the `wanted` slices."""
         return self.cone.within(self.cone.rows_through(self.slices_for(wanted)))
 
-    def shrunk(self, volume: np.ndarray) -> np.ndarray:
-        """Bin restored images of (y, x, slice) onto the coarse grid, as (slice, y, x)."""
-        factor, width = self.factor, self.coarse.fan.shape[0]
-        before = (factor * width - len(volume)) // 2
-        starts = np.maximum(np.arange(width) * factor - before, 0)
-        lines = [part.sum(axis=0) for part in np.split(volume, starts[1:])]
+    def shrunk(self, images: Vector) -> Vector:
+        """Bin restored images of (slice, y, x) onto the coarse grid."""
+        arrays, factor, width = self.arrays, self.factor, images.shape[1]
+        coarse = self.coarse.fan.shape[0]
+        edges = np.clip(np.arange(coarse + 1) * factor - (factor * coarse - width) // 2, 0, width)
+        runs, images = tuple(pairwise(edges.tolist())), arrays.to_device(images)
+        means = arrays.run_means(arrays.run_means(images, runs, 1), runs, 2)
         # Values are per pixel, and these pixels are larger.
-        return np.asarray(np.add.reduceat(lines, starts, axis=1).transpose(2, 0, 1) / factor)
+        return means * arrays.to_device(np.outer(np.diff(edges), np.diff(edges)) / factor)
 
-    def to_fans(self, fill: Fill, shrunk: np.ndarray, wanted: range) -> ToFan:
+    def to_fans(self, fill: Fill, shrunk: Vector, wanted: range) -> ToFan:
         """Prepare the function that turns each of the `wanted` rows into its fan sinogram.
 
         `fill` gives the restored images, and `shrunk` those of `slices_for(wanted)`.
         """
-        cone, factor, rows = self.cone, self.factor, self._coarse_spans(wanted)[0]
+        arrays, cone, rows = self.arrays, self.cone, self._coarse_spans(wanted)[0]
         lost = self._lost(shrunk, wanted)
         differences = self.projector.forward(fill, wanted, as_difference=True)
-        left, share = _between(np.arange(cone.fan.bins), factor, range(lost.shape[1]))
+        bins, shares = _between(np.arange(cone.fan.bins), self.factor, range(lost.shape[1]))
+        left, right = (arrays.table(column, np.intp) for column in bins.T)
+        of_left, of_right = arrays.to_device(1 - shares), arrays.to_device(shares)
+        slants = arrays.to_device(cone.slant(wanted))
 
-        def to_fan(sinogram: np.ndarray, row: int) -> np.ndarray:
-            (below,), (up,) = _between(np.array([row]), factor, rows)
-            coarse = lost[:, :, below[0]] * (1 - up) + lost[:, :, below[1]] * up
-            fan = sinogram / cone.slant(range(row, row + 1)) + differences[:, :, row - wanted.start]
-            return np.asarray(
-                fan + coarse[:, left[:, 0]] * (1 - share) + coarse[:, left[:, 1]] * share
+        def to_fan(sinogram: Vector, row: int) -> Vector:
+            ((below, above),), (up,) = (
+                found.tolist() for found in _between(np.array([row]), self.factor, rows)
             )
+            coarse = lost[:, :, below] * (1 - up) + lost[:, :, above] * up
+            fan = sinogram / slants[row - wanted.start] + differences[:, :, row - wanted.start]
+            return arrays.to_device(fan + coarse[:, left] * of_left + coarse[:, right] * of_right)
 
         return to_fan
 
-    def in_memory(self, rows: np.ndarray, wanted: range) -> tuple[list[np.ndarray], np.ndarray]:
+    def in_memory(self, rows: Vector, wanted: range) -> tuple[list[Vector], Vector]:
         """Make the fan sinograms and FDK images, from `rows_for(wanted)` as (row, view, bin)."""
         first, slices = self.rows_for(wanted).start, self.slices_for(wanted)
         volume = fdk(self.projector, self.ramp, rows, first, slices)
         images = _part(volume, slices, wanted).transpose(2, 0, 1).copy()
-        restore(self.cone, volume)
-        to_fan = self.to_fans(filler(volume, slices.start), self.shrunk(volume), wanted)
+        restore(self.arrays, self.cone, volume.transpose(2, 0, 1))
+        shrunk = self.shrunk(volume.transpose(2, 0, 1))
+        to_fan = self.to_fans(filler(volume, slices.start), shrunk, wanted)
         return [to_fan(rows[row - first], row) for row in wanted], images
 
     def _coarse_spans(self, wanted: range) -> list[range]:
@@ -138,52 +143,52 @@ class Conversion:
             spans.append(coarse.within(_widened(coarse.slices_along(through), _ROUNDS)))
         return spans
 
-    def _lost(self, shrunk: np.ndarray, wanted: range) -> np.ndarray:
+    def _lost(self, shrunk: Vector, wanted: range) -> Vector:
         """What the later passes add to the coarse rows, as (view, bin, row)."""
-        factor, (rows, *spans) = self.factor, self._coarse_spans(wanted)
-        means = [shrunk[k : k + factor].mean(axis=0) for k in range(0, len(shrunk), factor)]
-        volume, lost = np.stack(means, axis=2), np.zeros(1, np.float32)
+        arrays, factor, (rows, *spans) = self.arrays, self.factor, self._coarse_spans(wanted)
+        runs = tuple((k, min(k + factor, len(shrunk))) for k in range(0, len(shrunk), factor))
+        volume = arrays.to_device(arrays.run_means(shrunk, runs, 0).transpose(1, 2, 0))
+        lost: Vector = 0.0
         for given, slices in pairwise(spans[::-1]):
             lost = self._lost_of(_part(volume, spans[-1], given) + lost, given, slices)
-        return ConeProjector(self.coarse, self.arrays).forward(
-            filler(lost, spans[0].start), rows, True
-        )
+        return ConeProjector(self.coarse, arrays).forward(filler(lost, spans[0].start), rows, True)
 
-    def _lost_of(self, volume: np.ndarray, given: range, slices: range) -> np.ndarray:
+    def _lost_of(self, volume: Vector, given: range, slices: range) -> Vector:
         """What FDK would lose, in these coarse `slices`, of a volume's strong edges."""
-        coarse, is_binned = self.coarse, self.factor > 1
+        arrays, coarse, is_binned = self.arrays, self.coarse, self.factor > 1
         made = coarse.within(_widened(slices, is_binned))
-        rows = coarse.within(coarse.rows_through(made))
-        clean = _denoised(volume, _WEIGHT * self.attenuation * self.factor)
-        clean *= coarse.disc[:, :, None]
+        rows, disc = coarse.within(coarse.rows_through(made)), arrays.to_device(coarse.disc)
+        clean = _denoised(arrays, volume, _WEIGHT * self.attenuation * self.factor)
+        clean *= disc[:, :, None]
         angles = np.sort(coarse.fan.angles_rad)[:: max(coarse.fan.views // (2 * _COARSE_WIDTH), 1)]
         fewer = replace(coarse, fan=replace(coarse.fan, angles_rad=angles.tolist()))
-        projector = ConeProjector(fewer, self.arrays)
+        projector, ramp = ConeProjector(fewer, arrays), RampFilter(fewer, False, arrays)
         views = projector.forward(filler(clean, given.start), rows).transpose(2, 0, 1)
-        again = fdk(
-            projector, RampFilter(fewer), views * fewer.slant(rows)[:, None], rows.start, made
-        )
-        restore(fewer, again)
+        views = views * arrays.to_device(fewer.slant(rows)[:, None])
+        again = fdk(projector, ramp, views, rows.start, made)
+        restore(arrays, fewer, again.transpose(2, 0, 1))
         lost = _part(clean, given, made) - again
         # The coarse grid's own blur is no part of what the fine one lost.
-        for axis in range(3 * is_binned):
-            lost = scipy.ndimage.correlate1d(lost, [0.25, 0.5, 0.25], axis, mode="nearest")
-        return np.asarray(_part(lost, made, slices) * coarse.disc[:, :, None])
+        blur = arrays.table([0.25, 0.5, 0.25], float)
+        for axis in range(3 if is_binned else 0):
+            lost = arrays.ndimage.correlate1d(lost, blur, axis, mode="nearest")
+        return _part(lost, made, slices) * disc[:, :, None]
 
 
-def _part(volume: np.ndarray, slices: range, wanted: range) -> np.ndarray:
+def _part(volume: Vector, slices: range, wanted: range) -> Vector:
     return volume[:, :, wanted.start - slices.start : wanted.stop - slices.start]
 
 
-def _denoised(volume: np.ndarray, weight: float) -> np.ndarray:
+def _denoised(arrays: Arrays, volume: Vector, weight: float) -> Vector:
     """Denoise by a few rounds of Chambolle's projection for anisotropic total variation."""
-    flows = [np.zeros_like(np.diff(volume, axis=axis)) for axis in range(3)]
+    turned = [volume.swapaxes(0, axis) for axis in range(3)]
+    flows = [arrays.xp.zeros_like(values[1:]) for values in turned]
     for _ in range(_ROUNDS):
-        for axis, flow in enumerate(flows):
-            moved = np.clip(flow + 0.25 * np.diff(volume, axis=axis), -weight, weight) - flow
+        for values, flow in zip(turned, flows, strict=True):
+            moved = (flow + 0.25 * (values[1:] - values[:-1])).clip(-weight, weight) - flow
             flow += moved
-            np.moveaxis(volume, axis, 0)[:-1] += np.moveaxis(moved, axis, 0)
-            np.moveaxis(volume, axis, 0)[1:] -= np.moveaxis(moved, axis, 0)
+            values[:-1] += moved
+            values[1:] -= moved
     return volume
 
 

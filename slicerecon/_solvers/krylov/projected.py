@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from ..._projectors.jit import reordered
+
 
 @dataclass(frozen=True)
 class Spectrum:
@@ -25,15 +27,20 @@ class Spectrum:
 
     def inverses(self, lam: Any) -> np.ndarray:
         """Returns f_i / s_i. Singular values at rounding level count as zero."""
-        floor = 1e-14 * self.s[0] + 1e-150
-        return self.s / (self.s**2 + np.square(np.maximum(lam, floor))[..., None])
+        return self.s / (self.s**2 + np.square(np.maximum(lam, self._floor))[..., None])
 
     def misfit(self, lam: Any) -> np.ndarray:
         """Returns the squared projected residual, R = |H u - beta e_1|^2."""
-        return self._misfit(self.filters(lam))
+        return self._sums(lam)[0]
 
-    def _misfit(self, filters: np.ndarray) -> np.ndarray:
-        return np.square(1 - filters) @ self.c[:-1] ** 2 + self.c[-1] ** 2
+    def _sums(self, lam: Any) -> np.ndarray:
+        """Returns R and the sum T of the filter factors. A search asks for hundreds a step."""
+        lams = np.maximum(lam, self._floor, dtype=float)
+        return _sums(self.s, self.c, lams.reshape(-1)).reshape(2, *lams.shape)
+
+    @property
+    def _floor(self) -> float:
+        return 1e-14 * float(self.s[0]) + 1e-150
 
     def size(self, lam: Any) -> np.ndarray:
         """Returns the squared solution norm, |u|^2."""
@@ -41,8 +48,8 @@ class Spectrum:
 
     def gcv(self, lam: Any, weight: float = 1.0) -> np.ndarray:
         """Returns the GCV function, R / (k + 1 - w T)^2."""
-        filters = self.filters(lam)
-        return self._misfit(filters) / (len(self.c) - weight * filters.sum(axis=-1)) ** 2
+        misfit, trace = self._sums(lam)
+        return misfit / (len(self.c) - weight * trace) ** 2
 
     def curvature(self, lam: Any) -> np.ndarray:
         """Returns the curvature of the L-curve (log sqrt(R), log |u|), positive at a corner."""
@@ -51,6 +58,19 @@ class Spectrum:
         fall = 2 * (1 / (self.s**2 + squared[..., None]) ** 3) @ (self.s * self.c[:-1]) ** 2
         bend = misfit * size / fall - squared * misfit - squared**2 * size
         return 2 * misfit * size * bend / (misfit**2 + (squared * size) ** 2) ** 1.5
+
+
+@reordered
+def _sums(s: np.ndarray, c: np.ndarray, lams: np.ndarray) -> np.ndarray:
+    sums = np.empty((2, len(lams)))
+    for place, lam in enumerate(lams):
+        misfit, trace = c[-1] ** 2, 0.0
+        for i in range(len(s)):
+            inverse = 1 / (s[i] ** 2 + lam**2)
+            misfit += (lam**2 * inverse * c[i]) ** 2
+            trace += s[i] ** 2 * inverse
+        sums[0, place], sums[1, place] = misfit, trace
+    return sums
 
 
 class ProjectedProblem:

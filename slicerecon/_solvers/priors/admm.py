@@ -34,7 +34,7 @@ class Admm:
         self._arrays, self._pair = slice_.arrays, _stacked(slice_, response, rho)
         self._w = self._arrays.xp.zeros(math.prod(slice_.problem.shape), dtype=self._arrays.dtype)
         self._x = self._w.copy() if slice_.start is None else slice_.start
-        # The residual of x, which each step updates.
+        # The residual of x, where a step has it at hand.
         self._misfit: Vector | None = None
         self.z = at_once(slice_.on_full_grid(self._x))
 
@@ -57,7 +57,8 @@ class Admm:
         del misfit, pull
         update = _krylov_update(arrays, self._method, self._x, target)
         self._x, left = yield from through(self._pair, update)
-        self._misfit = yield from arrays.mix((1, left[: self._slice.data.size]))
+        if left is not None:
+            self._misfit = yield from arrays.mix((1, left[: self._slice.data.size]))
 
     def _move_z(self, penalty: Penalty, lam: float) -> Steps[None]:
         self.z = yield from penalty.prox(self._w, lam, self._rho)
@@ -97,8 +98,11 @@ class AdmmInBand(Admm):
 def _krylov_update(
     arrays: Arrays, method: str, x: Vector, target: Vector
 ) -> Steps[tuple[Vector, Vector]]:
-    """Moves x by a few unregularised Krylov steps on the residual `target`, and returns both."""
-    space = KrylovSpace(arrays, method, target, keep_residuals=True)
+    """Moves x by a few unregularised Krylov steps on the residual `target`.
+
+    Returns x and, under BA, what is left of `target`. AB would need half as much memory again.
+    """
+    space = KrylovSpace(arrays, method, target)
     yield from space.start()
     while space.process.steps < _INNER_STEPS[process_of(method)] and (yield from space.extend()):
         pass
@@ -106,7 +110,7 @@ def _krylov_update(
         return x, target
     u = space.projected.solve(0.0)
     moved = yield from arrays.add((yield from space.image(u)), (1, x))
-    return moved, (yield from space.residual(u))
+    return moved, (yield from space.residual(u)) if method.startswith("ba") else None
 
 
 def _joined(arrays: Arrays, sinogram: Vector, root: float, image: Vector) -> Steps[Vector]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._projectors.arrays import Arrays
+from ..._projectors.arrays import Arrays, tables
 from ..._projectors.pair import Steps, Vector
 from .tv import TotalVariation
 
@@ -34,7 +34,10 @@ class Huber(TotalVariation):
 
 def _sample(arrays: Arrays, images: Vector, width: int) -> Vector:
     """Returns pixels from all over the image, and their neighbours below and beside."""
-    size = images.shape[1]
+    return arrays.xp.take(images, _places(arrays, images.shape[1], width), axis=1)
+
+
+@tables
+def _places(arrays: Arrays, size: int, width: int) -> Vector:
     at = np.arange(0, size - width - 1, size // _SAMPLES | 1)
-    at = at[at % width < width - 1]
-    return arrays.xp.take(images, arrays.xp.asarray(at + np.array([[0], [width], [1]])), axis=1)
+    return arrays.table(at[at % width < width - 1] + np.array([[0], [width], [1]]), np.intp)

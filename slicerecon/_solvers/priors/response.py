@@ -3,13 +3,16 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..._geometry import bins_per_pixel
-from ..._projectors.arrays import Arrays
+from ..._projectors.arrays import HOST, Arrays, at_once, tables
 from ..._projectors.cuda_arrays import CudaArrays
+from ..._projectors.fourier.cosines import cosine_filtered, suits_lanes
 from ..._projectors.pair import Operator, Steps, Vector
+from ..adapters import matched, through
 from ..band import Band
 from .cuda import CudaCosineFilter
 
@@ -30,18 +33,23 @@ class FrequencyResponse:
     def at(self, frequency: float) -> float:
         return float(np.interp(frequency, self.frequencies, self.gains))
 
+    @cached_property
+    def _of_cosines(self) -> Vector:
+        """The gain of each term of an image's cosine transform."""
+        arrays, xp = self.arrays, self.arrays.xp
+        radius = _radius(arrays, [self.share * np.arange(n) / (2 * n) for n in self.shape])
+        gains = xp.interp(radius, xp.asarray(self.frequencies), xp.asarray(self.gains))
+        return gains.astype(arrays.dtype)
+
     def inverse(self, shift: float) -> Callable[[Vector], Steps[Vector]]:
         """Returns the preconditioner: a symmetric operator near the inverse of B A + shift I."""
-        arrays, xp = self.arrays, self.arrays.xp
-        radius = _radius(
-            arrays, [self.share * np.arange(length) / (2 * length) for length in self.shape]
-        )
-        gains = xp.interp(radius, xp.asarray(self.frequencies), xp.asarray(self.gains))
-        factors = (1 / (gains + shift)).astype(arrays.dtype)
+        arrays, factors = self.arrays, 1 / (self._of_cosines + shift)
 
         def apply(image: Vector) -> Steps[Vector]:
             if isinstance(arrays, CudaArrays):
                 return (yield CudaCosineFilter(arrays, self.shape), (image, factors))
+            if arrays is HOST and len(self.shape) == 2 and suits_lanes(*self.shape):
+                return cosine_filtered(image.reshape(self.shape), factors).reshape(-1)
             spectrum = arrays.fft.dctn(image.reshape(self.shape), norm="ortho")
             spectrum *= factors
             return arrays.fft.idctn(spectrum, norm="ortho", overwrite_x=True).reshape(-1)
@@ -75,6 +83,16 @@ def measure_response(
     return FrequencyResponse(
         arrays, shape, diagonal, frequencies, squares[found] / totals[found], share
     )
+
+
+@tables
+def response_in(band: Band, is_matched: bool) -> FrequencyResponse:
+    """Returns the response of a band's pair, which is the same for all its slices."""
+    steps = measure_response(band.arrays, band.fine.shape, band)
+    found: FrequencyResponse = at_once(
+        through(band.project, through(matched, steps) if is_matched else steps)
+    )
+    return found
 
 
 def _full_over_coarse_diagonal(band: Band) -> float:

@@ -15,7 +15,7 @@ from .bounds import Bounds, bounds_of
 from .denoiser import Denoiser
 from .penalty import Penalty, penalty_type
 from .primal_dual import primal_dual
-from .response import FrequencyResponse, measure_response
+from .response import FrequencyResponse, measure_response, response_in
 from .tv import TotalVariation
 from .wedge import gradient_metric, has_wedge, weight_factor
 from .weight import initial_weight
@@ -37,7 +37,10 @@ _STEERING_RANGE = 30
 
 def split(slice_: Slice, monitors: Sequence[Monitor], watch: Stopwatch) -> Steps[None]:
     """Solves under a prior or bounds by operator splitting, for each monitor in turn."""
-    response = yield from measure_response(slice_.arrays, slice_.problem.shape, slice_.band)
+    if slice_.band:
+        response = response_in(slice_.band, monitors[0].algorithm.back == "matched")
+    else:
+        response = yield from measure_response(slice_.arrays, slice_.problem.shape, None)
     bounds = bounds_of(slice_, monitors[0].algorithm)
     yield from watch.charge(monitors)
     for monitor in monitors:
