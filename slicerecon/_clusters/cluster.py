@@ -13,7 +13,8 @@ from .._errors import JobError
 from .._listener import Listener
 from .._settings import ClusterSettings
 from .._tasks.equipment import warm_up
-from .local import LocalPlan, local_cluster, share_of_memory
+from .kept import Workers, keep, stop_kept, workers_for
+from .local import LocalPlan, dask_settings, local_cluster, share_of_memory
 from .remote import connect, is_external
 from .watchdog import TASK_PREFIX, evicting_hung
 from .workers import IF_MEMORY_IS_SHORT, count_gpu_workers
@@ -35,8 +36,9 @@ class Cluster:
         if client is not None:
             self._stack.enter_context(evicting_hung(client, False, listener))
         self._client = client
-        # Of the local workers that run, or that a thread is starting.
-        self._plan: LocalPlan | None = None
+        self._workers: Workers | None = None
+        # Whether local workers may be left to a later call.
+        self.may_be_kept = True
         self._starter: threading.Thread | None = None
         self._is_announced = False
         self._users: set[Future[None]] = set()
@@ -44,13 +46,25 @@ class Cluster:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self.close()
+    def __exit__(self, failure: object, *_: object) -> None:
+        self.close(keeps=self.may_be_kept and failure is None)
 
-    def close(self) -> None:
+    def close(self, keeps: bool = False) -> None:
         self._wait_for_the_start()
-        self._stack.close()
+        workers, self._workers = self._workers, None
+        with self._stack:
+            if workers:
+                (keep if keeps else Workers.close)(workers)
         self._client, self._is_announced = self._client if self.is_external else None, False
+
+    def import_afresh(self) -> None:
+        """See that no local worker has served another call, and so imported a user's old code."""
+        self._wait_for_the_start()
+        self.may_be_kept = False
+        stop_kept()
+        if self._workers and self._workers.is_used:
+            wait(list(self._users))
+            self.close()
 
     def serve_until(self, user: Future[None]) -> None:
         """Keep the workers that run now until this has ended."""
@@ -93,7 +107,7 @@ class Cluster:
         if self.is_external or plan is None:
             assert self._client is not None
             return self._client
-        if self._client and self._plan and not self._plan.serves(plan):
+        if self._workers and not self._workers.plan.serves(plan):
             # A larger scan, or one that turns out to be truncated, may need fewer, larger workers.
             wait(list(self._users))
             self.close()
@@ -103,9 +117,12 @@ class Cluster:
         return self._client or self._start(plan)
 
     def _start(self, plan: LocalPlan) -> Client:
-        client: Client = self._stack.enter_context(local_cluster(plan, self._listener))
-        self._client, self._plan = client, plan
-        return client
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(dask_settings(plan))
+            self._workers = workers_for(plan, self._listener)
+            self._stack.push(stack.pop_all())
+        self._client = self._workers.client
+        return self._client
 
     def _wait_for_the_start(self) -> None:
         if starter := self._starter:

@@ -143,18 +143,30 @@ def readers_for(slices: int) -> int:
 @contextlib.contextmanager
 def local_cluster(plan: LocalPlan, listener: Listener | None = None) -> Iterator[Client]:
     """Start a local cluster, watch it for hung workers, and yield its client."""
-    others, listener = worker_processes(), listener or Listener()
+    with dask_settings(plan), local_workers(plan, listener or Listener()) as client:
+        yield client
+
+
+@contextlib.contextmanager
+def dask_settings(plan: LocalPlan) -> Iterator[None]:
+    """Set up this process to run a job on a local cluster, meanwhile."""
+    # The cluster quiets Dask's own log handler too, but stops before its event loop does.
+    with dask.config.set(_CONFIG), silence_logging_cmgr(logging.CRITICAL), _isolated_from_caller():
+        shares_the_process = plan.threads and plan.device != "cuda"
+        with threadpoolctl.threadpool_limits(1) if shares_the_process else contextlib.nullcontext():
+            yield
+
+
+@contextlib.contextmanager
+def local_workers(plan: LocalPlan, listener: Listener) -> Iterator[Client]:
+    """As `local_cluster`, within `dask_settings` that are the caller's to keep."""
+    others = worker_processes()
     with contextlib.ExitStack() as stack:
-        stack.enter_context(dask.config.set(_CONFIG))
-        # The cluster quiets Dask's own log handler too, but stops before its event loop does.
-        stack.enter_context(silence_logging_cmgr(logging.CRITICAL))
-        stack.enter_context(_isolated_from_caller())
-        if plan.threads and plan.device != "cuda":
-            stack.enter_context(threadpoolctl.threadpool_limits(1))
         with killing_frozen(lambda: worker_processes() - others, listener):
             cluster = _start(plan, stack, listener)
         stack.enter_context(killing_frozen(lambda: set(_nannies(cluster)), listener))
-        client = stack.enter_context(Client(cluster, set_as_default=False))
+        # As a context, it would also be the client of the caller's own computations.
+        client = stack.enter_context(contextlib.closing(Client(cluster, set_as_default=False)))
         stack.enter_context(evicting_hung(client, True, listener))
         yield client
 
@@ -239,7 +251,7 @@ def _isolated_from_caller() -> Iterator[None]:
     main = sys.modules["__main__"]
     sys.modules["__main__"] = types.ModuleType("__main__")
     names = [*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED"]
-    names.append("RAPIDS_NO_INITIALIZE")
+    names += ["RAPIDS_NO_INITIALIZE", "__DASK_PARENT_PID"]
     try:
         with _environment(**{name: os.environ.get(name) for name in names}):
             yield

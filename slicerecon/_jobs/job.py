@@ -97,6 +97,7 @@ class Job:
                     self.wait(_POLL_SECONDS)
             finally:
                 self._is_stopped.set()
+                self._cluster.may_be_kept &= failure is None
                 wait(self._running)
                 for scan, _step in self._running.values():
                     scan.held.close()
@@ -177,6 +178,8 @@ class Job:
         try:
             yield
         except Exception as error:
+            # Some of its tasks may still be running.
+            self._cluster.may_be_kept = False
             # Among many, a traceback would keep each failed scan's sample in memory.
             scan.errors[step] = error.with_traceback(None) if scan.request.company else error
             scan.done[step] = 1.0

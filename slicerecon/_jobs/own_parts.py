@@ -20,6 +20,8 @@ def check_own_parts(job: Reconstruction, cluster: Cluster | None) -> None:
     for function in used.values():
         function.refresh()
         _ = function.pickled
+    if used and cluster:
+        cluster.import_afresh()
     kinds: dict[object, Algorithm] = {}
     for output in job.outputs():
         kinds |= {(a.pair, a.method, a.back): a for _, a in output.algorithms if a.pair}

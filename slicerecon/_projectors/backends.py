@@ -15,6 +15,7 @@ from .direct import cpu_kernels
 from .direct.cpu import CpuPair
 from .direct.cuda import CudaPair
 from .fourier import gridding
+from .fourier.cosines import resized
 from .fourier.pair import fourier_pair, suits_fourier
 from .pair import Operator, Pair
 
@@ -87,6 +88,10 @@ def self_check(backend: Backend) -> float:
         for geometry in geometries
         for name, error in _errors(backend, geometry).items()
     }
+    if backend.on_gpu and backend.is_fourier:
+        image, arrays = _bumps((40, 40))[0].reshape(40, 40), backend.arrays
+        found, expected = (at_once(resized(on, on.to_device(image), 54)) for on in (arrays, HOST))
+        errors["a resized image is off"] = float(np.abs(arrays.to_host(found) - expected).max())
     # ASTRA interpolates differently, and on a GPU with 8 bits.
     tolerance = 0.1 if backend.projector == "astra" else 1e-4
     wrong = [f"{name} by {error:.1e}" for name, error in errors.items() if not error <= tolerance]

@@ -14,8 +14,8 @@ import numpy as np
 import scipy.fft
 
 from .._geometry import FanGeometry, Geometry, bins_per_pixel, convergence, field_radius
-from .._projectors.arrays import HOST, Arrays, tables
-from .._projectors.fourier.cosines import resized, suits_lanes
+from .._projectors.arrays import Arrays, tables
+from .._projectors.fourier.cosines import resized
 from .._projectors.fourier.pair import fourier_pair
 from .._projectors.pair import Operator, Pair, Projection, Steps, Vector
 from .fbp import Window
@@ -77,11 +77,11 @@ class Band:
 
     def of_image(self, image: Vector) -> Steps[Vector]:
         """Restricts an image to the band: V^T x, flat."""
-        return self.arrays.together(_resized, image.reshape(self.fine.shape), self.coarse.shape[0])
+        return resized(self.arrays, image.reshape(self.fine.shape), self.coarse.shape[0])
 
     def widened(self, image: Vector) -> Steps[Vector]:
         """Interpolates a coarse image onto the full grid: V x, flat."""
-        return self.arrays.together(_resized, image.reshape(self.coarse.shape), self.fine.shape[0])
+        return resized(self.arrays, image.reshape(self.coarse.shape), self.fine.shape[0])
 
     def window(self, window: Window) -> Window:
         """Returns the window with which coarse FBP gives V^T of the full FBP with `window`."""
@@ -96,15 +96,6 @@ class Band:
     def pair(self) -> Pair:
         blurs = (self.pixel_share, self.bin_share)
         return fourier_pair(self.coarse, self.arrays, blurs, self.bin_share**-0.5)
-
-
-def _resized(arrays: Arrays, images: Vector, size: int) -> Vector:
-    if arrays is HOST and suits_lanes(images.shape[1], size):
-        return arrays.stack([resized(image, size).reshape(-1) for image in images])
-    # Along the rows is quicker, so that is done where the images are larger.
-    for axis in (1, 2) if size > images.shape[1] else (2, 1):
-        images = arrays.idct(arrays.dct(images, axis), size, axis)
-    return images.reshape(len(images), -1)
 
 
 @dataclass(frozen=True)

@@ -131,6 +131,12 @@ async def warm_up(device: str, projector: str, dask_worker: Worker) -> None:
             await asyncio.to_thread(_backend, device, projector)
 
 
+def release_gpu() -> None:
+    """Give back the GPU's memory that this worker keeps for reuse, if it has opened one."""
+    if _gpu_arrays.cache_info().currsize:
+        on_device(Backend(gpu := _gpu_arrays(), "native"), gpu.release)
+
+
 def gpu_of(backend: Backend) -> CudaArrays:
     assert isinstance(backend.arrays, CudaArrays)
     return backend.arrays

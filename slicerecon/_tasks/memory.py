@@ -97,7 +97,7 @@ class MemoryNeeds:
             a_slice = n + 2 * m
         elif first.is_split:
             # The images and sinograms that ADMM holds at its peak. The tests trace them.
-            a_slice = (10 + 2 * (first.prior != "tikhonov") + 2 * first.method.startswith("ba")) * n
+            a_slice = (10 + 2 * (first.prior != "tikhonov") + 4 * first.method.startswith("ba")) * n
             a_slice += n * (first.support is not None)
             a_slice += (9 if first.method.endswith("gkb") else 8) * m
         else:

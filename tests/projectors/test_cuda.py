@@ -16,7 +16,6 @@ from slicerecon._projectors.backends import open_backend, self_check
 from slicerecon._projectors.cuda_arrays import _VECTORS
 from slicerecon._projectors.pair import Operator
 from slicerecon._solvers.direct import direct
-from slicerecon._solvers.priors.cuda import CudaCosineFilter
 from slicerecon._solvers.steps import run_alone
 from slicerecon._tasks.path_check import check_whole_path
 from tests.helpers import (
@@ -171,14 +170,6 @@ def test_a_slice_crosses_once_each_way(emulated, options):
         solve_batch([problem], geometry, backend, max_iter=1, **options)
     assert [size for size in emulation.TO_DEVICE if size > data.size / 2] == [data.size]
     assert [size for size in emulation.TO_HOST if size > data.size / 2] == [400 * 400]
-
-
-@pytest.mark.parametrize("shape", [(8, 6), (7, 9), (1, 4), (12, 5)])
-def test_the_cosine_filter_equals_scipys(gpu, shape):
-    arrays = open_backend("cuda", "native").arrays
-    image, factors = np.random.default_rng(0).random((2, *shape))
-    (found,) = CudaCosineFilter(arrays, shape)([tuple(map(arrays.to_device, (image, factors)))])
-    assert relative(arrays.to_host(found), scipy.fft.idctn(factors * scipy.fft.dctn(image))) < 1e-5
 
 
 @pytest.mark.parametrize("length", [1, 2, 7, 64, 101])

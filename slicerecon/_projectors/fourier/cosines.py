@@ -1,21 +1,29 @@
-"""Resizing and filtering an image through its cosine transform, on the CPU.
+"""Resizing and filtering an image through its cosine transform.
 
 Makhoul's reordering (IEEE Trans. ASSP 28, 1980) makes each cosine transform an FFT. The whole map
-is real, so it takes two lines at once, as the parts of one complex line.
+is real, so the CPU takes two lines at once, as the parts of one complex line.
 """
 
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import lru_cache
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
 
 from .. import simd
+from ..arrays import Arrays, tables
+from ..cuda_arrays import CudaArrays
 from ..jit import kernel
+from ..pair import Steps, Vector
 from ..simd import address_of, aligned
 from . import lane_fft
 from .lane_fft import CELL, LANES, WIDTH, Transform, load_cell, store_cell
 
+_SOURCE = Path(__file__).with_name("cosines.cu")
 # In pixels. Shorter lines take too little time anyway.
 _SHORTEST = 64
 
@@ -33,27 +41,71 @@ class _Plan(NamedTuple):
     factors: np.ndarray
 
 
-def suits_lanes(*lengths: int) -> bool:
-    """Whether these lengths are worth compiling for, and have no prime factor above 5."""
-    return all(n >= _SHORTEST and scipy.fft.next_fast_len(n, real=True) == n for n in lengths)
-
-
-def resized(image: np.ndarray, size: int) -> np.ndarray:
-    """Resize a square image by cutting or padding its orthonormal cosine transform."""
-    plan = _plan(len(image), size, True, True)
+def resized(arrays: Arrays, image: Vector, size: int) -> Steps[Vector]:
+    """Resize a square image by cutting or padding its orthonormal cosine transform; flat."""
+    if isinstance(arrays, CudaArrays):
+        return (yield _OnGpu(arrays, image.shape, (size, size)), (image,))
+    if not _suits_lanes(arrays, len(image), size):
+        terms = scipy.fft.dctn(image, norm="ortho")
+        return scipy.fft.idctn(terms, s=(size, size), norm="ortho").reshape(-1)
     # Columns are slower to reach, so they are taken where the image is narrow.
-    first, second = (1, 0) if size < len(image) else (0, 1)
-    return _mapped(_mapped(image, plan, first), plan, second)
+    for axis in (1, 0) if size < len(image) else (0, 1):
+        image = _mapped(image, _plan(image.shape[axis], size, True, True), axis)
+    return image.reshape(-1)
 
 
-def cosine_filtered(image: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    """Multiply the terms of an image's cosine transform by these factors."""
+def cosine_filtered(arrays: Arrays, image: Vector, factors: Vector) -> Steps[Vector]:
+    """Multiply the terms of a flat image's cosine transform by `factors`, which have its shape."""
+    image = image.reshape(shape := factors.shape)
+    if isinstance(arrays, CudaArrays):
+        return (yield _OnGpu(arrays, shape, shape), (image, factors))
+    if len(shape) != 2 or not _suits_lanes(arrays, *shape):
+        return scipy.fft.idctn(scipy.fft.dctn(image) * factors, overwrite_x=True).reshape(-1)
     for axis in (1, 0):
-        image = _mapped(image, _plan(*(image.shape[axis],) * 2, True, False), axis)
+        image = _mapped(image, _plan(shape[axis], shape[axis], True, False), axis)
     image *= factors
     for axis in (0, 1):
-        image = _mapped(image, _plan(*(image.shape[axis],) * 2, False, True), axis)
-    return image
+        image = _mapped(image, _plan(shape[axis], shape[axis], False, True), axis)
+    return image.reshape(-1)
+
+
+@dataclass(frozen=True)
+class _OnGpu:
+    """Resizes a batch of (image,), or filters one of (image, factors), in seven launches."""
+
+    arrays: CudaArrays
+    old: tuple[int, ...]
+    new: tuple[int, ...]
+
+    def __call__(self, batch: Sequence[tuple[Vector, ...]]) -> list[Vector]:
+        arrays, xp, old, new, count = self.arrays, self.arrays.xp, self.old, self.new, len(batch)
+        images, *factors = map(arrays.addresses, zip(*batch, strict=True))
+        stack = xp.empty((count, *old), dtype=arrays.dtype)
+        arrays.launch(_SOURCE, "shuffle", (math.prod(old), count), images, stack, *old, 0)
+        spectra = xp.ascontiguousarray(arrays.fft.rfft2(stack))
+        mapped = xp.empty((count, new[0], new[1] // 2 + 1), dtype=np.complex64)
+        name, given = "scale_cosines", (*factors, *old)
+        if not factors:
+            name, given = "resize_cosines", (*_gpu_terms(arrays, old[0], new[0]), old[0], new[0])
+        arrays.launch(_SOURCE, name, (mapped.size // count, count), spectra, mapped, *given)
+        del stack, spectra
+        stack = arrays.fft.irfft2(mapped, s=new, norm="forward", overwrite_x=True)
+        results = [arrays.empty(math.prod(new)) for _ in batch]
+        given = (arrays.addresses(results), xp.ascontiguousarray(stack), *new)
+        arrays.launch(_SOURCE, "shuffle", (math.prod(new), count), *given, 1)
+        return results
+
+
+@tables
+def _gpu_terms(arrays: Arrays, old: int, new: int) -> tuple[Vector, Vector]:
+    terms, factors = _terms(old, new, True, True)
+    return arrays.table(terms, np.int32), arrays.table(factors, np.complex64)
+
+
+def _suits_lanes(arrays: Arrays, *lengths: int) -> bool:
+    """Whether these lengths are worth compiling for, and have no prime factor above 5."""
+    are_fast = (n >= _SHORTEST and scipy.fft.next_fast_len(n, real=True) == n for n in lengths)
+    return arrays.dtype == np.float32 and all(are_fast)
 
 
 def _mapped(image: np.ndarray, plan: _Plan, axis: int) -> np.ndarray:
@@ -71,8 +123,17 @@ def _mapped(image: np.ndarray, plan: _Plan, axis: int) -> np.ndarray:
 
 @lru_cache(maxsize=32)
 def _plan(old: int, new: int, from_pixels: bool, to_pixels: bool) -> _Plan:
-    """Plan the map between two lines, each of pixels or else of their cosine terms X."""
     (forward, order_in), (inverse, order_out) = _side(old, from_pixels), _side(new, to_pixels)
+    terms, factors = _terms(old, new, from_pixels, to_pixels)
+    places = (order_in * CELL, inverse.places[order_out], forward.places[terms])
+    return _Plan(forward, inverse, *places, factors.astype(np.complex64))
+
+
+def _terms(old: int, new: int, from_pixels: bool, to_pixels: bool) -> tuple[np.ndarray, np.ndarray]:
+    """List the old terms that make each new one, and their factors.
+
+    Either line is the spectrum of reordered pixels, or else has the cosine terms X themselves.
+    """
     k = np.arange(new)[:, None]
     j, factors = k, np.ones((new, 1), complex)
     if to_pixels:
@@ -85,8 +146,7 @@ def _plan(old: int, new: int, from_pixels: bool, to_pixels: bool) -> _Plan:
         factors = np.tile(factors, 2) * np.exp(-0.5j * np.pi * j / old) / 2
     else:
         factors *= old
-    places = (order_in * CELL, inverse.places[order_out], forward.places[j % old])
-    return _Plan(forward, inverse, *places, factors.astype(np.complex64))
+    return j % old, factors
 
 
 def _side(length: int, has_pixels: bool) -> tuple[Transform, np.ndarray]:

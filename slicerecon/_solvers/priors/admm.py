@@ -11,10 +11,12 @@ map of x + w, and w gathers what is left between x and z. The image returned is 
 
 import math
 
+import numpy as np
+
 from ..._projectors.arrays import Arrays, Sum, at_once
 from ..._projectors.pair import Operator, Steps, Vector
 from ..._settings import process_of
-from ..adapters import Adapter, through
+from ..adapters import through
 from ..krylov.space import KrylovSpace
 from ..slices import Slice
 from .penalty import Penalty
@@ -31,11 +33,14 @@ class Admm:
         self, slice_: Slice, method: str, response: FrequencyResponse, rho: float, relaxation: float
     ) -> None:
         self._slice, self._method, self._rho, self._relaxation = slice_, method, rho, relaxation
-        self._arrays, self._pair = slice_.arrays, _stacked(slice_, response, rho)
+        self._arrays, self._precondition = slice_.arrays, response.inverse(rho)
         self._w = self._arrays.xp.zeros(math.prod(slice_.problem.shape), dtype=self._arrays.dtype)
         self._x = self._w.copy() if slice_.start is None else slice_.start
-        # The residual of x, where a step has it at hand.
+        # Under BA each step updates the residual r of x, and B r, which spares two projections.
         self._misfit: Vector | None = None
+        self._misfit_back: Vector | None = None
+        # What B has given in this round: B r, and then B A q of each direction q.
+        self._backs: list[Vector] = []
         self.z = at_once(slice_.on_full_grid(self._x))
 
     def advance(self, penalty: Penalty, lam: float) -> Steps[Vector]:
@@ -55,10 +60,33 @@ class Admm:
         target = yield from _joined(arrays, misfit, math.sqrt(self._rho), pull)
         self._misfit = None
         del misfit, pull
-        update = _krylov_update(arrays, self._method, self._x, target)
-        self._x, left = yield from through(self._pair, update)
-        if left is not None:
+        space = KrylovSpace(arrays, self._method, target)
+        u = yield from through(self._stacked, _few_steps(space, self._method))
+        backs, self._backs = self._backs, []
+        if not len(u):
+            return
+        self._x = yield from arrays.add(
+            (yield from through(self._stacked, space.image(u))), (1, self._x)
+        )
+        if self._method.startswith("ba"):
+            left = yield from space.residual(u)
             self._misfit = yield from arrays.mix((1, left[: self._slice.data.size]))
+            self._misfit_back = yield from arrays.add(backs[0], *zip(-u, backs[1:], strict=True))
+
+    def _stacked(self, operator: Operator, vector: Vector) -> Steps[Vector]:
+        """Adapts to the stacked pair [A; sqrt(rho) I], with the preconditioner in its B."""
+        arrays, root, split_at = self._arrays, math.sqrt(self._rho), self._slice.data.size
+        if operator.makes_sinogram:
+            image = (
+                (yield from self._precondition(vector)) if operator is Operator.BACK_T else vector
+            )
+            return (yield from _joined(arrays, (yield operator, image), root, image))
+        image, self._misfit_back = self._misfit_back, None
+        image = (yield operator, vector[:split_at]) if image is None else image
+        if operator is Operator.BACK and self._method.startswith("ba"):
+            self._backs.append(image)
+        image = yield from arrays.mix((1, image), (root, vector[split_at:]))
+        return (yield from self._precondition(image)) if operator is Operator.BACK else image
 
     def _move_z(self, penalty: Penalty, lam: float) -> Steps[None]:
         self.z = yield from penalty.prox(self._w, lam, self._rho)
@@ -95,22 +123,12 @@ class AdmmInBand(Admm):
         return (yield from self._slice.residual(self._narrow_z))
 
 
-def _krylov_update(
-    arrays: Arrays, method: str, x: Vector, target: Vector
-) -> Steps[tuple[Vector, Vector]]:
-    """Moves x by a few unregularised Krylov steps on the residual `target`.
-
-    Returns x and, under BA, what is left of `target`. AB would need half as much memory again.
-    """
-    space = KrylovSpace(arrays, method, target)
+def _few_steps(space: KrylovSpace, method: str) -> Steps[np.ndarray]:
+    """Takes a few unregularised Krylov steps, and returns the coordinates of their solution."""
     yield from space.start()
     while space.process.steps < _INNER_STEPS[process_of(method)] and (yield from space.extend()):
         pass
-    if not space.process.steps:
-        return x, target
-    u = space.projected.solve(0.0)
-    moved = yield from arrays.add((yield from space.image(u)), (1, x))
-    return moved, (yield from space.residual(u)) if method.startswith("ba") else None
+    return space.projected.solve(0.0) if space.process.steps else np.empty(0)
 
 
 def _joined(arrays: Arrays, sinogram: Vector, root: float, image: Vector) -> Steps[Vector]:
@@ -120,20 +138,3 @@ def _joined(arrays: Arrays, sinogram: Vector, root: float, image: Vector) -> Ste
         Sum(joined[:cut], [1], [sinogram]), Sum(joined[cut:], [root], [image])
     )
     return joined
-
-
-def _stacked(slice_: Slice, response: FrequencyResponse, rho: float) -> Adapter:
-    """Adapts to the stacked pair [A; sqrt(rho) I], with the preconditioner in its B."""
-    precondition, root, split_at = response.inverse(rho), math.sqrt(rho), slice_.data.size
-    arrays = slice_.arrays
-
-    def apply(operator: Operator, vector: Vector) -> Steps[Vector]:
-        if operator.makes_sinogram:
-            image = (yield from precondition(vector)) if operator is Operator.BACK_T else vector
-            return (yield from _joined(arrays, (yield operator, image), root, image))
-        image = yield from arrays.add(
-            (yield operator, vector[:split_at]), (root, vector[split_at:])
-        )
-        return (yield from precondition(image)) if operator is Operator.BACK else image
-
-    return apply

@@ -3,18 +3,16 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from ..._geometry import bins_per_pixel
-from ..._projectors.arrays import HOST, Arrays, at_once, tables
-from ..._projectors.cuda_arrays import CudaArrays
-from ..._projectors.fourier.cosines import cosine_filtered, suits_lanes
+from ..._projectors.arrays import Arrays, at_once, tables
+from ..._projectors.fourier.cosines import cosine_filtered
 from ..._projectors.pair import Operator, Steps, Vector
 from ..adapters import matched, through
 from ..band import Band
-from .cuda import CudaCosineFilter
 
 
 @dataclass(frozen=True)
@@ -43,18 +41,7 @@ class FrequencyResponse:
 
     def inverse(self, shift: float) -> Callable[[Vector], Steps[Vector]]:
         """Returns the preconditioner: a symmetric operator near the inverse of B A + shift I."""
-        arrays, factors = self.arrays, 1 / (self._of_cosines + shift)
-
-        def apply(image: Vector) -> Steps[Vector]:
-            if isinstance(arrays, CudaArrays):
-                return (yield CudaCosineFilter(arrays, self.shape), (image, factors))
-            if arrays is HOST and len(self.shape) == 2 and suits_lanes(*self.shape):
-                return cosine_filtered(image.reshape(self.shape), factors).reshape(-1)
-            spectrum = arrays.fft.dctn(image.reshape(self.shape), norm="ortho")
-            spectrum *= factors
-            return arrays.fft.idctn(spectrum, norm="ortho", overwrite_x=True).reshape(-1)
-
-        return apply
+        return partial(cosine_filtered, self.arrays, factors=1 / (self._of_cosines + shift))
 
 
 def measure_response(
