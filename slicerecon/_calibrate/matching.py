@@ -8,18 +8,21 @@ The counts and gains are empirical. `make bench ONLY=shifts` measures the error 
 """
 
 from dataclasses import dataclass, replace
+from functools import partial, reduce
 
 import numpy as np
 import scipy.fft
 import scipy.ndimage
 
+from .._cores import on_all_cores
 from .._geometry import widest_diagonal
 from .._preprocess.cupping import lacks_angles
 from .._preprocess.resampling import shifted
-from .._projectors.arrays import HOST
-from .._projectors.cone.fdk import RampFilter, fdk, restore
+from .._projectors.arrays import HOST, even_runs
+from .._projectors.cone.fdk import RampFilter, restore
 from .._projectors.cone.geometry import ConeGeometry
 from .._projectors.cone.projector import ConeProjector, filler
+from .._projectors.pair import Vector
 
 # Bins are halved until they are at most so many. That grid reaches shifts of about three of them.
 _MOST_COARSE_BINS = 96
@@ -64,6 +67,8 @@ _BLOCK = 8
 _PARTS_OF_A_SPECTRUM, _FEWEST_TERMS = 12, 8
 # A drift has a few strong terms. One passes by itself from 3 sigma, which is 1 + 8 times the noise.
 _LONE_TERM = 8
+# A core projects so many views at a time. Their sum does not depend on the number of cores.
+_VIEWS_A_PART = 128
 
 
 @dataclass(frozen=True)
@@ -149,7 +154,14 @@ class _Matcher:
             width = int(min(_WIDENING * cone.fan.shape[0], widest_diagonal(cone.fan) / 2))
             cone = replace(cone, fan=replace(cone.fan, shape=(width, width)), radius=width / 2)
         self._cone = cone
-        self._projector, self._ramp = ConeProjector(cone), RampFilter(cone, band.is_truncated)
+        self._ramp, angles = RampFilter(cone, band.is_truncated), cone.fan.angles_rad
+        self._parts = [
+            (
+                slice(*run),
+                ConeProjector(replace(cone, fan=replace(cone.fan, angles_rad=angles[slice(*run)]))),
+            )
+            for run in even_runs(cone.fan.views, -(-cone.fan.views // _VIEWS_A_PART))
+        ]
         self._slant = cone.slant(range(rows))
         self._halves = (np.arange(rows)[:, None] // _BLOCK + np.arange(bins) // _BLOCK) % 2 == 0
 
@@ -171,14 +183,24 @@ class _Matcher:
     def _model(self, aligned: np.ndarray) -> np.ndarray:
         """Reconstruct the aligned views by FDK, and project the result."""
         cone, volume, model = self._cone, np.zeros(1, np.float32), np.zeros(1, np.float32)
-        rows = range(cone.rows)
         for _ in range(self._passes):
-            more = fdk(self._projector, self._ramp, (aligned - model).transpose(1, 0, 2), 0, rows)
+            filtered = self._ramp.of_block((aligned - model).transpose(1, 0, 2), 0)
+            more = reduce(np.add, on_all_cores(partial(self._back, filtered), self._parts))
             if self._passes > 1:
                 restore(HOST, cone, more.transpose(2, 0, 1), _PASS_GAIN)
             volume = np.maximum(volume + more, 0)
-            model = self._projector.forward(filler(volume), rows).transpose(0, 2, 1) * self._slant
+            views = np.concatenate(on_all_cores(partial(self._forward, volume), self._parts))
+            model = views.transpose(0, 2, 1) * self._slant
         return model
+
+    def _back(self, filtered: np.ndarray, part: tuple[slice, ConeProjector]) -> Vector:
+        (views, projector), ramp = part, self._ramp
+        return projector.back(
+            filler(filtered[views]), ramp.bins, ramp.center, range(self._cone.rows)
+        )
+
+    def _forward(self, volume: np.ndarray, part: tuple[slice, ConeProjector]) -> Vector:
+        return part[1].forward(filler(volume), range(self._cone.rows))
 
     def _fit(self, measured: np.ndarray, modelled: np.ndarray, shift: np.ndarray) -> np.ndarray:
         """Fit one view's residual by the model's gradients. Returns the update and its error."""

@@ -1,9 +1,12 @@
 """The range of values that an export shows from black to white, and its whole numbers."""
 
+from functools import partial
+from itertools import chain, product
 from typing import NamedTuple
 
 import numpy as np
 
+from .._cores import on_all_cores
 from .._settings import ExportSettings
 from .excerpts import Volume
 
@@ -14,6 +17,8 @@ CLIPPED = f"the darkest and the brightest {_CLIPPED_PERCENT}% of the voxels"
 _SAMPLE, _SAMPLE_SLICES = 2**23, 256
 # Where the range only sets a viewer's contrast, it is not worth reading more than this.
 _CONTRAST_BYTES = 2**27
+# A core looks through so many slices at a time.
+_SPAN = 16
 
 
 class GreyScale(NamedTuple):
@@ -42,7 +47,8 @@ def dtype_of(grey: GreyScale | None) -> str:
 def as_stored(values: np.ndarray, grey: GreyScale | None) -> np.ndarray:
     """Convert values to float32, or to the whole numbers of `grey`, in which NaN becomes 0."""
     if grey:
-        values = np.rint((values - grey.low) / grey.step)
+        values = values - grey.low
+        np.rint(np.divide(values, grey.step, out=values), out=values)
         np.fmin(np.fmax(values, 0, out=values), grey.most, out=values)
     return values.astype(dtype_of(grey), copy=False)
 
@@ -56,9 +62,9 @@ def choose_range(volume: Volume, settings: ExportSettings) -> tuple[float, float
         return float(settings.range[0]), float(settings.range[1])
     times, slices, rows, columns = volume.shape
     if settings.bits == 16:
-        planes = (plane for time in range(times) for plane in volume.planes(time))
-        finite = (plane[np.isfinite(plane)] for plane in planes)
-        return _rising(np.array([(v.min(), v.max()) for v in finite if v.size] or [(0, 0)]))
+        spans = [range(slices)[first : first + _SPAN] for first in range(0, slices, _SPAN)]
+        found = on_all_cores(partial(_extremes, volume), list(product(range(times), spans)))
+        return _rising(np.array([*chain.from_iterable(found)] or [0]))
     most = _SAMPLE_SLICES
     if not settings.bits:
         most = int(np.clip(_CONTRAST_BYTES // (4 * rows * columns), 4, most))
@@ -74,6 +80,17 @@ def choose_range(volume: Volume, settings: ExportSettings) -> tuple[float, float
     values = np.concatenate([plane.reshape(-1)[::stride].copy() for plane in planes])
     values = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
     return _rising(np.percentile(values, [_CLIPPED_PERCENT, 100 - _CLIPPED_PERCENT]))
+
+
+def _extremes(volume: Volume, part: tuple[int, range]) -> list[float]:
+    """List the least and the greatest finite value of each of a step's slices that has one."""
+    found: list[float] = []
+    for plane in volume.planes(*part):
+        if not np.isfinite(ends := [plane.min(), plane.max()]).all():
+            finite = plane[np.isfinite(plane)]
+            ends = [finite.min(), finite.max()] if finite.size else []
+        found += ends
+    return found
 
 
 def _rising(values: np.ndarray) -> tuple[float, float]:

@@ -42,6 +42,8 @@ _CHUNK_SIDE = 64
 _SHARD_SIDE = 512
 # A result has a chunk for each slice, so a task holds whole slices: 32 of 2048 x 2048.
 _SLAB_BYTES = 2**29
+# Slabs are thinner, down to so many slices, where there would be too few tasks for a node's cores.
+_LEAST_DEPTH, _TASKS = 16, 16
 # A task's memory beside its slabs: Python, the slices being read and the shard being compressed.
 _WORKER_BYTES = 700e6
 
@@ -70,6 +72,7 @@ class Pyramid:
         while max(shapes[-1]) > (_CHUNK_SIDE if len(shapes) > 1 else 1):
             shapes.append(tuple(max(size // 2, 1) for size in shapes[-1]))
         fitting = _SLAB_BYTES // (np.dtype(dtype_of(grey)).itemsize * math.prod(shapes[0][1:]))
+        fitting = min(fitting, max(volume.shape[0] * shapes[0][0] // (2 * _TASKS), _LEAST_DEPTH))
         depth = min(_CHUNK_SIDE, 2 ** (max(fitting, 2).bit_length() - 1))
         return cls(place, version, tuple(shapes), len(volume.times) or None, depth, grey)
 
@@ -182,18 +185,17 @@ def _create_level(pyramid: Pyramid, level: int) -> None:
     shape, series = pyramid.shapes[level], [1] * bool(pyramid.times)
     chunks = np.minimum(shape, (pyramid.depth, _CHUNK_SIDE, _CHUNK_SIDE))
     shards = np.minimum(-(-np.array(shape) // chunks) * chunks, (chunks[0], *[_SHARD_SIDE] * 2))
-    # Noisy floats shrink by a sixth with either, and LZ4 takes a quarter of the time.
-    codec = "zstd" if pyramid.grey else "lz4"
+    # Zstandard leaves a twentieth less of noisy images, and takes four times as long.
     options: dict[str, Any] = {
         "zarr_format": 3,
         "shards": (*series, *shards.tolist()),
-        "compressors": [BloscCodec(cname=codec, clevel=3, shuffle="bitshuffle"), Crc32cCodec()],
+        "compressors": [BloscCodec(cname="lz4", clevel=3, shuffle="bitshuffle"), Crc32cCodec()],
         "dimension_names": ("t", "z", "y", "x")[-3 - len(series) :],
     }
     if pyramid.version == "0.4":
         options = {
             "zarr_format": 2,
-            "compressors": numcodecs.Blosc(codec, 3, numcodecs.Blosc.BITSHUFFLE),
+            "compressors": numcodecs.Blosc("lz4", 3, numcodecs.Blosc.BITSHUFFLE),
             "chunk_key_encoding": {"name": "v2", "separator": "/"},
         }
     zarr.create_array(

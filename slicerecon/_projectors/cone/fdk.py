@@ -46,6 +46,13 @@ class RampFilter:
                 waiting = 0
         yield from [xp.zeros((self._cone.fan.views, self.bins), dtype=np.float32)] * waiting
 
+    def of_block(self, rows: Vector, first: int) -> Vector:
+        """Filter (row, view, bin) to (view, bin, row)."""
+        filtered = self.arrays.xp.empty((rows.shape[1], self.bins, len(rows)), dtype=np.float32)
+        for place, row in enumerate(self.of_rows(rows, first)):
+            filtered[:, :, place] = row
+        return filtered
+
     def __call__(self, sinogram: Vector, row: int) -> Vector:
         arrays, bins, margin = self.arrays, sinogram.shape[1], len(self._fade)
         padded = arrays.xp.zeros((len(sinogram), self._length), dtype=np.float32)
@@ -70,10 +77,7 @@ def fdk(
     projector: ConeProjector, ramp: RampFilter, rows: Vector, first: int, slices: range
 ) -> Vector:
     """Reconstruct (y, x, slice) from line integrals as (row, view, bin), from row `first` on."""
-    filtered = ramp.arrays.xp.empty((rows.shape[1], ramp.bins, len(rows)), dtype=np.float32)
-    for place, row in enumerate(ramp.of_rows(rows, first)):
-        filtered[:, :, place] = row
-    return projector.back(filler(filtered, first), ramp.bins, ramp.center, slices)
+    return projector.back(filler(ramp.of_block(rows, first), first), ramp.bins, ramp.center, slices)
 
 
 def windowed(arrays: Arrays, image: Vector, window: Window) -> Vector:
