@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -200,6 +200,24 @@ def field_radius(geometry: Geometry) -> float:
         geometry
     )
     return reach / math.hypot(1, reach * convergence(geometry))
+
+
+def coarser(geometry: Geometry, factor: int, bins: int = 0) -> Geometry:
+    """Make bins and pixels `factor` times as large, with as many `bins` as are whole by default."""
+    return replace(
+        geometry,
+        bins=bins or geometry.bins // factor,
+        shape=(max(geometry.shape[0] // factor, 1), max(geometry.shape[1] // factor, 1)),
+        center=(geometry.center + 0.5) / factor - 0.5,
+        bin_size=geometry.bin_size * factor,
+        pixel_size=geometry.pixel_size * factor,
+    )
+
+
+def in_wider_bins(values: np.ndarray, factor: int) -> np.ndarray:
+    """Average runs of `factor` along the last axis, as `coarser` does a geometry's bins."""
+    stop = values.shape[-1] // factor * factor
+    return np.asarray(np.mean([values[..., k:stop:factor] for k in range(factor)], axis=0))
 
 
 def fit_to(image: np.ndarray, shape: tuple[int, ...], xp: Any = np) -> np.ndarray:

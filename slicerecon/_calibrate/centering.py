@@ -2,7 +2,7 @@
 
 The limits here are empirical, unless derived. Too strict, they warn of sound centres; too lax, they
 pass wrong ones. `make bench ONLY=harm` counts the warnings, and `test_the_centre_is_found` holds
-each kind of scan to 0.3 bins.
+each kind of scan to 0.3 bins. Without any one estimator, more centres are lost or doubted.
 """
 
 from collections.abc import Callable, Mapping, Sequence

@@ -15,7 +15,7 @@ import scipy.fft
 import scipy.ndimage
 
 from .._cores import on_all_cores
-from .._geometry import widest_diagonal
+from .._geometry import coarser, in_wider_bins, widest_diagonal
 from .._preprocess.cupping import lacks_angles
 from .._preprocess.resampling import shifted
 from .._projectors.arrays import HOST, even_runs
@@ -81,18 +81,9 @@ class RowBand:
 
     def halved(self) -> "RowBand":
         """Average pairs of bins. Rows are few, and stay as they are."""
-        fan, bins = self.cone.fan, self.cone.fan.bins // 2
-        coarse = replace(
-            fan,
-            bins=bins,
-            center=(fan.center - 0.5) / 2,
-            bin_size=2 * fan.bin_size,
-            pixel_size=2 * fan.pixel_size,
-            shape=(bins, bins),
-        )
-        cone = ConeGeometry.of(coarse, self.cone.rows, self.cone.middle_row, self.cone.aspect / 2)
-        values = (self.values[..., : 2 * bins : 2] + self.values[..., 1 : 2 * bins : 2]) / 2
-        return replace(self, values=values, cone=cone)
+        cone = self.cone
+        coarse = ConeGeometry.of(coarser(cone.fan, 2), cone.rows, cone.middle_row, cone.aspect / 2)
+        return replace(self, values=in_wider_bins(self.values, 2), cone=coarse)
 
 
 def find_shifts(band: RowBand) -> tuple[np.ndarray, np.ndarray] | None:

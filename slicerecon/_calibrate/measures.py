@@ -10,7 +10,7 @@ import numpy as np
 import scipy.ndimage
 
 from .._cores import on_all_cores
-from .._geometry import Geometry, field_width
+from .._geometry import Geometry, coarser, field_width, in_wider_bins
 from .._projectors.arrays import HOST
 from .._projectors.backends import choose_projector, open_backend
 from .._projectors.pair import Operator
@@ -68,19 +68,9 @@ def _residual(slices: Slices) -> float:
     """Measure what no image explains of the middle slice. FBP cannot, where angles are missing."""
     sinogram, geometry = slices[len(slices) // 2]
     factor = math.ceil(geometry.bins / _BINS_OF_A_FIT)
-    bins = geometry.bins // factor
-    data = sinogram[:, : bins * factor].reshape(len(sinogram), bins, factor).mean(axis=2)
     # Interpolating smooths the finest noise, which would pass for a gain.
-    data = scipy.ndimage.gaussian_filter1d(data, 1)
-    coarse = replace(
-        geometry,
-        bins=bins,
-        shape=(bins, bins),
-        center=(geometry.center + 0.5) / factor - 0.5,
-        bin_size=factor * geometry.bin_size,
-        pixel_size=factor * geometry.pixel_size,
-    )
-    coarse = _with_room(coarse, is_truncated(sinogram, geometry))
+    data = scipy.ndimage.gaussian_filter1d(in_wider_bins(sinogram, factor), 1)
+    coarse = _with_room(coarser(geometry, factor), is_truncated(sinogram, geometry))
     plain = SolverSettings(method="ba-gmres", param="none", stop="none", max_iter=_STEPS_OF_A_FIT)
     steps = solve_slice(Problem(data, coarse.shape, coarse), [resolve(plain)], HOST)
     (solve,) = run_together(open_backend("cpu", "native").pair(coarse), iter([(0, steps)]), 1)

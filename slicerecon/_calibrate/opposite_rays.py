@@ -13,7 +13,7 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
-from .._geometry import Geometry, angular_gaps, fan_angles
+from .._geometry import Geometry, angular_gaps, fan_angles, in_wider_bins
 from .._projectors.rebinning import at_rays
 from .estimates import (
     AIR_VARIANCE,
@@ -85,7 +85,8 @@ class OppositeRays:
         angles = np.array(geometry.angles_rad)[order]
         angles = angles[0] + (angles - angles[0] + 1e-9) % (2 * np.pi)
         tall, wide = -(-len(angles) // _MOST_VIEWS), -(-geometry.bins // _MOST_BINS)
-        values, angles = _binned(_binned(sinogram[order], tall).T, wide).T, _binned(angles, tall)
+        values, angles = in_wider_bins(sinogram[order].T, tall).T, in_wider_bins(angles, tall)
+        values = in_wider_bins(values, wide).astype(float)
         motion = _USUAL_RADIUS * values.shape[1] * np.ptp(angles) / len(angles)
         overlap = _overlap(geometry) / np.ptp(angles) * len(angles)
         view_blur = min(blur / motion, _MOST_VIEWS_A_BIN * blur, overlap / _PARTS_OF_THE_OVERLAP)
@@ -152,7 +153,7 @@ class OppositeRays:
         Changing the angles' signs comes to the same as changing those of the fan angles.
         """
         angles, bins = self.angles, values.shape[1]
-        fan = sign * _binned(fan_angles(replace(self.geometry, center=center)), self.binning)
+        fan = sign * in_wider_bins(fan_angles(replace(self.geometry, center=center)), self.binning)
         step = np.ptp(angles) / (len(angles) - 1)
         directions = np.linspace(0, 2 * np.pi, 2 * math.ceil(np.pi / step), endpoint=False)
         found, places = at_rays(values, angles, angles[0] + directions, fan, 2 * np.pi)
@@ -206,12 +207,6 @@ def center_by_opposite_rays(sinogram: np.ndarray, geometry: Geometry) -> Estimat
         if found := OppositeRays.of(sinogram, geometry, blur).center():
             return found
     return None
-
-
-def _binned(values: np.ndarray, count: int) -> np.ndarray:
-    """Average runs of `count` along the first axis."""
-    kept = values[: len(values) // count * count]
-    return np.asarray(kept.reshape(-1, count, *values.shape[1:]).mean(axis=1, dtype=float))
 
 
 def _mismatch(halves: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._geometry import Geometry
+from .._geometry import Geometry, coarser, in_wider_bins
 from .._io import stack as stacks
 from .._preprocess.chain import rows_for
 from .._solvers.fbp import WINDOWS, fbp_at
@@ -51,19 +51,10 @@ class QuickCuts:
 def middle_lines(sinogram: np.ndarray, geometry: Geometry) -> list[np.ndarray]:
     """Reconstruct the image's row and column through the axis, per unit of length."""
     factor = math.ceil(geometry.bins / _MOST_BINS)
-    height, width = (max(1, size // factor) for size in geometry.shape)
+    height, width = (coarse := coarser(geometry, factor)).shape
     if not np.isfinite(sinogram).all():
         return [np.full(size, np.nan, np.float32) for size in (width, height)]
-    bins = geometry.bins // factor
-    binned = np.mean([sinogram[:, k : bins * factor : factor] for k in range(factor)], axis=0)
-    coarse = replace(
-        geometry,
-        bins=bins,
-        shape=(height, width),
-        center=(geometry.center + 0.5) / factor - 0.5,
-        bin_size=geometry.bin_size * factor,
-        pixel_size=geometry.pixel_size * factor,
-    )
+    binned = in_wider_bins(sinogram, factor)
     margin = margin_for(coarse) * is_truncated(binned, coarse)
     x = np.concatenate([np.arange(width) - (width - 1) / 2, np.zeros(height)])
     y = np.concatenate([np.zeros(width), (height - 1) / 2 - np.arange(height)])

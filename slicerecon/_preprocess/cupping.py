@@ -15,12 +15,19 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from .._geometry import Geometry, fan_angles
+from .._geometry import Geometry, coarser, fan_angles, field_radius, in_wider_bins
+from .._projectors.arrays import HOST
+from .._projectors.fourier.pair import suits_fourier
 from .._projectors.redundancy import scanned_arc
 from .._robust import TINY, stride
+from .._solvers.fbp import WINDOWS, fbp
+from .._solvers.slices import disc
 from .._solvers.truncation import is_truncated
-from .coarse_fbp import images_of_powers
+from .._solvers.validation import with_views
 
+# Cupping is smooth, so sinograms are reduced to about so many bins. So many views nearly meet the
+# sampling limit of pi / 2 views a bin.
+_BINS, _VIEWS = 128, 180
 # A smaller image has too few patches, and fewer views leave streaks that hide the cupping.
 _FEWEST_BINS, _FEWEST_VIEWS = 48, 24
 # A scan may lack 2% of half a turn, and half of the fan's angle, which only outer rays need.
@@ -120,13 +127,25 @@ def find_curve(
     reach = max((float(np.quantile(views, _REACH_QUANTILE)) for views in sampled), default=0)
     if reach <= 0:
         return None
-    images = [images_of_powers(sinogram / np.float32(reach), own) for sinogram, own in whole]
+    images = [_images_of_powers(sinogram / np.float32(reach), own) for sinogram, own in whole]
     mixes = (_flattening_mix(images, side) for side in _EXPLAINED)
     found = next((mix for mix in mixes if mix is not None), None)
     if found is None or found.sum() < _LEAST_BEND:
         return None
     # Three digits are what is printed, so the printed curve is the one that is applied.
     return Curve(float(f"{found[0] / reach:.3g}"), float(f"{found[1] / reach**2:.3g}"), reach)
+
+
+def _images_of_powers(sinogram: np.ndarray, geometry: Geometry) -> np.ndarray:
+    """Reconstruct b, b^2 and b^3 of line integrals b as (power, y, x). Outside the field is NaN."""
+    wide, step = max(round(geometry.bins / _BINS), 1), max(geometry.views // _VIEWS, 1)
+    views = np.argsort(geometry.angles_rad)[::step]
+    coarse, values = coarser(with_views(geometry, views), wide), sinogram[views]
+    radius = field_radius(coarse) - 1
+    coarse = replace(coarse, shape=(2 * int(radius) + 1,) * 2)
+    powers = in_wider_bins(np.array([values, values * values, values * values * values]), wide)
+    images = [fbp(one, coarse, 0, WINDOWS["hann"], suits_fourier(geometry)) for one in powers]
+    return np.where(disc(HOST, coarse.shape, radius).reshape(coarse.shape), images, np.nan)
 
 
 class _Fit(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from ..._geometry import Geometry, convergence, field_width
+from ..._geometry import Geometry, coarser, convergence, field_width
 
 # Kernels make this many slices, or rows, at once: two of the widest vectors.
 LANES = 32
@@ -51,15 +51,8 @@ class ConeGeometry:
         """Make bins, rows and pixels `factor` times as large. The last of each may stick out."""
         if factor == 1:
             return self
-        fan, size = self.fan, self.fan.bin_size * factor
-        coarse = replace(
-            fan,
-            bins=-(-fan.bins // factor),
-            shape=(-(-fan.shape[0] // factor),) * 2,
-            center=(fan.center + 0.5) / factor - 0.5,
-            bin_size=size,
-            pixel_size=size / fan.magnification,
-        )
+        coarse = coarser(self.fan, factor, -(-self.fan.bins // factor))
+        coarse = replace(coarse, shape=(-(-self.fan.shape[0] // factor),) * 2)
         rows, middle = -(-self.rows // factor), (self.middle_row + 0.5) / factor - 0.5
         return replace(self, fan=coarse, rows=rows, middle_row=middle, radius=self.radius / factor)
 
