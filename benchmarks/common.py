@@ -19,17 +19,17 @@ from slicerecon import ParallelGeometry, Solution, SolverSettings
 from slicerecon._geometry import Geometry
 from slicerecon._projectors.arrays import HOST
 from slicerecon._projectors.backends import choose_projector, open_backend
-from slicerecon._projectors.direct.cpu import CpuPair
 from slicerecon._projectors.fourier.pair import fourier_pair, suits_fourier
-from slicerecon._projectors.pair import Pair, Steps
+from slicerecon._projectors.joseph.cpu import CpuPair
+from slicerecon._projectors.pair import Pair, Routine
 from slicerecon._settings import FBP
 from slicerecon._solvers.algorithm import Algorithm, resolve
-from slicerecon._solvers.direct import direct
+from slicerecon._solvers.batching import run_together
+from slicerecon._solvers.fbp_method import solve_by_fbp
 from slicerecon._solvers.problem import Problem
 from slicerecon._solvers.solver import solve_slice
-from slicerecon._solvers.steps import run_together
 from slicerecon._store.scans import Record
-from slicerecon._tasks.batches import Order, Solver
+from slicerecon._tasks.batches import SliceInput, Solver
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 OUT = Path(__file__).resolve().parent / "out"
@@ -125,9 +125,9 @@ def solve_all(
         for sinogram in sinograms
     ]
 
-    def steps(problem: Problem) -> Steps[list[Solution]]:
+    def steps(problem: Problem) -> Routine[list[Solution]]:
         if choices[0].method == FBP:
-            return [(yield from direct(problem, choices[0], arrays))]
+            return [(yield from solve_by_fbp(problem, choices[0], arrays))]
         return (yield from solve_slice(problem, choices, arrays))
 
     waiting = enumerate(map(steps, problems))
@@ -149,7 +149,7 @@ def solve_as_a_job(
 def solve_record(record: Record, geometry: Geometry, algorithm: Algorithm) -> Solution:
     """By a worker's solver, with the image cut back to the geometry's grid."""
     backend = open_backend("cpu", choose_projector("auto", geometry))
-    order = Order.of(record, geometry, (algorithm,))
+    order = SliceInput.of(record, geometry, (algorithm,))
     (outcome,) = Solver(backend, geometry.shape, 1e10, 1, lambda: None).solve({0: order})
     return outcome.result()[0]
 

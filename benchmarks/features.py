@@ -12,9 +12,9 @@ import numpy as np
 import tifffile
 
 from slicerecon._calibrate.adopting import calibrate
-from slicerecon._calibrate.sample import keeping_the_sample
+from slicerecon._calibrate.sampling import keeping_the_sample
 from slicerecon._calibrate.survey import survey
-from slicerecon._listener import Journal, Listener
+from slicerecon._common.listener import Journal, Listener
 from slicerecon._settings import ReadingSettings, SimulationSettings
 
 from . import raw

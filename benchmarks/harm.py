@@ -16,8 +16,8 @@ from slicerecon._calibrate.adopting import calibrate
 from slicerecon._calibrate.reader import RowReader
 from slicerecon._calibrate.recipe import Recipe
 from slicerecon._calibrate.survey import survey
+from slicerecon._common.listener import Journal, Listener
 from slicerecon._jobs.tuning import tuned
-from slicerecon._listener import Journal, Listener
 from slicerecon._settings import ReadingSettings, SimulationSettings
 from slicerecon._solvers.algorithm import resolve
 from slicerecon._solvers.truncation import is_truncated

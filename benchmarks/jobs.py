@@ -12,12 +12,12 @@ import numpy as np
 import slicerecon
 from slicerecon import SolverSettings
 from slicerecon._projectors.arrays import Arrays
-from slicerecon._projectors.direct.cpu import CpuPair
+from slicerecon._projectors.joseph.cpu import CpuPair
 from slicerecon._settings import METHODS
 from slicerecon._solvers.algorithm import resolve
+from slicerecon._solvers.batching import run_together
 from slicerecon._solvers.problem import Problem
 from slicerecon._solvers.solver import solve_slice
-from slicerecon._solvers.steps import run_together
 
 from .common import best_time, parallel_beam, run_timed, solve_all, table, verdict
 from .peers import seconds_for

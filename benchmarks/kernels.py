@@ -11,7 +11,7 @@ import numpy as np
 
 from slicerecon import FanGeometry
 from slicerecon._projectors import simd
-from slicerecon._projectors.direct.cpu import CpuPair
+from slicerecon._projectors.joseph.cpu import CpuPair
 from slicerecon._projectors.pair import Operator
 
 from .common import best_time, parallel_beam, table, verdict

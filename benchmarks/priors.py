@@ -12,7 +12,7 @@ import slicerecon
 from slicerecon import ParallelGeometry
 from slicerecon._solvers.fbp import fbp
 
-from .cases import VIEWS, Case, cases
+from .cases import KINDS, VIEWS, Case, cases
 from .common import DATA, OUT, median_and_worst, run_timed, solve_all, table, verdict
 from .peers import iterate
 from .quality import HALF, TEXTURED
@@ -35,37 +35,55 @@ def by_svmbir(case: Case, **options) -> np.ndarray:
     )[0]
 
 
+def least_error_of_svmbir(case: Case, at_default: float) -> float:
+    """With the truth in hand, change its `sharpness` by whole steps while the error falls."""
+    least = at_default
+    for step in (-1, 1):
+        sharpness = step
+        while (error := case.error(by_svmbir(case, sharpness=sharpness))) < least:
+            least, sharpness = error, sharpness + step
+        if least < at_default:
+            break
+    return least
+
+
 def against_svmbir() -> None:
-    errors, seconds = (
-        {name: [] for name in ("svmbir", *CHOICES)},
-        dict.fromkeys(("svmbir", *CHOICES), 0.0),
-    )
+    rows, seconds = [], dict.fromkeys(("svmbir", *CHOICES), 0.0)
     for views in VIEWS:
-        chosen = cases(HALF, views)
+        chosen, errors = cases(HALF, views), {}
         # Its system matrices are made and cached off the clock, as our kernels are.
         by_svmbir(chosen[0], max_iterations=1)
-        for name in errors:
+        given = [case.sinogram for case in chosen], chosen[0].geometry
+        for name in seconds:
             start = time.process_time()
             if name == "svmbir":
                 images = [by_svmbir(case) for case in chosen]
             else:
-                images = [
-                    s.image
-                    for s in solve_all(
-                        [c.sinogram for c in chosen], chosen[0].geometry, **CHOICES[name]
-                    )
-                ]
+                images = [solution.image for solution in solve_all(*given, **CHOICES[name])]
             seconds[name] += time.process_time() - start
-            errors[name] += map(Case.error, chosen, images)
-    rows, textured = [], np.array([c.kind in TEXTURED for v in VIEWS for c in cases(HALF, v)])
-    for name, options in CHOICES.items():
-        ratios, share = np.divide(errors[name], errors["svmbir"]), seconds[name] / seconds["svmbir"]
-        met = verdict(np.median(ratios[textured]) <= 0.92 and share <= 0.25) * ("prior" in options)
-        cells = (median_and_worst(pd.Series(ratios[chosen])) for chosen in (textured, ~textured))
-        rows.append([name, *cells, f"{share:.2f}", met])
-    each = seconds["svmbir"] / len(errors["svmbir"])
-    title = f"Over svmbir's defaults, which take {each:.1f} s a slice"
-    table(title, ["", "Textured", "Flat", "Time", "Target 0.92, 0.25"], rows)
+            errors[name] = list(map(Case.error, chosen, images))
+        errors["tuned"] = list(map(least_error_of_svmbir, chosen, errors["svmbir"]))
+        rows.append(pd.DataFrame(errors, index=[case.kind for case in chosen]))
+    found = pd.concat(rows)
+    each = seconds["svmbir"] / len(found)
+    titles = {
+        "svmbir": f"Over svmbir's defaults, which take {each:.1f} s a slice",
+        "tuned": "Over svmbir at its best sharpness",
+    }
+    for rival, title in titles.items():
+        cells = [
+            [
+                name,
+                *(median_and_worst((found[name] / found[rival])[kind]) for kind in KINDS),
+                f"{seconds[name] / seconds['svmbir']:.2f}",
+            ]
+            for name in CHOICES
+        ]
+        table(title, ["", *KINDS, "Time, over its defaults'"], cells)
+    huber = next(iter(CHOICES))
+    ratio = (found[huber] / found["svmbir"])[list(TEXTURED)].median()
+    print("Target of 0.92 on texture, in a quarter of the time:", end=" ")
+    print(verdict(ratio <= 0.92 and seconds[huber] <= 0.25 * seconds["svmbir"]))
 
 
 def against_the_best_weight() -> None:

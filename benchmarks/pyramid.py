@@ -10,11 +10,12 @@ import numpy as np
 import zarr
 from zarr.storage import LocalStore, WrapperStore
 
-from slicerecon._store import arrays, pyramids
+from slicerecon._common.text import size_text
+from slicerecon._export import pyramids
+from slicerecon._export.excerpts import Volume
+from slicerecon._store import arrays
 from slicerecon._store.datasets import open_result
-from slicerecon._store.excerpts import Volume
 from slicerecon._store.results import Layout, create_result
-from slicerecon._text import size_text
 
 from .common import measure, table, verdict
 from .real_size import BINS, fft_seconds, image, sandstone

@@ -13,12 +13,12 @@ import pandas as pd
 
 from slicerecon import Solution
 from slicerecon._projectors.arrays import Arrays
-from slicerecon._projectors.direct.cpu import CpuPair
+from slicerecon._projectors.joseph.cpu import CpuPair
 from slicerecon._settings import METHODS
+from slicerecon._solvers.batching import run_together
 from slicerecon._solvers.fbp import fbp
 from slicerecon._solvers.krylov.space import KrylovSpace
 from slicerecon._solvers.rules.search import search_grid
-from slicerecon._solvers.steps import run_together
 
 from . import pores
 from .cases import VIEWS, Case, cases

@@ -9,9 +9,9 @@ import numpy as np
 
 import slicerecon
 from slicerecon._calibrate.adopting import calibrate
-from slicerecon._calibrate.matching import without_moves
+from slicerecon._calibrate.alignment.matching import without_moves
 from slicerecon._calibrate.survey import survey
-from slicerecon._listener import Journal, Listener
+from slicerecon._common.listener import Journal, Listener
 from slicerecon._settings import ReadingSettings, SimulationSettings
 
 from .common import parallel_beam, solve_all, table, verdict

@@ -13,7 +13,7 @@ import scipy.ndimage
 
 from slicerecon import FanGeometry, ParallelGeometry
 from slicerecon._geometry import Geometry, field_radius
-from slicerecon._projectors.direct.cpu import CpuPair
+from slicerecon._projectors.joseph.cpu import CpuPair
 from slicerecon._projectors.pair import Operator
 from slicerecon._solvers.fbp import fbp
 from slicerecon._tasks.grids import fit_to

@@ -14,8 +14,8 @@ import scipy.ndimage
 import slicerecon
 from slicerecon._calibrate.adopting import calibrate
 from slicerecon._calibrate.survey import survey
+from slicerecon._common.listener import Journal, Listener
 from slicerecon._jobs.tuning import tuned
-from slicerecon._listener import Journal, Listener
 from slicerecon._settings import ReadingSettings, SimulationSettings, SolverSettings
 from slicerecon._tasks.simulate import Simulator
 

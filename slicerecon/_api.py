@@ -14,6 +14,9 @@ import xarray as xr
 from ._analysis.diagnostics import read_diagnostics
 from ._analysis.summary import ranking_lines
 from ._clusters.cluster import Cluster
+from ._common.listener import Listener, PythonWarnings
+from ._common.names import local_path
+from ._common.text import counted
 from ._console import Console
 from ._errors import JobError, SliceReconError
 from ._jobs.config import with_config
@@ -30,8 +33,6 @@ from ._keywords import (
     Span,
     showing_keywords,
 )
-from ._listener import Listener, PythonWarnings
-from ._names import local_path
 from ._settings import (
     ClusterSettings,
     ExportSettings,
@@ -42,7 +43,6 @@ from ._settings import (
 from ._store.datasets import open_result, open_scan
 from ._store.output_status import read_output_status
 from ._store.progress import read_warnings
-from ._text import counted
 
 if TYPE_CHECKING:
     from distributed import Client

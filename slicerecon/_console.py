@@ -5,8 +5,8 @@ import sys
 import time
 from typing import Any, Self
 
-from ._listener import INGEST_TITLES, WARNING, Decision, Listener
-from ._text import duration_text, printable
+from ._common.listener import INGEST_TITLES, WARNING, Decision, Listener
+from ._common.text import duration_text, printable
 
 # Where the output is a log or a notebook, a line of progress comes this often.
 _LINE_SECONDS = 10

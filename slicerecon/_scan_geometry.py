@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
+from ._common.text import Attributes
 from ._geometry import FanGeometry, Geometry, ParallelGeometry
-from ._text import Attributes
 
 
 @dataclass(frozen=True)

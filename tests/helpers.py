@@ -9,17 +9,17 @@ import slicerecon
 from benchmarks import ellipses
 from slicerecon import FanGeometry, ParallelGeometry, SolverSettings
 from slicerecon._clusters.cluster import Cluster
+from slicerecon._common.listener import Decision, Listener
 from slicerecon._jobs import importing
 from slicerecon._jobs.launch import launch, see_through
 from slicerecon._jobs.request import make_request
-from slicerecon._listener import Decision, Listener
 from slicerecon._projectors.backends import open_backend
-from slicerecon._projectors.direct.cpu import CpuPair
+from slicerecon._projectors.joseph.cpu import CpuPair
 from slicerecon._projectors.pair import Operator
 from slicerecon._solvers.algorithm import resolve
+from slicerecon._solvers.batching import run_together
 from slicerecon._solvers.problem import Problem
 from slicerecon._solvers.solver import solve_slice
-from slicerecon._solvers.steps import run_together
 from slicerecon._store.destination import Destination
 from slicerecon._store.scans import read_recipe
 

@@ -40,7 +40,8 @@ def read_diagnostics(place: str) -> dict[str, Diagnostics]:
 def _read(place: str) -> Diagnostics:
     attributes = check_result(place)
     names = (*_ALWAYS, *_NORMS, *(_SCORES if read_attributes(f"{place}/rre") else ()))
-    names += ("validation_error",) * bool(attributes.get("validate"))
+    if attributes.get("validate"):
+        names += ("validation_error",)
     with reading(f"{shown(place)} (running its job again repairs it)"):
         diagnostics = {name: arrays.open_array(place, name)[:] for name in names}
     return diagnostics | {name: attributes.get(name) for name in ("param", "stop", "back", *USED)}

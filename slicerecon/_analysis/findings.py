@@ -58,7 +58,8 @@ def find(diagnostics: Diagnostics) -> list[Finding]:
                 marked = _stand_out(logs, np.log(factor), both_ways=name == "iterations") & ~odd
                 odd |= marked
                 text = f"{wording} unlike the neighbours'; look at the sinograms, or try --rings"
-                found += [Finding("Outliers", labels[marked].tolist(), text)] * bool(marked.any())
+                if marked.any():
+                    found.append(Finding("Outliers", labels[marked].tolist(), text))
     return found
 
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._common.text import counted
 from .._solvers.problem import Status
-from .._text import counted
 from .diagnostics import Diagnostics
 
 _ERRORS = {"rre": "the error", "validation_error": "the validation error"}

@@ -5,9 +5,9 @@ from collections import Counter
 
 import numpy as np
 
+from .._common.text import counted, plural, spans_text
 from .._solvers.problem import Status
 from .._store.comparisons import USED
-from .._text import counted, spans_text
 from .diagnostics import Diagnostics, read_diagnostics
 from .findings import find
 from .ranking import rank
@@ -109,8 +109,9 @@ def summary(place: str) -> list[str]:
     ]
     found.sort(key=lambda entry: entry[1].kind != "Failed")
     for label, (kind, slices, text) in found[:_MOST_FINDINGS]:
-        where = f"slice{'s' * (len(slices) > 1)} {spans_text(slices)}"
-        lines.append(f"{kind}: {where}{f' of {label}' * (len(runs) > 1)}: {text}")
+        where = f"{plural('slice', len(slices))} {spans_text(slices)}"
+        where += f" of {label}" if len(runs) > 1 else ""
+        lines.append(f"{kind}: {where}: {text}")
     if len(found) > _MOST_FINDINGS:
         more = counted(len(found) - _MOST_FINDINGS, "more finding")
         lines.append(f"`slicerecon report` shows {more}")

@@ -10,14 +10,14 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
+from .._common.listener import WARNING, Decision, Journal, Listener
 from .._errors import SliceReconError
-from .._listener import WARNING, Decision, Journal, Listener
 from .._settings import ReadingSettings
 from .deciding import Calibration, decide
 from .measures import PREDICTION, Measure, Slices
 from .proposals import Proposal
 from .recipe import Recipe
-from .sample import Gather
+from .sampling import Gather
 from .survey import Survey
 
 # To stop a job, one that only the user can make must leave no more than this.

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._common.names import local_path
+from .._common.text import counted, shape_text
 from .._errors import SliceReconError
 from .._io.angle_files import read_angle_file, unit_named
 from .._io.source import Angles, Source
 from .._io.stack import reading
-from .._names import local_path
 from .._settings import ReadingSettings
-from .._text import counted, shape_text
 
 _REAL = r"\s*+([+-]?(?:\d++\.?\d*+|\.\d++)(?:[eE][+-]?\d++)?)\s*+"
 # In radians, with 1% to spare for rounding and for a stage that overshoots.

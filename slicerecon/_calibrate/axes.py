@@ -5,10 +5,10 @@ from itertools import permutations
 
 import numpy as np
 
+from .._common.text import shape_text
 from .._errors import SliceReconError
 from .._io.source import Angles, Source
 from .._io.stack import Stack
-from .._text import shape_text
 
 SCAN = ("slice", "angle", "detector")
 VOLUME = ("slice", "y", "x")

@@ -8,7 +8,7 @@ they drop sound views, which `make bench ONLY=harm` counts; too lax, they keep t
 import numpy as np
 import scipy.ndimage
 
-from .._cores import on_all_cores
+from .._common.cores import on_all_cores
 from .._projectors.arrays import HOST
 
 # A patch is a mean of at least 4 bins, which halves the noise. A frame has at most about so many,

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._common.listener import WARNING
+from .._common.text import spans_text
+from .._common.units import in_millimetres, short_unit, split_length
 from .._errors import SliceReconError
-from .._listener import WARNING
 from .._scan_geometry import Cone, ScanGeometry
 from .._settings import ReadingSettings, flag
-from .._text import spans_text
-from .._units import in_millimetres, short_unit, split_length
 
 _DISTANCES = ("source_origin", "source_detector")
 # The settings that overrule a file's geometry, and those that give a simulation its beam.
@@ -119,7 +119,8 @@ def cone_as_fans_note(
     if rows <= binning or is_sound.all():
         return WARNING, ""
     sound = spans_text(np.unique(np.flatnonzero(is_sound) // binning).tolist())
-    where = f"only for slice{'s' * (not sound.isdecimal())} {sound}" if sound else "for no slice"
+    noun = "slice" if sound.isdecimal() else "slices"
+    where = f"only for {noun} {sound}" if sound else "for no slice"
     return WARNING if geometry.cone or settings.geometry else "Hint", (
         f"these rows span a cone of {degrees:.2g} degrees, and each is solved as a fan beam. That "
         f"is sound, to a pixel, {where}; --geometry cone solves them as a cone"

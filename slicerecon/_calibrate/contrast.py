@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.ndimage
 
-from .._robust import stride
-from .estimates import SECOND_DIFFERENCE_GAIN
+from .._common.robust import stride
+from .alignment.estimates import SECOND_DIFFERENCE_GAIN
 
 # A mean over so many bins leaves a fifth of the variance of white noise, and of fine stripes.
 _WINDOW = 5

@@ -10,16 +10,16 @@ import numpy as np
 
 from .._errors import SliceReconError
 from .._preprocess import stripes
-from .._preprocess.chain import Steps, correct_frames, in_order, rows_for
+from .._preprocess.chain import Corrections, correct_frames, in_order, rows_for
+from .._preprocess.correction import Strip
 from .._preprocess.fields import Fields, transmission
 from .._preprocess.pixels import filled_frames
-from .._preprocess.step import Strip
 from .._projectors.arrays import HOST
 from .contrast import quick_contrast
 from .frames import Frames
 from .reader import RowReader
 from .recipe import Measurement
-from .sample import Gather, reader_of_runs
+from .sampling import Gather, reader_of_runs
 
 # Of the input's values, the most that are read into the client at once.
 MOST_BYTES = 2**29
@@ -52,19 +52,19 @@ class CorrectedScan:
         """How many rows of every view the client may read at once."""
         return max(MOST_BYTES * self.frames.data.shape[0] // self.frames.data.nbytes, 1)
 
-    def rows_for(self, steps: Steps, slices: range) -> range:
+    def rows_for(self, steps: Corrections, slices: range) -> range:
         """Return the detector rows that these steps need to make these slices."""
         height, _, bins = self.frames.data.shape
         return rows_for(steps, slices, (height, bins))
 
-    def sinograms(self, steps: Steps, runs: Sequence[range]) -> Iterator[np.ndarray]:
+    def sinograms(self, steps: Corrections, runs: Sequence[range]) -> Iterator[np.ndarray]:
         """Yield the corrected sinogram of each slice of each run. All are read at once."""
         measurement = replace(self.measurement, steps=tuple(steps))
         reader = reader_of_runs(self.frames, measurement, runs, self.gather)
         for run in runs:
             yield from reader.sinograms(run)
 
-    def corrected_rows(self, more: Steps, rows: list[int], middle: float) -> Sinograms:
+    def corrected_rows(self, more: Corrections, rows: list[int], middle: float) -> Sinograms:
         """Correct these rows with `more` steps too, and keep those that show an object.
 
         Where they need too many other rows, those farthest from the `middle` are left out.
@@ -80,7 +80,7 @@ class CorrectedScan:
             return with_an_object(dict(zip(kept, found, strict=True)))
         return {}
 
-    def frame(self, view: int, steps: Steps = ()) -> np.ndarray:
+    def frame(self, view: int, steps: Corrections = ()) -> np.ndarray:
         """Return a view's line integrals as (row, bin), up to a constant, after `steps`."""
         number = self.measurement.views[view]
         block = self.frames.data.read(1, slice(number, number + 1)).astype(np.float32)
@@ -95,7 +95,7 @@ class CorrectedScan:
         return RowReader(self.frames, self.measurement).fields(rows).steady()
 
 
-def moved(steps: Steps, frame: np.ndarray, view: int) -> np.ndarray:
+def moved(steps: Corrections, frame: np.ndarray, view: int) -> np.ndarray:
     """Apply steps on frames to the whole frame of one of the kept views."""
     rows = range(len(frame))
     strip = Strip(HOST, rows, len(rows), Counter(), first_view=view)

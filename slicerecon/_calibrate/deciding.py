@@ -7,43 +7,43 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._common.listener import Journal, Listener
+from .._common.text import counted
 from .._errors import SliceReconError
 from .._geometry import Geometry
-from .._listener import Journal, Listener
-from .._preprocess.chain import correct_rows, in_order, split, step_types
+from .._preprocess.chain import correct_rows, correction_types, in_order, split
+from .._preprocess.correction import CalibrationSample, Correction, Strip
 from .._preprocess.roll import Roll
-from .._preprocess.step import Correction, Evidence, Strip
 from .._preprocess.stripes import kind_of_stripes
 from .._projectors.arrays import HOST
 from .._settings import ReadingSettings, select
 from .._solvers.truncation import is_truncated
-from .._text import counted
-from .aligning import decide_axis
-from .centering import RotationAxis
-from .centers import (
+from .alignment.axis import decide_axis
+from .alignment.centering import RotationAxis
+from .alignment.centers import (
     check_centers,
     corrected_centers,
     found_centers,
     known_centers,
     record_known_centers,
 )
-from .cones import check_middle_row, with_cone, with_cone_line
+from .alignment.cones import check_middle_row, with_cone, with_cone_line
+from .alignment.direction import check_direction
+from .alignment.shifting import decide_shifts
 from .corrected import CorrectedScan, Sinograms, with_an_object, without_strong_stripes
-from .direction import check_direction
 from .judging import judge_scan
 from .measurement import decide_measurement, refuse_unmeasured
 from .proposals import Proposal, Signs, find_wall, propose
 from .recipe import ConeBeam, Measurement, Recipe
-from .sample import (
+from .sampling import (
     Gather,
-    Sample,
+    RawSample,
     read_rows,
     reader_of_runs,
     rows_with_an_object,
     sample_rows,
     spread,
 )
-from .shifting import decide_shifts
 from .signs.verdict import Verdict
 from .survey import Survey
 
@@ -94,42 +94,42 @@ def decide(
     if centers is not None:
         check_centers(centers, first_bin, width)
 
-    measurement, evidence = _decide_sinogram_steps(found, settings, journal, gather)
-    sinograms = _rows_with_contrast(found, measurement, evidence.sinograms, gather)
-    if not (sinograms or found.is_verbatim or _has_a_value(evidence.sinograms)):
-        refuse_unmeasured(found, Sample.of(found.frames, list(evidence.sinograms), gather))
-    evidence.sinograms, evidence.is_judged = sinograms, not found.source.simulated_shape
+    measurement, sample = _decide_sinogram_steps(found, settings, journal, gather)
+    sinograms = _rows_with_contrast(found, measurement, sample.sinograms, gather)
+    if not (sinograms or found.is_preprocessed or _has_a_value(sample.sinograms)):
+        refuse_unmeasured(found, RawSample.of(found.frames, list(sample.sinograms), gather))
+    sample.sinograms, sample.is_judged = sinograms, not found.source.simulated_shape
     stripes, verdict = kind_of_stripes(sinograms.values()), Verdict()
     scan, added = CorrectedScan(found.frames, measurement, gather), list[Correction]()
-    if not found.is_verbatim:
-        if shifts := decide_shifts(found, evidence, scan):
+    if not found.is_preprocessed:
+        if shifts := decide_shifts(found, sample, scan):
             added.append(shifts)
             # Rows at the ends are filled in from beyond the detector.
             inner = [
                 row for row in sinograms if -min(shifts.along) <= row < height - max(shifts.along)
             ]
-            evidence.sinograms = scan.corrected_rows(
-                added, inner or list(sinograms), evidence.middle_row
+            sample.sinograms = scan.corrected_rows(
+                added, inner or list(sinograms), sample.middle_row
             )
-        evidence.sinograms = without_strong_stripes(evidence.sinograms)
+        sample.sinograms = without_strong_stripes(sample.sinograms)
     has_a_direction = check_direction(
-        evidence, evidence.sinograms, may_negate=not found.is_verbatim
+        sample, sample.sinograms, may_negate=not found.is_preprocessed
     )
 
     wanted = np.array(rows) * min(settings.bin, height)
     given = None if centers is None else centers - first_bin
     if given is not None:
-        evidence.centers = np.interp(np.arange(height), wanted, given)
-    axis = decide_axis(found, evidence, scan, added, is_given=given is not None)
-    is_a_wall, wall = find_wall(sinograms, evidence) if axis and stripes else (False, None)
+        sample.centers = np.interp(np.arange(height), wanted, given)
+    axis = decide_axis(found, sample, scan, added, is_given=given is not None)
+    is_a_wall, wall = find_wall(sinograms, sample) if axis and stripes else (False, None)
     # A thin wall's aliasing misleads the other estimates of the centre.
     if axis and is_a_wall and wall and given is None and not (added or axis.slope):
-        evidence.centers, note = np.full(height, wall), f"{first_bin + wall:g}, found from the data"
-        axis = axis._replace(centers=evidence.centers, note=note, topic="Center", doubt="")
-    if axis and evidence.is_judged:
-        judged, upright = _as_upright(evidence, axis, scan, added)
+        sample.centers, note = np.full(height, wall), f"{first_bin + wall:g}, found from the data"
+        axis = axis._replace(centers=sample.centers, note=note, topic="Center", doubt="")
+    if axis and sample.is_judged:
+        judged, upright = _as_upright(sample, axis, scan, added)
         verdict = judge_scan(judged, measurement.views, upright, given, wanted, first_bin)
-    later = [kind.decide(evidence) for kind in _step_kinds(needs_axis=True) if kind is not Roll]
+    later = [kind.decide(sample) for kind in _step_kinds(needs_axis=True) if kind is not Roll]
     steps = in_order([*measurement.steps, *added, *filter(None, later)])
     measurement = replace(measurement, steps=steps)
     roll = sum(step.degrees for step in steps if isinstance(step, Roll))
@@ -147,30 +147,30 @@ def decide(
         first=rows.start,
         labels=tuple(rows if labels is None else labels[rows].tolist()),
         centers=corrected_centers(centers - first_bin, width, roll, settings.bin),
-        geometry=evidence.geometry.binned(settings.bin).as_fans,
+        geometry=sample.geometry.binned(settings.bin).as_fans,
         decisions=tuple(journal.decisions),
         truth_shape=(truth.shape[1], truth.shape[2]) if truth else None,
         simulation=found.simulation,
         object_shape=shape if shape and max(shape) == width and not on_parts else None,
         measurement=measurement,
         input_centers=tuple(centers.tolist()),
-        is_truncated=_is_any_truncated(evidence, wanted, centers - first_bin),
+        is_truncated=_is_any_truncated(sample, wanted, centers - first_bin),
     )
-    recipe = with_cone(recipe, evidence) if evidence.geometry.beam == "cone" else recipe
-    if not (axis and evidence.is_judged):
+    recipe = with_cone(recipe, sample) if sample.geometry.beam == "cone" else recipe
+    if not (axis and sample.is_judged):
         return Calibration(recipe)
     is_found = given is None
-    everywhere = found_centers(axis, roll, 1, Journal(Listener())) if is_found else evidence.centers
+    everywhere = found_centers(axis, roll, 1, Journal(Listener())) if is_found else sample.centers
     everywhere = np.array(corrected_centers(everywhere, width, roll, 1))
 
     def slices(rows: list[int]) -> list[tuple[np.ndarray, Geometry]]:
-        read = scan.corrected_rows(added, rows, evidence.middle_row).items()
-        return [(s, replace(evidence.geometry.of_slice, center=everywhere[r])) for r, s in read]
+        read = scan.corrected_rows(added, rows, sample.middle_row).items()
+        return [(s, replace(sample.geometry.of_slice, center=everywhere[r])) for r, s in read]
 
     signs = Signs(axis, verdict, "" if is_a_wall else stripes, has_a_direction)
-    proposals = list(propose(found, evidence, measurement.views, signs))
+    proposals = list(propose(found, sample, measurement.views, signs))
     doubt = f"the center: {axis.doubt}" if given is None and axis.doubt else ""
-    return Calibration(recipe, proposals, evidence.representative_rows, slices, doubt)
+    return Calibration(recipe, proposals, sample.representative_rows, slices, doubt)
 
 
 def _has_a_value(sinograms: Sinograms) -> bool:
@@ -178,28 +178,28 @@ def _has_a_value(sinograms: Sinograms) -> bool:
 
 
 def _as_upright(
-    evidence: Evidence, axis: RotationAxis, scan: CorrectedScan, added: list[Correction]
-) -> tuple[Evidence, RotationAxis]:
+    sample: CalibrationSample, axis: RotationAxis, scan: CorrectedScan, added: list[Correction]
+) -> tuple[CalibrationSample, RotationAxis]:
     """Turn the sample as the frames will be, or a roll would be taken for a sample that moves."""
     roll = next((step for step in added if isinstance(step, Roll)), None)
-    if roll is None or evidence.geometry.cone or not evidence.sinograms:
-        return evidence, axis
+    if roll is None or sample.geometry.cone or not sample.sinograms:
+        return sample, axis
     # Rows at the ends are filled in from beyond the detector.
-    reach = evidence.geometry.bins / 2 * abs(math.sin(math.radians(roll.degrees)))
-    inner = [row for row in evidence.sinograms if reach <= row <= evidence.height - 1 - reach]
-    rows = scan.corrected_rows(added, inner or [evidence.height // 2], evidence.middle_row)
+    reach = sample.geometry.bins / 2 * abs(math.sin(math.radians(roll.degrees)))
+    inner = [row for row in sample.sinograms if reach <= row <= sample.height - 1 - reach]
+    rows = scan.corrected_rows(added, inner or [sample.height // 2], sample.middle_row)
     centers = found_centers(axis, roll.degrees, 1, Journal(Listener()))
-    return replace(evidence, sinograms=without_strong_stripes(rows)), axis._replace(centers=centers)
+    return replace(sample, sinograms=without_strong_stripes(rows)), axis._replace(centers=centers)
 
 
-def _is_any_truncated(evidence: Evidence, wanted: np.ndarray, centers: np.ndarray) -> bool:
+def _is_any_truncated(sample: CalibrationSample, wanted: np.ndarray, centers: np.ndarray) -> bool:
     """Judge each wanted detector row, which has one of `centers`, by the nearest sampled one."""
-    if not (sampled := list(evidence.sinograms)):
+    if not (sampled := list(sample.sinograms)):
         return False
     nearest = np.abs(np.subtract.outer(wanted, sampled)).argmin(axis=1)
     return any(
         is_truncated(
-            evidence.sinograms[sampled[place]], replace(evidence.geometry.of_slice, center=center)
+            sample.sinograms[sampled[place]], replace(sample.geometry.of_slice, center=center)
         )
         for place, center in dict(zip(nearest.tolist(), centers.tolist(), strict=True)).items()
     )
@@ -235,33 +235,37 @@ def _of_a_volume(found: Survey, span: str | None, journal: Journal) -> Recipe:
 
 
 def _step_kinds(needs_axis: bool) -> list[type[Correction]]:
-    return [kind for kind in step_types().values() if kind.needs_axis == needs_axis]
+    return [kind for kind in correction_types().values() if kind.needs_axis == needs_axis]
 
 
 def _decide_sinogram_steps(
     found: Survey, settings: ReadingSettings, journal: Journal, gather: Gather | None
-) -> tuple[Measurement, Evidence]:
-    """Decide the steps on sinograms in turn, and apply each to the evidence's sample."""
+) -> tuple[Measurement, CalibrationSample]:
+    """Decide the steps on sinograms in turn, and apply each to the sample."""
     height, views, _ = found.frames.data.shape
     wanted = sample_rows(found.frames.data)
-    if found.is_verbatim:
+    if found.is_preprocessed:
         measurement = Measurement(views=tuple(range(views)))
-        evidence = Evidence(settings, journal, found.geometry, height, measurement.signal)
-        evidence.sinograms = _read_corrected(found, measurement, wanted, gather)
-        return measurement, evidence
-    sample = Sample.of(found.frames, wanted, gather)
-    measurement, evidence = decide_measurement(found, sample, settings, journal)
-    raw = sample.data if len(measurement.views) == views else sample.data[:, measurement.views]
-    strip = Strip(HOST, wanted, height, evidence.repairs, raw, sample.fields(measurement))
-    evidence.sinograms = dict(zip(wanted, correct_rows((), raw, strip), strict=True))
+        sample = CalibrationSample(settings, journal, found.geometry, height, measurement.signal)
+        sample.sinograms = _read_corrected(found, measurement, wanted, gather)
+        return measurement, sample
+    raw_sample = RawSample.of(found.frames, wanted, gather)
+    measurement, sample = decide_measurement(found, raw_sample, settings, journal)
+    raw = (
+        raw_sample.data
+        if len(measurement.views) == views
+        else raw_sample.data[:, measurement.views]
+    )
+    strip = Strip(HOST, wanted, height, sample.repairs, raw, raw_sample.fields(measurement))
+    sample.sinograms = dict(zip(wanted, correct_rows((), raw, strip), strict=True))
     for kind in _step_kinds(needs_axis=False):
-        if step := kind.decide(evidence):
-            for place, (row, sinogram) in enumerate(evidence.sinograms.items()):
+        if step := kind.decide(sample):
+            for place, (row, sinogram) in enumerate(sample.sinograms.items()):
                 own = strip.part(slice(place, place + 1))
-                (evidence.sinograms[row],) = correct_rows([step], sinogram[None], own)
-            step.report(evidence)
+                (sample.sinograms[row],) = correct_rows([step], sinogram[None], own)
+            step.report(sample)
             measurement = replace(measurement, steps=(*measurement.steps, step))
-    return measurement, evidence
+    return measurement, sample
 
 
 def _read_corrected(
@@ -278,11 +282,11 @@ def _read_corrected(
 
 
 def _rows_with_contrast(
-    found: Survey, measurement: Measurement, sample: Sinograms, gather: Gather | None
+    found: Survey, measurement: Measurement, raw_sample: Sinograms, gather: Gather | None
 ) -> Sinograms:
     """Return the sample's sinograms that show an object, and others if those are few."""
-    data, chosen = found.frames.data, with_an_object(sample)
-    if len(chosen) < _FEWEST_ROWS and data.shape[0] > len(sample):
+    data, chosen = found.frames.data, with_an_object(raw_sample)
+    if len(chosen) < _FEWEST_ROWS and data.shape[0] > len(raw_sample):
         with contextlib.suppress(SliceReconError):
             if rows := rows_with_an_object(data, len(sample_rows(data))):
                 chosen |= with_an_object(_read_corrected(found, measurement, rows, gather))

@@ -5,7 +5,7 @@ import hashlib
 import numpy as np
 
 from .._io.stack import Stack
-from .centers import per_slice
+from .alignment.centers import per_slice
 from .survey import Survey
 
 # Of a larger array, only so many planes count, so that a job starts without reading all of it.

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._common.text import shape_text
 from .._errors import SliceReconError
 from .._io.field_files import IMAGE_KEYS, open_fields
 from .._io.source import Source
 from .._io.stack import Stack
 from .._settings import ReadingSettings, flag, select
-from .._text import shape_text
 from .axes import SCAN, VOLUME, arranged
 from .recipe import Measurement
 

@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from .._common.robust import stride
 from .._errors import SliceReconError
 from .._io.source import Source
 from .._io.stack import Stack
-from .._robust import stride
 from .._settings import ReadingSettings, SimulationSettings, flag
 from .axes import names_a_scan
 from .beam import SIMULATED_BEAM_SETTINGS
-from .sample import spread
+from .sampling import spread
 
 # Radiographs are told by so many rows of so many images, and by this part of each side.
 _LOOKS, _ROWS, _EDGE_PART, _FEWEST_VIEWS = 8, 64, 32, 16
@@ -39,7 +39,7 @@ def refuse_the_wrong_kind(
         otherwise = ". If it is an image volume, name its axes, as in --axes slice,y,x"
         raise SliceReconError(
             f"{name} is a scan, since {sign}, but has no angles; {GIVE_ANGLES}"
-            + otherwise * bool(source.flat or source.dark)
+            + (otherwise if source.flat or source.dark else "")
         )
     if not has_angles and command == "import":
         raise SliceReconError(
@@ -76,7 +76,7 @@ def _sign_of_a_scan(source: Source, reading: ReadingSettings, command: str) -> s
         "axes",
         "dataset",
         "raw_frame",
-        *SIMULATED_BEAM_SETTINGS * (command == "simulate"),
+        *(SIMULATED_BEAM_SETTINGS if command == "simulate" else ()),
     )
     given = reading._changed().items()
     if flags := [name for name, value in given if name not in of_volumes and value is not False]:

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._preprocess.step import Evidence
+from .._preprocess.correction import CalibrationSample
 from .._solvers.truncation import is_truncated
-from .centering import RotationAxis
+from .alignment.centering import RotationAxis
 from .signs.fringes import has_fringes
 from .signs.verdict import Verdict, judge
 
@@ -30,12 +30,12 @@ _UNCERTAIN = (
 _FRINGES = "the object's outline has the bright fringe of phase contrast; --phase removes fringes"
 
 
-def _of_the_detector(evidence: Evidence) -> str:
+def _of_the_detector(sample: CalibrationSample) -> str:
     """Word a known fault of the detector that makes views disagree, or return ''."""
-    rays = len(evidence.geometry.angles_rad) * len(evidence.sinograms)
-    if evidence.signal == "counts" and not evidence.has_flats:
+    rays = len(sample.geometry.angles_rad) * len(sample.sinograms)
+    if sample.signal == "counts" and not sample.has_flats:
         return "the views disagree, most likely since the beam is uneven; give --flat"
-    if (filled := round(evidence.repairs["dead"] / rays)) >= _GAP:
+    if (filled := round(sample.repairs["dead"] / rays)) >= _GAP:
         return (
             f"the views disagree, most likely since about {filled} columns of the detector measure "
             "nothing; they are filled in, which leaves a ring"
@@ -43,15 +43,15 @@ def _of_the_detector(evidence: Evidence) -> str:
     return ""
 
 
-def _is_local(sinogram: np.ndarray, evidence: Evidence) -> bool:
+def _is_local(sinogram: np.ndarray, sample: CalibrationSample) -> bool:
     """Whether no part of the scan has a whole shadow, which would settle the object's mass."""
     parts = np.array_split(sinogram, min(_PARTS, len(sinogram)))
-    geometry = replace(evidence.geometry.of_slice, center=float(np.median(evidence.centers)))
+    geometry = replace(sample.geometry.of_slice, center=float(np.median(sample.centers)))
     return all(is_truncated(part, geometry) for part in parts)
 
 
 def judge_scan(
-    evidence: Evidence,
+    sample: CalibrationSample,
     view_numbers: Sequence[int],
     axis: RotationAxis,
     given: np.ndarray | None,
@@ -59,24 +59,24 @@ def judge_scan(
     first_bin: int,
 ) -> Verdict:
     """Warn of motion, wrong angles or a wrong centre. `given` are the centres of `given_rows`."""
-    sinograms = evidence.sinograms
-    rows = evidence.representative_rows(_ROWS_OF_A_CONE if evidence.geometry.cone else _MOST_ROWS)
+    sinograms = sample.sinograms
+    rows = sample.representative_rows(_ROWS_OF_A_CONE if sample.geometry.cone else _MOST_ROWS)
     centers = None if given is None else np.interp(rows, given_rows, given).tolist()
     centers = axis.centers[rows].tolist() if axis.sure else centers
     chosen = [sinograms[row] for row in rows]
-    verdict = judge(chosen, evidence.geometry.of_slice, centers, view_numbers)
-    evidence.journal.warn((verdict.may_be_static and _of_the_detector(evidence)) or verdict.warning)
-    if chosen and all(_is_local(sinogram, evidence) for sinogram in chosen):
-        evidence.journal.record("Local scan", _UNCERTAIN)
-    elif evidence.settings.phase is None and has_fringes(chosen):
-        evidence.journal.record("Hint", _FRINGES)
-    has_opposites = np.ptp(np.unwrap(evidence.geometry.angles_rad)) > _LEAST_SPAN
+    verdict = judge(chosen, sample.geometry.of_slice, centers, view_numbers)
+    sample.journal.warn((verdict.may_be_static and _of_the_detector(sample)) or verdict.warning)
+    if chosen and all(_is_local(sinogram, sample) for sinogram in chosen):
+        sample.journal.record("Local scan", _UNCERTAIN)
+    elif sample.settings.phase is None and has_fringes(chosen):
+        sample.journal.record("Hint", _FRINGES)
+    has_opposites = np.ptp(np.unwrap(sample.geometry.angles_rad)) > _LEAST_SPAN
     is_constant = given is not None and np.ptp(given) == 0
     if given is not None and is_constant and has_opposites and axis.sure and not any(verdict):
         # With --roll, the centre is that of the upright frames.
-        found = axis.centers if evidence.settings.roll else axis.centers[given_rows]
+        found = axis.centers if sample.settings.roll else axis.centers[given_rows]
         if abs(np.median(found) - given[0]) > _OFF_CENTER + _SIGNIFICANT * axis.error:
-            evidence.journal.warn(
+            sample.journal.warn(
                 f"opposite views agree with the center at {first_bin + np.median(found):.1f}, and "
                 f"not at {first_bin + given[0]:g}; give that with --center, or --center auto"
             )

@@ -5,16 +5,16 @@ from typing import NoReturn
 
 import numpy as np
 
+from .._common.listener import Journal
+from .._common.robust import stride
+from .._common.text import counted, listed, plural, spans_text
 from .._errors import SliceReconError
-from .._listener import Journal
-from .._preprocess.step import Evidence
-from .._robust import stride
+from .._preprocess.correction import CalibrationSample
 from .._settings import ReadingSettings, select
-from .._text import counted, listed, spans_text
 from . import bad_frames
 from .frames import is_declined, relative_exposures
 from .recipe import Measurement
-from .sample import Sample
+from .sampling import RawSample
 from .signal import FEWEST_COUNTS, judge_signal
 from .survey import Survey
 
@@ -32,13 +32,13 @@ _TIE_BREAK = 1e-6
 
 
 def decide_measurement(
-    found: Survey, sample: Sample, settings: ReadingSettings, journal: Journal
-) -> tuple[Measurement, Evidence]:
+    found: Survey, raw_sample: RawSample, settings: ReadingSettings, journal: Journal
+) -> tuple[Measurement, CalibrationSample]:
     """Decide the signal and the frames to use, and gather the evidence for the corrections."""
-    signal, how = _signal(found, sample, settings)
+    signal, how = _signal(found, raw_sample, settings)
     # A file's fields have been applied already to what is not counts.
     uses_fields = signal == "counts" or (signal == "transmission" and settings.flat is not None)
-    sample = sample if uses_fields else replace(sample, flats=None, darks=None)
+    raw_sample = raw_sample if uses_fields else replace(raw_sample, flats=None, darks=None)
     used = [
         f"; {counted(stack.shape[1], kind)} from {stack.name}" if stack else f"; no {kind} field"
         for kind, stack in (("flat", found.frames.flats), ("dark", found.frames.darks))
@@ -50,12 +50,14 @@ def decide_measurement(
             f"these counts have no flat field, though there is {found.flats_nearby}; give the "
             "flats with --flat and the darks with --dark, or give --flat none"
         )
-    journal.warn(_of_saturation(sample))
-    evidence = Evidence(settings, journal, found.geometry, found.frames.data.shape[0], signal)
-    plain = Measurement(signal=signal, sifts_fields=evidence.may_repair)
-    chosen, flat_times = _choose_frames(found, sample, settings, plain, journal)
+    journal.warn(_of_saturation(raw_sample))
+    sample = CalibrationSample(
+        settings, journal, found.geometry, found.frames.data.shape[0], signal
+    )
+    plain = Measurement(signal=signal, dezinger_flats=sample.may_repair)
+    chosen, flat_times = _choose_frames(found, raw_sample, settings, plain, journal)
     return chosen, replace(
-        evidence,
+        sample,
         geometry=found.geometry.with_angles(found.angles_rad[list(chosen.views)]),
         has_flats=bool(chosen.flats),
         flat_times=flat_times,
@@ -66,9 +68,13 @@ def decide_measurement(
     )
 
 
-def refuse_unmeasured(found: Survey, sample: Sample) -> NoReturn:
+def refuse_unmeasured(found: Survey, raw_sample: RawSample) -> NoReturn:
     """Name the reason why no ray of a sample has a line integral."""
-    stacks = {"projections": sample.data, "flat fields": sample.flats, "dark fields": sample.darks}
+    stacks = {
+        "projections": raw_sample.data,
+        "flat fields": raw_sample.flats,
+        "dark fields": raw_sample.darks,
+    }
     values = {name: part[np.isfinite(part)] for name, part in stacks.items() if part is not None}
     dark = np.mean(values["dark fields"]) if np.size(values.get("dark fields", [])) else 0
     advice = "check --flat, --dark and --signal"
@@ -81,12 +87,16 @@ def refuse_unmeasured(found: Survey, sample: Sample) -> NoReturn:
     raise SliceReconError(f"{found.frames.data.name} measures nothing, since {cause}; {advice}")
 
 
-def _of_saturation(sample: Sample) -> str:
+def _of_saturation(raw_sample: RawSample) -> str:
     """Word a warning if the flats are more than the camera can count, or else return ''."""
-    if sample.flats is None or sample.data.dtype.kind != "u" or sample.data.itemsize > 2:
+    if (
+        raw_sample.flats is None
+        or raw_sample.data.dtype.kind != "u"
+        or raw_sample.data.itemsize > 2
+    ):
         return ""
-    top = np.iinfo(sample.data.dtype).max
-    if (share := np.mean(sample.flats == top)) < _SATURATED_SHARE:
+    top = np.iinfo(raw_sample.data.dtype).max
+    if (share := np.mean(raw_sample.flats == top)) < _SATURATED_SHARE:
         return ""
     return (
         f"{share:.0%} of the flat field is saturated, at {top:,} counts, so the line integrals are "
@@ -94,7 +104,7 @@ def _of_saturation(sample: Sample) -> str:
     )
 
 
-def _signal(found: Survey, sample: Sample, settings: ReadingSettings) -> tuple[str, str]:
+def _signal(found: Survey, raw_sample: RawSample, settings: ReadingSettings) -> tuple[str, str]:
     """Decide what the values are, and say how that is known."""
     name, told = found.frames.data.name, (settings.flat, settings.dark)
     if settings.signal == "attenuation" and any(f is not None and not is_declined(f) for f in told):
@@ -104,12 +114,12 @@ def _signal(found: Survey, sample: Sample, settings: ReadingSettings) -> tuple[s
         )
     if settings.signal != "auto":
         return settings.signal, "from --signal"
-    if sample.flats is not None or sample.darks is not None:
-        _refuse_corrected(name, sample)
+    if raw_sample.flats is not None or raw_sample.darks is not None:
+        _refuse_corrected(name, raw_sample)
         return "counts", "since there are flat or dark fields"
     if found.source.signal:
         return found.source.signal, "as the format has it"
-    judged = judge_signal(sample.data, found.source.is_from_electrons)
+    judged = judge_signal(raw_sample.data, found.source.is_from_electrons)
     if judged is None and not found.source.named_sinogram:
         raise SliceReconError(
             f"cannot tell whether {name} holds counts, transmission or line integrals, since it "
@@ -119,13 +129,13 @@ def _signal(found: Survey, sample: Sample, settings: ReadingSettings) -> tuple[s
     return judged or "attenuation", "judged by the values; --signal says otherwise"
 
 
-def _refuse_corrected(name: str, sample: Sample) -> None:
+def _refuse_corrected(name: str, raw_sample: RawSample) -> None:
     """Refuse values that come with a flat field, but seem to be divided by it already."""
-    values = sample.data[len(sample.rows) // 2]
-    if sample.flats is None or values.dtype.kind != "f" or not np.isfinite(values).any():
+    values = raw_sample.data[len(raw_sample.rows) // 2]
+    if raw_sample.flats is None or values.dtype.kind != "f" or not np.isfinite(values).any():
         return
     brightest = np.percentile(values[np.isfinite(values)], _BRIGHT_VALUES)
-    beam = np.median(np.nan_to_num(sample.flats))
+    beam = np.median(np.nan_to_num(raw_sample.flats))
     if 0 < brightest < min(FEWEST_COUNTS, _SHARE_OF_THE_FLAT * beam):
         raise SliceReconError(
             f"the values of {name} reach {brightest:.3g} but the flat field is {beam:.5g}, so they "
@@ -134,27 +144,31 @@ def _refuse_corrected(name: str, sample: Sample) -> None:
 
 
 def _choose_frames(
-    found: Survey, sample: Sample, settings: ReadingSettings, plain: Measurement, journal: Journal
+    found: Survey,
+    raw_sample: RawSample,
+    settings: ReadingSettings,
+    plain: Measurement,
+    journal: Journal,
 ) -> tuple[Measurement, tuple[float, ...]]:
     """Choose the views, flats and darks. Also returns each group of flats' time, in kept views."""
 
     def leave_out(kind: str, count: int, kept: list[int], why: str) -> None:
         if left := sorted(set(range(count)) - set(kept)):
-            journal.record("Left out", f"{kind}{'s' * (len(left) > 1)} {spans_text(left)}, {why}")
+            journal.record("Left out", f"{plural(kind, len(left))} {spans_text(left)}, {why}")
 
-    count, darks, groups, offset = sample.data.shape[1], [], {}, np.zeros(1)
-    if sample.darks is not None:
-        patches = bad_frames.as_patches(sample.darks)
+    count, darks, groups, offset = raw_sample.data.shape[1], [], {}, np.zeros(1)
+    if raw_sample.darks is not None:
+        patches = bad_frames.as_patches(raw_sample.darks)
         darks = list(range(len(patches)))
-        if plain.sifts_fields:
-            lit = bad_frames.as_patches(sample.data[:, :: stride(count, _VIEWS_FOR_THE_BEAM)])
+        if plain.dezinger_flats:
+            lit = bad_frames.as_patches(raw_sample.data[:, :: stride(count, _VIEWS_FOR_THE_BEAM)])
             darks = bad_frames.good_darks(patches, np.percentile(lit, _BEAM_PERCENTILE))
         leave_out("dark", len(patches), darks, "far brighter than the other darks")
         offset = patches[darks].mean(axis=0)
-    if sample.flats is not None:
-        patches = bad_frames.as_patches(sample.flats) - offset
+    if raw_sample.flats is not None:
+        patches = bad_frames.as_patches(raw_sample.flats) - offset
         groups = bad_frames.flat_groups(patches, found.frames.flat_places, count)
-        if plain.sifts_fields:
+        if plain.dezinger_flats:
             sifted = {
                 place: bad_frames.good_flats(patches, group) for place, group in groups.items()
             }
@@ -171,8 +185,8 @@ def _choose_frames(
     leave_out("view", count, views, "from --skip-views")
     if not views:
         raise SliceReconError(f"--skip-views leaves no view of the scan's {count:,}; skip fewer")
-    if plain.sifts_fields:
-        wanted = replace(sample, data=sample.data[:, views])
+    if plain.dezinger_flats:
+        wanted = replace(raw_sample, data=raw_sample.data[:, views])
         patches = bad_frames.as_patches(wanted.transmissions(chosen))
         bad = {views[place] for place in bad_frames.bad_views(patches, found.angles_rad[views])}
         leave_out(
@@ -201,7 +215,8 @@ def _of_lost_views(lost: list[int], views: list[int], angles_rad: np.ndarray) ->
     if len(run) < _WEDGE_VIEWS or degrees < _WEDGE_DEGREES:
         return ""
     cause = "The beam may have gone"
-    cause += ", or the scan is still being written" * int(run[-1] == views[-1])
+    if run[-1] == views[-1]:
+        cause += ", or the scan is still being written"
     return (
         f"views {run[0]}-{run[-1]} are lost, a wedge of {degrees:.0f} degrees. {cause}; "
         "--prior tv --nonnegative makes the most of the rest"

@@ -9,17 +9,17 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from .._cores import on_all_cores
+from .._common.cores import on_all_cores
 from .._geometry import Geometry, coarser, field_width, in_wider_bins
 from .._projectors.arrays import HOST
 from .._projectors.backends import choose_projector, open_backend
 from .._projectors.pair import Operator
 from .._settings import SolverSettings
 from .._solvers.algorithm import resolve
+from .._solvers.batching import run_together
 from .._solvers.fbp import WINDOWS, fbp
 from .._solvers.problem import Problem
 from .._solvers.solver import solve_slice
-from .._solvers.steps import run_together
 from .._solvers.truncation import is_truncated
 from .._solvers.validation import left_out, misfit, ramp_norm, with_views
 from .signs.seam import seam_misfit

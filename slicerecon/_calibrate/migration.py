@@ -1,6 +1,8 @@
 """Recipes as earlier releases stored them."""
 
-from .._text import Attributes
+from .._common.text import Attributes
+
+_RENAMED = {"sifts_fields": "dezinger_flats"}
 
 
 def upgraded(stored: Attributes) -> Attributes:
@@ -9,12 +11,13 @@ def upgraded(stored: Attributes) -> Attributes:
         steps = [
             {n: v for n, v in step.items() if n != "keeps_opaque"} for step in measurement["steps"]
         ]
-        return stored | {"measurement": measurement | {"steps": steps}}
+        renamed = {_RENAMED.get(name, name): value for name, value in measurement.items()}
+        return stored | {"measurement": renamed | {"steps": steps}}
     values = dict(stored)
     old = values.pop("corrections")
     measurement = {name: values.pop(name) for name in ("views", "darks", "flats")} | {"steps": []}
     if old:
-        measurement |= {"signal": old["signal"], "sifts_fields": old["mends_pixels"]}
+        measurement |= {"signal": old["signal"], "dezinger_flats": old["mends_pixels"]}
         measurement["steps"] = _steps(old)
     values["object_shape"] = values["truth_shape"] if "simulation" in values["facts"] else None
     return {"geometry": values.pop("facts"), "measurement": measurement} | values

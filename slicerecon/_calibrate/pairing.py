@@ -5,10 +5,10 @@ from itertools import product
 
 import numpy as np
 
+from .._common.text import counted, shape_text
 from .._errors import SliceReconError
 from .._io.source import Angles, Source
 from .._io.stack import Stack
-from .._text import counted, shape_text
 from .angles import EvenAngles
 from .frames import Frames
 

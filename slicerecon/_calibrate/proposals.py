@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from .._listener import Decision
-from .._preprocess.step import Evidence
+from .._common.listener import Decision
+from .._preprocess.correction import CalibrationSample
 from .._preprocess.stripes import remove_stripes
 from .._settings import ReadingSettings
 from .._solvers.truncation import is_truncated
-from .center_of_mass import center_by_mass, with_air_zeroed
-from .centering import RotationAxis
+from .alignment.center_of_mass import center_by_mass, with_air_zeroed
+from .alignment.centering import RotationAxis
 from .corrected import Sinograms
 from .measures import FIT, PREDICTION, SEAM, SYMMETRY, Measure
 from .signs.messages import unstated_fan
@@ -69,25 +69,25 @@ class Signs(NamedTuple):
 
 
 def propose(
-    found: Survey, evidence: Evidence, kept: Sequence[int], signs: Signs
+    found: Survey, sample: CalibrationSample, kept: Sequence[int], signs: Signs
 ) -> Iterator[Proposal]:
     """Yield what the signs call for, among the corrections that the flags leave open.
 
     `kept` are the numbers of the views that were judged.
     """
-    settings, axis, verdict = evidence.settings, signs.axis, signs.verdict
+    settings, axis, verdict = sample.settings, signs.axis, signs.verdict
     is_stored = settings.center is None and found.source.center is not None
     is_found = settings.center in (None, "auto") and not is_stored
-    if is_stored and axis.sure and np.abs(axis.centers - evidence.centers).mean() > _SOME_LEAN:
+    if is_stored and axis.sure and np.abs(axis.centers - sample.centers).mean() > _SOME_LEAN:
         what = "the center that the data shows, and not the stored one"
         yield Proposal("center", what, "--center", {"center": "auto"})
-    if found.is_verbatim:
+    if found.is_preprocessed:
         return
     is_kept = signs.stripes == "stuck" and settings.repair == "none"
     if settings.rings is None and signs.stripes and not is_kept:
         what, measures = "the removal of stripes", _OF_STRIPES[signs.stripes]
         yield Proposal("rings", what, "--no-rings", {"rings": True}, measures=measures)
-    if settings.roll is None and is_found and abs(axis.slope) * evidence.height > _SOME_LEAN:
+    if settings.roll is None and is_found and abs(axis.slope) * sample.height > _SOME_LEAN:
         yield Proposal("roll", "turning the frames upright", "--roll 0", {"roll": "auto"})
     if found.shifts and not found.has_sure_shifts and settings.shifts is None:
         what, trusted = f"moving the views back by {found.shifts.origin}", {"trusts_a_guess": True}
@@ -119,16 +119,16 @@ def propose(
         yield Proposal(other.topic, other.what, _AS_GIVEN, {}, changes, "", warning, how)
 
 
-def find_wall(sinograms: Sinograms, evidence: Evidence) -> tuple[bool, float | None]:
+def find_wall(sinograms: Sinograms, sample: CalibrationSample) -> tuple[bool, float | None]:
     """Whether what looks like stripes is a round wall about the axis, and its centre of mass.
 
     No test can tell, since without the wall the views are easier to predict. But its stripes come
     in pairs, which mirror each other.
     """
     mean = np.mean(list(sinograms.values()), axis=0)
-    mass = center_by_mass(with_air_zeroed(mean), np.array(evidence.geometry.angles_rad))
+    mass = center_by_mass(with_air_zeroed(mean), np.array(sample.geometry.angles_rad))
     mass = None if is_truncated(mean) else mass
-    center = mass.position if mass else np.median(evidence.centers)
+    center = mass.position if mass else np.median(sample.centers)
     stripes = scipy.ndimage.gaussian_filter1d((mean - remove_stripes(mean)).mean(axis=0), 1)
     bins = np.arange(len(stripes))
     mirrored = np.interp(2 * center - bins, bins, stripes, 0, 0)

@@ -14,8 +14,8 @@ from .._io import stack as stacks
 from .._io.stack import Stack
 from .._preprocess.air import Air
 from .._preprocess.chain import correct_frames, correct_rows, rows_for, shape_after, split
+from .._preprocess.correction import Repairs, Strip
 from .._preprocess.fields import Fields
-from .._preprocess.step import Repairs, Strip
 from .._projectors.arrays import HOST, Arrays
 from .._projectors.pair import Vector
 from .frames import Frames
@@ -201,7 +201,7 @@ def mean_fields(
     """Average the chosen frames of some rows' flats and darks, which are (row, frame, bin)."""
     groups = [] if flats is None else [arrays.upload(flats[:, group]) for group in chosen.flats]
     dark = arrays.upload(darks[:, chosen.darks]) if darks is not None and chosen.darks else None
-    return Fields.of(arrays, groups, dark, chosen.sifts_fields)
+    return Fields.of(arrays, groups, dark, chosen.dezinger_flats)
 
 
 def _by_slabs(stack: Stack) -> Callable[[range], np.ndarray]:

@@ -3,12 +3,13 @@
 import json
 from dataclasses import asdict, dataclass, field, replace
 
+from .._common.listener import WARNING, Decision
+from .._common.text import Attributes, frozen
 from .._io.versions import stored_simulation
-from .._listener import WARNING, Decision
 from .._preprocess.binning import Binning
-from .._preprocess.chain import step_as_json, step_from_json
+from .._preprocess.chain import correction_as_json, correction_from_json
+from .._preprocess.correction import Correction
 from .._preprocess.shifts import Shifts
-from .._preprocess.step import Correction
 from .._projectors.arrays import HOST, Arrays
 from .._projectors.cone.fans import Conversion
 from .._projectors.cone.geometry import ConeGeometry
@@ -16,7 +17,6 @@ from .._scan_geometry import ScanGeometry
 from .._settings import SimulationSettings
 from .._solvers.coupling import AxialFilter
 from .._solvers.tuning import Tuning
-from .._text import Attributes, frozen
 from .migration import upgraded
 
 
@@ -31,7 +31,7 @@ class Measurement:
     darks: tuple[int, ...] = ()
     flats: tuple[tuple[int, ...], ...] = ()
     # Whether zingers are left out of the means of those.
-    sifts_fields: bool = False
+    dezinger_flats: bool = False
     steps: tuple[Correction, ...] = ()
 
     @property
@@ -132,7 +132,7 @@ class Recipe:
         del values["simulation"]
         values["geometry"] = scan_attributes(self.geometry, self.simulation)
         values |= {"angles_rad": self.geometry.angles_rad, "bins": self.geometry.bins}
-        values["measurement"]["steps"] = list(map(step_as_json, self.measurement.steps))
+        values["measurement"]["steps"] = list(map(correction_as_json, self.measurement.steps))
         return dict(json.loads(json.dumps(values)))
 
     @classmethod
@@ -140,7 +140,7 @@ class Recipe:
         values = frozen(upgraded(stored))
         stated, measurement = values["geometry"], frozen(values["measurement"])
         geometry = ScanGeometry(angles_rad=values.pop("angles_rad"), bins=values.pop("bins"))
-        measurement["steps"] = tuple(map(step_from_json, measurement["steps"]))
+        measurement["steps"] = tuple(map(correction_from_json, measurement["steps"]))
         values["geometry"] = geometry.with_attributes(stated)
         values["measurement"] = Measurement(**measurement)
         values["decisions"] = tuple(Decision(*decision) for decision in values["decisions"])

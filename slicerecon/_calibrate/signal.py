@@ -7,8 +7,8 @@ guess where the user is now asked for `--signal`.
 
 import numpy as np
 
+from .._common.robust import stride
 from .._preprocess.edges import air_level, edge_band
-from .._robust import stride
 
 # No camera counts so few photons in air, unless its values were scaled.
 FEWEST_COUNTS = 20

@@ -5,16 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._common.limits import MOST_VIEWS
+from .._common.listener import Journal, Listener
+from .._common.text import counted, shape_text
 from .._errors import SliceReconError
 from .._geometry import half_turn
 from .._io.field_files import flats_nearby
 from .._io.opening import open_source
 from .._io.source import Angles, Source, ViewShifts
-from .._limits import MOST_VIEWS
-from .._listener import Journal, Listener
 from .._scan_geometry import ScanGeometry
 from .._settings import ReadingSettings, SimulationSettings
-from .._text import counted, shape_text
+from .alignment.shift_tables import shift_table
 from .angles import EvenAngles, find_angles, in_radians
 from .axes import VOLUME, scan_axes, volume_axes
 from .beam import (
@@ -27,7 +28,6 @@ from .beam import (
 from .frames import Frames, arrange
 from .input_kind import GIVE_ANGLES, are_radiographs, refuse_the_wrong_kind
 from .pairing import paired_angles
-from .shift_tables import shift_table
 
 # One float32 image of this width takes 4.3 GB.
 _MOST_BINS = 32_768
@@ -66,7 +66,7 @@ class Survey:
     # What is named like flat fields near an input that has none.
     flats_nearby: str = ""
     # Whether this is a dataset of `sinogram` and `angle` that is taken just as it is.
-    is_verbatim: bool = False
+    is_preprocessed: bool = False
     # Of all the projections: those that `--shifts` gives, or else the file.
     shifts: ViewShifts | None = None
     # Whether they are used though their layout is a guess, since the data bears them out.
@@ -128,9 +128,9 @@ def survey(
         journal.record(*cone_as_fans_note(geometry, rows, reading))
     if found.frames.flats is None and reading.flat is None:
         found = replace(found, flats_nearby=flats_nearby(given, source))
-    is_verbatim = source.is_scan_dataset and _keeps_values(reading) and command != "import"
-    is_verbatim &= geometry.beam != "cone"
-    return replace(found, is_verbatim=is_verbatim)
+    is_preprocessed = source.is_scan_dataset and _keeps_values(reading) and command != "import"
+    is_preprocessed &= geometry.beam != "cone"
+    return replace(found, is_preprocessed=is_preprocessed)
 
 
 def _keeps_values(reading: ReadingSettings) -> bool:
@@ -158,10 +158,10 @@ def _survey_volume(
         )
     count, height, width = frames.data.shape
     if max(height, width) * settings.oversample > _MOST_BINS:
-        finer = f", {settings.oversample} times finer," * (settings.oversample > 1)
+        finer = f", {settings.oversample} times finer," if settings.oversample > 1 else ""
         raise SliceReconError(
             f"slices of {height} x {width} pixels{finer} need more than the {_MOST_BINS:,} bins "
-            f"allowed; {'lower --oversample, or ' * bool(finer)}use smaller slices"
+            f"allowed; {'lower --oversample, or ' if finer else ''}use smaller slices"
         )
     journal.record("Volume", f"{counted(count, 'slice')} of {shape_text((height, width))} pixels")
     journal.record("Axes", f"{', '.join(filter(None, axes))} ({how})")

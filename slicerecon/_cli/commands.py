@@ -8,10 +8,11 @@ import time
 import numpy as np
 
 from .._analysis.summary import summary
+from .._common.listener import INGEST_TITLES, WARNING
+from .._common.names import local_path
+from .._common.text import counted, duration_text
 from .._console import Console
 from .._errors import SliceReconError
-from .._listener import INGEST_TITLES, WARNING
-from .._names import local_path
 from .._settings import ClusterSettings, ExportSettings
 from .._store.folders import outputs_in
 from .._store.losses import describe_damage
@@ -19,7 +20,6 @@ from .._store.output_status import read_output_status
 from .._store.places import accessing, as_place, exists, shown, write_file
 from .._store.progress import Progress, read_checked_progress, read_progress, read_warnings
 from .._store.series import step_places
-from .._text import counted, duration_text
 from . import folders
 from .printing import Options, exit_status, how_to_follow, say
 
@@ -91,7 +91,7 @@ def run_import(options: Options, command: str = "import") -> int:
         submit_one(request, console)
         console.end_stage()
         place = shown(request.place)
-        say(f"Scan: {place}", *[how_to_follow(place)] * request.cluster.detach)
+        say(f"Scan: {place}", *([how_to_follow(place)] if request.cluster.detach else []))
     return exit_status(False, request.warning.strict, read_warnings(request.place))
 
 
@@ -149,7 +149,7 @@ def run_export(options: Options) -> int:
         return folders.run_export(given, output, overwrite, settings, workers)
     with Console() as console, Cluster(workers, None, console) as cluster:
         grey = export_one(open_result(given), output, overwrite, settings, cluster, console)
-    say(*[f"Range: {grey}"] * bool(grey), f"Exported: {output}")
+    say(*([f"Range: {grey}"] if grey else []), f"Exported: {output}")
     return 0
 
 

@@ -7,9 +7,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from .._common.listener import WARNING
+from .._common.text import counted, duration_text, printable
 from .._console import Console
 from .._errors import SliceReconError
-from .._listener import WARNING
 from .._settings import ClusterSettings, ExportSettings
 from .._store import folders
 from .._store.output_status import (
@@ -21,7 +22,6 @@ from .._store.output_status import (
 )
 from .._store.places import as_place, children, shown
 from .._store.series import step_places
-from .._text import counted, duration_text, printable
 from .printing import Options, complain, exit_status, how_to_follow, say
 
 if TYPE_CHECKING:
@@ -97,7 +97,7 @@ def run_status(place: str, options: Options) -> int:
         print(json.dumps({"state": state, **totals, "warnings": warnings, f"{noun}s": scans}))
     else:
         say(*lines_of(statuses, noun))
-    bad = ("failed", "damaged", *["stopped"] * options["watch"])
+    bad = ("failed", "damaged", *(["stopped"] if options["watch"] else []))
     has_failed = any(status.state in bad or status.failed for status in statuses)
     return exit_status(has_failed, options.get("strict", False), warnings)
 
@@ -122,7 +122,7 @@ def run_export(
     complain(*(f"Error: {failure}" for failure in failures))
     where = f", to {shown(places[0].rpartition('/')[0])}" if places else ""
     done = f"Exported: {len(places):,} of {counted(len(results), 'result')}{where}"
-    say(*[f"Range: {grey}"] * bool(grey), done)
+    say(*([f"Range: {grey}"] if grey else []), done)
     return int(bool(failures))
 
 
@@ -145,10 +145,10 @@ def lines_of(statuses: Sequence[OutputStatus], noun: str, names: Sequence[str] =
         [
             printable(name),
             s.state,
-            f"{s.done:,}/{s.total:,} slices" * bool(s.total)
-            + f" in {counted(s.steps, 'step')}" * bool(s.steps),
-            f"center {s.center_text}" * bool(s.center),
-            duration_text(s.seconds) * bool(s.seconds),
+            (f"{s.done:,}/{s.total:,} slices" if s.total else "")
+            + (f" in {counted(s.steps, 'step')}" if s.steps else ""),
+            (f"center {s.center_text}" if s.center else ""),
+            duration_text(s.seconds) if s.seconds else "",
         ]
         for s, name in zip(statuses, names or [s.name for s in statuses], strict=True)
     ]
@@ -158,17 +158,20 @@ def lines_of(statuses: Sequence[OutputStatus], noun: str, names: Sequence[str] =
         for row, status in zip(rows, statuses, strict=True)
     ]
     is_stopped = any(status.state == "stopped" for status in statuses)
-    ending = "; the same command resumes" * is_stopped
+    ending = "; the same command resumes" if is_stopped else ""
     return [*lines, f"{counted(len(statuses), noun)}: {tally(statuses)}{ending}"]
 
 
 def _remark(status: OutputStatus) -> str:
     remarks = [status.error]
-    remarks += [f"{counted(status.failed, 'slice')} failed"] * bool(status.failed)
-    remarks += [f"{counted(status.damaged, 'slice')} damaged"] * bool(status.damaged)
+    if status.failed:
+        remarks.append(f"{counted(status.failed, 'slice')} failed")
+    if status.damaged:
+        remarks.append(f"{counted(status.damaged, 'slice')} damaged")
     if warnings := status.warnings:
         remarks.append(f"{WARNING}: {warnings[0]}")
-        remarks += [f"and {counted(len(warnings) - 1, 'more warning')}"] * (len(warnings) > 1)
+        if len(warnings) > 1:
+            remarks.append(f"and {counted(len(warnings) - 1, 'more warning')}")
     return " ".join("; ".join(filter(None, remarks)).split())
 
 

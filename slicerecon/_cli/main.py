@@ -10,10 +10,10 @@ from collections.abc import Sequence
 from functools import partial
 from typing import NoReturn
 
+from .._common.interrupts import INTERRUPTS, interrupt
+from .._common.listener import silence_libraries
+from .._common.text import printable
 from .._errors import JobError, SliceReconError, describe
-from .._interrupts import INTERRUPTS, interrupt
-from .._listener import silence_libraries
-from .._text import printable
 from .parser import parse
 
 

@@ -10,8 +10,8 @@ from dataclasses import fields
 from functools import partial
 from typing import Any, NoReturn
 
+from .._common.names import as_argument
 from .._errors import SliceReconError
-from .._names import as_argument
 from .._settings import (
     SWITCH,
     ClusterSettings,
@@ -109,8 +109,12 @@ def parse(arguments: Sequence[str]) -> dict[str, Any]:
         raise SliceReconError(
             f"unrecognized arguments: {' '.join(unknown)}; "
             + "".join(f"did you mean {name}? " for name in close)
-            + _ONE_INPUT * ("input" in options and all(map(os.path.lexists, unknown)))
-            + _NO_OUTPUT_FLAG * (options.command == "export" and word in ("-o", "--output"))
+            + (_ONE_INPUT if "input" in options and all(map(os.path.lexists, unknown)) else "")
+            + (
+                _NO_OUTPUT_FLAG
+                if options.command == "export" and word in ("-o", "--output")
+                else ""
+            )
             + f"`slicerecon {options.command} --help` lists the flags"
         )
     return vars(options) | lists

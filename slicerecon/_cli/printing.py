@@ -5,8 +5,8 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-from .._names import for_a_shell
-from .._text import printable
+from .._common.names import for_a_shell
+from .._common.text import printable
 
 Options = dict[str, Any]
 

@@ -14,14 +14,14 @@ from .._projectors.arrays import at_once
 from .._projectors.astra_pair import astra_fbp, load_astra
 from .._projectors.backends import Backend, open_backend, self_check
 from .._projectors.cone.projector import check_kernels
-from .._projectors.direct.cpu import WIDTHS
+from .._projectors.joseph.cpu import WIDTHS
 from .._projectors.pair import Operator
 from .._settings import SolverSettings
 from .._solvers.algorithm import resolve
+from .._solvers.batching import run_alone
 from .._solvers.fbp import fbp
 from .._solvers.problem import Problem
 from .._solvers.solver import solve_slice
-from .._solvers.steps import run_alone
 from .._tasks.path_check import check_whole_path
 
 # Lines to print, each with whether all is well.

@@ -9,8 +9,8 @@ from typing import Self, TypeVar
 from dask.system import CPU_COUNT
 from distributed import Client, KilledWorker
 
+from .._common.listener import Listener
 from .._errors import JobError
-from .._listener import Listener
 from .._settings import ClusterSettings
 from .._tasks.equipment import warm_up
 from .kept import Workers, keep, stop_kept, workers_for

@@ -9,8 +9,8 @@ import llvmlite.binding
 from dask.system import CPU_COUNT
 from distributed.system import MEMORY_LIMIT
 
+from .._common.text import counted, size_text
 from .._projectors.gpus import count_gpus, missing_toolkit
-from .._text import counted, size_text
 from .._version import __version__
 from .checkup import check_cpu, check_gpu
 from .local import choose_device

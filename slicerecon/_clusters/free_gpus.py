@@ -4,8 +4,8 @@ import importlib
 import os
 from typing import Any, NamedTuple
 
-from .._listener import Listener
-from .._text import size_text
+from .._common.listener import Listener
+from .._common.text import size_text
 
 # A CUDA context takes about half of this, and one slice of real size the rest.
 _LEAST_FREE = 10**9

@@ -9,7 +9,7 @@ import threading
 
 from distributed.utils import silence_logging_cmgr
 
-from .._listener import Listener
+from .._common.listener import Listener
 from .._tasks.equipment import release_gpu
 from .local import LocalPlan, local_workers
 

@@ -22,15 +22,15 @@ from distributed import Client, LocalCluster, Worker
 from distributed.system import MEMORY_LIMIT
 from distributed.utils import silence_logging_cmgr
 
+from .._common.limits import memory_limit
+from .._common.listener import Listener
+from .._common.text import counted, size_text
 from .._errors import JobError, SliceReconError, describe
-from .._limits import memory_limit
-from .._listener import Listener
 from .._projectors.gpus import count_gpus
 from .._projectors.transfers import BUFFERS
 from .._settings import ClusterSettings
 from .._tasks.equipment import INGEST
 from .._tasks.memory import parse_limit
-from .._text import counted, size_text
 from .free_gpus import choose_gpus
 from .watchdog import evicting_hung, killing_frozen, worker_processes
 
@@ -100,8 +100,8 @@ class LocalPlan:
 
     def __str__(self) -> str:
         who = counted(self.workers, "GPU worker" if self.device == "cuda" else "worker")
-        memory = size_text(self.memory) + " each" * (self.workers > 1)
-        readers = f", and {self.readers} to ingest" * bool(self.readers)
+        memory = size_text(self.memory) + (" each" if self.workers > 1 else "")
+        readers = f", and {self.readers} to ingest" if self.readers else ""
         return f"{self.device} ({self.why}); {who} with {memory}{readers}"
 
 

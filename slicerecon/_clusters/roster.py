@@ -13,8 +13,8 @@ from typing import Self
 
 from distributed import Client
 
+from .._common.listener import Listener
 from .._errors import JobError
-from .._listener import Listener
 from .._tasks.equipment import WorkerCapacity
 from .._tasks.job import Job
 from .._tasks.memory import MemoryNeeds

@@ -17,9 +17,9 @@ from typing import Any
 import psutil
 from distributed import Client, Scheduler, Status
 
-from .._listener import Listener
+from .._common.listener import Listener
+from .._common.text import duration_text
 from .._tasks.turns import TASK_CLOCK
-from .._text import duration_text
 
 TASK_PREFIX = "slicerecon_"
 # Even an idle worker runs twice a second, for its heartbeat.

@@ -9,8 +9,9 @@ from dataclasses import dataclass, replace
 
 from distributed import Client, Worker
 
+from .._common.listener import Listener
+from .._common.text import counted
 from .._errors import SliceReconError, describe
-from .._listener import Listener
 from .._projectors.gpus import count_gpus
 from .._store.lease import read_lease
 from .._store.places import accessing
@@ -26,10 +27,9 @@ from .._tasks.equipment import (
     refusing,
 )
 from .._tasks.ingest import Ingest
+from .._tasks.input_ref import close_input
 from .._tasks.job import Job, WriteLock
 from .._tasks.memory import MemoryNeeds, NoRoomError, check_host, plan_batches
-from .._tasks.origin import close_input
-from .._text import counted
 
 IF_MEMORY_IS_SHORT = "; if memory is short, give each more, or use fewer --workers"
 
@@ -140,9 +140,9 @@ def _look(lock: WriteLock, worker: Worker) -> WorkerCapacity | None:
         check_lock(lock)
         if lock.token and read_lease(lock.place).get("token") != lock.token:
             raise SliceReconError(f"it sees another store at {lock.place}")
-        if isinstance(lock, Ingest) and lock.origin:
-            lock.origin.open()
-            close_input(lock.origin)
+        if isinstance(lock, Ingest) and lock.input_ref:
+            lock.input_ref.open()
+            close_input(lock.input_ref)
         if isinstance(lock, Job) and lock.scan and not lock.raw:
             ScanReader.open(lock.scan)
     if isinstance(lock, Job) and (lock.device == "cpu" or not only_ingests(worker)):

@@ -1,1 +1,1 @@
-"""Reading: a file for each format, which says what an input holds and claims."""
+"""Reading: which files make an input, and what they hold and claim."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._text import listed
+from .._common.text import listed
 from .entries import Container, as_text, leaf
 from .field_names import PLAIN, flat_places, kind_of, words_of
 from .source import Source

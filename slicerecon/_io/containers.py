@@ -5,13 +5,13 @@ from collections.abc import Callable, Hashable
 
 import numpy as np
 
+from .._common.text import listed, shape_text
 from .._errors import SliceReconError
-from .._text import listed, shape_text
 from .angle_files import unit_named
 from .array_runs import with_runs_joined
 from .container_fields import USUAL_NAMES, add_exposures, add_fields, field_kind
-from .emd import add_tilts
 from .entries import Container, leaf
+from .formats.emd import add_tilts
 from .source import Angles, Source
 from .stated_geometry import add_geometry, add_translations
 from .versions import check_format, stored_simulation, stored_warnings

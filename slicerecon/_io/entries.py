@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .._common.text import Attributes
 from .._errors import SliceReconError
-from .._text import Attributes
 from .stack import Stack
 
 

@@ -5,9 +5,9 @@ import re
 
 import numpy as np
 
+from .._common.names import is_url, local_path
+from .._common.text import listed
 from .._errors import SliceReconError
-from .._names import is_url, local_path
-from .._text import listed
 from .opening import open_source
 from .source import Source
 from .stack import Stack
@@ -85,7 +85,7 @@ def flats_nearby(given: object, source: Source) -> str:
     path = local_path(given).absolute()
     own = _NAMED_LIKE_FLATS.search(path.name)
     # A pattern's folder stands where a folder that is named would.
-    folders = [path.parent, *[path.parent.parent] * (not path.exists())]
+    folders = [path.parent, *([] if path.exists() else [path.parent.parent])]
     for folder in folders:
         try:
             names = sorted(os.listdir(folder)[:_MOST_NAMES])

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from .._names import is_url, local_path
+from .._common.names import is_url, local_path
 
 
 def patterns_of_name(name: object, folder: str = "") -> list[str]:

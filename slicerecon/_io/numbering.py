@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._text import listed, so_many_are
+from .._common.text import listed, so_many_are
 
 NUMBER = re.compile(r"((?:(?<![^\W_])(?<=[_ =])-)?\d+(?:\.\d+)?)")
 

@@ -5,10 +5,11 @@ import importlib
 import os
 from pathlib import Path
 
+from .._common.names import is_url, local_path
+from .._common.robust import stride
 from .._errors import SliceReconError
-from .._names import is_url, local_path
-from .._robust import stride
-from . import esrf, other_scans, runs, scanners
+from . import other_scans, runs
+from .formats import esrf, scanners
 from .registry import DICOM, HEADERLESS, NAMES, PICTURES, RAW_FRAME, format_of, run_format
 from .registry import ZARR_FILES as ZARR_FILES
 from .sibling_folders import add_sibling_fields
@@ -77,8 +78,7 @@ def _read_many(
         raise SliceReconError(
             f"{given} is no Zarr store and holds no TIFF or DICOM files, nor PNG, JPEG, BMP, FITS, "
             "EDF or .xrm ones; name a single file"
-            + f", or many scans with {pattern}"
-            * bool(pattern)
+            + (f", or many scans with {pattern}" if pattern else "")
         )
     try:
         run = runs.find_run(files, folder, is_chosen)
@@ -109,5 +109,5 @@ def _open_entry(path: Path) -> Source:
 
 def _read_with(module: str, given: object, dataset: str | None) -> Source:
     """Import a reader and use it. Readers are imported late, since their libraries load slowly."""
-    source: Source = importlib.import_module(f".{module}", __package__).read(given, dataset)
+    source: Source = importlib.import_module(f".formats.{module}", __package__).read(given, dataset)
     return source

@@ -8,10 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
+from .._common.text import listed
 from .._errors import SliceReconError
-from .._text import listed
-from . import runs, scanners
+from . import runs
 from .field_names import PLAIN, is_a_byproduct, kind_of, words_of
+from .formats import scanners
 from .registry import DICOM, format_of, run_format
 from .source import Source
 from .stack import reading

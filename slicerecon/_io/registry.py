@@ -24,7 +24,7 @@ class Format(NamedTuple):
 
     @property
     def reader(self) -> ModuleType:
-        return importlib.import_module(f".{self.module}", __package__)
+        return importlib.import_module(f".formats.{self.module}", __package__)
 
 
 # Classic TIFF and BigTIFF, each in both byte orders.

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
+from .._common.text import counted, listed, shape_text
 from .._errors import SliceReconError
-from .._text import counted, listed, shape_text
 from .angle_files import read_angle_file
 from .field_looks import kind_by_looks
 from .field_names import MARKS, PLAIN, flat_places, is_a_byproduct, kind_of, words_of
@@ -181,8 +181,7 @@ def find_run(files: list[Path], folder: Path, is_chosen: bool) -> FileRun:
         raise SliceReconError(
             f"{folder} holds several runs of files, such as {examples}; name one with a pattern "
             f"in quotes, such as '{pattern}'"
-            + f", or all with {pattern_in(folder)} if each folder is a scan"
-            * bool(are_apart)
+            + (f", or all with {pattern_in(folder)} if each folder is a scan" if are_apart else "")
         )
     places = {group.files[0].parent for group in (*flats, *darks)} - {folder, main.files[0].parent}
     scans = tuple(filter(holds_a_scan, sorted(places)))

@@ -5,8 +5,8 @@ import re
 from pathlib import Path
 from typing import Self
 
+from .._common.text import plain_text, read_text
 from .._errors import SliceReconError
-from .._text import plain_text, read_text
 
 # A larger file with such an ending is some other program's log.
 LARGEST_SHEET = 2**20

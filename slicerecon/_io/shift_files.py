@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from .._common.units import in_millimetres
 from .._errors import SliceReconError
-from .._units import in_millimetres
 from .source import ViewShifts
 from .tables import Wanted, read_table
 

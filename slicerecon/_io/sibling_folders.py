@@ -4,8 +4,8 @@ import contextlib
 import re
 from pathlib import Path
 
+from .._common.text import listed
 from .._errors import SliceReconError
-from .._text import listed
 from . import runs
 from .field_names import PLAIN, kind_of, words_of
 from .source import Source

@@ -12,9 +12,9 @@ from typing import IO, Any, TypeVar
 import numpy as np
 from numpy.typing import DTypeLike
 
+from .._common.limits import memory_limit
+from .._common.text import shape_text, size_text
 from .._errors import SliceReconError, describe
-from .._limits import memory_limit
-from .._text import shape_text, size_text
 
 Region = tuple[slice, ...]
 T = TypeVar("T")

@@ -10,9 +10,9 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Self
 
+from .._common.names import is_url
+from .._common.urls import file_system
 from .._errors import JobError
-from .._names import is_url
-from .._urls import file_system
 from .input_files import matching_files
 from .stack import reading
 

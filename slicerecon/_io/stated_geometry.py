@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._common.units import in_millimetres
 from .._scan_geometry import Cone, ScanGeometry
-from .._units import in_millimetres
 from .entries import Container, Entry, as_text, leaf
 from .source import Source, ViewShifts
 

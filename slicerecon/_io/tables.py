@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._common.limits import MOST_VIEWS
+from .._common.text import counted, listed, plain_text, read_text
 from .._errors import SliceReconError
-from .._limits import MOST_VIEWS
-from .._text import counted, listed, plain_text, read_text
 
 _NUMBER = re.compile(r"[+-]?(\d++[.,]?\d*+|[.,]\d++)([eEdD][+-]?\d++)?")
 _UNIT_AFTER_NUMBER = re.compile(r"(?<=\d)\s*+(°|deg(ree)?s?\b|rad(ian)?s?\b|px\b)", re.IGNORECASE)

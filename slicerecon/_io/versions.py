@@ -2,9 +2,9 @@
 
 import json
 
+from .._common.text import Attributes
 from .._errors import SliceReconError
 from .._settings import SimulationSettings
-from .._text import Attributes
 
 # The attribute `slicerecon_format` of every store; see docs/formats.md.
 FORMAT = 1

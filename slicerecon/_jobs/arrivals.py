@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._calibrate.survey import survey
+from .._common.listener import Journal, Listener
 from .._errors import SliceReconError
 from .._io.stamps import Stamp
-from .._listener import Journal, Listener
 from .files_read import files_of_values
 from .request import Request
 from .unfinished_inputs import INTERVALS, writer_of

@@ -6,15 +6,15 @@ from dataclasses import replace
 from pathlib import Path
 
 from .._calibrate.recipe import ConeBeam, Measurement, Recipe
-from .._calibrate.sample import sample_rows
+from .._calibrate.sampling import sample_rows
 from .._calibrate.survey import Survey
+from .._common.limits import memory_limit
+from .._common.names import is_url
+from .._common.text import counted, size_text
 from .._errors import SliceReconError
-from .._limits import memory_limit
-from .._names import is_url
 from .._settings import select
 from .._tasks.cone_stages import stage_bytes
 from .._tasks.memory import parse_limit, usable_bytes
-from .._text import counted, size_text
 from .request import Request
 
 # Instruments take a few hundred at most, or a few beside each view.

@@ -9,13 +9,13 @@ import tomllib
 from collections.abc import Collection, Mapping
 from typing import Any
 
+from .._common.names import as_argument, local_path
+from .._common.text import Attributes, read_text
 from .._errors import SliceReconError
-from .._names import as_argument, local_path
 from .._settings import FBP, Group, flag, refuse_unknown
 from .._store.comparisons import label
 from .._store.places import shown
 from .._store.series import output_of
-from .._text import Attributes, read_text
 from .request import FILE_SETTINGS, GROUPS, Request
 
 # These name files, which a config gives from its own folder.
@@ -72,7 +72,7 @@ def command_line(request: Request, names_defaults: bool = True) -> str:
     ]
     groups: list[Group] = [request.solver, request.volume, request.reading, request.simulation]
     named: tuple[str, ...] = ("method", "filter") if request.solver.method == FBP else _RULES
-    named = (*named, *["filter"] * bool(request.grid)) if names_defaults else ()
+    named = (*named, *(["filter"] if request.grid else [])) if names_defaults else ()
     options = {name: getattr(request.solver, name) for name in named}
     for group in groups if names_defaults else [*groups, request.cluster]:
         options |= group._changed()
@@ -90,7 +90,7 @@ def _as_flags(options: Attributes) -> list[str]:
         elif text.startswith("-") and not re.match(r"-[\d.]", text):
             words.append(f"{flag(name)}={text}")
         else:
-            words += [flag(name), *[text] * (value is not True)]
+            words += [flag(name), *([text] if value is not True else [])]
     return words
 
 

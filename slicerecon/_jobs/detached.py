@@ -5,10 +5,10 @@ import signal
 import sys
 from functools import partial
 
+from .._common.interrupts import INTERRUPTS, interrupt
+from .._common.listener import Decision, Listener, silence_libraries
+from .._common.text import printable
 from .._errors import SliceReconError
-from .._interrupts import INTERRUPTS, interrupt
-from .._listener import Decision, Listener, silence_libraries
-from .._text import printable
 from .launch import LOG_START
 
 

@@ -20,15 +20,15 @@ from distributed import Client, Future, KilledWorker, fire_and_forget
 from .._clusters.roster import Roster
 from .._clusters.watchdog import TASK_PREFIX
 from .._clusters.workers import IF_MEMORY_IS_SHORT, LeftOut, ask, ask_about_job
+from .._common.listener import Listener
 from .._errors import JobError, describe
-from .._listener import Listener
-from .._preprocess.step import Repairs
+from .._preprocess.correction import Repairs
 from .._store.fencing import SupersededError
 from .._store.progress import read_progress
 from .._tasks.equipment import BusyGpuError, UnfitWorkerError, WorkerCapacity
 from .._tasks.ingest import run_stage
+from .._tasks.input_ref import close_input
 from .._tasks.job import Task
-from .._tasks.origin import close_input
 from .._tasks.solve import solve_block
 from .._tasks.stages import Stage
 from .schedule import BARRIER, AnyTask, Schedule
@@ -301,10 +301,10 @@ def run_attended(
 
 def _close_input(client: Client, schedule: Schedule) -> None:
     """Have the workers let go of the input, whose owner may want to change it."""
-    close_input(origin := schedule.ingest.origin)
-    if origin:
+    close_input(input_ref := schedule.ingest.input_ref)
+    if input_ref:
         with contextlib.suppress(Exception):
-            client.run(close_input, origin, on_error="ignore", callback_timeout=_REPLY_SECONDS)
+            client.run(close_input, input_ref, on_error="ignore", callback_timeout=_REPLY_SECONDS)
 
 
 def _nothing(*_: object) -> None:

@@ -20,21 +20,22 @@ from .._clusters.cluster import Cluster
 from .._clusters.local import LocalPlan, share_of_memory
 from .._clusters.watchdog import TASK_PREFIX
 from .._clusters.workers import IF_MEMORY_IS_SHORT, wait_for_a_worker
+from .._common.listener import WARNING, Listener, NamedListener
+from .._common.text import Attributes, counted, listed, size_text, so_many_are
 from .._errors import JobError, SliceReconError, describe
+from .._export import pyramids
+from .._export.excerpts import Volume, cropped
+from .._export.files import check_dataset, ending_of, export_as, run_here
+from .._export.greys import GreyScale, choose_range
+from .._export.volumes import other_slices, slice_names
 from .._io.stack import reading
-from .._listener import WARNING, Listener, NamedListener
 from .._settings import ClusterSettings, ExportSettings
 from .._solvers.problem import Status
-from .._store import folders, pyramids
+from .._store import folders
 from .._store.datasets import open_result
-from .._store.excerpts import Volume, cropped
-from .._store.export import check_dataset, ending_of, export_as, run_here
-from .._store.greys import GreyScale, choose_range
 from .._store.losses import damaged_slices
 from .._store.places import accessing, as_place, children, exists, shown
 from .._store.protection import TIFF, inputs_of, refuse_replacing
-from .._store.volumes import other_slices, slice_names
-from .._text import Attributes, counted, listed, size_text, so_many_are
 
 # Up to this many bytes of images, the client is done before a cluster would have started.
 _SMALL_VOLUME = 2**28

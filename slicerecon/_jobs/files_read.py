@@ -4,12 +4,12 @@ import glob
 import os
 
 from .._calibrate.survey import Survey
+from .._common.names import local_path
 from .._io.input_files import patterns_of_name, patterns_of_run
 from .._io.opening import ZARR_FILES
 from .._io.registry import DICOM, format_of, run_format
 from .._io.runs import two_levels
 from .._io.stack import reading
-from .._names import local_path
 from .._store import scans
 from .request import Request
 

@@ -4,10 +4,10 @@ import math
 import shutil
 from pathlib import Path
 
-from .._names import is_url
+from .._common.names import is_url
+from .._common.text import counted, duration_text, size_text
 from .._tasks.cone_stages import scratch_bytes, stage_bytes
 from .._tasks.memory import BASE_BYTES, plan_batches
-from .._text import counted, duration_text, size_text
 from .trial import Trial
 
 # To start a cluster, and to read and write a byte.
@@ -46,11 +46,12 @@ def forecast(trial: Trial) -> dict[str, str]:
     memory = max(need.bytes(plan_batches(need, job.room, width)[0]) for need in job.needs)
     memory = max(memory, stage_bytes(recipe)) if recipe.cone else memory
     disk = f"up to {size_text(images + scan)}"
-    disk += f", and {size_text(scratch)} more while the input is read" * bool(scratch)
+    if scratch:
+        disk += f", and {size_text(scratch)} more while the input is read"
     if not is_url(job.request.place):
         folder = next(path for path in Path(job.request.place).parents if path.exists())
         free = shutil.disk_usage(folder).free
-        disk += f"; {'only ' * (free < images + scan + scratch)}{size_text(free)} is free"
+        disk += f"; {'only ' if free < images + scan + scratch else ''}{size_text(free)} is free"
     return {
         "Time": f"{bound} {duration_text(seconds)} for {counted(slices, 'slice')}, with "
         f"{counted(local.workers, 'worker')} on this machine's CPUs",

@@ -43,7 +43,7 @@ def _values(name: str, given: Any) -> list[Any]:
         found = [_value(name, v) for v in listed if str(v).strip().lower() not in skipped]
     if not found:
         raise SliceReconError(
-            f"{flag(name)} needs at least one value" + " besides fbp" * (name == "method")
+            f"{flag(name)} needs at least one value" + (" besides fbp" if name == "method" else "")
         )
     if name == "projector" and sum(isinstance(value, str) for value in set(found)) > 1:
         raise SliceReconError("a comparison takes one built-in pair, beside any of your own")

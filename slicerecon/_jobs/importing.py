@@ -6,13 +6,13 @@ from dataclasses import replace
 from .._clusters.cluster import Cluster
 from .._clusters.local import LocalPlan
 from .._clusters.workers import check_workers
+from .._common.listener import Listener
+from .._common.text import so_many_are
 from .._errors import SliceReconError
-from .._listener import Listener
 from .._store import places, scans
 from .._store.destination import Destination, how_to_start_afresh
 from .._tasks.job import WriteLock
 from .._tasks.memory import usable_bytes
-from .._text import so_many_are
 from . import resume
 from .capacity import check_cone, check_disk
 from .launch import Prepared, workers_can_read
@@ -42,7 +42,7 @@ def prepare(
 
     given = open_input(request, identity or None, cluster, listener, check_sizes)
     if not workers_can_read(given, cluster, listener):
-        given = replace(given, origin=None)
+        given = replace(given, input_ref=None)
     if identity:
         refuse_differences(place, identity, input_attributes(request, given))
         resume.refuse_changed_input(given, place, place, listener)

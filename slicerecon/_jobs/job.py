@@ -17,13 +17,13 @@ from typing import Self
 from distributed import Client
 
 from .._clusters.cluster import Cluster
+from .._common.listener import INGEST_TITLES, WARNING, Listener, NamedListener
+from .._common.text import plural, so_many_are, spans_text
 from .._errors import describe
-from .._listener import INGEST_TITLES, WARNING, Listener, NamedListener
 from .._settings import ClusterSettings
 from .._store.destination import Destination
 from .._store.output_status import read_output_status
 from .._store.series import step_place
-from .._text import so_many_are, spans_text
 from . import importing, submit
 from .launch import Prepared, launch, see_through
 from .request import Request
@@ -65,7 +65,7 @@ class Submission:
         if not self.errors:
             return ""
         steps = sorted(self.errors)
-        where = f"step{'s' * (len(steps) > 1)} {spans_text(steps)}: " * (len(self.done) > 1)
+        where = f"{plural('step', len(steps))} {spans_text(steps)}: " if len(self.done) > 1 else ""
         return where + describe(self.errors[steps[0]])
 
 

@@ -19,9 +19,9 @@ from distributed import Client
 
 from .._clusters.cluster import Cluster
 from .._clusters.workers import ask, check_workers, describe_workers, wait_for_a_worker
+from .._common.listener import Listener
+from .._common.names import is_url
 from .._errors import JobError, SliceReconError
-from .._listener import Listener
-from .._names import is_url
 from .._projectors.backends import is_compiled
 from .._settings import ClusterSettings
 from .._store import places
@@ -60,7 +60,7 @@ def launch(
         # With no worker yet, a detached job's tasks wait at the scheduler, and check each later.
         if cluster.is_external and (cluster.threads or not detaches):
             _check(schedule, destination.claim, cluster, listener)
-    if schedule.stages and given.origin is None:
+    if schedule.stages and given.input_ref is None:
         try:
             with places.accessing(destination.place, "write"):
                 given.ingest_here(schedule.ingest, listener)
@@ -138,8 +138,8 @@ def _check(schedule: Schedule, claim: Claim, cluster: Cluster, listener: Listene
 
 def workers_can_read(given: ScanInput, cluster: Cluster, listener: Listener) -> bool:
     """Whether the workers see the input as the client does. Otherwise the client must read it."""
-    if given.origin is None or not cluster.is_external:
-        return given.origin is not None
+    if given.input_ref is None or not cluster.is_external:
+        return given.input_ref is not None
     if not cluster.settings.detach:
         wait_for_a_worker(cluster.client(None), listener)
     answers = ask(cluster.client(None), given.ingest("", None, "")).values()

@@ -11,16 +11,16 @@ from itertools import chain, count
 from pathlib import Path
 from typing import Any, TypeGuard
 
+from .._common.listener import Listener
+from .._common.names import is_url, local_path
+from .._common.text import Attributes, listed
 from .._errors import SliceReconError
 from .._io.opening import open_source
 from .._io.registry import DICOM, format_of, run_format
-from .._listener import Listener
-from .._names import is_url, local_path
 from .._store import folders, metadata, places
 from .._store.lease import Claim
 from .._store.places import accessing, as_place, shown
 from .._store.scans import read_identity
-from .._text import Attributes, listed
 from .request import FILE_SETTINGS, Request, default_output, make_request
 
 # How every preview and report begins, those of earlier releases too.

@@ -5,13 +5,13 @@ from collections.abc import Iterable
 import numpy as np
 
 from .._calibrate.fingerprints import digest
+from .._common.text import shape_text
 from .._errors import SliceReconError
 from .._io.opening import open_source
 from .._settings import DISC
 from .._solvers.support import Mask
 from .._tasks.job import Output
 from .._tasks.plans import Plan
-from .._text import shape_text
 
 
 def read_masks(

@@ -11,7 +11,7 @@ import numpy as np
 from .._calibrate.corrected import CorrectedScan
 from .._calibrate.frames import Frames
 from .._calibrate.recipe import Recipe
-from .._calibrate.sample import Gather, reader_of_runs
+from .._calibrate.sampling import Gather, reader_of_runs
 from .._store.scans import Record, value_of
 from .._tasks.simulate import simulated
 

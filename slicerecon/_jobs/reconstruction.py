@@ -7,13 +7,14 @@ from functools import cached_property
 
 from .._calibrate.recipe import Recipe
 from .._clusters.local import Device, LocalPlan, readers_for, share_of_memory
+from .._common.listener import WARNING, Decision
+from .._common.units import short_unit
 from .._errors import SliceReconError
 from .._functions import UserFunction
 from .._geometry import Geometry, field_width
-from .._listener import WARNING, Decision
 from .._projectors.backends import choose_projector
 from .._projectors.cone.geometry import LANES
-from .._projectors.direct.cpu import WIDTHS
+from .._projectors.joseph.cpu import WIDTHS
 from .._settings import FBP, SolverSettings, select, select_region
 from .._solvers.algorithm import Algorithm, resolve, unused_flags
 from .._solvers.coupling import HALO, RUN
@@ -29,7 +30,6 @@ from .._tasks.job import Job, Output
 from .._tasks.memory import MemoryNeeds, check_host, parse_limit, plan_batches, usable_bytes
 from .._tasks.plans import Plan, make_plan
 from .._tasks.stages import reading_bytes
-from .._units import short_unit
 from .capacity import check_cone
 from .masks import read_masks
 from .request import Request
@@ -141,7 +141,7 @@ class Reconstruction:
         if len({(one.start, one.back) for one in self._by_rules_alone(found)}) > 1:
             lines.append(Decision("Hint", _UNFAIR))
         unused = unused_flags(self.request.solver) if len(found) == 1 else ""
-        return lines + [Decision(WARNING, unused)] * bool(unused)
+        return lines + ([Decision(WARNING, unused)] if unused else [])
 
     @property
     def _voxels(self) -> str:

@@ -9,17 +9,17 @@ import numpy as np
 
 from .._calibrate.fingerprints import digest
 from .._calibrate.recipe import scan_attributes
+from .._common.listener import WARNING
+from .._common.text import Attributes
 from .._errors import SliceReconError
 from .._functions import UserFunction
 from .._io.versions import check_format, upgraded_attributes
-from .._listener import WARNING
 from .._preprocess.stripes import StripeRemoval
 from .._settings import FBP, PROJECTORS, Group, SolverSettings, flag, select
 from .._store.comparisons import USED
 from .._store.destination import how_to_start_afresh
 from .._store.places import shown
 from .._tasks.job import Output
-from .._text import Attributes
 from .._version import __version__
 from .config import command_line, is_plain
 from .masks import masks_fingerprint
@@ -127,7 +127,8 @@ def output_attributes(job: Reconstruction, output: Output) -> Attributes:
     plan, settings = output.plan, asdict(output.plan.default)
     if plan.default.method == FBP and not plan.ranges:
         used = ["method", "filter", "truncation", "across_slices"]
-        used += ["tau", "noise_level", "tuning"] * (plan.default.filter == "auto")
+        if plan.default.filter == "auto":
+            used += ["tau", "noise_level", "tuning"]
         settings = {name: settings[name] for name in used}
     settings["algorithm"] = "; ".join(dict.fromkeys(str(found) for _, found in output.algorithms))
     settings["across_slices"] = settings["across_slices"] or None

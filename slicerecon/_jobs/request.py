@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from .._common.names import is_url, local_path
 from .._errors import SliceReconError
 from .._functions import UserFunction
 from .._geometry import FanGeometry, Geometry
 from .._io.input_files import patterns_of_name
-from .._names import is_url, local_path
 from .._settings import (
     DISC,
     FBP,

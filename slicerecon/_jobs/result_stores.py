@@ -7,8 +7,9 @@ import numpy as np
 
 from .._clusters.cluster import Cluster
 from .._clusters.workers import check_workers
+from .._common.listener import Listener
+from .._common.text import Attributes, listed, so_many_are
 from .._io.versions import FORMAT
-from .._listener import Listener
 from .._store import metadata, places, scans
 from .._store.comparisons import GRID, USED, grid_axes, label
 from .._store.destination import Destination, new_store
@@ -17,7 +18,6 @@ from .._store.progress import read_statuses
 from .._store.results import ARRAYS, Layout, block_size, create_result
 from .._store.series import STEPS
 from .._tasks.job import Output, Task
-from .._text import Attributes, listed, so_many_are
 from .._version import __version__
 from . import resume
 from .reconstruction import Reconstruction
@@ -141,8 +141,8 @@ def _refuse_undecided(job: Reconstruction, output: Output) -> None:
     """Refuse a comparison's new run if it needs more of the volume than the kept recipe has."""
     for settings, algorithm in output.algorithms:
         if settings.across_slices and algorithm.coupling is None:
-            flags = "--across-slices" + f" for --prior {settings.prior}" * bool(
-                job.recipe.couplings
+            flags = "--across-slices" + (
+                f" for --prior {settings.prior}" if job.recipe.couplings else ""
             )
         elif settings.tuning == "volume" and algorithm.has_auto_parts and not job.recipe.tuning:
             flags = "--tuning volume"

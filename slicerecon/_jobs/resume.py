@@ -16,9 +16,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._calibrate.reader import crc32
+from .._common.listener import Listener
+from .._common.names import is_url
+from .._common.text import counted
 from .._errors import JobError, SliceReconError, describe
-from .._listener import Listener
-from .._names import is_url
 from .._solvers.problem import Status
 from .._store import arrays, metadata, places, scans
 from .._store.chunks import Chunks
@@ -28,7 +29,6 @@ from .._store.results import Block
 from .._store.scans import IngestPlan, ScanReader
 from .._tasks.input_rows import InputRows, checksum_of
 from .._tasks.job import Job, Output
-from .._text import counted
 from .reconstruction import Reconstruction
 from .records import other_job
 from .scan_input import ScanInput

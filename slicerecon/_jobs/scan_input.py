@@ -15,31 +15,31 @@ from .._calibrate.adopting import calibrate
 from .._calibrate.deciding import decide
 from .._calibrate.fingerprints import fingerprint
 from .._calibrate.recipe import Recipe
-from .._calibrate.sample import Gather, keeping_the_sample, rows_of_slab
+from .._calibrate.sampling import Gather, keeping_the_sample, rows_of_slab
 from .._calibrate.survey import Survey, survey
 from .._clusters.cluster import Cluster
+from .._common.listener import INGEST_TITLES, Journal, Listener
+from .._common.names import is_url
+from .._common.text import Attributes
 from .._errors import SliceReconError
 from .._io import stack as stacks
 from .._io.stack import Stack, reading
 from .._io.stamps import Stamp
 from .._io.versions import upgraded_attributes
-from .._listener import INGEST_TITLES, Journal, Listener
-from .._names import is_url
 from .._settings import ReadingSettings, SolverSettings, is_plain_fbp, select
 from .._solvers.coupling import HALO
 from .._store import arrays, metadata, places, scans
 from .._store.comparisons import members
 from .._store.scans import IngestPlan, passes_of
 from .._tasks.ingest import FIELDS, Ingest, Ingester, fields_checksum
+from .._tasks.input_ref import InputRef, read_sample
 from .._tasks.job import RawInput
-from .._tasks.origin import Origin, read_sample
 from .._tasks.plans import make_plan
 from .._tasks.stages import Stage, extras_of, plan_ingest, stages_left
-from .._text import Attributes
 from .capacity import check_reading, draft_recipe
 from .files_read import files_of_values, other_files
 from .request import Request
-from .tuning import tuned, with_likeness, with_stored_likeness
+from .tuning import tuned, with_axial_correlation, with_stored_correlation
 from .unfinished_inputs import refuse_unwritten, warn_of_writers
 
 # Up to these, the client ingests sooner than a cluster starts: bytes read, pixel-views simulated.
@@ -58,7 +58,7 @@ class ScanInput:
     recipe: Recipe
     fingerprint: str
     # None where only the client can read the input.
-    origin: Origin | None
+    input_ref: InputRef | None
     # A Zarr store from which workers can read these very sinograms, if there is one.
     store: str | None
     # Of the files from which values are read, as they were before any was.
@@ -84,9 +84,9 @@ class ScanInput:
     @property
     def raw(self) -> RawInput | None:
         """The input as the solving tasks read it, unless they read a scan store."""
-        if self.store or self.stores_scan or self.origin is None:
+        if self.store or self.stores_scan or self.input_ref is None:
             return None
-        return RawInput(self.origin, self.stamp, self.plan)
+        return RawInput(self.input_ref, self.stamp, self.plan)
 
     def stamp_of(self, rows: range) -> Stamp:
         """Stamp the files that hold these rows of a store which workers read in place."""
@@ -103,7 +103,7 @@ class ScanInput:
             place=place,
             token=token,
             scan=scan,
-            origin=self.origin,
+            input_ref=self.input_ref,
             stamp=self.stamp,
             device=self.device,
             projector=self.projector,
@@ -182,14 +182,14 @@ def note_repairs(scan: str, listener: Listener) -> None:
         listener.note("Repaired", repairs)
 
 
-def gatherer(origin: Origin | None, data: Stack, cluster: Cluster) -> Gather:
+def gatherer(input_ref: InputRef | None, data: Stack, cluster: Cluster) -> Gather:
     """Make the function that reads sample rows on the workers, or failing that in the client."""
 
     def gather(rows: Sequence[int], parts: Sequence[slice]) -> Iterable[np.ndarray]:
-        if origin and (cluster.threads or not cluster.is_external):
+        if input_ref and (cluster.threads or not cluster.is_external):
             # Its workers may not see the input, or may die of reading it.
             with contextlib.suppress(SliceReconError):
-                return cluster.map(partial(read_sample, origin, rows), parts)
+                return cluster.map(partial(read_sample, input_ref, rows), parts)
         return map(partial(rows_of_slab, data, rows), parts)
 
     return gather
@@ -218,7 +218,7 @@ def open_input(
         refuse_unwritten(found)
     # Workers read a slice at a time, so a chunk of many slices would be read over and over.
     is_by_slice = data.chunks[0] <= 16 or data.nbytes <= stacks.SLAB_BYTES // 8
-    store = found.source.store if found.is_verbatim and is_by_slice else None
+    store = found.source.store if found.is_preprocessed and is_by_slice else None
     files = tuple(dict.fromkeys([*patterns, *other_files(request)]))
     given = ScanInput(found, draft_recipe(found, request), "", None, store, stamp, files)
     if request.solves:
@@ -228,8 +228,8 @@ def open_input(
         warn_of_writers(found, stamp, journal)
     with stamp.unchanged():
         if not store:
-            origin = Origin.of(request.given, request.reading, found.axes, found.frames)
-            given = replace(given, origin=origin)
+            input_ref = InputRef.of(request.given, request.reading, found.axes, found.frames)
+            given = replace(given, input_ref=input_ref)
         if stored is not None:
             return _resumed(given, request, stored, journal)
         given = replace(given, fingerprint=fingerprint(found, bool(store)))
@@ -258,14 +258,14 @@ def decided(
     if any(choice.across_slices for choice in choices):
         wanted = select(span, count)
         span = f"{max(wanted.start - HALO, 0)}:{wanted.stop + HALO}"
-    gather = gatherer(draft.origin, draft.found.frames.data, cluster)
+    gather = gatherer(draft.input_ref, draft.found.frames.data, cluster)
     with keeping_the_sample():
         recipe = calibrate(draft.found, settings, span, journal, gather, not request.is_a_look)
         if store := draft.found.source.store:
-            recipe = with_stored_likeness(recipe, places.as_place(store))
+            recipe = with_stored_correlation(recipe, places.as_place(store))
         if draft.store is None:
             # Whatever this job's settings, a later one may read the scan that it stores.
-            recipe = with_likeness(recipe, draft.found.frames)
+            recipe = with_axial_correlation(recipe, draft.found.frames)
         if not request.solves:
             return replace(draft, recipe=recipe)
         recipe = tune(recipe, choices, gather)

@@ -3,14 +3,14 @@
 import os
 from dataclasses import replace
 
-from .._listener import Listener
+from .._common.listener import Listener
+from .._common.text import Attributes
 from .._settings import is_plain_fbp
 from .._store import metadata, places
 from .._store.discarding import discard_scan, is_discarded
 from .._store.lease import Claim
 from .._store.progress import read_progress
 from .._tasks.plans import make_plan
-from .._text import Attributes
 from .request import Request
 from .scan_input import ScanInput
 

@@ -46,7 +46,7 @@ class Schedule:
     @property
     def lock(self) -> WriteLock:
         """The right to write that workers are checked against."""
-        return self.job or replace(self.ingest, origin=None)
+        return self.job or replace(self.ingest, input_ref=None)
 
     @property
     def is_empty(self) -> bool:

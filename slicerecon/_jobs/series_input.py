@@ -12,24 +12,24 @@ from .._calibrate import time_steps
 from .._calibrate.angles import find_angles
 from .._calibrate.fingerprints import fingerprint
 from .._calibrate.recipe import Recipe
-from .._calibrate.sample import Gather
+from .._calibrate.sampling import Gather
 from .._calibrate.survey import Survey, survey, survey_scan
 from .._clusters.cluster import Cluster
+from .._common.listener import Decision, Journal, Listener
+from .._common.names import is_url, local_path
+from .._common.text import Attributes, counted, plural, spans_text
 from .._errors import SliceReconError
 from .._io.opening import ZARR_FILES, open_source
 from .._io.registry import format_of
 from .._io.source import Source
 from .._io.stack import reading
 from .._io.stamps import Stamp
-from .._listener import Decision, Journal, Listener
-from .._names import is_url, local_path
 from .._preprocess.chain import in_order
 from .._preprocess.hardening import Hardening
 from .._preprocess.roll import Roll
 from .._settings import ReadingSettings, SolverSettings
 from .._store import places, scans
-from .._tasks.origin import Origin, StretchOrigin, TimeOrigin
-from .._text import Attributes, counted, spans_text
+from .._tasks.input_ref import InputRef, StretchRef, TimePointRef
 from .capacity import check_reading, draft_recipe
 from .files_read import files_of_values, other_files
 from .request import Request
@@ -41,11 +41,11 @@ from .unfinished_inputs import refuse_unwritten, warn_of_writers
 _HOLD_FOUR_AXES = ("hdf5", "npy", "labelled", "tiff", "matlab")
 
 
-class SurveyedStep(NamedTuple):
+class SurveyedTimePoint(NamedTuple):
     """One step of a time series, surveyed as a scan of its own."""
 
     found: Survey
-    origin: Origin | None
+    input_ref: InputRef | None
     settings: ReadingSettings
 
 
@@ -61,7 +61,7 @@ class TimeSeries:
     """An input that holds several scans in turn, which are its steps."""
 
     steps: int
-    survey_step: Callable[[int, Journal], SurveyedStep]
+    survey_step: Callable[[int, Journal], SurveyedTimePoint]
     # The decisions that hold for every step.
     decisions: tuple[Decision, ...]
     stamp: Stamp
@@ -82,10 +82,10 @@ class TimeSeries:
         for decision in self.decisions:
             journal.record(*decision)
         with self.stamp.unchanged():
-            found, origin, settings = self.survey_step(step, journal)
+            found, input_ref, settings = self.survey_step(step, journal)
             draft = draft_recipe(found, request)
             given = ScanInput(
-                found, draft, "", origin, None, self.stamp, self.files, request.cluster.device
+                found, draft, "", input_ref, None, self.stamp, self.files, request.cluster.device
             )
             with reading(request.name):
                 check_reading(found, request)
@@ -206,15 +206,15 @@ def _has_angles(source: Source, settings: ReadingSettings, axis: int) -> bool:
 
 def _by_stretches(
     request: Request, whole: Survey, stretches: list[range], journal: Journal
-) -> Callable[[int, Journal], SurveyedStep]:
+) -> Callable[[int, Journal], SurveyedTimePoint]:
     settings, count = request.reading, len(whole.angles_rad)
     text = f"{counted(len(stretches), 'step')} of {request.volume.split:g} degrees"
     if left := sorted(set(range(count)).difference(*stretches)):
-        text += f"; no whole stretch has view{'s' * (len(left) > 1)} {spans_text(left)}"
+        text += f"; no whole stretch has {plural('view', len(left))} {spans_text(left)}"
     journal.record("Series", text)
-    origin = Origin.of(request.given, settings, whole.axes, whole.frames)
+    input_ref = InputRef.of(request.given, settings, whole.axes, whole.frames)
 
-    def survey_step(step: int, journal: Journal) -> SurveyedStep:
+    def survey_step(step: int, journal: Journal) -> SurveyedTimePoint:
         views = stretches[step]
         first, last = np.degrees(whole.angles_rad[[views[0], views[-1]]])
         journal.record("Step", f"views {views[0]}-{views[-1]}, {first:.6g} to {last:.6g} degrees")
@@ -227,22 +227,22 @@ def _by_stretches(
             geometry=whole.geometry.with_angles(whole.angles_rad[views]),
         )
         skipped = time_steps.skipped_within(settings.skip_views, count, views)
-        of_step = origin and StretchOrigin(**vars(origin), views=views)
-        return SurveyedStep(found, of_step, replace(settings, skip_views=skipped))
+        of_step = input_ref and StretchRef(**vars(input_ref), views=views)
+        return SurveyedTimePoint(found, of_step, replace(settings, skip_views=skipped))
 
     return survey_step
 
 
 def _along_an_axis(
     request: Request, source: Source, axis: int, journal: Journal
-) -> Callable[[int, Journal], SurveyedStep]:
-    def survey_step(settings: ReadingSettings, step: int, journal: Journal) -> SurveyedStep:
+) -> Callable[[int, Journal], SurveyedTimePoint]:
+    def survey_step(settings: ReadingSettings, step: int, journal: Journal) -> SurveyedTimePoint:
         angles = time_steps.angles_at(source, settings, axis, step) or find_angles(source, settings)
         assert angles is not None
         found = survey_scan(time_steps.source_at(source, axis, step), angles, settings, journal)
-        origin = Origin.of(request.given, settings, found.axes, found.frames)
-        return SurveyedStep(
-            found, origin and TimeOrigin(**vars(origin), axis=axis, time=step), settings
+        input_ref = InputRef.of(request.given, settings, found.axes, found.frames)
+        return SurveyedTimePoint(
+            found, input_ref and TimePointRef(**vars(input_ref), axis=axis, time=step), settings
         )
 
     for line in source.notes:
@@ -254,7 +254,7 @@ def _along_an_axis(
     middle = survey_step(request.reading, source.data.shape[axis] // 2, of_middle)
     axes = ",".join(role or "time" for role in middle.found.axes)
 
-    def survey_like_the_middle(step: int, journal: Journal) -> SurveyedStep:
+    def survey_like_the_middle(step: int, journal: Journal) -> SurveyedTimePoint:
         said = Journal(Listener())
         try:
             return survey_step(replace(request.reading, axes=axes), step, said)

@@ -1,13 +1,13 @@
 """The root of a time series: made once, with what all its steps share, and checked on resuming."""
 
 from .._clusters.cluster import Cluster
+from .._common.listener import Listener
+from .._common.text import counted
 from .._errors import JobError, SliceReconError
 from .._io.versions import FORMAT
-from .._listener import Listener
 from .._store import metadata, places, scans
 from .._store.destination import Destination
 from .._store.series import STEPS
-from .._text import counted
 from .reconstruction import Reconstruction
 from .records import other_job, output_attributes, refuse_differences, with_stored_defaults
 from .request import Request

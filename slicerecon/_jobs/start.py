@@ -9,12 +9,12 @@ from functools import partial
 
 from distributed import Client
 
+from .._common.listener import Listener
+from .._common.text import Attributes
 from .._errors import JobError, SliceReconError
-from .._listener import Listener
 from .._store import folders
 from .._store.lease import read_lease
 from .._store.series import is_begun, step_places
-from .._text import Attributes
 from .job import Job, Submission
 from .launch import start_process
 from .many_inputs import note_of, short_names

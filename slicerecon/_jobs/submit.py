@@ -15,7 +15,7 @@ from dask.system import CPU_COUNT
 
 from .._clusters.cluster import Cluster
 from .._clusters.local import Device, choose_device
-from .._listener import Listener
+from .._common.listener import Listener
 from .._projectors.astra_pair import load_astra
 from .._store.destination import Destination
 from . import result_stores
@@ -48,8 +48,8 @@ def prepare(
     device = choose_local_device(request, cluster, given)
     given = replace(given, device="cpu") if device is _CPU_SUFFICES else given
     if given.store is None and not workers_can_read(given, cluster, listener):
-        given = replace(given, origin=None)
-    given = with_scan_keeping(given, request, stored, given.origin is not None)
+        given = replace(given, input_ref=None)
+    given = with_scan_keeping(given, request, stored, given.input_ref is not None)
     job = Reconstruction.of(request, given, device)
     check_own_parts(job, cluster)
     for decision in job.decisions:

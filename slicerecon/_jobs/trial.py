@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._calibrate.sample import Gather
+from .._calibrate.sampling import Gather
 from .._clusters.cluster import Cluster
 from .._clusters.local import choose_device
+from .._common.listener import Listener
+from .._common.text import counted
 from .._errors import describe
-from .._listener import Listener
 from .._projectors.arrays import HOST
 from .._projectors.backends import open_backend
 from .._projectors.jit import clock
@@ -21,9 +22,8 @@ from .._solvers.fbp import WINDOWS, fbp
 from .._solvers.problem import Status
 from .._solvers.truncation import is_truncated, margin_for
 from .._store.scans import Record
-from .._tasks.batches import Order, Solver
+from .._tasks.batches import SliceInput, Solver
 from .._tasks.sources import Neighbourhood, corrected
-from .._text import counted
 from .own_parts import check_own_parts
 from .quick_cuts import QuickCuts
 from .reading import read_cone, read_slices
@@ -93,7 +93,7 @@ def try_job(request: Request, listener: Listener) -> Trial:
         series = find_series(request, listener)
         opened = partial(series.open_step, series.steps // 2, None) if series else open_input
         given = opened(request, None, cluster, listener, lambda draft: plan(draft).local_plan())
-        job, gather = plan(given), gatherer(given.origin, given.found.frames.data, cluster)
+        job, gather = plan(given), gatherer(given.input_ref, given.found.frames.data, cluster)
         with given.stamp.unchanged():
             shown, seconds = _read(job, gather, cuts := QuickCuts(job))
     check_own_parts(job, None)
@@ -199,7 +199,7 @@ def _solve(
     solver = Solver(backend, job.shape, job.room, 1, tick, region=job.region)
     center = job.recipe.centers[shown.row - job.recipe.first]
     geometry = replace(job.geometry, center=center)
-    order = Order.of(shown.record, geometry, (job.algorithm(settings, job.request.pair),))
+    order = SliceInput.of(shown.record, geometry, (job.algorithm(settings, job.request.pair),))
     began = clock()
     try:
         (outcome,) = solver.solve({shown.row: order})

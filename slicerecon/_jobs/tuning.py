@@ -10,8 +10,8 @@ import scipy.ndimage
 from .._calibrate.contrast import quick_contrast
 from .._calibrate.frames import Frames
 from .._calibrate.recipe import Recipe
-from .._calibrate.sample import Gather, read_rows, rows_with_an_object, sample_rows, spread
-from .._cores import on_all_cores
+from .._calibrate.sampling import Gather, read_rows, rows_with_an_object, sample_rows, spread
+from .._common.cores import on_all_cores
 from .._errors import SliceReconError
 from .._functions import UserFunction
 from .._geometry import Geometry
@@ -26,7 +26,7 @@ from .._solvers.slices import Slice
 from .._solvers.tuning import Tuning
 from .._store import places
 from .._store.scans import Record
-from .._tasks.batches import Order
+from .._tasks.batches import SliceInput
 from .._tasks.sources import Neighbourhood, corrected
 from .._tasks.stages import rows_read
 from .reading import read_slices
@@ -54,7 +54,7 @@ def tuned(
     The first of the `choices` has the job's noise level.
     """
     asked = {c.tuning for c in choices if is_compared or resolve(c).has_auto_parts}
-    recipe = with_likeness(recipe, frames) if "auto" in asked else recipe
+    recipe = with_axial_correlation(recipe, frames) if "auto" in asked else recipe
     is_one = "auto" in asked and bool(recipe.are_neighbours_alike)
     kinds = sorted({choice.prior != "tikhonov" for choice in choices if choice.across_slices})
     if not (is_one or "volume" in asked or kinds):
@@ -78,14 +78,14 @@ def tuned(
     return replace(recipe, tuning=tuning, is_one_volume=is_one, couplings=tuple(couplings))
 
 
-def with_likeness(recipe: Recipe, frames: Frames) -> Recipe:
+def with_axial_correlation(recipe: Recipe, frames: Frames) -> Recipe:
     """Add to a measured scan's recipe whether its neighbouring slices are alike, unless known."""
     if recipe.simulation or recipe.count < 2 or recipe.are_neighbours_alike is not None:
         return recipe
     return replace(recipe, are_neighbours_alike=_are_neighbours_alike(frames, recipe))
 
 
-def with_stored_likeness(recipe: Recipe, store: str) -> Recipe:
+def with_stored_correlation(recipe: Recipe, store: str) -> Recipe:
     """Take from a scan store whether the neighbouring slices of its raw input were alike.
 
     Its own values may say otherwise: raw views are compared without their mean over the angles,
@@ -116,7 +116,7 @@ def _tuning_of(
     records: Sequence[Record], geometry: Geometry, algorithm: Algorithm
 ) -> Tuning | None:
     def measured(record: Record) -> tuple[Noise, float, bool, Overhang | None]:
-        problem = Order.of(record, geometry, (algorithm,)).problem(geometry)
+        problem = SliceInput.of(record, geometry, (algorithm,)).problem(geometry)
         at_once((slice_ := Slice(problem, algorithm, HOST)).measure())
         norm = at_once(HOST.norm(HOST.to_device(problem.data).reshape(-1)))
         beyond = overhang(problem.data, geometry) if slice_.leaves_the_field else None

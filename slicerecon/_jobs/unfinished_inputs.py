@@ -9,12 +9,12 @@ import time
 import numpy as np
 
 from .._calibrate.survey import Survey
+from .._common.listener import Journal
+from .._common.text import duration_text, size_text
 from .._errors import SliceReconError
 from .._io.input_files import matching_files
 from .._io.stack import SLAB_BYTES
 from .._io.stamps import Stamp
-from .._listener import Journal
-from .._text import duration_text, size_text
 
 # With less of its chunks than this, a scan has nothing to be made of.
 _LEAST_STORED = 0.1
@@ -29,7 +29,7 @@ def refuse_unwritten(found: Survey) -> None:
     frames = found.frames
     large = [s for s in (frames.flats, frames.darks) if s and s.nbytes > SLAB_BYTES]
     is_needed = not found.is_a_volume or not frames.data.stored_share()
-    for stack in [frames.data] * is_needed + large:
+    for stack in ([frames.data] if is_needed else []) + large:
         if (share := stack.stored_share()) < _LEAST_STORED:
             raise SliceReconError(
                 f"{stack.name} claims {size_text(stack.nbytes)} of values, but the file holds "

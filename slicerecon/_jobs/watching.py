@@ -11,9 +11,9 @@ from typing import Any, NoReturn
 
 from distributed import Client
 
+from .._common.listener import WARNING, Listener
+from .._common.names import is_url, local_path
 from .._errors import SliceReconError
-from .._listener import WARNING, Listener
-from .._names import is_url, local_path
 from .._store import folders
 from .._store.places import accessing, as_place, shown
 from .arrivals import Arrival

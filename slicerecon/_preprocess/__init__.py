@@ -1,1 +1,1 @@
-"""Corrections: a file for each step from what a detector measured to line integrals."""
+"""Corrections: a file for each, from what a detector measured to line integrals."""

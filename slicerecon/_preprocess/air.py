@@ -12,12 +12,12 @@ from typing import Self
 
 import numpy as np
 
+from .._common.robust import stride
 from .._projectors.pair import Vector
-from .._robust import stride
+from .correction import CalibrationSample, SinogramCorrection, Strip
 from .drift import find_drift
 from .edges import NEGLIGIBLE, SIDES, air_level, air_levels, measure_edge
 from .flat_errors import air_profile, bowl_level, proven_level
-from .step import Evidence, SinogramStep, Strip
 
 # With no air in view, this percentile of so many views of each row stands for it. The very
 # brightest value would be noise.
@@ -28,7 +28,7 @@ _SAME_LEVEL, _SHARE_OF_THE_NOISE = NEGLIGIBLE / 4, 0.5
 
 
 @dataclass(frozen=True)
-class Air(SinogramStep):
+class Air(SinogramCorrection):
     """The correction that subtracts what air reads, in line integrals."""
 
     level: float = 0.0
@@ -43,21 +43,21 @@ class Air(SinogramStep):
     row_levels: tuple[float, ...] = ()
 
     @classmethod
-    def decide(cls, evidence: Evidence) -> Self | None:
-        finite = {row: s for row, s in evidence.sinograms.items() if np.isfinite(s).all()}
-        if evidence.signal == "attenuation" or evidence.settings.air == "none" or not finite:
+    def decide(cls, sample: CalibrationSample) -> Self | None:
+        finite = {row: s for row, s in sample.sinograms.items() if np.isfinite(s).all()}
+        if sample.signal == "attenuation" or sample.settings.air == "none" or not finite:
             return None
-        is_normalised = evidence.has_flats or evidence.signal == "transmission"
+        is_normalised = sample.has_flats or sample.signal == "transmission"
         drift = find_drift(list(finite.values()), is_normalised)
         steady = finite if drift is None else {r: s - drift[:, None] for r, s in finite.items()}
         air = cls(drift=() if drift is None else tuple(drift.tolist()))
         if is_normalised:
-            air = air._against_flats(list(steady.values()), evidence.may_repair)
+            air = air._against_flats(list(steady.values()), sample.may_repair)
         else:
-            air = air._without_flats(steady, evidence)
+            air = air._without_flats(steady, sample)
         if is_normalised and air == cls():
             return None
-        evidence.journal.record("Air", f"{air._describe()}; --air none leaves it")
+        sample.journal.record("Air", f"{air._describe()}; --air none leaves it")
         return air
 
     def apply(self, block: Vector, strip: Strip) -> Vector:
@@ -86,12 +86,12 @@ class Air(SinogramStep):
             self, level=level, profile=air_profile(sinograms, level) if may_shape else ()
         )
 
-    def _without_flats(self, sinograms: dict[int, np.ndarray], evidence: Evidence) -> Self:
+    def _without_flats(self, sinograms: dict[int, np.ndarray], sample: CalibrationSample) -> Self:
         """Add the level of the open beam, for all rows or for each."""
         found = {row: air_level(sinogram) for row, sinogram in sinograms.items()}
         levels = {row: level for row, level in found.items() if level is not None}
         if not levels:
-            evidence.journal.warn(
+            sample.journal.warn(
                 "there is no flat field and no air is in view, so the brightest counts stand in "
                 "for air and the image's values are too low; give --flat"
             )
@@ -105,15 +105,17 @@ class Air(SinogramStep):
         noise = np.median([measure_edge(sinograms[row], SIDES[0]).noise for row in levels])
         if np.median(np.abs(values - level)) <= max(_SAME_LEVEL, _SHARE_OF_THE_NOISE * noise):
             return replace(self, level=level)
-        places = tuple((row + 0.5) / evidence.height for row in levels)
+        places = tuple((row + 0.5) / sample.height for row in levels)
         by_row = {"row_places": places, "row_levels": tuple(values.tolist())}
         return replace(self, level=level, is_by_slice=True, **by_row)
 
     def _describe(self) -> str:
         brightness = f"{np.exp(-self.level):.4g}"
         text = f"reads {brightness}, and was rescaled to a transmission of 1"
-        text += ", row by row" * self.is_by_slice
-        text += ", view by view, since the beam drifts" * bool(self.drift)
+        if self.is_by_slice:
+            text += ", row by row"
+        if self.drift:
+            text += ", view by view, since the beam drifts"
         if self.profile:
             rise = np.expm1(np.ptp(self.profile))
             shape = f"varies by {rise:.0%} across the detector, and was levelled"

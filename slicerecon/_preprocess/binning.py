@@ -3,15 +3,15 @@
 from dataclasses import dataclass
 from typing import Self
 
+from .._common.robust import TINY
+from .._common.text import counted
 from .._projectors.arrays import even_runs
 from .._projectors.pair import Vector
-from .._robust import TINY
-from .._text import counted
-from .step import Evidence, FrameStep, Shape, Strip
+from .correction import CalibrationSample, FrameCorrection, Shape, Strip
 
 
 @dataclass(frozen=True)
-class Binning(FrameStep):
+class Binning(FrameCorrection):
     """The correction that averages `tall` rows and `wide` bins."""
 
     tall: int
@@ -20,13 +20,13 @@ class Binning(FrameStep):
     in_photons: bool
 
     @classmethod
-    def decide(cls, evidence: Evidence) -> Self | None:
-        settings, shape = evidence.settings, (evidence.height, evidence.geometry.bins)
-        in_photons = evidence.signal != "attenuation" or bool(settings.phase or settings.delta_beta)
-        step = cls(min(settings.bin, evidence.height), settings.bin, in_photons)
+    def decide(cls, sample: CalibrationSample) -> Self | None:
+        settings, shape = sample.settings, (sample.height, sample.geometry.bins)
+        in_photons = sample.signal != "attenuation" or bool(settings.phase or settings.delta_beta)
+        step = cls(min(settings.bin, sample.height), settings.bin, in_photons)
         if settings.bin > 1 or settings.crop:
             slices, bins = map(counted, step.shape_after(shape), ("slice", "bin"))
-            evidence.journal.record("Reduced", f"to {slices} of {bins}")
+            sample.journal.record("Reduced", f"to {slices} of {bins}")
         return step if settings.bin > 1 else None
 
     def rows_needed(self, wanted: range, shape: Shape) -> range:

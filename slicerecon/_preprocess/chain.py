@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from .._common.text import Attributes, frozen, listed
 from .._errors import SliceReconError
 from .._projectors.arrays import Arrays
 from .._projectors.pair import Vector
 from .._settings import ReadingSettings
-from .._text import Attributes, frozen, listed
-from .step import Correction, FrameStep, Shape, SinogramStep, Strip
+from .correction import Correction, FrameCorrection, Shape, SinogramCorrection, Strip
 
-Steps = Sequence[Correction]
+Corrections = Sequence[Correction]
 
 
 @cache
-def step_types() -> dict[str, type[Correction]]:
+def correction_types() -> dict[str, type[Correction]]:
     """Map each correction's module name to its class, in the order of their settings."""
     found = {}
     for name in (name for item in fields(ReadingSettings) for name in item.metadata["steps"]):
@@ -34,60 +34,60 @@ def step_types() -> dict[str, type[Correction]]:
     return found
 
 
-def in_order(steps: Steps) -> tuple[Correction, ...]:
+def in_order(steps: Corrections) -> tuple[Correction, ...]:
     """Sort steps into the order in which they are applied.
 
     The detector's own faults go first, before anything moves or blurs them.
     """
-    kinds = [*step_types().values()]
+    kinds = [*correction_types().values()]
     return tuple(sorted(steps, key=lambda step: (step.needs_axis, kinds.index(type(step)))))
 
 
-def step_as_json(step: Correction) -> Attributes:
+def correction_as_json(step: Correction) -> Attributes:
     """Return a step as a recipe stores it: its module's name and its fields."""
     return {"step": type(step).__module__.rpartition(".")[2], **asdict(step)}
 
 
-def step_from_json(stored: Attributes) -> Correction:
-    """Rebuild a step from what `step_as_json` gave."""
+def correction_from_json(stored: Attributes) -> Correction:
+    """Rebuild a step from what `correction_as_json` gave."""
     values = frozen(stored)
     name, advice = values.pop("step"), "which this version does not know; upgrade slicerecon"
-    if (kind := step_types().get(name)) is None:
+    if (kind := correction_types().get(name)) is None:
         raise SliceReconError(f"the recipe has the correction {name!r}, {advice}")
     if unknown := sorted(values.keys() - {item.name for item in fields(kind)}):
         raise SliceReconError(f"the recipe's correction {name!r} has {listed(unknown)}, {advice}")
     return kind(**values)
 
 
-def split(steps: Steps) -> tuple[Steps, Steps, Steps]:
+def split(steps: Corrections) -> tuple[Corrections, Corrections, Corrections]:
     """Split steps into those before the corrections of frames, those, and those after them."""
-    places = [k for k, step in enumerate(steps) if isinstance(step, FrameStep)]
+    places = [k for k, step in enumerate(steps) if isinstance(step, FrameCorrection)]
     first, stop = (places[0], places[-1] + 1) if places else (len(steps), len(steps))
     return steps[:first], steps[first:stop], steps[stop:]
 
 
-def rows_for(steps: Steps, slices: range, shape: Shape) -> range:
+def rows_for(steps: Corrections, slices: range, shape: Shape) -> range:
     """Return the detector's rows that go into these slices."""
     return _trace(steps, slices, shape)[0][0]
 
 
-def shape_after(steps: Steps, shape: Shape) -> Shape:
+def shape_after(steps: Corrections, shape: Shape) -> Shape:
     """Return the shape that a frame has after these steps."""
     return _trace(steps, range(1), shape)[-1][1]
 
 
-def correct_rows(steps: Steps, block: Vector, strip: Strip) -> Iterator[Vector]:
+def correct_rows(steps: Corrections, block: Vector, strip: Strip) -> Iterator[Vector]:
     """Apply steps on sinograms, and yield each row in turn. The block is left as it is."""
     for part in _pieces(strip.arrays, block, 0):
         values, own = block[part].astype(np.float32, order="C"), strip.part(part)
         with np.errstate(all="ignore"):
             for step in steps:
-                assert isinstance(step, SinogramStep)
+                assert isinstance(step, SinogramCorrection)
                 values = step.apply(values, own)
         yield from (values[row] for row in range(len(values)))
 
 
-def correct_frames(steps: Steps, block: Vector, strip: Strip, slices: range) -> Vector:
+def correct_frames(steps: Corrections, block: Vector, strip: Strip, slices: range) -> Vector:
     """Apply steps on frames to a block that has the `rows_for` them, and return the slices.
 
     Rows that are not finite are filled in first, in place.
@@ -128,9 +128,9 @@ def _pieces(arrays: Arrays, block: Vector, axis: int) -> list[slice]:
     return [slice(first, first + step) for first in range(0, length, step)]
 
 
-def _trace(steps: Steps, slices: range, shape: Shape) -> list[tuple[range, Shape]]:
+def _trace(steps: Corrections, slices: range, shape: Shape) -> list[tuple[range, Shape]]:
     """List the rows needed and the frame's shape, before each step on frames and after all."""
-    on_frames, shapes = [step for step in steps if isinstance(step, FrameStep)], [shape]
+    on_frames, shapes = [step for step in steps if isinstance(step, FrameCorrection)], [shape]
     for step in on_frames:
         shapes.append(step.shape_after(shapes[-1]))
     needed = [slices]

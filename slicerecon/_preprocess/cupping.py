@@ -15,11 +15,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
+from .._common.robust import TINY, stride
 from .._geometry import Geometry, coarser, fan_angles, field_radius, in_wider_bins
 from .._projectors.arrays import HOST
 from .._projectors.fourier.pair import suits_fourier
 from .._projectors.redundancy import scanned_arc
-from .._robust import TINY, stride
 from .._solvers.fbp import WINDOWS, fbp
 from .._solvers.slices import disc
 from .._solvers.truncation import is_truncated

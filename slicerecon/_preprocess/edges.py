@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
+from .._common.robust import deviation
 from .._projectors.arrays import HOST, Arrays
 from .._projectors.pair import Vector
-from .._robust import deviation
 
 # Air that is within 2% of the flat field is left as it is.
 NEGLIGIBLE = 0.02

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from .._projectors.pair import Vector
-from .step import Evidence, SinogramStep, Strip
+from .correction import CalibrationSample, SinogramCorrection, Strip
 
 # Times that differ by less than this share are left, as the jitter of the clock that took them.
 # They would change a line integral by no more than that.
@@ -14,24 +14,24 @@ _JITTER = 0.005
 
 
 @dataclass(frozen=True)
-class Exposure(SinogramStep):
+class Exposure(SinogramCorrection):
     """The correction that adds the logarithm of each view's relative exposure time."""
 
     # Each view's exposure time over that of its flat, or of the usual view if it has none.
     ratios: tuple[float, ...]
 
     @classmethod
-    def decide(cls, evidence: Evidence) -> Self | None:
-        ratios = evidence.exposures
-        if evidence.signal != "counts" or evidence.settings.exposure == "none" or not ratios:
+    def decide(cls, sample: CalibrationSample) -> Self | None:
+        ratios = sample.exposures
+        if sample.signal != "counts" or sample.settings.exposure == "none" or not ratios:
             return None
         least, most = min(ratios), max(ratios)
         if max(most - 1, 1 - least) < _JITTER:
             return None
         span = " to ".join(dict.fromkeys(f"{ratio:.3g}" for ratio in (least, most)))
-        evidence.journal.record(
+        sample.journal.record(
             "Exposure",
-            f"views took {span} times as long as {'the flats' if evidence.has_flats else 'usual'}, "
+            f"views took {span} times as long as {'the flats' if sample.has_flats else 'usual'}, "
             "and were scaled to match; --exposure none leaves them",
         )
         return cls(ratios)

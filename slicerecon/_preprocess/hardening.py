@@ -7,8 +7,8 @@ from typing import ClassVar, Self
 import numpy as np
 
 from .._projectors.pair import Vector
+from .correction import CalibrationSample, SinogramCorrection, Strip
 from .cupping import find_curve, why_unmeasurable
-from .step import Evidence, SinogramStep, Strip
 
 # Each row that is fitted costs a small FBP. Every scan pays for the hint, so that takes one.
 _MOST_ROWS, _ROWS_FOR_A_HINT = 6, 1
@@ -17,7 +17,7 @@ _WORTH_A_HINT = 0.1
 
 
 @dataclass(frozen=True)
-class Hardening(SinogramStep):
+class Hardening(SinogramCorrection):
     """The beam hardening correction, which makes line integrals b + square b^2 + cube b^3."""
 
     needs_axis: ClassVar[bool] = True
@@ -27,17 +27,17 @@ class Hardening(SinogramStep):
     reach: float = 0.0
 
     @classmethod
-    def decide(cls, evidence: Evidence) -> Self | None:
-        given, journal = evidence.settings.hardening, evidence.journal
+    def decide(cls, sample: CalibrationSample) -> Self | None:
+        given, journal = sample.settings.hardening, sample.journal
         if isinstance(given, float):
             step = cls(given)
             journal.record("Hardening", f"line integrals become {step}, from --hardening")
             return step if given else None
-        if given is None and (not evidence.is_judged or evidence.is_from_electrons):
+        if given is None and (not sample.is_judged or sample.is_from_electrons):
             return None
-        rows = evidence.representative_rows(_MOST_ROWS if given else _ROWS_FOR_A_HINT)
-        sinograms, geometry = [evidence.sinograms[row] for row in rows], evidence.geometry.of_slice
-        centers = evidence.centers[rows].tolist()
+        rows = sample.representative_rows(_MOST_ROWS if given else _ROWS_FOR_A_HINT)
+        sinograms, geometry = [sample.sinograms[row] for row in rows], sample.geometry.of_slice
+        centers = sample.centers[rows].tolist()
         curve = find_curve(sinograms, geometry, centers)
         if given is None:
             if curve and curve.bend > _WORTH_A_HINT:

@@ -8,8 +8,8 @@ import scipy.ndimage
 
 from .._projectors.arrays import Arrays
 from .._projectors.pair import Vector
+from .correction import CalibrationSample, SinogramCorrection, Strip
 from .fields import Fields, transmission
-from .step import Evidence, SinogramStep, Strip
 
 # An opaque shadow lasts for so many views, and is so many bins wide. A lost part of a frame is
 # briefer, and a dead line of pixels is narrower.
@@ -21,15 +21,15 @@ _COUNTS_OF_AN_OPAQUE_RAY = 0.5
 
 
 @dataclass(frozen=True)
-class Logarithm(SinogramStep):
+class Logarithm(SinogramCorrection):
     """Flat-field correction, followed by the negative logarithm of Beer and Lambert's law."""
 
     # When each mean flat was taken, counted in the views that are kept.
     flat_times: tuple[float, ...] = ()
 
     @classmethod
-    def decide(cls, evidence: Evidence) -> Self | None:
-        return None if evidence.signal == "attenuation" else cls(evidence.flat_times)
+    def decide(cls, sample: CalibrationSample) -> Self | None:
+        return None if sample.signal == "attenuation" else cls(sample.flat_times)
 
     def apply(self, block: Vector, strip: Strip) -> Vector:
         arrays, xp, fields = strip.arrays, strip.arrays.xp, strip.fields

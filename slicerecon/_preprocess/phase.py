@@ -7,12 +7,12 @@ from typing import Self
 import numpy as np
 import scipy.fft
 
+from .._common.robust import TINY
+from .._common.units import in_millimetres
 from .._errors import SliceReconError
 from .._projectors.arrays import Arrays, tables
 from .._projectors.pair import Vector
-from .._robust import TINY
-from .._units import in_millimetres
-from .step import Evidence, FrameStep, Shape, Strip
+from .correction import CalibrationSample, FrameCorrection, Shape, Strip
 
 # Rows are read to this many lengths of the filter. Along the axis its kernel falls as
 # exp(-distance / length), so those beyond hold exp(-10), or 1 part in 22,000, of its weight.
@@ -24,29 +24,29 @@ _KEV_MM = 1.239842e-6
 
 
 @dataclass(frozen=True)
-class PhaseRetrieval(FrameStep):
+class PhaseRetrieval(FrameCorrection):
     """Single-distance phase retrieval (Paganin et al., J. Microsc. 206, 2002)."""
 
     # The filter's length, in bins.
     length: float
 
     @classmethod
-    def decide(cls, evidence: Evidence) -> Self | None:
-        length, how = evidence.settings.phase, "from --phase"
-        if evidence.settings.delta_beta:
-            length, how = _from_physics(evidence.settings.delta_beta, evidence)
+    def decide(cls, sample: CalibrationSample) -> Self | None:
+        length, how = sample.settings.phase, "from --phase"
+        if sample.settings.delta_beta:
+            length, how = _from_physics(sample.settings.delta_beta, sample)
         if not length:
             return None
         size = f"{length:.3g}"
         described = f"{size} {'bin' if size == '1' else 'bins'} long, {how}"
         if length > _LONGEST:
             flags = "--phase"
-            if evidence.settings.delta_beta:
+            if sample.settings.delta_beta:
                 flags = "--delta-beta, --energy (keV), --distance (mm) and --pixel-size (mm)"
             raise SliceReconError(
                 f"Paganin's filter would be {described}; the limit is {_LONGEST:,}. Check {flags}"
             )
-        evidence.journal.record("Phase", f"Paganin's filter, {described}")
+        sample.journal.record("Phase", f"Paganin's filter, {described}")
         return cls(length)
 
     @property
@@ -88,11 +88,11 @@ def _gains(arrays: Arrays, step: PhaseRetrieval, rows: int, shape: Shape) -> Vec
     return arrays.to_device((cosines @ taps)[:, None])
 
 
-def _from_physics(delta_beta: float, evidence: Evidence) -> tuple[float, str]:
+def _from_physics(delta_beta: float, sample: CalibrationSample) -> tuple[float, str]:
     """Return sqrt(delta/beta wavelength distance / 4 pi) in bins, and what it rests on."""
-    settings, geometry = evidence.settings, evidence.geometry
-    energy = settings.energy or evidence.energy_kev
-    distance = settings.distance or evidence.distance_mm
+    settings, geometry = sample.settings, sample.geometry
+    energy = settings.energy or sample.energy_kev
+    distance = settings.distance or sample.distance_mm
     if not energy or not distance or not geometry.bin_size:
         needed = {"--energy (keV)": energy, "--distance (mm)": distance}
         needed["--pixel-size (mm)"] = geometry.bin_size

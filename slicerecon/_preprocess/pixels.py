@@ -5,11 +5,11 @@ from typing import Self
 
 import numpy as np
 
+from .._common.robust import stride
 from .._projectors.arrays import HOST, Arrays
 from .._projectors.gaps import interpolate_gaps
 from .._projectors.pair import Vector
-from .._robust import stride
-from .step import Evidence, SinogramStep, Strip
+from .correction import CalibrationSample, SinogramCorrection, Strip
 
 # A zinger in a stuck pixel makes two changes, up and down, so the two greatest are left out.
 _IGNORED_CHANGES = 2
@@ -25,19 +25,19 @@ _STUCK_SHARE = 0.01
 
 
 @dataclass(frozen=True)
-class BadPixels(SinogramStep):
+class BadPixels(SinogramCorrection):
     """The correction that fills in stuck pixels, and values that are not finite."""
 
     # Otherwise only values that are not finite are filled in.
     finds_stuck: bool
 
     @classmethod
-    def decide(cls, evidence: Evidence) -> Self:
-        return cls(evidence.may_repair)
+    def decide(cls, sample: CalibrationSample) -> Self:
+        return cls(sample.may_repair)
 
-    def report(self, evidence: Evidence) -> None:
-        evidence.record_filled(
-            "Stuck pixels", evidence.repairs["stuck"] // len(evidence.geometry.angles_rad)
+    def report(self, sample: CalibrationSample) -> None:
+        sample.record_filled(
+            "Stuck pixels", sample.repairs["stuck"] // len(sample.geometry.angles_rad)
         )
 
     def apply(self, block: Vector, strip: Strip) -> Vector:

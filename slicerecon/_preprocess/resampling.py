@@ -1,10 +1,10 @@
 """Resampling a block's frames. The taps and weights are worked out here, for either device."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from .._keys_kernel import cubic_weights
 from .._projectors.arrays import Arrays
 from .._projectors.cuda_arrays import CudaArrays
 from .._projectors.jit import kernel
@@ -15,6 +15,12 @@ CUBIC_REACH = 2
 # The samples of Lagrange's interpolation. With fewer, a shift by half a bin blurs fine detail.
 SHIFT_TAPS = 8
 _SOURCE = Path(__file__).with_name("resampling.cu")
+
+
+def cubic_weights(x: Any) -> tuple[Any, Any, Any, Any]:
+    """Return Keys' four weights (IEEE Trans. ASSP 29, 1981), with a = -1/2, at fractions `x`."""
+    y = 1 - x
+    return -x * y * y / 2, 1 - x * x * (2.5 - 1.5 * x), 1 - y * y * (2.5 - 1.5 * y), -y * x * x / 2
 
 
 def warped(arrays: Arrays, block: Vector, rows: np.ndarray, columns: np.ndarray) -> Vector:

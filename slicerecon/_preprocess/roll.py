@@ -7,28 +7,28 @@ from typing import Self
 import numpy as np
 
 from .._projectors.pair import Vector
+from .correction import CalibrationSample, FrameCorrection, Shape, Strip
 from .resampling import CUBIC_REACH, warped
-from .step import Evidence, FrameStep, Shape, Strip
 
 
 @dataclass(frozen=True)
-class Roll(FrameStep):
+class Roll(FrameCorrection):
     """The correction that turns each frame anticlockwise about its middle."""
 
     degrees: float
 
     @classmethod
-    def decide(cls, evidence: Evidence) -> Self | None:
-        if (given := evidence.settings.roll) is None:
+    def decide(cls, sample: CalibrationSample) -> Self | None:
+        if (given := sample.settings.roll) is None:
             return None
         if isinstance(given, float):
             degrees, how = given, "from --roll"
         else:
             # A thousandth of a degree moves a pixel 2,000 bins out by 0.03. Adding 0 mends -0.
-            degrees = round(-math.degrees(math.atan(evidence.axis_slope)), 3) + 0.0
+            degrees = round(-math.degrees(math.atan(sample.axis_slope)), 3) + 0.0
             how = "found from the data" if degrees else "since the data shows no clear tilt"
         unit = "degree" if abs(degrees) == 1 else "degrees"
-        evidence.journal.record("Roll", f"{degrees:g} {unit}, {how}")
+        sample.journal.record("Roll", f"{degrees:g} {unit}, {how}")
         return cls(degrees) if degrees else None
 
     def row_after(self, row: float, column: float, shape: Shape) -> float:

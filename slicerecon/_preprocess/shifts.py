@@ -7,15 +7,15 @@ from typing import Self
 import numpy as np
 
 from .._projectors.pair import Vector
+from .correction import FrameCorrection, Shape, Strip
 from .resampling import SHIFT_TAPS, shifted
-from .step import FrameStep, Shape, Strip
 
 # Shifts are stored to a thousandth of a bin, which is far finer than they can be measured.
 _DECIMALS = 3
 
 
 @dataclass(frozen=True)
-class Shifts(FrameStep):
+class Shifts(FrameCorrection):
     """The correction that moves each kept view back by its bins and rows of displacement."""
 
     # For each view: across the detector in bins, and along the axis in rows.

@@ -11,12 +11,12 @@ import numpy as np
 
 from .._projectors.pair import Vector
 from .._scan_geometry import ScanGeometry
+from .correction import FrameCorrection, Shape, Strip
 from .resampling import CUBIC_REACH, warped
-from .step import FrameStep, Shape, Strip
 
 
 @dataclass(frozen=True)
-class StageOffset(FrameStep):
+class StageOffset(FrameCorrection):
     """The correction that resamples views onto a detector square to the ray through the axis."""
 
     # The bin under the rotation axis.

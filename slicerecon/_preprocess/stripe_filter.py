@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import scipy.ndimage
 
+from .._common.robust import NORMAL_MAD, stride
 from .._projectors.arrays import Arrays, even_runs
 from .._projectors.gaps import interpolate_gaps
 from .._projectors.pair import Vector
-from .._robust import NORMAL_MAD, stride
 from .stripe_profiles import NARROW, band_offsets, running_median, widest_stripe
 
 # More bands of ranks would follow a nonlinear response better, but each would be noisier.

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
+from .._common.robust import TINY_DOUBLE, deviation
 from .._projectors.jit import kernel
-from .._robust import TINY_DOUBLE, deviation
 
 # The widest stripe is this part of the detector, or so many bins. Anything wider is the object's.
 _WIDEST_PART, _LEAST_WIDEST = 25, 11

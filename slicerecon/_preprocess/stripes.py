@@ -6,11 +6,11 @@ from typing import Self
 
 import numpy as np
 
+from .._common.robust import TINY, deviation, stride
 from .._projectors.arrays import HOST
 from .._projectors.pair import Vector
-from .._robust import TINY, deviation, stride
 from .._solvers.validation import ramp_norm
-from .step import Evidence, SinogramStep, Strip
+from .correction import CalibrationSample, SinogramCorrection, Strip
 from .stripe_filter import can_show_stripes, remove_from_block
 from .stripe_profiles import NARROW, running_median, soft_stripes
 
@@ -35,14 +35,14 @@ _OVER_FINE, _FAINT_RINGS = 1.5, 0.05
 
 
 @dataclass(frozen=True)
-class StripeRemoval(SinogramStep):
+class StripeRemoval(SinogramCorrection):
     """Sorting-based removal of the stripes that become rings."""
 
     @classmethod
-    def decide(cls, evidence: Evidence) -> Self | None:
-        if not evidence.settings.rings:
+    def decide(cls, sample: CalibrationSample) -> Self | None:
+        if not sample.settings.rings:
             return None
-        evidence.journal.record("Rings", "stripes are removed")
+        sample.journal.record("Rings", "stripes are removed")
         return cls()
 
     def apply(self, block: Vector, strip: Strip) -> Vector:

@@ -10,10 +10,10 @@ from typing import Self
 
 import numpy as np
 
+from .._common.robust import deviation
 from .._projectors.pair import Vector
-from .._robust import deviation
+from .correction import CalibrationSample, SinogramCorrection, Strip
 from .edges import SEARCH_SIGMAS
-from .step import Evidence, SinogramStep, Strip
 
 # Line integrals of X-rays stay below this: exp(-20) is less than any detector can measure.
 _BEYOND_LINE_INTEGRALS = 20
@@ -38,23 +38,23 @@ _LEAST_CONTRAST = 10
 
 
 @dataclass(frozen=True)
-class Vacuum(SinogramStep):
+class Vacuum(SinogramCorrection):
     """The correction that subtracts the vacuum's level from a dark-field tilt series."""
 
     level: float
 
     @classmethod
-    def decide(cls, evidence: Evidence) -> Self | None:
-        if evidence.signal != "attenuation" or evidence.settings.air == "none":
+    def decide(cls, sample: CalibrationSample) -> Self | None:
+        if sample.signal != "attenuation" or sample.settings.air == "none":
             return None
-        order = np.argsort(evidence.geometry.angles_rad)
-        finite = [s[order] for s in evidence.sinograms.values() if np.isfinite(s).all()]
+        order = np.argsort(sample.geometry.angles_rad)
+        finite = [s[order] for s in sample.sinograms.values() if np.isfinite(s).all()]
         if not finite or len(order) < _FEWEST_VIEWS or finite[0].shape[1] < _FEWEST_BINS:
             return None
         level = _proven_level(finite)
-        if not level or not (evidence.is_from_electrons or abs(level) > _BEYOND_LINE_INTEGRALS):
+        if not level or not (sample.is_from_electrons or abs(level) > _BEYOND_LINE_INTEGRALS):
             return None
-        evidence.journal.record(
+        sample.journal.record(
             "Vacuum", f"reads {level:.6g}, which was subtracted; --air none leaves it"
         )
         return cls(level)

@@ -7,10 +7,10 @@ from typing import Self
 
 import numpy as np
 
+from .._common.robust import NORMAL_MAD, stride
 from .._projectors.arrays import SHORT_LINE, Arrays, tables
 from .._projectors.pair import Vector
-from .._robust import NORMAL_MAD, stride
-from .step import Evidence, SinogramStep, Strip
+from .correction import CalibrationSample, SinogramCorrection, Strip
 
 # A zinger is brighter than its surroundings by at least this much, in line integrals, and by this
 # multiple of their spread. A pore is fainter, or shows in the neighbouring views too.
@@ -41,22 +41,22 @@ _BEAM_PERCENT = 1
 
 
 @dataclass(frozen=True)
-class Zingers(SinogramStep):
+class Zingers(SinogramCorrection):
     """The correction that replaces each zinger by the median of its surroundings."""
 
     # How many bins a point of the object may move from one view to the next. 0 is unknown.
     motion: float = 0.0
 
     @classmethod
-    def decide(cls, evidence: Evidence) -> Self | None:
-        if not evidence.may_repair:
+    def decide(cls, sample: CalibrationSample) -> Self | None:
+        if not sample.may_repair:
             return None
-        turns = np.abs(np.diff(evidence.geometry.angles_rad))
+        turns = np.abs(np.diff(sample.geometry.angles_rad))
         turn = min(float(np.median(turns)), _LONGEST_CHORD) if turns.size else 0.0
-        return cls(turn * evidence.geometry.bins / 2)
+        return cls(turn * sample.geometry.bins / 2)
 
-    def report(self, evidence: Evidence) -> None:
-        evidence.record_filled("Zingers", evidence.repairs["zingers"])
+    def report(self, sample: CalibrationSample) -> None:
+        sample.record_filled("Zingers", sample.repairs["zingers"])
 
     def apply(self, block: Vector, strip: Strip) -> Vector:
         arrays, xp, (rows, views, bins) = strip.arrays, strip.arrays.xp, block.shape
@@ -120,8 +120,10 @@ class Zingers(SinogramStep):
         view = places // bins % views
         is_smooth &= (view > 0) & (view < views - 1)
         # No gap is brighter than the open beam.
-        sample = arrays.sort(_sample(filled).copy().reshape(rows, -1))
-        beams = xp.minimum(sample[:, sample.shape[1] * _BEAM_PERCENT // 100], 0) - _LEAST_EXCESS
+        raw_sample = arrays.sort(_sample(filled).copy().reshape(rows, -1))
+        beams = (
+            xp.minimum(raw_sample[:, raw_sample.shape[1] * _BEAM_PERCENT // 100], 0) - _LEAST_EXCESS
+        )
         return (filling - added > beams[places // (views * bins)]) & ~is_smooth
 
 

@@ -14,7 +14,7 @@ import scipy.fft
 import scipy.ndimage
 
 from .jit import kernel, reordered
-from .pair import Steps, Vector
+from .pair import Routine, Vector
 
 Maker = TypeVar("Maker", bound=Callable[..., Any])
 # Where runs of an axis start and stop. They may overlap.
@@ -134,7 +134,7 @@ class Arrays:
         """Return `matrices[k] @ block[slice, views[k], ::step]`, as (slice, k, row, bin)."""
         return np.matmul(matrices, np.ascontiguousarray(block[..., ::step])[:, views])
 
-    def dots(self, *pairs: tuple[Vector, Vector]) -> Steps[np.ndarray]:
+    def dots(self, *pairs: tuple[Vector, Vector]) -> Routine[np.ndarray]:
         """Returns `rows @ vector` for each pair, end to end, summed in float64, on the host."""
         yield from ()
         blocks = [(_as_block(rows), vector) for rows, vector in pairs]
@@ -143,7 +143,7 @@ class Arrays:
             place = _dots(rows, vector, products, place)
         return products
 
-    def combine(self, *sums: Sum) -> Steps[None]:
+    def combine(self, *sums: Sum) -> Routine[None]:
         """Carries out each `Sum`."""
         yield from ()
         for total, weights, blocks, adds in sums:
@@ -157,7 +157,7 @@ class Arrays:
             for rows in blocks:
                 place = _accumulate(total, _as_block(rows), factors, place)
 
-    def together(self, function: Callable[..., Any], *arguments: Any) -> Steps[Any]:
+    def together(self, function: Callable[..., Any], *arguments: Any) -> Routine[Any]:
         """Calls `function(arrays, *arguments)`, which is written for a block of slices.
 
         Arrays of either device get a first axis, along the block, and floats may become columns.
@@ -168,7 +168,7 @@ class Arrays:
         given = (self.to_device(a)[None] if isinstance(a, np.ndarray) else a for a in arguments)
         return function(self, *given)[0]
 
-    def fetch(self, vector: Vector) -> Steps[np.ndarray]:
+    def fetch(self, vector: Vector) -> Routine[np.ndarray]:
         """Copies a small array to the host, with one wait for the whole batch."""
         yield from ()
         return vector
@@ -180,20 +180,20 @@ class Arrays:
     def empty(self, size: int) -> Vector:
         return self.xp.empty(size, dtype=self.dtype)
 
-    def norms(self, *vectors: Vector) -> Steps[list[float]]:
+    def norms(self, *vectors: Vector) -> Routine[list[float]]:
         pairs = [(vector, vector) for vector in vectors]
         squares = (yield from self.dots(*pairs)) if pairs else ()
         return [math.sqrt(square) for square in squares]
 
-    def norm(self, vector: Vector) -> Steps[float]:
+    def norm(self, vector: Vector) -> Routine[float]:
         return (yield from self.norms(vector))[0]
 
-    def add(self, total: Vector, *terms: tuple[float, Vector]) -> Steps[Vector]:
+    def add(self, total: Vector, *terms: tuple[float, Vector]) -> Routine[Vector]:
         """Adds each factor times its vector to `total`, in place."""
         yield from self.combine(Sum(total, [t[0] for t in terms], [t[1] for t in terms], True))
         return total
 
-    def mix(self, *terms: tuple[float, Vector]) -> Steps[Vector]:
+    def mix(self, *terms: tuple[float, Vector]) -> Routine[Vector]:
         """The sum of each factor times its vector."""
         total = self.empty(terms[0][1].size)
         yield from self.combine(Sum(total, [t[0] for t in terms], [t[1] for t in terms]))
@@ -203,7 +203,7 @@ class Arrays:
 HOST = Arrays()
 
 
-def at_once(steps: Steps[Any]) -> Any:
+def at_once(steps: Routine[Any]) -> Any:
     """Runs vector work to its end without waiting for a batch, and returns its result."""
     answer = None
     while True:

@@ -11,12 +11,12 @@ from .._geometry import FanGeometry, Geometry, ParallelGeometry
 from .arrays import HOST, Arrays, at_once, tables
 from .astra_pair import AstraPair
 from .cuda_arrays import CudaArrays
-from .direct import cpu_kernels
-from .direct.cpu import CpuPair
-from .direct.cuda import CudaPair
 from .fourier import gridding
 from .fourier.cosines import resized
 from .fourier.pair import fourier_pair, suits_fourier
+from .joseph import cpu_kernels
+from .joseph.cpu import CpuPair
+from .joseph.cuda import CudaPair
 from .pair import Operator, Pair
 
 # How far two ways of interpolating may differ, on smooth images of a few dozen pixels.
@@ -42,12 +42,12 @@ class Backend:
         if self.is_fourier:
             return fourier_pair(geometry, self.arrays)
         if self.projector == "native":
-            return direct_pair(self.arrays, geometry)
-        transposes = direct_pair(self.arrays, geometry) if self.on_gpu else None
+            return joseph_pair(self.arrays, geometry)
+        transposes = joseph_pair(self.arrays, geometry) if self.on_gpu else None
         return AstraPair(geometry, self.arrays, transposes)
 
 
-def direct_pair(arrays: Arrays, geometry: Geometry) -> Pair:
+def joseph_pair(arrays: Arrays, geometry: Geometry) -> Pair:
     """Returns Joseph's projector and the pixel-driven back projector, on this device."""
     return _cuda_pair(geometry, arrays) if isinstance(arrays, CudaArrays) else CpuPair(geometry)
 

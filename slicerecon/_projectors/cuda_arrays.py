@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .arrays import SHORT_LINE, Arrays, Runs, Sum
-from .pair import Steps, Vector
+from .pair import Routine, Vector
 from .transfers import Transfers
 
 # A block of eight warps.
@@ -148,13 +148,13 @@ class CudaArrays(Arrays):
     def used_bytes(self) -> int:
         return int(self.xp.get_default_memory_pool().used_bytes())
 
-    def dots(self, *pairs: tuple[Vector, Vector]) -> Steps[np.ndarray]:
+    def dots(self, *pairs: tuple[Vector, Vector]) -> Routine[np.ndarray]:
         return (yield Waiting(self._dots), pairs)
 
-    def combine(self, *sums: Sum) -> Steps[None]:
+    def combine(self, *sums: Sum) -> Routine[None]:
         yield self._combine, sums
 
-    def together(self, function: Callable[..., Any], *arguments: Any) -> Steps[Any]:
+    def together(self, function: Callable[..., Any], *arguments: Any) -> Routine[Any]:
         return (yield _Stacked(self, function, tuple(map(self._kind, arguments))), arguments)
 
     def _kind(self, argument: Any) -> Any:
@@ -162,7 +162,7 @@ class CudaArrays(Arrays):
             return _Array(argument.shape, isinstance(argument, np.ndarray))
         return float if isinstance(argument, float) else argument
 
-    def fetch(self, vector: Vector) -> Steps[np.ndarray]:
+    def fetch(self, vector: Vector) -> Routine[np.ndarray]:
         return (yield Waiting(self._fetch), vector)
 
     def stack(self, vectors: Sequence[Vector]) -> Vector:
@@ -187,8 +187,14 @@ class CudaArrays(Arrays):
         jobs: list[int] = []
         terms: list[int] = []
         for total, weights, blocks, adds in sums:
-            rows = [row for block in [total] * adds + [*blocks] for row in _rows(block, total.size)]
-            bits = np.array([1.0] * adds + [*weights], np.float32).view(np.int32).tolist()
+            rows = [
+                row
+                for block in ([total] if adds else []) + [*blocks]
+                for row in _rows(block, total.size)
+            ]
+            bits = (
+                np.array(([1.0] if adds else []) + [*weights], np.float32).view(np.int32).tolist()
+            )
             first = 4 * len(sums) + len(terms)
             jobs += [_address(total), total.size, first, first + 2 * len(rows)]
             terms += [word for term in zip(rows, bits, strict=True) for word in term]

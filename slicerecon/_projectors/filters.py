@@ -7,9 +7,9 @@ import scipy.fft
 
 from .._geometry import Geometry, angular_gaps
 from .arrays import Arrays, tables
-from .pair import Steps, Vector
+from .pair import Routine, Vector
 
-Filter = Callable[[Vector], Steps[Vector]]
+Filter = Callable[[Vector], Routine[Vector]]
 
 
 def view_gaps(angles: Sequence[float], period: float) -> tuple[np.ndarray, np.ndarray]:

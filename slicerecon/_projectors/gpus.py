@@ -7,6 +7,7 @@ import socket
 import sys
 from functools import cache
 
+from .._common.text import counted
 from .._errors import SliceReconError, describe
 
 # What CuPy loads only once it is needed, by its name in NVIDIA's path finder.
@@ -25,7 +26,7 @@ def count_gpus() -> tuple[int, str]:
         if "InsufficientDriver" in str(error):
             return 0, "there is no CUDA driver, or it is too old"
         return 0, f"CUDA reports {describe(error)}"
-    return count, f"CUDA reports {count} GPU{'s' * (count != 1)}"
+    return count, f"CUDA reports {counted(count, 'GPU')}"
 
 
 def missing_toolkit() -> str:

@@ -45,4 +45,4 @@ Operation = Callable[[Sequence[Any]], Sequence[Any]]
 Request = tuple[Operator | Operation, Any]
 T = TypeVar("T")
 # A coroutine that yields what it needs done, is sent the answer, and returns a T.
-Steps = Generator[Request, Any, T]
+Routine = Generator[Request, Any, T]

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
+from .._common.text import spans_text
 from .._jobs.quick_cuts import FEWEST_SLICES
 from .._solvers.problem import Status
-from .._text import spans_text
 from .templates import jpeg
 
 # In pixels: about as wide as a page shows a cut.

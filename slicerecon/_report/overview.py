@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._common.listener import Listener
+from .._common.names import is_url
+from .._common.text import counted, duration_text, shape_text
 from .._errors import SliceReconError
 from .._io.stack import reading
-from .._listener import Listener
-from .._names import is_url
 from .._solvers.problem import Status
 from .._store import arrays
 from .._store.chunks import Chunks
@@ -20,7 +21,6 @@ from .._store.output_status import STATES, OutputStatus, read_output_statuses, t
 from .._store.places import children, read_attributes, shown
 from .._store.protection import PAGE, inputs_of
 from .._store.series import is_begun, step_places
-from .._text import counted, duration_text, shape_text
 from ..plot._pictures import grey_window
 from .cuts import Cut, draw_cuts, lines_of
 from .templates import jpeg, render

@@ -13,16 +13,16 @@ from .._analysis.findings import find
 from .._analysis.ranking import rank
 from .._analysis.runs import Run, runs_of
 from .._analysis.summary import medians
+from .._common.listener import Journal, Listener
+from .._common.names import for_a_shell
+from .._common.text import spans_text
+from .._export.files import warning_of_blanks
 from .._io.stack import reading
-from .._listener import Journal, Listener
-from .._names import for_a_shell
 from .._solvers.problem import Status
 from .._store.datasets import open_result
-from .._store.export import warning_of_blanks
 from .._store.new_files import writing
 from .._store.protection import PAGE, inputs_of
 from .._store.scans import read_recipe
-from .._text import spans_text
 from ..plot import across_slices
 from ..plot._pictures import grey_window
 from ..plot._style import styles

@@ -10,17 +10,17 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
+from .._common.listener import WARNING, Listener
+from .._common.names import for_a_shell
+from .._common.text import shape_text
 from .._jobs.config import command_line, config_text
 from .._jobs.forecast import forecast
 from .._jobs.quick_cuts import FEWEST_SLICES
 from .._jobs.records import job_attributes
 from .._jobs.request import Request
 from .._jobs.trial import Trial, try_job
-from .._listener import WARNING, Listener
-from .._names import for_a_shell
 from .._store.new_files import writing
 from .._store.protection import PAGE
-from .._text import shape_text
 from ..plot._pictures import grey_window
 from .cuts import Cut, draw_cuts
 from .shifts import shifts_chart

@@ -42,7 +42,7 @@ def _with_keywords(text: str) -> str:
         if name not in kinds:
             return found[0]
         if kinds[name] is SWITCH:
-            return name + "=True" * (word != "is") + rest
+            return name + ("=True" if word != "is" else "") + rest
         is_a_choice = word in ("none", *(kinds[name].metavar or "").split("|"))
         if not is_a_choice and not re.search(r"[\dA-Z,]", word):
             return name + rest

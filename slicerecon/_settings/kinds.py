@@ -9,10 +9,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from .._common.text import counted
+from .._common.units import split_length
 from .._errors import SliceReconError
 from .._functions import UserFunction
-from .._text import counted
-from .._units import split_length
 
 
 @dataclass(frozen=True)

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 
 from .._projectors.filters import Filter
-from .._projectors.pair import Operator, Steps, T, Vector
+from .._projectors.pair import Operator, Routine, T, Vector
 
-Adapter = Callable[[Operator, Vector], Steps[Vector]]
+Adapter = Callable[[Operator, Vector], Routine[Vector]]
 
 
-def through(adapter: Adapter, steps: Steps[T]) -> Steps[T]:
+def through(adapter: Adapter, steps: Routine[T]) -> Routine[T]:
     """Runs `steps` with every projection answered by `adapter`."""
     answer = None
     while True:
@@ -24,7 +24,7 @@ def through(adapter: Adapter, steps: Steps[T]) -> Steps[T]:
         del request
 
 
-def matched(operator: Operator, vector: Vector) -> Steps[Vector]:
+def matched(operator: Operator, vector: Vector) -> Routine[Vector]:
     """Adapts to the matched pair, whose back projector is the transpose of A."""
     instead = {Operator.BACK: Operator.FORWARD_T, Operator.BACK_T: Operator.FORWARD}
     return (yield instead.get(operator, operator), vector)
@@ -33,7 +33,7 @@ def matched(operator: Operator, vector: Vector) -> Steps[Vector]:
 def filtered(symmetric: Filter) -> Adapter:
     """Adapts to the back projector `B F`, whose transpose is `F B^T` since F is symmetric."""
 
-    def apply(operator: Operator, vector: Vector) -> Steps[Vector]:
+    def apply(operator: Operator, vector: Vector) -> Routine[Vector]:
         if operator is Operator.BACK:
             return (yield operator, (yield from symmetric(vector)))
         result = yield operator, vector
@@ -45,7 +45,7 @@ def filtered(symmetric: Filter) -> Adapter:
 def weighted(weigh: Filter) -> Adapter:
     """Adapts to the pair `R A`, `B R`, for a diagonal R of weights."""
 
-    def apply(operator: Operator, vector: Vector) -> Steps[Vector]:
+    def apply(operator: Operator, vector: Vector) -> Routine[Vector]:
         if operator.makes_sinogram:
             return (yield from weigh((yield operator, vector)))
         return (yield operator, (yield from weigh(vector)))

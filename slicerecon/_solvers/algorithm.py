@@ -87,7 +87,7 @@ class Algorithm:
         """The back projector's name, as it is printed and stored."""
         if not self.pair or self.back == "matched":
             return self.back
-        return f"{self.pair}{' filtered' * (self.back == 'filtered')}"
+        return f"{self.pair}{' filtered' if self.back == 'filtered' else ''}"
 
     @property
     def is_split(self) -> bool:
@@ -130,8 +130,9 @@ class Algorithm:
         parts = [
             f"{name} {getattr(self, _SHOWN.get(name, name))}" for name in (*names, "truncation")
         ]
-        parts += [f"tuning {'volume' if self.tuning else 'slice'}"] * self.has_auto_parts
-        return ", ".join([self.method, *parts, *["across slices"] * bool(self.coupling)])
+        if self.has_auto_parts:
+            parts.append(f"tuning {'volume' if self.tuning else 'slice'}")
+        return ", ".join([self.method, *parts, *(["across slices"] if self.coupling else [])])
 
 
 _AUTO_PARAMS = ("wiener", "target", "noise")
@@ -215,9 +216,12 @@ def resolve(
 def unused_flags(settings: SolverSettings) -> str:
     """Returns a line that names the given flags that have no effect, or an empty string."""
     if settings.method == FBP:
-        unused = [*_OF_ITERATIONS, *["tau", "noise_level", "tuning"] * (settings.filter != "auto")]
+        unused = [
+            *_OF_ITERATIONS,
+            *(["tau", "noise_level", "tuning"] if settings.filter != "auto" else []),
+        ]
         why = "--method fbp"
     else:
-        unused, why = ["rns_tol"] * (settings.stop != "rns"), f"--stop {settings.stop}"
+        unused, why = (["rns_tol"] if settings.stop != "rns" else []), f"--stop {settings.stop}"
     given = [flag(name) for name in unused if name in settings._changed()]
     return f"{why} has no use for {' or '.join(given)}" if given else ""

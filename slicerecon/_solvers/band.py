@@ -17,7 +17,7 @@ from .._geometry import FanGeometry, Geometry, bins_per_pixel, convergence, fiel
 from .._projectors.arrays import Arrays, tables
 from .._projectors.fourier.cosines import resized
 from .._projectors.fourier.pair import fourier_pair
-from .._projectors.pair import Operator, Pair, Projection, Steps, Vector
+from .._projectors.pair import Operator, Pair, Projection, Routine, Vector
 from .fbp import Window
 
 # The widest band, as a share of the full grid. With more, the transforms take what the
@@ -75,11 +75,11 @@ class Band:
     def pixel_share(self) -> float:
         return self.coarse.shape[0] / self.fine.shape[0]
 
-    def of_image(self, image: Vector) -> Steps[Vector]:
+    def of_image(self, image: Vector) -> Routine[Vector]:
         """Restricts an image to the band: V^T x, flat."""
         return resized(self.arrays, image.reshape(self.fine.shape), self.coarse.shape[0])
 
-    def widened(self, image: Vector) -> Steps[Vector]:
+    def widened(self, image: Vector) -> Routine[Vector]:
         """Interpolates a coarse image onto the full grid: V x, flat."""
         return resized(self.arrays, image.reshape(self.coarse.shape), self.fine.shape[0])
 
@@ -88,7 +88,7 @@ class Band:
         # Each interpolation blurs by sinc^2. A fan beam has one more, to a parallel beam.
         return _CoarseWindow(window, self.bin_share, 4 if isinstance(self.fine, FanGeometry) else 2)
 
-    def project(self, operator: Operator, vector: Vector) -> Steps[Vector]:
+    def project(self, operator: Operator, vector: Vector) -> Routine[Vector]:
         """Adapts a solve to the coarse pair."""
         return (yield _OnBand(self, operator), vector)
 

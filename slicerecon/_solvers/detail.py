@@ -12,7 +12,7 @@ import numpy as np
 from .._geometry import bins_per_pixel, field_radius, is_offset_scan
 from .._projectors.arrays import Arrays, even_runs, tables
 from .._projectors.filters import view_weights
-from .._projectors.pair import Steps, Vector
+from .._projectors.pair import Routine, Vector
 from .clarity import CLEARLY, above_noise
 from .fbp import WINDOWS
 from .slices import Slice, disc
@@ -24,7 +24,7 @@ _NEGLIGIBLE = 0.1
 _TILE, _RIM = 16, 4
 
 
-def clear_detail(slice_: Slice, size: float, tau: float) -> Steps[Vector | None]:
+def clear_detail(slice_: Slice, size: float, tau: float) -> Routine[Vector | None]:
     """Returns what to add to an image of this norm, or None if nothing can be clear."""
     wiener, geometry, arrays = slice_.wiener, slice_.geometry, slice_.arrays
     f, summary = wiener.frequencies, slice_.problem.summary

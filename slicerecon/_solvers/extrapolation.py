@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
+from .._common.robust import TINY
 from .._geometry import Geometry, is_offset_scan
 from .._projectors.arrays import HOST, Arrays
 from .._projectors.pair import Vector
-from .._robust import TINY
 
 # The four below gave the least error on the settling halves of the benchmarks `truncation` and
 # `harm`. A shadow's slope is taken between two runs of this share of the bins. Longer runs reach

@@ -18,11 +18,11 @@ from .._geometry import (
     is_offset_scan,
 )
 from .._projectors.arrays import HOST, Arrays, at_once, tables
-from .._projectors.backends import direct_pair
+from .._projectors.backends import joseph_pair
 from .._projectors.filters import convolve, padded_length, ram_lak, redundancy, view_weights
 from .._projectors.fourier.pair import parallel_pair
 from .._projectors.fourier.plan import FourierPlan, make_plan
-from .._projectors.pair import Operator, Projection, Steps, Vector
+from .._projectors.pair import Operator, Projection, Routine, Vector
 from .extrapolation import FittedFades, Overhang, faded, widened_by
 
 # What the ramp is multiplied by, at frequencies in cycles a bin.
@@ -63,7 +63,7 @@ def filter_and_back_project(
     fourier: bool,
     arrays: Arrays,
     part: Part | None = None,
-) -> Steps[Vector]:
+) -> Routine[Vector]:
     """Returns the filtered back projection, in attenuation per pixel, on the sinogram's device.
 
     Each view is first continued for `margin` bins, falling from its edge values to zero. With
@@ -97,7 +97,7 @@ class _FilteredBack(Projection):
             images = pair.filtered_back([block[k] for k in range(len(block))], gains)
             return [image.reshape(plan.shape) for image in images]
         block, geometry = _filtered(arrays, block, geometry, period, margin, windows)
-        images = direct_pair(arrays, geometry)(Operator.BACK, [block[k] for k in range(len(block))])
+        images = joseph_pair(arrays, geometry)(Operator.BACK, [block[k] for k in range(len(block))])
         return [image.reshape(geometry.shape) for image in images]
 
 
@@ -152,7 +152,7 @@ class _Gaussian:
 
 def smooth_image(
     sinogram: Vector, geometry: Geometry, margin: int, fourier: bool, arrays: Arrays
-) -> Steps[Vector]:
+) -> Routine[Vector]:
     """Returns the FBP image under a Gaussian blur of a 64th of the detector's width."""
     blur = _Gaussian(geometry.bins / 64 * bins_per_pixel(geometry))
     return filter_and_back_project(sinogram, geometry, margin, blur, fourier, arrays)

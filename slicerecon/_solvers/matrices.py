@@ -5,16 +5,16 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from .._common.text import shape_text
 from .._errors import SliceReconError
 from .._projectors.arrays import Arrays
 from .._projectors.pair import Pair
 from .._settings import FBP, SolverSettings, refuse_unknown, speaking_python
-from .._text import shape_text
 from .algorithm import resolve
+from .batching import run_alone
 from .own_parts import Operators, as_real
 from .problem import Problem, Solution
 from .solver import solve_slice
-from .steps import run_alone
 
 
 @speaking_python()

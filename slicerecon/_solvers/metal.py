@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._common.robust import NORMAL_MAD
 from .._projectors.arrays import Arrays
 from .._projectors.gaps import interpolate_gaps
-from .._projectors.pair import Operator, Steps, Vector
-from .._robust import NORMAL_MAD
+from .._projectors.pair import Operator, Routine, Vector
 from .clarity import CLEARLY, above_noise
 from .weights import OpticalDepths
 
@@ -52,8 +52,8 @@ def reduce_metal(
     plain: Vector,
     soft: Vector,
     shape: tuple[int, int],
-    reconstruct: Callable[[Vector], Steps[Vector]],
-) -> Steps[MetalReduction | None]:
+    reconstruct: Callable[[Vector], Routine[Vector]],
+) -> Routine[MetalReduction | None]:
     """Reduces the streaks of `plain`, which is what `reconstruct` makes of the sinogram.
 
     `soft` is its FBP with Hann's window, which does not ring. None means that nothing compact is

@@ -8,8 +8,9 @@ import numpy as np
 
 from .._functions import UserFunction
 from .._projectors.arrays import Arrays
-from .._projectors.pair import Operator, Steps, Vector
+from .._projectors.pair import Operator, Routine, Vector
 from .algorithm import Algorithm
+from .batching import elapsed
 from .detail import clear_detail
 from .krylov.projected import Spectrum
 from .krylov.space import KrylovSpace
@@ -18,7 +19,6 @@ from .rules import ParameterRule, StoppingRule, parameter_rule, stopping_rule
 from .rules.ncp import ncp_distance
 from .rules.step import History, Step, Targets
 from .slices import Slice
-from .steps import elapsed
 
 # The best image fits the noise in about this much of the signal's degrees of freedom.
 _FITTED = 0.7
@@ -90,7 +90,7 @@ class Monitor:
 
     def observe(
         self, step: Step, residual_norm: float, lam: float, error: float, residual: Vector | None
-    ) -> Steps[bool]:
+    ) -> Routine[bool]:
         """Record a step and ask the stopping rule. Returns whether to keep this step."""
         residual_norm = math.hypot(residual_norm, self.slice.outside_band)
         self.history.record(residual_norm, lam, error / self.slice.truth_norm)
@@ -110,7 +110,7 @@ class Monitor:
 
     def observe_image(
         self, image: Vector, residual_norm: float, lam: float, error: float, residual: Vector
-    ) -> Steps[None]:
+    ) -> Routine[None]:
         """Records a round of a prior, which has its image at hand, and asks the stopping rule."""
         step = self.step(self.history.steps + 1, lambda _: image)
         if (yield from self.observe(step, residual_norm, lam, error, residual)):
@@ -123,7 +123,7 @@ class Monitor:
             return self.slice.image_unit
         return self.slice.scale if self.algorithm.prior != "tikhonov" else 1.0
 
-    def solution(self) -> Steps[Solution]:
+    def solution(self) -> Routine[Solution]:
         """Returns the kept image, with its residual and error."""
         slice_, arrays, history, steps = self.slice, self.slice.arrays, self.history, self.kept.step
         image = self.kept.image
@@ -176,7 +176,7 @@ class Monitor:
 
 def as_returned(
     arrays: Arrays, image: Vector, norm: float, scale: float, problem: Problem
-) -> Steps[Vector]:
+) -> Routine[Vector]:
     """Returns `scale` times a flat image of this norm, in the problem's shape and unit."""
     factor, most = scale / problem.unit, float(np.finfo(arrays.dtype).max)
     # No value is greater than the norm, which spares a look at them.
@@ -196,7 +196,7 @@ class Stopwatch:
     def __init__(self) -> None:
         self._last = 0.0
 
-    def charge(self, monitors: Iterable[Monitor]) -> Steps[None]:
+    def charge(self, monitors: Iterable[Monitor]) -> Routine[None]:
         """Adds the time since the last call to each of these monitors."""
         now = yield from elapsed()
         for monitor in monitors:

@@ -19,7 +19,7 @@ import numpy as np
 
 from .._geometry import angular_gaps, half_turn
 from .._projectors.arrays import HOST, Arrays, Runs, at_once, even_runs, tables
-from .._projectors.pair import Steps, Vector
+from .._projectors.pair import Routine, Vector
 
 # The harmonics are a dense matrix, whose cost for each view grows with the views in it.
 _MOST_VIEWS_AT_ONCE = 400
@@ -121,7 +121,7 @@ def noise_in(
     norm: float | None,
     bins_per_pixel: float,
     is_truncated: bool,
-) -> Steps[tuple[Noise, np.ndarray]]:
+) -> Routine[tuple[Noise, np.ndarray]]:
     """Does what `measure_noise` does, given the cosine transform of each view.
 
     Also returns the mean square of each term of that.

@@ -8,12 +8,12 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
+from .._common.text import shape_text
 from .._errors import SliceReconError
 from .._functions import UserFunction
 from .._geometry import Geometry
 from .._projectors.arrays import Arrays
-from .._projectors.pair import Operator, Steps, Vector
-from .._text import shape_text
+from .._projectors.pair import Operator, Routine, Vector
 from .adapters import Adapter
 from .algorithm import Algorithm
 
@@ -81,8 +81,9 @@ def check_pair(algorithm: Algorithm, geometry: Geometry) -> None:
     """Refuses a pair of the wrong shapes, or one that lacks a transpose which the method needs."""
     assert algorithm.pair is not None
     operators, is_gkb = own_pair(algorithm.pair, geometry), algorithm.method.endswith("gkb")
-    needed = [Operator.FORWARD_T] * (is_gkb or algorithm.back == "matched")
-    needed += [Operator.BACK, *[Operator.BACK_T] * is_gkb] * (algorithm.back != "matched")
+    needed = [Operator.FORWARD_T] if is_gkb or algorithm.back == "matched" else []
+    if algorithm.back != "matched":
+        needed += [Operator.BACK, *([Operator.BACK_T] if is_gkb else [])]
     for operator in (Operator.FORWARD, *needed):
         zeros = np.zeros(operators.forward.shape[operator.makes_sinogram])
         try:
@@ -101,7 +102,7 @@ def check_pair(algorithm: Algorithm, geometry: Geometry) -> None:
 def own_pair_adapter(make: UserFunction, geometry: Geometry, arrays: Arrays) -> Adapter:
     """Adapts a solve to a user's pair, which works on the host and per unit of length."""
 
-    def apply(operator: Operator, vector: Vector) -> Steps[Vector]:
+    def apply(operator: Operator, vector: Vector) -> Routine[Vector]:
         # The driver gets its turn, as at any projection, to save progress or to end the job.
         yield list, None
         operators = own_pair(make, geometry)

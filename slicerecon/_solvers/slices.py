@@ -14,7 +14,7 @@ from .._geometry import (
 )
 from .._projectors.arrays import Arrays, at_once, tables
 from .._projectors.filters import weigher
-from .._projectors.pair import Operator, Steps, T, Vector
+from .._projectors.pair import Operator, Routine, T, Vector
 from .._settings import FBP
 from .adapters import through, weighted
 from .algorithm import Algorithm
@@ -64,7 +64,7 @@ class Slice:
         # What was done to this slice that is not done to all.
         self.remarks: list[str] = []
 
-    def measure(self) -> Steps[None]:
+    def measure(self) -> Routine[None]:
         """Scales the data, and finds its noise, its weights and its band."""
         problem, arrays, algorithm = self.problem, self.arrays, self._algorithm
         self.measured = self.without_metal = yield from self._scaled(problem.data)
@@ -97,7 +97,7 @@ class Slice:
             self.data = self.sinogram.reshape(-1)
             self.outside_band = math.sqrt(len(spectrum) * squares[bins:].sum(dtype=float))
 
-    def prepare(self) -> Steps[None]:
+    def prepare(self) -> Routine[None]:
         """Makes the start. A warm one also changes the data and the weights, where they need it."""
         if self._algorithm.start != "fbp":
             self.start = yield from self._blurred_start()
@@ -149,7 +149,7 @@ class Slice:
             float
         )
 
-    def own_data(self) -> Steps[Vector]:
+    def own_data(self) -> Routine[Vector]:
         """Returns the scaled sinogram that the image should explain, unfiltered along the axis."""
         own, arrays, data = self.problem.uncoupled, self.arrays, self.measured
         if own is not None:
@@ -158,39 +158,39 @@ class Slice:
             data = data - smooth_views(arrays, self._beyond, data.shape[1])
         return data
 
-    def residual(self, image: Vector | None) -> Steps[Vector]:
+    def residual(self, image: Vector | None) -> Routine[Vector]:
         """Returns b - A x, which is weighted where this runs within `weighted`."""
         if image is None:
             return self.data
         projected = yield Operator.FORWARD, image
         return (yield from self.arrays.mix((1, self.data), (-1, projected)))
 
-    def unweighted_norm(self, residual: Vector) -> Steps[float]:
+    def unweighted_norm(self, residual: Vector) -> Routine[float]:
         """Returns |b - A x|, given the weighted residual."""
         if self.roots is not None:
             residual = residual / self.arrays.xp.maximum(self.roots, 1e-30).reshape(-1)
         return (yield from self.arrays.norm(residual))
 
-    def weighted(self, steps: Steps[T]) -> Steps[T]:
+    def weighted(self, steps: Routine[T]) -> Routine[T]:
         """Runs `steps` on the weighted pair `sqrt(W) A`, `B sqrt(W)`."""
         if self.roots is None:
             return steps
         return through(weighted(weigher(self.arrays, self.roots.shape[1], self.roots)), steps)
 
-    def in_band(self, steps: Steps[T]) -> Steps[T]:
+    def in_band(self, steps: Routine[T]) -> Routine[T]:
         """Runs `steps` on the band's pair, if there is a band."""
         return through(self.band.project, steps) if self.band else steps
 
     def is_in_band(self, image: Vector) -> bool:
         return image.size != math.prod(self.problem.shape)
 
-    def on_full_grid(self, image: Vector) -> Steps[Vector]:
+    def on_full_grid(self, image: Vector) -> Routine[Vector]:
         """Interpolates an image of the band onto the full grid, and leaves any other as it is."""
         if self.band and self.is_in_band(image):
             return (yield from self.band.widened(image))
         return image
 
-    def wiener_image(self, sinogram: Vector, wiener: Wiener | None = None) -> Steps[Vector]:
+    def wiener_image(self, sinogram: Vector, wiener: Wiener | None = None) -> Routine[Vector]:
         """Returns the FBP under this `wiener` filter or the slice's, on the grid of the steps."""
         wiener = wiener or self.wiener
         window: Window = wiener.window(wiener.direct_gains)
@@ -200,23 +200,23 @@ class Slice:
         given = (window, self.problem.is_fourier, self.arrays)
         return filter_and_back_project(sinogram, self.grid, fades if extrapolates else 0, *given)
 
-    def windowed_image(self, sinogram: Vector, window: Window) -> Steps[Vector]:
+    def windowed_image(self, sinogram: Vector, window: Window) -> Routine[Vector]:
         """Returns the FBP under this window, on the full grid."""
         margin = margin_for(self.geometry) if self.leaves_the_field else 0
         given = (margin, window, self.problem.is_fourier, self.arrays)
         return filter_and_back_project(sinogram, self.geometry, *given)
 
-    def error(self, image: Vector) -> Steps[list[Vector]]:
+    def error(self, image: Vector) -> Routine[list[Vector]]:
         """Returns a list with the image less the truth, which is empty if there is no truth."""
         if self.truth is None:
             return []
         return [(yield from self.arrays.mix((1, image), (-1, self.truth)))]
 
-    def _scaled(self, values: Vector) -> Steps[Vector]:
+    def _scaled(self, values: Vector) -> Routine[Vector]:
         scaled = yield from self.arrays.mix((1 / self.scale, self.arrays.to_device(values).ravel()))
         return scaled.reshape(values.shape)
 
-    def _known_noise(self) -> Steps[float | None]:
+    def _known_noise(self) -> Routine[float | None]:
         """Returns the norm of the scaled noise, if it is given."""
         problem, algorithm = self.problem, self._algorithm
         known = None if problem.noise_norm is None else problem.noise_norm / self.scale
@@ -227,7 +227,7 @@ class Slice:
             known *= algorithm.coupling.noise_gain(problem.data.shape[1])
         return known
 
-    def _noise_in(self, spectrum: Vector, known: float | None) -> Steps[tuple[Noise, np.ndarray]]:
+    def _noise_in(self, spectrum: Vector, known: float | None) -> Routine[tuple[Noise, np.ndarray]]:
         geometry = self.problem.geometry
         angles, density = (geometry.angles_rad, bins_per_pixel(geometry)) if geometry else (None, 1)
         return noise_in(self.arrays, spectrum, angles, known, density, self.problem.is_widened)
@@ -252,7 +252,8 @@ class Slice:
         depths, weights = self._depths, self._algorithm.weights
         if not depths or (weights == "starved" and depths.shadow is None):
             return None
-        self.remarks += [WEIGHTED] * (weights == "starved")
+        if weights == "starved":
+            self.remarks.append(WEIGHTED)
         by_all_counts = weights == "poisson" or self._algorithm.is_split
         return depths.poisson_roots() if by_all_counts else depths.starved_roots()
 
@@ -269,21 +270,21 @@ class Slice:
             self.typical = tuning.as_noise(*self.problem.data.shape).scaled(factor / self.scale)
         vars(self).pop("wiener", None)
 
-    def _blurred_start(self) -> Steps[Vector | None]:
+    def _blurred_start(self) -> Routine[Vector | None]:
         """On a widened grid, guesses at what the detector misses, which the data cannot settle."""
         if not (self.problem.is_widened and self._algorithm.guesses_outside):
             return None
         given = (self.sinogram, self.grid, margin_for(self.grid), self.problem.is_fourier)
         return (yield from smooth_image(*given, self.arrays)).reshape(-1)
 
-    def _warm_start(self, sinogram: Vector, wiener: Wiener | None = None) -> Steps[Vector]:
+    def _warm_start(self, sinogram: Vector, wiener: Wiener | None = None) -> Routine[Vector]:
         """Returns the Wiener-filtered FBP, with 0 outside the field if no object reaches there."""
         image = (yield from self.wiener_image(sinogram, wiener)).reshape(-1)
         if self.leaves_the_field:
             return image
         return (yield from self.arrays.together(_within_the_field, image, self.grid))
 
-    def _reduce_metal(self) -> Steps[None]:
+    def _reduce_metal(self) -> Routine[None]:
         """Frees the start of the streaks of dense things, and lowers the weights of their rays."""
         arrays, algorithm, depths = self.arrays, self._algorithm, self._depths
         if algorithm.metal == "none" or not depths or depths.shadow is None:
@@ -304,7 +305,7 @@ class Slice:
                 self._weigh(arrays.xp.where(found.trace, _IN_THE_TRACE * self.roots, self.roots))
                 self.norm = self._norm(self.data)
 
-    def _remove_what_lies_beyond(self, plain: Vector) -> Steps[None]:
+    def _remove_what_lies_beyond(self, plain: Vector) -> Routine[None]:
         """Takes the shadow of what lies beyond a widened grid out of the data.
 
         That is the smooth part of FBP's residual. The steps would heap it on the field's rim. With

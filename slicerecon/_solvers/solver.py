@@ -10,7 +10,7 @@ import numpy as np
 from .._errors import SliceReconError
 from .._projectors.arrays import Arrays
 from .._projectors.filters import back_filter, symmetry_breaker
-from .._projectors.pair import Steps
+from .._projectors.pair import Routine
 from .adapters import filtered, matched, through
 from .algorithm import Algorithm
 from .krylov.hybrid import hybrid
@@ -55,7 +55,7 @@ def solve_slice(
     arrays: Arrays,
     depth: int = RESTART_LENGTH,
     restart: bool = True,
-) -> Steps[list[Solution]]:
+) -> Routine[list[Solution]]:
     """Solves one slice for each of `choices`, which differ only in `param` and `stop`.
 
     The Krylov basis holds up to `depth` vectors. Beyond that the solve restarts or, without
@@ -82,7 +82,7 @@ def solve_slice(
 
 def _solve_alike(
     slice_: Slice, choices: Sequence[Algorithm], watch: Stopwatch, depth: int, restart: bool
-) -> Steps[dict[Algorithm, Solution]]:
+) -> Routine[dict[Algorithm, Solution]]:
     yield from slice_.measure()
     yield from slice_.in_band(slice_.prepare())
     monitors = [Monitor(slice_, algorithm) for algorithm in choices]
@@ -101,7 +101,7 @@ def _solve_alike(
 
 def _iterate(
     slice_: Slice, monitors: Sequence[Monitor], watch: Stopwatch, depth: int, restart: bool
-) -> Steps[None]:
+) -> Routine[None]:
     """Picks the loop that the algorithm needs, and the filters before its back projector."""
     common, arrays, geometry = monitors[0].algorithm, slice_.arrays, slice_.geometry
     if common.is_split:

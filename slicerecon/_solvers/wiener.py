@@ -20,7 +20,7 @@ from .._projectors.filters import (
     redundancy,
     view_gaps,
 )
-from .._projectors.pair import Steps, Vector
+from .._projectors.pair import Routine, Vector
 from .fbp import sampled
 from .noise import Bands, Noise, band_layout
 
@@ -168,7 +168,7 @@ class Wiener:
         length, share = padded_length(grid.bins), grid.bins / self._geometry.bins
         window, response = sampled(self.window(gains), length, share) / length, None
 
-        def apply(sinogram: Vector) -> Steps[Vector]:
+        def apply(sinogram: Vector) -> Routine[Vector]:
             nonlocal response
             if response is None:
                 response = yield from arrays.together(_response, window, self._geometry, grid)

@@ -1,1 +1,1 @@
-"""The scan and result stores, and export from them."""
+"""The scan and result stores."""

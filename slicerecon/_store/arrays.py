@@ -10,7 +10,7 @@ import zarr
 from numpy.typing import ArrayLike, DTypeLike
 from zarr.codecs import BloscCodec, Crc32cCodec
 
-from .._urls import zarr_store
+from .._common.urls import zarr_store
 from .chunks import Chunks
 from .fencing import fenced_store
 from .places import exists

@@ -15,8 +15,8 @@ import numpy as np
 import zarr
 from numcodecs import Blosc, VLenUTF8, Zstd
 
-from .._names import is_url
-from .._urls import zarr_store
+from .._common.names import is_url
+from .._common.urls import zarr_store
 from . import fencing, uncached
 
 # Blosc's header: two versions, flags, the size of a value, and the bytes of all values, of a

@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 
 from .._calibrate.axes import SCAN
+from .._common.text import listed
+from .._common.urls import zarr_store
 from .._errors import SliceReconError
 from .._io.stack import reading
 from .._io.versions import check_format, stored_warnings
 from .._settings import FBP
-from .._text import listed
-from .._urls import zarr_store
 from .comparisons import USED, cells, grid_axes, member_name, members
 from .folders import outputs_in
 from .metadata import is_ours, refuse_damaged

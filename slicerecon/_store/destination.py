@@ -10,11 +10,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Self
 
+from .._common.listener import Listener
+from .._common.names import is_url
+from .._common.text import listed
 from .._errors import SliceReconError
 from .._io.versions import FORMAT
-from .._listener import Listener
-from .._names import is_url
-from .._text import listed
 from . import metadata, places, results, scans
 from .lease import Claim, FolderLock, host_tag
 from .places import PARTIAL, accessing, children, exists, read_attributes, shown

@@ -20,10 +20,10 @@ from typing import Any, Self
 from zarr.abc.store import Store
 from zarr.storage import WrapperStore
 
+from .._common.names import is_url
+from .._common.text import Attributes
+from .._common.urls import zarr_store
 from .._errors import JobError
-from .._names import is_url
-from .._text import Attributes
-from .._urls import zarr_store
 from . import places, uncached
 
 _PREFIX = "attempt-"

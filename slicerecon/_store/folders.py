@@ -11,7 +11,7 @@ import time
 
 import psutil
 
-from .._text import Attributes
+from .._common.text import Attributes
 from . import lease, metadata, places
 from .places import accessing, children
 

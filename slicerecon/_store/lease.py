@@ -19,10 +19,10 @@ from typing import Any
 
 import psutil
 
+from .._common.listener import Listener
+from .._common.names import for_a_shell, is_url
+from .._common.text import Attributes
 from .._errors import JobError, SliceReconError
-from .._listener import Listener
-from .._names import for_a_shell, is_url
-from .._text import Attributes
 from . import places
 from .fencing import fence_out_all
 from .places import read_attributes, shown, write_attributes

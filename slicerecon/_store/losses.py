@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from .._common.text import counted, spans_text
+from .._common.urls import file_system
 from .._solvers.problem import Status
-from .._text import counted, spans_text
-from .._urls import file_system
 from . import arrays, lease, metadata, scans
 from .comparisons import members
 from .places import accessing, children, shown

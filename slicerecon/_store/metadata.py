@@ -8,8 +8,8 @@ import json
 import zlib
 from collections.abc import Iterable
 
+from .._common.text import listed
 from .._errors import SliceReconError
-from .._text import listed
 from . import arrays, fencing, places
 from .places import accessing, children, read_attributes, read_file, shown
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._common.text import Attributes
 from .._errors import SliceReconError
 from .._io.stack import reading
-from .._text import Attributes
 from . import arrays, folders, lease, metadata
 from .comparisons import members
 from .places import accessing, children, shown
@@ -94,7 +94,7 @@ def tally(statuses: Sequence[OutputStatus]) -> str:
     counts = Counter(status.state for status in statuses)
     text = ", ".join(f"{counts[state]:,} {state}" for state in STATES[::-1] if counts[state])
     warned = sum(bool(status.warnings) for status in statuses)
-    return text + f"; {warned:,} with a warning" * bool(warned)
+    return text + (f"; {warned:,} with a warning" if warned else "")
 
 
 def _of_a_store(place: str, checks: bool, is_awaited: bool) -> OutputStatus:

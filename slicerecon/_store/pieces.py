@@ -9,8 +9,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from .._common.urls import file_system
 from .._errors import JobError
-from .._urls import file_system
 from . import fencing, places
 
 

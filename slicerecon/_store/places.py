@@ -10,10 +10,10 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+from .._common.names import as_argument, is_url, local_path
+from .._common.text import Attributes
+from .._common.urls import file_system
 from .._errors import SliceReconError, describe
-from .._names import as_argument, is_url, local_path
-from .._text import Attributes
-from .._urls import file_system
 
 PARTIAL = ".partial-"
 # Enough for a server to finish a write of a few bytes.

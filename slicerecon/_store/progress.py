@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._common.listener import INGEST_TITLES
+from .._common.names import is_url
+from .._common.text import Attributes
 from .._errors import SliceReconError
 from .._io.stack import reading
 from .._io.versions import stored_warnings
-from .._listener import INGEST_TITLES
-from .._names import is_url
 from .._solvers.problem import Status
-from .._text import Attributes
 from . import arrays, lease
 from .chunks import Chunks
 from .comparisons import members

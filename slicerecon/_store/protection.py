@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._common.names import is_url
 from .._errors import SliceReconError
 from .._io.input_files import matching_files, patterns_of_name
 from .._io.opening import ZARR_FILES
 from .._io.registry import format_of
-from .._names import is_url
 from . import metadata
 from .places import as_place, shown
 

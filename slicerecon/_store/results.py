@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from .._common.units import ome_unit
 from .._errors import SliceReconError
 from .._io.versions import FORMAT, check_format
 from .._solvers.problem import Solution, Status
-from .._units import ome_unit
 from . import arrays, metadata
 from .chunks import Chunks
 from .comparisons import GRID

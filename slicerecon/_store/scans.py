@@ -9,12 +9,12 @@ import numpy as np
 
 from .._calibrate.axes import SCAN, arranged, scan_axes
 from .._calibrate.recipe import Recipe, scan_attributes
-from .._io import zarr_store
+from .._common.text import Attributes, counted, frozen
+from .._io.formats import zarr_store
 from .._io.stack import Region, Stack, reading
 from .._io.versions import FORMAT
-from .._preprocess.step import Repairs
+from .._preprocess.correction import Repairs
 from .._projectors.pair import Vector
-from .._text import Attributes, counted, frozen
 from .._version import __version__
 from . import arrays, fencing, metadata
 from .chunks import Chunks

@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 
-from .._text import spans_text
+from .._common.text import plural, spans_text
 from .places import accessing, read_attributes
 
 # The root's attribute that counts them.
@@ -35,7 +35,7 @@ def gathered_warnings(of_steps: Sequence[Sequence[str]]) -> list[str]:
     for step, warnings in enumerate(of_steps):
         for text in warnings:
             steps[text].append(step)
-    return [f"step{'s' * (len(of) > 1)} {spans_text(of)}: {text}" for text, of in steps.items()]
+    return [f"{plural('step', len(of))} {spans_text(of)}: {text}" for text, of in steps.items()]
 
 
 def output_of(place: str) -> str:

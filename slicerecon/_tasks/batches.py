@@ -10,22 +10,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._common.text import counted
 from .._errors import SliceReconError
 from .._geometry import Geometry, fit_to
 from .._projectors.arrays import HOST, Arrays
 from .._projectors.backends import Backend
-from .._projectors.pair import Operator, Steps
+from .._projectors.pair import Operator, Routine
 from .._settings import FBP
 from .._solvers import validation
 from .._solvers.algorithm import Algorithm
-from .._solvers.direct import direct
+from .._solvers.batching import Solve, run_together
 from .._solvers.fbp import Part
+from .._solvers.fbp_method import solve_by_fbp
 from .._solvers.problem import Problem, Solution
 from .._solvers.solver import BasisFullError, solve_slice
-from .._solvers.steps import Solve, run_together
 from .._solvers.summary import Summary, summarise
 from .._store.scans import Record
-from .._text import counted
 from .grids import Region, widened
 from .memory import MemoryNeeds, NoRoomError, is_out_of_memory, plan_batches
 
@@ -38,7 +38,7 @@ NO_MEMORY = (
 )
 
 
-class Order(NamedTuple):
+class SliceInput(NamedTuple):
     """One slice to solve: its data, its geometry and the algorithms to apply."""
 
     record: Record
@@ -58,8 +58,8 @@ class Order(NamedTuple):
         records: Sequence[Record],
         geometries: Sequence[Geometry],
         choices: Sequence[tuple[Algorithm, ...]],
-    ) -> list["Order"]:
-        """Makes the orders of some slices, from one look at them all on their device."""
+    ) -> list["SliceInput"]:
+        """Makes the inputs of some slices, from one look at them all on their device."""
         given = [
             record.sinogram if record.coupled is None else record.coupled for record in records
         ]
@@ -75,8 +75,8 @@ class Order(NamedTuple):
         ]
 
     @classmethod
-    def of(cls, record: Record, geometry: Geometry, choices: tuple[Algorithm, ...]) -> "Order":
-        """Makes the order of one slice on the host."""
+    def of(cls, record: Record, geometry: Geometry, choices: tuple[Algorithm, ...]) -> "SliceInput":
+        """Makes the input of one slice on the host."""
         return cls.all(HOST, [record], [geometry], [choices])[0]
 
     def problem(
@@ -136,12 +136,12 @@ class Solver:
     # What is stored of those images, if not all.
     region: Region | None = None
 
-    def solve(self, orders: Mapping[int, Order]) -> Iterator[Outcome]:
+    def solve(self, inputs: Mapping[int, SliceInput]) -> Iterator[Outcome]:
         """Yields each slice's outcome as it ends, which need not be in order."""
-        groups: dict[Any, dict[int, Order]] = defaultdict(dict)
-        for row, order in orders.items():
-            geometry = widened(order.geometry, self.shape) if order.is_widened else order.geometry
-            groups[geometry, order.choices][row] = order
+        groups: dict[Any, dict[int, SliceInput]] = defaultdict(dict)
+        for row, entry in inputs.items():
+            geometry = widened(entry.geometry, self.shape) if entry.is_widened else entry.geometry
+            groups[geometry, entry.choices][row] = entry
         solve = self._validate if self.validates else self._solve_alike
         for (geometry, choices), alike in groups.items():
             yield from map(self._cut, solve(alike, geometry, choices))
@@ -155,16 +155,18 @@ class Solver:
         return outcome._replace(solutions=[replace(s, image=next(images)) for s in found])
 
     def _validate(
-        self, orders: Mapping[int, Order], geometry: Geometry, choices: Sequence[Algorithm]
+        self, inputs: Mapping[int, SliceInput], geometry: Geometry, choices: Sequence[Algorithm]
     ) -> Iterator[Outcome]:
         """Solves without the held-out views, and scores how well each image predicts them."""
         out, arrays = validation.left_out(geometry), self.backend.arrays
         kept = validation.with_views(geometry, ~out)
-        records = [_record_of_views(arrays, o.record, ~out) for o in orders.values()]
-        again = Order.all(arrays, records, [kept] * len(records), [tuple(choices)] * len(records))
+        records = [_record_of_views(arrays, o.record, ~out) for o in inputs.values()]
+        again = SliceInput.all(
+            arrays, records, [kept] * len(records), [tuple(choices)] * len(records)
+        )
         rest = {
             row: new._replace(is_widened=old.is_widened)
-            for (row, old), new in zip(orders.items(), again, strict=True)
+            for (row, old), new in zip(inputs.items(), again, strict=True)
         }
         pair = self.backend.pair(validation.with_views(geometry, out))
         for outcome in self._solve_alike(rest, kept, choices):
@@ -172,8 +174,8 @@ class Solver:
                 images = [
                     found.image.reshape(-1) * geometry.pixel_size for found in outcome.solutions
                 ]
-                order = orders[outcome.row]
-                given = (arrays.to_host(order.record.sinogram)[out], order.is_widened)
+                entry = inputs[outcome.row]
+                given = (arrays.to_host(entry.record.sinogram)[out], entry.is_widened)
                 errors = [
                     validation.prediction_error(arrays.to_host(predicted), *given)
                     for predicted in pair(Operator.FORWARD, images)
@@ -182,27 +184,27 @@ class Solver:
             yield outcome
 
     def _solve_alike(
-        self, orders: Mapping[int, Order], geometry: Geometry, choices: Sequence[Algorithm]
+        self, inputs: Mapping[int, SliceInput], geometry: Geometry, choices: Sequence[Algorithm]
     ) -> Iterator[Outcome]:
         """Solves slices that share their geometry and algorithms, and so can share a batch."""
-        has_truth = any(order.record.truth is not None for order in orders.values())
+        has_truth = any(entry.record.truth is not None for entry in inputs.values())
         backend, arrays = self.backend, self.backend.arrays
         needs = MemoryNeeds(geometry, choices, has_truth, backend.is_fourier, backend.on_gpu)
         try:
-            sizes = plan_batches(needs, self.room, min(self.widest, len(orders)))
+            sizes = plan_batches(needs, self.room, min(self.widest, len(inputs)))
         except SliceReconError as error:
-            yield from (Outcome(row, error, 0.0) for row in orders)
+            yield from (Outcome(row, error, 0.0) for row in inputs)
             return
 
         part = self.region.on_grid(geometry.shape) if self.region and not self.validates else None
 
-        def steps(row: int, depth: int, restart: bool) -> Steps[list[Solution]]:
-            problem = orders[row].problem(geometry, backend.is_fourier, part)
+        def steps(row: int, depth: int, restart: bool) -> Routine[list[Solution]]:
+            problem = inputs[row].problem(geometry, backend.is_fourier, part)
             if choices[0].method == FBP:
-                return [(yield from direct(problem, choices[0], arrays))]
+                return [(yield from solve_by_fbp(problem, choices[0], arrays))]
             return (yield from solve_slice(problem, choices, arrays, depth, restart))
 
-        spent = dict.fromkeys(orders, 0.0)
+        spent = dict.fromkeys(inputs, 0.0)
         for size in sizes:
             restart = size is sizes[-1]
             starts = {row: partial(steps, row, size.depth, restart) for row in spent}
@@ -210,8 +212,10 @@ class Solver:
                 spent[solve.key] += solve.seconds
                 if isinstance(solve.error, BasisFullError):
                     continue
-                order = orders[solve.key]
-                remarks = [_WIDE] * order.is_widened + _on_coverage(order.record.coverage)
+                entry = inputs[solve.key]
+                remarks = ([_WIDE] if entry.is_widened else []) + _on_coverage(
+                    entry.record.coverage
+                )
                 taken = max(solution.iterations for solution in solve.result) if solve.result else 0
                 if needs.steps > size.depth < taken:
                     remarks.append(
@@ -221,7 +225,7 @@ class Solver:
                 yield Outcome(solve.key, outcome, spent.pop(solve.key), "; ".join(remarks))
 
     def _within_memory(
-        self, geometry: Geometry, solves: Mapping[int, Callable[[], Steps[Any]]], width: int
+        self, geometry: Geometry, solves: Mapping[int, Callable[[], Routine[Any]]], width: int
     ) -> Iterator[Solve]:
         """Runs the solves. If memory runs out, the rest start over in batches half as wide."""
         starts = dict(solves)

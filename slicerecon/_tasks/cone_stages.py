@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._calibrate.recipe import Recipe
-from .._preprocess.step import Repairs
+from .._preprocess.correction import Repairs
 from .._projectors.arrays import Arrays
 from .._projectors.cone.cpu_kernels import TILE
 from .._projectors.cone.fans import ToFan

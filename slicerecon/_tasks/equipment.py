@@ -18,8 +18,8 @@ from .._errors import SliceReconError, describe
 from .._projectors.astra_pair import load_astra
 from .._projectors.backends import Backend, open_backend, self_check
 from .._projectors.cuda_arrays import CudaArrays
-from .._projectors.direct.cpu import WIDTHS
 from .._projectors.gpus import claim_gpu, count_gpus, gpu_name, missing_toolkit
+from .._projectors.joseph.cpu import WIDTHS
 from .._projectors.transfers import BUFFER_BYTES, BUFFERS
 from .._store.places import read_attributes
 from .._version import __version__

@@ -12,7 +12,7 @@ from .._calibrate.frames import Frames
 from .._calibrate.reader import crc32
 from .._io.stamps import Stamp
 from .._preprocess.chain import correct_frames, split
-from .._preprocess.step import Repairs, Strip
+from .._preprocess.correction import Repairs, Strip
 from .._projectors.arrays import HOST
 from .._projectors.backends import Backend
 from .._store import places, scans
@@ -21,9 +21,9 @@ from .._store.pieces import is_damaged, write_piece
 from .._store.scans import Ingested, IngestPlan, Pending, Record, ScanWriter, scratch
 from .cone_stages import ConeStages, Piece
 from .equipment import backend_for_ingest, check_lock, refusing
+from .input_ref import InputRef, close_input
 from .input_rows import FLOAT, InputRows
 from .job import WriteLock
-from .origin import Origin, close_input
 from .simulate import simulated, simulated_rows, slices_along
 from .stages import Stage, rows_read, stages_left
 from .turns import in_turn, on_device, reporting_cpu_time
@@ -39,7 +39,7 @@ class Ingest(WriteLock):
 
     scan: str
     # None where only the client can read the input.
-    origin: Origin | None
+    input_ref: InputRef | None
     stamp: Stamp
     # Where corrections and a cone's kernels may run.
     device: str = "cpu"
@@ -53,15 +53,15 @@ def run_stage(ingest: Ingest, stage: Stage, *_: object) -> None:
             with ingest.writing():
                 discard_scan(ingest.place)
             return
-        assert ingest.origin is not None
+        assert ingest.input_ref is not None
         with refusing():
             check_lock(ingest)
-            frames = ingest.origin.open()
+            frames = ingest.input_ref.open()
             backend = backend_for_ingest(ingest.device, ingest.projector)
         with ingest.attempt(stage.name) as attempt:
             Ingester(attempt, frames, backend).run(stage)
     if stage.kind == "finish":
-        close_input(ingest.origin)
+        close_input(ingest.input_ref)
 
 
 def fields_checksum(frames: Frames) -> int:

@@ -21,7 +21,7 @@ from .._store.fencing import Fence
 from .._store.scans import IngestPlan
 from .._version import __version__
 from .grids import Region
-from .origin import Origin
+from .input_ref import InputRef
 from .plans import Plan
 
 # When this process last beat for each token.
@@ -91,7 +91,7 @@ class WriteLock:
 class RawInput:
     """An input from which the solving tasks read their own rows."""
 
-    origin: Origin
+    input_ref: InputRef
     stamp: Stamp
     plan: IngestPlan
 

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 
 from dask.utils import parse_bytes
 
+from .._common.text import size_text
 from .._errors import SliceReconError
 from .._geometry import Geometry
-from .._projectors.direct.cpu import lanes_for
-from .._projectors.direct.cuda import LANES
 from .._projectors.fourier.pair import table_floats, working_floats
+from .._projectors.joseph.cpu import lanes_for
+from .._projectors.joseph.cuda import LANES
 from .._projectors.transfers import BUFFER_BYTES, BUFFERS
 from .._settings import FBP
 from .._solvers.algorithm import Algorithm
@@ -19,7 +20,6 @@ from .._solvers.coupling import RUN
 from .._solvers.krylov.basis import BLOCK
 from .._solvers.krylov.wiener_steps import MOST_WIENER_STEPS
 from .._solvers.solver import RESTART_LENGTH
-from .._text import size_text
 
 # The interpreter and its libraries.
 BASE_BYTES = 400 * 10**6
@@ -161,7 +161,9 @@ def _no_room(needs: MemoryNeeds, room: float) -> NoRoomError:
     smallest = BatchSize(1, min(needs.steps, _SHALLOWEST))
     least = needs.bytes(smallest)
     most = replace(needs, geometry=needs.widened or needs.geometry).bytes(smallest)
-    if_wider = f" ({size_text(most)} if the object is wider than the detector)" * (most > least)
+    if_wider = (
+        f" ({size_text(most)} if the object is wider than the detector)" if most > least else ""
+    )
     rows, columns = needs.geometry.shape
     return NoRoomError(
         f"one slice of {rows} x {columns} pixels and {needs.geometry.views} views needs "

@@ -24,7 +24,7 @@ from .._projectors.backends import Backend, open_backend
 from .._settings import SolverSettings
 from .._solvers.algorithm import resolve
 from .._store.scans import Record
-from .batches import Order, Outcome, Solver
+from .batches import Outcome, SliceInput, Solver
 from .memory import NoRoomError
 from .turns import Tick, in_turn
 
@@ -62,9 +62,9 @@ def _images(backend: Backend) -> np.ndarray:
 
     def solve(tick: Tick) -> list[Outcome]:
         records = [Record(sinogram) for sinogram in reader.correct(fetched, Counter())]
-        orders = Order.all(arrays, records, [geometry] * len(slices), [choices] * len(slices))
+        inputs = SliceInput.all(arrays, records, [geometry] * len(slices), [choices] * len(slices))
         solver = Solver(backend, geometry.shape, np.inf, len(slices), tick)
-        return sorted(solver.solve(dict(enumerate(orders))), key=lambda outcome: outcome.row)
+        return sorted(solver.solve(dict(enumerate(inputs))), key=lambda outcome: outcome.row)
 
     images = []
     for outcomes, mark in in_turn(backend, solve):
@@ -89,6 +89,6 @@ def _scan() -> tuple[Frames, Measurement]:
         signal="counts",
         flats=(tuple(range(_FIELDS)),),
         darks=tuple(range(_FIELDS)),
-        sifts_fields=True,
+        dezinger_flats=True,
         steps=(*on_rows, *on_frames, Hardening(0.1)),
     )

@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+from .._common.names import local_path
+from .._common.text import read_text
 from .._errors import SliceReconError
-from .._names import local_path
 from .._settings import SPAN, SolverSettings, convert, refuse_unknown, select
-from .._text import read_text
 
 _FORM = 'a plan is a list of [[range]] tables, each with slices = "A:B" and its own settings'
 

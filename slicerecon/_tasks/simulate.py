@@ -9,10 +9,10 @@ import numpy as np
 from .._calibrate.recipe import Recipe
 from .._geometry import Geometry, ParallelGeometry, half_turn
 from .._io.stack import Stack
-from .._preprocess.step import Repairs
+from .._preprocess.correction import Repairs
 from .._projectors.cone.geometry import ConeGeometry
 from .._projectors.cone.projector import ConeProjector, filler
-from .._projectors.direct.cpu import WIDTHS, CpuPair
+from .._projectors.joseph.cpu import WIDTHS, CpuPair
 from .._projectors.pair import Operator
 from .._settings import SimulationSettings
 from .._solvers.weights import DEEPEST_SIMULATED

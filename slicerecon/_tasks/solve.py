@@ -8,10 +8,10 @@ from itertools import islice
 
 from .._errors import JobError
 from .._geometry import Geometry
-from .._preprocess.step import Repairs
+from .._preprocess.correction import Repairs
 from .._projectors.backends import Backend
 from .._store.scans import Record
-from .batches import NO_MEMORY, Order, Outcome, Solver
+from .batches import NO_MEMORY, Outcome, SliceInput, Solver
 from .equipment import GPU_WIDTH, WorkerCapacity, equip, gpu_room, refuse_if_crowded, refusing
 from .job import Job, Task
 from .memory import NoRoomError, is_out_of_memory
@@ -31,7 +31,7 @@ def solve_block(job: Job, task: Task, *_: object) -> Repairs | None:
         backend, capacity = equip(job)
         if job.raw:
             with refusing():
-                job.raw.origin.open()
+                job.raw.input_ref.open()
         with job.attempt(task.name) as attempt:
             return BlockSolver(attempt, task, backend, capacity).run() or None
 
@@ -110,11 +110,11 @@ class BlockSolver:
             if records:
                 geometries = [self._geometry(row) for row in records]
                 given = (list(records.values()), geometries, [choices[row] for row in records])
-                orders = dict(zip(records, Order.all(arrays, *given), strict=True))
-                for outcome in self._solver(tick).solve(orders):
+                inputs = dict(zip(records, SliceInput.all(arrays, *given), strict=True))
+                for outcome in self._solver(tick).solve(inputs):
                     if isinstance(outcome.solutions, NoRoomError):
                         self._refuse_if_crowded(outcome.solutions)
-                    yield Solved.of(outcome, orders[outcome.row])
+                    yield Solved.of(outcome, inputs[outcome.row])
             tick()
 
     def _geometry(self, row: int) -> Geometry:

@@ -13,7 +13,7 @@ from .._errors import SliceReconError
 from .._functions import UserFunction
 from .._geometry import Geometry
 from .._io.stamps import Stamp
-from .._preprocess.step import Repairs
+from .._preprocess.correction import Repairs
 from .._projectors.arrays import HOST, Arrays
 from .._projectors.pair import Vector
 from .._solvers.coupling import HALO, AxialFilter, spectrum
@@ -67,11 +67,11 @@ class RawSource:
         def opened() -> tuple[InputRows, Recipe]:
             recipe = read_recipe(job.place)
             assert recipe is not None
-            return InputRows(raw.origin.open(), recipe, raw.plan, job.scan, arrays), recipe
+            return InputRows(raw.input_ref.open(), recipe, raw.plan, job.scan, arrays), recipe
 
         self._stamp, block = raw.stamp, raw.plan.block
         with raw.stamp.unchanged():
-            self._input, recipe = raw.origin.kept((job.place, job.token, arrays), opened)
+            self._input, recipe = raw.input_ref.kept((job.place, job.token, arrays), opened)
         self._first = recipe.first
         self._cone = recipe.cone and ConeStages(job.scan, recipe, block, arrays, makes_fans=False)
         # A device that takes more at once gets several of the plan's blocks.

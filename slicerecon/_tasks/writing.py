@@ -7,13 +7,13 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from .._common.text import printable
 from .._errors import describe
 from .._projectors.backends import Backend
 from .._solvers.algorithm import Algorithm
 from .._solvers.problem import Status
 from .._store.results import Block, diagnostics_of
-from .._text import printable
-from .batches import Order, Outcome
+from .batches import Outcome, SliceInput
 from .job import Job, Task
 from .memory import WRITERS
 from .scores import scores
@@ -26,7 +26,7 @@ _WRITERS = ThreadPoolExecutor(WRITERS, "slicerecon-writer")
 
 
 class Solved(NamedTuple):
-    """A slice's outcome, with all of its order that is written too."""
+    """A slice's outcome, with all of its input that is written too."""
 
     outcome: Outcome
     checksum: int = 0
@@ -34,8 +34,8 @@ class Solved(NamedTuple):
     mean_view: np.ndarray = np.empty(0)
 
     @classmethod
-    def of(cls, outcome: Outcome, order: Order) -> Self:
-        return cls(outcome, order.record.checksum, order.record.truth, order.summary.mean_view)
+    def of(cls, outcome: Outcome, entry: SliceInput) -> Self:
+        return cls(outcome, entry.record.checksum, entry.record.truth, entry.summary.mean_view)
 
 
 class BlockWriter:

@@ -8,7 +8,7 @@ import slicerecon
 from slicerecon import Status
 from slicerecon._analysis.findings import find
 from slicerecon._analysis.ranking import rank
-from slicerecon._projectors.direct.cpu import CpuPair
+from slicerecon._projectors.joseph.cpu import CpuPair
 from slicerecon._projectors.pair import Operator
 from tests.helpers import METHODS, noisy, outcomes, sinograms
 

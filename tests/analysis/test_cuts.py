@@ -13,9 +13,9 @@ from scipy.ndimage import gaussian_filter
 import slicerecon
 from benchmarks import ellipses, kills
 from slicerecon import FanGeometry, ParallelGeometry, Status
+from slicerecon._common.listener import Listener
 from slicerecon._jobs import quick_cuts, trial
 from slicerecon._jobs.request import make_request
-from slicerecon._listener import Listener
 from slicerecon._report import page as report
 from slicerecon._report.cuts import lines_of
 from slicerecon._store.places import read_attributes

@@ -14,9 +14,9 @@ from PIL import Image
 
 import slicerecon
 from benchmarks import kills
+from slicerecon._common.listener import Listener
 from slicerecon._jobs import trial
 from slicerecon._jobs.request import make_request
-from slicerecon._listener import Listener
 from slicerecon._projectors import jit
 from tests.analysis.browser import seen_by
 from tests.helpers import images, relative

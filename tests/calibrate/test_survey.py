@@ -8,7 +8,7 @@ from slicerecon import SliceReconError
 from slicerecon._calibrate import axes
 from slicerecon._calibrate.adopting import calibrate
 from slicerecon._calibrate.survey import survey
-from slicerecon._listener import Journal, Listener
+from slicerecon._common.listener import Journal, Listener
 from slicerecon._settings import ReadingSettings, SimulationSettings
 from tests.helpers import Read, sinograms
 
@@ -24,14 +24,14 @@ def surveyed(given, **options):
 def test_turning_a_step_off_leaves_a_dataset_as_it_is(options):
     found = surveyed(DATASET, **options)
     recipe = calibrate(found, ReadingSettings(**options), None, Journal(Listener()))
-    assert found.is_verbatim and not recipe.measurement.steps
+    assert found.is_preprocessed and not recipe.measurement.steps
 
 
 @pytest.mark.parametrize(
     "options", [{"shifts": "auto"}, {"shifts": np.ones((36, 2))}, {"offset": "stage"}]
 )
 def test_asking_for_a_step_corrects_a_dataset(options):
-    assert not surveyed(DATASET, **options).is_verbatim
+    assert not surveyed(DATASET, **options).is_preprocessed
 
 
 @pytest.mark.parametrize("views", [60, 61, 62])

@@ -11,8 +11,8 @@ import pytest
 
 import slicerecon
 from slicerecon._cli.commands import _headline
+from slicerecon._common.text import printable
 from slicerecon._store.progress import Progress
-from slicerecon._text import printable
 from tests.helpers import images, sinograms
 
 COMMANDS = [
@@ -107,7 +107,7 @@ def test_an_ordinary_mistake_gets_its_remedy(line, advice, refused):
 
 FIRST_RUN = """
 import numpy, slicerecon
-from slicerecon._projectors.direct.cpu import CpuPair, Operator, kernels
+from slicerecon._projectors.joseph.cpu import CpuPair, Operator, kernels
 pair = CpuPair(slicerecon.ParallelGeometry(angles_rad=[0], bins=4))
 assert pair(Operator.BACK, [numpy.arange(4)])[0].tolist() == [0, 1, 2, 3] * 4
 print(kernels.pixel_driven.stats.cache_path, sum(kernels.pixel_driven.stats.cache_hits.values()))
@@ -122,7 +122,7 @@ def test_a_read_only_install_with_processes_that_compile_at_once(tmp_path):
         "site/slicerecon",
         ignore=shutil.ignore_patterns("__pycache__"),
     )
-    for blocked in ("site/slicerecon/_projectors/direct/__pycache__", "home"):
+    for blocked in ("site/slicerecon/_projectors/joseph/__pycache__", "home"):
         Path(blocked).touch()
     Path("tmp").mkdir()
     places = {"PYTHONPATH": "site", "HOME": "home", "XDG_CACHE_HOME": "home", "TMPDIR": "tmp"}

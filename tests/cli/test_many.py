@@ -9,9 +9,9 @@ import tifffile
 
 import slicerecon
 from slicerecon._clusters import cluster
+from slicerecon._common.listener import Listener
 from slicerecon._jobs.many_inputs import make_requests, note_of
 from slicerecon._jobs.reconstruction import Reconstruction
-from slicerecon._listener import Listener
 from slicerecon._report.templates import render
 from slicerecon._store import folders
 from tests.helpers import Notes, images

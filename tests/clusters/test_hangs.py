@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster
 
 import slicerecon
 from slicerecon._clusters import watchdog
-from slicerecon._listener import Listener
+from slicerecon._common.listener import Listener
 from slicerecon._store import arrays, places
 from slicerecon._store.fencing import SupersededError
 from slicerecon._store.lease import Claim, read_lease

@@ -19,9 +19,9 @@ import slicerecon
 from benchmarks.real_size import BINS, GEOMETRY
 from slicerecon._clusters import local, roster, workers
 from slicerecon._clusters.free_gpus import choose_gpus
+from slicerecon._common.listener import Decision, Listener
 from slicerecon._errors import JobError
 from slicerecon._jobs import dispatch, launch, scan_input
-from slicerecon._listener import Decision, Listener
 from slicerecon._tasks import equipment
 from slicerecon._tasks.equipment import BusyGpuError, WorkerCapacity, gpu_block
 from slicerecon._tasks.stages import Stage

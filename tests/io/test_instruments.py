@@ -12,7 +12,7 @@ from fabio.edfimage import EdfImage
 
 from benchmarks import ellipses
 from slicerecon import FanGeometry, SliceReconError
-from slicerecon._io import zeiss
+from slicerecon._io.formats import zeiss
 from slicerecon._io.opening import open_source
 from tests.helpers import Read
 from tests.io.ole import write_ole

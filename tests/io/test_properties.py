@@ -19,9 +19,9 @@ from PIL import Image
 from slicerecon import SliceReconError, SolverSettings
 from slicerecon._io import stack
 from slicerecon._io.angle_files import read_angle_file
-from slicerecon._io.esrf import read_info
-from slicerecon._io.mrc import read_mdoc
-from slicerecon._io.scanners import read_scanner
+from slicerecon._io.formats.esrf import read_info
+from slicerecon._io.formats.mrc import read_mdoc
+from slicerecon._io.formats.scanners import read_scanner
 from slicerecon._io.sheets import Sheet
 from slicerecon._settings import ExportSettings, ReadingSettings, select
 from slicerecon._tasks.plans import make_plan

@@ -12,8 +12,8 @@ import tifffile
 from slicerecon import SliceReconError
 from slicerecon._calibrate.beam import with_flags
 from slicerecon._io.angle_files import read_angle_file
+from slicerecon._io.formats.scanners import read_scanner
 from slicerecon._io.opening import open_source
-from slicerecon._io.scanners import read_scanner
 from slicerecon._io.shift_files import read_shift_file
 from slicerecon._scan_geometry import Cone, ScanGeometry
 from slicerecon._settings import ReadingSettings

@@ -14,8 +14,8 @@ import pytest
 import zarr
 
 import slicerecon
+from slicerecon._common.listener import Listener
 from slicerecon._jobs import result_stores
-from slicerecon._listener import Listener
 from slicerecon._store import lease
 from slicerecon._store.places import write_attributes
 from tests.helpers import images, outcomes

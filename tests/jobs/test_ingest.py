@@ -126,7 +126,7 @@ if "--multiprocessing-fork" in sys.argv:
 
 def test_the_client_reads_a_sample_that_kills_workers(raw, cli, monkeypatch, tmp_path):
     cli("import", raw, "-o", "calm.zarr")
-    monkeypatch.setattr("slicerecon._calibrate.sample._is_cheap_by_row", lambda *_: False)
+    monkeypatch.setattr("slicerecon._calibrate.sampling._is_cheap_by_row", lambda *_: False)
     Path("sitecustomize.py").write_text(DYING_ON_THE_SAMPLE)
     monkeypatch.setenv("PYTHONPATH", path_with(tmp_path))
     with dask.config.set({"distributed.scheduler.allowed-failures": 0}):

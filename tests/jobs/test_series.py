@@ -14,11 +14,11 @@ from benchmarks import ellipses
 from slicerecon._calibrate.frames import Frames
 from slicerecon._calibrate.time_steps import for_many_turns, frames_of, skipped_within, stretches
 from slicerecon._clusters.local import LOOPBACK
+from slicerecon._common.listener import Journal, Listener
 from slicerecon._io.source import Angles, Source
 from slicerecon._io.stack import Stack
 from slicerecon._jobs.request import make_request
 from slicerecon._jobs.series_input import find_series
-from slicerecon._listener import Journal, Listener
 from slicerecon._settings import ReadingSettings
 from slicerecon._store.scans import read_recipe
 from tests.helpers import images, relative

@@ -6,7 +6,7 @@ import pytest
 import slicerecon
 from benchmarks import ellipses
 from slicerecon import FanGeometry, ParallelGeometry, SliceReconError
-from slicerecon._calibrate.centering import find_axis
+from slicerecon._calibrate.alignment.centering import find_axis
 from tests.helpers import METHODS, Read, half_turn, noisy, relative, sinograms
 
 LINES, DEGREES = sinograms(4, 60, 96)

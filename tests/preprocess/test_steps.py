@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import slicerecon
-from slicerecon._preprocess.chain import step_from_json
+from slicerecon._preprocess.chain import correction_from_json
 from tests.helpers import sinograms
 
 STEP = """
@@ -65,4 +65,4 @@ def test_a_new_correction_is_one_file_and_one_line(tmp_path):
 )
 def test_a_step_of_a_later_release_asks_for_an_upgrade(stored, said):
     with pytest.raises(slicerecon.SliceReconError, match=f"{said}.*upgrade slicerecon"):
-        step_from_json(stored)
+        correction_from_json(stored)

@@ -9,9 +9,9 @@ import pytest
 from benchmarks import ellipses
 from slicerecon import FanGeometry, ParallelGeometry, SliceReconError
 from slicerecon._projectors.backends import open_backend, self_check
-from slicerecon._projectors.direct.cpu import CpuPair
 from slicerecon._projectors.filters import view_weights
 from slicerecon._projectors.fourier.pair import fourier_pair
+from slicerecon._projectors.joseph.cpu import CpuPair
 from slicerecon._projectors.pair import Operator
 from slicerecon._solvers.fbp import fbp
 from tests.helpers import dense, half_turn, project, random_geometry, relative
@@ -175,7 +175,7 @@ import re
 import llvmlite.binding
 import numpy as np
 from slicerecon import ParallelGeometry
-from slicerecon._projectors.direct import cpu_kernels
+from slicerecon._projectors.joseph import cpu_kernels
 from slicerecon._projectors.backends import open_backend, self_check
 from slicerecon._projectors.pair import Operator
 

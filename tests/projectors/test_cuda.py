@@ -15,8 +15,8 @@ from slicerecon._projectors.arrays import at_once
 from slicerecon._projectors.backends import open_backend, self_check
 from slicerecon._projectors.cuda_arrays import _VECTORS
 from slicerecon._projectors.pair import Operator
-from slicerecon._solvers.direct import direct
-from slicerecon._solvers.steps import run_alone
+from slicerecon._solvers.batching import run_alone
+from slicerecon._solvers.fbp_method import solve_by_fbp
 from slicerecon._tasks.path_check import check_whole_path
 from tests.helpers import (
     METHODS,
@@ -121,7 +121,7 @@ def test_starts_weights_and_fbp_on_the_device(gpu, projector):
         problem = replace(problem, is_fourier=projector == "fourier")
         solved = (solve_batch([problem], geometry, b, max_iter=5)[0] for b in backends)
         fbps = (
-            on_host(run_alone(b.pair(geometry), direct(problem, settings, b.arrays)), b)
+            on_host(run_alone(b.pair(geometry), solve_by_fbp(problem, settings, b.arrays)), b)
             for b in backends
         )
         for found, expected in (solved, fbps):

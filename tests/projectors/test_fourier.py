@@ -5,9 +5,9 @@ import pytest
 
 from benchmarks import ellipses
 from slicerecon import FanGeometry, ParallelGeometry
-from slicerecon._projectors.direct.cpu import CpuPair
 from slicerecon._projectors.fourier import lane_fft
 from slicerecon._projectors.fourier.pair import fourier_pair
+from slicerecon._projectors.joseph.cpu import CpuPair
 from slicerecon._projectors.pair import Operator
 from slicerecon._projectors.simd import aligned
 from tests.helpers import half_turn, random_geometry, relative

@@ -14,9 +14,9 @@ from slicerecon._projectors.fourier.pair import fourier_pair
 from slicerecon._projectors.pair import Operator
 from slicerecon._solvers import slices
 from slicerecon._solvers.band import Band
+from slicerecon._solvers.batching import run_alone
 from slicerecon._solvers.krylov.space import KrylovSpace
 from slicerecon._solvers.noise import Bands, Noise, band_layout
-from slicerecon._solvers.steps import run_alone
 from slicerecon._solvers.wiener import Wiener
 from tests.helpers import (
     METHODS,

@@ -13,12 +13,12 @@ from slicerecon._projectors.arrays import Arrays, at_once
 from slicerecon._projectors.backends import open_backend
 from slicerecon._projectors.pair import Operator
 from slicerecon._solvers.algorithm import resolve
+from slicerecon._solvers.batching import run_alone
 from slicerecon._solvers.priors.bounds import Bounds
 from slicerecon._solvers.priors.tv import TotalVariation
 from slicerecon._solvers.priors.wedge import has_wedge
 from slicerecon._solvers.problem import Problem
 from slicerecon._solvers.solver import solve_slice
-from slicerecon._solvers.steps import run_alone
 from slicerecon._solvers.support import Mask, fit_disc
 from tests.helpers import blob_problem, dense, half_turn, noisy, project, relative, solve_one
 

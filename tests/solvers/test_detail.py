@@ -7,7 +7,7 @@ import slicerecon
 from benchmarks import ellipses, pores
 from benchmarks.common import parallel_beam, solve_all, solve_as_a_job
 from benchmarks.detectors import counted
-from slicerecon._projectors.direct.cpu import CpuPair
+from slicerecon._projectors.joseph.cpu import CpuPair
 from slicerecon._projectors.pair import Operator
 from slicerecon._solvers.rules import gcv
 from tests.helpers import relative

@@ -8,14 +8,14 @@ from scipy.sparse.linalg import LinearOperator
 import slicerecon
 from slicerecon import SliceReconError, Status
 from slicerecon._projectors.arrays import Arrays
-from slicerecon._projectors.direct.cpu import CpuPair
 from slicerecon._projectors.filters import back_filter
+from slicerecon._projectors.joseph.cpu import CpuPair
 from slicerecon._projectors.pair import Operator
 from slicerecon._solvers.adapters import filtered
+from slicerecon._solvers.batching import run_alone
 from slicerecon._solvers.krylov.space import KrylovSpace
 from slicerecon._solvers.problem import Problem
 from slicerecon._solvers.solver import solve_slice
-from slicerecon._solvers.steps import run_alone
 from tests.helpers import (
     METHODS,
     algorithm,

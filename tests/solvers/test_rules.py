@@ -5,8 +5,9 @@ import pytest
 
 from slicerecon import Status
 from slicerecon._projectors.arrays import Arrays
-from slicerecon._projectors.direct.cpu import CpuPair
+from slicerecon._projectors.joseph.cpu import CpuPair
 from slicerecon._settings import SimulationSettings
+from slicerecon._solvers.batching import run_alone
 from slicerecon._solvers.krylov.projected import ProjectedProblem
 from slicerecon._solvers.krylov.space import KrylovSpace
 from slicerecon._solvers.noise import measure_noise
@@ -16,7 +17,6 @@ from slicerecon._solvers.rules.search import search_grid
 from slicerecon._solvers.rules.step import History
 from slicerecon._solvers.rules.target import met_or_out_of_reach
 from slicerecon._solvers.rules.wgcv import weighted_gcv
-from slicerecon._solvers.steps import run_alone
 from slicerecon._tasks.simulate import add_noise
 from tests.helpers import METHODS, blob_problem, project, sinograms, solve_one
 

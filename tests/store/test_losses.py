@@ -11,7 +11,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import slicerecon
-from slicerecon._listener import Listener
+from slicerecon._common.listener import Listener
 from slicerecon._store import lease, places, uncached
 from slicerecon._store.destination import Destination
 from tests.helpers import images

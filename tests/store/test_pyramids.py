@@ -13,7 +13,7 @@ from distributed import Client, LocalCluster, get_worker
 
 import slicerecon
 from slicerecon._clusters.local import LOOPBACK
-from slicerecon._store import pyramids
+from slicerecon._export import pyramids
 from tests.helpers import images
 from tests.shifts import write_scan
 

@@ -8,14 +8,14 @@ import pytest
 from slicerecon import ParallelGeometry, SliceReconError, SolverSettings
 from slicerecon._clusters import cluster
 from slicerecon._clusters.local import Device
+from slicerecon._common.listener import Listener
 from slicerecon._jobs import job, reconstruction, submit
 from slicerecon._jobs.request import make_request
 from slicerecon._jobs.start import submit_many, submit_one
-from slicerecon._listener import Listener
 from slicerecon._projectors.backends import open_backend
 from slicerecon._solvers.algorithm import resolve
 from slicerecon._store.scans import Record
-from slicerecon._tasks.batches import Order, Solver
+from slicerecon._tasks.batches import SliceInput, Solver
 from slicerecon._tasks.memory import BatchSize, MemoryNeeds, plan_batches, usable_bytes
 from tests.helpers import algorithm, blob_problem, half_turn, relative
 
@@ -31,7 +31,7 @@ def solve(problem, geometry, settings, count, room=1e12, projector="native"):
     solver = Solver(open_backend("cpu", projector), geometry.shape, room, 16, lambda: None)
     yield from solver.solve(
         {
-            row: Order.of(record, geometry, (resolve(settings),))
+            row: SliceInput.of(record, geometry, (resolve(settings),))
             for row, record in enumerate(records)
         }
     )

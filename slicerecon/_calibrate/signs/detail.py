@@ -10,9 +10,9 @@ import numpy as np
 import scipy.ndimage
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..._cores import on_all_cores
-from ..._keys_kernel import cubic_weights
-from ..._robust import TINY, TINY_DOUBLE, deviation, stride
+from ..._common.cores import on_all_cores
+from ..._common.robust import TINY, TINY_DOUBLE, deviation, stride
+from ..._preprocess.resampling import cubic_weights
 
 # At a scale of this many times the object's motion from view to view, detail changes smoothly.
 _OVERSAMPLING = 1.5

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._robust import deviation, stride
+from ..._common.robust import deviation, stride
 
 # The outline is where a view first has this share of its height. A fringe lies within so many bins
 # before that, and the air as far again.

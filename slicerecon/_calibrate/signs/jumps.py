@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..._cores import on_all_cores
+from ..._common.cores import on_all_cores
 from .detail import SIDE, Mismatch, SortedViews, energy, fit_steps
 
 # Most gaps have no jump, so this percentile of their steps is what noise and the object make.

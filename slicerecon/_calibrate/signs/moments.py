@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._common.robust import deviation
 from ..._projectors.arrays import HOST, even_runs
-from ..._robust import deviation
 from .detail import SortedViews
 
 # A slow error is measured over so many runs of views: well over a sinusoid's three terms.

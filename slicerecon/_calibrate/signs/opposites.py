@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import scipy.fft
 
-from ..._cores import on_all_cores
+from ..._common.cores import on_all_cores
+from ..._common.robust import TINY
 from ..._geometry import Geometry, bins_per_pixel, convergence, fan_angles
 from ..._projectors.rebinning import at_rays
-from ..._robust import TINY
 from .detail import SIDE, Mismatch, SortedViews, at_angles, energy, fit_steps
 
 # Angles that differ by less than this share of a step are the same, but for rounding.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._text import counted
+from ..._common.text import counted
 from .detail import SortedViews, energy
 
 # A span that is found within this share of a whole number of half turns is that number.

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
+from ..._common.robust import TINY_DOUBLE
 from ..._geometry import Geometry, convergence
-from ..._robust import TINY_DOUBLE
 
 # In steps. The ends meet if the gap between them is one, or none, or two where a view is lost.
 _GAPS = (-0.5, 2.5)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._robust import TINY_DOUBLE
+from ..._common.robust import TINY_DOUBLE
 from .detail import SIDE, Detail, SortedViews
 
 # In radians. Views are averaged over this angle into blocks, which lessens their noise. The

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._cores import on_all_cores
+from ..._common.cores import on_all_cores
 from ..._geometry import Geometry, convergence
 from ..._solvers.truncation import is_truncated
 from . import messages, other_angles

@@ -48,7 +48,10 @@ class ConeProjector:
     def __init__(self, cone: ConeGeometry, arrays: Arrays = HOST, width: int = 0) -> None:
         self._cone = cone
         self._gpu = arrays if isinstance(arrays, CudaArrays) else None
-        self._lanes, self._table = (0,) * (width or permuting_width()), aligned(TABLE_FLOATS)
+        self._lanes, self._table = (
+            (0,) * (width or permuting_width()),
+            aligned(TABLE_FLOATS),
+        )
         angles = np.pad(cone.fan.angles_rad, (0, LANES))
         self._trig = np.array([np.cos(angles), np.sin(angles)], np.float32)
 

@@ -18,7 +18,7 @@ from .. import simd
 from ..arrays import Arrays, tables
 from ..cuda_arrays import CudaArrays
 from ..jit import kernel
-from ..pair import Steps, Vector
+from ..pair import Routine, Vector
 from ..simd import address_of, aligned
 from . import lane_fft
 from .lane_fft import CELL, LANES, WIDTH, Transform, load_cell, store_cell
@@ -41,7 +41,7 @@ class _Plan(NamedTuple):
     factors: np.ndarray
 
 
-def resized(arrays: Arrays, image: Vector, size: int) -> Steps[Vector]:
+def resized(arrays: Arrays, image: Vector, size: int) -> Routine[Vector]:
     """Resize a square image by cutting or padding its orthonormal cosine transform; flat."""
     if isinstance(arrays, CudaArrays):
         return (yield _OnGpu(arrays, image.shape, (size, size)), (image,))
@@ -54,7 +54,7 @@ def resized(arrays: Arrays, image: Vector, size: int) -> Steps[Vector]:
     return image.reshape(-1)
 
 
-def cosine_filtered(arrays: Arrays, image: Vector, factors: Vector) -> Steps[Vector]:
+def cosine_filtered(arrays: Arrays, image: Vector, factors: Vector) -> Routine[Vector]:
     """Multiply the terms of a flat image's cosine transform by `factors`, which have its shape."""
     image = image.reshape(shape := factors.shape)
     if isinstance(arrays, CudaArrays):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._projectors.arrays import Arrays, Sum
-from ..._projectors.pair import Steps, Vector
+from ..._projectors.pair import Routine, Vector
 
 # Memory is taken this many vectors at a time, so a short solve never pays for the step limit.
 BLOCK = 4
@@ -24,7 +24,7 @@ class Basis:
         block, row = divmod(range(self._count)[index], BLOCK)
         return self._blocks[block][row]
 
-    def append(self, vector: Vector, factor: float = 1.0) -> Steps[None]:
+    def append(self, vector: Vector, factor: float = 1.0) -> Routine[None]:
         return self._arrays.combine(self.make_room(vector, factor))
 
     def make_room(self, vector: Vector, factor: float = 1.0) -> Sum:
@@ -39,13 +39,13 @@ class Basis:
         whole, rest = divmod(self._count if count is None else count, BLOCK)
         return self._blocks[:whole] + ([self._blocks[whole][:rest]] if rest else [])
 
-    def combine(self, weights: np.ndarray) -> Steps[Vector]:
+    def combine(self, weights: np.ndarray) -> Routine[Vector]:
         """Returns Q weights, over as many vectors as there are weights."""
         total = self._arrays.empty(self[0].size)
         yield from self._arrays.combine(Sum(total, weights, self.blocks(len(weights))))
         return total
 
-    def orthogonalise(self, vector: Vector) -> Steps[tuple[np.ndarray, float]]:
+    def orthogonalise(self, vector: Vector) -> Routine[tuple[np.ndarray, float]]:
         """Orthogonalises `vector` against the basis in place, by repeated Gram-Schmidt.
 
         Returns the coefficients that were taken out, and the norm that is left.
@@ -80,14 +80,14 @@ class GramDistance:
         squared = self._energy + np.sum((u @ self._gram - 2 * self._overlaps) * u, axis=-1)
         return np.sqrt(np.maximum(squared, 0))
 
-    def difference(self, u: np.ndarray) -> Steps[Vector]:
+    def difference(self, u: np.ndarray) -> Routine[Vector]:
         """Returns the vector `target - D u`."""
         total, rows = self._arrays.empty(self._target.size), self._directions.blocks(len(u))
         yield from self._arrays.combine(Sum(total, [1, *-u], [self._target, *rows]))
         return total
 
     @staticmethod
-    def extend(arrays: Arrays, news: list[tuple["GramDistance", Vector]]) -> Steps[None]:
+    def extend(arrays: Arrays, news: list[tuple["GramDistance", Vector]]) -> Routine[None]:
         """Give each fit its new direction. A device is waited for once."""
         if not news:
             return
@@ -95,7 +95,8 @@ class GramDistance:
         pairs = []
         for fit, direction in news:
             pairs += [(rows, direction) for rows in (*fit._directions.blocks(), fit._target)]
-            pairs += [(fit._target, fit._target)] * (len(fit._directions) == 1)
+            if len(fit._directions) == 1:
+                pairs.append((fit._target, fit._target))
         products = yield from arrays.dots(*pairs)
         for fit, _ in news:
             products = fit._take(products)

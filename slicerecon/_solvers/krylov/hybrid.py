@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 
 from ..._projectors.arrays import at_once
-from ..._projectors.pair import Steps, Vector
+from ..._projectors.pair import Routine, Vector
 from ..monitor import KeptStep, Monitor, Stopwatch
 from ..problem import Status
 from ..rules.dp import without_overshoot
@@ -24,7 +24,7 @@ def hybrid(
     depth: int,
     restart: bool,
     residual: Vector | None = None,
-) -> Steps[None]:
+) -> Routine[None]:
     """Run each monitor to its end, restarting from its latest image every `depth` steps.
 
     `residual` is that of `start`, if it is at hand.
@@ -42,7 +42,7 @@ def _cycle(
     start: Vector | None,
     depth: int,
     residual: Vector | None = None,
-) -> Steps[dict[Monitor, Vector]]:
+) -> Routine[dict[Monitor, Vector]]:
     """Takes up to `depth` steps, and returns the latest image of each unfinished monitor."""
     arrays, truth = slice_.arrays, slice_.truth
     beyond = 0.0
@@ -61,7 +61,7 @@ def _cycle(
     )
     yield from space.start()
 
-    def image(u: Vector) -> Steps[Vector]:
+    def image(u: Vector) -> Routine[Vector]:
         change = yield from space.image(u)
         return change if start is None else (yield from arrays.add(change, (1, start)))
 

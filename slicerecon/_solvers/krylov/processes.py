@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._projectors.arrays import Arrays
-from ..._projectors.pair import Steps, Vector
+from ..._projectors.pair import Routine, Vector
 from .basis import Basis
 
-Action = Callable[[Vector], Steps[Vector]]
+Action = Callable[[Vector], Routine[Vector]]
 
 
 class Process:
@@ -32,7 +32,7 @@ class Process:
     def steps(self) -> int:
         return self.matrix.shape[1]
 
-    def step(self) -> Steps[None]:
+    def step(self) -> Routine[None]:
         """Add a column to H, unless a breakdown leaves none to add."""
         raise NotImplementedError
 
@@ -63,7 +63,7 @@ class Process:
 class Arnoldi(Process):
     """Arnoldi's process: M Q_k = Q_(k+1) H, with H upper Hessenberg."""
 
-    def step(self) -> Steps[None]:
+    def step(self) -> Routine[None]:
         arrays, basis = self._arrays, self.basis
         yield from basis.append(self._next, self._factor)
         del self._next
@@ -86,7 +86,7 @@ class Arnoldi(Process):
 class GolubKahan(Process):
     """Golub-Kahan bidiagonalisation: M Q_k = S_(k+1) H. Only S's newest column is kept."""
 
-    def step(self) -> Steps[None]:
+    def step(self) -> Routine[None]:
         arrays, basis = self._arrays, self.basis
         s = yield from arrays.mix((self._factor, self._next))
         del self._next

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._projectors.arrays import Arrays
-from ..._projectors.pair import Operator, Steps, Vector
+from ..._projectors.pair import Operator, Routine, Vector
 from .basis import Basis, GramDistance
 from .processes import Arnoldi, GolubKahan, Process
 from .projected import ProjectedProblem
@@ -46,13 +46,13 @@ class KrylovSpace:
         self._images = Basis(arrays) if keep_images and self._ab else None
         self._truth_fit = None if truth is None else GramDistance(arrays, truth)
 
-    def start(self) -> Steps[None]:
+    def start(self) -> Routine[None]:
         start = self._data if self._ab else (yield Operator.BACK, self._data)
         actions = _actions(self._arrays, self._ab, self._data_fit, self._truth_fit, self._images)
         beta = yield from self._arrays.norm(start)
         self.process = self._process_type(self._arrays, start, beta, *actions)
 
-    def extend(self) -> Steps[bool]:
+    def extend(self) -> Routine[bool]:
         """Take a step, and say whether there was one left to take."""
         before = self.process.steps
         if not self.process.exhausted:
@@ -70,7 +70,7 @@ class KrylovSpace:
             return np.sqrt(self.projected.spectrum.misfit(lam))
         return self._data_fit.distance(self.projected.solve(lam))
 
-    def residual(self, u: np.ndarray) -> Steps[Vector]:
+    def residual(self, u: np.ndarray) -> Routine[Vector]:
         assert self._data_fit is not None
         return self._data_fit.difference(u)
 
@@ -78,14 +78,14 @@ class KrylovSpace:
         """Returns the distance of u's image from the truth, or NaN if there is none."""
         return np.array(np.nan) if self._truth_fit is None else self._truth_fit.distance(u)
 
-    def change(self, before: np.ndarray, u: np.ndarray) -> Steps[float]:
+    def change(self, before: np.ndarray, u: np.ndarray) -> Routine[float]:
         """The distance between two images. `before` is of an earlier step."""
         difference = u - np.pad(before, (0, len(u) - len(before)))
         if not self._ab:
             return float(np.linalg.norm(difference))
         return (yield from self._arrays.norm((yield from self.image(difference))))
 
-    def image(self, u: np.ndarray) -> Steps[Vector]:
+    def image(self, u: np.ndarray) -> Routine[Vector]:
         """Returns the image that has the coordinates u."""
         if self._images is not None:
             return (yield from self._images.combine(u))
@@ -99,10 +99,10 @@ def _actions(
     data_fit: GramDistance | None,
     truth_fit: GramDistance | None,
     images: Basis | None,
-) -> tuple[Callable[[Vector], Steps[Vector]], Callable[[Vector], Steps[Vector]]]:
+) -> tuple[Callable[[Vector], Routine[Vector]], Callable[[Vector], Routine[Vector]]]:
     """Returns M and M^T. They hold no reference to the space, which would keep its memory."""
 
-    def apply(q: Vector) -> Steps[Vector]:
+    def apply(q: Vector) -> Routine[Vector]:
         image = (yield Operator.BACK, q) if ab else q
         if images is not None:
             yield from images.append(image)
@@ -112,7 +112,7 @@ def _actions(
         del news
         return sinogram if ab else (yield Operator.BACK, sinogram)
 
-    def transpose(s: Vector) -> Steps[Vector]:
+    def transpose(s: Vector) -> Routine[Vector]:
         if ab:
             return (yield Operator.BACK_T, (yield Operator.FORWARD_T, s))
         return (yield Operator.FORWARD_T, (yield Operator.BACK_T, s))

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._projectors.pair import Steps
+from ..._projectors.pair import Routine
 from ..adapters import filtered, through
 from ..monitor import Monitor, Stopwatch
 from ..problem import Status
@@ -42,7 +42,7 @@ MOST_WIENER_STEPS = 20
 
 def follow_wiener(
     slice_: Slice, monitors: Sequence[Monitor], watch: Stopwatch, depth: int, restart: bool
-) -> Steps[None]:
+) -> Routine[None]:
     """Runs the hybrid loop, with a filter of B and both rules designed for Wiener's gains."""
     wiener = slice_.wiener
     start_gains = wiener.direct_gains

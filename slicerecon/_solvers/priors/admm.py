@@ -14,7 +14,7 @@ import math
 import numpy as np
 
 from ..._projectors.arrays import Arrays, Sum, at_once
-from ..._projectors.pair import Operator, Steps, Vector
+from ..._projectors.pair import Operator, Routine, Vector
 from ..._settings import process_of
 from ..adapters import through
 from ..krylov.space import KrylovSpace
@@ -43,7 +43,7 @@ class Admm:
         self._backs: list[Vector] = []
         self.z = at_once(slice_.on_full_grid(self._x))
 
-    def advance(self, penalty: Penalty, lam: float) -> Steps[Vector]:
+    def advance(self, penalty: Penalty, lam: float) -> Routine[Vector]:
         """Takes a round, and returns the residual of the new z."""
         arrays, relaxation = self._arrays, self._relaxation
         yield from self._move_x(self.z, self._w)
@@ -53,7 +53,7 @@ class Admm:
         yield from self._move_z(penalty, lam)
         return (yield from self._slice.residual(self.z))
 
-    def _move_x(self, z: Vector, w: Vector) -> Steps[None]:
+    def _move_x(self, z: Vector, w: Vector) -> Routine[None]:
         arrays, misfit = self._arrays, self._misfit
         misfit = (yield from self._slice.residual(self._x)) if misfit is None else misfit
         pull = yield from arrays.mix((1, z), (-1, w), (-1, self._x))
@@ -73,7 +73,7 @@ class Admm:
             self._misfit = yield from arrays.mix((1, left[: self._slice.data.size]))
             self._misfit_back = yield from arrays.add(backs[0], *zip(-u, backs[1:], strict=True))
 
-    def _stacked(self, operator: Operator, vector: Vector) -> Steps[Vector]:
+    def _stacked(self, operator: Operator, vector: Vector) -> Routine[Vector]:
         """Adapts to the stacked pair [A; sqrt(rho) I], with the preconditioner in its B."""
         arrays, root, split_at = self._arrays, math.sqrt(self._rho), self._slice.data.size
         if operator.makes_sinogram:
@@ -88,7 +88,7 @@ class Admm:
         image = yield from arrays.mix((1, image), (root, vector[split_at:]))
         return (yield from self._precondition(image)) if operator is Operator.BACK else image
 
-    def _move_z(self, penalty: Penalty, lam: float) -> Steps[None]:
+    def _move_z(self, penalty: Penalty, lam: float) -> Routine[None]:
         self.z = yield from penalty.prox(self._w, lam, self._rho)
         yield from self._arrays.add(self._w, (-1, self.z))
 
@@ -108,7 +108,7 @@ class AdmmInBand(Admm):
         self._narrow_z = self._x
         self._narrow_w = self._arrays.xp.zeros(self._x.size, dtype=self._arrays.dtype)
 
-    def advance(self, penalty: Penalty, lam: float) -> Steps[Vector]:
+    def advance(self, penalty: Penalty, lam: float) -> Routine[Vector]:
         arrays, band, relaxation = self._arrays, self._slice.band, self._relaxation
         assert band is not None
         z, w = self._narrow_z, self._narrow_w
@@ -123,7 +123,7 @@ class AdmmInBand(Admm):
         return (yield from self._slice.residual(self._narrow_z))
 
 
-def _few_steps(space: KrylovSpace, method: str) -> Steps[np.ndarray]:
+def _few_steps(space: KrylovSpace, method: str) -> Routine[np.ndarray]:
     """Takes a few unregularised Krylov steps, and returns the coordinates of their solution."""
     yield from space.start()
     while space.process.steps < _INNER_STEPS[process_of(method)] and (yield from space.extend()):
@@ -131,7 +131,7 @@ def _few_steps(space: KrylovSpace, method: str) -> Steps[np.ndarray]:
     return space.projected.solve(0.0) if space.process.steps else np.empty(0)
 
 
-def _joined(arrays: Arrays, sinogram: Vector, root: float, image: Vector) -> Steps[Vector]:
+def _joined(arrays: Arrays, sinogram: Vector, root: float, image: Vector) -> Routine[Vector]:
     """Concatenates the sinogram and `root` times the image."""
     joined, cut = arrays.empty(sinogram.size + image.size), sinogram.size
     yield from arrays.combine(

@@ -34,6 +34,7 @@ def bounds_of(slice_: Slice, algorithm: Algorithm) -> Bounds:
     elif algorithm.support == DISC:
         deviation = slice_.scale * slice_.plain_noise.norm / math.sqrt(problem.data.size)
         inside = fit_disc(slice_.arrays.to_host(problem.data), slice_.geometry, deviation)
-        slice_.remarks += [NO_DISC] * (inside is None)
+        if inside is None:
+            slice_.remarks.append(NO_DISC)
     on_device = None if inside is None else slice_.arrays.to_device(inside.reshape(-1))
     return Bounds(0.0 if algorithm.nonnegative else -math.inf, highest, on_device)

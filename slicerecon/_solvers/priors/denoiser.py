@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._functions import UserFunction
-from ..._projectors.pair import Steps, Vector
+from ..._projectors.pair import Routine, Vector
 from ..own_parts import checked_array
 from ..slices import Slice
 from .bounds import Bounds
@@ -17,7 +17,7 @@ class Denoiser(Penalty):
         super().__init__(slice_.arrays, slice_.problem.shape, bounds)
         self._slice, self._denoise = slice_, denoise
 
-    def prox(self, v: Vector, lam: float, rho: float) -> Steps[Vector]:
+    def prox(self, v: Vector, lam: float, rho: float) -> Routine[Vector]:
         if lam > 0:
             unit, image = self._slice.image_unit, self._slice.as_result(v)
             denoised = checked_array(self._denoise, self._denoise(image, unit * lam), self._shape)

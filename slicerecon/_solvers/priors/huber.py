@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._projectors.arrays import Arrays, tables
-from ..._projectors.pair import Steps, Vector
+from ..._projectors.pair import Routine, Vector
 from .tv import TotalVariation
 
 # Enough pixels to give a median to 1%.
@@ -16,12 +16,12 @@ _THRESHOLD, _THRESHOLD_ROUNDS = 1.5, range(3, 13)
 class Huber(TotalVariation):
     """Huber's prior, whose threshold follows the image's own texture."""
 
-    def adapt(self, rounds: int, image: Vector) -> Steps[None]:
+    def adapt(self, rounds: int, image: Vector) -> Routine[None]:
         """Fits the threshold to the image, in the early rounds."""
         if rounds in _THRESHOLD_ROUNDS:
             self.threshold = _THRESHOLD * (yield from self.typical_gradient(image))
 
-    def typical_gradient(self, image: Vector) -> Steps[float]:
+    def typical_gradient(self, image: Vector) -> Routine[float]:
         """Returns the median gradient within the object, which is near 0 if that is flat."""
         if self._width == 1 or image.size <= self._width + 1:
             return 0.0

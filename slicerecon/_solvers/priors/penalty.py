@@ -3,7 +3,7 @@
 import importlib
 
 from ..._projectors.arrays import Arrays
-from ..._projectors.pair import Steps, Vector
+from ..._projectors.pair import Routine, Vector
 from .bounds import Bounds
 
 
@@ -13,15 +13,15 @@ class Penalty:
     def __init__(self, arrays: Arrays, shape: tuple[int, ...], bounds: Bounds) -> None:
         self._arrays, self._shape, self._bounds = arrays, shape, bounds
 
-    def prox(self, v: Vector, lam: float, rho: float) -> Steps[Vector]:
+    def prox(self, v: Vector, lam: float, rho: float) -> Routine[Vector]:
         """Returns the x within the bounds that minimises rho |x - v|^2 / 2 + penalty(x)."""
         raise NotImplementedError
 
-    def adapt(self, rounds: int, image: Vector) -> Steps[None]:
+    def adapt(self, rounds: int, image: Vector) -> Routine[None]:
         """Lets the penalty adapt itself to the image, after each round."""
         yield from ()
 
-    def _bounded(self, v: Vector, factor: float = 1.0) -> Steps[Vector]:
+    def _bounded(self, v: Vector, factor: float = 1.0) -> Routine[Vector]:
         lowest, highest, inside = self._bounds
         given = (v, factor, lowest, highest, 1.0 if inside is None else inside)
         return self._arrays.together(_clipped, *given)

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..._geometry import bins_per_pixel
 from ..._projectors.filters import Filter, padded_length, view_filter
-from ..._projectors.pair import Operator, Steps
+from ..._projectors.pair import Operator, Routine
 from ..monitor import Monitor
 from ..problem import Status
 from ..slices import Slice
@@ -41,7 +41,7 @@ def primal_dual(
     response: FrequencyResponse,
     penalty: TotalVariation,
     lam: float,
-) -> Steps[None]:
+) -> Routine[None]:
     """Takes primal-dual rounds until the image converges or the monitor ends the solve."""
     arrays, size = slice_.arrays, math.prod(slice_.problem.shape)
     # Of an object that fills the field, and would cast a shadow as strong as this one.
@@ -76,7 +76,7 @@ def primal_dual(
         yield from penalty.adapt(rounds, z)
 
 
-def _preconditioner(slice_: Slice, response: FrequencyResponse, step: float) -> Steps[Filter]:
+def _preconditioner(slice_: Slice, response: FrequencyResponse, step: float) -> Routine[Filter]:
     """Makes the filter H, near the inverse of I + t A A^T, from the gains of B A."""
     arrays, geometry = slice_.arrays, slice_.geometry
     frequencies = np.fft.rfftfreq(padded_length(geometry.bins)) * bins_per_pixel(geometry)

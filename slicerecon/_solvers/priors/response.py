@@ -10,7 +10,7 @@ import numpy as np
 from ..._geometry import bins_per_pixel
 from ..._projectors.arrays import Arrays, at_once, tables
 from ..._projectors.fourier.cosines import cosine_filtered
-from ..._projectors.pair import Operator, Steps, Vector
+from ..._projectors.pair import Operator, Routine, Vector
 from ..adapters import matched, through
 from ..band import Band
 
@@ -39,14 +39,14 @@ class FrequencyResponse:
         gains = xp.interp(radius, xp.asarray(self.frequencies), xp.asarray(self.gains))
         return gains.astype(arrays.dtype)
 
-    def inverse(self, shift: float) -> Callable[[Vector], Steps[Vector]]:
+    def inverse(self, shift: float) -> Callable[[Vector], Routine[Vector]]:
         """Returns the preconditioner: a symmetric operator near the inverse of B A + shift I."""
         return partial(cosine_filtered, self.arrays, factors=1 / (self._of_cosines + shift))
 
 
 def measure_response(
     arrays: Arrays, shape: tuple[int, ...], band: Band | None
-) -> Steps[FrequencyResponse]:
+) -> Routine[FrequencyResponse]:
     """Measures the point spread function of B A, on the band's grid if there is a band."""
     shape, share = (band.coarse.shape, band.pixel_share) if band else (shape, 1)
     xp, middle = arrays.xp, tuple(length // 2 for length in shape)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._functions import UserFunction
-from ..._projectors.pair import Steps, Vector
+from ..._projectors.pair import Routine, Vector
 from ..monitor import Monitor, Stopwatch
 from ..problem import Status
 from ..slices import Slice
@@ -35,7 +35,7 @@ _NO_SIGNAL_FREQUENCY = 0.06
 _STEERING_RANGE = 30
 
 
-def split(slice_: Slice, monitors: Sequence[Monitor], watch: Stopwatch) -> Steps[None]:
+def split(slice_: Slice, monitors: Sequence[Monitor], watch: Stopwatch) -> Routine[None]:
     """Solves under a prior or bounds by operator splitting, for each monitor in turn."""
     if slice_.band:
         response = response_in(slice_.band, monitors[0].algorithm.back == "matched")
@@ -50,7 +50,7 @@ def split(slice_: Slice, monitors: Sequence[Monitor], watch: Stopwatch) -> Steps
 
 def _rounds(
     slice_: Slice, monitor: Monitor, response: FrequencyResponse, bounds: Bounds
-) -> Steps[None]:
+) -> Routine[None]:
     arrays, algorithm = slice_.arrays, monitor.algorithm
     penalty: Penalty
     if isinstance(algorithm.prior, UserFunction):

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._projectors.arrays import Arrays
 from ..._projectors.cuda_arrays import CudaArrays
-from ..._projectors.pair import Steps, Vector
+from ..._projectors.pair import Routine, Vector
 from .bounds import Bounds
 from .cuda import CudaAscent
 from .penalty import Penalty
@@ -32,7 +32,7 @@ class TotalVariation(Penalty):
         size = shape[0] * shape[1] if len(shape) == 2 else shape[0]
         self._dual = arrays.xp.zeros((2, size), dtype=arrays.dtype)
 
-    def prox(self, v: Vector, lam: float, rho: float) -> Steps[Vector]:
+    def prox(self, v: Vector, lam: float, rho: float) -> Routine[Vector]:
         arrays, reach = self._arrays, lam / rho
         decay = reach / (reach + self.RATE * self.threshold) if reach > 0 else 0.0
         lowest, highest, inside = self._bounds

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._projectors.arrays import Arrays
-from ..._projectors.pair import Steps, Vector
+from ..._projectors.pair import Routine, Vector
 from ..problem import Status
 from .step import Step
 
@@ -16,7 +16,7 @@ def should_stop(step: Step) -> Status | None:
     return Status.NCP if step.number >= 1.25 * best + 3 else None
 
 
-def ncp_distance(arrays: Arrays, residual: Vector, bins: int) -> Steps[float]:
+def ncp_distance(arrays: Arrays, residual: Vector, bins: int) -> Routine[float]:
     """How far each view's normalised cumulative periodogram is from a straight line, on average."""
     distances = yield from arrays.together(_off_white, residual, bins)
     return float((yield from arrays.fetch(distances)).mean())

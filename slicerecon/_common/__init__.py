@@ -1,0 +1,1 @@
+"""What is not particular to CT: text, units, names, notices and the machine."""

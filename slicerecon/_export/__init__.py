@@ -1,0 +1,1 @@
+"""Results as files for other programs: `files.py` picks the writer by the name's ending."""
