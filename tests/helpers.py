@@ -129,6 +129,13 @@ class Notes(Listener):
         self.text += line + "\n"
 
 
+class InThreads(Cluster):
+    """Processes would take seconds to start, for each of hundreds of inputs."""
+
+    def plan_for_reading(self, tasks):
+        return replace(super().plan_for_reading(tasks), threads=True)
+
+
 class Read:
     """What an input is read as."""
 
@@ -139,7 +146,7 @@ class Read:
             # As `submit` reads it, which `import` does not, since it takes no image volume.
             with (
                 Destination(request.place, notes) as to,
-                Cluster(request.cluster, None, notes) as on,
+                InThreads(request.cluster, None, notes) as on,
             ):
                 if left := launch(importing.prepare(request, to, on, notes), to, on, notes):
                     see_through(on.client(left.local), left, to.claim, notes)

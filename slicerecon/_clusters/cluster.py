@@ -14,7 +14,7 @@ from .._errors import JobError
 from .._settings import ClusterSettings
 from .._tasks.equipment import warm_up
 from .kept import Workers, keep, stop_kept, workers_for
-from .local import LocalPlan, dask_settings, local_cluster, share_of_memory
+from .local import LocalPlan, dask_settings, share_of_memory
 from .remote import connect, is_external
 from .watchdog import TASK_PREFIX, evicting_hung
 from .workers import IF_MEMORY_IS_SHORT, count_gpu_workers
@@ -136,17 +136,11 @@ class Cluster:
         return None if self.is_external else LocalPlan("cpu", "for reading", workers, memory)
 
     def map(self, function: Callable[[slice], T], parts: Sequence[slice]) -> list[T]:
-        """Read parts of the input on the job's workers or, if none were started, on others."""
+        """Read parts of the input on the job's workers, which start now if they have not."""
         self._wait_for_the_start()
-        with contextlib.ExitStack() as stack:
-            plan = None if self._client else self.plan_for_reading(len(parts))
-            client = (
-                stack.enter_context(local_cluster(plan, self._listener))
-                if plan
-                else self.client(None)
-            )
-            try:
-                key = f"{TASK_PREFIX}sample"
-                return list(client.gather(client.map(function, parts, key=key, pure=False)))
-            except KilledWorker as error:
-                raise JobError(f"workers keep dying on the input{IF_MEMORY_IS_SHORT}") from error
+        plan = None if self._client else self.plan_for_reading(len(parts))
+        client, key = self._start(plan) if plan else self.client(None), f"{TASK_PREFIX}sample"
+        try:
+            return list(client.gather(client.map(function, parts, key=key, pure=False)))
+        except KilledWorker as error:
+            raise JobError(f"workers keep dying on the input{IF_MEMORY_IS_SHORT}") from error

@@ -12,13 +12,14 @@ import time
 import types
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, NamedTuple
 
 import dask
 import psutil
 import threadpoolctl
 from dask.system import CPU_COUNT
-from distributed import Client, LocalCluster, Worker
+from distributed import Client, LocalCluster, Security, Worker
 from distributed.system import MEMORY_LIMIT
 from distributed.utils import silence_logging_cmgr
 
@@ -34,8 +35,8 @@ from .._tasks.memory import parse_limit
 from .free_gpus import choose_gpus
 from .watchdog import evicting_hung, killing_frozen, worker_processes
 
-# Every user of a machine can reach loopback, and whoever joins a cluster can run code. So each
-# cluster gets a throwaway key, which only its own processes have.
+# Every user of a machine can reach loopback, and whoever joins a cluster can run code. So the
+# cluster gets a throwaway key, which only this process and its workers have.
 LOOPBACK: dict[str, Any] = {
     "host": "127.0.0.1",
     "protocol": "tls://",
@@ -77,6 +78,9 @@ _CONFIG: dict[str, Any] = {
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
 }
+
+# Making one takes as long as a tiny job.
+_throwaway_key = cache(Security.temporary)
 
 
 @dataclass(frozen=True)
@@ -175,6 +179,7 @@ def _start(plan: LocalPlan, stack: contextlib.ExitStack, listener: Listener) -> 
     """Start the workers, again if need be: Dask replaces none that dies during the start."""
     kind = LocalCluster
     options = LOOPBACK | {"n_workers": plan.workers, "memory_limit": plan.memory}
+    options["security"] = _throwaway_key()
     if plan.device == "cuda":
         kind = importlib.import_module("dask_cuda").LocalCUDACluster
         options["threads_per_worker"] = BUFFERS

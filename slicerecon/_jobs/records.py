@@ -3,6 +3,7 @@
 import json
 import os
 from dataclasses import asdict, replace
+from functools import cache
 from importlib.metadata import version
 
 import numpy as np
@@ -117,9 +118,14 @@ def job_attributes(job: Reconstruction) -> Attributes:
             "warnings": [text for topic, text in decisions if topic == WARNING],
             "command": command_line(request),
             "slicerecon_version": __version__,
-            "versions": ", ".join(f"{name} {version(name)}" for name in _LIBRARIES),
+            "versions": _versions(),
         }
     )
+
+
+@cache
+def _versions() -> str:
+    return ", ".join(f"{name} {version(name)}" for name in _LIBRARIES)
 
 
 def output_attributes(job: Reconstruction, output: Output) -> Attributes:

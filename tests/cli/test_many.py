@@ -23,8 +23,8 @@ FBP = ("--method", "fbp")
 @pytest.fixture
 def clusters(monkeypatch):
     """The plans of the local clusters that are started."""
-    plans, start = [], cluster.local_cluster
-    monkeypatch.setattr(cluster, "local_cluster", lambda *a: plans.append(a[0]) or start(*a))
+    plans, start = [], cluster.workers_for
+    monkeypatch.setattr(cluster, "workers_for", lambda *a: plans.append(a[0]) or start(*a))
     return plans
 
 

@@ -119,8 +119,8 @@ def test_seeded_kills_change_nothing():
 DYING_ON_THE_SAMPLE = """
 import os, sys
 if "--multiprocessing-fork" in sys.argv:
-    from slicerecon._tasks import origin
-    origin.read_sample = lambda *_: (open("died", "w"), os._exit(9))
+    from slicerecon._tasks import input_ref
+    input_ref.read_sample = lambda *_: (open("died", "w"), os._exit(9))
 """
 
 

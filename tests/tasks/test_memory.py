@@ -152,13 +152,13 @@ def test_a_shared_cluster_is_sized_again_for_truncated_scans(monkeypatch):
         np.save(name, np.tile(np.sqrt(np.clip(1 - (reach * t) ** 2, 0, None)), (200, 1)))
     monkeypatch.setattr(submit, "choose_device", lambda _: Device("cpu", "", 2))
     monkeypatch.setattr(reconstruction, "share_of_memory", lambda _, workers: 1.1e9 / workers)
-    plans, start = [], cluster.local_cluster
+    plans, start = [], cluster.workers_for
 
     def in_threads(plan, listener):
         plans.append(plan.workers)
         return start(replace(plan, threads=True), listener)
 
-    monkeypatch.setattr(cluster, "local_cluster", in_threads)
+    monkeypatch.setattr(cluster, "workers_for", in_threads)
     monkeypatch.setattr(
         job, "launch", lambda prepared, _, on, __: on.client(prepared[0].local) and None
     )

@@ -16,17 +16,17 @@ from tests.helpers import sinograms
 STEP = """
 from dataclasses import dataclass
 
-from .step import FrameStep
+from .correction import FrameCorrection
 
 
 @dataclass(frozen=True)
-class RowDifference(FrameStep):
+class RowDifference(FrameCorrection):
     factor: float
 
     @classmethod
-    def decide(cls, evidence):
-        evidence.journal.record("Difference", "from the row above")
-        return cls(evidence.settings.difference)
+    def decide(cls, sample):
+        sample.journal.record("Difference", "from the row above")
+        return cls(sample.settings.difference)
 
     def rows_needed(self, wanted, shape):
         return range(wanted.start - 1, wanted.stop)
