@@ -4,16 +4,20 @@ import os
 import resource
 import shutil
 import time
+import warnings
 from pathlib import Path
 
 import h5py
 import hdf5plugin
 import numpy as np
 import tifffile
+from scipy.ndimage import gaussian_filter
 
+import slicerecon
 from slicerecon._calibrate.adopting import calibrate
 from slicerecon._calibrate.sampling import keeping_the_sample
 from slicerecon._calibrate.survey import survey
+from slicerecon._cli.parser import parse
 from slicerecon._common.listener import Journal, Listener
 from slicerecon._settings import ReadingSettings, SimulationSettings
 
@@ -30,6 +34,12 @@ CODECS = {
 }
 # Rows, bins and views.
 SIZES = {"small": (16, 192, 180), "large": (32, 1024, 800)}
+_OF_THE_COMMAND = ("input", "takes", "watch")
+OWN = {
+    "Your own correction": {"correction": lambda sinogram: sinogram + 0.01 * sinogram**2},
+    "Your own stopping rule, of 5 steps": {"stop": lambda step: step.number == 5},
+    "Your own denoiser, for 5 rounds": {"prior": lambda x, _: gaussian_filter(x, 1), "max_iter": 5},
+}
 
 
 def cone(bins: int) -> dict:
@@ -43,6 +53,16 @@ def as_flags(options: dict) -> str:
 def seconds(line: str, output: str = "out.zarr") -> float:
     shutil.rmtree(output, ignore_errors=True)
     return run_timed(*line.split(), "-o", output)
+
+
+def python_seconds(line: str, **more) -> float:
+    """The same job as a call, in a process that has done its imports."""
+    options = parse([*line.split(), "-o", "out.zarr", "--overwrite"])
+    function = slicerecon.compare if options.pop("command") == "compare" else slicerecon.reconstruct
+    given = {name: value for name, value in options.items() if name not in _OF_THE_COMMAND}
+    start = time.perf_counter()
+    function(options["input"], quiet=True, **given | more)
+    return time.perf_counter() - start
 
 
 def processor_seconds(line: str) -> float:
@@ -141,25 +161,23 @@ def jobs(size: str) -> dict[str, str]:
 
 
 def run() -> None:
+    warnings.simplefilter("ignore")
     table("Targets", ["", "Measured", "At most"], list(targets()))
-    lines = {size: jobs(size) for size in SIZES}
+    lines = [jobs(size) for size in SIZES]
+    python_seconds("submit small.h5")
     rows = [
-        [name, *(f"{seconds(own[name]):.1f}" for own in lines.values())] for name in jobs("small")
+        [name, *(f"{seconds(own[name]):.1f}, {python_seconds(own[name]):.1f}" for own in lines)]
+        for name in lines[0]
     ]
-    seconds("submit large.h5", "result.zarr")
-    for name in ("v.ome.zarr", "v.tif", "v.nii.gz", "v.h5"):
-        taken = run_timed("export", "result.zarr", name, "--bits", 16)
-        rows.append(
-            [
-                f"`export {name}`",
-                "",
-                f"{taken:.1f}",
-            ]
-        )
-    for line in ("report result.zarr", "preview large.h5"):
-        rows.append([f"`{line.split()[0]}`", "", f"{run_timed(*line.split()):.1f}"])
-    table(
-        "Seconds, from start to exit",
-        ["", *(" x ".join(map(str, s)) for s in SIZES.values())],
-        rows,
-    )
+    for name, options in OWN.items():
+        rows.append([name, *(f"{python_seconds(f'submit {s}.h5', **options):.1f}" for s in SIZES)])
+    for size in SIZES:
+        seconds(f"submit {size}.h5", f"{size}.zarr")
+    others = [
+        f"export {{0}}.zarr {{0}}.{ending} --bits 16" for ending in ("ome.zarr", "tif", "nii.gz")
+    ]
+    for line in (*others, "report {0}.zarr", "preview {0}.h5"):
+        taken = (run_timed(*line.format(size).split()) for size in SIZES)
+        rows.append([f"`{line.format('a')}`", *(f"{one:.1f}" for one in taken)])
+    header = ["", *(" x ".join(map(str, shape)) for shape in SIZES.values())]
+    table("Seconds of the command, from start to exit, and of the call", header, rows)

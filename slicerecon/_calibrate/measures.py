@@ -81,11 +81,13 @@ def _seam_error(slices: Slices) -> float:
     return float(np.mean([seam_misfit(*one) for one in slices]))
 
 
-def _asymmetry(slices: Slices) -> float:
-    return float(np.mean([_of_the_halves(*one) for one in slices]))
+def _asymmetry(size: Callable[[np.ndarray], float], slices: Slices) -> float:
+    return float(np.mean([_of_the_halves(size, *one) for one in slices]))
 
 
-def _of_the_halves(sinogram: np.ndarray, geometry: Geometry) -> float:
+def _of_the_halves(
+    size: Callable[[np.ndarray], float], sinogram: np.ndarray, geometry: Geometry
+) -> float:
     """Measure the detail that lasts through a scan, but has no mirror image about the axis.
 
     An object leaves about as much of that as it changes between the scan's halves, which is added.
@@ -94,8 +96,8 @@ def _of_the_halves(sinogram: np.ndarray, geometry: Geometry) -> float:
     early, late = scipy.ndimage.gaussian_filter1d(halves, geometry.bins / _BLURS_ACROSS, order=2)
     bins = np.arange(geometry.bins)
     mirrored = np.interp(2 * geometry.center - bins, bins, early + late, np.nan, np.nan)
-    lasting = np.nanmedian(np.abs(early + late - mirrored)) / math.sqrt(2)
-    return math.hypot(lasting, np.median(np.abs(early - late)))
+    lasting = size(np.abs(early + late - mirrored)) / math.sqrt(2)
+    return math.hypot(lasting, size(np.abs(early - late)))
 
 
 # Needless corrections leave about all of each. The others rest on fewer values, and so scatter.
@@ -104,5 +106,7 @@ PREDICTION = Measure(_prediction_error, 0.93, "left-out views are then predicted
 SEAM = Measure(_seam_error, 0.8, "the scan's two ends then meet")
 # Over half a turn, rings explain soft stripes but for this. Smoothing any scan's mean view leaves
 # 0.7 of it.
-SYMMETRY = Measure(_asymmetry, 0.5, "the mean view then mirrors itself")
+SYMMETRY = Measure(partial(_asymmetry, np.nanmedian), 0.5, "the mean view then mirrors itself")
+# The same of a few bad columns, which a median passes over.
+WORST_SYMMETRY = SYMMETRY._replace(of=partial(_asymmetry, np.nanmax))
 FIT = Measure(_residual, 0.88, "an image then fits the views")

@@ -15,7 +15,7 @@ from .._solvers.truncation import is_truncated
 from .alignment.center_of_mass import center_by_mass, with_air_zeroed
 from .alignment.centering import RotationAxis
 from .corrected import Sinograms
-from .measures import FIT, PREDICTION, SEAM, SYMMETRY, Measure
+from .measures import FIT, PREDICTION, SEAM, SYMMETRY, WORST_SYMMETRY, Measure
 from .signs.messages import unstated_fan
 from .signs.verdict import Verdict
 from .survey import Survey
@@ -26,7 +26,7 @@ _MIRRORED = 0.5
 _SOME_LEAN = 0.5
 # No object makes a stuck column, so any gain will do.
 _OF_STRIPES = {
-    "sharp": (PREDICTION,),
+    "sharp": (PREDICTION, WORST_SYMMETRY),
     "soft": (PREDICTION, SYMMETRY),
     "stuck": (PREDICTION._replace(bar=0.995),),
 }

@@ -56,13 +56,18 @@ def run_many(
             return exit_status(any(scan.errors for scan in scans), False, ())
         # A store that is whole may have refused this command.
         found = [
-            replace(status, state="failed", error=scan.error) if scan.errors else status
+            _refused(status, scan.error) if scan.errors else status
             for scan, status in zip(scans, found, strict=True)
         ]
         lines = lines_of(found, "scan", [scan.name for scan in scans])
         say(*lines, f"{where} ({duration_text(time.monotonic() - began)})")
     has_failed = any(status.state != "complete" for status in found)
     return exit_status(has_failed, requests[0].warning.strict, _warnings(found))
+
+
+def _refused(status: OutputStatus, error: str) -> OutputStatus:
+    kept = "its earlier result is whole, and stays, but " if status.state == "complete" else ""
+    return replace(status, state="failed", error=kept + error)
 
 
 def run_watch(given: str | list[str], output: str | None, overwrite: bool, options: Options) -> int:

@@ -243,7 +243,9 @@ def build_parser() -> _Parser:
         job.add_argument("--config", metavar="FILE", help=text)
     text = "write one HTML page that works offline"
     command("report", text, "RESULT", either, "REPORT.html", "NAME.report.html, beside the result")
-    export = command("export", "write OME-Zarr, TIFF, NIfTI, netCDF or CSV", "RESULT", either)
+    export = command(
+        "export", "write OME-Zarr, TIFF, NIfTI, HDF5, MRC, raw, netCDF or CSV", "RESULT", either
+    )
     export.usage = f"{export.prog} RESULT OUTPUT [options]"
     endings = (
         "a name ending in .ome.zarr, .tif, .nii.gz, .h5, .mrc, .raw, .nc or .csv, or in / for a "

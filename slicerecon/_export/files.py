@@ -12,6 +12,7 @@ import xarray as xr
 from .._common.listener import Journal, Listener
 from .._common.names import is_url, local_path
 from .._common.text import counted
+from .._common.units import short_unit
 from .._errors import SliceReconError
 from .._io.stack import reading
 from .._settings import ExportSettings
@@ -128,7 +129,10 @@ def export_as(
             progress = partial(listener.progress, "Exporting")
             pyramids.write_pyramid(volume, pyramid, window, name, run, progress)
         return grey
+    if ending in _OWN_UNITS:
+        listener.note("Units", _on_units(volume, _OWN_UNITS[ending]))
     if ending == ".raw":
+        listener.note("Header", f"{target.with_suffix('.mhd')}, which is the file to open")
         beside = writing(target.with_suffix(".mhd"), protection.MARKED, inputs, overwrite)
         with beside as header, writing(target, protection.RAW, inputs, overwrite) as file, blanks:
             write_raw(volume, file, grey := choose_grey())
@@ -148,6 +152,13 @@ def export_as(
             "type or range of greys; give both exports the same --bits and --range"
         )
     return grey
+
+
+def _on_units(volume: Volume, own: str) -> str:
+    """Say what a format that has its `own` unit of length makes of a volume's."""
+    if unit := short_unit(volume.attributes.get("length_unit")):
+        return f"this format has lengths in {own}, but values stay per {unit}"
+    return f"the result states none, so other programs will take its voxel size for {own}"
 
 
 def _packed(result: xr.Dataset, factor: int, grey: GreyScale | None) -> xr.Dataset:
@@ -200,4 +211,5 @@ _VOLUMES = {
     ".h5": (protection.MARKED, write_hdf5),
     ".mrc": (protection.MARKED, write_mrc),
 }
+_OWN_UNITS = {".mrc": "angstroms", ".raw": "mm"}
 _DATASETS = {".nc": (protection.NETCDF, write_netcdf), ".csv": (protection.TABLE, write_csv)}

@@ -215,7 +215,8 @@ def _warn_of_misfits(
         listener.note(
             WARNING,
             f"all results share one range, and few of its {grey.most + 1} greys go to "
-            f"{listed(squeezed)}; export unlike samples one by one, or leave out --bits",
+            f"{listed(squeezed)}; export unlike samples one by one, or give --overwrite "
+            "without --bits",
         )
     if clipped:
         listener.note(

@@ -47,6 +47,7 @@ _SMALL_SLICE = 1e6
 _COARSE = 1.8
 # Of the lines that name a solver, of which a large comparison would print a screenful.
 _MOST_LINES = 10
+_FINEST = "in all slices; finer detail is mostly noise, and is smoothed"
 _UNFAIR = (
     "with both rules on auto, a run also starts from FBP and filters B; --start zero --back pixel "
     "compares the rules alone"
@@ -134,7 +135,7 @@ class Reconstruction:
                 Decision("Method", f"{len(solvers) - _MOST_LINES} more, each in its store")
             )
         sizes = dict.fromkeys(filter(None, map(self.resolution, found)))
-        lines += [Decision("Resolution", f"{size:.1f} pixels, in all slices") for size in sizes]
+        lines += [Decision("Resolution", f"{size:.1f} pixels, {_FINEST}") for size in sizes]
         is_coarse = self.recipe.count >= RUN and max(sizes, default=0) > _COARSE
         if is_coarse and self.recipe.is_one_volume and not self.recipe.couplings:
             lines.append(Decision("Hint", _ACROSS))
@@ -154,8 +155,12 @@ class Reconstruction:
             return "of no stated size, so values are attenuation per pixel; --pixel-size gives one"
         unit = short_unit(scan.length_unit) or scan.length_unit
         flipped = "; x is flipped, since the detector is mirrored" if scan.mirror else ""
-        size = f"{width:.4g} {unit}" if unit else f"{width:.4g} in the unit of --pixel-size"
-        return f"{size} wide; values are attenuation per {unit or 'that unit'}{flipped}"
+        if unit:
+            return f"{width:.4g} {unit} wide; values are attenuation per {unit}{flipped}"
+        return (
+            f"{width:.4g} wide, in a unit that is not stated, and values are attenuation per that "
+            f"unit; --pixel-size takes one, as in 0.65um{flipped}"
+        )
 
     def _by_rules_alone(self, found: list[Algorithm]) -> list[Algorithm]:
         """Return the runs that a user would take to differ in their rules and nothing else."""

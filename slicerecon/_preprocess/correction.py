@@ -96,7 +96,7 @@ class CalibrationSample:
             rows = counted(len(self.sinograms), "row")
             self.journal.record(
                 topic,
-                f"{count:,} in the {rows} looked at; each row is mended, unless --repair is none",
+                f"{count:,} in the {rows} looked at; all rows are mended, unless --repair is none",
             )
 
 

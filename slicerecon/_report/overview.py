@@ -64,9 +64,7 @@ def write_overview(place: str, path: Path, overwrite: bool, listener: Listener) 
             name=shown(place),
             headline=f"{counted(len(statuses), 'step' if is_a_series else 'scan')}: "
             f"{tally(statuses)}",
-            scans=[
-                (s, about[s.place].get("input"), pictures[s.place]) for s in _by_doubt(statuses)
-            ],
+            scans=[(s, about[s.place], pictures[s.place]) for s in _by_doubt(statuses)],
             counted=counted,
             duration=duration_text,
         )

@@ -132,7 +132,11 @@ class Algorithm:
         ]
         if self.has_auto_parts:
             parts.append(f"tuning {'volume' if self.tuning else 'slice'}")
-        return ", ".join([self.method, *parts, *(["across slices"] if self.coupling else [])])
+        if self.coupling:
+            parts.append("across slices")
+        if self.keeps_detail:
+            parts.append("small features")
+        return ", ".join([self.method, *parts])
 
 
 _AUTO_PARAMS = ("wiener", "target", "noise")

@@ -13,7 +13,7 @@ from .._geometry import bins_per_pixel, field_radius, is_offset_scan
 from .._projectors.arrays import Arrays, even_runs, tables
 from .._projectors.filters import view_weights
 from .._projectors.pair import Routine, Vector
-from .clarity import CLEARLY, above_noise
+from .clarity import above_noise
 from .fbp import WINDOWS
 from .slices import Slice, disc
 from .wiener import overlap
@@ -22,6 +22,11 @@ from .wiener import overlap
 _NEGLIGIBLE = 0.1
 # In pixels: the noise is measured in tiles so wide, and the detector's edges ring so far inwards.
 _TILE, _RIM = 16, 4
+# In deviations of the noise. What passes for clear by chance peaks at about 4, and must stay under
+# half of the object's value, or a threshold would take it for a pore.
+_LEAST_DEPTH = 8
+# Real noise has tails and stripes that its spectrum does not show.
+_UNFORESEEN = 1.15
 
 
 def clear_detail(slice_: Slice, size: float, tau: float) -> Routine[Vector | None]:
@@ -38,11 +43,17 @@ def clear_detail(slice_: Slice, size: float, tau: float) -> Routine[Vector | Non
     most = least * summary.depths.noise_contrast * math.sqrt(2 if is_offset_scan(geometry) else 1)
     # The object's usual value, which a void in it lacks, is its energy over its mass.
     mass = summary.mean_view.sum(dtype=float) / slice_.scale / bins_per_pixel(geometry)
-    if not size**2 > CLEARLY * most * mass > 0:
+    if not size**2 > _LEAST_DEPTH * most * mass > 0:
         return None
-    detail = yield from slice_.windowed_image(slice_.without_metal, window)
+    moving = yield from arrays.together(_less_the_mean_view, slice_.without_metal)
+    detail = yield from slice_.windowed_image(moving, window)
     radius = math.floor(field_radius(geometry)) - _RIM
-    return (yield from arrays.together(_where_clear, detail, least, most, radius))
+    return (yield from arrays.together(_where_clear, detail, least, _UNFORESEEN * most, radius))
+
+
+def _less_the_mean_view(arrays: Arrays, block: Vector) -> Vector:
+    """The mean view holds the stripes, whose rings would pass for detail near the axis."""
+    return block - arrays.mean_view(block)[:, None]
 
 
 def _deviation(slice_: Slice, response: np.ndarray) -> float:

@@ -222,3 +222,13 @@ def test_fringes_and_an_unsettled_level_are_named():
     notes = [Read(b, angles="0:180", **LINES).notes for b in (lines, fringed, lines[..., 50:110])]
     assert ["--phase" in said for said in notes] == [False, True, False]
     assert ["values are uncertain" in said for said in notes] == [False, False, True]
+
+
+def test_two_bad_columns_are_mended_though_half_a_turn_explains_them_by_rings():
+    clean = slicerecon.simulate(slicerecon.phantom(112, 3), noise=0, oversample=2, quiet=True)
+    lines = noisy(np.pad(clean["sinogram"].values / 35, [(0, 0), (0, 0), (15, 9)]), 0.01)[0]
+    striped = lines.copy()
+    striped[:, :, [47, 80]] += 0.1
+    found = Read(striped, angles="0:180", axes="slice,angle,detector")
+    assert "Adopted: the removal of stripes" in found.notes
+    assert np.abs((found.sinograms - lines).mean(axis=1)[:, [47, 80]]).max() < 0.03

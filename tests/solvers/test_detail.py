@@ -39,6 +39,17 @@ def test_a_flat_rod_gets_no_speckle_and_the_residual_is_the_final_image_s():
     assert kept.residual_norm == pytest.approx(np.linalg.norm(shadow - data.ravel()), rel=1e-3)
 
 
+@pytest.mark.parametrize("photons", [150, 300, 600, 1200])
+def test_neither_noise_nor_stripes_become_pores_or_grains(photons):
+    data, flat = measured([(0.01, 2, 1, 50, 50, 0)], photons)
+    data += np.random.default_rng(1).normal(0, 0.15 / photons**0.5, 128).astype("f")
+    kept, linear = (
+        solve_all([data], GEOMETRY, open_beam=flat, detail=word)[0].image
+        for word in ("auto", "none")
+    )
+    assert np.abs(kept - linear)[RADII < 40].max() < 0.5 * 0.01
+
+
 def test_pores_stay_open_beside_a_pin_that_lets_photons_through():
     voids = [(-0.008, -5 + 14 * np.cos(a), 14 * np.sin(a), 2.3, 2.3, 0) for a in (0.3, 2, 3.5, 5)]
     shapes = [(0.008, 0, 0, 52, 52, 0), (0.23, -5, 0, 9, 9, 0), *voids]
