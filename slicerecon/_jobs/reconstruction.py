@@ -272,7 +272,9 @@ class Reconstruction:
         is_raw = not (given.store or given.stores_scan)
         if not is_raw:
             return 0
-        of_the_cone = stage_bytes(given.recipe) if given.recipe.cone else 0
+        # A GPU holds a cone's slabs itself.
+        is_on_host = given.recipe.cone and self.device_name != "cuda"
+        of_the_cone = stage_bytes(given.recipe) if is_on_host else 0
         return reading_bytes(given.found.frames, given.recipe, given.plan.block) + of_the_cone
 
     def _needs_of(self, choices: list[Algorithm]) -> MemoryNeeds:

@@ -33,6 +33,7 @@ BEAT_SECONDS = 3.0
 _SILENCE = 5 * BEAT_SECONDS
 # A beat this old is a dead job's even if hosts' clocks differ by a minute, so none is waited for.
 _LONG_AGO = 120.0
+_A_MOMENT = 0.3
 _SIGNED: dict[str, Any] = {"turn": int, "host": str, "pid": int | None, "started": int | float}
 
 
@@ -134,6 +135,10 @@ class Claim:
     def __init__(self, place: str, listener: Listener) -> None:
         self.place, self.token = place, uuid.uuid4().hex
         self.lock = FolderLock(place)
+        if self.lock.is_busy:
+            # A command that looks for leftovers holds a new store's lock for a moment.
+            time.sleep(_A_MOMENT)
+            self.lock = FolderLock(place)
         self._stop = threading.Event()
         self._heart: threading.Thread | None = None
         self._turn = 0

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
+from ..._common.cores import on_all_cores
 from ..._geometry import Geometry, convergence, is_full_turn
 from ..._preprocess.correction import CalibrationSample
 from .opposite_rays import BLURS, Misfit, OppositeRays, has_opposite_rays, rows_needed
@@ -51,7 +53,7 @@ def turns_backwards(sinograms: Sequence[np.ndarray], geometry: Geometry) -> bool
     if not convergence(geometry) or not has_opposite_rays(geometry):
         return None
     for blur in BLURS:
-        rows = [_misfits(OppositeRays.of(sinogram, geometry, blur)) for sinogram in sinograms]
+        rows = on_all_cores(partial(_misfits, geometry, blur), sinograms)
         if not any(rows):
             continue
         given, negated = (Misfit(*sums) for sums in np.sum([row for row in rows if row], axis=0))
@@ -71,8 +73,9 @@ def turns_backwards(sinograms: Sequence[np.ndarray], geometry: Geometry) -> bool
     return None
 
 
-def _misfits(rays: OppositeRays) -> list[Misfit]:
+def _misfits(geometry: Geometry, blur: float, sinogram: np.ndarray) -> list[Misfit]:
     """Return the misfits as given and negated, each at its better centre, or an empty list."""
+    rays = OppositeRays.of(sinogram, geometry, blur)
     centers = [found.position for sign in (1, -1) if (found := rays.center(sign))]
     tried = [[rays.misfit(center, sign) for center in centers] for sign in (1, -1)]
     if not centers or not all(fit.noise for fits in tried for fit in fits):

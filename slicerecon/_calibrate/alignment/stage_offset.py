@@ -11,11 +11,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._common.cores import on_all_cores
 from ..._geometry import Geometry, convergence
 from ..._preprocess.correction import CalibrationSample, Strip
 from ..._preprocess.stage import StageOffset
 from ..._projectors.arrays import HOST
-from .opposite_rays import BLURS, OppositeRays, has_opposite_rays, rows_needed
+from .opposite_rays import BLURS, Misfit, OppositeRays, has_opposite_rays, rows_needed
 
 # In bins. A centre this near to the detector's middle is on the central ray.
 _LEAST_OFFSET = 0.5
@@ -90,10 +91,12 @@ def _least_misfit(
     sinograms: Sequence[np.ndarray], geometry: Geometry, center: float, apart: float
 ) -> tuple[float, float]:
     """Return opposite rays' relative misfit at the best centre nearby, and their count."""
-    rays = [OppositeRays.of(sinogram, geometry, BLURS[0]) for sinogram in sinograms]
-    sums = np.array(
-        [np.sum([one.misfit(center + k * apart, 1) for one in rays], axis=0) for k in (-1, 0, 1)]
-    )
+
+    def misfits(sinogram: np.ndarray) -> list[Misfit]:
+        rays = OppositeRays.of(sinogram, geometry, BLURS[0])
+        return [rays.misfit(center + k * apart, 1) for k in (-1, 0, 1)]
+
+    sums = np.sum(on_all_cores(misfits, sinograms), axis=0)
     if not sums[:, 1].all():
         return math.inf, 0.0
     before, middle, after = sums[:, 0] / sums[:, 1]

@@ -65,9 +65,8 @@ class Admm:
         backs, self._backs = self._backs, []
         if not len(u):
             return
-        self._x = yield from arrays.add(
-            (yield from through(self._stacked, space.image(u))), (1, self._x)
-        )
+        change = yield from through(self._stacked, space.image(u))
+        self._x = yield from arrays.add(change, (1, self._x))
         if self._method.startswith("ba"):
             left = yield from space.residual(u)
             self._misfit = yield from arrays.mix((1, left[: self._slice.data.size]))
