@@ -85,7 +85,8 @@ def run() -> None:
             field = radii < field_radius(geometry) - 1
             bar = min(np.linalg.norm((i - truth)[field]) for i in padded_fbps(sinogram, geometry))
             for name, options in CHOICES.items():
-                image = solve_as_a_job(sinogram, geometry, **options).image
+                # The truth is per pixel.
+                image = solve_as_a_job(sinogram, geometry, **options).image * geometry.pixel_size
                 ratios[name, beam].append(np.linalg.norm((image - truth)[field]) / bar)
     rows = [[name, *(median_and_worst(ratios[name, beam]) for beam in BEAMS)] for name in CHOICES]
     table("Error within the field over that of padded FBP: median (worst)", ["", *BEAMS], rows)

@@ -26,7 +26,8 @@ _MIRRORED = 0.5
 _SOME_LEAN = 0.5
 # No object makes a stuck column, so any gain will do.
 _OF_STRIPES = {
-    "sharp": (PREDICTION, WORST_SYMMETRY),
+    "sharp": (PREDICTION,),
+    "lone": (PREDICTION, WORST_SYMMETRY),
     "soft": (PREDICTION, SYMMETRY),
     "stuck": (PREDICTION._replace(bar=0.995),),
 }

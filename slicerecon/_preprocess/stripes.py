@@ -57,15 +57,16 @@ def remove_stripes(sinogram: np.ndarray) -> np.ndarray:
 def kind_of_stripes(sinograms: Iterable[np.ndarray]) -> str:
     """Return `soft` or `sharp` if most sinograms have such stripes, or else ''.
 
-    A bad column in any of them is `sharp` too, or `stuck`.
+    A bad column in any of them is `lone`, or `stuck`.
     """
     usable = [s for s in sinograms if can_show_stripes(*s.shape) and np.isfinite(s).all()]
     if 2 * sum(map(_has_soft_stripes, usable)) > len(usable):
         return "soft"
     if any(map(_ends_stuck, usable)):
         return "stuck"
-    is_sharp = stripe_strength(usable) > STRONG or any(map(_has_a_bad_column, usable))
-    return "sharp" if is_sharp else ""
+    if any(map(_has_a_bad_column, usable)):
+        return "lone"
+    return "sharp" if stripe_strength(usable) > STRONG else ""
 
 
 def _has_soft_stripes(sinogram: np.ndarray) -> bool:
