@@ -101,6 +101,6 @@ def test_the_reference_has_every_command_flag_and_name():
         for command in commands.values()
         for flag in re.findall(r"--[a-z-]+", re.sub(r"-\n +", "-", command.format_help()))
     }
-    assert flags - {"--help", "--output"} == set(re.findall(r"--[a-z][a-z-]+", reference))
+    assert flags - {"--output"} == set(re.findall(r"--[a-z][a-z-]+", reference))
     for name in {*commands, *slicerecon.__all__} - {"__version__"}:
         assert re.search(rf"`{name}\b", reference), name

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from slicerecon import ParallelGeometry, SliceReconError, SolverSettings
-from slicerecon._clusters import cluster
+from slicerecon._clusters import kept
 from slicerecon._clusters.local import Device
 from slicerecon._common.listener import Listener
 from slicerecon._jobs import job, reconstruction, submit
@@ -152,13 +152,13 @@ def test_a_shared_cluster_is_sized_again_for_truncated_scans(monkeypatch):
         np.save(name, np.tile(np.sqrt(np.clip(1 - (reach * t) ** 2, 0, None)), (200, 1)))
     monkeypatch.setattr(submit, "choose_device", lambda _: Device("cpu", "", 2))
     monkeypatch.setattr(reconstruction, "share_of_memory", lambda _, workers: 1.1e9 / workers)
-    plans, start = [], cluster.workers_for
+    plans, start = [], kept.local_workers
 
     def in_threads(plan, listener):
         plans.append(plan.workers)
         return start(replace(plan, threads=True), listener)
 
-    monkeypatch.setattr(cluster, "workers_for", in_threads)
+    monkeypatch.setattr(kept, "local_workers", in_threads)
     monkeypatch.setattr(
         job, "launch", lambda prepared, _, on, __: on.client(prepared[0].local) and None
     )
