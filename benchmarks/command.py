@@ -22,7 +22,7 @@ HUBER = ("--method", "ba-gmres", "--prior", "huber", "--nonnegative")
 JOBS = {
     "The default, `ba-gkb`": ((), 112, 15),
     "`--method ba-gmres`": (("--method", "ba-gmres"), 112, 35),
-    "`--method ba-gmres --prior huber --nonnegative`": (HUBER, 32, 150),
+    "`--method ba-gmres --prior huber --nonnegative`": (HUBER, 32, 120),
 }
 
 
