@@ -7,17 +7,18 @@ none, costs nothing more.
 import contextlib
 import math
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 from .._common.listener import WARNING, Decision, Journal, Listener
 from .._errors import SliceReconError
 from .._settings import ReadingSettings
 from .deciding import Calibration, decide
-from .measures import PREDICTION, Measure, Slices
+from .measures import MOMENTS, PREDICTION, Measure, Slices
 from .proposals import Proposal
 from .recipe import Recipe
 from .sampling import Gather
+from .signs.true_angles import FREER
 from .survey import Survey
 
 # To stop a job, one that only the user can make must leave no more than this.
@@ -59,9 +60,11 @@ class _Win(NamedTuple):
     trial: _Trial
 
 
-def _rank(win: _Win) -> tuple[bool, float]:
-    """Rank wins by prediction first, since the other measures each see only one thing."""
-    return win.measure.of is not PREDICTION.of, win.share
+def _rank(before: _Trial, win: _Win) -> tuple[float, bool, float]:
+    """Rank wins by the moments, which tell one motion from another, and then by prediction."""
+    share = win.trial.error(MOMENTS) / before.error(MOMENTS)
+    share **= FREER if win.proposal.is_free else 1
+    return share if share < MOMENTS.bar else 1, win.measure.of is not PREDICTION.of, win.share
 
 
 def calibrate(
@@ -105,7 +108,7 @@ def calibrate(
         if not (wins := [win for p in proposals for win in wins_over(best, p)]):
             break
         # One fault shows as others too, so the rest are tested again if they are still proposed.
-        share, measure, proposal, trial = min(wins, key=_rank)
+        share, measure, proposal, trial = min(wins, key=partial(_rank, best))
         if proposal.doubt:
             if share < _FAR_LESS:
                 doubt = proposal.doubt

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.ndimage
 
 from .._common.cores import on_all_cores
-from .._geometry import Geometry, coarser, field_width, in_wider_bins
+from .._geometry import Geometry, coarser, convergence, field_width, in_wider_bins
 from .._projectors.arrays import HOST
 from .._projectors.backends import choose_projector, open_backend
 from .._projectors.pair import Operator
@@ -23,6 +23,7 @@ from .._solvers.solver import solve_slice
 from .._solvers.truncation import is_truncated
 from .._solvers.validation import left_out, misfit, ramp_norm, with_views
 from .signs.seam import seam_misfit
+from .signs.true_angles import inconsistency
 
 Slices = Sequence[tuple[np.ndarray, Geometry]]
 # A fit is made on at most so many bins, which bounds its time. By so many steps its residual has
@@ -77,6 +78,14 @@ def _residual(slices: Slices) -> float:
     return float(solve.result[0].residual_norm) if solve.result else math.nan
 
 
+def _inconsistency(slices: Slices) -> float:
+    """Measure how far the views' moments are from a still object's, which takes a whole shadow."""
+    geometry, values = slices[0][1], np.array([sinogram for sinogram, _ in slices])
+    if convergence(geometry) or any(map(is_truncated, values)):
+        return math.nan
+    return inconsistency(values, np.unwrap(geometry.angles_rad))
+
+
 def _seam_error(slices: Slices) -> float:
     return float(np.mean([seam_misfit(*one) for one in slices]))
 
@@ -109,4 +118,6 @@ SEAM = Measure(_seam_error, 0.8, "the scan's two ends then meet")
 SYMMETRY = Measure(partial(_asymmetry, np.nanmedian), 0.5, "the mean view then mirrors itself")
 # The same of a few bad columns, which a median passes over.
 WORST_SYMMETRY = SYMMETRY._replace(of=partial(_asymmetry, np.nanmax))
+# This rests on no image, and so sees the least motion.
+MOMENTS = Measure(_inconsistency, 0.95, "the views' moments then fit a still object")
 FIT = Measure(_residual, 0.88, "an image then fits the views")

@@ -15,8 +15,9 @@ from .._solvers.truncation import is_truncated
 from .alignment.center_of_mass import center_by_mass, with_air_zeroed
 from .alignment.centering import RotationAxis
 from .corrected import Sinograms
-from .measures import FIT, PREDICTION, SEAM, SYMMETRY, WORST_SYMMETRY, Measure
+from .measures import FIT, MOMENTS, PREDICTION, SEAM, SYMMETRY, WORST_SYMMETRY, Measure
 from .signs.messages import unstated_fan
+from .signs.other_angles import FITTED
 from .signs.verdict import Verdict
 from .survey import Survey
 
@@ -50,6 +51,8 @@ class Proposal:
     warning: str = ""
     # It is adopted if it wins by any of these.
     measures: tuple[Measure, ...] = (PREDICTION,)
+    # Whether it fits a value to each view.
+    is_free: bool = False
 
     def applied(self, found: Survey, settings: ReadingSettings) -> tuple[Survey, ReadingSettings]:
         return replace(found, **self.survey), replace(settings, **self.settings)
@@ -94,10 +97,10 @@ def propose(
         what, trusted = f"moving the views back by {found.shifts.origin}", {"trusts_a_guess": True}
         yield Proposal("shifts", what, "--shifts none", {}, trusted, measures=(PREDICTION, FIT))
     if settings.shifts is None and not found.has_sure_shifts and verdict.warning:
-        what, auto = "moving the views back", {"shifts": "auto"}
+        what, auto, tests = "moving the views back", {"shifts": "auto"}, (PREDICTION, FIT, MOMENTS)
         # Shifts can hide a stall, and mend none.
         still = verdict.warning if verdict.is_stalled else ""
-        yield Proposal("shifts", what, "--shifts none", auto, {}, "", still, (PREDICTION, FIT))
+        yield Proposal("shifts", what, "--shifts none", auto, {}, "", still, tests, is_free=True)
     if settings.geometry is None and (bins := verdict.source_distance):
         fan = replace(
             found.geometry, beam="fan", bin_size=1, source_origin=bins, source_detector=bins
@@ -115,9 +118,10 @@ def propose(
         later = np.interp(np.arange(len(angles)), kept, other.later)
         moved = found.geometry.with_angles(angles + np.sign(angles[-1] - angles[0]) * later)
         warning = "" if other.is_sure else f"{other.what} is only an estimate; check --angles"
-        how = (SEAM,) if other.topic == "end view" else (PREDICTION, FIT)
-        changes = {"geometry": moved}
-        yield Proposal(other.topic, other.what, _AS_GIVEN, {}, changes, "", warning, how)
+        how = (FIT._replace(bar=other.bar),) if other.bar else (PREDICTION, FIT)
+        how = (SEAM,) if other.topic == "end view" else how
+        changes, is_free = {"geometry": moved}, other.topic == FITTED
+        yield Proposal(other.topic, other.what, _AS_GIVEN, {}, changes, "", warning, how, is_free)
 
 
 def find_wall(sinograms: Sinograms, sample: CalibrationSample) -> tuple[bool, float | None]:
@@ -126,7 +130,7 @@ def find_wall(sinograms: Sinograms, sample: CalibrationSample) -> tuple[bool, fl
     No test can tell, since without the wall the views are easier to predict. But its stripes come
     in pairs, which mirror each other.
     """
-    mean = np.mean(list(sinograms.values()), axis=0)
+    mean = np.mean(list(sinograms.values()), axis=0, dtype=float)
     mass = center_by_mass(with_air_zeroed(mean), np.array(sample.geometry.angles_rad))
     mass = None if is_truncated(mean) else mass
     center = mass.position if mass else np.median(sample.centers)

@@ -1,8 +1,7 @@
 """Helgason and Ludwig's consistency conditions, for parallel views.
 
 A view's total, or mass, is the same at every angle, and its centre of mass follows a sinusoid.
-Its moment of order n has only the harmonics n, n - 2 and so on. All hold only for an object that
-lies within the detector.
+Both hold only for an object that lies within the detector. `harmonics.py` has the higher moments.
 """
 
 from typing import NamedTuple
@@ -10,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._common.robust import deviation
-from ..._projectors.arrays import HOST, even_runs
 from .detail import SortedViews
 
 # A slow error is measured over so many runs of views: well over a sinusoid's three terms.
@@ -19,15 +17,6 @@ _RUNS = 12
 FEWEST_VIEWS = 2 * _RUNS
 # A view with less than this share of the mean mass shows mostly noise, or has lost the object.
 _LEAST_MASS = 0.5
-# The factors on the stated angles that are tried, 2% apart. They cover a half turn that is stated
-# as one and a half, and the reverse.
-_FACTORS = np.geomspace(0.3, 3.3, 121)
-# The best must fit this many times better than 1 does, in energy, and leave only noise. Otherwise
-# it needs the second figure: in sound data with no noise, some factor fits eight times better.
-_BETTER_FIT, _FAR_BETTER_FIT = 1.5, 50
-# So many moments are fitted, of views that are averaged down to so many bins and views. Higher ones
-# see an object that is nearly round, and fit nearly anything over half a turn.
-_ORDERS, _MOST_BINS, _MOST_VIEWS = 8, 64, 120
 
 # Air is read in this part of the detector at each edge, and in at least so many bins. A wider edge
 # has less noise, but is more often in the object's shadow.
@@ -70,49 +59,6 @@ def centroid_residual(values: np.ndarray, angles: np.ndarray) -> CentroidResidua
     # Mass that comes or goes may do so at the detector's edge.
     lever = len(bins) / 2 + np.abs(positions).max()
     return CentroidResidual(slow, quick, lever * slow_mass + quick * by_chance, lever * quick_mass)
-
-
-def span_factor(values: np.ndarray, angles: np.ndarray) -> float | None:
-    """Find the factor on the angles with which the views' moments fit far better, if any does."""
-    places = np.linspace(-1, 1, values.shape[2])
-    views, bins = min(len(angles), _MOST_VIEWS), min(len(places), _MOST_BINS)
-    of_views, of_bins = even_runs(len(angles), views), even_runs(len(places), bins)
-    values = HOST.run_means(HOST.run_means(values, of_views, 1), of_bins, 2)
-    angles, places = HOST.run_means(angles, of_views, 0), HOST.run_means(places, of_bins, 0)
-    total = values.sum(axis=0, dtype=float)
-    if (mass := total.sum(axis=1)).min() <= _LEAST_MASS * mass.mean() or views < FEWEST_VIEWS:
-        return None
-    positions, orders = total @ places / mass, np.arange(_ORDERS + 1)
-
-    def misfits(factor: float) -> np.ndarray:
-        phases = factor * angles[:, None] * orders
-        cosines, sines = np.cos(phases), np.sin(phases)
-        center = np.linalg.lstsq(np.c_[cosines[:, :2], sines[:, 1]], positions)[0][0]
-        polynomials = np.polynomial.legendre.legvander(places - np.clip(center, -0.5, 0.5), _ORDERS)
-        left = []
-        for parity in (0, 1):
-            moments = values @ np.linalg.qr(polynomials[:, parity::2])[0]
-            # The sine of 0 is left out, so each basis is the last one and two more terms.
-            terms = np.stack([sines, cosines], axis=2)[:, parity::2].reshape(views, -1)
-            basis = np.linalg.qr(terms[:, 1 - parity :])[0]
-            is_allowed = np.arange(basis.shape[1])[:, None] <= orders[parity::2]
-            left.append(moments - basis @ (basis.T @ moments * is_allowed))
-        return np.concatenate(left, axis=2)
-
-    def misfit(factor: float) -> float:
-        return float(np.sum(misfits(factor) ** 2))
-
-    def is_noise(factor: float) -> bool:
-        """Whether what is left changes from view to view, with twice its energy, as noise does."""
-        changes = np.sum(np.diff(misfits(factor), axis=1) ** 2)
-        return bool(2 * misfit(factor) < _BETTER_FIT * changes)
-
-    if is_noise(1):
-        return None
-    best = min(_FACTORS, key=misfit)
-    best = min(best * (_FACTORS[1] / _FACTORS[0]) ** np.linspace(-1, 1, 41), key=misfit)
-    least_gain = _BETTER_FIT if is_noise(best) else _FAR_BETTER_FIT
-    return float(best) if least_gain * misfit(best) < misfit(1) else None
 
 
 def mass_change(views: SortedViews) -> tuple[int, float]:

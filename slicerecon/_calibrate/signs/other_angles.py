@@ -12,6 +12,11 @@ from .detail import SortedViews, energy
 _NEARLY_WHOLE = 0.01
 # Views further apart than so many steps are all about as unlike, and tell no distance.
 _MOST_LOST = 8
+# A span that the moments have borne out needs little more, and free angles somewhat more. A span
+# that only a truncated object shows needs far more, since a shorter one is always easier to fit.
+BORNE_OUT, _FREE, DOUBTFUL = 0.95, 0.9, 0.3
+# The topic of angles that follow the data, and name no cause.
+FITTED = "fitted angles"
 
 
 class OtherAngles(NamedTuple):
@@ -23,15 +28,19 @@ class OtherAngles(NamedTuple):
     later: np.ndarray
     # Whether they are exact if they are right at all.
     is_sure: bool = True
+    # If only an image's residual can test them, the share of it that they may leave.
+    bar: float | None = None
 
 
-def with_span(views: SortedViews, span: float) -> OtherAngles:
+def with_span(views: SortedViews, span: float, bar: float | None) -> OtherAngles:
     """Scale the angles to a span, which counts the step after the last view."""
     turns, stated = span / np.pi, np.ptp(views.angles) + views.angle_step
     is_whole = abs(turns - round(turns)) < _NEARLY_WHOLE * turns
+    if is_whole and abs(np.pi * round(turns) - stated) < views.angle_step / 2 < span - stated:
+        return with_gap(views, 0)._replace(topic="span", bar=bar)
     span = np.pi * round(turns) if is_whole else span
     what = f"a span of {np.degrees(span):.4g} degrees, and not {np.degrees(stated):.4g}"
-    return OtherAngles("span", what, (span / stated - 1) * _turned(views), is_whole)
+    return OtherAngles("span", what, (span / stated - 1) * _turned(views), is_whole, bar)
 
 
 def with_gap(views: SortedViews, steps: int) -> OtherAngles:
@@ -40,6 +49,11 @@ def with_gap(views: SortedViews, steps: int) -> OtherAngles:
     whole = np.pi * round((span + step) / np.pi)
     what = f"a last view {'a step short of' if steps else 'at'} {np.degrees(whole):.0f} degrees"
     return OtherAngles("end view", what, (whole / (span + steps * step) - 1) * _turned(views))
+
+
+def as_fitted(later: np.ndarray) -> OtherAngles:
+    what = f"a change to the angles of up to {np.degrees(np.abs(later).max()):.1f} degrees"
+    return OtherAngles(FITTED, what, later, False, _FREE)
 
 
 def of_a_stall(views: SortedViews, still: range, numbers: Sequence[int]) -> tuple[OtherAngles, ...]:

@@ -14,11 +14,12 @@ from ..._solvers.truncation import is_truncated
 from . import messages, other_angles
 from .detail import SIDE, SIGNIFICANT, Mismatch, SortedViews
 from .jumps import find_jumps
-from .moments import FEWEST_VIEWS, CentroidResidual, centroid_residual, mass_change, span_factor
+from .moments import FEWEST_VIEWS, CentroidResidual, centroid_residual, mass_change
 from .opposites import as_parallel, compare_opposites, mirror_of_the_first, unstated_source_distance
 from .other_angles import OtherAngles
 from .seam import true_gap
 from .stalls import find_standstill
+from .true_angles import true_angles
 
 # A narrower detector shows too little of an object to judge it by.
 _FEWEST_BINS = 24
@@ -105,13 +106,17 @@ def judge(
     # With a stated geometry that is wrong, only neighbouring views can be compared.
     can_mirror = centers is not None and not distance
     has_moments = is_whole.any() and len(parallel.angles) >= FEWEST_VIEWS
-    factor = span_factor(parallel.values[is_whole], parallel.angles) if has_moments else None
+    fitted = true_angles(parallel.values[is_whole], parallel.angles) if has_moments else None
+    factor = 1 + fitted.later[-1] / np.ptp(parallel.angles) if fitted and fitted.is_even else None
     verdict = _likeliest_cause(views, parallel, can_mirror, is_whole, factor, numbers)
     is_near = distance and distance < _FARTHEST_SOURCE * geometry.bins
     slices = [(v, replace(geometry, center=c)) for v, c in zip(values, known, strict=True)]
     others = verdict.other_angles
     if factor:
-        others += (other_angles.with_span(views, factor * (np.ptp(angles) + views.angle_step)),)
+        span = factor * (np.ptp(angles) + views.angle_step)
+        others += (other_angles.with_span(views, span, other_angles.BORNE_OUT),)
+    elif fitted and is_parallel:
+        others += (other_angles.as_fitted(fitted.later),)
     if can_mirror and (gap := true_gap(slices)) is not None:
         others += (other_angles.with_gap(views, gap),)
     return verdict._replace(other_angles=others, source_distance=distance if is_near else None)
@@ -168,8 +173,8 @@ def _likeliest_cause(
         # With no other sign, the part of an object that is in view must tell of a large error.
         least = _LEAST_SPAN_ERROR if views.is_truncated and not is_inconsistent else 0
         if span and abs(span / np.ptp(views.angles) - 1) >= least:
-            # Where the object overfills the detector, a wrong span can predict the views better.
-            others = (other_angles.with_span(views, span),) if is_whole.all() and not factor else ()
+            bar = None if is_whole.all() else other_angles.DOUBTFUL
+            others = () if factor else (other_angles.with_span(views, span, bar),)
             return Verdict(messages.wrong_span(np.degrees(span), numbers), others)
     view, share = mass_change(parallel) if has_enough and is_whole.all() else (0, 0.0)
     if share > _LEAST_MASS_CHANGE:
