@@ -118,6 +118,6 @@ SEAM = Measure(_seam_error, 0.8, "the scan's two ends then meet")
 SYMMETRY = Measure(partial(_asymmetry, np.nanmedian), 0.5, "the mean view then mirrors itself")
 # The same of a few bad columns, which a median passes over.
 WORST_SYMMETRY = SYMMETRY._replace(of=partial(_asymmetry, np.nanmax))
-# This rests on no image, and so sees the least motion.
+# Moving any scan's views by their noise lowers this, so it only chooses among what has won.
 MOMENTS = Measure(_inconsistency, 0.95, "the views' moments then fit a still object")
 FIT = Measure(_residual, 0.88, "an image then fits the views")

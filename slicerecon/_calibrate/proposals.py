@@ -15,7 +15,7 @@ from .._solvers.truncation import is_truncated
 from .alignment.center_of_mass import center_by_mass, with_air_zeroed
 from .alignment.centering import RotationAxis
 from .corrected import Sinograms
-from .measures import FIT, MOMENTS, PREDICTION, SEAM, SYMMETRY, WORST_SYMMETRY, Measure
+from .measures import FIT, PREDICTION, SEAM, SYMMETRY, WORST_SYMMETRY, Measure
 from .signs.messages import unstated_fan
 from .signs.other_angles import FITTED
 from .signs.verdict import Verdict
@@ -97,7 +97,7 @@ def propose(
         what, trusted = f"moving the views back by {found.shifts.origin}", {"trusts_a_guess": True}
         yield Proposal("shifts", what, "--shifts none", {}, trusted, measures=(PREDICTION, FIT))
     if settings.shifts is None and not found.has_sure_shifts and verdict.warning:
-        what, auto, tests = "moving the views back", {"shifts": "auto"}, (PREDICTION, FIT, MOMENTS)
+        what, auto, tests = "moving the views back", {"shifts": "auto"}, (PREDICTION, FIT)
         # Shifts can hide a stall, and mend none.
         still = verdict.warning if verdict.is_stalled else ""
         yield Proposal("shifts", what, "--shifts none", auto, {}, "", still, tests, is_free=True)

@@ -120,10 +120,8 @@ class Zingers(SinogramCorrection):
         view = places // bins % views
         is_smooth &= (view > 0) & (view < views - 1)
         # No gap is brighter than the open beam.
-        raw_sample = arrays.sort(_sample(filled).copy().reshape(rows, -1))
-        beams = (
-            xp.minimum(raw_sample[:, raw_sample.shape[1] * _BEAM_PERCENT // 100], 0) - _LEAST_EXCESS
-        )
+        ordered = arrays.sort(_sample(filled).copy().reshape(rows, -1))
+        beams = xp.minimum(ordered[:, ordered.shape[1] * _BEAM_PERCENT // 100], 0) - _LEAST_EXCESS
         return (filling - added > beams[places // (views * bins)]) & ~is_smooth
 
 

@@ -35,9 +35,10 @@ class OtherAngles(NamedTuple):
 def with_span(views: SortedViews, span: float, bar: float | None) -> OtherAngles:
     """Scale the angles to a span, which counts the step after the last view."""
     turns, stated = span / np.pi, np.ptp(views.angles) + views.angle_step
-    is_whole = abs(turns - round(turns)) < _NEARLY_WHOLE * turns
-    if is_whole and abs(np.pi * round(turns) - stated) < views.angle_step / 2 < span - stated:
+    is_as_stated = abs(np.pi * round(turns) - stated) < views.angle_step / 2
+    if is_as_stated and round((span - stated) / views.angle_step) == 1:
         return with_gap(views, 0)._replace(topic="span", bar=bar)
+    is_whole = not is_as_stated and abs(turns - round(turns)) < _NEARLY_WHOLE * turns
     span = np.pi * round(turns) if is_whole else span
     what = f"a span of {np.degrees(span):.4g} degrees, and not {np.degrees(stated):.4g}"
     return OtherAngles("span", what, (span / stated - 1) * _turned(views), is_whole, bar)
