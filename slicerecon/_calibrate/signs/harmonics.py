@@ -75,13 +75,12 @@ class Moments:
         count, last = len(angles), self._bins[-1]
         if centers is None:
             swing = np.c_[np.ones(count), np.cos(angles), np.sin(angles)]
-            centers = np.full(len(self._values), np.linalg.lstsq(swing, self._positions)[0][0])
+            centers = np.linalg.lstsq(swing, self._positions)[0][:1]
         centers = centers.clip(0, last)
         radius = np.maximum(centers, last - centers)[:, None] + 1
-        moments, moved = (
-            self._values @ _polynomials((self._bins - at[:, None]) / radius, order)
-            for at in (centers, centers + 0.01)
-        )
+        places = (self._bins - np.array([centers, centers + 0.01])[..., None]) / radius
+        moments, moved = self._values @ _polynomials(places, order)
+        centers = np.broadcast_to(centers, len(moments))
         left, bases = np.array([moments, (moved - moments) / 0.01]), dict[int, np.ndarray]()
         by_angle, variances = np.empty_like(moments), np.empty(order + 1)
         for parity in (0, 1):
@@ -116,7 +115,7 @@ def _polynomials(places: np.ndarray, order: int) -> np.ndarray:
     found = legvander(places, order)
     for parity in (0, 1):
         q, r = np.linalg.qr(found[..., parity::2])
-        found[..., parity::2] = q * np.sign(np.diagonal(r, 0, 1, 2))[:, None]
+        found[..., parity::2] = q * np.sign(np.diagonal(r, 0, -2, -1))[..., None, :]
     return np.asarray(found)
 
 

@@ -16,6 +16,8 @@ from .harmonics import ABOVE_NOISE, LOW_ORDER, Fit, Moments, normal_equations
 _FACTORS = np.geomspace(0.3, 3.3, 81)
 # The gain in chi-squared that other angles must bring, and more for each value that is fitted.
 _DECISIVE, _FOR_EACH = 40, 10
+# Where there is hardly any noise, a misfit is also sound if this share of a step would make more.
+_SLIGHT = 0.2
 # Starved rays and thin plates also leave a misfit, which is significant but small. So the variance
 # must fall by this share, and some angle must change by this share of a step.
 _LEAST_FALL, _LEAST_STEPS = 0.02, 0.75
@@ -50,7 +52,8 @@ def true_angles(values: np.ndarray, angles: np.ndarray) -> TrueAngles | None:
     ramp, rising = stated[:, None], _rising(top)
     steps = np.c_[ramp, np.tri(len(stated))[:, 1:]]
     plain = _as_stated(moments)
-    if plain.excess < _SOUND and _best_gain(plain, steps) < _DECISIVE / 2:
+    is_slight = np.mean(plain.by_angle**2) * (_SLIGHT * (stated[1] - stated[0])) ** 2 > 1
+    if (plain.excess < _SOUND or is_slight) and _best_gain(plain, steps) < _DECISIVE / 2:
         return None
 
     def gain(fit: Fit) -> float:
