@@ -16,8 +16,8 @@ from .harmonics import ABOVE_NOISE, LOW_ORDER, Fit, Moments, normal_equations
 _FACTORS = np.geomspace(0.3, 3.3, 81)
 # The gain in chi-squared that other angles must bring, and more for each value that is fitted.
 _DECISIVE, _FOR_EACH = 40, 10
-# Where there is hardly any noise, a misfit is also sound if this share of a step would make more.
-_SLIGHT = 0.2
+# A misfit that this share of a step would exceed is slight: it grows in proportion to its cause.
+_SLIGHT = 0.3
 # Starved rays and thin plates also leave a misfit, which is significant but small. So the variance
 # must fall by this share, and some angle must change by this share of a step.
 _LEAST_FALL, _LEAST_STEPS = 0.02, 0.75
@@ -52,8 +52,7 @@ def true_angles(values: np.ndarray, angles: np.ndarray) -> TrueAngles | None:
     ramp, rising = stated[:, None], _rising(top)
     steps = np.c_[ramp, np.tri(len(stated))[:, 1:]]
     plain = _as_stated(moments)
-    is_slight = np.mean(plain.by_angle**2) * (_SLIGHT * (stated[1] - stated[0])) ** 2 > 1
-    if (plain.excess < _SOUND or is_slight) and _best_gain(plain, steps) < _DECISIVE / 2:
+    if _is_hopeless(plain, steps):
         return None
 
     def gain(fit: Fit) -> float:
@@ -113,6 +112,16 @@ def _refined(moments: Moments, start: Fit, modes: np.ndarray, orders: Sequence[i
         weights, centers = weights + change[:count], centers + change[count:]
     found = moments.fit(start.angles + modes @ weights, centers, moments.order)
     return found._replace(freedom=float(known.sum()))
+
+
+def _is_hopeless(plain: Fit, modes: np.ndarray) -> bool:
+    """Whether the search can be spared, since a misfit is slight and no one mode would halve it."""
+    by_angle = np.average(np.mean(plain.by_angle**2, axis=(0, 1)), 0, np.exp(plain.log_variances))
+    is_slight = by_angle * (_SLIGHT * np.diff(plain.angles).mean()) ** 2 > 1
+    beyond_noise = plain.misfit.size * max(1 - _SOUND / plain.excess, 0)
+    if beyond_noise and not is_slight:
+        return False
+    return _best_gain(plain, modes) < (_DECISIVE + beyond_noise) / 2
 
 
 def _best_gain(fit: Fit, modes: np.ndarray) -> float:
