@@ -3,6 +3,7 @@
 import re
 import shutil
 import struct
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import h5py
@@ -20,6 +21,7 @@ import slicerecon
 from slicerecon import SliceReconError
 from slicerecon._calibrate import axes
 from slicerecon._io import stack
+from slicerecon._io.formats.npy import read as read_npy
 from tests.helpers import Read, sinograms
 
 LINES, DEGREES = sinograms()
@@ -430,3 +432,13 @@ def test_fields_in_the_folder_above_are_named_and_can_be_declined():
         Read("run", **SPREAD)
     np.testing.assert_allclose(Read("run", flat="none", **SPREAD).sinograms, LINES, atol=1e-6)
     assert "flat from the array" in Read("run", flat=np.ones(FLAT.shape), **SPREAD).notes
+
+
+@pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
+def test_threads_that_share_an_archive_each_read_their_own_frames(save):
+    values = np.random.default_rng(0).integers(0, 60000, (24, 30, 200), "u2")
+    save("a.npz", data=values)
+    data, wanted = read_npy(Path("a.npz"), None).data, list(range(24)) * 8
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(lambda k: data.read(0, slice(k, k + 1))[0], wanted))
+    np.testing.assert_array_equal(found, values[wanted])

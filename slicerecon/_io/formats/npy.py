@@ -1,8 +1,9 @@
 """NumPy's .npy and .npz. Nothing is ever unpickled."""
 
+import threading
 import zipfile
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import IO
@@ -32,7 +33,15 @@ def read(path: Path, dataset: str | None) -> Source:
 
 def _kept_open(member: IO[bytes]) -> Callable[[], AbstractContextManager[IO[bytes]]]:
     """Keep an archive's member open, since a compressed one is slow to seek in from its start."""
-    return lambda: nullcontext(member)
+    lock = threading.Lock()
+
+    @contextmanager
+    def opened() -> Iterator[IO[bytes]]:
+        # A worker's threads share its position.
+        with lock:
+            yield member
+
+    return opened
 
 
 def _stack(name: str, opened: Callable[[], AbstractContextManager[IO[bytes]]], size: int) -> Stack:
