@@ -108,7 +108,8 @@ def calibrate(
         if not (wins := [win for p in proposals for win in wins_over(best, p)]):
             break
         # One fault shows as others too, so the rest are tested again if they are still proposed.
-        share, measure, proposal, trial = min(wins, key=partial(_rank, best))
+        winner = min(wins, key=partial(_rank, best)) if len(wins) > 1 else wins[0]
+        share, measure, proposal, trial = winner
         if proposal.doubt:
             if share < _FAR_LESS:
                 doubt = proposal.doubt

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._common.listener import WARNING
-from .._common.text import spans_text
+from .._common.text import plural, spans_text
 from .._common.units import in_millimetres, short_unit, split_length
 from .._errors import SliceReconError
 from .._scan_geometry import Cone, ScanGeometry
@@ -118,9 +118,9 @@ def cone_as_fans_note(
     is_sound = np.abs(np.arange(rows) - middle) * slope * geometry.bins / 2 <= binning
     if rows <= binning or is_sound.all():
         return WARNING, ""
-    sound = spans_text(np.unique(np.flatnonzero(is_sound) // binning).tolist())
-    noun = "slice" if sound.isdecimal() else "slices"
-    where = f"only for {noun} {sound}" if sound else "for no slice"
+    sound = np.unique(np.flatnonzero(is_sound) // binning).tolist()
+    named = f"{plural('slice', len(sound))} {spans_text(sound)}"
+    where = f"only for {named}" if sound else "for no slice"
     return WARNING if geometry.cone or settings.geometry else "Hint", (
         f"these rows span a cone of {degrees:.2g} degrees, and each is solved as a fan beam. That "
         f"is sound, to a pixel, {where}; --geometry cone solves them as a cone"

@@ -282,11 +282,11 @@ def _read_corrected(
 
 
 def _rows_with_contrast(
-    found: Survey, measurement: Measurement, raw_sample: Sinograms, gather: Gather | None
+    found: Survey, measurement: Measurement, sinograms: Sinograms, gather: Gather | None
 ) -> Sinograms:
     """Return the sample's sinograms that show an object, and others if those are few."""
-    data, chosen = found.frames.data, with_an_object(raw_sample)
-    if len(chosen) < _FEWEST_ROWS and data.shape[0] > len(raw_sample):
+    data, chosen = found.frames.data, with_an_object(sinograms)
+    if len(chosen) < _FEWEST_ROWS and data.shape[0] > len(sinograms):
         with contextlib.suppress(SliceReconError):
             if rows := rows_with_an_object(data, len(sample_rows(data))):
                 chosen |= with_an_object(_read_corrected(found, measurement, rows, gather))

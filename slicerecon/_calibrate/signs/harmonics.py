@@ -11,6 +11,7 @@ import scipy.ndimage
 from numpy.polynomial.legendre import legvander
 
 from ..._common.robust import TINY_DOUBLE, deviation
+from ..._geometry import in_wider_bins
 from ..._projectors.arrays import HOST, even_runs
 
 # These bound the time.
@@ -55,9 +56,7 @@ class Moments:
     def __init__(self, values: np.ndarray, angles: np.ndarray) -> None:
         runs = even_runs(len(angles), min(len(angles), _MOST_VIEWS))
         self.angles, values = HOST.run_means(angles, runs, 0), HOST.run_means(values, runs, 1)
-        width = -(-values.shape[2] // _MOST_BINS)
-        values = values[..., : values.shape[2] // width * width].astype(float)
-        values = values.reshape(*values.shape[:2], -1, width).mean(axis=3)
+        values = in_wider_bins(values.astype(float), -(-values.shape[2] // _MOST_BINS))
         total = values.sum(axis=0)
         highest = scipy.ndimage.uniform_filter(total, 3).max(axis=0)
         shadow = np.flatnonzero(highest >= min(2 * deviation(total), highest.max()))

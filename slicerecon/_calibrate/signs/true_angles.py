@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
 
 from .harmonics import ABOVE_NOISE, LOW_ORDER, Fit, Moments, normal_equations
 
@@ -65,11 +64,14 @@ def true_angles(values: np.ndarray, angles: np.ndarray) -> TrueAngles | None:
     uneven = max((_refined(moments, one, steps, orders) for one in (even, plain)), key=gain)
     best = uneven if FREER * gain(uneven) > gain(even) + _DECISIVE else even
     is_explained = best.excess - _SOUND < _MOST_LEFT * max(plain.excess - _SOUND, 0)
-    is_clear = gain(best) > _DECISIVE + _LEAST_FALL * best.misfit.size
+    if not (is_explained and gain(best) > _DECISIVE + _LEAST_FALL * best.misfit.size):
+        return None
+    # This loads slowly, and a sound scan does not come so far.
+    from scipy.interpolate import make_interp_spline
+
     later = make_interp_spline(stated, best.angles - stated, 1)(angles - angles[0])
     is_large = np.ptp(later) > _LEAST_STEPS * np.median(np.diff(angles))
-    is_found = is_explained and is_clear and is_large
-    return TrueAngles(later - later[0], best is even) if is_found else None
+    return TrueAngles(later - later[0], best is even) if is_large else None
 
 
 def inconsistency(values: np.ndarray, angles: np.ndarray) -> float:
